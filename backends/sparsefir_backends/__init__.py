@@ -1,0 +1,1 @@
+"""Solver backends for sparsefir, found through the ``sparsefir.backends`` entry points."""

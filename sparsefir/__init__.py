@@ -1,0 +1,17 @@
+"""Certified sparse H-infinity controllers as FIR filters."""
+
+from sparsefir._errors import BackendError, InputError, SparseFIRError
+from sparsefir._synthesis.result import Result, Status, StepRecord
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.plant import Plant
+
+__all__ = [
+    "BackendError",
+    "Controller",
+    "InputError",
+    "Plant",
+    "Result",
+    "SparseFIRError",
+    "Status",
+    "StepRecord",
+]

@@ -1,0 +1,57 @@
+"""The clock, the random numbers, the solvers and the history of one synthesis."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sparsefir._synthesis.result import StepRecord
+from sparsefir.lmi import Backend, Program, Solution
+
+CORE = "core"
+
+
+@dataclass(eq=False)
+class Run:
+    """What the steps of one synthesis share. `deadline` is on the `time.monotonic` clock."""
+
+    backend_for: Callable[[str], Backend]
+    random: np.random.Generator
+    deadline: float = math.inf
+    progress: Callable[[StepRecord], object] | None = None
+    history: list[StepRecord] = field(default_factory=list)
+
+    @property
+    def expired(self) -> bool:
+        return time.monotonic() >= self.deadline
+
+    def solve(self, program: Program, iterations: int | None) -> Solution:
+        """Hand a program to the backend for its step, with the time that is left."""
+        left = max(self.deadline - time.monotonic(), 1e-3)
+        time_limit = left if math.isfinite(left) else None
+        backend = self.backend_for(program.name)
+        return backend.solve(program, iterations=iterations, time_limit=time_limit)
+
+    def record_solve(
+        self, program: Program, solution: Solution, margin: float, norm: float = math.nan
+    ) -> None:
+        """Add a backend's step to the history, with what the core measured at its iterate."""
+        self.record(
+            StepRecord(
+                step=program.name,
+                backend=self.backend_for(program.name).name,
+                iterations=solution.iterations,
+                margin=margin,
+                seconds=solution.setup_seconds + solution.solve_seconds,
+                setup_seconds=solution.setup_seconds,
+                stop=str(solution.stop),
+                norm=norm,
+            )
+        )
+
+    def record(self, record: StepRecord) -> None:
+        self.history.append(record)
+        if self.progress is not None:
+            self.progress(record)

@@ -1,0 +1,1 @@
+"""Plants, patterns, FIR controllers and norms."""

@@ -1,0 +1,74 @@
+"""The contract between the core and a solver."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+import numpy as np
+
+from sparsefir._arrays import Array, positive_number, whole_number
+from sparsefir._errors import BackendError
+from sparsefir.lmi._program import Program
+
+
+class Stop(StrEnum):
+    """Why a solver stopped, in its own opinion. None of these is a certificate."""
+
+    OPTIMAL = "optimal"
+    GOAL = "goal"
+    ITERATIONS = "iterations"
+    TIME = "time"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    BREAKDOWN = "breakdown"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a solve returned.
+
+    `x` is the last iterate, for `Program.unpack`, or None if the solver left no finite point.
+    `detail` is the solver's own account of why it stopped.
+    """
+
+    x: Array | None
+    stop: Stop
+    iterations: int
+    setup_seconds: float
+    solve_seconds: float
+    detail: str = ""
+
+
+class Backend(ABC):
+    """A solver of programs. A subclass sets `name` and implements `run`."""
+
+    name: str
+
+    def unavailable(self) -> str | None:
+        """Return why this backend cannot run here and what to do about it, or None if it can."""
+        return None
+
+    def memory(self, program: Program) -> int:
+        """Return an estimate of the bytes that solving this program takes, or 0 if unknown."""
+        return 0
+
+    @abstractmethod
+    def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
+        """Solve the program. `solve` calls this, with arguments that it has checked."""
+
+    def solve(
+        self, program: Program, *, iterations: int | None = None, time_limit: float | None = None
+    ) -> Solution:
+        """Solve the program, within a cap on iterations and a limit in seconds if given."""
+        if iterations is not None:
+            iterations = whole_number("iterations", iterations, minimum=1)
+        if time_limit is not None:
+            time_limit = positive_number("time_limit", time_limit)
+        if reason := self.unavailable():
+            raise BackendError(f"Backend {self.name} cannot run: {reason}")
+        solution = self.run(program, iterations, time_limit)
+        if solution.x is not None and not np.isfinite(solution.x).all():
+            return replace(solution, x=None, stop=Stop.BREAKDOWN)
+        return solution
