@@ -1,0 +1,181 @@
+"""The designs of the paper, and a mass-spring chain of any size.
+
+>>> from sparsefir import examples
+>>> example = examples.get("example1-order1")
+>>> example.order, example.mu, example.printed_norm
+(1, 9.0, 1.9043)
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._arrays import Array, Mask, whole_number
+from sparsefir._errors import unknown_name
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.plant import Plant
+
+__all__ = ["Example", "chain", "get", "names"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Example:
+    """A design problem, with what the paper prints about it.
+
+    `plant` is the zero-order-hold equivalent of `continuous`, and `pattern` has shape (nu, ny).
+    `mu` bounds the square of the norm, and `iterations` holds the caps of the three steps.
+    `printed_norm` is the paper's figure for `printed_controller`, and `printed_continuous_norm`
+    its figure for that controller's continuous equivalent on the continuous plant. No controller
+    within the pattern has a norm below `floor`. What is not known is None.
+    """
+
+    name: str
+    plant: Plant
+    continuous: Plant = field(repr=False)
+    pattern: Mask = field(repr=False)
+    order: int
+    mu: float
+    iterations: tuple[int, int, int] = (10, 5, 2)
+    printed_controller: Controller | None = field(default=None, repr=False)
+    printed_norm: float | None = None
+    printed_continuous_norm: float | None = None
+    floor: float | None = None
+
+
+def names() -> list[str]:
+    """Return the names of the paper's six designs."""
+    return list(_DESIGNS)
+
+
+def get(name: str) -> Example:
+    """Return one of the paper's designs, by a name from `names`."""
+    if not isinstance(name, str) or name not in _DESIGNS:
+        raise unknown_name("example", name, _DESIGNS)
+    return _DESIGNS[name]()
+
+
+def chain(masses: int, uneven: bool = False) -> Example:
+    """Return masses in a row between two walls, joined by springs, under local velocity feedback.
+
+    The state is the positions and then the velocities, all measured. A disturbance and a control
+    force act on each mass, ``z = [x; sqrt(10) u]``, the sample time is 0.5 and the pattern is
+    ``[0 I]``. Masses and springs are 1, or with `uneven` are drawn between 0.71 and 1.41 from a
+    fixed seed.
+
+    Velocity feedback cannot change the static gain, which is the inverse of the stiffness matrix.
+    Its norm is `floor`, and `mu` is 1.2 times the square of that. The gain ``-[0 I]`` meets `mu`
+    from six masses up. On shorter chains the resonances stand above the static gain, and `mu`
+    may be out of any controller's reach.
+
+    >>> round(chain(8).floor, 4)
+    8.2909
+    """
+    n = whole_number("masses", masses, 1)
+    values = 2 ** np.random.default_rng(0).uniform(-0.5, 0.5, 2 * n + 1)
+    if not uneven:
+        values[:] = 1
+    spring, inverse_mass = values[::2], np.diag(1 / values[1::2])
+    coupling = np.diag(spring[1:-1], 1)
+    stiffness = np.diag(spring[:-1] + spring[1:]) - coupling - coupling.T
+    I, zero = np.eye(n), np.zeros((n, n))
+    force = np.vstack([zero, inverse_mass])
+    continuous = Plant(
+        A=np.block([[zero, I], [-inverse_mass @ stiffness, zero]]),
+        B1=force,
+        B2=force,
+        C1=np.eye(3 * n, 2 * n),
+        C2=np.eye(2 * n),
+        D12=np.vstack([zero, zero, np.sqrt(10) * I]),
+        dt=0,
+    )
+    floor = float(1 / scipy.linalg.eigvalsh(stiffness, subset_by_index=(0, 0))[0])
+    return Example(
+        name=f"{'uneven-' if uneven else ''}chain{n}",
+        plant=continuous.discretize(0.5),
+        continuous=continuous,
+        pattern=np.hstack([zero, I]) != 0,
+        order=0,
+        mu=1.2 * floor**2,
+        floor=floor,
+    )
+
+
+def _decentralized(
+    number: int,
+    continuous: Plant,
+    dt: float,
+    diagonals: list[list[float]],
+    mu: float,
+    iterations: tuple[int, int, int],
+    printed_norms: tuple[float | None, float],
+) -> Example:
+    """Return the design whose printed taps have these diagonals."""
+    taps: Array = np.array([np.diag(diagonal) for diagonal in diagonals])
+    return Example(
+        name=f"example{number}-order{len(taps) - 1}",
+        plant=continuous.discretize(dt),
+        continuous=continuous,
+        pattern=taps[0] != 0,
+        order=len(taps) - 1,
+        mu=mu,
+        iterations=iterations,
+        printed_controller=Controller(taps, dt),
+        printed_norm=printed_norms[0],
+        printed_continuous_norm=printed_norms[1],
+    )
+
+
+def _example_1(order: int) -> Example:
+    """An unstable plant with two control stations, from Veillette, Medanic and Perkins (1992)."""
+    continuous = Plant(
+        A=[[-2, 1, 1, 1], [3, 0, 0, 2], [-1, 0, -2, -3], [-2, -1, 2, -1]],
+        B1=[[1, 0, 0], [0, 0, 0], [1, 0, 0], [0, 0, 0]],
+        B2=[[0, 0], [1, 0], [0, 0], [0, 1]],
+        C1=[[1, 0, -1, 0], [0, 0, 0, 0], [0, 0, 0, 0]],
+        C2=[[1, 0, 0, 0], [0, 0, 1, 0]],
+        D12=[[0, 0], [1, 0], [0, 1]],
+        D21=[[0, 1, 0], [0, 0, 1]],
+        dt=0,
+    )
+    diagonals = [
+        [[-1.2775, -0.5685]],
+        [[-0.6543, -0.1993], [-0.5344, -0.2237]],
+        [[-0.6377, -0.228], [-0.2514, -0.1406], [-0.3369, -0.2332]],
+    ][order]
+    mu, first_cap = [(24.0, 10), (9.0, 10), (9.0, 12)][order]
+    norms = [(None, 1.85), (1.9043, 1.9517), (1.9795, 1.9711)][order]
+    return _decentralized(1, continuous, 0.1, diagonals, mu, (first_cap, 5, 2), norms)
+
+
+def _example_2(order: int) -> Example:
+    """A lower triangular plant with two unstable modes, from Rotkowitz and Lall (2006)."""
+    B = np.diag([2.0, 2, 2, 2, 1])
+    C = np.tri(5) * [0.5, 0.5, 0.5, 0.5, 1]
+    continuous = Plant(A=np.diag([-1, 1, -1, -1, 1]), B1=B / 10, B2=B, C1=C / 10, C2=C, dt=0)
+    diagonals = [
+        [[0, -9.1093, 0, 0, -12.372]],
+        [[0, -9.265, 0, 0, -12.68], [0, -5.227, 0, 0, -15.84]],
+    ][order]
+    norm = [0.0165, 0.0163][order]
+    return _decentralized(2, continuous, 0.05, diagonals, 0.1, (2, 5, 2), (norm, norm))
+
+
+def _example_3() -> Example:
+    """Eight masses of the chain of Lin, Fardad and Jovanovic."""
+    velocity = np.diag([-0.7491, -0.706, -0.7255, -0.7316, -0.7316, -0.7255, -0.706, -0.7529])
+    printed = Controller([np.hstack([np.zeros((8, 8)), velocity])], 0.5)
+    return replace(
+        chain(8), name="example3", mu=83.0, printed_controller=printed, printed_norm=8.2909
+    )
+
+
+_DESIGNS: dict[str, Callable[[], Example]] = {
+    "example1-order0": lambda: _example_1(0),
+    "example1-order1": lambda: _example_1(1),
+    "example1-order2": lambda: _example_1(2),
+    "example2-order0": lambda: _example_2(0),
+    "example2-order1": lambda: _example_2(1),
+    "example3": _example_3,
+}
