@@ -4,6 +4,7 @@ from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._synthesis.result import Result, Status, StepRecord
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
+from sparsefir.lmi import available_backends
 
 __all__ = [
     "BackendError",
@@ -14,4 +15,5 @@ __all__ = [
     "SparseFIRError",
     "Status",
     "StepRecord",
+    "available_backends",
 ]

@@ -3,8 +3,11 @@
 from sparsefir.lmi._backend import Backend, Solution, Stop
 from sparsefir.lmi._block import BlockLMI
 from sparsefir.lmi._expression import Constant, Expression, identity
+from sparsefir.lmi._flat_backend import FlatBackend
+from sparsefir.lmi._flatten import FlatProgram, flatten
 from sparsefir.lmi._linear import Linear
 from sparsefir.lmi._program import Program
+from sparsefir.lmi._registry import available_backends, backend_status, get_backend
 from sparsefir.lmi._terms import AffineLMI, Term
 from sparsefir.lmi._variables import Patterned, Scalar, Symmetric, Variable
 
@@ -14,6 +17,8 @@ __all__ = [
     "BlockLMI",
     "Constant",
     "Expression",
+    "FlatBackend",
+    "FlatProgram",
     "Linear",
     "Patterned",
     "Program",
@@ -23,5 +28,9 @@ __all__ = [
     "Symmetric",
     "Term",
     "Variable",
+    "available_backends",
+    "backend_status",
+    "flatten",
+    "get_backend",
     "identity",
 ]

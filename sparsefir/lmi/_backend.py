@@ -8,7 +8,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from sparsefir._arrays import Array, positive_number, whole_number
+from sparsefir._arrays import EPSILON, Array, positive_number, whole_number
 from sparsefir._errors import BackendError
 from sparsefir.lmi._program import Program
 
@@ -42,9 +42,17 @@ class Solution:
 
 
 class Backend(ABC):
-    """A solver of programs. A subclass sets `name` and implements `run`."""
+    """A solver of programs. A subclass sets `name` and implements `run`.
+
+    Its options are the keyword arguments of its constructor, which does not import the solver.
+    """
 
     name: str
+
+    @classmethod
+    def variants(cls) -> tuple[str, ...]:
+        """Return what may follow a colon in the name. The constructor then takes one, first."""
+        return ()
 
     def unavailable(self) -> str | None:
         """Return why this backend cannot run here and what to do about it, or None if it can."""
@@ -68,7 +76,20 @@ class Backend(ABC):
             time_limit = positive_number("time_limit", time_limit)
         if reason := self.unavailable():
             raise BackendError(f"Backend {self.name} cannot run: {reason}")
+        if not program.size or not (program.lmis or len(program.h)):
+            return solve_without_unknowns(program)
         solution = self.run(program, iterations, time_limit)
         if solution.x is not None and not np.isfinite(solution.x).all():
             return replace(solution, x=None, stop=Stop.BREAKDOWN)
         return solution
+
+
+def solve_without_unknowns(program: Program) -> Solution:
+    """Solve a program in whose constraints no unknown appears."""
+    x = np.zeros(program.size)
+    spectra = (np.linalg.eigvalsh(lmi.constant) for lmi in program.lmis)
+    definite = all(each[0] >= -len(each) * EPSILON * each[-1] for each in spectra)
+    if not (definite and np.all(program.h >= 0)):
+        return Solution(None, Stop.INFEASIBLE, 0, 0.0, 0.0, "a constant constraint fails")
+    stop = Stop.UNBOUNDED if program.c.any() else Stop.OPTIMAL
+    return Solution(x, stop, 0, 0.0, 0.0, "no unknown appears in a constraint")

@@ -1,0 +1,166 @@
+"""Which backend runs each step: by argument, environment variable, TOML file or default."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from sparsefir._errors import BackendError, InputError, unknown_name
+from sparsefir.lmi import Backend, get_backend
+
+Candidates: TypeAlias = "str | Backend | Sequence[str | Backend]"
+"""A name, a backend, or several in order of preference."""
+
+BackendChoice: TypeAlias = "Candidates | Mapping[str, Candidates] | Selection | None"
+
+STEPS = ("F0", "P", "K")
+"""The names of the programs that the algorithms solve."""
+
+_DEFAULT_BACKEND = "native"
+_DEFAULT_FILE = "sparsefir.toml"
+_VERSION = 1
+_KEYS = ("version", "backend", "steps", "options")
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The backend of each step. All of them can run."""
+
+    default: Backend
+    steps: Mapping[str, Backend] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        """The default's name and then the exceptions, as in ``native, K=cvxopt``."""
+        others = (f"{step}={each.name}" for step, each in self.steps.items())
+        return ", ".join([self.default.name, *others])
+
+    def for_step(self, step: str) -> Backend:
+        """Return the backend for the program of this name."""
+        return self.steps.get(step, self.default)
+
+
+def select_backends(
+    backend: BackendChoice = None, config: str | os.PathLike[str] | None = None
+) -> Selection:
+    """Return the backends named by the argument, SPARSEFIR_BACKEND or the file, or else native.
+
+    The first of these that names any backend decides every step. The file's options apply to
+    each backend that is given by name, wherever the name came from.
+    """
+    if isinstance(backend, Selection):
+        return backend
+    configured, options = _read_configuration(config)
+    if backend is not None:
+        return _select(backend, options)
+    if variable := os.environ.get("SPARSEFIR_BACKEND", "").strip():
+        try:
+            return _select(variable, options)
+        except (InputError, BackendError) as error:
+            raise type(error)(f"SPARSEFIR_BACKEND: {error}") from error
+    return _select(configured, options)
+
+
+def _select(choice: object, options: Mapping[str, Mapping[str, Any]]) -> Selection:
+    plan = _plan(choice, options)
+    default = _first_available(plan.pop("default"))
+    return Selection(default, {step: _first_available(each) for step, each in plan.items()})
+
+
+def _plan(
+    choice: object, options: Mapping[str, Mapping[str, Any]]
+) -> dict[str, list[Backend | BackendError]]:
+    """Check every name in a choice, and return the candidates of each step and of the default."""
+    by_step = choice if isinstance(choice, Mapping) else {"default": choice}
+    spellings = {step.lower(): step for step in ("default", *STEPS)}
+    plan = {}
+    for step, candidates in {"default": _DEFAULT_BACKEND, **by_step}.items():
+        if str(step).lower() not in spellings:
+            raise unknown_name("step", step, spellings.values())
+        plan[spellings[step.lower()]] = [_candidate(each, options) for each in _listed(candidates)]
+    return plan
+
+
+def _listed(candidates: object) -> Sequence[object]:
+    if isinstance(candidates, str):
+        candidates = [name for name in candidates.split(",") if name.strip()]
+    if not isinstance(candidates, list | tuple):
+        return [candidates]
+    if not candidates:
+        raise InputError("The list of backends is empty. Name at least one, such as 'native'.")
+    return candidates
+
+
+def _candidate(each: object, options: Mapping[str, Mapping[str, Any]]) -> Backend | BackendError:
+    if isinstance(each, Backend):
+        return each
+    if not isinstance(each, str):
+        raise InputError(f"A backend is a name or an instance of lmi.Backend, not {each!r}.")
+    try:
+        return get_backend(each.strip(), **options.get(each.strip().lower(), {}))
+    except BackendError as error:  # a broken plug-in, which a list may fall back from
+        return error
+
+
+def _first_available(candidates: Sequence[Backend | BackendError]) -> Backend:
+    reasons = []
+    for each in candidates:
+        if isinstance(each, BackendError):
+            reasons.append(str(each))
+        elif reason := each.unavailable():
+            reasons.append(f"Backend {each.name} cannot run: {reason}")
+        else:
+            return each
+    raise BackendError(" ".join(reasons))
+
+
+def _read_configuration(
+    config: str | os.PathLike[str] | None,
+) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """Return the file's choice of backends, and its options by backend. All of it is checked."""
+    if config is not None and not isinstance(config, str | os.PathLike):
+        raise InputError(f"config must be the path of a TOML file, not {config!r}.")
+    named = config or os.environ.get("SPARSEFIR_CONFIG", "").strip()
+    path = Path(os.path.expanduser(named or _DEFAULT_FILE))
+    if not named and not os.path.isfile(path):
+        return {}, {}
+    from sparsefir._files.text import read_toml
+
+    document = read_toml(path)
+    try:
+        return _parse(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _parse(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    version = document.get("version", _VERSION)
+    if type(version) is not int or version != _VERSION:
+        raise InputError(
+            f"This sparsefir reads configuration of version {_VERSION}, not {version!r}. "
+            "Upgrade sparsefir, or correct the version."
+        )
+    for key in document:
+        if key not in _KEYS:
+            raise unknown_name("key", key, _KEYS)
+    choice = dict(_table(document, "steps"))
+    if "backend" in document:
+        if "default" in choice:
+            raise InputError("Both backend and steps.default are set. Keep one.")
+        choice["default"] = document["backend"]
+    tables = _table(document, "options")
+    options = {name.lower(): dict(_table(tables, name, "options.")) for name in tables}
+    _plan(list(options) or _DEFAULT_BACKEND, options)
+    _plan(choice, options)
+    return choice, options
+
+
+def _table(parent: Mapping[str, Any], key: str, prefix: str = "") -> Mapping[str, Any]:
+    table = parent.get(key, {})
+    if not isinstance(table, Mapping):
+        example = '[options."picos:qics"]' if "options" in prefix + key else f"[{key}]"
+        raise InputError(f"{prefix}{key} must be a table. Put it under a heading like {example}.")
+    return table
