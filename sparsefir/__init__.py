@@ -3,6 +3,7 @@
 from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._synthesis.result import Result, Status, StepRecord
 from sparsefir._systems.controller import Controller
+from sparsefir._systems.norm import hinf_norm, hinf_peak
 from sparsefir._systems.plant import Plant
 from sparsefir.lmi import available_backends
 
@@ -16,4 +17,6 @@ __all__ = [
     "Status",
     "StepRecord",
     "available_backends",
+    "hinf_norm",
+    "hinf_peak",
 ]
