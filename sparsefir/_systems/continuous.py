@@ -76,7 +76,7 @@ def fit_continuous(
 
     No low order matches a filter at all frequencies, and which ones matter depends on the loop.
     So the links are fitted over four bandwidths, with and without the lag of the zero-order hold,
-    and the fit with the lowest closed-loop norm is returned. Check its `stable`.
+    and the plainest fit within 0.1% of the lowest closed-loop norm is returned. Check `stable`.
 
     >>> from sparsefir import examples
     >>> example = examples.get("example2-order1")
@@ -105,7 +105,7 @@ def fit_continuous(
     lowest = min(fit.norm for fit, _ in trials)
     if math.isinf(lowest):
         return min(trials, key=lambda trial: trial[1])[0]
-    return next(fit for fit, _ in trials if fit.norm <= lowest * (1 + 1e-6))
+    return next(fit for fit, _ in trials if fit.norm <= lowest * 1.001)
 
 
 def _check_request(controller: Controller, plant: Plant, order: int, strictly_proper: bool) -> None:

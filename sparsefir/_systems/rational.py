@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsefir._arrays import Array
 
-_ITERATIONS = 12
+_ITERATIONS = 8
 _LEAST_DAMPING = 0.05
 
 
@@ -41,30 +41,43 @@ def fit_rational(
 ) -> Rational:
     """Return a stable function of small weighted squared error at the points s.
 
-    This is the iteration of Sanathanan and Koerner: solve ``N - response D = 0`` by least squares,
-    weighted by the last denominator. After each solve the poles are moved into the left
-    half-plane, with moduli within `speeds`, and the numerator is fitted again for them.
+    Each step solves ``N - G D = (response - G) D_last`` by least squares, weighted by the last
+    denominator. G is first the response, which is the iteration of Sanathanan and Koerner and
+    needs no good start, and then the last fit, which is Gauss-Newton and finds a minimum. After
+    each step the poles are moved into the left half-plane, with moduli within `speeds`.
     """
     numerator_basis, denominator_basis = np.vander(s, zeros + 1), np.vander(s, poles + 1)
-    equations = np.hstack([numerator_basis, -response[:, None] * denominator_basis[:, 1:]])
-    denominator = np.atleast_1d(np.poly(np.full(poles, -1.0)))
-    trials: list[tuple[float, Rational]] = []
-    for _ in range(_ITERATIONS):
-        over_denominator = 1 / (denominator_basis @ denominator)
-        basis = numerator_basis * over_denominator[:, None]
-        fit = Rational(_least_squares(basis, response, weight), denominator)
-        trials.append((float(np.linalg.norm(weight * (fit(s) - response))), fit))
-        solution = _least_squares(equations, response * s**poles, weight * np.abs(over_denominator))
-        denominator = _stabilize(np.concatenate([[1.0], solution[zeros + 1 :]]), speeds)
-        if np.allclose(denominator, fit.denominator, rtol=1e-4, atol=0):
-            break
-    return min(trials, key=lambda trial: trial[0])[1]
+
+    def with_poles(denominator: Array) -> Rational:
+        basis = numerator_basis / (denominator_basis @ denominator)[:, None]
+        return Rational(_least_squares(basis, response, weight), denominator)
+
+    def step(fit: Rational, G: Array) -> Rational:
+        last = denominator_basis @ fit.denominator
+        equations = np.hstack([numerator_basis, -G[:, None] * denominator_basis[:, 1:]])
+        target = (response - G) * last + G * denominator_basis[:, 0]
+        solution = _least_squares(equations, target, weight / np.abs(last))
+        return with_poles(_stabilize(np.concatenate([[1.0], solution[zeros + 1 :]]), speeds))
+
+    def misfit(fit: Rational) -> float:
+        return float(np.linalg.norm(weight * (fit(s) - response)))
+
+    best = with_poles(np.atleast_1d(np.poly(np.full(poles, -1.0))))
+    for gauss_newton in (False, True):
+        fit = best
+        for _ in range(_ITERATIONS):
+            last, fit = fit, step(fit, fit(s) if gauss_newton else response)
+            best = min(best, fit, key=misfit)
+            if np.allclose(fit.denominator, last.denominator, rtol=1e-3, atol=0):
+                break
+    return best
 
 
 def _least_squares(basis: Array, target: Array, weight: Array) -> Array:
     """Return the real x that minimizes the norm of ``weight (basis x - target)``."""
     basis, target = weight[:, None] * basis, weight * target
     scale = np.linalg.norm(basis, axis=0)
+    scale[scale == 0] = 1
     rows = np.vstack([basis.real, basis.imag]) / scale
     return np.linalg.lstsq(rows, np.concatenate([target.real, target.imag]), rcond=None)[0] / scale
 
