@@ -1,6 +1,10 @@
 """Certified sparse H-infinity controllers as FIR filters."""
 
 from sparsefir._errors import BackendError, InputError, SparseFIRError
+from sparsefir._files.pattern import load_pattern
+from sparsefir._files.plant import load_plant
+from sparsefir._files.result import load_result, save_result
+from sparsefir._files.verification import Verification, verify
 from sparsefir._synthesis.result import Result, Status, StepRecord
 from sparsefir._systems.continuous import ContinuousFit, fit_continuous
 from sparsefir._systems.controller import Controller
@@ -18,8 +22,14 @@ __all__ = [
     "SparseFIRError",
     "Status",
     "StepRecord",
+    "Verification",
     "available_backends",
     "fit_continuous",
     "hinf_norm",
     "hinf_peak",
+    "load_pattern",
+    "load_plant",
+    "load_result",
+    "save_result",
+    "verify",
 ]

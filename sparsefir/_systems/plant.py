@@ -2,11 +2,20 @@
 
 from __future__ import annotations
 
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import Array, positive_number, real_matrix
-from sparsefir._errors import InputError
+from sparsefir._arrays import Array, positive_number
+from sparsefir._errors import InputError, unknown_name
+from sparsefir._limits import MAX_STATES, check_count, check_shape
+from sparsefir._systems.blocks import BLOCKS, SIGNALS, Blocks, checked_blocks, partition
+from sparsefir._systems.foreign import realize
 from sparsefir._systems.statespace import StateSpace
 
 
@@ -17,9 +26,31 @@ class Plant:
         z  = C1 x + D11 w + D12 u
         y  = C2 x + D21 w
 
-    `dt` is the sample time, or 0 for continuous time. A D block that is left out is zero.
-    The matrices are read-only copies.
+    The matrices may be arrays, lists or sparse matrices, and scalars or vectors where only one
+    shape fits. A D block that is left out, empty or 0 is zero. The plant keeps read-only copies.
+
+    Parameters
+    ----------
+    dt
+        The sample time, or 0 for continuous time. It is required.
+    D22
+        The feedthrough from u to y. It must be zero, unless `delay_measurement` is set.
+    names
+        The signals' names, as lists under any of the keys "x", "w", "u", "z" and "y".
+    sample_at
+        Sample a continuous plant by zero-order hold, as `discretize` does.
+    delay_measurement
+        Let the controller see y one sample late. That adds ny states and removes any D22.
     """
+
+    A: Array
+    B1: Array
+    B2: Array
+    C1: Array
+    C2: Array
+    D11: Array
+    D12: Array
+    D21: Array
 
     def __init__(
         self,
@@ -32,20 +63,83 @@ class Plant:
         D12: object = None,
         D21: object = None,
         *,
-        dt: float,
+        dt: float | None = None,
+        D22: object = None,
+        names: Mapping[str, Iterable[str]] | None = None,
+        sample_at: float | None = None,
+        delay_measurement: bool = False,
     ) -> None:
-        self.dt = 0.0 if dt == 0 else positive_number("dt", dt)
-        self.nx, self.nw = real_matrix("B1", B1).shape
-        self.nu = real_matrix("B2", B2).shape[1]
-        self.nz, self.ny = len(real_matrix("C1", C1)), len(real_matrix("C2", C2))
-        self.A = _block("A", A, self.nx, self.nx)
-        self.B1 = _block("B1", B1, self.nx, self.nw)
-        self.B2 = _block("B2", B2, self.nx, self.nu)
-        self.C1 = _block("C1", C1, self.nz, self.nx)
-        self.C2 = _block("C2", C2, self.ny, self.nx)
-        self.D11 = _block("D11", D11, self.nz, self.nw)
-        self.D12 = _block("D12", D12, self.nz, self.nu)
-        self.D21 = _block("D21", D21, self.ny, self.nw)
+        self.dt = sample_time(dt)
+        given = dict(zip(BLOCKS, (A, B1, B2, C1, C2, D11, D12, D21), strict=True), D22=D22)
+        blocks = checked_blocks(given)
+        self.names = _checked_names(names, blocks)
+        if sample_at is not None:
+            if self.dt:
+                raise InputError(
+                    f"The plant is already discrete, with dt = {self.dt:g}, so it cannot be "
+                    "sampled. Use it as it is."
+                )
+            self.dt = positive_number("The sample time", sample_at)
+            blocks = _held(blocks, self.dt)
+        if delay_measurement:
+            if not self.dt:
+                raise InputError(
+                    "A continuous plant must be sampled before its measurement can be delayed by "
+                    "a sample. Give sample_at (--sample-at) as well."
+                )
+            blocks = _delayed(blocks)
+            if "x" in self.names:
+                measurements = self.names.get("y", [f"y[{i}]" for i in range(len(blocks["C2"]))])
+                self.names["x"] += tuple(f"delayed {name}" for name in measurements)
+        elif blocks["D22"].any():
+            raise InputError(_feedthrough_message(blocks["D22"], self.dt))
+        self._keep(blocks)
+
+    def _keep(self, blocks: Blocks) -> None:
+        for name in BLOCKS:
+            matrix = np.ascontiguousarray(blocks[name])
+            matrix.flags.writeable = False
+            setattr(self, name, matrix)
+        self.nx: int = len(self.A)
+        self.nz: int = len(self.D11)
+        self.ny: int = len(self.D21)
+        self.nw: int = self.D11.shape[1]
+        self.nu: int = self.D12.shape[1]
+
+    @classmethod
+    def from_control(
+        cls,
+        system: Any,
+        nmeas: int,
+        ncon: int,
+        *,
+        dt: float | None = None,
+        sample_at: float | None = None,
+        delay_measurement: bool = False,
+    ) -> Plant:
+        """Return the plant of a python-control or `scipy.signal` system.
+
+        The last `nmeas` outputs are y and the last `ncon` inputs are u, as in `control.hinfsyn`.
+        `dt` supplies a sample time that the system leaves open, with ``dt=True`` or ``dt=None``.
+        `sample_at` and `delay_measurement` are the constructor's.
+        """
+        whole = realize(system)
+        blocks = partition(whole.A, whole.B, whole.C, whole.D, nmeas, ncon)
+        names = {
+            "x": whole.states,
+            "w": whole.inputs[:-ncon],
+            "u": whole.inputs[-ncon:],
+            "z": whole.outputs[:-nmeas],
+            "y": whole.outputs[-nmeas:],
+        }
+        return cls(
+            *(blocks[name] for name in BLOCKS),
+            D22=blocks["D22"],
+            dt=settle_sample_time(whole.dt, dt, "system"),
+            names={signal: labels for signal, labels in names.items() if labels},
+            sample_at=sample_at,
+            delay_measurement=delay_measurement,
+        )
 
     @property
     def matrices(self) -> tuple[Array, ...]:
@@ -55,13 +149,7 @@ class Plant:
     def discretize(self, dt: float) -> Plant:
         """Return the zero-order-hold equivalent of a continuous plant at this sample time."""
         dt = positive_number("The sample time", dt)
-        if self.dt:
-            raise InputError(f"The plant is already discrete, with dt = {self.dt:g}. Use it as is.")
-        generator = np.zeros((self.nx + self.nw + self.nu,) * 2)
-        generator[: self.nx] = np.hstack([self.A, self.B1, self.B2])
-        held = scipy.linalg.expm(dt * generator)[: self.nx]
-        A, B1, B2 = np.hsplit(held, [self.nx, self.nx + self.nw])
-        return Plant(A, B1, B2, self.C1, self.C2, self.D11, self.D12, self.D21, dt=dt)
+        return Plant(*self.matrices, dt=self.dt, names=self.names, sample_at=dt)
 
     def __repr__(self) -> str:
         return (
@@ -82,6 +170,117 @@ def close_loop(plant: Plant, K: Array) -> StateSpace:
     )
 
 
-def _block(name: str, value: object, rows: int, columns: int) -> Array:
-    shape = rows, columns
-    return real_matrix(name, np.zeros(shape) if value is None else value, shape)
+def sample_time(dt: object) -> float:
+    """Return `dt` as a float, which is 0 for continuous time."""
+    if isinstance(dt, np.ndarray) and dt.size == 1:
+        dt = dt.item()
+    if isinstance(dt, numbers.Real) and not isinstance(dt, bool) and 0 <= float(dt) < math.inf:
+        return abs(float(dt))
+    found = "is missing" if dt is None else f"is {dt!r:.40}"
+    raise InputError(
+        f"dt {found}. Give the sample time as a number above zero, or dt=0 for continuous time."
+    )
+
+
+def settle_sample_time(stated: object, given: object, source: str) -> float:
+    """Return the sample time from what a file or system states and what the caller gave.
+
+    None states nothing. True and MATLAB's -1 state that time is discrete, and no more.
+    """
+    discrete = stated is True or (isinstance(stated, numbers.Real) and stated == -1)
+    if given is None and discrete:
+        raise InputError(
+            f"The {source} is discrete, and leaves its sample time unspecified ({stated}). "
+            "Give it as dt (--dt), or give 1 to count time in samples."
+        )
+    if given is None and stated is None:
+        raise InputError(
+            f"The {source} has no sample time (dt or Ts). Give dt=0 (--dt 0) if the plant is "
+            "continuous, or its sample time if it is discrete."
+        )
+    if given is None:
+        return sample_time(stated)
+    dt = sample_time(given)
+    if discrete and not dt:
+        raise InputError(f"dt = 0 means continuous time, and the {source} says it is discrete.")
+    if discrete or stated is None:
+        return dt
+    own = sample_time(stated)
+    if not math.isclose(own, dt, rel_tol=1e-7):  # a file may hold it in single precision
+        remedy = "Leave dt out." if own else "To sample it, give sample_at (--sample-at) instead."
+        says = f"{own:.10g}" if own else "the plant is continuous"
+        raise InputError(f"dt = {dt:.10g} contradicts the {source}, which says {says}. {remedy}")
+    return dt
+
+
+def _held(blocks: Blocks, dt: float) -> Blocks:
+    """Sample by zero-order hold: the exponential of ``[A B; 0 0] dt`` is ``[A_d B_d; 0 I]``."""
+    A, B = blocks["A"], np.hstack([blocks["B1"], blocks["B2"]])
+    nx, nw = blocks["B1"].shape
+    if nx == 0:
+        return blocks
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        # Inputs in small units would otherwise force squarings that cost A its accuracy.
+        _, exponents = np.frexp(np.abs(B).max(axis=0) * dt)
+        units = np.ldexp(1.0, np.maximum(exponents, 0))
+        wide = B.shape[1] > nx
+        inputs = np.eye(nx) / dt if wide else B / units
+        generator = np.zeros((nx + inputs.shape[1],) * 2)
+        generator[:nx] = dt * np.hstack([A, inputs])
+        held = scipy.linalg.expm(generator)[:nx] if np.isfinite(generator).all() else generator[:nx]
+        A, B = held[:, :nx], held[:, nx:] @ (dt * B) if wide else held[:, nx:] * units
+    if not (np.isfinite(A).all() and np.isfinite(B).all()):
+        raise InputError(
+            f"Sampling at {dt:g} overflows: the plant grows by more than 1e308 in one sample. "
+            "Choose a shorter sample time, and check the units of A."
+        )
+    return {**blocks, "A": A, "B1": B[:, :nw], "B2": B[:, nw:]}
+
+
+def _delayed(blocks: Blocks) -> Blocks:
+    """Store y in new states, after x, and measure those."""
+    ny, nx = blocks["C2"].shape
+    check_count("With the delayed measurements, the number of states", nx + ny, MAX_STATES)
+    check_shape("C1", (len(blocks["C1"]), nx + ny))
+    return {
+        **blocks,
+        "A": np.pad(np.vstack([blocks["A"], blocks["C2"]]), [(0, 0), (0, ny)]),
+        "B1": np.vstack([blocks["B1"], blocks["D21"]]),
+        "B2": np.vstack([blocks["B2"], blocks["D22"]]),
+        "C1": np.pad(blocks["C1"], [(0, 0), (0, ny)]),
+        "C2": np.eye(ny, nx + ny, k=nx),
+        "D21": np.zeros_like(blocks["D21"]),
+        "D22": np.zeros_like(blocks["D22"]),
+    }
+
+
+def _feedthrough_message(D22: Array, dt: float) -> str:
+    row, column = np.unravel_index(np.abs(D22).argmax(), D22.shape)
+    sampling = "" if dt else ", with sample_at (--sample-at) as the plant is continuous"
+    return (
+        f"D22 is not zero (D22[{row}, {column}] = {D22[row, column]:g}): u reaches y directly, "
+        "which is outside the method. To design for a measurement that arrives one sample late, "
+        f"give delay_measurement=True (--delay-measurement){sampling}."
+    )
+
+
+def _checked_names(names: object, blocks: Blocks) -> dict[str, tuple[str, ...]]:
+    if names is None:
+        return {}
+    if not isinstance(names, Mapping):
+        raise InputError('names must map signals to lists of names, as in {"u": ["valve"]}.')
+    (nz, nw), (ny, nu) = blocks["D11"].shape, blocks["D22"].shape
+    sizes = {"x": len(blocks["A"]), "w": nw, "u": nu, "z": nz, "y": ny}
+    checked = {}
+    for signal, given in names.items():
+        if signal not in SIGNALS:
+            raise unknown_name("signal in names", signal, SIGNALS)
+        listed = isinstance(given, Iterable) and not isinstance(given, str)
+        labels = tuple(given) if listed else (given,)
+        if len(labels) != sizes[signal] or not all(isinstance(label, str) for label in labels):
+            raise InputError(
+                f"names[{signal!r}] must be {sizes[signal]} string(s), one for each of the "
+                f"{SIGNALS[signal]}."
+            )
+        checked[signal] = tuple(map(str, labels))
+    return checked

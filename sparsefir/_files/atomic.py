@@ -1,0 +1,46 @@
+"""Writing a file whole or not at all."""
+
+import contextlib
+import errno
+import os
+import secrets
+import shutil
+from pathlib import Path
+
+from sparsefir._errors import InputError
+from sparsefir._files.paths import PathLike, as_path
+
+
+def write_atomically(path: PathLike, data: bytes | str) -> None:
+    """Replace the file's contents in one step, so that a failure leaves the old ones.
+
+    Text is written as UTF-8. A symbolic link is followed, and the permissions are kept.
+    """
+    target = as_path(path)
+    content = data.encode("utf-8", "backslashreplace") if isinstance(data, str) else data
+    try:
+        if target.exists() and not target.is_file():
+            target.write_bytes(content)  # a pipe or a device, which must not be replaced
+        else:
+            _replace(Path(os.path.realpath(target)), content)
+    except FileNotFoundError as error:
+        raise InputError(f"{target}: Cannot write it, as its folder does not exist.") from error
+    except OSError as error:
+        raise InputError(f"{target}: Cannot write it: {error.strerror or error}.") from error
+
+
+def _replace(target: Path, content: bytes) -> None:
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, "The file is read-only")
+    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            if target.exists():
+                with contextlib.suppress(OSError):  # some file systems have no permissions
+                    shutil.copymode(target, temporary)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)

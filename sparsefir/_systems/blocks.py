@@ -1,0 +1,191 @@
+"""Turning the matrices that users give into the nine blocks of a plant."""
+
+import itertools
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sparsefir._arrays import Array, real_array, whole_number
+from sparsefir._errors import InputError
+from sparsefir._limits import MAX_SIGNALS, MAX_STATES, check_count, check_shape
+
+Blocks: TypeAlias = dict[str, Array]
+
+BLOCKS = ("A", "B1", "B2", "C1", "C2", "D11", "D12", "D21")
+
+SIGNALS = {
+    "x": "states",
+    "w": "disturbances",
+    "u": "controls",
+    "z": "regulated outputs",
+    "y": "measurements",
+}
+
+# The signals along the rows and the columns of each block.
+_AXES = {
+    "A": "xx",
+    "B1": "xw",
+    "B2": "xu",
+    "C1": "zx",
+    "C2": "yx",
+    "D11": "zw",
+    "D12": "zu",
+    "D21": "yw",
+    "D22": "yu",
+}
+
+
+def checked_blocks(given: Mapping[str, object]) -> Blocks:
+    """Return all nine blocks as matrices that fit together, or name the one that does not.
+
+    A scalar or a vector takes the one shape that fits. A D that is None, empty or a bare 0 is zero.
+    """
+    arrays = {}
+    for name in _AXES:
+        value = given.get(name)
+        if value is None and name[0] != "D":
+            raise InputError(f"{name} is None. Only a D block may be left out.")
+        array = _array(name, [] if value is None else value)
+        if name[0] != "D" or array.size > 1 or array.any():
+            arrays[name] = array
+    sizes = _sizes(arrays)
+    # A plant with no states has only its D blocks to tell sizes by, zero or not.
+    sizes = {signal: sizes.get(signal, 1) for signal in SIGNALS}
+    blocks = {}
+    for name, (rows, columns) in _AXES.items():
+        shape = sizes[rows], sizes[columns]
+        check_shape(name, shape)
+        blocks[name] = _fitted(name, arrays, shape) if name in arrays else np.zeros(shape)
+    return blocks
+
+
+def check_block_shape(name: str, shape: tuple[int, ...]) -> None:
+    """Hold a block to the limits, from its shape alone."""
+    if len(shape) == 2 and name in _AXES:
+        for size, signal in zip(shape, _AXES[name], strict=True):
+            _check_size(signal, size, f", going by {name},")
+    check_shape(name, shape)
+
+
+def _check_size(signal: str, size: int, source: str = "") -> None:
+    limit = MAX_STATES if signal == "x" else MAX_SIGNALS
+    check_count(f"The number of {SIGNALS[signal]}{source}", size, limit)
+
+
+def _array(name: str, value: object) -> Array:
+    check_block_shape(name, getattr(value, "shape", ()))
+    array = real_array(name, value)
+    if array.ndim > 2:
+        raise InputError(f"{name} has shape {array.shape}, and must be a matrix.")
+    return array
+
+
+def _sizes(arrays: Blocks) -> dict[str, int]:
+    """Return the size of each signal that most of the blocks agree on."""
+    A = arrays["A"]
+    if A.size > 1 and (A.ndim != 2 or A.shape[0] != A.shape[1]):
+        raise InputError(f"A has shape {A.shape}, and must be square: a row and a column a state.")
+    votes: dict[str, Counter[int]] = {signal: Counter() for signal in SIGNALS}
+    votes["x"][len(A) if A.size > 1 else A.size] += 1
+    nx = next(iter(votes["x"]))
+    for name, array in arrays.items():
+        if name == "A" or (array.size == 0 and (array.ndim < 2 or not any(array.shape))):
+            continue
+        rows, columns = _AXES[name]
+        if array.ndim == 2:
+            votes[rows][array.shape[0]] += 1
+            votes[columns][array.shape[1]] += 1
+        elif name[0] != "D" and nx:
+            votes[columns if rows == "x" else rows][array.size if nx == 1 else 1] += 1
+    sizes = {signal: count.most_common(1)[0][0] for signal, count in votes.items() if count}
+    for name, (rows, columns) in _AXES.items():
+        array = arrays.get(name)
+        if name[0] == "D" or array is None or array.ndim < 2 or name == "A":
+            continue
+        other = columns if rows == "x" else rows
+        along, across = array.shape if rows == "x" else array.shape[::-1]
+        if along != nx and across == nx and len(votes[other]) > 1:  # transposed: ignore its vote
+            sizes[other] = (votes[other] - Counter([across])).most_common(1)[0][0]
+        elif along != nx and across == nx and nx:
+            sizes[other] = along
+    for name, array in arrays.items():  # vectors in D, where nothing else tells
+        for known, other in itertools.permutations(_AXES[name]):
+            if array.ndim == 1 and array.size and known in sizes and other not in sizes:
+                sizes[other] = array.size if sizes[known] == 1 else 1
+    for signal, size in sizes.items():
+        _check_size(signal, size)
+        if size == 0 and signal != "x":
+            raise InputError(_no_signals(signal))
+    return sizes
+
+
+def _no_signals(signal: str) -> str:
+    name = {"w": "B1", "u": "B2", "z": "C1", "y": "C2"}[signal]
+    return f"{name} is empty, so the plant has no {SIGNALS[signal]}. It needs at least one."
+
+
+def _fitted(name: str, arrays: Blocks, shape: tuple[int, int]) -> Array:
+    array = arrays[name]
+    if array.shape == shape:
+        return array
+    if array.size == shape[0] * shape[1] and (array.size == 0 or (array.ndim < 2 and 1 in shape)):
+        return array.reshape(shape)
+    rows, columns = _AXES[name]
+    if array.size == 0 and name != "A":
+        raise InputError(_no_signals(columns if rows == "x" else rows))
+    wanted = f"{shape[0]} by {shape[1]} ({SIGNALS[rows]} by {SIGNALS[columns]})"
+    if array.ndim < 2:
+        found = "one number" if array.ndim == 0 else f"a vector of {array.size}"
+        raise InputError(f"{name} is {found}, and must have shape {wanted}. Give a list of rows.")
+    others = [
+        f"{other} is {matrix.shape[0]} by {matrix.shape[1]}"
+        for other, matrix in arrays.items()
+        if other != name and matrix.ndim == 2 and set(_AXES[other]) & {rows, columns}
+    ]
+    remedy = "It looks transposed." if array.shape[::-1] == shape else f"({', '.join(others)}.)"
+    raise InputError(
+        f"{name} has shape {array.shape[0]} by {array.shape[1]}, and must be {wanted}."
+        + (f" {remedy}" if others else "")
+    )
+
+
+def partition(A: Any, B: Any, C: Any, D: Any, nmeas: object, ncon: object) -> Blocks:
+    """Split a whole system into a plant's blocks: the last `ncon` inputs and `nmeas` outputs."""
+    ny, nu = whole_number("nmeas", nmeas, 1), whole_number("ncon", ncon, 1)
+    A, B, C = _array("A", A), _array("B", B), _array("C", C)
+    D = _array("D", [] if D is None else D)
+    if A.size > 1 and (A.ndim != 2 or A.shape[0] != A.shape[1]):
+        raise InputError(f"A has shape {A.shape}, and must be square: a row and a column a state.")
+    nx = len(A) if A.size > 1 else A.size
+    if nx == 0 and D.ndim == 2:
+        B, C = np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
+    B, C = (M.reshape((1, -1) if (nx == 1) == row else (-1, 1)) if M.ndim < 2 else M
+            for M, row in ((B, True), (C, False)))  # fmt: skip
+    if len(B) != nx:
+        raise InputError(f"B has shape {B.shape}, and must have a row for each of {nx} states.")
+    if C.shape[1] != nx:
+        raise InputError(f"C has shape {C.shape}, and must have a column for each of {nx} states.")
+    outputs, inputs = len(C), B.shape[1]
+    if nu >= inputs:
+        raise InputError(
+            f"ncon is {nu} and the system has {inputs} input(s), which leaves no disturbance. "
+            "The controls are the last ncon inputs, and at least one input must come before them."
+        )
+    if ny >= outputs:
+        raise InputError(
+            f"nmeas is {ny} and the system has {outputs} output(s), which leaves none to regulate. "
+            "The measurements are the last nmeas outputs, and at least one must come before them."
+        )
+    check_shape("D", (outputs, inputs))
+    if D.size <= 1 and not D.any():
+        D = np.zeros((outputs, inputs))
+    if D.shape != (outputs, inputs):
+        raise InputError(
+            f"D has shape {D.shape}, and must be {outputs} by {inputs}, to fit C and B."
+        )
+    B1, B2 = np.hsplit(B, [-nu])
+    C1, C2 = np.vsplit(C, [-ny])
+    (D11, D12), (D21, D22) = (np.hsplit(rows, [-nu]) for rows in np.vsplit(D, [-ny]))
+    return dict(zip(_AXES, (A, B1, B2, C1, C2, D11, D12, D21, D22), strict=True))
