@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from sparsefir._arrays import Array, positive_number, real_array
 from sparsefir._errors import InputError
-from sparsefir._systems.balance import state_scales
+from sparsefir._systems.balance import normalized
 from sparsefir._systems.climb import climb
 from sparsefir._systems.statespace import StateSpace
 from sparsefir._threads import blas_threads
@@ -63,7 +63,7 @@ def peak_gain(system: StateSpace) -> Peak:
     if not len(system.A):
         return Peak(float(_largest_singular_values(system.D)), 0.0)
     with blas_threads(len(system.A)), np.errstate(all="ignore"):
-        system, unit = _normalized(system)
+        system, _, input_unit, output_unit = normalized(system)
         response = _Response(system)
         if not response.stable:
             return Peak(math.inf, math.nan)
@@ -71,7 +71,13 @@ def peak_gain(system: StateSpace) -> Peak:
             norm, frequency = _highest_peak(response)
         except np.linalg.LinAlgError:  # a pole is on the boundary, to working precision
             return Peak(math.inf, math.nan)
-    return Peak(float(norm * unit), float(frequency / (system.dt or 1.0)))
+    return Peak(float(norm * input_unit * output_unit), float(frequency / (system.dt or 1.0)))
+
+
+def gain_estimate(system: StateSpace) -> float:
+    """Return a stable system's highest gain on its likely peaks, which is at most its norm."""
+    response = _Response(system)
+    return float(response.gains(response.likely_peaks()).max())
 
 
 def _highest_peak(response: "_Response") -> tuple[float, float]:
@@ -267,24 +273,6 @@ def _pencil_eigenvalues(system: StateSpace) -> Array:
     inputs = np.vstack([B, -C.T @ D, D.T @ D - np.eye(m)])
     complement = np.linalg.qr(inputs, mode="complete")[0][:, m:].T
     return scipy.linalg.eigvals(complement @ M, complement @ N, check_finite=False)
-
-
-def _normalized(system: StateSpace) -> tuple[StateSpace, float]:
-    """Return the system in balanced units, all powers of two, and the unit of its gain."""
-    A, B, C, D, dt = system
-    unit = 1.0
-    size = np.abs(A).max() if not dt else 1.0
-    for _ in range(2):
-        b, c = (_power_of_two(np.abs(M).max(initial=0.0) / (size or 1.0)) for M in (B, C))
-        B, C, D, unit = B / b, C / c, D / b / c, unit * b * c
-        t = state_scales(A, B, C)
-        A, B, C = A * t / t[:, None], B / t[:, None], C * t
-        size = np.abs(A - np.eye(len(A)) if dt else A).max()
-    return StateSpace(A, B, C, D, dt), unit
-
-
-def _power_of_two(size: float) -> float:
-    return math.ldexp(1.0, math.frexp(size)[1])
 
 
 def _checked_system(A: object, B: object, C: object, D: object, dt: object) -> StateSpace:
