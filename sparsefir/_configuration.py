@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from sparsefir._errors import BackendError, InputError, unknown_name
+from sparsefir._files.text import read_toml
 from sparsefir.lmi import Backend, get_backend
 
 Candidates: TypeAlias = "str | Backend | Sequence[str | Backend]"
@@ -127,8 +128,6 @@ def _read_configuration(
     path = Path(os.path.expanduser(named or _DEFAULT_FILE))
     if not named and not os.path.isfile(path):
         return {}, {}
-    from sparsefir._files.text import read_toml
-
     document = read_toml(path)
     try:
         return _parse(document)

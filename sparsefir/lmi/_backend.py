@@ -10,7 +10,10 @@ import numpy as np
 
 from sparsefir._arrays import EPSILON, Array, positive_number, whole_number
 from sparsefir._errors import BackendError
+from sparsefir.lmi._memory import format_bytes, free_memory
 from sparsefir.lmi._program import Program
+
+_ALWAYS_FITS = 2**24  # bytes; it spares small steps the cost of reading the limits
 
 
 class Stop(StrEnum):
@@ -69,7 +72,11 @@ class Backend(ABC):
     def solve(
         self, program: Program, *, iterations: int | None = None, time_limit: float | None = None
     ) -> Solution:
-        """Solve the program, within a cap on iterations and a limit in seconds if given."""
+        """Solve the program, within a cap on iterations and a limit in seconds if given.
+
+        A solver looks at the clock between iterations, so it may overrun by one. A program that
+        will not fit in memory is refused before any work is done.
+        """
         if iterations is not None:
             iterations = whole_number("iterations", iterations, minimum=1)
         if time_limit is not None:
@@ -78,10 +85,39 @@ class Backend(ABC):
             raise BackendError(f"Backend {self.name} cannot run: {reason}")
         if not program.size or not (program.lmis or len(program.h)):
             return solve_without_unknowns(program)
-        solution = self.run(program, iterations, time_limit)
+        self._check_memory(program)
+        try:
+            solution = self.run(program, iterations, time_limit)
+        except MemoryError as error:
+            remedy = self._remedy(program, free_memory()[0])
+            raise BackendError(
+                f"Backend {self.name} ran out of memory on {program!r}. {remedy}"
+            ) from error
         if solution.x is not None and not np.isfinite(solution.x).all():
             return replace(solution, x=None, stop=Stop.BREAKDOWN)
         return solution
+
+    def _check_memory(self, program: Program) -> None:
+        needed = self.memory(program)
+        if needed < _ALWAYS_FITS:
+            return
+        free, owner = free_memory()
+        if needed > free:
+            raise BackendError(
+                f"Backend {self.name} needs about {format_bytes(needed)} of memory for "
+                f"{program!r}, and {owner} leaves {format_bytes(free)}. "
+                + self._remedy(program, free)
+            )
+
+    def _remedy(self, program: Program, free: float) -> str:
+        from sparsefir.lmi._registry import usable_backends  # which imports this module
+
+        for other in usable_backends():
+            needed = other.memory(program)
+            if 0 < needed <= free and (other.name != self.name or needed < self.memory(program)):
+                how = " with its default options" if other.name == self.name else ""
+                return f"Use backend {other.name}{how}, which needs about {format_bytes(needed)}."
+        return "No backend here can hold it. Use more memory, fewer states or a lower order."
 
 
 def solve_without_unknowns(program: Program) -> Solution:

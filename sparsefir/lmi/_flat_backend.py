@@ -12,7 +12,7 @@ import scipy.sparse
 
 from sparsefir._arrays import EPSILON, Array
 from sparsefir.lmi._backend import Backend, Solution, Stop, solve_without_unknowns
-from sparsefir.lmi._flatten import FlatProgram, Layout, flatten
+from sparsefir.lmi._flatten import FlatProgram, Layout, count_nonzeros, flatten
 from sparsefir.lmi._program import Program
 
 _SHORTEST_TIME_LIMIT = 1e-6
@@ -34,6 +34,12 @@ class FlatBackend(Backend):
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
     ) -> Solution:
         """Solve a flat program, which has at least one column, and independent ones."""
+
+    def memory(self, program: Program) -> int:
+        """Return the bytes that the flat program takes. A subclass adds those of its solver."""
+        entries = sum(lmi.order**2 for lmi in program.lmis)
+        copies = 2 if self.layout == "full" else 1
+        return 100 * copies * count_nonzeros(program) + 100 * entries
 
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         began = time.perf_counter()

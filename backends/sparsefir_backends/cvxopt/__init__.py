@@ -2,46 +2,56 @@
 
 from __future__ import annotations
 
-import time
-
-import numpy as np
-
-from sparsefir.lmi import FlatBackend, FlatProgram, Solution, Stop
+from sparsefir._arrays import positive_number
+from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
+from sparsefir_backends._options import one_of
 from sparsefir_backends._packages import missing
 
-_STOPS = {
-    "optimal": Stop.OPTIMAL,
-    "primal infeasible": Stop.INFEASIBLE,
-    "dual infeasible": Stop.UNBOUNDED,
-}
+TOLERANCE = 1e-7
+MOST_ITERATIONS = 100
 
 
 class CvxoptBackend(FlatBackend):
+    """A primal-dual interior-point method on the homogeneous self-dual embedding.
+
+    Parameters
+    ----------
+    kkt
+        ``"structured"`` forms the Schur complement from the terms. ``"chol"``, ``"qr"`` and
+        ``"ldl"`` are CVXOPT's own KKT solvers. All give the same iterates, up to rounding.
+    tolerance
+        On the residuals and on the gap.
+    """
+
     name = "cvxopt"
+
+    def __init__(self, *, kkt: str = "chol", tolerance: float = TOLERANCE) -> None:
+        self.kkt = one_of("KKT solver", kkt, ("structured", "chol", "qr", "ldl"))
+        self.tolerance = positive_number("tolerance", tolerance)
 
     def unavailable(self) -> str | None:
         return missing("cvxopt", "cvxopt")
 
+    def memory(self, program: Program) -> int:
+        return super().memory(program) + kkt_memory(self.kkt, program)
+
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
     ) -> Solution:
-        import cvxopt
-        import cvxopt.solvers
+        from sparsefir_backends.cvxopt._solve import solve
 
-        began = time.perf_counter()
-        A = flat.A.tocoo()
-        G = cvxopt.spmatrix(A.data, A.row.astype(int), A.col.astype(int), A.shape)
-        dims = {"l": flat.inequalities, "q": [], "s": list(flat.orders)}
-        cap = iterations or 100
-        ready = time.perf_counter()
-        try:
-            found = cvxopt.solvers.conelp(
-                cvxopt.matrix(flat.c), G, cvxopt.matrix(flat.b), dims, kktsolver="chol",
-                options={"maxiters": cap, "show_progress": False},
-            )  # fmt: skip
-        except (ArithmeticError, ValueError) as error:
-            return Solution(None, Stop.BREAKDOWN, 0, ready - began, 0.0, repr(error))
-        used = found["iterations"]
-        stop = _STOPS.get(found["status"], Stop.ITERATIONS if used == cap else Stop.BREAKDOWN)
-        x = None if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED) else np.array(found["x"]).ravel()
-        return Solution(x, stop, used, ready - began, time.perf_counter() - ready, found["status"])
+        return solve(flat, self.kkt, self.tolerance, iterations or MOST_ITERATIONS, time_limit)
+
+
+def kkt_memory(kkt: str, program: Program) -> int:
+    """Return the bytes that CVXOPT takes with this KKT solver."""
+    unknowns = program.size
+    full = len(program.h) + sum(lmi.order**2 for lmi in program.lmis)
+    packed = len(program.h) + sum(lmi.order * (lmi.order + 1) // 2 for lmi in program.lmis)
+    doubles = {
+        "structured": 3 * unknowns**2,
+        "chol": 2 * full * unknowns + unknowns**2,
+        "qr": 2 * full * unknowns,
+        "ldl": (unknowns + packed) ** 2,
+    }
+    return 8 * (doubles[kkt] + 40 * full)

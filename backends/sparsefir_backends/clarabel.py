@@ -1,0 +1,130 @@
+"""Clarabel, an interior-point method with a sparse KKT system."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sparsefir._arrays import positive_number
+from sparsefir._errors import InputError
+from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution, Stop
+from sparsefir_backends._options import one_of, solver_settings
+from sparsefir_backends._packages import missing
+
+_STOPS = {
+    "Solved": Stop.OPTIMAL,
+    "PrimalInfeasible": Stop.INFEASIBLE,
+    "DualInfeasible": Stop.UNBOUNDED,
+    "MaxIterations": Stop.ITERATIONS,
+    "MaxTime": Stop.TIME,
+}
+_MOST_ITERATIONS = 200
+_LARGEST_CAP = 2**31 - 1
+
+
+class ClarabelBackend(FlatBackend):
+    """Clarabel.
+
+    Parameters
+    ----------
+    tolerance
+        On the residuals and on the gap.
+    settings
+        Further settings of Clarabel, such as ``chordal_decomposition_enable``.
+    """
+
+    name = "clarabel"
+    layout = "upper"
+
+    def __init__(
+        self, *, tolerance: float = 1e-8, settings: Mapping[str, Any] | None = None
+    ) -> None:
+        self.tolerance = positive_number("tolerance", tolerance)
+        self.settings = solver_settings(settings)
+        if self.settings and not self.unavailable():
+            self._settings()
+
+    def unavailable(self) -> str | None:
+        return missing("clarabel", "clarabel")
+
+    def memory(self, program: Program) -> int:
+        # The KKT matrix holds a dense block, of the order of the triangle, for each LMI.
+        triangles = [lmi.order * (lmi.order + 1) // 2 for lmi in program.lmis]
+        return super().memory(program) + 60 * sum(each**2 for each in triangles)
+
+    def run_flat(
+        self, flat: FlatProgram, iterations: int | None, time_limit: float | None
+    ) -> Solution:
+        import clarabel
+
+        began = time.perf_counter()
+        settings = self._settings()
+        settings.max_iter = min(iterations or _MOST_ITERATIONS, _LARGEST_CAP)
+        settings.time_limit = time_limit or np.inf
+        cones = [clarabel.NonnegativeConeT(flat.inequalities)] if flat.inequalities else []
+        cones += [clarabel.PSDTriangleConeT(order) for order in flat.orders]
+        quadratic = scipy.sparse.csc_matrix((len(flat.c), len(flat.c)))
+        A = scipy.sparse.csc_matrix(flat.A)
+        ready = began
+        try:
+            solver = clarabel.DefaultSolver(quadratic, flat.c, A, flat.b, cones, settings)
+            ready = time.perf_counter()
+            with _deferred_interrupt() as interrupted:
+                solver.set_termination_callback(lambda info: interrupted.is_set())
+                found = solver.solve()
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
+                raise
+            seconds = time.perf_counter() - ready
+            return Solution(None, Stop.BREAKDOWN, 0, ready - began, seconds, str(error))
+        ended = time.perf_counter()
+        status = str(found.status)
+        if status in _STOPS:
+            stop = _STOPS[status]
+        elif found.iterations >= settings.max_iter:  # "Almost..." hides which limit was reached
+            stop = Stop.ITERATIONS
+        elif found.solve_time >= settings.time_limit:
+            stop = Stop.TIME
+        else:
+            stop = _STOPS.get(status.removeprefix("Almost"), Stop.BREAKDOWN)
+        x = None if status.endswith("Infeasible") else np.array(found.x)
+        return Solution(x, stop, found.iterations, ready - began, ended - ready, status)
+
+    def _settings(self) -> Any:
+        import clarabel
+
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = self.tolerance
+        known = {name for name in dir(settings) if not name.startswith("_")}
+        for name, value in self.settings.items():
+            one_of("Clarabel setting", name, known - {"default", "max_iter", "time_limit"})
+            try:
+                setattr(settings, name, value)
+            except (TypeError, ValueError, OverflowError) as error:
+                raise InputError(f"Clarabel refuses {name} = {value!r}: {error}") from error
+        return settings
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Note Ctrl-C, and deliver it on leaving. Raised inside Clarabel's callback, it is lost."""
+    interrupted = threading.Event()
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not (in_main_thread and callable(signal.getsignal(signal.SIGINT))):
+        yield interrupted
+        return
+    previous = signal.signal(signal.SIGINT, lambda *_: interrupted.set())
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if interrupted.is_set():
+            signal.raise_signal(signal.SIGINT)

@@ -1,0 +1,38 @@
+"""One call of ``conelp``."""
+
+from __future__ import annotations
+
+import time
+
+import cvxopt
+import cvxopt.solvers
+import numpy as np
+
+from sparsefir._threads import blas_threads
+from sparsefir.lmi import FlatProgram, Solution, Stop
+from sparsefir_backends.cvxopt._stock import Clock, dimensions, sparse_matrix, stock_kkt
+
+
+def solve(
+    flat: FlatProgram, kkt: str, tolerance: float, cap: int, time_limit: float | None
+) -> Solution:
+    """Solve with this KKT solver. The options go with the call, so the global ones play no part."""
+    began = time.perf_counter()
+    G = sparse_matrix(flat.A)
+    factor = stock_kkt(kkt, G, flat)
+    data = cvxopt.matrix(flat.c), G, cvxopt.matrix(flat.b), dimensions(flat)
+    options = dict.fromkeys(("abstol", "reltol", "feastol"), tolerance)
+    options |= {"maxiters": cap, "show_progress": False}
+    clock = Clock(factor, time_limit)
+    ready = time.perf_counter()
+    x = None
+    try:
+        with blas_threads(max([len(flat.c), *flat.orders])), np.errstate(all="ignore"):
+            found = cvxopt.solvers.conelp(*data, kktsolver=clock.factor, options=options)
+    except (ArithmeticError, ValueError) as error:
+        stop, used, detail = Stop.BREAKDOWN, max(clock.factorizations - 2, 0), repr(error)
+    else:
+        stop, used, detail = clock.outcome(found, cap)
+        if stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
+            x = np.array(found["x"])
+    return Solution(x, stop, used, ready - began, time.perf_counter() - ready, detail)

@@ -1,0 +1,99 @@
+"""The SDP solvers that PICOS drives."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+from sparsefir._arrays import positive_number
+from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
+from sparsefir_backends import cvxopt
+from sparsefir_backends._options import one_of, solver_settings
+from sparsefir_backends._packages import missing
+
+_PACKAGES = {  # for each of PICOS's SDP solvers, its package and our extra
+    "cvxopt": ("cvxopt", "picos"),
+    "mosek": ("mosek", "mosek"),
+    "qics": ("qics", "qics"),
+    "mskfsn": ("mosek", "mosek"),
+    "smcp": ("smcp", None),
+}
+
+
+class PicosBackend(FlatBackend):
+    """A solver behind PICOS, at its best stock settings.
+
+    Parameters
+    ----------
+    solver
+        PICOS's name for it.
+    tolerance
+        On the residuals and on the gap. The default is 1e-7 for CVXOPT and 1e-8 for the others.
+    settings
+        Further options of PICOS, such as ``mosek_params``, ``qics_params`` or ``dualize``.
+    """
+
+    def __init__(
+        self,
+        solver: str,
+        *,
+        tolerance: float | None = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.solver = one_of("PICOS solver", solver, _PACKAGES)
+        self.name = f"picos:{solver}"
+        if tolerance is None:
+            tolerance = cvxopt.TOLERANCE if solver == "cvxopt" else 1e-8
+        self.tolerance = positive_number("tolerance", tolerance)
+        self.settings = solver_settings(settings)
+        if self.settings and not missing("picos", None):
+            from sparsefir_backends.picos._solve import check_settings
+
+            check_settings(self.settings)
+
+    @classmethod
+    def variants(cls) -> tuple[str, ...]:
+        return tuple(_PACKAGES)
+
+    def unavailable(self) -> str | None:
+        package, extra = _PACKAGES[self.solver]
+        reason = missing("picos", extra or "picos") or missing(package, extra)
+        return reason or (_unlicensed() if package == "mosek" else None)
+
+    def memory(self, program: Program) -> int:
+        copies = 3 * super().memory(program)  # PICOS holds the coefficients several times over
+        if self.solver == "cvxopt":
+            return copies + cvxopt.kkt_memory("chol", program)
+        entries = len(program.h) + sum(lmi.order**2 for lmi in program.lmis)
+        return copies + 8 * (3 * program.size**2 + 40 * entries)
+
+    def run_flat(
+        self, flat: FlatProgram, iterations: int | None, time_limit: float | None
+    ) -> Solution:
+        from sparsefir_backends.picos._solve import solve
+
+        cap = iterations or cvxopt.MOST_ITERATIONS
+        return solve(flat, self.solver, self.tolerance, self.settings, cap, time_limit)
+
+
+def _unlicensed() -> str | None:
+    import mosek
+
+    try:
+        _check_licence()
+    except mosek.Error as error:
+        return (
+            f"MOSEK has no usable licence ({error.errno}). Put the license file at "
+            "~/mosek/mosek.lic, or name it in MOSEKLM_LICENSE_FILE."
+        )
+    return None
+
+
+@functools.cache  # only a success is remembered, so a licence may be added later
+def _check_licence() -> None:
+    import mosek
+
+    with mosek.Env() as environment:
+        for feature in mosek.feature.pts, mosek.feature.pton:
+            environment.checkoutlicense(feature)

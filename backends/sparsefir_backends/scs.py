@@ -1,0 +1,128 @@
+"""SCS, a first-order method."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import scipy.sparse
+
+from sparsefir._arrays import positive_number, whole_number
+from sparsefir._errors import InputError
+from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution, Stop
+from sparsefir_backends._options import one_of, solver_settings
+from sparsefir_backends._packages import missing
+
+_STOPS = {1: Stop.OPTIMAL, -1: Stop.UNBOUNDED, -2: Stop.INFEASIBLE}
+_INACCURATE = (2, -6, -7)
+_WITH_A_POINT = (1, 2)
+_INTERRUPTED = -5
+_MOST_ITERATIONS = 100_000
+_LARGEST_CAP = 2**31 - 1
+_SETTINGS = (
+    "acceleration_interval",
+    "acceleration_lookback",
+    "adaptive_scale",
+    "alpha",
+    "eps_infeas",
+    "linear_solver",
+    "normalize",
+    "rho_x",
+    "scale",
+)
+_GLOBAL_STATE = threading.Lock()  # SCS takes over the handler of Ctrl-C, and we take sys.stdout
+
+
+class ScsBackend(FlatBackend):
+    """SCS. Its iterations are cheap and many, so caps and counts are in blocks of them.
+
+    Parameters
+    ----------
+    iteration_scale
+        The SCS iterations that count as one. `Solution.detail` gives the count in SCS's own.
+    tolerance
+        On the residuals and on the gap. At SCS's own 1e-4, infeasible steps pass as solved.
+    settings
+        Further settings of SCS, such as ``linear_solver``.
+    """
+
+    name = "scs"
+    layout = "lower"
+
+    def __init__(
+        self,
+        *,
+        iteration_scale: int = 100,
+        tolerance: float = 1e-8,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.iteration_scale = whole_number("iteration_scale", iteration_scale, minimum=1)
+        self.tolerance = positive_number("tolerance", tolerance)
+        self.settings = solver_settings(settings)
+        for name in self.settings:
+            one_of("SCS setting", name, _SETTINGS)
+
+    def unavailable(self) -> str | None:
+        return missing("scs", "scs")
+
+    def memory(self, program: Program) -> int:
+        # The factor of the KKT matrix fills in to about a triangle of the order of the unknowns.
+        return 2 * super().memory(program) + 8 * program.size**2
+
+    def run_flat(
+        self, flat: FlatProgram, iterations: int | None, time_limit: float | None
+    ) -> Solution:
+        import scs
+
+        began = time.perf_counter()
+        cap = min(self.iteration_scale * iterations, _LARGEST_CAP) if iterations else None
+        settings = {"eps_abs": self.tolerance, "eps_rel": self.tolerance, "verbose": False}
+        settings |= {"max_iters": cap or _MOST_ITERATIONS, "time_limit_secs": time_limit or 0.0}
+        data = {"A": scipy.sparse.csc_matrix(flat.A), "b": flat.b, "c": flat.c}
+        cone = {"l": flat.inequalities, "s": list(flat.orders)}
+        with (
+            _GLOBAL_STATE,
+            contextlib.redirect_stdout(_Muffled()),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            try:
+                solver = scs.SCS(data, cone, **settings, **self.settings)
+            except (TypeError, ValueError) as error:
+                if self.settings:
+                    raise InputError(f"SCS refuses {self.settings}: {error}") from error
+                seconds = time.perf_counter() - began
+                return Solution(None, Stop.BREAKDOWN, 0, seconds, 0.0, str(error))
+            ready = time.perf_counter()
+            found = solver.solve(warm_start=False)
+        seconds = time.perf_counter() - ready
+        status, used = found["info"]["status_val"], found["info"]["iter"]
+        if status == _INTERRUPTED:
+            raise KeyboardInterrupt
+        if status in _STOPS:
+            stop = _STOPS[status]
+        elif used >= settings["max_iters"]:
+            stop = Stop.ITERATIONS
+        else:
+            stop = Stop.TIME if time_limit and status in _INACCURATE else Stop.BREAKDOWN
+        x = found["x"] if status in _WITH_A_POINT else None
+        blocks = math.ceil(max(used, 0) / self.iteration_scale)
+        detail = f"{found['info']['status']} after {used} SCS iterations"
+        return Solution(x, stop, blocks, ready - began, seconds, detail)
+
+
+class _Muffled(io.StringIO):
+    """Drops what this thread prints, since SCS reports failures aloud. Other threads get through."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._stream, self._thread = sys.stdout, threading.get_ident()
+
+    def write(self, text: str) -> int:
+        return len(text) if threading.get_ident() == self._thread else self._stream.write(text)
