@@ -1,0 +1,210 @@
+"""The Newton operator as a short sum of products of small matrices, and its preconditioner.
+
+A symmetric variable enters its main LMI as ``L X R' + R X L'``. In the basis that makes ``L'L``
+and ``R'R`` diagonal together, that term's share of the operator is a diagonal, plus one sandwich
+that is smaller unless the loop is lightly damped. Vectors here hold each symmetric variable as a
+full matrix in that basis, where the diagonal is both the preconditioner and free to apply.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from sparsefir._arrays import Array
+from sparsefir.lmi import Scalar, Symmetric, Variable
+from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
+from sparsefir_backends._structure.schur import (
+    Sandwich,
+    fill_block,
+    sandwiches_between,
+    scalar_columns,
+)
+from sparsefir_backends.native._cones import Cone, Nonnegative, Semidefinite
+from sparsefir_backends.native._direct import Cholesky
+
+_LARGEST_DENSE_BLOCK = 1200
+
+
+class NewtonOperator:
+    """The Schur complement at the cones' present scaling, never formed."""
+
+    def __init__(self, cones: Sequence[Cone], slices: Slices) -> None:
+        maps = [cone.map for cone in cones if isinstance(cone, Semidefinite)]
+        self._slices, self._size = slices, sum(X.size for X in slices)
+        columns = scalar_columns(maps, self._size)
+        self._bases = {X: _basis(maps, X) for X in slices if isinstance(X, Symmetric)}
+        maps = [replace(each, terms=tuple(map(self._rebased, each.terms))) for each in maps]
+
+        # The symmetric variables come first, then the unknowns of all the others.
+        others = [X for X in slices if X not in self._bases]
+        sizes = [T.size for T in self._bases.values()] + [X.size for X in others]
+        edges = list(itertools.pairwise([0, *itertools.accumulate(sizes)]))
+        self._spans = {X: slice(*e) for X, e in zip([*self._bases, *others], edges, strict=True)}
+        self._tail = slice(sum(T.size for T in self._bases.values()), sum(sizes))
+        indices = np.arange(self._size)
+        self._others = np.concatenate([indices[:0], *(indices[slices[X]] for X in others)])
+
+        self._scalars = {
+            self._spans[t].start: self.restrict(columns[slices[t].start])
+            for t in others
+            if isinstance(t, Scalar) and slices[t].start in columns
+        }
+        matrices = [X for X in slices if not isinstance(X, Scalar)]
+        self._blocks = {(X, Y): sandwiches_between(maps, X, Y) for X in matrices for Y in matrices}
+        self._linear = next((cone for cone in cones if isinstance(cone, Nonnegative)), None)
+        self._linear_in_symmetric = self._linear is not None and any(
+            self._linear.G[:, slices[X]].nnz for X in self._bases
+        )
+        self._diagonals = {X: self._symmetric_diagonal(X) for X in self._bases}
+        self._solve_others = self._factor_others(others)
+        self._free = {X: self._take_diagonal_sandwiches(X) for X in self._bases}
+
+    def restrict(self, gradient: Array) -> Array:
+        """Return a right-hand side in the operator's coordinates."""
+        v = np.empty(self._tail.stop)
+        for X, T in self._bases.items():
+            G = X.unpack(gradient[self._slices[X]] / 2)
+            G[np.diag_indices_from(G)] *= 2
+            v[self._spans[X]] = _symmetrized(T.T @ G @ T).ravel()
+        v[self._tail] = gradient[self._others]
+        return v
+
+    def extend(self, v: Array) -> Array:
+        """Return the unknowns that a vector in the operator's coordinates stands for."""
+        x = np.empty(self._size)
+        for X, T in self._bases.items():
+            x[self._slices[X]] = (T @ self._matrix(X, v) @ T.T)[X.rows, X.columns]
+        x[self._others] = v[self._tail]
+        return x
+
+    def apply(self, v: Array) -> Array:
+        out = np.zeros_like(v)
+        values = {Y: self._matrix(Y, v) for X, Y in self._blocks if X is Y}
+        for X in values:
+            total = self._free[X] * values[X] if X in self._free else np.zeros(X.shape)
+            for Y, value in values.items():
+                for M, N, transposed in self._blocks[X, Y]:
+                    total += M @ (value.T if transposed else value) @ N.T
+            out[self._spans[X]] = (
+                _symmetrized(total).ravel() if X in self._bases else total[X.rows, X.columns]
+            )
+        for index, column in self._scalars.items():
+            out += v[index] * column
+        for index, column in self._scalars.items():
+            out[index] = column @ v
+        if self._linear is not None:
+            self._add_linear(self._linear, v, out)
+        return out
+
+    def precondition(self, r: Array) -> Array:
+        z = np.empty_like(r)
+        for X, diagonal in self._diagonals.items():
+            z[self._spans[X]] = r[self._spans[X]] / diagonal
+        z[self._tail] = self._solve_others(r[self._tail])
+        return z
+
+    def _add_linear(self, cone: Nonnegative, v: Array, out: Array) -> None:
+        x, gradient = np.zeros(self._size), np.zeros(self._size)
+        if self._linear_in_symmetric:
+            cone.add_adjoint(cone.apply(self.extend(v)), gradient)
+            out += self.restrict(gradient)
+        else:
+            x[self._others] = v[self._tail]
+            cone.add_adjoint(cone.apply(x), gradient)
+            out[self._tail] += gradient[self._others]
+
+    def _matrix(self, X: Variable, v: Array) -> Array:
+        part = v[self._spans[X]]
+        return part.reshape(X.shape) if X in self._bases else X.unpack(part)
+
+    def _rebased(self, term: DenseTerm) -> DenseTerm:
+        if term.variable not in self._bases:
+            return term
+        T = self._bases[term.variable]
+        L = term.L @ T
+        return term._replace(L=L, R=L if term.R is term.L else term.R @ T)
+
+    def _symmetric_diagonal(self, X: Variable) -> Array:
+        total = np.zeros(X.shape)
+        for M, N, _ in self._blocks[X, X]:
+            crossed = M * N.T
+            np.fill_diagonal(crossed, 0)
+            total += np.outer(M.diagonal(), N.diagonal()) + crossed
+        diagonal = _symmetrized(total).ravel()
+        return np.maximum(diagonal, 1e-18 * diagonal.max(initial=0.0) or 1.0)
+
+    def _take_diagonal_sandwiches(self, X: Variable) -> Array:
+        """Remove the sandwiches that the basis made diagonal, and return their sum's entries."""
+        total, kept = np.zeros(X.shape), []
+        for sandwich in self._blocks[X, X]:
+            if _is_diagonal(sandwich.M) and _is_diagonal(sandwich.N):
+                total += np.outer(sandwich.M.diagonal(), sandwich.N.diagonal())
+            else:
+                kept.append(sandwich)
+        self._blocks[X, X] = kept
+        return total
+
+    def _factor_others(self, others: Sequence[Variable]) -> Callable[[Array], Array]:
+        """Factor the block of the other unknowns: each small variable's in full, else its diagonal."""
+        if not len(self._others):
+            return np.copy
+        blocks = []
+        for X in others:
+            start = self._spans[X].start
+            if isinstance(X, Scalar):
+                blocks.append(
+                    np.array([[self._scalars[start][start] if start in self._scalars else 0]])
+                )
+            elif X.size <= _LARGEST_DENSE_BLOCK:
+                blocks.append(np.zeros((X.size, X.size)))
+                fill_block(blocks[-1], self._blocks[X, X], X, X)
+            else:
+                blocks.append(scipy.sparse.diags_array(_patterned_diagonal(self._blocks[X, X], X)))
+        H = scipy.sparse.block_diag(blocks, format="csr", dtype=float)
+        if self._linear is not None:
+            H = H + self._linear.normal_matrix()[self._others][:, self._others]
+        if len(self._others) <= _LARGEST_DENSE_BLOCK:
+            return Cholesky(H.toarray()).solve
+        ridge = np.where(H.diagonal() > 0, 1e-13 * H.diagonal(), 1.0)
+        try:
+            return scipy.sparse.linalg.splu((H + scipy.sparse.diags_array(ridge)).tocsc()).solve
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError("the preconditioner is singular") from error
+
+
+def _basis(maps: Sequence[LinearMap], X: Variable) -> Array:
+    """Return T that makes two Gram matrices of the factors of X diagonal together."""
+    terms = [term for each in maps for term in each.terms if term.variable is X]
+    if not terms:
+        return np.eye(X.shape[0])
+    main = next((term for term in terms if term.L is not term.R), None)
+    L, R = (terms[0].L, terms[-1].R) if main is None else (main.L, main.R)
+    first, second = L.T @ L, R.T @ R
+    first /= np.trace(first) or 1.0
+    total = first + second / (np.trace(second) or 1.0)
+    total[np.diag_indices_from(total)] += np.where(
+        total.diagonal() > 0, 1e-13 * total.diagonal(), 1
+    )
+    whitening = np.linalg.inv(np.linalg.cholesky(total)).T
+    return whitening @ np.linalg.eigh(whitening.T @ first @ whitening)[1]
+
+
+def _patterned_diagonal(parts: Sequence[Sandwich], X: Variable) -> Array:
+    i, j = X.rows, X.columns
+    entries = (M[i, j] * N[j, i] if transposed else M[i, i] * N[j, j] for M, N, transposed in parts)
+    return sum(entries, np.zeros(X.size))
+
+
+def _is_diagonal(M: Array) -> bool:
+    root = np.sqrt(np.abs(M.diagonal()))
+    excess = np.abs(M) > 1e-6 * np.outer(root, root)
+    np.fill_diagonal(excess, False)
+    return not excess.any()
+
+
+def _symmetrized(M: Array) -> Array:
+    return (M + M.T) / 2
