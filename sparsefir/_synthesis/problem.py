@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 
 from sparsefir._arrays import Array, Mask
+from sparsefir._synthesis.result import H2Certificate
 from sparsefir._systems.fir import augment, taps_to_gain
 from sparsefir._systems.plant import Plant
 
@@ -46,3 +47,4 @@ class Design:
     norm: float
     P: Array | None = None
     mu: float | None = None
+    h2: H2Certificate | None = None

@@ -54,3 +54,23 @@ def F_0(augmented: Plant, P: Expression, K: Expression, mu: Expression) -> Block
         [..., ...,                 I_w,                (D_o + D_12 @ K @ D_21).T     ],
         [..., ...,                 ...,                mu * I_z                      ],
     ])  # fmt: skip
+
+
+def G(augmented: Plant, X: Expression, K: Expression) -> BlockLMI:
+    """``G(X, K) > 0`` proves that the loop is stable and that X exceeds its state's covariance."""
+    A_o, B_o, B, _, C, _, _, D_21 = Symbols.of(augmented)
+    return BlockLMI([
+        [X,   (A_o + B @ K @ C) @ X, B_o + B @ K @ D_21    ],
+        [..., X,                     0                     ],
+        [..., ...,                   identity(augmented.nw)],
+    ])  # fmt: skip
+
+
+def H(augmented: Plant, X: Expression, K: Expression, Z: Expression) -> BlockLMI:
+    """With G, ``H(X, K, Z) > 0`` proves that the loop's squared H2 norm is below Z's trace."""
+    _, _, _, C_o, C, D_o, D_12, D_21 = Symbols.of(augmented)
+    return BlockLMI([
+        [Z,   (C_o + D_12 @ K @ C) @ X, D_o + D_12 @ K @ D_21 ],
+        [..., X,                        0                     ],
+        [..., ...,                      identity(augmented.nw)],
+    ])  # fmt: skip

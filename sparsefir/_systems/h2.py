@@ -1,0 +1,50 @@
+"""Gramians and the H2 norm."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._arrays import EPSILON, Array
+from sparsefir._systems.statespace import StateSpace, spectral_radius
+
+_DOUBLINGS = 64
+
+
+def gramians(A: Array, *sources: Array) -> list[Array]:
+    """Return ``W = A W A' + Q`` for each Q, where A is stable and Q positive semidefinite.
+
+    The series is summed by doubling. That takes only products, so the accuracy does not depend on
+    the units of the states, and a state that Q never reaches gets an exact zero.
+    """
+    sums = list(sources)
+    with np.errstate(all="ignore"):
+        for _ in range(_DOUBLINGS):
+            tails = [A @ W @ A.T for W in sums]
+            sums = [W + tail for W, tail in zip(sums, tails, strict=True)]
+            pairs = zip(sums, tails, strict=True)
+            if not any((tail.diagonal() > EPSILON * W.diagonal()).any() for W, tail in pairs):
+                break
+            A = A @ A
+        return [(W + W.T) / 2 for W in sums]
+
+
+def root_variance(system: StateSpace) -> float:
+    """Return the H2 norm, which is infinite if the system is unstable."""
+    A, B, C, D, dt = system
+    if dt:
+        if spectral_radius(A) >= 1:
+            return math.inf
+        (W,) = gramians(A, B @ B.T)
+    else:
+        poles = scipy.linalg.eigvals(A) if len(A) else np.zeros(0)
+        if D.any() or (poles.real >= 0).any():
+            return math.inf
+        # The Cayley transform keeps the Gramian.
+        shift = math.sqrt(np.abs(poles).min() * np.abs(poles).max()) if len(A) else 1.0
+        I = np.eye(len(A))
+        A, B = np.hsplit(np.linalg.solve(shift * I - A, np.hstack([shift * I + A, B])), [len(A)])
+        (W,) = gramians(A, 2 * shift * B @ B.T)
+    with np.errstate(all="ignore"):
+        variance = float(np.sum((C @ W) * C) + np.sum(D * D))
+    return math.sqrt(max(variance, 0.0)) if math.isfinite(variance) else math.inf
