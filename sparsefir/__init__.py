@@ -6,6 +6,7 @@ from sparsefir._files.plant import load_plant
 from sparsefir._files.result import load_result, save_result
 from sparsefir._files.verification import Verification, verify
 from sparsefir._synthesis.api import synthesize
+from sparsefir._synthesis.bound import lower_bound
 from sparsefir._synthesis.result import Result, Status, StepRecord
 from sparsefir._systems.continuous import ContinuousFit, fit_continuous
 from sparsefir._systems.controller import Controller
@@ -31,6 +32,7 @@ __all__ = [
     "load_pattern",
     "load_plant",
     "load_result",
+    "lower_bound",
     "save_result",
     "synthesize",
     "verify",

@@ -13,11 +13,14 @@ import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._synthesis.problem import Problem
+from sparsefir._synthesis.units import natural_units, unit_columns
+from sparsefir._systems.balance import state_scales
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 
 _UNMOVED = 2e-3  # wide enough for the scatter of a Jordan block of five
 _NEGLIGIBLE = 1e-9  # steers the search for a proof, and is no part of one
+_LARGEST_RETRIED_ORDER = 100
 _WORK = 3e7  # modes examined, times the cube of the order
 
 
@@ -31,11 +34,12 @@ def diagnose(problem: Problem) -> str | None:
         return None
     with blas_threads(plant.nx), np.errstate(all="ignore"):
         try:
-            A, B, C = _balanced(plant)
-            closed = A + B @ _generic_gain(A, links) @ C
-            for mode in _suspects(A, closed, problem.radius):
-                if cause := _cause(A, B, C, closed, links, mode):
-                    return f"{_name(mode, plant.dt, problem.radius)} {cause}"
+            for units in _starting_units(plant):
+                A, B, C = _balanced(plant, units)
+                closed = A + B @ _generic_gain(A, links) @ C
+                for mode in _suspects(A, closed, problem.radius):
+                    if cause := _cause(A, B, C, closed, links, mode):
+                        return f"{_name(mode, plant.dt, problem.radius)} {cause}"
         except np.linalg.LinAlgError:
             pass  # without a factorization there is no proof
     return None
@@ -66,21 +70,20 @@ def _cause(A: Array, B: Array, C: Array, closed: Array, links: Mask, mode: compl
     return f"is a fixed mode of the pattern: no taps of any order on these links move it. {remedy}"
 
 
-def _balanced(plant: Plant) -> tuple[Array, Array, Array]:
+def _starting_units(plant: Plant) -> Iterator[Array]:
+    """Yield the user's units for the states and, on a small plant, ones that ignore the user's."""
+    yield np.ones(plant.nx)
+    if plant.nx <= _LARGEST_RETRIED_ORDER:
+        yield natural_units(plant.A, plant.B2, plant.C2)
+
+
+def _balanced(plant: Plant, units: Array) -> tuple[Array, Array, Array]:
     """Return A, B2 and C2 in units that even out their entries, with channels of unit length."""
-
-    def normalized(B: Array) -> Array:
-        lengths = np.linalg.norm(B, axis=0)
-        return B / np.where(lengths > 0, lengths, 1.0)
-
-    A, B, C = plant.A, normalized(plant.B2), normalized(plant.C2.T).T
-    for _ in range(3):
-        graph = np.zeros((plant.nx + 1,) * 2)
-        graph[:-1, :-1] = A - np.diag(A.diagonal())
-        graph[:-1, -1], graph[-1, :-1] = np.linalg.norm(B, axis=1), np.linalg.norm(C, axis=0)
-        scale = scipy.linalg.matrix_balance(graph, permute=False, separate=True)[1][0][:-1]
-        A = A * scale / scale[:, None]
-        B, C = normalized(B / scale[:, None]), normalized((C * scale).T).T
+    A, B, C = plant.A, plant.B2, plant.C2
+    for _ in range(4):
+        A = A * units / units[:, None]
+        B, C = unit_columns(B / units[:, None]), unit_columns((C * units).T).T
+        units = state_scales(A, B, C)
     return A, B, C
 
 

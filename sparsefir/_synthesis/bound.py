@@ -1,0 +1,190 @@
+"""A norm that no controller of any order or structure goes below."""
+
+import contextlib
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._configuration import BackendChoice
+from sparsefir._synthesis import witness
+from sparsefir._synthesis.diagnosis import diagnose
+from sparsefir._synthesis.request import checked_request
+from sparsefir._synthesis.run import Run
+from sparsefir._synthesis.units import column_lengths, natural_units
+from sparsefir._systems.balance import state_scales
+from sparsefir._systems.plant import Plant
+from sparsefir._threads import blas_threads
+from sparsefir.formulation._full_order import FullOrder, transposed
+
+_SAFETY = 1e-6
+_STEP = 1e-4
+_LEVELS = 12
+_FREQUENCIES_AT_ONCE = 6
+_SOLVER_ITERATIONS = 50
+
+# The largest plant, in states and channels together, that each method is given.
+_SOLVER_SIZE = 32
+_RICCATI_SIZE, _CHEAP_RICCATI_SIZE = 1300, 150
+_CHEAP_SIZE = 700
+
+
+def lower_bound(
+    plant: Plant,
+    *,
+    backend: BackendChoice = None,
+    time_limit: float | None = None,
+    config: str | os.PathLike[str] | None = None,
+) -> float:
+    """Return a bound that the closed loop's norm is not below, whatever the controller.
+
+    This is the optimum of the full-order LMIs, approached from below through points of their dual
+    that the core checks. It bounds the norm itself, and not its square. The plant is discrete, and
+    may be singular. If no controller stabilizes it, the bound is infinite.
+
+    `backend` and `config` choose the solver, as in `synthesize`, which small plants are also given
+    to. After `time_limit` seconds no further step starts, and the bound is valid but may be loose.
+
+    >>> plant = Plant([[2]], [[1]], [[1]], [[0]], [[1]], D12=[[1]], dt=1)
+    >>> round(lower_bound(plant), 4)
+    1.0
+    """
+    request = checked_request(plant, backend=backend, time_limit=time_limit, config=config)
+    if diagnose(request.problem):
+        return math.inf
+    with _quietly(plant):
+        search = _Search(plant, request.run)
+        search.try_frequencies([0.0, math.pi])
+        if _size(plant) <= _RICCATI_SIZE:
+            search.try_riccati()
+        if plant.nx and _size(plant) <= _SOLVER_SIZE:
+            search.try_solver(request.run)
+    return search.bound
+
+
+def cheap_lower_bound(plant: Plant) -> float | None:
+    """Like `lower_bound`, but finite, quick and with no solver. A large plant gives None."""
+    if _size(plant) > _CHEAP_SIZE:
+        return None
+    with _quietly(plant):
+        search = _Search(plant, None)
+        search.try_frequencies([0.0, math.pi])
+        if _size(plant) <= _CHEAP_RICCATI_SIZE:
+            search.try_riccati()
+    return search.bound
+
+
+class _Search:
+    """The highest level proved so far, and the ways to raise it."""
+
+    def __init__(self, plant: Plant, run: Run | None) -> None:
+        self._run, self._proved = run, 0.0
+        self._plant, self._size = _balanced(plant)
+        self._tried: set[float] = set()
+
+    @property
+    def bound(self) -> float:
+        return self._proved * (1 - _SAFETY) if self._proved > 1e-10 * self._size else 0.0
+
+    def try_frequencies(self, angles: Iterable[float]) -> None:
+        for angle in angles:
+            if angle not in self._tried and not self._expired:
+                self._tried.add(angle)
+                plant, level = self._at_next_level()
+                with _attempt():
+                    self._accept(level * witness.frequency_bound(plant, angle))
+
+    def try_riccati(self) -> None:
+        """Go up by levels. The best signals for a level that is too low prove a higher one."""
+        for penalty in (0.0, 1e-14) if self._plant.nx else ():
+            for _ in range(_LEVELS):
+                if self._expired:
+                    return
+                plant, level = self._at_next_level()
+                before = self._proved
+                with _attempt():
+                    sides = plant, transposed(plant)
+                    self._try(plant, level, [witness.riccati_family(G, penalty) for G in sides])
+                if self._proved <= before * (1 + _STEP):
+                    break
+
+    def try_solver(self, run: Run) -> None:
+        """Have the backend solve the dual, and check the signals that its point stands for."""
+        if self._expired:
+            return
+        plant, level = self._at_next_level()
+        dual = FullOrder(plant)
+        solution = run.solve(dual.program, _SOLVER_ITERATIONS)
+        if solution.x is None:
+            return
+        sides = list(zip((plant, transposed(plant)), dual.covariances(solution.x), strict=True))
+        for cutoff in 1e-13, 1e-9, 1e-5:
+            with _attempt():
+                self._try(plant, level, [witness.covariance_family(*s, cutoff) for s in sides])
+
+    def _try(self, plant: Plant, level: float, found: list[tuple[witness.Family, Array]]) -> None:
+        with _attempt():
+            self._accept(level * witness.pick_bound(plant, *(family for family, _ in found)))
+        for _, angles in found:
+            if len(angles):
+                edges = np.unique(angles)
+                middles = [(a + b) / 2 for a, b in itertools.pairwise([0.0, *edges, math.pi])]
+                self.try_frequencies(middles[:: 1 + len(middles) // _FREQUENCIES_AT_ONCE])
+
+    def _accept(self, level: float) -> None:
+        if self._proved < level < math.inf:
+            self._proved = level
+
+    def _at_next_level(self) -> tuple[Plant, float]:
+        """Return a level just above the bound, and the plant scaled so that this level is 1."""
+        level = self._proved * (1 + _STEP) if self.bound else self._size
+        return _rescaled(self._plant, np.ones(self._plant.nx), level), level
+
+    @property
+    def _expired(self) -> bool:
+        return self._run is not None and self._run.expired
+
+
+def _size(plant: Plant) -> int:
+    return plant.nx + (plant.nw + plant.nu + plant.nz + plant.ny + 1) // 2
+
+
+def _balanced(plant: Plant) -> tuple[Plant, float]:
+    """Return the plant in balanced units, with the same optimum, and a guess at its magnitude."""
+    for _ in range(4):
+        B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
+        size = np.linalg.norm(plant.B1) * np.linalg.norm(plant.C1) + np.linalg.norm(plant.D11)
+        plant = _rescaled(plant, state_scales(plant.A, B, C), 1.0)
+    return plant, float(size) or 1.0
+
+
+def _rescaled(plant: Plant, units: Array, level: float) -> Plant:
+    """Return the plant in these units for x, with its norms divided by `level`.
+
+    The paths from w and to z are made alike in size, and those of each control and measurement too.
+    """
+    A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
+    A, B1, B2 = A * units / units[:, None], B1 / units[:, None], B2 / units[:, None]
+    C1, C2 = C1 * units, C2 * units
+    b, c = np.linalg.norm(B1), np.linalg.norm(C1)
+    ratio = math.sqrt(b / c) if b and c else 1.0
+    w, z = 1 / ratio / math.sqrt(level), ratio / math.sqrt(level)
+    B1, C1, D11, D12, D21 = w * B1, z * C1, w * z * D11, z * D12, w * D21
+    u, y = column_lengths(np.vstack([B2, D12])), column_lengths(np.hstack([C2, D21]).T)[:, None]
+    return Plant(A, B1, B2 / u, C1, C2 / y, D11, D12 / u, D21 / y, dt=plant.dt)
+
+
+def _attempt() -> contextlib.AbstractContextManager[None]:
+    """A factorization that fails proves nothing, and leaves the bound as it was."""
+    return contextlib.suppress(np.linalg.LinAlgError, ValueError)
+
+
+@contextlib.contextmanager
+def _quietly(plant: Plant) -> Iterator[None]:
+    with blas_threads(plant.nx), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
