@@ -1,5 +1,6 @@
 """Certified sparse H-infinity controllers as FIR filters."""
 
+from sparsefir._compare.api import Comparison, compare
 from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._files.pattern import load_pattern
 from sparsefir._files.plant import load_plant
@@ -16,6 +17,7 @@ from sparsefir.lmi import available_backends
 
 __all__ = [
     "BackendError",
+    "Comparison",
     "ContinuousFit",
     "Controller",
     "InputError",
@@ -26,6 +28,7 @@ __all__ = [
     "StepRecord",
     "Verification",
     "available_backends",
+    "compare",
     "fit_continuous",
     "hinf_norm",
     "hinf_peak",

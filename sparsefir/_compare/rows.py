@@ -1,0 +1,156 @@
+"""What one run leaves behind, and its form as a line of JSON."""
+
+import json
+import math
+import types
+import typing
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from enum import StrEnum
+from typing import Any
+
+from sparsefir._errors import InputError
+
+ROW_VERSION = 1
+
+
+class Mode(StrEnum):
+    """What a run does. A recording is the synthesis whose steps the replays get."""
+
+    SYNTHESIS = "synthesis"
+    REPLAY = "replay"
+    RECORD = "record"
+
+
+class Outcome(StrEnum):
+    """How a run ended. Only the core's own check makes it solved."""
+
+    SOLVED = "solved"
+    UNSOLVED = "unsolved"
+    TIMEOUT = "timeout"
+    OUT_OF_MEMORY = "out_of_memory"
+    CRASH = "crash"
+    ERROR = "error"
+    UNAVAILABLE = "unavailable"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solve:
+    """One solve under a cap. The core measured `margin` and `holds` at the point it returned."""
+
+    cap: int
+    iterations: int
+    stop: str
+    margin: float | None
+    holds: bool
+    setup_seconds: float
+    solve_seconds: float
+
+    @property
+    def seconds(self) -> float:
+        return self.setup_seconds + self.solve_seconds
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """A recorded program, the `position`-th of its synthesis, and its solves by rising cap.
+
+    `cap` is the one that the synthesis gave it, and `digest` names the program's data.
+    """
+
+    position: int
+    name: str
+    cap: int
+    unknowns: int
+    digest: str
+    solves: tuple[Solve, ...] = ()
+
+    @property
+    def certificate(self) -> Solve | None:
+        """The solve with the lowest cap at whose point the inequality holds."""
+        return next((solve for solve in self.solves if solve.holds), None)
+
+    @property
+    def at_recorded_cap(self) -> Solve | None:
+        """The solve that the synthesis asked for. One that stopped by itself sooner is the same."""
+        same = (s for s in self.solves if s.cap == self.cap or s.stop != "iterations")
+        return next(same, None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """One run: what it was, how it ended, what it measured, and where it ran.
+
+    `key` is a digest of all that defines the run. A figure that was not measured is None.
+    """
+
+    key: str
+    mode: Mode
+    problem: str
+    family: str
+    states: int
+    backend: str
+    strategy: str
+    caps: tuple[int, ...] | None
+    seed: int
+
+    outcome: Outcome
+    message: str = ""
+    seconds: float | None = None
+    setup_seconds: float | None = None
+    solve_seconds: float | None = None
+    cpu_seconds: float | None = None
+    memory_mb: float | None = None
+    iterations: int | None = None
+    norm: float | None = None
+    margin: float | None = None
+    programs: str | None = None
+    steps: tuple[Step, ...] = field(default=(), repr=False)
+
+    finished: str = field(repr=False)
+    settings: dict[str, Any] = field(repr=False)
+    machine: dict[str, Any] = field(repr=False)
+    versions: dict[str, Any] = field(repr=False)
+
+
+class NewerRowError(InputError):
+    """A row comes from a later version of the format."""
+
+
+def row_to_line(row: Row) -> str:
+    return json.dumps({"version": ROW_VERSION, **asdict(row)}, allow_nan=False) + "\n"
+
+
+def row_from_line(line: bytes) -> Row:
+    """Return the row on this line. Raise ValueError if it is damaged."""
+    data = json.loads(line)
+    version = data.get("version") if isinstance(data, dict) else None
+    if not isinstance(version, int):
+        raise ValueError("it has no version")
+    if version > ROW_VERSION:
+        raise NewerRowError(
+            f"The rows have version {version}, and this sparsefir reads up to {ROW_VERSION}. "
+            "Upgrade sparsefir."
+        )
+    return typed(Row, data)
+
+
+def typed(kind: Any, value: Any) -> Any:
+    """Convert JSON data to an annotated type. Raise ValueError if they do not fit."""
+    origin, arguments = typing.get_origin(kind) or kind, typing.get_args(kind)
+    if origin is types.UnionType:
+        return None if value is None else typed(arguments[0], value)
+    if is_dataclass(kind) and isinstance(value, dict):
+        given = [each for each in fields(kind) if each.name in value]
+        try:
+            return origin(**{each.name: typed(each.type, value[each.name]) for each in given})
+        except TypeError as error:
+            raise ValueError("a field is missing") from error
+    if origin is tuple and isinstance(value, list | tuple):
+        return tuple(typed(arguments[0], each) for each in value)
+    if issubclass(origin, StrEnum):
+        return origin(value)
+    if origin is float and isinstance(value, int | float) and abs(value) < math.inf:
+        return float(value)
+    if origin is not float and isinstance(value, origin):
+        return value
+    raise ValueError(f"{value!r:.40} is not of type {origin.__name__}")
