@@ -13,7 +13,7 @@ _CHUNK_ENTRIES = 2**16  # of the work array, so that it stays in the cache
 
 
 class Sandwich(NamedTuple):
-    """The map ``Y -> M Y N'``, or ``M Y' N'`` if transposed, between the spaces of two variables."""
+    """The map ``Y -> M Y N'``, or ``Y -> M Y' N'`` if transposed."""
 
     M: Array
     N: Array
@@ -21,7 +21,7 @@ class Sandwich(NamedTuple):
 
 
 def sandwiches(a: DenseTerm, b: DenseTerm) -> list[Sandwich]:
-    """Return the adjoint of term a after term b, up to symmetrizing if a's variable is symmetric."""
+    """Return the adjoint of term a after term b, up to symmetrizing for a symmetric variable."""
     scale = 2 * a.scale * b.scale
     LL = a.L.T @ b.L
     if a.L is a.R and b.L is b.R:

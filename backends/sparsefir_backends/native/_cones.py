@@ -11,13 +11,14 @@ import scipy.sparse
 from sparsefir._arrays import Array
 from sparsefir_backends._structure.factored import Factored, congruence
 from sparsefir_backends._structure.linear_map import Slices
-from sparsefir_backends.native._spectrum import extreme_eigenvalues
+from sparsefir_backends.native._spectrum import LARGEST_EXACT_ORDER, extreme_eigenvalues
 
 
 class Cone(ABC):
     """What the interior-point method needs of a constraint. It starts with ``Z = inverse(S)``."""
 
     point: Array
+    exact_rates = True
 
     @abstractmethod
     def diagonal(self, values: Array) -> Array:
@@ -61,6 +62,7 @@ class Semidefinite(Cone):
 
     def __init__(self, lmi: Factored, slices: Slices, S: Array) -> None:
         self._lmi, self._slices = lmi, slices
+        self.exact_rates = lmi.order <= LARGEST_EXACT_ORDER
         self._move_to(np.linalg.inv(np.linalg.cholesky(S)).T, np.ones(lmi.order))
 
     def _move_to(self, R: Array, point: Array) -> None:

@@ -149,7 +149,7 @@ class NewtonOperator:
         return total
 
     def _factor_others(self, others: Sequence[Variable]) -> Callable[[Array], Array]:
-        """Factor the block of the other unknowns: each small variable's in full, else its diagonal."""
+        """Factor the other unknowns' block: a small variable's in full, a large one's diagonal."""
         if not len(self._others):
             return np.copy
         blocks = []

@@ -18,9 +18,11 @@ from sparsefir_backends.native._newton import NewtonEquations
 from sparsefir_backends.native._start import Start
 
 _BACKTRACKS = 8
-_PATIENCE = 6  # iterations without progress
-_REDUCED_ACCURACY = 1e-6
+_PATIENCE = 6  # iterations without progress, once nearly converged
+_REDUCED_ACCURACY = 1e-5
 _CERTAINTY = 1e9  # no solution lies within this distance, before we say that there is none
+_PREDICTOR_TOLERANCE = 0.1
+_CORRECTOR_TOLERANCE = 0.03
 
 
 class Direction(NamedTuple):
@@ -40,82 +42,77 @@ class InteriorPoint:
         self.newton = NewtonEquations(program, self.cones, method, deadline)
         self.iterations = 0
         self.degree = sum(len(cone.point) for cone in self.cones)
-        self._first_shift = float(self.shifts.max())
-        self._error = math.inf
-        self._residuals: list[Array | float] = []
+        self._first_shift = float(self.shifts.max()) or 1.0
         constants = [program.h, *(lmi.constant for lmi in program.lmis)]
         self._data_size = max(1.0, *(np.abs(each).max(initial=0.0) for each in constants))
+        self._looseness = 1.0  # the factor on the tolerances of conjugate gradients
+        self._measure()
 
     def run(self, cap: int) -> tuple[Stop, str]:
-        """Iterate until there is a reason to stop, and return it."""
-        best, stalled = math.inf, 0
+        """Iterate until there is a reason to stop, and return it with any remark."""
+        least_error, best, stalled = math.inf, self.x, 0
         try:
-            for self.iterations in range(cap + 1):  # noqa: B020
-                if stop := self._verdict():
-                    return stop, ""
-                if self.iterations == cap:
-                    break
-                if time.monotonic() >= self.deadline:
-                    return Stop.TIME, ""
-                stalled = 0 if self._error < 0.8 * best else stalled + 1
-                best = min(best, self._error)
-                if stalled >= _PATIENCE and best < 1e3 * _REDUCED_ACCURACY:
+            while not (stop := self._reason_to_stop(cap)):
+                stalled = 0 if self.error < 0.8 * least_error else stalled + 1
+                if self.error < least_error:
+                    least_error, best = self.error, self.x
+                if stalled >= _PATIENCE and least_error < 10 * _REDUCED_ACCURACY:
                     raise np.linalg.LinAlgError("rounding has stopped the progress")
                 self._step()
         except (np.linalg.LinAlgError, FloatingPointError) as error:
-            if self._error <= _REDUCED_ACCURACY:
-                return Stop.OPTIMAL, f"to an accuracy of {self._error:.0e} only"
-            return Stop.BREAKDOWN, str(error)
-        return Stop.ITERATIONS, ""
-
-    @property
-    def _gap(self) -> float:
-        return float(sum(cone.point @ cone.point for cone in self.cones))
+            if least_error > _REDUCED_ACCURACY:
+                return Stop.BREAKDOWN, str(error)
+            self.x = best
+            return Stop.OPTIMAL, f"to an accuracy of {least_error:.0e} only"
+        return stop, ""
 
     def _step(self) -> None:
-        cones, gap = self.cones, self._gap
         self.newton.renew()
-        # Rough Newton steps serve until the gap is a thousandth of the objective.
-        objective = max(abs(self.program.c @ self.x), 1e-6 * np.abs(self.program.c).max())
-        accuracy = float(np.clip(1e3 * gap / objective, 1e-7, 1.0)) if objective else 1.0
+        targets, reach = self._predict()
+        tolerance = _CORRECTOR_TOLERANCE * self._looseness
+        dx, dS, dZ = self._direction(targets, tolerance, refine=self.error < 1e-3)
+        fraction = 0.9 + 0.09 * reach
+        primal, dual = self._length(dS, fraction), self._length(dZ, fraction)
+        for cone, S, Z in zip(self.cones, dS, dZ, strict=True):
+            cone.advance(primal * S, dual * Z)
+        self.x, self.shifts = self.x + primal * dx, (1 - primal) * self.shifts
+        self.iterations += 1
+        expected = (1 - dual) * self.dual_residual
+        self._measure()
+        self._tighten(abs((self.dual_residual - expected) @ self.x))
 
-        dx, dS, dZ = self._direction(
-            [cone.diagonal(0 * cone.point) for cone in cones], 0.1 * accuracy
-        )
-        rates = [cone.rates(d) for cone, d in zip(cones, dS, strict=True)]
+    def _predict(self) -> tuple[list[Array], float]:
+        """Return the corrector's targets, and how far the step straight to the optimum can go."""
+        cones = self.cones
+        zeros = [cone.diagonal(0 * cone.point) for cone in cones]
+        _, dS, dZ = self._direction(zeros, _PREDICTOR_TOLERANCE * self._looseness)
+        rates = [cone.rates(S) for cone, S in zip(cones, dS, strict=True)]
         primal = _step_length(min(least for least, _ in rates))
         dual = _step_length(-1 - max(greatest for _, greatest in rates))  # dZ is -point - dS
-        predicted = sum(
+        gap = sum(
             np.vdot(cone.diagonal(cone.point) + primal * S, cone.diagonal(cone.point) + dual * Z)
             for cone, S, Z in zip(cones, dS, dZ, strict=True)
         )
         reach = min(primal, dual)
-        centering = min(1.0, max(predicted / gap, 0.0) ** max(1.0, 3 * reach**2))
-
+        centering = min(1.0, max(gap / self.gap, 0.0) ** max(1.0, 3 * reach**2))
         targets = [
-            cone.diagonal(centering * gap / self.degree / cone.point) - cone.second_order(S, Z)
+            cone.diagonal(centering * self.gap / self.degree / cone.point) - cone.second_order(S, Z)
             for cone, S, Z in zip(cones, dS, dZ, strict=True)
         ]
-        dx, dS, dZ = self._direction(targets, 0.03 * accuracy, refine=self._error < 1e-3)
-        fraction = 0.9 + 0.09 * reach
-        primal, dual = self._length(dS, fraction), self._length(dZ, fraction)
-        self.x = self.x + primal * dx
-        self.shifts = (1 - primal) * self.shifts
-        for cone, S, Z in zip(cones, dS, dZ, strict=True):
-            cone.advance(primal * S, dual * Z)
+        return targets, reach
 
     def _direction(
         self, targets: Sequence[Array], tolerance: float, refine: bool = False
     ) -> Direction:
-        """Return the step to feasibility after which, in each cone, ``dS + Z + dZ`` is its target."""
+        """Return the step to feasibility that makes ``point + dS + dZ`` each cone's target."""
         b = -self.program.c
-        for cone, target, residual in zip(self.cones, targets, self._residuals, strict=True):
+        for cone, target, residual in zip(self.cones, targets, self.residuals, strict=True):
             if (difference := target - residual).any():
                 cone.add_adjoint(difference, b)
         dx = self.newton.solve(b, tolerance, refine)
         if not np.isfinite(dx).all():
             raise np.linalg.LinAlgError("the Newton step is not finite")
-        dS = [cone.apply(dx) + r for cone, r in zip(self.cones, self._residuals, strict=True)]
+        dS = [cone.apply(dx) + r for cone, r in zip(self.cones, self.residuals, strict=True)]
         dZ = [
             target - cone.diagonal(cone.point) - S
             for cone, target, S in zip(self.cones, targets, dS, strict=True)
@@ -127,46 +124,54 @@ class InteriorPoint:
         pairs = list(zip(self.cones, directions, strict=True))
         length = _step_length(min(cone.rates(d)[0] for cone, d in pairs) / fraction, longest)
         for _ in range(_BACKTRACKS):
-            if all(cone.contains(length * d) for cone, d in pairs):
+            if all(cone.exact_rates or cone.contains(length * d) for cone, d in pairs):
                 return length
             length *= 0.8
         raise np.linalg.LinAlgError("no step stays inside the cone")
 
-    def _verdict(self) -> Stop | None:
-        """Measure the iterate, and return the reason to stop at it, if there is one."""
-        c, x = self.program.c, self.x
-        feasible = not self.shifts.any()
-        if feasible and not c.any():
-            return Stop.OPTIMAL
-        if feasible and self._reach_goal():
-            return Stop.GOAL
-        self._residuals = [
-            -shift * cone.unit() if shift else 0.0
-            for cone, shift in zip(self.cones, self.shifts, strict=True)
-        ]
-        image = np.zeros(len(c))
-        for cone in self.cones:
+    def _tighten(self, spoilt: float) -> None:
+        """Ask more of conjugate gradients if they `spoilt` the dual objective, or near the end."""
+        if spoilt > 0.2 * self.gap:
+            self._looseness *= max(0.03, 0.1 * self.gap / spoilt)
+        self._looseness = max(1e-7, min(self._looseness, 1e3 * self.error))
+
+    def _measure(self) -> None:
+        """Compute the residuals, the gap and the one relative `error` that sums them up."""
+        c = self.program.c
+        self.residuals: list[Array | float] = []
+        image, violation = np.zeros(len(c)), 0.0
+        for cone, shift in zip(self.cones, self.shifts, strict=True):
             cone.add_adjoint(cone.point, image)
-        violation = sum(
-            np.vdot(residual, cone.diagonal(cone.point))
-            for cone, residual, shift in zip(self.cones, self._residuals, self.shifts, strict=True)
-            if shift
+            self.residuals.append(-shift * cone.unit() if shift else 0.0)
+            if shift:
+                violation += np.vdot(self.residuals[-1], cone.diagonal(cone.point))
+        self.gap = float(sum(cone.point @ cone.point for cone in self.cones))
+        self.dual_residual = image - c
+        self.primal_value = float(c @ self.x)
+        self.dual_value = float(self.x @ image - self.gap - violation)
+        size = max(abs(self.primal_value), 1e-2 * np.abs(c).max()) or 1.0
+        self.error = max(
+            max(self.gap, abs(self.primal_value - self.dual_value)) / size,
+            10 * float(self.shifts.max()) / self._first_shift,
+            1e-2 * float(np.linalg.norm(self.dual_residual) / (np.linalg.norm(c) or 1.0)),
         )
-        gap, primal_value = self._gap, float(c @ x)
-        dual_value = float(x @ image - gap - violation)
-        size = max(abs(primal_value), 1e-2 * float(np.abs(c).max(initial=0.0))) or 1.0
-        self._error = max(
-            max(gap, abs(primal_value - dual_value)) / size,
-            float(self.shifts.max()) / (self._first_shift or 1.0) * 10,
-            1e-2 * float(np.linalg.norm(image - c) / (np.linalg.norm(c) or 1.0)),
-        )
-        if self._error <= self.tolerance:
+
+    def _reason_to_stop(self, cap: int) -> Stop | None:
+        c = self.program.c
+        if self.shifts.any():
+            if self.dual_value > _CERTAINTY * np.linalg.norm(self.dual_residual + c):
+                return Stop.INFEASIBLE
+        elif not c.any():
             return Stop.OPTIMAL
-        if not feasible and dual_value > _CERTAINTY * np.linalg.norm(image):
-            return Stop.INFEASIBLE
-        if feasible and -primal_value > _CERTAINTY * self._data_size * np.linalg.norm(c):
+        elif self._reach_goal():
+            return Stop.GOAL
+        elif -self.primal_value > _CERTAINTY * self._data_size * np.linalg.norm(c):
             return Stop.UNBOUNDED
-        return None
+        if self.error <= self.tolerance:
+            return Stop.OPTIMAL
+        if self.iterations >= cap:
+            return Stop.ITERATIONS
+        return Stop.TIME if time.monotonic() >= self.deadline else None
 
     def _reach_goal(self) -> bool:
         """Move straight down the objective to the goal, if the slack allows it already."""
@@ -180,10 +185,10 @@ class InteriorPoint:
         dS = [cone.apply(dx) for cone in self.cones]
         if not all(cone.contains(S) for cone, S in zip(self.cones, dS, strict=True)):
             return False
-        self.x = self.x + max(1.0, self._length(dS, 0.99, longest=10.0)) * dx
+        self.x = self.x + max(1 + 1e-12, self._length(dS, 0.99, longest=10.0)) * dx
         return True
 
 
 def _step_length(least_rate: float, longest: float = 1.0) -> float:
-    """Return the longest step, up to a bound, that keeps ``1 + step * rate`` from going negative."""
+    """Return the longest step, up to a bound, for which ``1 + step * rate`` is not negative."""
     return longest if least_rate * longest >= -1 else -1 / least_rate

@@ -4,13 +4,13 @@ import numpy as np
 
 from sparsefir._arrays import Array
 
-_LARGEST_EXACT_ORDER = 90
+LARGEST_EXACT_ORDER = 90
 _LANCZOS_STEPS = 20
 
 
 def extreme_eigenvalues(M: Array) -> tuple[float, float]:
     """Return the least and greatest eigenvalue: for a large M, estimates from just inside."""
-    values = np.linalg.eigvalsh(M if len(M) <= _LARGEST_EXACT_ORDER else _lanczos(M))
+    values = np.linalg.eigvalsh(M if len(M) <= LARGEST_EXACT_ORDER else _lanczos(M))
     return float(values[0]), float(values[-1])
 
 
