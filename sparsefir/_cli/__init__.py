@@ -1,0 +1,90 @@
+"""The command line. Each command's module has ``add_parser(subparsers)``, which sets `run`."""
+
+import argparse
+import importlib.metadata
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from sparsefir._cli import backends, bound, example, export, fit, plot, synth, verify
+from sparsefir._cli.console import Exit, note, print_json
+from sparsefir._errors import InputError, SparseFIRError
+
+_COMMANDS = (synth, verify, example, bound, fit, plot, export, backends)
+
+
+class _Parser(argparse.ArgumentParser):
+    """A parser that raises our error on a mistake, and takes no flag by its first letters."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **{"allow_abbrev": False, **options})
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\nSee `{self.prog} --help`.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line."""
+    parser = _Parser(
+        prog="sparsefir",
+        description="Design certified sparse H-infinity controllers as FIR filters.",
+        epilog="Exit codes: 0 success, 1 no controller or a rejected proof, 2 bad input. "
+        "For a first design, try: sparsefir example 1",
+    )
+    parser.add_argument("--version", action="version", version=f"sparsefir {_version()}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        command.add_parser(subparsers)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may not fit the console's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        code = _run(words)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has left, as `head` does; keep Python's exit quiet too
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return int(Exit.BROKEN_PIPE)
+    return int(code)
+
+
+def _run(words: list[str]) -> int:
+    parser = build_parser()
+    if not words:
+        parser.print_help(sys.stderr)
+        return Exit.BAD_INPUT
+    try:
+        args = parser.parse_args(words)
+        return args.run(args)
+    except SystemExit as stop:  # --help and --version
+        return stop.code if isinstance(stop.code, int) else Exit.FAULT
+    except BrokenPipeError:
+        raise
+    except KeyboardInterrupt:
+        code, message = Exit.INTERRUPTED, "Interrupted."
+    except (SparseFIRError, OSError) as error:
+        code, message = Exit.BAD_INPUT, str(error)
+    except MemoryError:
+        code, message = Exit.BAD_INPUT, "Out of memory. Try a lower order or a smaller plant."
+    except Exception as error:
+        if os.environ.get("SPARSEFIR_DEBUG"):
+            raise
+        code = Exit.FAULT
+        message = f"A fault in sparsefir: {error!r}. Set SPARSEFIR_DEBUG=1 to see where."
+    note(f"sparsefir: error: {message}")
+    if "--json" in words:
+        print_json({"status": "error", "message": message, "norm": None, "taps": None})
+    return code
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("sparsefir")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,171 @@
+"""Flags that several commands share, and the values that they stand for."""
+
+import argparse
+import os
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import sparsefir as sf
+from sparsefir._arrays import Array, Mask
+from sparsefir._errors import InputError
+from sparsefir._files.paths import as_path, naming, suffix_among
+from sparsefir._files.plant import load_plant_and_pattern
+from sparsefir._synthesis.request import STRATEGIES
+from sparsefir._systems.plant import Plant
+from sparsefir.formulation._objectives import OBJECTIVES
+
+_INPUTS = ("plant", "result", "controller", "pattern", "initial", "config", "costs", "forbidden")
+
+# Each is a keyword of the library, and a flag of the same name with hyphens.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "order": {"type": int, "metavar": "N", "help": "the highest delay (default: 0)"},
+    "backend": {"metavar": "NAME", "help": "the SDP solver, or a list a,b to fall back along"},
+    "config": {"metavar": "FILE", "help": "a TOML file of backends and their options"},
+    "strategy": {"choices": STRATEGIES, "help": "the algorithm (default: auto)"},
+    "iterations": {
+        "nargs": "+",
+        "metavar": "K",
+        "help": "caps on the F0 step, the P-step and the K-step, such as 10,5,2",
+    },
+    "max_rounds": {"type": int, "metavar": "N", "help": "the most rounds of a P- and a K-step"},
+    "time_limit": {"type": float, "metavar": "SECONDS", "help": "stop then, with the best so far"},
+    "seed": {"type": int, "metavar": "N", "help": "the seed of the random starts (default: 0)"},
+    "initial": {"metavar": "FILE", "help": "a saved result or controller to start from"},
+    "max_gain": {"type": float, "metavar": "G", "help": "a bound on each tap entry's modulus"},
+    "decay_rate": {"type": float, "metavar": "R", "help": "every mode decays as exp(-R t)"},
+    "h2": {"type": float, "metavar": "BOUND", "help": "a bound on the H2 norm too"},
+    "objective": {"choices": tuple(OBJECTIVES), "help": "what the steps minimize as well"},
+}
+
+
+def add_command(
+    subparsers: Any, name: str, run: Callable[[argparse.Namespace], int], summary: str
+) -> argparse.ArgumentParser:
+    """Add a command, with the flags that all of them take."""
+    parser = subparsers.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument("--json", action="store_true", help="print one JSON object, and no text")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def add_options(parser: argparse.ArgumentParser, *names: str) -> None:
+    """Add the flags for these keywords of the library, or for all that `synthesize` takes."""
+    group = parser.add_argument_group("options of the design")
+    for name in names or _OPTIONS:
+        group.add_argument("--" + name.replace("_", "-"), **_OPTIONS[name])
+
+
+def read_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords whose flags were given, so that the library's defaults hold."""
+    given = {name: value for name in _OPTIONS if (value := getattr(args, name, None)) is not None}
+    if "iterations" in given:
+        given["iterations"] = whole_numbers("--iterations", given["iterations"])
+    if "initial" in given:
+        given["initial"] = sf.load_controller(given["initial"])
+    return given
+
+
+def whole_numbers(flag: str, words: list[str]) -> list[int]:
+    """Return the numbers of a flag, which commas or spaces separate."""
+    text = " ".join(words)
+    try:
+        return [int(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"{flag} takes whole numbers, such as 10,5,2, not {text!r}.") from None
+
+
+def add_target(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    """Add --gamma and --mu."""
+    target = parser.add_mutually_exclusive_group(required=required)
+    target.add_argument("--gamma", type=float, metavar="G", help="a bound on the norm")
+    target.add_argument("--mu", type=float, metavar="M", help="a bound on the norm's square")
+
+
+def add_plant(parser: argparse.ArgumentParser, *, sampled: bool = True) -> None:
+    """Add PLANT and the flags that say how to read it."""
+    parser.add_argument("plant", metavar="PLANT", help="a JSON, NPZ or MAT file")
+    add = parser.add_argument_group("reading the plant").add_argument
+    add("--dt", type=float, metavar="T", help="the sample time if the file has none; 0: continuous")
+    add("--nmeas", type=int, metavar="N", help="for A, B, C, D: the last N outputs are y")
+    add("--ncon", type=int, metavar="N", help="for A, B, C, D: the last N inputs are u")
+    if sampled:
+        add("--sample-at", type=float, metavar="T", help="sample a continuous plant every T")
+        add("--delay-measurement", action="store_true", help="delay y a sample, to remove D22")
+
+
+def read_plant(args: argparse.Namespace) -> tuple[Plant, Mask | None]:
+    """Return the discrete plant, and the pattern that its file carries, if any."""
+    plant, pattern = load_plant_and_pattern(
+        args.plant,
+        dt=args.dt,
+        nmeas=args.nmeas,
+        ncon=args.ncon,
+        sample_at=args.sample_at,
+        delay_measurement=args.delay_measurement,
+    )
+    if not plant.dt:
+        raise InputError(
+            f"{args.plant}: The plant is continuous (dt = 0), and an FIR controller needs a "
+            "sample time. Give one with --sample-at T."
+        )
+    return plant, pattern
+
+
+def add_pattern(parser: argparse.ArgumentParser) -> None:
+    """Add --pattern."""
+    parser.add_argument(
+        "--pattern",
+        metavar="FILE|diagonal|dense",
+        help="which links may be used (default: the plant file's pattern, or else dense)",
+    )
+
+
+def read_problem(args: argparse.Namespace) -> tuple[Plant, Array | None]:
+    """Return the discrete plant and the pattern, where None is dense."""
+    plant, own = read_plant(args)
+    if args.pattern is None:
+        return plant, own
+    if args.pattern.lower() == "dense":
+        return plant, None
+    if args.pattern.lower() == "diagonal":
+        if plant.nu != plant.ny:
+            raise InputError(
+                f"A diagonal pattern pairs each control with one measurement, and the plant has "
+                f"{plant.nu} controls and {plant.ny} measurements. Give the pattern in a file."
+            )
+        return plant, np.eye(plant.nu)
+    if not os.path.lexists(as_path(args.pattern)):
+        raise InputError(f"--pattern {args.pattern}: Give a file that exists, diagonal or dense.")
+    return plant, sf.load_pattern(args.pattern)
+
+
+def check_output(args: argparse.Namespace, path: str | None, *suffixes: str) -> None:
+    """Refuse, before any long work, a file that cannot be written or that the command reads."""
+    if path is None:
+        return
+    target = as_path(path)
+    if target.is_dir() or path.endswith(("/", os.sep)):
+        raise InputError(f"{path} is a folder. Give the name of a file to write.")
+    if suffixes:
+        suffix_among(path, *suffixes)
+    sources = [getattr(args, name, None) for name in _INPUTS]
+    for source in filter(None, [*sources, os.environ.get("SPARSEFIR_CONFIG")]):
+        if target.is_file() and as_path(source).exists() and target.samefile(as_path(source)):
+            raise InputError(f"{path} is an input of this command. Write to another file.")
+    with naming(path):
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError("Cannot write it, as it is read-only.")
+        if target.exists() and not target.is_file():
+            return  # a pipe or a device, which is written in place
+        try:
+            tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(target))).close()
+        except FileNotFoundError as error:
+            raise InputError("Cannot write it, as its folder does not exist.") from error
+        except OSError as error:
+            raise InputError(f"Cannot write it: {error.strerror}.") from error

@@ -1,0 +1,28 @@
+"""``sparsefir bound``: a norm that no controller can beat."""
+
+import argparse
+import math
+from typing import Any
+
+import sparsefir as sf
+from sparsefir._cli import arguments
+from sparsefir._cli.console import Exit, Progress, print_fields, print_json
+
+
+def add_parser(subparsers: Any) -> None:
+    summary = "find a lower bound on the norm, over controllers of every order and pattern"
+    parser = arguments.add_command(subparsers, "bound", run, summary)
+    arguments.add_plant(parser)
+    arguments.add_options(parser, "backend", "config", "time_limit")
+
+
+def run(args: argparse.Namespace) -> int:
+    plant, _ = arguments.read_plant(args)
+    with Progress(args.quiet):
+        bound = sf.lower_bound(plant, **arguments.read_options(args))
+    stabilizable = math.isfinite(bound)
+    if args.json:
+        print_json({"status": "bounded" if stabilizable else "infeasible", "lower_bound": bound})
+    else:
+        print_fields({"lower bound": bound if stabilizable else "inf: no controller stabilizes it"})
+    return Exit.SUCCESS if stabilizable else Exit.FAILURE
