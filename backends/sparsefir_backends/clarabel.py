@@ -14,7 +14,7 @@ import scipy.sparse
 
 from sparsefir._arrays import positive_number
 from sparsefir._errors import InputError
-from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution, Stop
+from sparsefir.lmi import AffineLMI, FlatBackend, FlatProgram, Program, Solution, Stop
 from sparsefir_backends._options import one_of, solver_settings
 from sparsefir_backends._packages import missing
 
@@ -27,6 +27,7 @@ _STOPS = {
 }
 _MOST_ITERATIONS = 200
 _LARGEST_CAP = 2**31 - 1
+_CLIQUE_GROWTH = 1.3  # from fill and from the other cliques, as measured on steps
 
 
 class ClarabelBackend(FlatBackend):
@@ -56,8 +57,9 @@ class ClarabelBackend(FlatBackend):
 
     def memory(self, program: Program) -> int:
         # The KKT matrix holds a dense block, of the order of the triangle, for each LMI.
-        triangles = [lmi.order * (lmi.order + 1) // 2 for lmi in program.lmis]
-        return super().memory(program) + 60 * sum(each**2 for each in triangles)
+        chordal = self.settings.get("chordal_decomposition_enable", True)
+        orders = [_decomposed_order(lmi) if chordal else lmi.order for lmi in program.lmis]
+        return super().memory(program) + 55 * sum((n * (n + 1) // 2) ** 2 for n in orders)
 
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
@@ -111,6 +113,21 @@ class ClarabelBackend(FlatBackend):
             except (TypeError, ValueError, OverflowError) as error:
                 raise InputError(f"Clarabel refuses {name} = {value!r}: {error}") from error
         return settings
+
+
+def _decomposed_order(lmi: AffineLMI) -> int:
+    """Estimate the order of one dense LMI that costs as much as this one's chordal cliques."""
+    used = lmi.constant != 0
+    for term in lmi.terms:
+        block = used[term.rows, term.columns]
+        if not term.variable.shape:
+            block |= np.eye(len(block), dtype=bool) if term.left is None else term.left != 0
+            continue
+        rows = np.ones(len(block), bool) if term.left is None else term.left.any(axis=1)
+        block[rows] |= True if term.right is None else term.right.any(axis=0)
+    degrees = np.sort((used | used.T).sum(axis=0))[::-1]
+    largest_clique = np.count_nonzero(degrees > np.arange(lmi.order))  # or more than it
+    return min(lmi.order, int(_CLIQUE_GROWTH * largest_clique))
 
 
 @contextlib.contextmanager

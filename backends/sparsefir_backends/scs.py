@@ -74,7 +74,7 @@ class ScsBackend(FlatBackend):
 
     def memory(self, program: Program) -> int:
         # The factor of the KKT matrix fills in to about a triangle of the order of the unknowns.
-        return 2 * super().memory(program) + 8 * program.size**2
+        return 3 * super().memory(program) + 10 * program.size**2
 
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
@@ -118,7 +118,7 @@ class ScsBackend(FlatBackend):
 
 
 class _Muffled(io.StringIO):
-    """Drops what this thread prints, since SCS reports failures aloud. Other threads get through."""
+    """Drops what this thread prints, since SCS prints its failures. Other threads get through."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -54,7 +54,10 @@ class Backend(ABC):
 
     @classmethod
     def variants(cls) -> tuple[str, ...]:
-        """Return what may follow a colon in the name. The constructor then takes one, first."""
+        """Return the variants to list, if the name has a colon and a variant, as ``picos:qics``.
+
+        The constructor then takes the variant as its first argument, and refuses an unknown one.
+        """
         return ()
 
     def unavailable(self) -> str | None:

@@ -39,7 +39,7 @@ class FlatBackend(Backend):
         """Return the bytes that the flat program takes. A subclass adds those of its solver."""
         entries = sum(lmi.order**2 for lmi in program.lmis)
         copies = 2 if self.layout == "full" else 1
-        return 100 * copies * count_nonzeros(program) + 100 * entries
+        return 60 * copies * count_nonzeros(program) + 100 * entries
 
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         began = time.perf_counter()

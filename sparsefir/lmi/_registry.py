@@ -31,7 +31,7 @@ def get_backend(name: str, /, **options: object) -> Backend:
         raise unknown_name("backend", name, backend_names())
     kind = _load(family)
     spelt = family + colon + variant
-    if spelt not in _spellings(family):
+    if bool(colon) == (_spellings(family) == [family]):
         raise unknown_name("backend", name, backend_names())
     arguments = [variant] if colon else []
     _check_options(spelt, kind, len(arguments), options)
@@ -41,8 +41,7 @@ def get_backend(name: str, /, **options: object) -> Backend:
         raise
     except Exception as error:
         raise BackendError(f"Backend {spelt} failed to start: {error!r}") from error
-    if getattr(backend, "name", None) != spelt:
-        backend.name = spelt
+    backend.name = spelt
     return backend
 
 
@@ -70,9 +69,11 @@ def _survey() -> Iterator[tuple[str, Backend | None, str | None]]:
     for name in backend_names():
         try:
             backend = get_backend(name)
-            yield name, backend, backend.unavailable()
+            reason = backend.unavailable()
         except Exception as error:  # one broken plug-in must not hide the others
             yield name, None, str(error) or repr(error)
+        else:
+            yield name, backend, reason
 
 
 @functools.cache

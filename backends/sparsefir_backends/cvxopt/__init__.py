@@ -25,7 +25,7 @@ class CvxoptBackend(FlatBackend):
 
     name = "cvxopt"
 
-    def __init__(self, *, kkt: str = "chol", tolerance: float = TOLERANCE) -> None:
+    def __init__(self, *, kkt: str = "structured", tolerance: float = TOLERANCE) -> None:
         self.kkt = one_of("KKT solver", kkt, ("structured", "chol", "qr", "ldl"))
         self.tolerance = positive_number("tolerance", tolerance)
 
@@ -50,8 +50,8 @@ def kkt_memory(kkt: str, program: Program) -> int:
     packed = len(program.h) + sum(lmi.order * (lmi.order + 1) // 2 for lmi in program.lmis)
     doubles = {
         "structured": 3 * unknowns**2,
-        "chol": 2 * full * unknowns + unknowns**2,
-        "qr": 2 * full * unknowns,
+        "chol": full * unknowns + unknowns**2,
+        "qr": full * unknowns,
         "ldl": (unknowns + packed) ** 2,
     }
     return 8 * (doubles[kkt] + 40 * full)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 
 import cvxopt
 import cvxopt.solvers
@@ -11,6 +12,7 @@ import numpy as np
 from sparsefir._threads import blas_threads
 from sparsefir.lmi import FlatProgram, Solution, Stop
 from sparsefir_backends.cvxopt._stock import Clock, dimensions, sparse_matrix, stock_kkt
+from sparsefir_backends.cvxopt._structured import StructuredSystem
 
 
 def solve(
@@ -18,8 +20,13 @@ def solve(
 ) -> Solution:
     """Solve with this KKT solver. The options go with the call, so the global ones play no part."""
     began = time.perf_counter()
-    G = sparse_matrix(flat.A)
-    factor = stock_kkt(kkt, G, flat)
+    factor: Callable
+    if kkt == "structured":
+        system = StructuredSystem(flat)
+        G, factor = system.G, system.factor
+    else:
+        G = sparse_matrix(flat.A)
+        factor = stock_kkt(kkt, G, flat)
     data = cvxopt.matrix(flat.c), G, cvxopt.matrix(flat.b), dimensions(flat)
     options = dict.fromkeys(("abstol", "reltol", "feastol"), tolerance)
     options |= {"maxiters": cap, "show_progress": False}

@@ -8,6 +8,7 @@ from typing import Any
 
 from sparsefir._arrays import positive_number
 from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
+from sparsefir.lmi._flatten import count_nonzeros
 from sparsefir_backends import cvxopt
 from sparsefir_backends._options import one_of, solver_settings
 from sparsefir_backends._packages import missing
@@ -41,8 +42,8 @@ class PicosBackend(FlatBackend):
         tolerance: float | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
-        self.solver = one_of("PICOS solver", solver, _PACKAGES)
-        self.name = f"picos:{solver}"
+        self.name = one_of("backend", f"picos:{solver}", [f"picos:{each}" for each in _PACKAGES])
+        self.solver = solver
         if tolerance is None:
             tolerance = cvxopt.TOLERANCE if solver == "cvxopt" else 1e-8
         self.tolerance = positive_number("tolerance", tolerance)
@@ -54,7 +55,7 @@ class PicosBackend(FlatBackend):
 
     @classmethod
     def variants(cls) -> tuple[str, ...]:
-        return tuple(_PACKAGES)
+        return "cvxopt", "mosek", "qics"  # PICOS cannot tell enough of the others to list them
 
     def unavailable(self) -> str | None:
         package, extra = _PACKAGES[self.solver]
@@ -66,7 +67,13 @@ class PicosBackend(FlatBackend):
         if self.solver == "cvxopt":
             return copies + cvxopt.kkt_memory("chol", program)
         entries = len(program.h) + sum(lmi.order**2 for lmi in program.lmis)
-        return copies + 8 * (3 * program.size**2 + 40 * entries)
+        doubles = 3 * program.size**2 + 40 * entries
+        if self.solver == "qics":
+            # It keeps four dense matrices for an unknown that has as many nonzeros as an LMI rows.
+            rows = sum(lmi.order for lmi in program.lmis)
+            dense_unknowns = min(program.size, 2 * count_nonzeros(program) // max(rows, 1))
+            doubles += 4 * dense_unknowns * entries
+        return copies + 8 * doubles
 
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
