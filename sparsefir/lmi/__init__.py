@@ -2,6 +2,7 @@
 
 from sparsefir.lmi._backend import Backend, Solution, Stop
 from sparsefir.lmi._block import BlockLMI
+from sparsefir.lmi._export import write_cbf, write_sdpa
 from sparsefir.lmi._expression import Constant, Expression, identity
 from sparsefir.lmi._flat_backend import FlatBackend
 from sparsefir.lmi._flatten import FlatProgram, flatten
@@ -33,4 +34,6 @@ __all__ = [
     "flatten",
     "get_backend",
     "identity",
+    "write_cbf",
+    "write_sdpa",
 ]
