@@ -1,0 +1,1 @@
+"""The checks behind `sparsefir.testing`, and the programs that they solve."""
