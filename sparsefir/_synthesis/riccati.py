@@ -16,6 +16,7 @@ from sparsefir._synthesis.problem import Design, Problem
 from sparsefir._synthesis.result import StepRecord
 from sparsefir._synthesis.run import CORE, Run
 from sparsefir._systems.balance import normalized
+from sparsefir._systems.gramian import gramian
 from sparsefir._systems.norm import gain_estimate
 from sparsefir._systems.plant import close_loop
 from sparsefir._systems.statespace import StateSpace
@@ -110,12 +111,7 @@ def _variances(A: Array, B: Array) -> Array:
     """Return the diagonal of the Gramian, with a little noise on the states that B leaves out."""
     W = B @ B.T
     W = W + 1e-6 * (W.diagonal().max() or 1.0) * np.eye(len(A))
-    for _ in range(_DOUBLINGS):
-        increment = A @ W @ A.T
-        W, A = W + increment, A @ A
-        if not np.any(increment.diagonal() > 0.01 * W.diagonal()):
-            break
-    return np.abs(W.diagonal())
+    return np.abs(gramian(A, W, 0.01).diagonal())
 
 
 def _solve_riccati(A: Array, B: Array, C: Array, D: Array, noise: Array) -> Array | None:

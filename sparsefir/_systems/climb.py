@@ -7,6 +7,25 @@ _GOLDEN_SECTION = (3 - math.sqrt(5)) / 2
 _MAX_STEPS = 60
 
 
+def ascend(
+    gain: Callable[[float], float],
+    frequency: float,
+    value: float,
+    width: float,
+    last: float,
+    tolerance: float,
+) -> tuple[float, float]:
+    """Like `climb`, from one point: walk uphill, within [0, last], until the peak is enclosed."""
+    for _ in range(_MAX_STEPS):
+        low, high = max(frequency - width, 0.0), min(frequency + width, last)
+        left, right = (value if end == frequency else gain(end) for end in (low, high))
+        if not max(left, right) > value:
+            return climb(gain, (low, frequency, high), (left, value, right), tolerance)
+        value, frequency = max((left, low), (right, high))
+        width *= 2
+    return value, frequency
+
+
 def climb(
     gain: Callable[[float], float],
     frequencies: Sequence[float],

@@ -17,13 +17,13 @@ from scipy.linalg import lapack
 from sparsefir._arrays import Array, positive_number, real_array
 from sparsefir._errors import InputError
 from sparsefir._systems.balance import normalized
-from sparsefir._systems.climb import climb
+from sparsefir._systems.climb import ascend
+from sparsefir._systems.response import Response, largest_singular_value
 from sparsefir._systems.statespace import StateSpace
 from sparsefir._threads import blas_threads
 
 _TOLERANCE = 1e-9
 _MAX_LEVELS = 50
-_LARGEST_SMALL_ORDER = 40
 _FREQUENCIES_AT_ONCE = 8
 _SAFE_RECIPROCAL_CONDITION = 1e-5
 
@@ -61,11 +61,11 @@ def peak_gain(system: StateSpace) -> Peak:
     if not all(np.isfinite(matrix).all() for matrix in system[:4]):
         return Peak(math.inf, math.nan)
     if not len(system.A):
-        return Peak(float(_largest_singular_values(system.D)), 0.0)
+        return Peak(largest_singular_value(system.D), 0.0)
     with blas_threads(len(system.A)), np.errstate(all="ignore"):
         system, _, input_unit, output_unit = normalized(system)
-        response = _Response(system)
-        if not response.stable:
+        response = Response(system)
+        if not np.all(response.damping > 0):
             return Peak(math.inf, math.nan)
         try:
             norm, frequency = _highest_peak(response)
@@ -76,12 +76,12 @@ def peak_gain(system: StateSpace) -> Peak:
 
 def gain_estimate(system: StateSpace) -> float:
     """Return a stable system's highest gain on its likely peaks, which is at most its norm."""
-    response = _Response(system)
-    return float(response.gains(response.likely_peaks()).max())
+    response = Response(system)
+    return float(_gains(response, _likely_peaks(response)).max())
 
 
-def _highest_peak(response: "_Response") -> tuple[float, float]:
-    norm, frequency = response.highest(response.likely_peaks())
+def _highest_peak(response: Response) -> tuple[float, float]:
+    norm, frequency = _highest(response, _likely_peaks(response))
     for _ in range(_MAX_LEVELS):
         if not 0 < norm < math.inf:
             break
@@ -91,7 +91,7 @@ def _highest_peak(response: "_Response") -> tuple[float, float]:
         # A costly response is tried on a spread of the intervals at a time: one success will do.
         batches = 1 if response.small else math.ceil(len(middles) / _FREQUENCIES_AT_ONCE)
         for batch in range(batches if len(middles) else 0):
-            found = response.highest(middles[batch::batches], crossings, level)
+            found = _highest(response, middles[batch::batches], crossings, level)
             norm, frequency = max((norm, frequency), found)
             if norm > level:
                 break
@@ -100,106 +100,49 @@ def _highest_peak(response: "_Response") -> tuple[float, float]:
     return norm, frequency
 
 
-class _Response:
-    """The largest singular value against frequency, in radians a sample if time is discrete."""
-
-    def __init__(self, system: StateSpace) -> None:
-        self.system = system
-        self.small = len(system.A) <= _LARGEST_SMALL_ORDER
-        self.last_frequency = math.pi if system.dt else math.inf
-        if self.small:
-            self.poles = np.linalg.eigvals(system.A)
-        else:
-            T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(system.A), check_finite=False)
-            self.poles = T.diagonal().copy()
-            self._shifted = np.asfortranarray(-T)
-            self._B, self._C = U.conj().T @ system.B, system.C @ U
-        self.damping = 1 - np.abs(self.poles) if system.dt else -self.poles.real
-        self.stable = bool(np.all(self.damping > 0))
-        self._known: dict[float, float] = {}
-
-    def gain(self, frequency: float) -> float:
-        if frequency not in self._known:
-            if math.isinf(frequency):
-                value = _largest_singular_values(self.system.D)
-            elif self.small:
-                value = self.gains(np.array([frequency]))[0]
-            else:
-                value = _largest_singular_values(self._apply(frequency, self._B) + self.system.D)
-            self._known[frequency] = float(value)
-        return self._known[frequency]
-
-    def gains(self, frequencies: Array) -> Array:
-        if not self.small:
-            return np.array([self.gain(frequency) for frequency in frequencies])
-        A, B, C, D, _ = self.system
-        shifted = self._points(frequencies)[:, None, None] * np.eye(len(A)) - A
-        return _largest_singular_values(C @ np.linalg.solve(shifted, B[None]) + D)
-
-    def likely_peaks(self) -> Array:
-        """Return the poles' frequencies and a coarse sweep, or the most promising of them."""
-        if self.system.dt:
-            resonances, slowest, fastest = np.abs(np.angle(self.poles)), self.damping.min(), 3.0
-        else:
-            sizes = np.abs(self.poles)
-            resonances, slowest, fastest = np.abs(self.poles.imag), sizes.min(), 3 * sizes.max()
-        sweep = np.geomspace(slowest / 3, fastest, 12)
-        frequencies = np.unique(np.concatenate([[0.0], resonances, sweep]))
-        if self.small:
-            return frequencies
-        probe = np.cos(np.arange(self._B.shape[1]) ** 2.0)
-        driven, direct = self._B @ probe, self.system.D @ probe
-        sizes = np.array([np.linalg.norm(self._apply(f, driven) + direct) for f in frequencies])
-        return np.sort(frequencies[np.argsort(-sizes)[: _FREQUENCIES_AT_ONCE // 2]])
-
-    def highest(
-        self, frequencies: Array, fences: Array | None = None, level: float = 0.0
-    ) -> tuple[float, float]:
-        """Return the top of the peak on which the best of these frequencies lies.
-
-        The search stays between the nearest two `fences`, and is skipped well below `level`.
-        """
-        ends = max((self.gain(end), -end) for end in (0.0, self.last_frequency))
-        gains = self.gains(frequencies)
-        best = float(gains.max()), float(frequencies[gains.argmax()])
-        if best[0] <= ends[0]:
-            return ends[0], abs(ends[1])
-        if best[0] < (0.99 if self.small else 1.0) * level:
-            return best
-        value, middle = best
-        if fences is None:
-            width = np.abs(self._points(np.array(middle)) - self.poles).min() / 2
-        else:
-            width = np.abs(fences - middle).min()
-        width = max(width, 1e-15 * middle)
-        for _ in range(_MAX_LEVELS):  # walk uphill until the peak is enclosed
-            around = max(middle - width, 0.0), min(middle + width, self.last_frequency)
-            left, right = self.gain(around[0]), self.gain(around[1])
-            if max(left, right) <= value:
-                points = around[0], middle, around[1]
-                return climb(self.gain, points, (left, value, right), _TOLERANCE / 100)
-            value, middle = max((left, around[0]), (right, around[1]))
-            width *= 2
-        return value, middle
-
-    def _points(self, frequencies: Array) -> Array:
-        return np.exp(1j * frequencies) if self.system.dt else 1j * frequencies
-
-    def _apply(self, frequency: float, B: Array) -> Array:
-        np.fill_diagonal(self._shifted, self._points(np.array(frequency)) - self.poles)
-        return self._C @ scipy.linalg.solve_triangular(self._shifted, B, check_finite=False)
+def _likely_peaks(response: Response) -> Array:
+    """Return the poles' frequencies and a coarse sweep, or the most promising of them."""
+    poles = response.poles
+    if response.system.dt:
+        resonances, slowest, fastest = np.abs(np.angle(poles)), response.damping.min(), 3.0
+    else:
+        resonances, slowest, fastest = np.abs(poles.imag), abs(poles).min(), 3 * abs(poles).max()
+    sweep = np.geomspace(max(slowest / 3, 1e-300), fastest, 12)
+    frequencies = np.unique(np.concatenate([[0.0], resonances, sweep]))
+    if response.small:
+        return frequencies
+    return frequencies[np.argsort(-response.sweep(frequencies))[: _FREQUENCIES_AT_ONCE // 2]]
 
 
-def _largest_singular_values(G: Array) -> Array:
-    if not G.size:
-        return np.zeros(G.shape[:-2])
-    if G.ndim == 2 and min(G.shape) > _LARGEST_SMALL_ORDER:
-        gram = G.conj().T @ G if len(G) > G.shape[1] else G @ G.conj().T
-        return np.sqrt(np.linalg.eigvalsh(gram)[-1])
-    return np.linalg.svd(G, compute_uv=False)[..., 0]
+def _gains(response: Response, frequencies: Array) -> Array:
+    if response.small:
+        return response.sweep(frequencies)
+    return np.array([response.gain(frequency) for frequency in frequencies])
 
 
-def _crossings(response: _Response, level: float) -> Array:
+def _highest(
+    response: Response, frequencies: Array, crossings: Array | None = None, level: float = 0.0
+) -> tuple[float, float]:
+    """Return the top of the peak on which the best of these frequencies lies.
+
+    The nearest of the `crossings` tells the peak's width. One well below `level` is not climbed.
+    """
+    ends = max((response.gain(end), -end) for end in (0.0, response.last_frequency))
+    gains = _gains(response, frequencies)
+    value, frequency = float(gains.max()), float(frequencies[gains.argmax()])
+    if value <= ends[0]:
+        return ends[0], abs(ends[1])
+    if value < (0.99 if response.small else 1.0) * level:
+        return value, frequency
+    if crossings is None:
+        width = np.abs(response.points(np.array(frequency)) - response.poles).min() / 2
+    else:
+        width = np.abs(crossings - frequency).min()
+    span = max(width, 1e-15 * frequency), response.last_frequency
+    return ascend(response.gain, frequency, value, *span, _TOLERANCE / 100)
+
+
+def _crossings(response: Response, level: float) -> Array:
     """Return sorted frequencies that include all those at which `level` is a singular value.
 
     Rounding moves eigenvalues off the axis, and a spare frequency does no harm, so a small system
@@ -222,7 +165,7 @@ def _crossings(response: _Response, level: float) -> Array:
     return np.unique(np.concatenate([ends, np.abs(eigenvalues.imag)]))
 
 
-def _standard_eigenvalues(system: StateSpace, response: _Response, level: float) -> Array | None:
+def _standard_eigenvalues(system: StateSpace, response: Response, level: float) -> Array | None:
     """Return the zeros of ``I - G~ G`` from a Hamiltonian matrix, or None if that is unsafe.
 
     A change of variable sends one end of the frequency axis to infinity. That end must be clear

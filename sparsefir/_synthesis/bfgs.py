@@ -1,0 +1,98 @@
+"""BFGS with a weak Wolfe line search, which copes with kinks (Lewis and Overton, 2013)."""
+
+import collections
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from sparsefir._arrays import Array
+
+Merit = Callable[[Array, float], tuple[float, Array | None]]
+"""A value and its gradient. Above the second argument, any value above it will do, and None."""
+
+_ARMIJO, _WOLFE = 1e-4, 0.9
+_TRIALS = 24
+_MEMORY = 40
+
+
+class _DenseInverseHessian:
+    def __init__(self, metric: Array) -> None:
+        self.H = metric.copy()
+
+    def times(self, gradient: Array) -> Array:
+        return self.H @ gradient
+
+    def update(self, s: Array, y: Array) -> None:
+        Hy, sy = self.H @ y, s @ y
+        half = np.outer(s, ((1 + y @ Hy / sy) / 2 * s - Hy) / sy)
+        self.H += half + half.T
+
+
+class _LimitedInverseHessian:
+    def __init__(self, diagonal: Array) -> None:
+        self.diagonal = diagonal
+        self.pairs: collections.deque[tuple[Array, Array]] = collections.deque(maxlen=_MEMORY)
+
+    def times(self, gradient: Array) -> Array:
+        weights = []
+        for s, y in reversed(self.pairs):
+            weights.append(s @ gradient / (s @ y))
+            gradient = gradient - weights[-1] * y
+        direction = self.diagonal * gradient
+        for (s, y), weight in zip(self.pairs, reversed(weights), strict=True):
+            direction += (weight - y @ direction / (s @ y)) * s
+        return direction
+
+    def update(self, s: Array, y: Array) -> None:
+        self.pairs.append((s, y))
+
+
+def iterates(merit: Merit, x: Array, metric: Array) -> Iterator[tuple[Array, float]]:
+    """Yield the start and each better point, with its value, until no step helps.
+
+    `metric` is a first inverse Hessian, or its diagonal, and then memory is limited. Its size
+    matters only in that the first step tried has length one in it.
+    """
+    value, gradient = merit(x, math.inf)
+    yield x, value
+    if gradient is None:
+        return
+    kind = _DenseInverseHessian if metric.ndim == 2 else _LimitedInverseHessian
+    square = gradient @ kind(metric).times(gradient)
+    if not 0 < square < math.inf:
+        return
+    inverse, step = kind(metric / math.sqrt(square)), 1.0
+    while True:
+        direction = -inverse.times(gradient)
+        found = _line_search(merit, x, value, gradient @ direction, direction, min(1.0, 4 * step))
+        if found is None:
+            return
+        step, value, new_gradient = found
+        s, y = step * direction, new_gradient - gradient
+        x, gradient = x + s, new_gradient
+        yield x, value
+        if s @ y > 0:
+            inverse.update(s, y)
+
+
+def _line_search(
+    merit: Merit, x: Array, value: float, slope: float, direction: Array, step: float
+) -> tuple[float, float, Array] | None:
+    """Return a step, its value and its gradient. Failing Wolfe's test, the longest that descends."""
+    if not -math.inf < slope < 0:
+        return None
+    short, long, found = 0.0, math.inf, None
+    for _ in range(_TRIALS):
+        ceiling = value + _ARMIJO * step * slope
+        trial, gradient = merit(x + step * direction, ceiling)
+        if gradient is None or not trial < ceiling:
+            long = step
+        else:
+            short, found = step, (step, trial, gradient)
+            if gradient @ direction >= _WOLFE * slope:
+                break
+        if short and long - short < 1e-3 * short:
+            break
+        step = 3 * short if math.isinf(long) else (short + long) / 2 if short else long / 3
+    return found

@@ -1,0 +1,234 @@
+"""Direct descent on the closed loop's norm, from one start or from many."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._synthesis.bfgs import iterates
+from sparsefir._synthesis.landscape import Landscape
+from sparsefir._synthesis.problem import Design, Problem
+from sparsefir._synthesis.result import StepRecord
+from sparsefir._synthesis.run import CORE, Run
+from sparsefir._systems.norm import peak_gain
+from sparsefir._systems.plant import close_loop
+
+ROUGH, FINE = 3e-4, 2e-6
+"""The relative progress over a window of iterations below which a descent has stalled."""
+
+_LEAST_DAMPING = 1e-7
+_LARGEST_GAIN = 1e6
+_ROUNDS = 8
+_SAME = 1e-3
+
+
+def polish(
+    problem: Problem, K: Array, run: Run, *, goal: float = 0.0, effort: float = 1.0
+) -> Design:
+    """Descend from K, less its entries outside the mask, stabilizing first if need be.
+
+    It stops at a local minimum, or below the norm `goal`, or when a budget in proportion to
+    `effort` is spent. The norm is exact, and infinite if no gain met the side conditions. There is
+    no P: `riccati.certify` and `riccati.certify_tightly` supply one.
+    """
+    descent = Descent(problem, run, goal)
+    descent.allow(effort / 4)
+    descent.descend(descent.landscape.entries(K), ROUGH if effort < 1 else FINE)
+    return descent.best
+
+
+class Descent:
+    """A search, whose `designs` meet the side conditions and have exact norms, the best last.
+
+    Its budget counts evaluations and not seconds, so that a seed reproduces it.
+    """
+
+    def __init__(self, problem: Problem, run: Run, goal: float = 0.0) -> None:
+        self.problem, self.run, self.goal = problem, run, goal
+        self.landscape = landscape = Landscape(problem)
+        self.size = len(landscape.rows)
+        self.designs: list[Design] = []
+        self.least_radius = math.inf
+        self._last_evaluation = 0
+        self._window = min(8 + self.size, 40)
+        poles = landscape.poles(np.zeros(self.size))
+        speeds = np.abs(1 - poles)
+        self._slowest = float(np.min(speeds[speeds > 1e-7], initial=0.1))
+        # Poles that the plant itself has nearer the circle are not the controller's doing.
+        damping = 1 - np.abs(poles)
+        floor = np.min(damping[damping > 1e-12] / 2, initial=_LEAST_DAMPING)
+        landscape.least_damping = max(landscape.least_damping, float(floor))
+        landscape.limits = np.minimum(landscape.limits, _LARGEST_GAIN)
+
+    @property
+    def best(self) -> Design:
+        if self.designs:
+            return self.designs[-1]
+        return Design(np.zeros(self.problem.mask.shape), math.inf)
+
+    @property
+    def finished(self) -> bool:
+        return self.best.norm <= self.goal or self._spent
+
+    @property
+    def _spent(self) -> bool:
+        return self.landscape.evaluations >= self._last_evaluation or self.run.expired
+
+    def allow(self, effort: float) -> None:
+        """Set the budget from here on. An effort of one suits a thorough search."""
+        plant = self.problem.augmented
+        n, channels = plant.nx, plant.nw + plant.nz
+        operations = 4e6 + 60 * n**3 + 200 * n * plant.nw * plant.nz + 1e4 * (n + channels) * n**0.5
+        evaluations = min(4000 + 1000 * self.size, max(2e12 / operations, 200))
+        self._last_evaluation = self.landscape.evaluations + math.ceil(effort * evaluations)
+
+    def search(self, starts: Sequence[Array] = (), patience: int = 6) -> None:
+        """Descend from these gains, from zero and from random ones, until enough agree on the best."""
+        agreeing = 0
+        for count, x in enumerate(self._starts(starts), 1):
+            before = self.best.norm
+            norm = self.descend(x, ROUGH, before)
+            if norm < before * (1 - _SAME):
+                agreeing = 0
+            agreeing += math.isfinite(norm) and norm <= self.best.norm * (1 + _SAME)
+            if self.finished or not self.size or (agreeing >= patience and count >= 2 * patience):
+                return
+
+    def refine(self) -> None:
+        """Take the best design to the bottom of its valley."""
+        if self.designs and not self.finished:
+            self.descend(self.landscape.entries(self.best.K), FINE)
+
+    def descend(self, x: Array, tolerance: float, rival: float = math.inf) -> float:
+        """Descend from x and return the norm reached. Give up once `rival` is out of reach."""
+        landscape, started = self.landscape, time.perf_counter()
+        first, norm, stop = landscape.evaluations, math.inf, "unstable"
+        landscape.best, landscape.missed, landscape.weight = None, [], 4.0
+        try:
+            with np.errstate(all="ignore"):
+                stable = self._stabilize(x)
+                if stable is not None:
+                    norm, stop = self._rounds(stable, tolerance, rival)
+        except np.linalg.LinAlgError:
+            stop = "breakdown"
+        except KeyboardInterrupt:
+            self._confirm()
+            raise
+        landscape.evaluations += 1
+        seconds, count = time.perf_counter() - started, landscape.evaluations - first
+        self.run.record(StepRecord("descent", CORE, count, math.nan, seconds, stop=stop, norm=norm))
+        return norm
+
+    def _starts(self, gains: Sequence[Array]) -> Iterator[Array]:
+        landscape, random, zero = self.landscape, self.run.random, np.zeros(self.size)
+        yield from map(landscape.entries, gains)
+        yield zero
+        while True:
+            centre, shift = zero, self._slowest ** random.uniform()
+            if self.designs and random.uniform() < 0.3:
+                centre = landscape.entries(self.best.K)
+            metric = self._metric(centre, shift)
+            step = random.normal(size=self.size) * 10 ** random.uniform(-1, 0.5)
+            if metric.ndim == 2:
+                step = np.linalg.cholesky(metric) @ step
+            else:
+                step *= np.sqrt(metric)
+            yield landscape.clipped(centre + step)
+
+    def _metric(self, x: Array, shift: float) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                metric = self.landscape.metric(x, shift)
+            if np.isfinite(metric).all():
+                return metric
+        except (np.linalg.LinAlgError, ValueError):
+            pass
+        return np.ones(self.size)
+
+    def _stabilize(self, x: Array) -> Array | None:
+        """Return a point near x whose poles are within the radius, or at least stable, or None."""
+        landscape, edge = self.landscape, 1 - self.landscape.least_damping
+        best = float(np.abs(landscape.poles(x)).max(initial=0.0)), x
+        for margin in (0.02 * self._slowest + landscape.least_damping, None, None):
+            if best[0] < edge or self._spent or not self.size:
+                break
+
+            def merit(
+                x: Array, _: float, margin: float | None = margin
+            ) -> tuple[float, Array | None]:
+                nonlocal best
+                if best[0] < edge:  # nothing more is wanted, so end the line search
+                    return math.inf, None
+                value, gradient, radius = landscape.instability(x, margin)
+                if radius < best[0]:
+                    best = radius, landscape.clipped(x)
+                return value, gradient
+
+            values = []
+            for _, value in iterates(merit, best[1], self._metric(best[1], self._slowest)):
+                values.append(value - (edge if margin is None else 0.0))
+                progress = values[max(len(values) - self._window, 0)] - values[-1]
+                stalled = len(values) > self._window and progress < 0.02 * values[-1]
+                if best[0] < edge or stalled or self._spent:
+                    break
+        self.least_radius = min(self.least_radius, best[0])
+        return best[1] if best[0] < min(1.0, self.problem.radius) else None
+
+    def _rounds(self, x: Array, tolerance: float, rival: float) -> tuple[float, str]:
+        """Run BFGS again and again, on a fresh metric, until that brings nothing."""
+        landscape, lowest = self.landscape, math.inf
+        for _ in range(_ROUNDS):
+            x, progress, stop = self._bfgs(x, tolerance, rival)
+            point = landscape.best
+            if point is None:  # a side condition is still broken, so its penalty is too light
+                if self._spent or landscape.weight > 100:
+                    return lowest, "side conditions"
+                landscape.weight *= 8
+                continue
+            if stop == "outrun":
+                return min(lowest, point.norm), stop
+            norm = self._confirm()
+            lowest = min(lowest, norm)
+            if self.finished:
+                return lowest, "target" if lowest <= self.goal else "budget"
+            if norm > point.norm * (1 + 1e-6):
+                landscape.best = None
+            elif landscape.merit(x, math.inf)[0] < point.merit - 1e-4 and landscape.weight < 100:
+                landscape.weight *= 8
+            elif progress < 10 * tolerance or norm > rival * (1 - _SAME):
+                break
+        return lowest, "stalled"
+
+    def _bfgs(self, x: Array, tolerance: float, rival: float) -> tuple[Array, float, str]:
+        landscape, values, stop = self.landscape, [], "stalled"
+        if not self.size:
+            landscape.merit(x, math.inf)
+            return x, 0.0, stop
+        metric = self._metric(x, 0.1 * self._slowest)
+        for x, value in iterates(landscape.merit, x, metric):  # noqa: B020, B007
+            values.append(value)
+            norm = math.inf if landscape.best is None else landscape.best.norm
+            if norm <= self.goal or self._spent:
+                break
+            if len(values) > self._window:
+                progress = values[-1 - self._window] - value
+                if math.inf > norm > rival * math.exp(min(30 * progress, 100) + 2 * _SAME):
+                    stop = "outrun"
+                if progress < tolerance or stop == "outrun":
+                    break
+        return x, values[0] - values[-1], stop
+
+    def _confirm(self) -> float:
+        """Take the exact norm at the landscape's best point, and keep that point if it is a record."""
+        point = self.landscape.best
+        if point is None:
+            return math.inf
+        K = self.landscape.gain(point.x)
+        norm, frequency = peak_gain(close_loop(self.problem.augmented, K))
+        if math.inf > norm > point.norm * (1 + 1e-6):
+            self.landscape.missed.append(frequency * self.problem.plant.dt)
+        if norm < self.best.norm:
+            self.designs.append(Design(K, norm))
+        return norm

@@ -1,0 +1,105 @@
+"""A system's largest singular value against frequency, in radians a sample if time is discrete."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from sparsefir._arrays import Array
+from sparsefir._systems.statespace import StateSpace
+
+_LARGEST_SMALL_ORDER = 40
+_LARGEST_SWEPT_CHANNEL = 12
+_POWER_ITERATIONS = 3
+
+
+class Response:
+    """The gain by backward-stable solves, on a Schur form if the system is large.
+
+    `sweep` gives many gains at once. Unless `exact_sweep`, they only rank the frequencies.
+    """
+
+    def __init__(self, system: StateSpace) -> None:
+        self.system = system
+        self.small = self.exact_sweep = len(system.A) <= _LARGEST_SMALL_ORDER
+        self.last_frequency = math.pi if system.dt else math.inf
+        if self.small:
+            self.poles = np.linalg.eigvals(system.A)
+        else:
+            T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(system.A), check_finite=False)
+            self.poles = T.diagonal().copy()
+            self._shifted = np.asfortranarray(-T)
+            self._B, self._C = U.conj().T @ system.B, system.C @ U
+        self.damping = 1 - np.abs(self.poles) if system.dt else -self.poles.real
+        self._known: dict[float, float] = {}
+
+    def gain(self, frequency: float) -> float:
+        if frequency not in self._known:
+            if math.isinf(frequency):
+                value = largest_singular_value(self.system.D)
+            elif self.small:
+                value = float(self.sweep(np.array([frequency]))[0])
+            else:
+                value = largest_singular_value(self._apply(frequency, self._B) + self.system.D)
+            self._known[frequency] = value
+        return self._known[frequency]
+
+    def sweep(self, frequencies: Array) -> Array:
+        A, B, C, D, _ = self.system
+        if self.small:
+            shifted = self.points(frequencies)[:, None, None] * np.eye(len(A)) - A
+            G = C @ np.linalg.solve(shifted, B[None]) + D
+            return np.linalg.svd(G, compute_uv=False).max(axis=1, initial=0.0)
+        probe = _probe(B.shape[1])
+        driven, direct = self._B @ probe, D @ probe
+        return np.array([np.linalg.norm(self._apply(f, driven) + direct) for f in frequencies])
+
+    def points(self, frequencies: Array) -> Array:
+        return np.exp(1j * frequencies) if self.system.dt else 1j * frequencies
+
+    def _apply(self, frequency: float, B: Array) -> Array:
+        np.fill_diagonal(self._shifted, self.points(np.array(frequency)) - self.poles)
+        return self._C @ scipy.linalg.solve_triangular(self._shifted, B, check_finite=False)
+
+
+class ModalResponse:
+    """Like `Response`, for a discrete system with a diagonal A. It is far quicker."""
+
+    def __init__(self, poles: Array, B: Array, C: Array, D: Array) -> None:
+        if len(C) < B.shape[1]:
+            B, C, D = C.T, B.T, D.T
+        self.poles, self._B, self._C, self._D = poles, B, C.astype(complex), D
+        self.exact_sweep = B.shape[1] <= _LARGEST_SWEPT_CHANNEL
+
+    def gain(self, frequency: float) -> float:
+        point = complex(math.cos(frequency), math.sin(frequency))
+        return largest_singular_value((self._C / (point - self.poles)) @ self._B + self._D)
+
+    def sweep(self, frequencies: Array) -> Array:
+        B, C, D = self._B, self._C, self._D
+        R = 1 / (np.exp(1j * frequencies)[:, None] - self.poles)
+        if self.exact_sweep:
+            G = (C * R[:, None, :]) @ B + D
+            return np.sqrt(np.linalg.eigvalsh(G.conj().transpose(0, 2, 1) @ G)[:, -1])
+        V = np.tile(_probe(B.shape[1]), (len(R), 1))
+        for _ in range(_POWER_ITERATIONS):
+            U = (((V @ B.T) * R) @ C.T + V @ D.T).conj()
+            U /= np.linalg.norm(U, axis=1, keepdims=True) + 1e-300
+            V = (((U @ C) * R) @ B + U @ D).conj()
+        return np.linalg.norm(V, axis=1)
+
+
+def largest_singular_value(G: Array) -> float:
+    """Return the spectral norm of a matrix, with little overhead."""
+    if min(G.shape) <= 1:
+        return float(np.linalg.norm(G))
+    if min(G.shape) <= _LARGEST_SWEPT_CHANNEL:
+        return float(lapack.zgesdd(G, compute_uv=False)[1][0])
+    gram = G.conj().T @ G if len(G) > G.shape[1] else G @ G.conj().T
+    return float(np.sqrt(np.linalg.eigvalsh(gram)[-1]))
+
+
+def _probe(size: int) -> Array:
+    """Return a fixed direction that no structure of a system is likely to be orthogonal to."""
+    return np.cos(np.arange(size) ** 2.0)
