@@ -131,8 +131,8 @@ def _reaching_the_cluster() -> Iterator[None]:
         yield
     except Exception as error:
         raise SparseFIRError(
-            f"The cluster failed: {type(error).__name__}: {error}. Check that the scheduler and the "
-            "workers are up and have this version of sparsefir, and run the study again to resume."
+            f"The cluster failed: {type(error).__name__}: {error}. Check that the scheduler and "
+            "the workers are up and have this version of sparsefir, and run the study again."
         ) from error
 
 

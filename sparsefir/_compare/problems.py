@@ -16,6 +16,7 @@ from sparsefir._files.paths import as_path
 from sparsefir._files.pattern import load_pattern
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._files.text import read_bytes
+from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._synthesis.request import checked_target
 from sparsefir._systems.pattern import tap_pattern
 from sparsefir._systems.plant import Plant
@@ -75,7 +76,8 @@ def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
     else:
         sizes, uneven = table.entries("chain"), table.flag("uneven")
         for masses in sizes:
-            chain = examples.chain(whole_number("chain", masses, 1), uneven)
+            check_count("The number of states", 2 * whole_number("chain", masses, 1), MAX_STATES)
+            chain = examples.chain(masses, uneven)
             family = "uneven chain" if uneven else "chain"
             yield _from_example(table, folder, chain, family, len(sizes) > 1)
 

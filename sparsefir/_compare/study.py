@@ -2,8 +2,10 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,16 @@ from sparsefir._arrays import whole_number
 from sparsefir._compare.problems import Caps, StudyProblem, read_problems
 from sparsefir._compare.rows import Mode
 from sparsefir._compare.table import Table, one_of, require_distinct, within
-from sparsefir._errors import BackendError, InputError
+from sparsefir._errors import BackendError, InputError, unknown_name
 from sparsefir._files.text import read_toml
+from sparsefir._limits import check_count
 from sparsefir._synthesis.request import STRATEGIES
 from sparsefir.lmi import backend_status, get_backend
+from sparsefir.lmi._registry import backend_names
 
 STUDY_VERSION = 1
 
+_MAX_RUNS = 100_000
 _MODES = ("synthesis", "replay")
 _KEYS = (
     *("version", "title", "modes", "problems", "backends", "strategies", "caps", "seeds"),
@@ -77,7 +82,7 @@ def load_study(path: Path) -> Study:
         table = Table(document, _KEYS)
         with within("[report]"):
             shift = Table(table.get("report", {}), ["shift"]).number("shift", 0.01)
-        return Study(
+        study = Study(
             title=table.text("title", path.stem),
             modes=table.axis("modes", "synthesis", lambda name: Mode(one_of("mode", name, _MODES))),
             strategies=table.axis(
@@ -92,6 +97,16 @@ def load_study(path: Path) -> Study:
             backends=_backends(table.entries("backends", "available")),
             problems=_problems(table.entries("problems"), path.parent),
         )
+        axes = (
+            study.modes,
+            study.problems,
+            study.backends,
+            study.strategies,
+            study.caps,
+            study.seeds,
+        )
+        check_count("The number of runs", math.prod(map(len, axes)), _MAX_RUNS)
+        return study
 
 
 def _check_version(version: object) -> None:
@@ -119,6 +134,10 @@ def _backends(entries: list[object]) -> tuple[Contender, ...]:
                 yield from (Contender(name, name, {}) for name in usable if name not in entries)
             else:
                 with within(f"backend {number}"):
+                    if isinstance(entry, str) and get_close_matches(
+                        entry, ["available"], cutoff=0.8
+                    ):
+                        raise unknown_name("backend", entry, ["available", *backend_names()])
                     yield _contender(entry)
 
     backends = tuple(expanded())
