@@ -1,9 +1,11 @@
 """Certified sparse H-infinity controllers as FIR filters."""
 
+from sparsefir import patterns
 from sparsefir._compare.api import Comparison, compare
 from sparsefir._errors import BackendError, InputError, SparseFIRError
-from sparsefir._files.pattern import load_pattern
-from sparsefir._files.plant import load_plant
+from sparsefir._files.controller import load_controller, save_controller
+from sparsefir._files.pattern import load_pattern, save_pattern
+from sparsefir._files.plant import load_plant, save_plant
 from sparsefir._files.result import load_result, save_result
 from sparsefir._files.verification import Verification, verify
 from sparsefir._synthesis.api import synthesize
@@ -11,6 +13,7 @@ from sparsefir._synthesis.bound import lower_bound
 from sparsefir._synthesis.result import Result, Status, StepRecord
 from sparsefir._systems.continuous import ContinuousFit, fit_continuous
 from sparsefir._systems.controller import Controller
+from sparsefir._systems.h2 import h2_norm
 from sparsefir._systems.norm import hinf_norm, hinf_peak
 from sparsefir._systems.plant import Plant
 from sparsefir.lmi import available_backends
@@ -30,12 +33,18 @@ __all__ = [
     "available_backends",
     "compare",
     "fit_continuous",
+    "h2_norm",
     "hinf_norm",
     "hinf_peak",
+    "load_controller",
     "load_pattern",
     "load_plant",
     "load_result",
     "lower_bound",
+    "patterns",
+    "save_controller",
+    "save_pattern",
+    "save_plant",
     "save_result",
     "synthesize",
     "verify",

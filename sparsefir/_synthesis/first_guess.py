@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._synthesis.acceptance import solve_for_point
-from sparsefir._synthesis.rounds import Scaled
+from sparsefir._synthesis.rounds import LEAST_MARGIN, Scaled
 from sparsefir._synthesis.run import Run
 from sparsefir._systems.plant import Plant
 from sparsefir.formulation._certificate import definiteness
@@ -18,14 +18,17 @@ _ITERATIONS_WHEN_EXACT = 50
 
 
 def first_guesses(scaled: Scaled, run: Run, cap: int) -> Iterator[Array]:
-    """Solve the F_0 step, and yield the gains that its point suggests, the likeliest first."""
+    """Solve the F_0 step, and yield the gains that its point suggests, the likeliest first.
+
+    The step may stop as soon as F_0 holds, since its further iterates are no better as guesses.
+    """
     gain, mask = scaled.gain(), scaled.problem.mask
     A, B1, B2, C1, C2, D11, D12, D21 = scaled.plant.matrices
     u, y = gain.u, gain.y[:, None]
     plant = Plant(A, B1, B2 * u, C1, y * C2, D11, D12 * u, y * D21, dt=scaled.plant.dt)
     P, t = Symmetric("P", plant.nx), Scalar("t")
     conditions = with_margin(F_0(plant, P, gain.K, Constant("mu", 1.0)), t) + greatest(t)
-    program = conditions.program("F0", [P, gain.K], {P: np.eye(plant.nx)})
+    program = conditions.program("F0", [P, gain.K], {P: np.eye(plant.nx)}, LEAST_MARGIN)
     if is_state_feedback(plant, mask):
         cap = max(cap, _ITERATIONS_WHEN_EXACT)
     solution, point = solve_for_point(run, program, cap)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._synthesis.problem import Problem
@@ -28,7 +29,7 @@ from sparsefir.lmi import Constant, Program, Scalar, Symmetric, Variable
 Values = dict[Variable, Array]
 
 FLOOR = 1e-6
-_LEAST_MARGIN = 1e-7
+LEAST_MARGIN = 1e-7
 _ROOM_AT_THE_RADIUS = 4.0
 
 
@@ -97,22 +98,30 @@ class Round:
             self._add(bound, floor)
 
     def p_step(self, *, certify: bool = False) -> Program:
-        """Return the program for the greatest margin, or if `certify` for any that is positive."""
+        """Return the program for the greatest margin, or if `certify` for any that is positive.
+
+        A start that already holds must still be bettered, so that P is always the solver's own.
+        """
         conditions = self.at_this_gain() + greatest(self.t)
-        goal = _LEAST_MARGIN if certify else None
+        goal = max(LEAST_MARGIN, 1.01 * self._start_margin()) if certify else None
         return conditions.program("P", list(self.frames), self.start, goal)
 
-    def k_step(self, point: Values) -> Program:
-        """Return the program in the gain for the Lyapunov matrices of a P-step's point."""
+    def k_step(self, point: Values, extra: Conditions | None = None) -> Program:
+        """Return the program in the gain for the Lyapunov matrices of a P-step's point.
+
+        It maximizes the margin, unless `extra` brings a cost of its own.
+        """
+        gain, limit = self.gain, self.scaled.problem.max_gain
+        fixed = self.conditions.fix({P: point[P] for P in self.frames}) + gain.within(limit)
         start = {V: value for V, value in point.items() if V is not self.t}
-        return (self.at_these_matrices(point) + greatest(self.t)).program("K", [self.gain.K], start)
+        if limit is not None:
+            inside = np.clip(gain.origin, -0.99 * limit, 0.99 * limit)
+            start[gain.K] = (inside - gain.origin) / np.outer(gain.u, gain.y)
+        return (fixed + (extra or greatest(self.t))).program("K", [gain.K], start)
 
     def at_this_gain(self) -> Conditions:
+        """Return the conditions on the Lyapunov matrices alone."""
         return self.conditions.fix({self.gain.K: np.zeros(self.gain.K.shape)})
-
-    def at_these_matrices(self, point: Values) -> Conditions:
-        fixed = self.conditions.fix({P: point[P] for P in self.frames})
-        return fixed + self.gain.within(self.scaled.problem.max_gain)
 
     def matrices(self, point: Values) -> list[Array]:
         """Return P, and the H2 bound's X if there is one, in the user's coordinates."""
@@ -125,6 +134,13 @@ class Round:
         unshifted = {**point, self.t: np.zeros(())}
         lmis = program.lmis[: len(self.conditions.lmis)]
         return min(definiteness(lmi.evaluate(unshifted)).margin for lmi in lmis)
+
+    def _start_margin(self) -> float:
+        """Return the greatest t at which the start meets the first bound's inequality."""
+        A, B, C, D, _ = self._loop
+        P, M, N = next(iter(self.start.values())), np.vstack([A, C]), np.vstack([B, D])
+        slack = scipy.linalg.block_diag(P, np.eye(len(C))) - M @ P @ M.T - N @ N.T
+        return float(scipy.linalg.eigvalsh(slack, subset_by_index=(0, 0))[0])
 
     def _add(self, bound: Bound, floor: float) -> None:
         A, B, C, D, dt = close_loop(bound.plant, self.gain.origin)
@@ -142,6 +158,8 @@ class Round:
             y * bound.plant.D21,
             dt=dt,
         )
+        if not self.frames:
+            self._loop = StateSpace(plant.A, plant.B1, plant.C1, plant.D11, dt)
         P = Symmetric("X" if bound.h2 else "Y" if self.frames else "P", plant.nx)
         self.frames[P], self.start[P] = self.scaled.units.x[:, None] * T, guess
         if bound.h2:

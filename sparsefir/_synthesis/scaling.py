@@ -95,11 +95,7 @@ def centred(loop: StateSpace, floor: float) -> Coordinates:
     T, T_inverse = T @ V / squares**0.25, (V * squares**0.25).T @ T_inverse
     (durations,) = gramians(T_inverse @ A @ T, np.eye(len(A)))
     times, V = _spectrum(durations)
-    times = times**STRETCH
     return Coordinates(T @ V / np.sqrt(times), (V * np.sqrt(times)).T @ T_inverse, np.diag(times))
-
-
-STRETCH = 1.0
 
 
 def output_normal(loop: StateSpace, floor: float) -> Coordinates:

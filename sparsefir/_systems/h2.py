@@ -6,9 +6,23 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array
+from sparsefir._systems.norm import _checked_system
 from sparsefir._systems.statespace import StateSpace, spectral_radius
 
 _DOUBLINGS = 64
+
+
+def h2_norm(A: object, B: object, C: object, D: object = None, *, dt: float) -> float:
+    """Return the H2 norm of ``C (zI - A)^-1 B + D``, which is infinite if A is unstable.
+
+    That is the root of the summed squares of the impulse response: the RMS of the output under
+    unit white noise. `dt` is the sample time, which does not scale the norm, or 0 for continuous
+    time, where a nonzero D makes the norm infinite. This is the norm itself, and not its square.
+
+    >>> round(h2_norm([[0.6]], [[1]], [[1]], dt=0.1), 9)
+    1.25
+    """
+    return root_variance(_checked_system(A, B, C, D, dt))
 
 
 def gramians(A: Array, *sources: Array) -> list[Array]:

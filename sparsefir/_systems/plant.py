@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import Array, positive_number
+from sparsefir._arrays import Array, positive_number, real_array
 from sparsefir._errors import InputError, unknown_name
 from sparsefir._limits import MAX_STATES, check_count, check_shape
 from sparsefir._systems.blocks import BLOCKS, SIGNALS, Blocks, checked_blocks, partition
@@ -140,6 +140,24 @@ class Plant:
             sample_at=sample_at,
             delay_measurement=delay_measurement,
         )
+
+    @classmethod
+    def state_feedback(
+        cls,
+        A: object,
+        B1: object,
+        B2: object,
+        C1: object,
+        D11: object = None,
+        D12: object = None,
+        *,
+        dt: float | None = None,
+        sample_at: float | None = None,
+    ) -> Plant:
+        """Return the plant that measures its whole state with no noise: C2 = I and D21 = 0."""
+        shape = real_array("A", A).shape
+        check_count("The number of states", states := shape[0] if shape else 1, MAX_STATES)
+        return cls(A, B1, B2, C1, np.eye(states), D11, D12, dt=dt, sample_at=sample_at)
 
     @property
     def matrices(self) -> tuple[Array, ...]:
