@@ -8,17 +8,116 @@ import numpy as np
 import scipy.io
 
 from sparsefir._errors import InputError
+from sparsefir._files import hdf5, mat, npz
 from sparsefir._files.atomic import write_atomically
 from sparsefir._files.documents import check_version, format_json, parse_json
-from sparsefir._files.paths import PathLike, as_path
+from sparsefir._files.paths import PathLike, suffix_among
 from sparsefir._files.text import decode, read_bytes
-from sparsefir._files.variables import Scope, json_variables
+from sparsefir._files.variables import Kind, Scope, json_variables
+
+CONTAINERS = ".json", ".npz", ".mat"
+
+_ZIP = b"PK\x03\x04", b"PK\x05\x06"
+_NPY = (b"\x93NUMPY",)
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_REFUSED = (
+    (
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        "This is a pickle, which could run code, and is never loaded. Save it with numpy.savez.",
+    ),
+    (
+        (_HDF5,),
+        "This is HDF5 without MATLAB's header, so it does not say whether its matrices are "
+        "transposed. Save it as JSON, NPZ or a MAT-file.",
+    ),
+    (
+        (b"# Created by Octave", b"Octave-1-"),
+        "This is in Octave's own format. Save it again with: save -v7 FILE.mat",
+    ),
+    ((b"\xd0\xcf\x11\xe0",), "This is a spreadsheet or an office document. Save the sheet as CSV."),
+    ((b"\x1f\x8b",), "This is compressed with gzip. Unpack it first."),
+    (
+        (b"version https://git-lfs",),
+        "This is a Git LFS pointer, and not the file itself. Fetch that with: git lfs pull",
+    ),
+)
 
 
 def read_scope(path: PathLike) -> Scope:
     """Return the variables of a JSON, NumPy or MAT file."""
-    document = parse_json(decode(read_bytes(path)))
+    data = read_bytes(path)
+    if (scope := binary_scope(data)) is not None:
+        return scope
+    try:
+        text = decode(data)
+    except InputError as error:
+        raise InputError("This is not JSON text, a NumPy archive or a MAT-file.") from error
+    if text.strip() and str(path).lower().endswith((".mat", ".npz")) and "{" not in text:
+        raise InputError(
+            "This is plain text, whatever its name says, and names no matrices. "
+            "In MATLAB, save without -ascii."
+        )
+    return json_scope(parse_json(text))
+
+
+def json_scope(document: object) -> Scope:
     if not isinstance(document, dict):
-        raise InputError("no")
-    scope = Scope(json_variables(document))
+        raise InputError('The JSON must be an object with named keys, as in {"A": [[0.5]], ...}.')
+    return _known_version(Scope(json_variables(document)))
+
+
+def binary_scope(data: bytes) -> Scope | None:
+    """Return the variables of a NumPy or MAT file, or None if the data is neither."""
+    for signatures, message in _REFUSED:
+        if data.startswith(signatures):
+            raise InputError(message)
+    if data.startswith(_ZIP):
+        variables = npz.read_npz(data)
+    elif data.startswith(_NPY):
+        variables = npz.read_npy(data)
+    elif data[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        variables = mat.read_version_5(data)
+    elif data[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
+        variables = hdf5.read_version_73(data)
+    elif data.startswith((b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file")):
+        raise InputError("This MAT-file is damaged or cut short. Save or copy it again.")
+    elif mat.version_4_byte_order(data):
+        variables = mat.read_version_4(data)
+    else:
+        return None
+    return _known_version(Scope(variables, from_matlab=not data.startswith(_ZIP + _NPY)))
+
+
+def is_ours(scope: Scope) -> bool:
+    """Whether the file carries the stamp of one of our formats."""
+    label = scope.find("format")
+    text = label.read() if label is not None and label.kind is Kind.TEXT else []
+    return len(text) == 1 and str(text[0]).startswith("sparsefir-")
+
+
+def _known_version(scope: Scope) -> Scope:
+    if is_ours(scope):
+        check_version(scope.scalar("format_version"))
     return scope
+
+
+def write_variables(path: PathLike, variables: Mapping[str, Any]) -> None:
+    """Write arrays, numbers, text, and mappings of names, in the format that the name ends in."""
+    suffix = suffix_among(path, *CONTAINERS)
+    if suffix == ".json":
+        write_atomically(path, format_json(variables))
+        return
+    flat: dict[str, Any] = {}
+    for name, value in variables.items():
+        if not isinstance(value, Mapping):
+            flat[name] = float(value) if suffix == ".mat" and isinstance(value, int) else value
+        elif suffix == ".npz":
+            flat |= {f"{name}.{key}": np.array(text, dtype=str) for key, text in value.items()}
+        else:
+            flat[name] = {key: np.array(text, dtype=object) for key, text in value.items()}
+    buffer = io.BytesIO()
+    if suffix == ".npz":
+        np.savez_compressed(buffer, **flat)
+    else:
+        scipy.io.savemat(buffer, flat, do_compression=True)
+    write_atomically(path, buffer.getvalue())

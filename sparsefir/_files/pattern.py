@@ -1,10 +1,128 @@
 """Patterns in files."""
 
-from sparsefir._arrays import Mask, real_array
-from sparsefir._files.containers import read_scope
-from sparsefir._files.paths import PathLike
+import csv
+import io
+import math
+import re
+
+import numpy as np
+
+from sparsefir._arrays import Array, Mask
+from sparsefir._errors import InputError
+from sparsefir._files.atomic import write_atomically
+from sparsefir._files.containers import (
+    CONTAINERS,
+    binary_scope,
+    is_ours,
+    json_scope,
+    write_variables,
+)
+from sparsefir._files.documents import parse_json, stamp
+from sparsefir._files.paths import PathLike, naming, suffix_among
+from sparsefir._files.table import parse_table
+from sparsefir._files.text import check_size, decode, read_bytes
+from sparsefir._files.variables import Kind, Scope, Variable, json_variable
+from sparsefir._limits import MAX_TABLE_BYTES, check_expanded
+from sparsefir._systems.pattern import zeros_and_ones
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
 
 def load_pattern(path: PathLike) -> Mask:
-    """Read a pattern."""
-    return real_array("pattern", read_scope(path).numbers("pattern")) != 0
+    """Read a pattern from CSV or plain text, JSON, NumPy's files or a MAT-file, as booleans.
+
+    A table may have a title, and labels on its rows (the controls) and its columns (the
+    measurements). The labels stay with the array, and are matched with the plant's signal names
+    when it is used. In the other formats the pattern is the variable named ``pattern``, which may
+    stand beside a plant, or else the only array.
+    """
+    with naming(path):
+        data = read_bytes(path)
+        scope = binary_scope(data)
+        if scope is None:
+            text = decode(data)
+            if not (re.match(r"\s*(\{|\[\s*\[[^\]]*\]\s*,|(\[\s*){3})", text) or _named_json(path)):
+                check_size(len(text), MAX_TABLE_BYTES)
+                return parse_table(text)
+            document = parse_json(text)
+            is_list = isinstance(document, list)
+            scope = Scope([json_variable("pattern", document)]) if is_list else json_scope(document)
+        return _only_pattern(scope)
+
+
+def _named_json(path: PathLike) -> bool:
+    return str(path).lower().endswith(".json")
+
+
+def _only_pattern(top: Scope) -> Mask:
+    holders = [top] if "pattern" in top else [scope for scope in top.walk() if "pattern" in scope]
+    if len(holders) > 1:
+        names = ", ".join(scope.name for scope in holders)
+        raise InputError(f"There is a pattern in each of {names}. Save the one you want alone.")
+    if holders and (pattern := carried_pattern(holders[0])) is not None:
+        return pattern
+    arrays = [variable for variable in top.variables if variable.kind in (Kind.NUMBERS, Kind.CELL)]
+    if len(arrays) != 1 or is_ours(top):
+        raise InputError(f"The file holds {top}. It lacks a variable named pattern.")
+    return _pattern(arrays[0], top)
+
+
+def carried_pattern(scope: Scope) -> Mask | None:
+    """Return the variable named ``pattern``, or None if it is absent or empty."""
+    variable = scope.find("pattern")
+    return None if variable is None or 0 in variable.shape else _pattern(variable, scope)
+
+
+def _pattern(variable: Variable, scope: Scope) -> Mask:
+    if variable.kind is Kind.CELL:  # MATLAB's {S0, S1, ...}
+        taps = variable.read()
+        check_expanded(variable.name, sum(8 * math.prod(tap.shape) for tap in taps))
+        links = zeros_and_ones([tap.numbers() for tap in taps], variable.name)
+    else:
+        links = zeros_and_ones(variable.numbers(), variable.name)
+        cube = links.ndim == 3 and len(set(links.shape)) == 1
+        if cube and scope.from_matlab and not is_ours(scope) and _depends_on_axis(links):
+            raise InputError(
+                f"The taps of {variable} could be along its first axis or its last. Save them as a "
+                "cell array, {S0, S1, ...}."
+            )
+    return _checked(links)
+
+
+def _depends_on_axis(cube: Mask) -> bool:
+    return not np.array_equal(cube, np.moveaxis(cube, -1, 0))
+
+
+def _checked(links: Mask) -> Mask:
+    if links.ndim > 3 or not links.size:
+        raise InputError(f"The pattern has shape {links.shape}. Give (nu, ny) or (taps, nu, ny).")
+    return links
+
+
+def stored_pattern(links: Mask) -> Array:
+    return np.asarray(links, dtype=np.uint8)
+
+
+def save_pattern(pattern: object, path: PathLike) -> None:
+    """Write a pattern as ``.csv``, ``.tsv``, ``.txt``, ``.json``, ``.npz`` or ``.mat``.
+
+    One pattern for each tap needs one of the last three. The first three keep the labels.
+    """
+    suffix = suffix_among(path, *_SEPARATORS, *CONTAINERS)
+    values = stored_pattern(_checked(zeros_and_ones(pattern)))
+    if values.ndim < 2:
+        raise InputError("Give the pattern as a list of rows, one for each control.")
+    if suffix in CONTAINERS:
+        write_variables(path, {**stamp("pattern"), "pattern": values})
+        return
+    if values.ndim == 3:
+        raise InputError(f"{path}: A table holds one pattern. For one a tap, use JSON, NPZ or MAT.")
+    controls, measurements = getattr(pattern, "controls", ()), getattr(pattern, "measurements", ())
+    rows = values.tolist()
+    if controls:
+        rows = [[label, *row] for label, row in zip(controls, rows, strict=True)]
+    if measurements:
+        rows.insert(0, ["u\\y"] * bool(controls) + list(measurements))
+    table = io.StringIO()
+    csv.writer(table, delimiter=_SEPARATORS[suffix], lineterminator="\n").writerows(rows)
+    write_atomically(path, table.getvalue())

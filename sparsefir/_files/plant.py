@@ -2,20 +2,49 @@
 
 from typing import Any
 
-import numpy as np
-
-from sparsefir._arrays import Mask, real_array, whole_number
+from sparsefir._arrays import Mask
 from sparsefir._errors import InputError
-from sparsefir._files.containers import read_scope
+from sparsefir._files.containers import read_scope, write_variables
+from sparsefir._files.documents import stamp
+from sparsefir._files.layouts import find_plant, read_blocks
 from sparsefir._files.paths import PathLike, naming
+from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.variables import Kind, Scope
-from sparsefir._systems.blocks import BLOCKS
+from sparsefir._systems.blocks import BLOCKS, SIGNALS
+from sparsefir._systems.pattern import fit_pattern
 from sparsefir._systems.plant import Plant, settle_sample_time
 
 
-def load_plant(path: PathLike, **options: Any) -> Plant:
-    """Read a plant."""
-    return load_plant_and_pattern(path, **options)[0]
+def load_plant(
+    path: PathLike,
+    *,
+    dt: float | None = None,
+    nmeas: int | None = None,
+    ncon: int | None = None,
+    sample_at: float | None = None,
+    delay_measurement: bool = False,
+    variable: str | None = None,
+) -> Plant:
+    """Read a plant from a JSON file, a NumPy archive or a MAT-file of any version.
+
+    The file holds A, B1, B2 (or B), C1 and C2 (or C), with any of D11, D12, D21 and D22, or else a
+    whole system A, B, C, D. Names may be in any letter case, and inside a struct.
+
+    Parameters
+    ----------
+    dt
+        The sample time, or 0 for continuous time, where the file has neither dt nor Ts.
+    nmeas, ncon
+        How many of a whole system's last outputs are measured and last inputs are controls,
+        where the file does not say.
+    sample_at, delay_measurement
+        As for `Plant`.
+    variable
+        The struct to read, where several hold a plant.
+    """
+    with naming(path):
+        scope = find_plant(read_scope(path), variable)
+        return _plant(scope, dt, nmeas, ncon, sample_at, delay_measurement)
 
 
 def load_plant_and_pattern(
@@ -26,16 +55,63 @@ def load_plant_and_pattern(
     ncon: int | None = None,
     sample_at: float | None = None,
     delay_measurement: bool = False,
+    variable: str | None = None,
 ) -> tuple[Plant, Mask | None]:
     """Like `load_plant`, with the pattern that the file carries, if any."""
     with naming(path):
-        scope = read_scope(path)
-        plant = Plant(
-            *(scope.numbers(name) for name in BLOCKS),
-            D22=scope.numbers("D22"),
-            dt=settle_sample_time(scope.scalar("dt"), dt, "file"),
-            sample_at=sample_at,
-            delay_measurement=delay_measurement,
-        )
-        pattern = scope.numbers("pattern")
-        return plant, None if pattern is None else real_array("pattern", pattern) != 0
+        top = read_scope(path)
+        scope = find_plant(top, variable)
+        plant = _plant(scope, dt, nmeas, ncon, sample_at, delay_measurement)
+        return plant, carried_pattern(scope if "pattern" in scope else top)
+
+
+def _plant(
+    scope: Scope,
+    dt: float | None,
+    nmeas: int | None,
+    ncon: int | None,
+    sample_at: float | None,
+    delay_measurement: bool,
+) -> Plant:
+    blocks = read_blocks(scope, nmeas, ncon)
+    return Plant(
+        *(blocks[name] for name in BLOCKS),
+        D22=blocks["D22"],
+        dt=settle_sample_time(stated_sample_time(scope), dt, "struct" if scope.name else "file"),
+        names=_names(scope),
+        sample_at=sample_at,
+        delay_measurement=delay_measurement,
+    )
+
+
+def stated_sample_time(scope: Scope) -> Any:
+    """Return the file's dt or Ts, or None."""
+    dt, Ts = scope.scalar("dt"), scope.scalar("Ts")
+    if dt is not None and Ts is not None and dt != Ts:
+        raise InputError(f"dt is {dt} and Ts is {Ts}. Keep the one that is the sample time.")
+    return Ts if dt is None else dt
+
+
+def _names(scope: Scope) -> dict[str, list[str]]:
+    names = scope.find("names")
+    if names is None or names.kind is not Kind.STRUCT:
+        return {}
+    return {
+        signal: [] if 0 in field.shape else field.strings()
+        for field in names.read()
+        if (signal := field.name.lower()) in SIGNALS
+    }
+
+
+def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
+    """Write a plant, and a pattern with it if one is given, as ``.json``, ``.npz`` or ``.mat``."""
+    if not isinstance(plant, Plant):
+        raise InputError(f"Give a Plant and then a file's name, not {type(plant).__name__}.")
+    carried = {} if pattern is None else {"pattern": stored_pattern(fit_pattern(plant, pattern))}
+    write_variables(path, {**stamp("plant"), **carried, **plant_variables(plant)})
+
+
+def plant_variables(plant: Plant) -> dict[str, Any]:
+    """Return what is stored of a plant. With dt last, a file that is cut short cannot load."""
+    names = {"names": plant.names} if plant.names else {}
+    return {**names, **dict(zip(BLOCKS, plant.matrices, strict=True)), "dt": plant.dt}

@@ -13,6 +13,7 @@ from sparsefir._errors import InputError, unknown_name
 from sparsefir._files.atomic import write_atomically
 from sparsefir._files.documents import check_version, format_json, parse_json, stamp
 from sparsefir._files.paths import PathLike, naming
+from sparsefir._files.plant import plant_variables
 from sparsefir._files.text import read_text
 from sparsefir._synthesis.result import H2Certificate, Result, Status, StepRecord
 from sparsefir._systems.blocks import BLOCKS
@@ -46,18 +47,12 @@ def result_document(result: Result) -> dict[str, Any]:
         "pattern": np.asarray(result.pattern, dtype=int),
         "P": result.P,
         "h2": h2 and {"bound": _encode(h2.bound), "norm": _encode(h2.norm), "P": h2.P},
-        "plant": plant_document(result.plant),
+        "plant": plant_variables(result.plant),
         "history": [
             {name: _encode(value) for name, value in dataclasses.asdict(record).items()}
             for record in result.history
         ],
     }
-
-
-def plant_document(plant: Plant) -> dict[str, Any]:
-    """Return the contents of a JSON plant."""
-    document = {"dt": plant.dt, **dict(zip(BLOCKS, plant.matrices, strict=True))}
-    return {**document, "names": plant.names} if plant.names else document
 
 
 def _versions() -> dict[str, str]:

@@ -26,13 +26,13 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     source = as_path(path)
     with naming(path):
         try:
-            _check_size(source.stat().st_size, limit)
+            check_size(source.stat().st_size, limit)
             chunks, size = [], 0
             with open(source, "rb") as file:
                 while chunk := file.read(MEBIBYTE):
                     chunks.append(chunk)
                     size += len(chunk)
-                    _check_size(size, limit)
+                    check_size(size, limit)
         except FileNotFoundError as error:
             raise InputError("There is no such file.") from error
         except OSError as error:
@@ -40,7 +40,7 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
         return b"".join(chunks)
 
 
-def _check_size(size: int, limit: int) -> None:
+def check_size(size: int, limit: int) -> None:
     if size > limit:
         raise InputError(f"The file is larger than the limit of {limit // MEBIBYTE} MiB.")
 

@@ -1,6 +1,8 @@
 """The named contents of a file, whatever its format. Values are read only when asked for."""
 
 import contextlib
+import re
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -9,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from sparsefir._errors import InputError
-from sparsefir._limits import check_expanded, check_nesting
+from sparsefir._limits import MAX_VARIABLES, check_expanded, check_nesting, check_shape
 
 
 class Kind(Enum):
     NUMBERS = auto()
     TEXT = auto()
     STRUCT = auto()
+    CELL = auto()
     OBJECT = auto()
     OTHER = auto()
 
@@ -24,9 +27,9 @@ class Kind(Enum):
 class Variable:
     """One named thing in a file.
 
-    `read` returns an array, nested lists or a sparse matrix for numbers, a string or a list of them
-    for text, and a list of variables for a struct. `note` is an object's class, or says what
-    something of no use to us is.
+    `read` returns an array or nested lists for numbers, a list of strings for text, and a list of
+    variables for a struct or a cell array. `note` is an object's class, or says what something of
+    no use to us is.
     """
 
     name: str
@@ -35,11 +38,27 @@ class Variable:
     shape: tuple[int, ...] = ()
     note: str = ""
 
+    def numbers(self) -> Any:
+        """Return the value, which must be numeric and within the limits."""
+        if self.kind is not Kind.NUMBERS:
+            remedy = ", without quotes" if self.kind is Kind.TEXT else ""
+            raise InputError(f"{self} must be plain numbers{remedy}.")
+        check_shape(self.name, self.shape)
+        return self.read()
+
+    def strings(self) -> list[str]:
+        """Return the value, which must be text or a cell array of text."""
+        parts = self.read() if self.kind is Kind.CELL else [self]
+        if any(part.kind is not Kind.TEXT for part in parts):
+            raise InputError(f"{self} must be text.")
+        return [string for part in parts for string in part.read()]
+
     def __str__(self) -> str:
         what = {
             Kind.NUMBERS: "x".join(map(str, self.shape)) or "number",
             Kind.TEXT: "text",
             Kind.STRUCT: "struct",
+            Kind.CELL: "cell array",
             Kind.OBJECT: f"{self.note} object",
             Kind.OTHER: self.note,
         }[self.kind]
@@ -47,15 +66,23 @@ class Variable:
 
 
 class Scope:
-    """The variables at the top of a file or inside one struct, found in any letter case."""
+    """The variables at the top of a file or inside one struct, found in any letter case.
 
-    def __init__(self, variables: list[Variable], name: str = "") -> None:
-        self.variables, self.name = variables, name
+    Underscores and spaces in a name do not count, so that ``D_12`` is D12.
+    """
+
+    def __init__(
+        self, variables: list[Variable], name: str = "", from_matlab: bool = False
+    ) -> None:
+        self.variables, self.name, self.from_matlab = variables, name, from_matlab
+        self._by_key: dict[str, list[Variable]] = {}
+        for variable in variables:
+            self._by_key.setdefault(name_key(variable.name), []).append(variable)
 
     def find(self, name: str) -> Variable | None:
         """Return the variable of this name. Its exact spelling comes before another case."""
-        exact = [variable for variable in self.variables if variable.name == name]
-        found = exact or [v for v in self.variables if v.name.strip().lower() == name.lower()]
+        alike = self._by_key.get(name_key(name), [])
+        found = [variable for variable in alike if variable.name == name] or alike
         if len(found) > 1:
             raise InputError(
                 f"Both {found[0]} and {found[1]} could be {name}. Keep one, and name it {name}."
@@ -63,14 +90,12 @@ class Scope:
         return found[0] if found else None
 
     def __contains__(self, name: str) -> bool:
-        return any(variable.name.strip().lower() == name.lower() for variable in self.variables)
+        return name_key(name) in self._by_key
 
     def numbers(self, name: str) -> Any:
         """Return the value of a numeric variable, or None if there is none of this name."""
         variable = self.find(name)
-        if variable is not None and variable.kind is not Kind.NUMBERS:
-            raise InputError(f"{variable} must be numbers.")
-        return variable and variable.read()
+        return variable and variable.numbers()
 
     def scalar(self, name: str) -> Any:
         """Return one number, or None if the variable is absent or empty."""
@@ -82,29 +107,44 @@ class Scope:
         value = variable.read()
         while isinstance(value, list) and len(value) == 1:
             value = value[0]
-        if hasattr(value, "toarray"):
-            value = value.toarray()
         return value.item() if isinstance(value, np.ndarray) else value
 
-    def walk(self, depth: int = 1) -> Iterator["Scope"]:
-        """Yield this scope, and then those of the structs inside it."""
-        check_nesting(depth)
-        yield self
-        for variable in self.variables:
-            if variable.kind is Kind.STRUCT:
-                name = f"{self.name}.{variable.name}" if self.name else variable.name
-                yield from Scope(variable.read(), name).walk(depth + 1)
+    def walk(self) -> Iterator["Scope"]:
+        """Yield this scope, and then those of the structs inside it, outermost first."""
+        scopes, count = [(self, 1)], 0
+        for scope, depth in scopes:
+            check_nesting(depth)
+            count += len(scope.variables)
+            check_variable_count(count)
+            yield scope
+            for variable in scope.variables:
+                if variable.kind is Kind.STRUCT:
+                    name = f"{scope.name}.{variable.name}" if scope.name else variable.name
+                    scopes.append((Scope(variable.read(), name, self.from_matlab), depth + 1))
 
     def __str__(self) -> str:
         shown = ", ".join(map(str, self.variables[:30])) or "nothing"
         return shown + (f" and {len(self.variables) - 30} more" if len(self.variables) > 30 else "")
 
 
+def name_key(name: str) -> str:
+    return re.sub(r"[\s_]", "", name).lower()
+
+
+def check_variable_count(count: int) -> None:
+    if count > MAX_VARIABLES:
+        raise InputError(f"The file holds more than the limit of {MAX_VARIABLES:,} variables.")
+
+
 class Budget:
-    """The bytes that reading one file has unpacked so far."""
+    """The bytes and the variables that reading one file has unpacked so far."""
 
     def __init__(self) -> None:
-        self.spent = 0
+        self.spent = self.variables = 0
+
+    def count_variables(self, count: int = 1) -> None:
+        self.variables += count
+        check_variable_count(self.variables)
 
     def spend(self, name: str, size: int) -> None:
         check_expanded(name, size)
@@ -116,7 +156,8 @@ class Budget:
 def damaged(what: str) -> Iterator[None]:
     """Report whatever a decoder raises on bad data as damage to the file."""
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):
+            yield
     except (InputError, MemoryError):
         raise
     except Exception as error:
@@ -128,6 +169,7 @@ def damaged(what: str) -> Iterator[None]:
 
 def json_variables(document: Mapping[str, Any]) -> list[Variable]:
     """Return the keys of a JSON object as variables. A null is as good as absent."""
+    check_variable_count(len(document))
     return [json_variable(name, value) for name, value in document.items() if value is not None]
 
 
@@ -140,5 +182,6 @@ def json_variable(name: str, value: Any) -> Variable:
         first = first[0] if first else None
     if isinstance(first, dict):
         return Variable(name, Kind.OTHER, note="list of objects")
-    kind = Kind.TEXT if isinstance(first, str) else Kind.NUMBERS
-    return Variable(name, kind, lambda: value, tuple(shape))
+    if isinstance(first, str):
+        return Variable(name, Kind.TEXT, lambda: value if shape else [value], tuple(shape))
+    return Variable(name, Kind.NUMBERS, lambda: value, tuple(shape))

@@ -1,0 +1,266 @@
+"""Reading MAT-files of versions 4 to 7.
+
+`scipy.io.loadmat` trusts the sizes and type codes in a file: a changed byte can crash the
+interpreter, and a small file can make it allocate gigabytes. This reader checks each size against
+the bytes at hand, and unpacks only the variables that are asked for. The layout is that of
+MathWorks' "MAT-File Format".
+"""
+
+import functools
+import math
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._files.variables import Budget, Kind, Variable, damaged
+from sparsefir._limits import MEBIBYTE, check_count, check_shape
+
+_HEADER_BYTES = 128
+
+_MATRIX, _COMPRESSED = 14, 15
+_NUMBER_TYPES = {
+    1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
+    17: "u2", 18: "u4",
+}  # fmt: skip
+_UTF8 = 16
+_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 3, 4, 5, 17
+_NUMERIC = range(6, 16)
+_LOGICAL, _COMPLEX = 0x200, 0x800
+_PEEK = 4096  # bytes that are sure to hold a variable's name and shape
+
+_VERSION_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
+
+
+def read_version_5(data: bytes) -> list[Variable]:
+    """Return the variables of a file of version 5, 6 or 7."""
+    reader = _Reader("<" if data[126:128] == b"IM" else ">")
+    with damaged("MAT-file"):
+        variables = []
+        for element in reader.elements(memoryview(data)[_HEADER_BYTES:]):
+            variables.append(reader.top_variable(element))
+        return [variable for variable in variables if variable.name]  # MATLAB's own has no name
+
+
+class _Element(NamedTuple):
+    type: int
+    data: memoryview
+
+
+class _Header(NamedTuple):
+    array_class: int
+    flags: int
+    shape: tuple[int, ...]
+    name: str
+    rest: Iterator[_Element]
+
+
+class _Reader:
+    """The decoder of one file, which has one byte order and one budget."""
+
+    def __init__(self, byte_order: str) -> None:
+        self.byte_order, self.budget = byte_order, Budget()
+
+    def elements(self, data: memoryview) -> Iterator[_Element]:
+        """Yield tagged elements. One of up to four bytes may share a word with its tag."""
+        position = 0
+        while position < len(data):
+            code, size = struct.unpack_from(self.byte_order + "II", data, position)
+            start, end = position + 8, position + 8 + size + (code != _COMPRESSED) * (-size % 8)
+            if code >> 16:
+                code, size, start, end = code & 0xFFFF, code >> 16, position + 4, position + 8
+            if start + size > min(end, len(data)):
+                raise ValueError("an element runs past the end")
+            yield _Element(code, data[start : start + size])
+            position = end
+
+    def top_variable(self, element: _Element) -> Variable:
+        self.budget.count_variables()
+        if element.type != _COMPRESSED:
+            return self.inner_variable(element)
+        start = zlib.decompressobj().decompress(element.data[: 2 * _PEEK], _PEEK)
+        code, size = struct.unpack_from(self.byte_order + "II", start)
+        header = self.header(_Element(code, memoryview(start)[8:]))
+
+        def inflate() -> _Element:
+            self.budget.spend(header.name, size)
+            stream = zlib.decompressobj()
+            whole = stream.decompress(element.data, size + 16)
+            if not stream.eof:  # which also means that the checksum was not seen
+                raise ValueError(f"{header.name} is not the size that it declares")
+            return _Element(code, memoryview(whole)[8 : 8 + size])
+
+        return self.variable(header.name, header, inflate)
+
+    def inner_variable(self, element: _Element, name: str | None = None) -> Variable:
+        if element.type == _MATRIX and not element.data:
+            return Variable(name or "", Kind.NUMBERS, lambda: np.zeros((0, 0)), (0, 0))
+        header = self.header(element)
+        return self.variable(header.name if name is None else name, header, lambda: element)
+
+    def header(self, element: _Element) -> _Header:
+        if element.type != _MATRIX:
+            raise ValueError(f"an element of type {element.type} stands in place of a variable")
+        parts = self.elements(element.data)
+        flags = int(self.numbers(next(parts))[0])
+        sizes = [] if flags & 0xFF == _OPAQUE else self.numbers(next(parts))
+        if len(sizes) > 32 or min(sizes, default=0) < 0:
+            raise ValueError("a shape is impossible")
+        return _Header(flags & 0xFF, flags, tuple(map(int, sizes)), _name(next(parts).data), parts)
+
+    def variable(self, name: str, header: _Header, whole: Callable[[], _Element]) -> Variable:
+        def lazily(kind: Kind, decode: Callable[[_Header], Any]) -> Variable:
+            @functools.cache
+            def read() -> Any:
+                with damaged("MAT-file"):
+                    return decode(self.header(whole())._replace(name=name))
+
+            return Variable(name, kind, read, header.shape)
+
+        if header.array_class in _NUMERIC:
+            return lazily(Kind.NUMBERS, self.dense)
+        if header.array_class == _SPARSE:
+            return lazily(Kind.NUMBERS, self.sparse)
+        if header.array_class == _CHAR:
+            return lazily(Kind.TEXT, self.text)
+        if header.array_class == _CELL:
+            return lazily(Kind.CELL, self.cells)
+        if header.array_class == _STRUCT and math.prod(header.shape) == 1:
+            return lazily(Kind.STRUCT, self.fields)
+        if header.array_class in (_OBJECT, _OPAQUE):
+            if header.array_class == _OPAQUE:
+                next(header.rest)  # the object system, which comes before the class
+            return Variable(name, Kind.OBJECT, note=_name(next(header.rest).data))
+        note = "struct array" if header.array_class == _STRUCT else "not a matrix"
+        return Variable(name, Kind.OTHER, note=note)
+
+    def numbers(self, element: _Element) -> Array:
+        if element.type not in _NUMBER_TYPES:
+            raise ValueError(f"{element.type} is not a type of number")
+        return np.frombuffer(element.data, self.byte_order + _NUMBER_TYPES[element.type])
+
+    def values(self, header: _Header) -> Array:
+        real = self.numbers(next(header.rest))
+        return real + 1j * self.numbers(next(header.rest)) if header.flags & _COMPLEX else real
+
+    def dense(self, header: _Header) -> Array:
+        return self.values(header).reshape(header.shape, order="F")
+
+    def sparse(self, header: _Header) -> Array:
+        rows, starts = self.numbers(next(header.rest)), self.numbers(next(header.rest))
+        # MATLAB labels the bytes of a logical sparse matrix as doubles. All are true.
+        values = np.ones(len(rows)) if header.flags & _LOGICAL else self.values(header)
+        if header.flags & _LOGICAL and len(stored := next(header.rest).data) == len(rows):
+            values = np.frombuffer(stored, "u1")
+        return from_columns(header.name, header.shape, rows, starts, values)
+
+    def text(self, header: _Header) -> list[str]:
+        element = next(header.rest)
+        check_count(f"The length of the text in {header.name}", len(element.data), MEBIBYTE)
+        if element.type == _UTF8:
+            codes = np.array([ord(letter) for letter in str(element.data, "utf-8")])
+        else:
+            codes = self.numbers(element)
+        return text_rows(codes.reshape(header.shape[0], -1, order="F")) if len(codes) else [""]
+
+    def cells(self, header: _Header) -> list[Variable]:
+        count = math.prod(header.shape)
+        self.budget.count_variables(count)
+        return [self.inner_variable(next(header.rest), header.name) for _ in range(count)]
+
+    def fields(self, header: _Header) -> list[Variable]:
+        width, names = int(self.numbers(next(header.rest))[0]), next(header.rest).data
+        starts = range(0, len(names), max(width, 1))
+        self.budget.count_variables(len(starts))
+        return [self.inner_variable(next(header.rest), _name(names[i : i + width])) for i in starts]
+
+
+def _name(data: memoryview) -> str:
+    return bytes(data[:256]).partition(b"\0")[0].decode("utf-8", "replace")
+
+
+def text_rows(codes: Array) -> list[str]:
+    """Return the rows of a matrix of character codes. Those of several are padded with spaces."""
+    rows = ["".join(map(chr, row)) for row in codes.astype(int).tolist()]
+    return rows if len(rows) == 1 else [row.rstrip(" ") for row in rows]
+
+
+def from_columns(
+    name: str, shape: tuple[int, ...], rows: Array, starts: Array, values: Array
+) -> Array:
+    """Return the dense form of a matrix stored as compressed sparse columns."""
+    starts = starts.astype(np.int64)
+    counts = np.diff(starts)
+    if len(counts) != shape[1] or starts[0] or (counts < 0).any() or starts[-1] > len(rows):
+        raise ValueError(f"the columns of {name} are out of order")
+    columns = np.repeat(np.arange(shape[1]), counts)
+    return _scatter(name, shape, rows[: len(columns)], columns, values[: len(columns)])
+
+
+def _scatter(
+    name: str, shape: tuple[int, ...], rows: Array, columns: Array, values: Array
+) -> Array:
+    check_shape(name, shape)
+    if not len(rows) == len(columns) == len(values) or (rows < 0).any() or (columns < 0).any():
+        raise ValueError(f"the entries of {name} do not match their positions")
+    matrix = np.zeros(shape, np.result_type(values, float))
+    np.add.at(matrix, (rows.astype(np.int64), columns.astype(np.int64)), values)
+    return matrix
+
+
+def version_4_byte_order(data: bytes, position: int = 0) -> str | None:
+    """Return the byte order if a version 4 variable starts here. The format has no signature."""
+    if len(data) < position + 20:
+        return None
+    for machine, byte_order in enumerate("<>"):
+        code, rows, columns, imaginary, length = struct.unpack_from(
+            byte_order + "5i", data, position
+        )
+        known = code // 100 == 10 * machine and code // 10 % 10 < 6 and code % 10 < 3
+        if known and min(rows, columns) >= 0 and imaginary in (0, 1) and 0 < length < 256:
+            return byte_order
+    return None
+
+
+def read_version_4(data: bytes) -> list[Variable]:
+    """Return the variables of a version 4 file, which is a run of named matrices."""
+    variables, position, budget = [], 0, Budget()
+    with damaged("MAT-file"):
+        while position < len(data):
+            budget.count_variables()
+            byte_order = version_4_byte_order(data, position)
+            if byte_order is None:
+                raise ValueError(f"no variable starts at byte {position}")
+            code, rows, columns, imaginary, length = struct.unpack_from(
+                byte_order + "5i", data, position
+            )
+            name = _name(memoryview(data)[position + 20 : position + 20 + length])
+            dtype = byte_order + _VERSION_4_TYPES[code // 10 % 10]
+            position += 20 + length
+            stored = np.frombuffer(data, dtype, (1 + imaginary) * rows * columns, position)
+            position += stored.nbytes
+            parts = stored.reshape(1 + imaginary, columns, rows).transpose(0, 2, 1)
+            variables.append(_version_4_variable(name, code % 10, parts))
+    return variables
+
+
+def _version_4_variable(name: str, form: int, parts: Array) -> Variable:
+    """`form` is 0 for numbers, 1 for text, and 2 for rows of (i, j, value), then the shape."""
+    real = parts[0]
+    shape = (int(real[-1, 0]), int(real[-1, 1])) if form == 2 else real.shape
+
+    def read() -> Any:
+        with damaged("MAT-file"):
+            if form == 1:
+                check_count(f"The length of the text in {name}", max(*shape, real.size), MEBIBYTE)
+                return text_rows(real)
+            if form == 2:
+                rows, columns, *values = real[:-1].T
+                entries = values[0] + 1j * values[1] if len(values) > 1 else values[0]
+                return _scatter(name, shape, rows - 1, columns - 1, entries)
+            return real + 1j * parts[1] if len(parts) > 1 else real
+
+    return Variable(name, Kind.TEXT if form == 1 else Kind.NUMBERS, read, shape)

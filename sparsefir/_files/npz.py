@@ -1,0 +1,74 @@
+"""Reading NumPy's files, header first. Pickled objects are listed, and never loaded."""
+
+import functools
+import io
+import math
+import zipfile
+from collections.abc import Callable
+from typing import IO, Any
+
+import numpy as np
+
+from sparsefir._errors import InputError
+from sparsefir._files.variables import Budget, Kind, Variable, damaged
+from sparsefir._limits import MAX_VARIABLES, MEBIBYTE, check_count, check_expanded
+
+_LONGEST_HEADER = 2**14
+
+
+def read_npy(data: bytes) -> list[Variable]:
+    """Return the one array of an NPY file."""
+    with damaged("NumPy file"):
+        return [_variable("array", lambda: io.BytesIO(data), len(data), Budget())]
+
+
+def read_npz(data: bytes) -> list[Variable]:
+    """Return the arrays of an archive. One named ``a.b`` is the field b of a struct a."""
+    budget, variables = Budget(), []
+    structs: dict[str, list[Variable]] = {}
+    check_count("The number of arrays", data.count(b"PK\x01\x02"), MAX_VARIABLES)
+    with damaged("NumPy archive"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            raise InputError("This is a spreadsheet or an office document. Save the sheet as CSV.")
+        for member in archive.infolist():
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise InputError("NumPy does not compress this way. Write it with numpy.savez.")
+            opened = functools.partial(archive.open, member)
+            if not member.filename.endswith(".npy"):
+                opened().close()  # which checks the name against its second copy
+                variables.append(Variable(member.filename, Kind.OTHER, note="not an array"))
+                continue
+            owner, _, name = member.filename.removesuffix(".npy").rpartition(".")
+            variable = _variable(name, opened, member.file_size, budget)
+            (structs.setdefault(owner, []) if owner else variables).append(variable)
+    return variables + [Variable(name, Kind.STRUCT, kept.copy) for name, kept in structs.items()]
+
+
+def _variable(name: str, opened: Callable[[], IO[bytes]], size: int, budget: Budget) -> Variable:
+    with opened() as file:
+        start = io.BytesIO(file.read(_LONGEST_HEADER))
+    if np.lib.format.read_magic(start) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(start)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(start)
+    if dtype.hasobject:
+        return Variable(name, Kind.OTHER, note="pickled, so never loaded")
+    if dtype.kind not in "biufcU":
+        return Variable(name, Kind.OTHER, note="not a matrix")
+    expanded = math.prod(shape) * dtype.itemsize
+
+    @damaged("NumPy file")
+    def read() -> Any:
+        check_expanded(name, expanded)
+        if size != start.tell() + expanded:
+            raise ValueError(f"{name} is not the size that it declares")
+        if dtype.kind == "U":
+            length = max(expanded // 4, math.prod(shape))
+            check_count(f"The length of the text in {name}", length, MEBIBYTE)
+        budget.spend(name, expanded)
+        with opened() as file:
+            array = np.lib.format.read_array(file, allow_pickle=False)
+        return array.ravel().tolist() if dtype.kind == "U" else array
+
+    return Variable(name, Kind.TEXT if dtype.kind == "U" else Kind.NUMBERS, read, shape)
