@@ -11,11 +11,12 @@ from sparsefir._files.paths import PathLike
 from sparsefir._files.result import load_result
 from sparsefir._synthesis.result import Result, Status
 from sparsefir._systems.fir import augment, taps_to_gain
+from sparsefir._systems.h2 import root_variance
 from sparsefir._systems.norm import peak_gain
 from sparsefir._systems.plant import Plant, close_loop
 from sparsefir._systems.statespace import spectral_radius
 from sparsefir._threads import blas_threads
-from sparsefir.formulation._certificate import check_certificate
+from sparsefir.formulation._certificate import check_certificate, check_h2_certificate
 
 _AGREEMENT = 1e-5  # between a stated norm and ours, which another machine rounds differently
 
@@ -119,5 +120,12 @@ def _agrees(stated: float, computed: float, bound: float) -> bool:
 
 
 def _false_h2(result: Result, plant: Plant, K: Array) -> Iterator[str]:
-    if result.h2 is not None:
-        yield "The H2 certificate cannot be checked."
+    if (h2 := result.h2) is None:
+        return
+    if np.shape(h2.P) != plant.A.shape:
+        yield f"The H2 certificate has shape {np.shape(h2.P)}, and must be {plant.A.shape}."
+    elif not check_h2_certificate(plant, h2.P, K, h2.bound).holds:
+        yield f"The H2 certificate does not prove the bound {h2.bound:.8g}."
+    norm = root_variance(close_loop(plant, K))
+    if not _agrees(h2.norm, norm, abs(h2.bound)):
+        yield f"The stated H2 norm is {h2.norm:.8g}, and the closed loop's is {norm:.8g}."
