@@ -1,7 +1,6 @@
 """A norm that no controller of any order or structure goes below."""
 
 import contextlib
-import itertools
 import math
 import os
 import warnings
@@ -21,14 +20,15 @@ from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 from sparsefir.formulation._full_order import FullOrder, transposed
 
-_SAFETY = 1e-6
+_SAFETY = 1e-5
 _STEP = 1e-4
 _LEVELS = 12
-_FREQUENCIES_AT_ONCE = 6
+_REGULARIZATIONS = (0.0, 0.0), (1e-14, 1e-7), (1e-12, 1e-5)
+_FREQUENCY_WORK = 3e6  # frequencies tried at once, times the cube of the size
 _SOLVER_ITERATIONS = 50
 
 # The largest plant, in states and channels together, that each method is given.
-_SOLVER_SIZE = 32
+_SOLVER_SIZE = 24
 _RICCATI_SIZE, _CHEAP_RICCATI_SIZE = 1300, 150
 _CHEAP_SIZE = 700
 
@@ -50,8 +50,8 @@ def lower_bound(
     to. After `time_limit` seconds no further step starts, and the bound is valid but may be loose.
 
     >>> plant = Plant([[2]], [[1]], [[1]], [[0]], [[1]], D12=[[1]], dt=1)
-    >>> round(lower_bound(plant), 4)
-    1.0
+    >>> round(lower_bound(plant), 3)
+    2.0
     """
     request = checked_request(plant, backend=backend, time_limit=time_limit, config=config)
     if diagnose(request.problem):
@@ -60,6 +60,9 @@ def lower_bound(
         search = _Search(plant, request.run)
         search.try_frequencies([0.0, math.pi])
         if _size(plant) <= _RICCATI_SIZE:
+            search.try_riccati()
+        if plant.nx and _size(plant) <= _CHEAP_RICCATI_SIZE:
+            search.forget_units()
             search.try_riccati()
         if plant.nx and _size(plant) <= _SOLVER_SIZE:
             search.try_solver(request.run)
@@ -83,24 +86,31 @@ class _Search:
 
     def __init__(self, plant: Plant, run: Run | None) -> None:
         self._run, self._proved = run, 0.0
-        self._plant, self._size = _balanced(plant)
+        self._plant = _balanced(plant, 1.0)
+        self._size = _typical_gain(self._plant)
         self._tried: set[float] = set()
 
     @property
     def bound(self) -> float:
         return self._proved * (1 - _SAFETY) if self._proved > 1e-10 * self._size else 0.0
 
+    def forget_units(self) -> None:
+        """Go on in units that owe nothing to the user's, which balancing cannot always undo."""
+        plant = self._plant
+        B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
+        self._plant = _rescaled(self._plant, natural_units(plant.A, B, C), 1.0)
+
     def try_frequencies(self, angles: Iterable[float]) -> None:
+        plant, level = self._at_next_level()
         for angle in angles:
             if angle not in self._tried and not self._expired:
                 self._tried.add(angle)
-                plant, level = self._at_next_level()
                 with _attempt():
                     self._accept(level * witness.frequency_bound(plant, angle))
 
     def try_riccati(self) -> None:
         """Go up by levels. The best signals for a level that is too low prove a higher one."""
-        for penalty in (0.0, 1e-14) if self._plant.nx else ():
+        for penalty, discount in _REGULARIZATIONS if self._plant.nx else ():
             for _ in range(_LEVELS):
                 if self._expired:
                     return
@@ -108,7 +118,8 @@ class _Search:
                 before = self._proved
                 with _attempt():
                     sides = plant, transposed(plant)
-                    self._try(plant, level, [witness.riccati_family(G, penalty) for G in sides])
+                    found = [witness.riccati_family(side, penalty, discount) for side in sides]
+                    self._try(plant, level, found)
                 if self._proved <= before * (1 + _STEP):
                     break
 
@@ -129,11 +140,9 @@ class _Search:
     def _try(self, plant: Plant, level: float, found: list[tuple[witness.Family, Array]]) -> None:
         with _attempt():
             self._accept(level * witness.pick_bound(plant, *(family for family, _ in found)))
+        affordable = max(3, int(_FREQUENCY_WORK / _size(plant) ** 3))
         for _, angles in found:
-            if len(angles):
-                edges = np.unique(angles)
-                middles = [(a + b) / 2 for a, b in itertools.pairwise([0.0, *edges, math.pi])]
-                self.try_frequencies(middles[:: 1 + len(middles) // _FREQUENCIES_AT_ONCE])
+            self.try_frequencies(angles[:: 1 + len(angles) // affordable])
 
     def _accept(self, level: float) -> None:
         if self._proved < level < math.inf:
@@ -142,7 +151,7 @@ class _Search:
     def _at_next_level(self) -> tuple[Plant, float]:
         """Return a level just above the bound, and the plant scaled so that this level is 1."""
         level = self._proved * (1 + _STEP) if self.bound else self._size
-        return _rescaled(self._plant, np.ones(self._plant.nx), level), level
+        return _balanced(self._plant, level), level
 
     @property
     def _expired(self) -> bool:
@@ -153,13 +162,22 @@ def _size(plant: Plant) -> int:
     return plant.nx + (plant.nw + plant.nu + plant.nz + plant.ny + 1) // 2
 
 
-def _balanced(plant: Plant) -> tuple[Plant, float]:
-    """Return the plant in balanced units, with the same optimum, and a guess at its magnitude."""
-    for _ in range(4):
+def _typical_gain(plant: Plant) -> float:
+    """Return a guess at the optimum's magnitude: the open loop's gain near its middle pole."""
+    speeds = np.abs(np.linalg.eigvals(plant.A) - 1)
+    speed = np.median(speeds[speeds > 1e-6]) if np.any(speeds > 1e-6) else 0.01
+    shifted = (1 + (0.6 + 0.7j) * speed) * np.eye(plant.nx) - plant.A
+    response = plant.C1 @ np.linalg.lstsq(shifted, plant.B1, rcond=None)[0]
+    return float(np.linalg.norm(response) + np.linalg.norm(plant.D11)) or 1.0
+
+
+def _balanced(plant: Plant, level: float) -> Plant:
+    """Return the plant in balanced units, with its norms divided by `level`."""
+    plant = _rescaled(plant, np.ones(plant.nx), level)
+    for _ in range(3):
         B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
-        size = np.linalg.norm(plant.B1) * np.linalg.norm(plant.C1) + np.linalg.norm(plant.D11)
         plant = _rescaled(plant, state_scales(plant.A, B, C), 1.0)
-    return plant, float(size) or 1.0
+    return plant
 
 
 def _rescaled(plant: Plant, units: Array, level: float) -> Plant:

@@ -18,6 +18,7 @@ from sparsefir.formulation._full_order import adjoint_step, transposed
 _SLACK = 1e-10
 _INSIDE = 1 - 1e-8
 _DOUBLINGS = 36
+_NEWTON_STEPS = 3
 
 
 class Family(NamedTuple):
@@ -34,16 +35,16 @@ class Family(NamedTuple):
 def frequency_bound(plant: Plant, angle: float) -> float:
     """Return the gain at this frequency that no controller changes, which is Parrott's bound."""
     point = np.cos(angle) if angle in (0.0, np.pi) else np.exp(1j * angle)
-    bounds = np.zeros(2)
+    bounds = []
     for side in plant, transposed(plant):
         advance, constraint, response = adjoint_step(side)
         I = np.eye(side.nx + side.nz)
         residual = np.vstack([advance - point * I[: side.nx], constraint])
         rounding = np.diag(EPSILON * (np.abs(residual).sum(axis=0) + 1))
         errors = np.linalg.qr(np.vstack([residual, rounding]), mode="r")
-        for i, energy in enumerate(_energies(I[side.nx :], errors)):
-            bounds[i] = max(bounds[i], np.linalg.norm(_whitened(response, energy), 2))
-    return _unless_artefact(*bounds)
+        maps = (_whitened(response, energy) for energy in _energies(I[side.nx :], errors))
+        bounds.append(_without_slack(*(np.linalg.norm(M, 2) for M in maps)))
+    return max(bounds)
 
 
 def pick_bound(plant: Plant, for_R: Family, for_S: Family) -> float:
@@ -59,20 +60,22 @@ def pick_bound(plant: Plant, for_R: Family, for_S: Family) -> float:
         ends = [_whitened(Xi, energies[i]) for Xi, energies, _ in sides]
         G = scipy.linalg.block_diag(*(_whitened(G, energies[i]) for _, energies, G in sides))
         m, n = ends[0].shape[1], G.shape[1]
-        companion = np.zeros((n + len(G),) * 2)
-        companion[m:n, :m], companion[n:, :n] = ends[1].T @ ends[0], G
+        companion = np.zeros((n + len(G),) * 2, dtype=G.dtype)
+        companion[m:n, :m], companion[n:, :n] = ends[1].conj().T @ ends[0], G
         bounds.append(np.linalg.eigvalsh(companion, UPLO="L").max(initial=0.0))
-    return _unless_artefact(*bounds)
+    return _without_slack(*bounds)
 
 
-def riccati_family(plant: Plant, penalty: float) -> tuple[Family, Array]:
-    """Return the best family at level 1, and the frequencies at which that level may be crossed.
+def riccati_family(plant: Plant, penalty: float, discount: float) -> tuple[Family, Array]:
+    """Return the best family at level 1, and frequencies whose own bound may be above 1.
 
     The family spans the stable deflating subspace of the Riccati equation's pencil. Nothing is
-    inverted, so D12 may be singular. A `penalty` on u makes the pencil regular.
+    inverted, so D12 may be singular. A `penalty` on u makes the pencil regular, and a
+    `discount` on later steps parts its eigenvalues on the unit circle.
     """
     A, B1, _, C1, _, D11, _, _ = plant.matrices
     B2, D12 = np.vsplit(scipy.linalg.orth(np.vstack([plant.B2, plant.D12])), [plant.nx])
+    A, B1, B2 = (M / (1 + discount) for M in (A, B1, B2))
     n, nu, nw, nz = plant.nx, B2.shape[1], plant.nw, plant.nz
     I, O = np.eye, lambda *shape: np.zeros(shape)
     # The columns are x, xi, u, omega and eta, now and one step on.
@@ -86,13 +89,17 @@ def riccati_family(plant: Plant, penalty: float) -> tuple[Family, Array]:
     later = scipy.linalg.block_diag(I(n), np.vstack([A.T, B2.T, B1.T, O(nz, n)]))
     now, signals = np.hsplit(now, [2 * n])
     Q = np.linalg.qr(signals, mode="complete")[0][:, signals.shape[1] :]
-    S, T, alpha, beta, _, Z = scipy.linalg.ordqz(Q.T @ now, Q.T @ later, sort=_inside)
+    pencil = Q.T @ now, Q.T @ later
+    try:
+        S, T, alpha, beta, _, Z = scipy.linalg.ordqz(*pencil, sort=_inside)
+    except ValueError:  # swapping real blocks fails more often than swapping complex entries
+        S, T, alpha, beta, _, Z = scipy.linalg.ordqz(*pencil, sort=_inside, output="complex")
     size = np.cumprod(_inside(alpha, beta)).sum()
     V, Lambda = Z[:, :size], np.linalg.solve(T[:size, :size], S[:size, :size])
     H = np.linalg.lstsq(signals, later @ V @ Lambda - now @ V, rcond=None)[0][nu + nw :]
-    roots = alpha / beta
-    near = np.abs(np.abs(roots) - 1) < 1e-5
-    return Family(V[n:], H, Lambda), np.abs(np.angle(roots[near]))
+    crossings = _angles(alpha / beta, 1e-5)
+    edges = np.concatenate([[0.0], crossings, [np.pi]]) if len(crossings) else crossings
+    return Family(V[n:], H, Lambda / (1 + discount)), (edges[1:] + edges[:-1]) / 2
 
 
 def covariance_family(plant: Plant, covariance: Array, cutoff: float) -> tuple[Family, Array]:
@@ -108,9 +115,31 @@ def covariance_family(plant: Plant, covariance: Array, cutoff: float) -> tuple[F
     if not kept.any():
         return Family(Xi, H, np.zeros((0, 0))), np.zeros(0)
     T, U, size = scipy.linalg.schur(Xi.T @ p, sort=lambda x, y: np.hypot(x, y) < _INSIDE)
-    roots = np.linalg.eigvals(T)
     family = Family(Xi @ U[:, :size], H @ U[:, :size], T[:size, :size])
-    return family, np.abs(np.angle(roots[np.abs(roots) > 0.99]))
+    return _corrected(plant, family), _angles(np.linalg.eigvals(T), 0.01)
+
+
+def _corrected(plant: Plant, family: Family) -> Family:
+    """Return a nearby family that meets its equations to rounding, by Newton's method."""
+    Xi, H, Lambda = family
+    equations, I = np.vstack(adjoint_step(plant)[:2]), np.eye(len(Lambda))
+    (on_p, on_eta), on_xi = np.hsplit(equations, [plant.nx]), np.eye(len(equations), plant.nx)
+    for _ in range(_NEWTON_STEPS):
+        residual = on_p @ Xi @ Lambda + on_eta @ H - on_xi @ Xi
+        if np.abs(residual).max(initial=0.0) < 10 * EPSILON:
+            break
+        in_Xi = np.kron(on_p, Lambda.T) - np.kron(on_xi, I)
+        jacobian = np.hstack([in_Xi, np.kron(on_eta, I), np.kron(on_p @ Xi, I)])
+        change = scipy.linalg.lstsq(jacobian, residual.ravel(), 1e-11, lapack_driver="gelsy")[0]
+        unknowns = np.vstack([Xi, H, Lambda]) - change.reshape(-1, len(I))
+        Xi, H, Lambda = np.vsplit(unknowns, [plant.nx, plant.nx + plant.nz])
+    return Family(Xi, H, Lambda)
+
+
+def _angles(roots: Array, distance: float) -> Array:
+    """Return the sorted angles, from 0 to pi, of the roots this near to the unit circle."""
+    near = (np.abs(np.abs(roots) - 1) < distance) & (roots.imag > -1e-12)
+    return np.sort(np.abs(np.angle(roots[near])))
 
 
 def _inside(alpha: Array, beta: Array) -> Array:
@@ -143,6 +172,6 @@ def _whitened(M: Array, energy: Array) -> Array:
     return scipy.linalg.solve_triangular(energy, M.T, trans="T").T if len(energy) else M
 
 
-def _unless_artefact(strict: float, lenient: float) -> float:
-    """Return the bound at the stricter slack, or 0 if it would vanish with the slack."""
-    return float(strict) if lenient < 1.5 * strict else 0.0
+def _without_slack(strict: float, lenient: float) -> float:
+    """Extrapolate to no slack, erring low if the slack adds its cube root or any higher power."""
+    return max(float(2 * strict - max(strict, lenient)), 0.0)
