@@ -1,0 +1,50 @@
+"""A plug-in that solves as `native` does, but for the fault that it is told to have."""
+
+import ctypes
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+
+from sparsefir.lmi import Backend, Solution, Stop, get_backend
+
+
+class FaultyBackend(Backend):
+    """Each process that solves leaves a file named after its pid in the folder `trace`."""
+
+    name = "faulty"
+
+    def __init__(self, *, fault="none", trace=None):
+        self.fault, self.trace = fault, trace
+
+    def unavailable(self):
+        return "The licence has expired." if self.fault == "licence" else None
+
+    def run(self, program, iterations, time_limit):
+        if time_limit is not None:  # The warm-up has none.
+            if self.trace:
+                Path(self.trace, str(os.getpid())).write_text(os.environ["OMP_NUM_THREADS"])
+            if self.fault == "lie":
+                x = np.zeros(program.size)
+                x[-1] = -1e6
+                return Solution(x, Stop.OPTIMAL, 1, 0.0, 0.0)
+            self._misbehave(program)
+        return get_backend("native").solve(program, iterations=iterations, time_limit=time_limit)
+
+    def _misbehave(self, program):
+        if self.fault == "crash" and program.name == "P":
+            print("my last words", flush=True)
+            os.kill(os.getpid(), signal.SIGKILL)
+        elif self.fault == "raise":
+            raise ZeroDivisionError("a pivot vanished")
+        elif self.fault == "hang":
+            time.sleep(120)
+        elif self.fault == "hog":
+            self.hoard = np.ones(40_000_000)
+            time.sleep(120)
+        elif self.fault == "gate":
+            while Path(self.trace, "closed").exists():
+                # Unlike time.sleep, this keeps the interpreter's lock, as some solvers do.
+                ctypes.PyDLL(None).sleep(120 if Path(self.trace, "deaf").exists() else 1)

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+
+from sparsefir import examples
+from sparsefir._compare.check import check_step
+from sparsefir._compare.jobs import cases, pack_problem, record_job, replay_job, synthesis_job
+from sparsefir._compare.measure import measure
+from sparsefir._compare.recording import (
+    RecordedStep,
+    Recorder,
+    describe,
+    pack_steps,
+    program_digest,
+    unpack_steps,
+)
+from sparsefir._compare.study import load_study
+from sparsefir._systems.fir import augment
+from sparsefir.formulation import Formulation
+from sparsefir.formulation._certificate import check_certificate
+from sparsefir.lmi import get_backend
+
+EXAMPLE = examples.get("example1-order0")
+GAIN = EXAMPLE.printed_controller.taps[0]
+
+
+def run_here(job, data):
+    fields = {}
+    for message in measure(job, data):
+        fields |= message
+    return job.row(fields, {}, {}), fields.get("recording")
+
+
+@pytest.mark.parametrize("options", [{}, {"margin": False}, {"max_gain": 5, "h2": 9}])
+def test_a_stored_program_is_solved_to_the_same_bits(options):
+    steps = Formulation(EXAMPLE.plant, EXAMPLE.pattern, mu=24, **options)
+    for program in steps.f0_step(), steps.p_step(GAIN, goal=1e-3):
+        [stored] = unpack_steps(pack_steps([RecordedStep(1, 3, True, *describe(program))]))
+        copy = stored.program()
+        assert program_digest(copy) == program_digest(program)
+        first, second = (get_backend("native").solve(p, iterations=3).x for p in (program, copy))
+        np.testing.assert_array_equal(first, second)
+    assert program_digest(steps.p_step(np.nextafter(GAIN, 0), goal=1e-3)) != program_digest(copy)
+
+
+def test_the_recorder_keeps_the_first_steps_and_the_last():
+    recorder = Recorder(get_backend("native"), 3)
+    program = Formulation(EXAMPLE.plant, EXAMPLE.pattern, mu=24).p_step(GAIN)
+    for cap in (1, 2, 1, 2, 3):
+        recorder.solve(program, iterations=cap)
+    assert [(call.position, call.cap) for call in recorder.calls] == [(1, 1), (2, 2), (5, 3)]
+
+
+def test_the_check_of_a_step_is_the_check_of_a_certificate():
+    steps = Formulation(EXAMPLE.plant, EXAMPLE.pattern, mu=24)
+    program, verdicts = steps.p_step(GAIN), set()
+    for cap in (1, 2, 30):
+        x = get_backend("native").solve(program, iterations=cap).x
+        expected = check_certificate(
+            augment(EXAMPLE.plant, 0), program.unpack(x)[steps.P], GAIN, 24
+        )
+        assert check_step(program, x) == pytest.approx(expected)
+        verdicts.add(expected.holds)
+    assert verdicts == {True, False}
+    cheat = program.pack({steps.P: np.eye(4), steps.t: -1e3})
+    assert program.slack(cheat) > 0 and not check_step(program, cheat).holds
+    assert not check_step(program, None).holds
+
+
+def test_backends_get_the_same_steps_and_a_claim_of_success_counts_for_nothing(write_study, faulty):
+    study = load_study(
+        write_study("""
+            backends = ["native", { name = "faulty", options = { fault = "lie" } }]
+            max_rounds = 2
+            [replay]
+            iterations = 8
+        """)
+    )
+    [case] = cases(study)
+    recorded, data = run_here(record_job(study, case), pack_problem(case.problem))
+    honest, liar = (
+        run_here(replay_job(study, case, backend, recorded.programs), data)[0]
+        for backend in study.backends
+    )
+    assert honest.programs == liar.programs == recorded.programs
+    assert [step.digest for step in honest.steps] == [step.digest for step in liar.steps]
+    assert (honest.outcome, liar.outcome) == ("solved", "unsolved")
+    solves = honest.steps[0].solves
+    assert [solve.cap for solve in solves[:2]] == [1, 2]
+    assert all(solve.holds == (solve.margin > 0) for solve in solves)
+    whole = run_here(synthesis_job(study, case, study.backends[1]), pack_problem(case.problem))[0]
+    assert whole.outcome == "unsolved"
+
+
+def test_a_plant_without_a_target_is_minimized(write_study):
+    study = load_study(write_study('problems = [{ plant = "tiny.json" }]\nstrategies = "auto"'))
+    [case] = cases(study)
+    row, _ = run_here(synthesis_job(study, case, study.backends[0]), pack_problem(case.problem))
+    assert row.outcome == "solved" and 1 < row.norm < 2

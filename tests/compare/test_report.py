@@ -1,0 +1,113 @@
+import math
+import re
+from html.parser import HTMLParser
+
+import pytest
+
+from sparsefir._compare.report import render_report
+from sparsefir._compare.rows import Outcome
+from sparsefir._compare.standings import Naming, Solver, replay_standings, synthesis_standings
+from sparsefir._compare.statistics import Trial, performance_ratios, shifted_geometric_mean
+from sparsefir._compare.study import load_study
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.attributes, self.texts = set(), {}, []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.attributes |= dict(attributes)
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def step(position, *margins):
+    solves = [
+        {"cap": cap, "iterations": cap, "stop": "iterations", "margin": margin}
+        | {"holds": (margin or 0) > 0, "setup_seconds": 1, "solve_seconds": cap}
+        for cap, margin in enumerate(margins, 1)
+    ]
+    return {
+        "position": position,
+        "name": "P",
+        "cap": 2,
+        "unknowns": 3,
+        "digest": "d",
+        "solves": solves,
+    }
+
+
+def test_shifted_geometric_mean():
+    assert shifted_geometric_mean([1, 7], 1) == pytest.approx(math.sqrt(2 * 8) - 1)
+    assert shifted_geometric_mean([], 1) is None
+
+
+def test_performance_ratios():
+    def trials(*times):
+        return [Trial(Outcome.SOLVED, t) if t else Trial(Outcome.CRASH, 1e-3) for t in times]
+
+    ratios = performance_ratios({"a": trials(1, 6, 0, 0), "b": trials(2, 2, 5, 0)})
+    assert ratios == {"a": [1, 3, math.inf, math.inf], "b": [1, 1, 2, math.inf]}
+
+
+def test_an_unfinished_study_ranks_only_common_instances(make_row):
+    rows = [make_row(backend=b, problem=p, seconds=1) for b, p in ("ax", "bx", "ay")]
+    assert [len(t) for t in synthesis_standings(rows, Naming(rows)).trials.values()] == [1, 1]
+
+
+def test_a_step_costs_the_lowest_cap_that_satisfies_it(make_row):
+    first = [step(1, -1, 1, 2), step(2, -1, -1), step(3, 1)]
+    second = [step(1, -1, -1, -1), step(2, -1), step(3)]
+    trials, excluded = replay_standings(
+        [
+            make_row(mode="replay", backend="a", steps=first),
+            make_row(mode="replay", backend="b", steps=second, outcome="timeout"),
+        ]
+    )
+    assert excluded == 1
+    assert [trial.seconds for trial in trials[Solver("a")]] == [3, 2]
+    assert [trial.outcome for trial in trials[Solver("b")]] == ["unsolved", "timeout"]
+
+
+def test_a_failure_costs_the_time_limit(write_study, make_row):
+    study = load_study(write_study("[limits]\nseconds = 17\n[report]\nshift = 1"))
+    rows = [make_row(problem="x", seconds=1), make_row(problem="y", outcome="crash", seconds=0.1)]
+    assert {"1 / 2", "5 s", "1 crash"} <= set(Page(render_report(study, rows, 0)).texts)
+
+
+def test_names_stay_text_and_nothing_is_fetched(write_study, make_row):
+    name = '</title></svg><script src="x">&amp;</script><img onerror="y">'
+    study = load_study(
+        write_study(f"title = '{name}'\nbackends = [{{ name = 'native', label = '{name}' }}]")
+    )
+    named = {"backend": name, "family": name, "message": name, "versions": {name: name}}
+    named |= {"machine": {"host": name, "processor": name}, "seconds": 1}
+    rows = [
+        make_row(mode=mode, problem=name * size, states=size, outcome=outcome, steps=steps, **named)
+        for mode, steps in (("synthesis", []), ("replay", [step(1, -1, 1)]))
+        for size, outcome in enumerate(["solved", "solved", "error"], 1)
+    ]
+    text = render_report(study, rows, 0)
+    page = Page(text)
+    assert name in page.texts
+    assert not page.tags & {"script", "img", "link", "iframe"}
+    assert not page.attributes.keys() & {"src", "href", "onerror"}
+    assert not re.search(r"https?:|url\(|@import", text)
+    for figure in ("Performance profile", "Scaling of a solved", "Scaling of a P-step", "Step 1"):
+        assert any(each.startswith(figure) for each in page.texts)
+
+
+@pytest.mark.parametrize("margins", [(), (None,), (0,), (1,), (-1e200, 1e-300), (1e-3, 1e-3)])
+@pytest.mark.parametrize("outcome", ["solved", "crash"])
+def test_degenerate_figures_are_drawn(write_study, make_row, margins, outcome):
+    rows = [
+        make_row(outcome=outcome, seconds=0),
+        make_row(mode="replay", outcome=outcome, steps=[step(1, *margins)]),
+    ]
+    text = render_report(load_study(write_study("")), rows, 2)
+    assert "Unfinished: 2 runs" in text
+    assert not re.search(r' d="[^"]*(nan|inf)', text)

@@ -1,0 +1,206 @@
+"""Studies in real processes. Each costs a second, so there are few."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sparsefir as sf
+from sparsefir._compare import pools
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="processes are watched in /proc")
+
+
+def backends(*faults, trace=None):
+    def entry(fault):
+        where = f", trace = '{trace / fault}'" if trace else ""
+        return f"{{ name = 'faulty', label = '{fault}', options = {{ fault = '{fault}'{where} }} }}"
+
+    for fault in faults if trace else ():
+        (trace / fault).mkdir()
+    return f"backends = [{', '.join(map(entry, faults))}]\n"
+
+
+def pids(folder):
+    return [int(path.name) for path in folder.iterdir() if path.name.isdigit()]
+
+
+def status(pid):
+    """Return a process's state and its parent."""
+    try:
+        state, parent, *_ = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return "Z", 0
+    return state, int(parent)
+
+
+def has_ended(pid):
+    return status(pid)[0] == "Z"
+
+
+def saved_keys(folder):
+    return [json.loads(line)["key"] for line in (folder / "rows.jsonl").read_text().splitlines()]
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start Python processes, which end with the test."""
+    with contextlib.ExitStack() as stack:
+
+        def python(*words, cwd=None):
+            process = subprocess.Popen(
+                [sys.executable, *map(str, words)],
+                cwd=cwd,
+                env={**os.environ, "TMPDIR": str(tmp_path)},
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            )
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        yield python
+
+
+def test_faults_become_rows(write_study, faulty, tmp_path):
+    listed = backends("none", "licence", "raise", "hog", trace=tmp_path)
+    study = write_study(listed + "[limits]\nmemory_mb = 300\nthreads = 3")
+    good, licence, error, hog = sf.compare(study, jobs=2).rows
+    assert good.outcome == "solved" and good.margin > 0 and good.norm < 4
+    assert 0 < good.setup_seconds + good.solve_seconds < good.seconds
+    assert (good.versions["faulty-backend"], good.machine["host"]) == ("1.0", socket.gethostname())
+    assert [path.read_text() for path in (tmp_path / "none").iterdir()] == ["3"]
+    assert (licence.outcome, licence.message) == ("unavailable", "The licence has expired.")
+    assert (error.outcome, error.message) == ("error", "ZeroDivisionError: a pivot vanished")
+    assert hog.outcome == "out_of_memory" and hog.memory_mb > 300
+    assert has_ended(*pids(tmp_path / "hog"))
+
+
+def test_a_run_that_hangs_is_killed(write_study, faulty):
+    [row] = sf.compare(write_study(backends("hang") + "[limits]\nseconds = 0.5")).rows
+    assert row.outcome == "timeout"
+
+
+def test_a_replay_keeps_what_it_measured_before_a_crash(write_study, faulty):
+    study = write_study(backends("crash") + "modes = 'replay'\n[replay]\niterations = 2")
+    first = sf.compare(study, max_runs=1)
+    assert (first.ran, first.pending) == (1, 1)
+    [recording] = (first.folder / "steps").iterdir()
+    recording.write_bytes(b"spoilt")
+    second = sf.compare(study)
+    [row] = second.rows
+    assert second.ran == 2 and row.programs == row.settings["programs"]
+    assert row.outcome == "crash" and "signal 9" in row.message and "my last words" in row.message
+    assert row.steps[0].solves and not row.steps[1].solves
+
+
+def test_replays_say_why_nothing_was_recorded(write_study, faulty):
+    recorder = "{ name = 'faulty', options = { fault = 'licence' } }"
+    [row] = sf.compare(write_study(f"modes = 'replay'\n[replay]\nrecorder = {recorder}")).rows
+    assert row.outcome == "error" and "The licence has expired" in row.message
+
+
+def test_a_study_resumes_after_it_and_a_worker_are_killed(
+    write_study, faulty, tmp_path, start, eventually
+):
+    study = write_study(backends("none", "gate", "licence", trace=tmp_path))
+    gate, folder = tmp_path / "gate", study.with_suffix(".results")
+    (gate / "closed").touch()
+    (gate / "deaf").touch()
+
+    def until_the_gate():
+        before = set(pids(gate))
+        process = start("-m", "sparsefir", "compare", study)
+        [worker] = eventually(lambda: set(pids(gate)) - before)
+        return process, worker
+
+    for stop, code in (signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130):
+        process, worker = until_the_gate()
+        process.send_signal(stop)
+        assert process.wait(100) == code
+        eventually(lambda: has_ended(worker))  # noqa: B023
+        assert len(saved_keys(folder)) == 1
+    assert "Unfinished: 2 runs" in (folder / "report.html").read_text("utf-8")
+
+    process, worker = until_the_gate()
+    os.kill(worker, signal.SIGKILL)
+    assert process.wait(100) == 0
+    crashed = sf.compare(study)
+    assert [row.outcome for row in crashed.rows] == ["solved", "crash", "unavailable"]
+    assert crashed.ran == 0 and saved_keys(folder) == [row.key for row in crashed.rows]
+
+    (gate / "closed").unlink()
+    mended = sf.compare(study, retry="crash")
+    assert mended.ran == 1 and [row.key for row in mended.rows] == [row.key for row in crashed.rows]
+    assert mended.rows[1].outcome == "solved" and mended.rows[1].norm == mended.rows[0].norm
+    assert len(pids(tmp_path / "none")) == 1
+
+
+@pytest.fixture
+def scheduler():
+    distributed = pytest.importorskip("distributed")
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=quiet
+    ) as cluster:
+        yield cluster
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_outcomes(
+    write_study, faulty, tmp_path, start, eventually, scheduler
+):
+    study = write_study(
+        backends("gate", "crash", trace=tmp_path)
+        + "modes = ['synthesis', 'replay']\n[replay]\niterations = 2"
+    )
+    gate, address = tmp_path / "gate", scheduler.scheduler_address
+    local = sf.compare(study, out=tmp_path / "local", jobs=2)
+
+    workers = {}
+    for name in ("left", "right"):
+        (tmp_path / name).mkdir()
+        flags = "--host 127.0.0.1 --no-nanny --no-dashboard --dashboard-address 127.0.0.1:0"
+        words = "-m", "distributed.cli.dask_worker", address, *flags.split()
+        workers[start(*words, "--nthreads", 1, "--name", name, cwd=tmp_path / name).pid] = name
+    eventually(lambda: len(scheduler.scheduler.workers) == 2)
+    before = set(pids(gate))
+    (gate / "closed").touch()
+
+    def kill_the_worker_at_the_gate(row, left):
+        if row.mode == "synthesis" and len(workers) == 2:
+            [run] = eventually(lambda: set(pids(gate)) - before)
+            parent = status(run)[1]
+            del workers[parent]
+            os.kill(parent, signal.SIGKILL)
+            eventually(lambda: has_ended(run))
+            (gate / "closed").unlink()
+
+    remote = sf.compare(study, scheduler=address, progress=kill_the_worker_at_the_gate)
+
+    def outcomes(comparison):
+        return [(row.key, row.outcome, row.norm, row.programs) for row in comparison.rows]
+
+    assert outcomes(remote) == outcomes(local)
+    assert [row.outcome for row in remote.rows] == ["solved", "crash"] * 2
+    assert [remote.rows[0].machine["worker"]] == list(workers.values())
+    assert len(set(saved_keys(remote.folder))) == len(saved_keys(remote.folder)) == 5
+
+
+def test_a_cluster_without_workers_is_not_awaited_for_ever(write_study, scheduler, monkeypatch):
+    monkeypatch.setattr(pools, "_SECONDS_WITHOUT_WORKERS", 1.2)
+    with pytest.raises(sf.SparseFIRError, match="no worker"):
+        sf.compare(write_study(""), scheduler=scheduler.scheduler_address)
+
+
+def test_an_address_where_no_scheduler_listens(write_study, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(pools, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        with pytest.raises(sf.InputError, match="No Dask scheduler answers"):
+            sf.compare(write_study(""), scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
