@@ -30,7 +30,6 @@ _WIDEST_GAP = 0.3  # between a gain's norm and the round's bound, as a share of 
 _NARROWEST_GAP = 1e-4
 _PATIENCE = 4  # rounds over which progress is judged
 _SLOWEST = 0.02  # the share of the remaining way, in logarithms, that so many rounds must cover
-_GROW = 2
 _PROBE_ROOM = 1.3
 
 
@@ -199,7 +198,7 @@ class _Search:
             self.previous, margin = step.gain.origin, step.margin(program, found)
             self.run.record_solve(program, solution, margin, self.norm(K))
         before = merit(step.gain.origin)
-        if margin <= 0 or before - merit(K) <= (_GROW - 2) * (level - before) / 5:
+        if margin <= 0 or before - merit(K) <= (level - before) / 5:
             self._grow("K")
         return K
 
