@@ -8,7 +8,7 @@ from sparsefir._files.pattern import load_pattern, save_pattern
 from sparsefir._files.plant import load_plant, save_plant
 from sparsefir._files.result import load_result, save_result
 from sparsefir._files.verification import Verification, verify
-from sparsefir._synthesis.api import synthesize
+from sparsefir._synthesis.api import minimize, synthesize
 from sparsefir._synthesis.bound import lower_bound
 from sparsefir._synthesis.result import Result, Status, StepRecord
 from sparsefir._systems.continuous import ContinuousFit, fit_continuous
@@ -41,6 +41,7 @@ __all__ = [
     "load_plant",
     "load_result",
     "lower_bound",
+    "minimize",
     "patterns",
     "save_controller",
     "save_pattern",

@@ -1,14 +1,23 @@
 """The entry points: a design for a target, and the best design."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 
 from sparsefir._configuration import BackendChoice
-from sparsefir._synthesis.outcome import conclude
-from sparsefir._synthesis.request import checked_request, checked_target
+from sparsefir._synthesis.alternation import run_lmi
+from sparsefir._synthesis.auto import run_auto
+from sparsefir._synthesis.bound import cheap_lower_bound, lower_bound
+from sparsefir._synthesis.diagnosis import diagnose
+from sparsefir._synthesis.minimum import minimize_by_descent, minimize_by_targets
+from sparsefir._synthesis.outcome import below_the_bound, conclude, infeasible
+from sparsefir._synthesis.paper import run_paper
+from sparsefir._synthesis.request import Request, checked_request, checked_target
 from sparsefir._synthesis.result import Result, StepRecord
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
+
+_STEPS = {"lmi": run_lmi, "paper": run_paper}
 
 
 def synthesize(
@@ -30,24 +39,137 @@ def synthesize(
     max_gain: float | None = None,
     decay_rate: float | None = None,
     h2: float | None = None,
-    objective: object = None,
+    objective: str | None = None,
 ) -> Result:
-    """Design a controller."""
+    """Find ``u[k] = sum of taps[i] @ y[k - i]``, within a pattern, that meets an H-infinity target.
+
+    A target that is not met is no error: see the result's `status` and `message`.
+
+    Parameters
+    ----------
+    plant
+        A discrete plant.
+    pattern
+        Zeros and ones of shape (nu, ny), or (order + 1, nu, ny) for one a tap. None is dense.
+    order
+        The highest delay. It is 0, unless a pattern for each tap, or else `initial`, has another.
+    gamma, mu
+        The target, ``norm < gamma`` or ``norm**2 < mu``. Give exactly one.
+    backend
+        The SDP solver: a name, a backend, a list to fall back along, or a mapping from steps to
+        these. The default is SPARSEFIR_BACKEND, then the configuration file, then "native".
+    strategy
+        "auto" does whatever certifies soonest. With "lmi" every iterate comes from the backend,
+        and "paper" is Algorithm 1 as printed.
+    iterations
+        The solver's iteration caps in the F_0 step, the P-step and the K-step.
+    max_rounds
+        The most pairs of a P-step and a K-step.
+    time_limit
+        Seconds after which no further step starts, except to certify a gain that is at hand.
+    seed
+        Seeds the random starts. The same seed gives the same result, and None means 0.
+    progress
+        Called with the `StepRecord` of each step as it ends.
+    initial
+        Taps, a controller or a result to start from, in place of the F_0 step. Its order may be
+        lower.
+    config
+        The path of a TOML file that chooses backends and their options.
+    max_gain
+        A bound on the modulus of every entry of every tap.
+    decay_rate
+        Every mode of the closed loop must die out faster than ``exp(-decay_rate * t)``.
+    h2
+        A bound on the closed loop's H2 norm, and not on its square.
+    objective
+        The name of something to lower as well, while the target stays certified.
+
+    Examples
+    --------
+    >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
+    >>> print(synthesize(plant, gamma=1.5).status)
+    certified
+    """
     options = dict(locals())
-    target = checked_target(options.pop("gamma"), options.pop("mu"))
+    del options["gamma"], options["mu"]
     request = checked_request(**options)
-    if strategy == "paper":
-        from sparsefir._synthesis.paper import run_paper as steps
-    else:
-        from sparsefir._synthesis.alternation import run_lmi as steps
+    mu = checked_target(gamma, mu)
     with blas_threads(request.problem.augmented.nx):
-        design = steps(
-            request.problem,
-            target,
-            request.run,
-            caps=request.caps,
-            max_rounds=request.max_rounds,
-            initial=request.initial,
-            objective=objective,
-        )
-    return conclude(request, design, target, None)
+        if reason := diagnose(request.problem):
+            return infeasible(request, reason, mu, None)
+        bound = cheap_lower_bound(plant)
+        if bound and mu <= bound * bound:
+            return below_the_bound(request, mu, bound)
+        if strategy == "auto":
+            design = run_auto(request, mu)
+        else:
+            design = _STEPS[strategy](
+                request.problem,
+                mu,
+                request.run,
+                caps=request.caps,
+                max_rounds=request.max_rounds,
+                initial=request.initial,
+                objective=objective,
+            )
+        if bound is not None and design.norm**2 >= mu and strategy == "auto":
+            bound = _sharper_bound(request, bound)
+            if mu <= bound * bound:
+                return below_the_bound(request, mu, bound)
+        return conclude(request, design, mu, bound)
+
+
+def minimize(
+    plant: Plant,
+    pattern: object = None,
+    *,
+    order: int | None = None,
+    backend: BackendChoice = None,
+    strategy: str = "auto",
+    iterations: Sequence[int] | None = None,
+    max_rounds: int | None = None,
+    time_limit: float | None = None,
+    seed: int | None = 0,
+    progress: Callable[[StepRecord], object] | None = None,
+    initial: object = None,
+    config: str | os.PathLike[str] | None = None,
+    max_gain: float | None = None,
+    decay_rate: float | None = None,
+    h2: float | None = None,
+    objective: str | None = None,
+) -> Result:
+    """Find the certified controller with the lowest H-infinity norm for a pattern and an order.
+
+    The options are those of `synthesize`, with no target. The search is local, from many starts;
+    the result's `gap` says how much any controller could still gain. The norm is never above that
+    of an `initial` that meets the side conditions. The time limit and Ctrl-C both end the search
+    and return the best design so far.
+
+    Strategy "auto" descends on the norm directly. "lmi" and "paper" solve for one target after
+    another, each in at most `max_rounds`.
+
+    >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
+    >>> round(minimize(plant).norm, 3)
+    1.0
+    """
+    request = checked_request(**locals())
+    with blas_threads(request.problem.augmented.nx):
+        if reason := diagnose(request.problem):
+            return infeasible(request, reason, None, None)
+        bound = cheap_lower_bound(plant)
+        if strategy == "auto":
+            design, notes = minimize_by_descent(request, bound or 0.0)
+        else:
+            design, notes = minimize_by_targets(request, bound or 0.0, _STEPS[strategy])
+        return conclude(request, design, None, bound, notes)
+
+
+def _sharper_bound(request: Request, cheap: float) -> float:
+    """Return the bound that a solver helps with. It is worth its cost once a search has failed."""
+    run = request.run
+    if run.expired:
+        return cheap
+    backend = run.backend_for("bound")
+    bound = lower_bound(request.problem.plant, backend=backend, time_limit=run.time_left)
+    return max(bound, cheap) if math.isfinite(bound) else cheap

@@ -7,11 +7,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._synthesis.acceptance import clip_gain, loop_norm
 from sparsefir._synthesis.bfgs import iterates
 from sparsefir._synthesis.landscape import Landscape
 from sparsefir._synthesis.problem import Design, Problem
 from sparsefir._synthesis.result import StepRecord
 from sparsefir._synthesis.run import CORE, Run
+from sparsefir._systems.h2 import root_variance
 from sparsefir._systems.norm import peak_gain
 from sparsefir._systems.plant import close_loop
 
@@ -50,7 +52,6 @@ class Descent:
         self.landscape = landscape = Landscape(problem)
         self.size = len(landscape.rows)
         self.designs: list[Design] = []
-        self.least_radius = math.inf
         self._last_evaluation = 0
         self._window = min(8 + self.size, 40)
         poles = landscape.poles(np.zeros(self.size))
@@ -58,8 +59,9 @@ class Descent:
         self._slowest = float(np.min(speeds[speeds > 1e-7], initial=0.1))
         # Poles that the plant itself has nearer the circle are not the controller's doing.
         damping = 1 - np.abs(poles)
-        floor = np.min(damping[damping > 1e-12] / 2, initial=_LEAST_DAMPING)
-        landscape.least_damping = max(landscape.least_damping, float(floor))
+        self.open_loop_damping = float(np.min(damping[damping > 1e-12], initial=1.0))
+        floor = min(self.open_loop_damping / 2, _LEAST_DAMPING)
+        landscape.least_damping = max(landscape.least_damping, floor)
         landscape.limits = np.minimum(landscape.limits, _LARGEST_GAIN)
 
     @property
@@ -83,6 +85,31 @@ class Descent:
         operations = 4e6 + 60 * n**3 + 200 * n * plant.nw * plant.nz + 1e4 * (n + channels) * n**0.5
         evaluations = min(4000 + 1000 * self.size, max(2e12 / operations, 200))
         self._last_evaluation = self.landscape.evaluations + math.ceil(effort * evaluations)
+
+    def offer(self, K: Array, norm: float | None = None) -> float:
+        """Keep a gain from elsewhere if it is the best. Return its norm, infinite if not allowed."""
+        problem, clipped = self.problem, clip_gain(self.problem, K)
+        if norm is None or not np.array_equal(K, clipped):
+            norm = loop_norm(problem, clipped)
+        if problem.h2 and root_variance(close_loop(problem.augmented, clipped)) >= problem.h2:
+            return math.inf
+        if norm < self.best.norm:
+            self.designs.append(Design(clipped, norm))
+        return norm
+
+    def retreat(self, allowed: float) -> bool:
+        """Under tightened limits, look for a design up to the norm `allowed`, to be the best."""
+        if self.run.expired:
+            return False
+        x, goal, kept = self.landscape.entries(self.best.K), self.goal, self.designs
+        self.goal, self.designs = 0.0, []
+        try:
+            self.allow(0.1)
+            self.descend(x, FINE)
+        finally:
+            found = [design for design in self.designs[-1:] if design.norm <= allowed]
+            self.goal, self.designs = goal, kept + found
+        return bool(found)
 
     def search(self, starts: Sequence[Array] = (), patience: int = 6) -> None:
         """Descend from these gains, from zero and from random ones, until enough agree on the best."""
@@ -173,7 +200,6 @@ class Descent:
                 stalled = len(values) > self._window and progress < 0.02 * values[-1]
                 if best[0] < edge or stalled or self._spent:
                     break
-        self.least_radius = min(self.least_radius, best[0])
         return best[1] if best[0] < min(1.0, self.problem.radius) else None
 
     def _rounds(self, x: Array, tolerance: float, rival: float) -> tuple[float, str]:

@@ -11,7 +11,7 @@ from sparsefir._arrays import Array
 from sparsefir._synthesis.problem import Problem
 from sparsefir._systems.balance import state_scales
 from sparsefir._systems.climb import ascend, climb
-from sparsefir._systems.gramian import gramian
+from sparsefir._systems.h2 import gramians
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.response import ModalResponse, Response, largest_singular_value
 from sparsefir._systems.statespace import StateSpace
@@ -23,7 +23,7 @@ _PEAK_TOLERANCE = 1e-8
 _PEAKS_CLIMBED = 4
 _PEAKS_REMEMBERED = 6
 _LARGEST_DENSE_METRIC = 1500
-_INSIDE = 1e-5
+_INSIDE = 1e-4
 """How far inside a side condition, relatively, its penalty begins."""
 
 
@@ -258,12 +258,12 @@ class Landscape:
         """Return the logarithm of the H2 norm over its bound, and its gradient if it is positive."""
         x, w, z, plant = self._x, self._w, self._z, self.plant
         A, B, C, D = loop[x, x] + self._I, loop[x, w], loop[z, x], loop[z, w]
-        W = gramian(A, B @ B.T)
+        (W,) = gramians(A, B @ B.T)
         square = np.sum((C @ W) * C) + np.sum(D * D)
         excess = _log(square * (self.norm_unit / bound) ** 2) / 2 + _INSIDE
         if excess <= 0:
             return excess, np.zeros(len(self.rows))
-        BX = plant.B2.T @ gramian(A.T, C.T @ C)
+        BX = plant.B2.T @ gramians(A.T, C.T @ C)[0]
         slopes = (BX @ A + plant.D12.T @ C) @ W @ plant.C2.T
         slopes += (BX @ B + plant.D12.T @ D) @ plant.D21.T
         return excess, slopes[self.rows, self.columns] / square

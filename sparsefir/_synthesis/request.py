@@ -11,6 +11,7 @@ import numpy as np
 from sparsefir._arrays import Array, positive_number, real_array, whole_number
 from sparsefir._configuration import BackendChoice, select_backends
 from sparsefir._errors import InputError, unknown_name
+from sparsefir._limits import MAX_ORDER, MAX_STATES, check_count
 from sparsefir._synthesis.problem import Problem
 from sparsefir._synthesis.result import Result, StepRecord
 from sparsefir._synthesis.run import Run
@@ -18,6 +19,7 @@ from sparsefir._systems.controller import Controller
 from sparsefir._systems.fir import taps_to_gain
 from sparsefir._systems.pattern import tap_pattern
 from sparsefir._systems.plant import Plant
+from sparsefir.formulation._objectives import find_objective
 
 STRATEGIES = ("auto", "lmi", "paper")
 
@@ -33,7 +35,7 @@ class Request:
     caps: tuple[int, int, int] | None = None
     max_rounds: int | None = None
     initial: Array | None = None
-    objective: object = None
+    objective: str | None = None
 
 
 def checked_request(
@@ -53,7 +55,7 @@ def checked_request(
     max_gain: float | None = None,
     decay_rate: float | None = None,
     h2: float | None = None,
-    objective: object = None,
+    objective: str | None = None,
 ) -> Request:
     """Return what `synthesize` was asked, or say what is wrong. The clock starts here."""
     _check_plant(plant)
@@ -64,8 +66,11 @@ def checked_request(
             f"progress must be a function that takes each step's record, not {progress!r}. "
             "Try progress=print."
         )
+    find_objective(objective)
     taps = None if initial is None else _initial_taps(initial, plant)
     order = _implied_order(pattern, taps) if order is None else whole_number("order", order)
+    check_count("The order", order, MAX_ORDER)
+    check_count("The number of states, with the filter's,", plant.nx + order * plant.ny, MAX_STATES)
     problem = Problem(
         plant,
         tap_pattern(plant, pattern, order),

@@ -13,14 +13,14 @@ from scipy.linalg import lapack
 
 from sparsefir._arrays import Array
 from sparsefir._synthesis.problem import Design, Problem
-from sparsefir._synthesis.result import StepRecord
+from sparsefir._synthesis.result import H2Certificate, StepRecord
 from sparsefir._synthesis.run import CORE, Run
 from sparsefir._systems.balance import normalized
-from sparsefir._systems.gramian import gramian
+from sparsefir._systems.h2 import gramians, root_variance
 from sparsefir._systems.norm import gain_estimate
-from sparsefir._systems.plant import close_loop
+from sparsefir._systems.plant import Plant, close_loop
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.formulation._certificate import check_certificate
+from sparsefir.formulation._certificate import check_certificate, check_h2_certificate
 
 GAPS = (1e-4, 1e-3, 1e-2, 0.1, 0.5, 4.0, 100.0)
 """How far above the norm, relatively, a bound is tried when there is no target."""
@@ -37,10 +37,14 @@ def certify(problem: Problem, design: Design, mu: float, run: Run) -> Design:
     started = time.perf_counter()
     with np.errstate(all="ignore"):
         P, margin, solves = _search(problem, design, mu)
+        h2 = None
+        if P is not None and problem.h2 is not None:
+            h2 = _h2_certificate(problem.augmented, design.K, problem.h2)
+            P = None if h2 is None else P
     stop = "no certificate" if P is None else "certified"
     seconds = time.perf_counter() - started
     run.record(StepRecord("Riccati", CORE, solves, margin, seconds, stop=stop, norm=design.norm))
-    return design if P is None else Design(design.K, design.norm, P, mu)
+    return design if P is None else Design(design.K, design.norm, P, mu, h2)
 
 
 def certify_tightly(
@@ -107,11 +111,24 @@ def _search(problem: Problem, design: Design, mu: float) -> tuple[Array | None, 
     return *best, solves
 
 
+def _h2_certificate(plant: Plant, K: Array, bound: float) -> H2Certificate | None:
+    """Return the Gramian under a further disturbance that uses half the room, if that holds."""
+    loop = close_loop(plant, K)
+    norm, X = root_variance(loop), loop.A
+    if len(X):
+        (A, B, *_), state_units, input_unit, _ = normalized(loop)
+        units = np.outer(state_units, state_units) * input_unit**2
+        X, extra = (W * units for W in gramians(A, B @ B.T, np.diag(_variances(A, B))))
+        X = X + min((bound**2 - norm**2) / 2 / np.sum((loop.C @ extra) * loop.C), 1.0) * extra
+    holds = norm < bound and check_h2_certificate(plant, X, K, bound).holds
+    return H2Certificate(bound, norm, X) if holds else None
+
+
 def _variances(A: Array, B: Array) -> Array:
     """Return the diagonal of the Gramian, with a little noise on the states that B leaves out."""
     W = B @ B.T
     W = W + 1e-6 * (W.diagonal().max() or 1.0) * np.eye(len(A))
-    return np.abs(gramian(A, W, 0.01).diagonal())
+    return np.abs(gramians(A, W)[0].diagonal())
 
 
 def _solve_riccati(A: Array, B: Array, C: Array, D: Array, noise: Array) -> Array | None:

@@ -22,17 +22,26 @@ class Run:
     deadline: float = math.inf
     progress: Callable[[StepRecord], object] | None = None
     history: list[StepRecord] = field(default_factory=list)
+    interrupted: bool = False
 
     @property
     def expired(self) -> bool:
         return time.monotonic() >= self.deadline
 
+    @property
+    def time_left(self) -> float | None:
+        """A positive number of seconds, or None if there is no limit."""
+        left = max(self.deadline - time.monotonic(), 1e-3)
+        return left if math.isfinite(left) else None
+
+    def interrupt(self) -> None:
+        """Note a Ctrl-C. What is still done after it is done in silence."""
+        self.interrupted, self.deadline, self.progress = True, -math.inf, None
+
     def solve(self, program: Program, iterations: int | None) -> Solution:
         """Hand a program to the backend for its step, with the time that is left."""
-        left = max(self.deadline - time.monotonic(), 1e-3)
-        time_limit = left if math.isfinite(left) else None
         backend = self.backend_for(program.name)
-        return backend.solve(program, iterations=iterations, time_limit=time_limit)
+        return backend.solve(program, iterations=iterations, time_limit=self.time_left)
 
     def record_solve(
         self, program: Program, solution: Solution, margin: float, norm: float = math.nan

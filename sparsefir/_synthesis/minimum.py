@@ -1,0 +1,175 @@
+"""The lowest certified norm: by descent, or by solving for one target after another."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._synthesis.acceptance import loop_norm
+from sparsefir._synthesis.alternation import run_lmi
+from sparsefir._synthesis.auto import LARGEST_FOR_ROUNDS, lower_objective
+from sparsefir._synthesis.descent import Descent
+from sparsefir._synthesis.problem import Design
+from sparsefir._synthesis.request import Request
+from sparsefir._synthesis.riccati import certify_tightly
+
+_AT_THE_BOUND = 1 + 1e-4
+_VANISHED = 1e-8
+_WORTH_GIVING_UP = 1 + 5e-4
+"""What a usable controller may cost, as a factor on the norm."""
+
+_LARGE_GAIN = 1e3
+_LIGHT_DAMPING = 1e-5
+_ROUNDS_A_TARGET = 20
+_TARGETS = 40
+
+
+class Minimum(NamedTuple):
+    """The best design, and what the user should know about where the search stopped."""
+
+    design: Design
+    notes: tuple[str, ...] = ()
+
+
+def minimize_by_descent(request: Request, bound: float) -> Minimum:
+    """Search from many starts. No norm is below `bound`, so reaching that ends the search."""
+    problem, run = request.problem, request.run
+    descent = Descent(problem, run)
+    descent.goal = max(bound * _AT_THE_BOUND, _VANISHED * descent.landscape.norm_unit)
+    ceiling = math.inf if request.initial is None else descent.offer(request.initial)
+    try:
+        starts = _static_start(request, descent) if request.initial is None else [request.initial]
+        descent.allow(1.0)
+        descent.search(starts)
+        if not descent.designs:
+            _ask_the_solver(request, descent, bound)
+        descent.allow(0.3)
+        descent.refine()
+        notes = _make_usable(descent, ceiling)
+        return Minimum(lower_objective(request, _certified(descent)), notes)
+    except KeyboardInterrupt:
+        run.interrupt()
+        return Minimum(_certified(descent))
+
+
+def minimize_by_targets(request: Request, bound: float, steps: Callable[..., Design]) -> Minimum:
+    """Lower the target after each success of `steps`, and by less after each failure."""
+    problem, run = request.problem, request.run
+    rounds = _ROUNDS_A_TARGET if request.max_rounds is None else request.max_rounds
+    K = np.zeros(problem.mask.shape) if request.initial is None else request.initial
+    best = nearest = Design(K, loop_norm(problem, K))
+
+    def solve(level: float, initial: Array | None) -> bool:
+        nonlocal best, nearest
+        if run.expired or not 0 < level * level < math.inf:
+            return False
+        options = {"caps": request.caps, "max_rounds": rounds, "objective": request.objective}
+        design = steps(problem, level * level, run, initial=initial, **options)
+        nearest = min(design, nearest, key=lambda each: each.norm)
+        if design.P is not None and (best.P is None or design.norm <= best.norm):
+            best = design
+        return design.P is not None
+
+    try:
+        level, initial = bound or 1.0, request.initial
+        for _ in range(5):
+            level = 2 * nearest.norm if 0 < nearest.norm < level else level
+            level = max(2 * nearest.norm, level) if nearest.norm < math.inf else 30 * level
+            if solve(level, initial):
+                break
+            level, initial = 30 * level, nearest.K if nearest.norm < math.inf else None
+        cut = 0.5
+        for _ in range(_TARGETS if best.P is not None else 0):
+            cut = min(cut, 0.8 * (1 - bound / nearest.norm)) if nearest.norm else 0.0
+            if cut < 1e-3 or run.expired:
+                break
+            if not solve(nearest.norm * (1 - cut), nearest.K):
+                cut /= 4
+        for gap in (1e-3, 1e-2, 0.1, 1.0) if best.P is not None else ():
+            level = nearest.norm * (1 + gap)
+            proved = best.norm <= nearest.norm and level * level >= (best.mu or 0.0)
+            if proved or solve(level, nearest.K):
+                break
+    except KeyboardInterrupt:
+        run.interrupt()
+    return Minimum(nearest if best.P is None else best)
+
+
+def _static_start(request: Request, descent: Descent) -> list[Array]:
+    """Return the best static gain that a short search finds, as a start for a filter."""
+    problem = request.problem
+    if not problem.order or not problem.pattern[0].any():
+        return []
+    static = Descent(dataclasses.replace(problem, pattern=problem.pattern[:1]), request.run)
+    static.goal = descent.goal
+    static.allow(0.15)
+    K = np.zeros(problem.mask.shape)
+    try:
+        static.search(patience=2)
+    finally:
+        if static.designs:
+            K[:, -problem.plant.ny :] = static.best.K
+            descent.offer(K)
+    return [K] if K.any() else []
+
+
+def _ask_the_solver(request: Request, descent: Descent, bound: float) -> None:
+    """Descent has found no gain at all, so let the LMI steps try, at a loose target."""
+    problem, run = request.problem, request.run
+    if run.expired or problem.augmented.nx > LARGEST_FOR_ROUNDS:
+        return
+    level = 1e3 * max(bound, descent.landscape.norm_unit)
+    rounds = _ROUNDS_A_TARGET if request.max_rounds is None else request.max_rounds
+    design = run_lmi(problem, level * level, run, caps=request.caps, max_rounds=rounds)
+    descent.offer(design.K, design.norm)
+
+
+def _certified(descent: Descent) -> Design:
+    """Return the best design that can be proved, at whatever bound that takes."""
+    for design in reversed(descent.designs):
+        design = certify_tightly(descent.problem, design, descent.run)
+        if design.P is not None:
+            return design
+    return descent.best
+
+
+def _make_usable(descent: Descent, ceiling: float) -> tuple[str, ...]:
+    """Step back from huge taps and from the unit circle, as far as that costs next to nothing."""
+    if not descent.designs or not descent.size:
+        return ()
+    landscape, notes = descent.landscape, []
+    allowed = min(max(descent.best.norm * _WORTH_GIVING_UP, descent.goal), ceiling)
+
+    def size() -> float:
+        return float(np.abs(descent.best.K[descent.problem.mask] / landscape.units).max())
+
+    def damping() -> float:
+        return 1 - float(np.abs(landscape.poles(landscape.entries(descent.best.K))).max(initial=0))
+
+    if size() > _LARGE_GAIN:
+        while size() > 10:
+            limits = landscape.limits
+            landscape.limits = np.minimum(limits, size() / 4)
+            if not descent.retreat(allowed):
+                landscape.limits = limits
+                break
+        if size() > _LARGE_GAIN / 10:
+            notes.append(
+                "The infimum seems to need unbounded gain, so the search stopped at taps of up to "
+                f"{np.abs(descent.best.K).max():.3g}. Set max_gain to bound them."
+            )
+    light = min(_LIGHT_DAMPING, descent.open_loop_damping / 4)
+    if damping() < light and descent.problem.radius == 1:
+        while damping() < 1e-2:
+            before = damping()
+            landscape.least_damping = 5 * before
+            if not descent.retreat(allowed) or damping() < 4 * before:
+                break
+        notes.append(
+            "The infimum seems to need a pole on the unit circle, so the search stopped with the "
+            f"slowest pole {damping():.1e} inside it. Set decay_rate for a faster loop."
+        )
+    return tuple(notes)
