@@ -71,7 +71,7 @@ class InteriorPoint:
         targets, reach = self._predict()
         tolerance = _CORRECTOR_TOLERANCE * self._looseness
         dx, dS, dZ = self._direction(targets, tolerance, refine=self.error < 1e-3)
-        fraction = 0.9 + 0.09 * reach
+        fraction = 0.8 + 0.19 * reach
         primal, dual = self._length(dS, fraction), self._length(dZ, fraction)
         for cone, S, Z in zip(self.cones, dS, dZ, strict=True):
             cone.advance(primal * S, dual * Z)
@@ -163,7 +163,7 @@ class InteriorPoint:
                 return Stop.INFEASIBLE
         elif not c.any():
             return Stop.OPTIMAL
-        elif self._reach_goal():
+        elif self.iterations and self._reach_goal():  # the start is the caller's point, not ours
             return Stop.GOAL
         elif -self.primal_value > _CERTAINTY * self._data_size * np.linalg.norm(c):
             return Stop.UNBOUNDED
