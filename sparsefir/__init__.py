@@ -10,6 +10,8 @@ from sparsefir._files.result import load_result, save_result
 from sparsefir._files.verification import Verification, verify
 from sparsefir._synthesis.api import minimize, synthesize
 from sparsefir._synthesis.bound import lower_bound
+from sparsefir._synthesis.curve import Tradeoff, TradeoffPoint, tradeoff
+from sparsefir._synthesis.discovery import Discovery, discover_pattern
 from sparsefir._synthesis.result import Result, Status, StepRecord
 from sparsefir._systems.continuous import ContinuousFit, fit_continuous
 from sparsefir._systems.controller import Controller
@@ -23,15 +25,19 @@ __all__ = [
     "Comparison",
     "ContinuousFit",
     "Controller",
+    "Discovery",
     "InputError",
     "Plant",
     "Result",
     "SparseFIRError",
     "Status",
     "StepRecord",
+    "Tradeoff",
+    "TradeoffPoint",
     "Verification",
     "available_backends",
     "compare",
+    "discover_pattern",
     "fit_continuous",
     "h2_norm",
     "hinf_norm",
@@ -48,5 +54,6 @@ __all__ = [
     "save_plant",
     "save_result",
     "synthesize",
+    "tradeoff",
     "verify",
 ]
