@@ -19,6 +19,7 @@ class BackendError(SparseFIRError, RuntimeError):
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """Return the error for a misspelt name, with the nearest valid one."""
     names = sorted(known)
-    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    spellings = {each.lower(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).lower(), spellings, n=1, cutoff=0.5)
+    hint = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names) or 'none'}.")
