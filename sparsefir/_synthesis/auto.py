@@ -77,12 +77,12 @@ class _Auto:
     def descend(self) -> Design:
         self.descent.allow(0.3)
         start = self.starts.pop() if self.starts else self.descent.best.K
-        self.descent.descend(self.descent.landscape.entries(start), ROUGH)
+        self.descent.descend(self.descent.landscape.entries(start), ROUGH, cold=not start.any())
         return self._certified()
 
     def search(self) -> Design:
         self.descent.allow(1.0)
-        self.descent.search([K for K in self.starts[:1] if K.any()], patience=10)
+        self.descent.search([K for K in self.starts[:1] if K.any()], patience=8)
         self.descent.allow(0.3)
         self.descent.refine()
         return self._certified()

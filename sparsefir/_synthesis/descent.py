@@ -1,5 +1,6 @@
 """Direct descent on the closed loop's norm, from one start or from many."""
 
+import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -23,7 +24,11 @@ ROUGH, FINE = 3e-4, 2e-6
 _LEAST_DAMPING = 1e-7
 _LARGEST_GAIN = 1e6
 _ROUNDS = 8
-_SAME = 1e-3
+_OPERATIONS = 1.5e12
+_SAME = 3e-3
+_MANY_ENTRIES = 24
+_SMOOTH_STEPS = 16
+_SILENT_OPERATIONS = 3e10
 
 
 def polish(
@@ -54,6 +59,9 @@ class Descent:
         self.designs: list[Design] = []
         self._last_evaluation = 0
         self._window = min(8 + self.size, 40)
+        self._reported = 0, time.perf_counter()
+        n, nw, nz = problem.augmented.nx, problem.plant.nw, problem.plant.nz
+        self._operations = 4e6 + 6e4 * n * n**0.5 + 60 * n**3 + 200 * n * nw * nz
         poles = landscape.poles(np.zeros(self.size))
         speeds = np.abs(1 - poles)
         self._slowest = float(np.min(speeds[speeds > 1e-7], initial=0.1))
@@ -80,10 +88,7 @@ class Descent:
 
     def allow(self, effort: float) -> None:
         """Set the budget from here on. An effort of one suits a thorough search."""
-        plant = self.problem.augmented
-        n, channels = plant.nx, plant.nw + plant.nz
-        operations = 4e6 + 60 * n**3 + 200 * n * plant.nw * plant.nz + 1e4 * (n + channels) * n**0.5
-        evaluations = min(4000 + 1000 * self.size, max(2e12 / operations, 200))
+        evaluations = min(3000 + 500 * self.size, max(_OPERATIONS / self._operations, 200))
         self._last_evaluation = self.landscape.evaluations + math.ceil(effort * evaluations)
 
     def offer(self, K: Array, norm: float | None = None) -> float:
@@ -111,16 +116,15 @@ class Descent:
             self.goal, self.designs = goal, kept + found
         return bool(found)
 
-    def search(self, starts: Sequence[Array] = (), patience: int = 6) -> None:
+    def search(self, starts: Sequence[Array] = (), patience: int = 5) -> None:
         """Descend from these gains, from zero and from random ones, until enough agree on the best."""
-        agreeing = 0
-        for count, x in enumerate(self._starts(starts), 1):
-            before = self.best.norm
-            norm = self.descend(x, ROUGH, before)
-            if norm < before * (1 - _SAME):
-                agreeing = 0
-            agreeing += math.isfinite(norm) and norm <= self.best.norm * (1 + _SAME)
-            if self.finished or not self.size or (agreeing >= patience and count >= 2 * patience):
+        norms = []
+        for x in self._starts(starts):
+            norms.append(self.descend(x, ROUGH, self.best.norm, cold=len(norms) >= len(starts)))
+            agreeing = sum(norm < self.best.norm * (1 + _SAME) for norm in norms)
+            # A start that ends elsewhere shows that there are other valleys, so it asks for more.
+            wanted = patience + min(len(norms) - agreeing, patience)
+            if self.finished or not self.size or agreeing >= wanted:
                 return
 
     def refine(self) -> None:
@@ -128,25 +132,43 @@ class Descent:
         if self.designs and not self.finished:
             self.descend(self.landscape.entries(self.best.K), FINE)
 
-    def descend(self, x: Array, tolerance: float, rival: float = math.inf) -> float:
-        """Descend from x and return the norm reached. Give up once `rival` is out of reach."""
-        landscape, started = self.landscape, time.perf_counter()
-        first, norm, stop = landscape.evaluations, math.inf, "unstable"
+    def descend(
+        self, x: Array, tolerance: float, rival: float = math.inf, cold: bool = False
+    ) -> float:
+        """Descend from x and return the norm reached. Give up once `rival` is out of reach.
+
+        A `cold` start is not known to be near a minimum.
+        """
+        landscape, norm, stop = self.landscape, math.inf, "unstable"
+        self._reported = landscape.evaluations, time.perf_counter()
         landscape.best, landscape.missed, landscape.weight = None, [], 4.0
         try:
             with np.errstate(all="ignore"):
                 stable = self._stabilize(x)
                 if stable is not None:
-                    norm, stop = self._rounds(stable, tolerance, rival)
+                    norm, stop = self._rounds(
+                        self._smooth(stable) if cold else stable, tolerance, rival
+                    )
         except np.linalg.LinAlgError:
             stop = "breakdown"
         except KeyboardInterrupt:
             self._confirm()
             raise
         landscape.evaluations += 1
-        seconds, count = time.perf_counter() - started, landscape.evaluations - first
-        self.run.record(StepRecord("descent", CORE, count, math.nan, seconds, stop=stop, norm=norm))
+        self._report(stop, norm)
         return norm
+
+    def _report(self, stop: str, norm: float) -> None:
+        (before, started), now = self._reported, (self.landscape.evaluations, time.perf_counter())
+        self._reported = now
+        count, seconds = now[0] - before, now[1] - started
+        self.run.record(StepRecord("descent", CORE, count, math.nan, seconds, stop=stop, norm=norm))
+
+    def _show_progress(self) -> None:
+        """Split a long descent into several records."""
+        count, point = self.landscape.evaluations - self._reported[0], self.landscape.best
+        if count * self._operations > _SILENT_OPERATIONS and count >= 5:
+            self._report("running", math.inf if point is None else point.norm)
 
     def _starts(self, gains: Sequence[Array]) -> Iterator[Array]:
         landscape, random, zero = self.landscape, self.run.random, np.zeros(self.size)
@@ -186,21 +208,41 @@ class Descent:
                 x: Array, _: float, margin: float | None = margin
             ) -> tuple[float, Array | None]:
                 nonlocal best
-                if best[0] < edge:  # nothing more is wanted, so end the line search
-                    return math.inf, None
                 value, gradient, radius = landscape.instability(x, margin)
                 if radius < best[0]:
                     best = radius, landscape.clipped(x)
                 return value, gradient
 
             values = []
-            for _, value in iterates(merit, best[1], self._metric(best[1], self._slowest)):
+            metric = self._metric(best[1], self._slowest)
+            if margin is not None and metric.ndim == 2 and self.size >= _MANY_ENTRIES:
+                # Entries that cancel on the slow modes would be sent far, and upset the fast ones.
+                metric = np.diag(1 / np.linalg.inv(metric).diagonal())
+            for _, value in iterates(merit, best[1], metric):
+                self._show_progress()
                 values.append(value - (edge if margin is None else 0.0))
                 progress = values[max(len(values) - self._window, 0)] - values[-1]
                 stalled = len(values) > self._window and progress < 0.02 * values[-1]
                 if best[0] < edge or stalled or self._spent:
                     break
         return best[1] if best[0] < min(1.0, self.problem.radius) else None
+
+    def _smooth(self, x: Array) -> Array:
+        """Take a few steps on the H2 norm, which lower many resonances at once, and keep the best.
+
+        The H-infinity norm shows only one of them at a time, which is slow with many entries.
+        """
+        if self.size < _MANY_ENTRIES:
+            return x
+        landscape = self.landscape
+        steps = iterates(landscape.smooth_merit, x, self._metric(x, 1.0))
+        for count, (trial, _) in enumerate(itertools.islice(steps, _SMOOTH_STEPS + 1)):
+            if count % 2 == 0:
+                landscape.merit(trial, math.inf if landscape.best is None else landscape.best.merit)
+            self._show_progress()
+            if self._spent or (landscape.best is not None and landscape.best.norm <= self.goal):
+                break
+        return x if landscape.best is None else landscape.best.x
 
     def _rounds(self, x: Array, tolerance: float, rival: float) -> tuple[float, str]:
         """Run BFGS again and again, on a fresh metric, until that brings nothing."""
@@ -213,7 +255,7 @@ class Descent:
                     return lowest, "side conditions"
                 landscape.weight *= 8
                 continue
-            if stop == "outrun":
+            if stop in ("outrun", "joined"):
                 return min(lowest, point.norm), stop
             norm = self._confirm()
             lowest = min(lowest, norm)
@@ -229,6 +271,8 @@ class Descent:
 
     def _bfgs(self, x: Array, tolerance: float, rival: float) -> tuple[Array, float, str]:
         landscape, values, stop = self.landscape, [], "stalled"
+        if landscape.best is not None and landscape.best.norm <= self.goal:
+            return x, 0.0, stop
         if not self.size:
             landscape.merit(x, math.inf)
             return x, 0.0, stop
@@ -238,13 +282,21 @@ class Descent:
             norm = math.inf if landscape.best is None else landscape.best.norm
             if norm <= self.goal or self._spent:
                 break
+            self._show_progress()
+            if rival < norm < rival * (1 + _SAME) and self._is_near_the_best(x):
+                stop = "joined"
+                break
             if len(values) > self._window:
                 progress = values[-1 - self._window] - value
-                if math.inf > norm > rival * math.exp(min(30 * progress, 100) + 2 * _SAME):
+                if math.inf > norm > rival * math.exp(min(30 * progress, 100) + _SAME):
                     stop = "outrun"
                 if progress < tolerance or stop == "outrun":
                     break
         return x, values[0] - values[-1], stop
+
+    def _is_near_the_best(self, x: Array) -> bool:
+        best = self.landscape.entries(self.best.K)
+        return bool(np.all(np.abs(x - best) <= 0.2 * np.abs(best) + 0.02 * np.abs(best).max()))
 
     def _confirm(self) -> float:
         """Take the exact norm at the landscape's best point, and keep that point if it is a record."""

@@ -17,11 +17,11 @@ from sparsefir._systems.response import ModalResponse, Response, largest_singula
 from sparsefir._systems.statespace import StateSpace
 
 _WORST_MODAL_CONDITION = 1e6
-_SWEEP = np.linspace(1.0, 0.0, 16)[:-1]
-_HIGH_FREQUENCIES = np.array([0.0, 1.2, 1.8, 2.4, 2.9, math.pi])
+_SWEEP = np.linspace(1.0, 0.0, 13)[:-1]
+_HIGH_FREQUENCIES = np.array([0.0, 1.1, 1.9, 2.7, math.pi])
 _PEAK_TOLERANCE = 1e-8
 _PEAKS_CLIMBED = 4
-_PEAKS_REMEMBERED = 6
+_PEAKS_REMEMBERED = 5
 _LARGEST_DENSE_METRIC = 1500
 _INSIDE = 1e-4
 """How far inside a side condition, relatively, its penalty begins."""
@@ -107,6 +107,15 @@ class Landscape:
         except (np.linalg.LinAlgError, ValueError, OverflowError):
             return math.inf, None
 
+    def smooth_merit(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
+        """Return the logarithm of the H2 norm, which overflows if a pole that w excites is unstable."""
+        self.evaluations += 1
+        inside = self.clipped(x)
+        value, gradient = self._log_h2(self._loop(inside))
+        if not (value < ceiling and np.isfinite(gradient).all()):
+            return math.inf, None
+        return value, np.where(inside == x, gradient, 0.0)
+
     def metric(self, x: Array, shift: float) -> Array:
         """Return the covariance of changes to x that alter the loop by about its own size.
 
@@ -171,7 +180,9 @@ class Landscape:
             gradient += self.weight / damping * self._pole_gradient(loop, None)[1]
         allowed = 1 - damping < self.problem.radius
         if self.problem.h2 is not None:
-            excess, slope = self._h2_excess(loop, self.problem.h2)
+            limit = _log(self.problem.h2 / self.norm_unit) - _INSIDE
+            h2, slope = self._log_h2(loop, limit)
+            excess = h2 - limit
             allowed = allowed and excess < _INSIDE / 2
             if excess > 0:
                 value, gradient = value + self.weight * excess, gradient + self.weight * slope
@@ -209,14 +220,15 @@ class Landscape:
         slowest = np.abs(1 - poles).min(initial=1.0) / 4
         resonances = np.angle(poles[poles.imag > 0])
         known = self.missed + self._recent
-        grid = np.unique(np.concatenate([_HIGH_FREQUENCIES, slowest**_SWEEP, resonances, known]))
+        grid = np.sort(np.concatenate([_HIGH_FREQUENCIES, slowest**_SWEEP, resonances, known]))
+        grid = grid[np.concatenate([[True], grid[1:] > grid[:-1] * (1 + 1e-9)])]
         gains = response.sweep(grid)
         top = int(gains.argmax())
         best = (float(gains[top]), float(grid[top])) if response.exact_sweep else (0.0, 0.0)
         if best[0] > enough:
             return best
-        before, after = np.append(gains[1], gains[:-1]), np.append(gains[1:], gains[-2])
-        peaks = np.flatnonzero((gains >= before) & (gains >= after))
+        around = np.concatenate([gains[1:2], gains, gains[-2:-1]])
+        peaks = np.flatnonzero(gains >= np.maximum(around[:-2], around[2:]))
         for i in peaks[np.argsort(-gains[peaks])[:_PEAKS_CLIMBED]].tolist():
             if not response.exact_sweep:
                 value = response.gain(grid[i])
@@ -227,8 +239,9 @@ class Landscape:
                     width = np.abs(np.exp(1j * grid[i]) - poles).min(initial=1.0) / 20
                     found = ascend(response.gain, grid[i], value, width, math.pi, _PEAK_TOLERANCE)
             elif 0 < i < len(grid) - 1 and gains[i] > 0.8 * best[0]:
-                around = slice(i - 1, i + 2)
-                points, values = grid[around].tolist(), gains[around].tolist()
+                points, values = grid[i - 1 : i + 2].tolist(), gains[i - 1 : i + 2].tolist()
+                if 3 * values[1] - 2 * min(values) < best[0]:  # too flat to overtake
+                    continue
                 found = climb(response.gain, points, values, _PEAK_TOLERANCE)
             else:
                 continue
@@ -254,19 +267,19 @@ class Landscape:
         slopes = (self.plant.C2 @ V * weights) @ (W @ self.plant.B2)
         return moduli, slopes[self.columns, self.rows].real
 
-    def _h2_excess(self, loop: Array, bound: float) -> tuple[float, Array]:
-        """Return the logarithm of the H2 norm over its bound, and its gradient if it is positive."""
+    def _log_h2(self, loop: Array, least: float = -math.inf) -> tuple[float, Array]:
+        """Return the logarithm of the H2 norm, and its gradient if it is above `least`."""
         x, w, z, plant = self._x, self._w, self._z, self.plant
         A, B, C, D = loop[x, x] + self._I, loop[x, w], loop[z, x], loop[z, w]
         (W,) = gramians(A, B @ B.T)
         square = np.sum((C @ W) * C) + np.sum(D * D)
-        excess = _log(square * (self.norm_unit / bound) ** 2) / 2 + _INSIDE
-        if excess <= 0:
-            return excess, np.zeros(len(self.rows))
+        value = _log(square) / 2
+        if not least < value < math.inf:
+            return value, np.zeros(len(self.rows))
         BX = plant.B2.T @ gramians(A.T, C.T @ C)[0]
         slopes = (BX @ A + plant.D12.T @ C) @ W @ plant.C2.T
         slopes += (BX @ B + plant.D12.T @ D) @ plant.D21.T
-        return excess, slopes[self.rows, self.columns] / square
+        return value, slopes[self.rows, self.columns] / square
 
 
 def _log(value: float) -> float:
