@@ -49,19 +49,20 @@ def singular_values(result: Result, *, ax: Axes | None = None) -> Figure:
     with blas_threads(len(loop.A)):
         frequencies, gains = _sweep(loop)
     gains = gains[:, :_MOST_CURVES]
-    others = ax.semilogx(frequencies, gains[:, 1:], color="C0", alpha=0.4, linewidth=1)
     ax.semilogx(frequencies, gains[:, 0], color="C0", label=f"largest, peak {result.norm:.5g}")
-    if others:
+    if others := ax.semilogx(frequencies, gains[:, 1:], color="C0", alpha=0.4, linewidth=1):
         others[0].set_label("others" if min(loop.D.shape) <= _MOST_CURVES else "next largest")
     _draw_bounds(ax, result)
     ax.set_xlim(frequencies[0], frequencies[-1])
     top = max(gains.max(), math.sqrt(result.mu or 0))
     if top > 10 * gains.max() > 0:
         ax.set_yscale("log")
-        ax.set_ylim(gains.max() / 1000, 2 * top)
+        ax.set_ylim(gains.max() / 1000, top * (1000 * top / gains.max()) ** 0.25)
     else:
-        ax.set_ylim(0, 1.08 * top or 1)
-    return _finish(ax, "Singular values from w to z", "frequency (rad/s)", "gain")
+        ax.set_ylim(0, 1.25 * top or 1)
+    return _finish(
+        ax, "Singular values from w to z", "frequency (rad/s)", "gain", legend="upper left"
+    )
 
 
 def taps(design: Result | Controller, *, ax: Axes | None = None) -> Figure:
@@ -128,6 +129,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
     _draw_bounds(ax, result)
     if stable.any() and norms[stable].max() > 10 * lowest[-1] > 0:
         ax.set_yscale("log")
+        ax.yaxis.set_minor_formatter("")
     ax.set_xlim(0.5, max(len(history), 1) + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return _finish(ax, "Convergence", "step", "closed-loop norm")
@@ -249,9 +251,9 @@ def _figure_of(ax: Any) -> Figure:
     return ax.figure.figure  # the whole figure, even if the axes are in a part of it
 
 
-def _finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Figure:
+def _finish(ax: Axes, title: str, xlabel: str, ylabel: str, legend: Any = "best") -> Figure:
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.25)
     if labels := ax.get_legend_handles_labels()[1]:
-        ax.legend(loc="best", fontsize="small", ncols=1 + (len(labels) > 5))
+        ax.legend(loc=legend, fontsize="small", ncols=2 if len(labels) > 2 else 1)
     return _figure_of(ax)

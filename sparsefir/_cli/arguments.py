@@ -6,10 +6,10 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 import sparsefir as sf
+from sparsefir import patterns
 from sparsefir._arrays import Array, Mask
+from sparsefir._cli.console import note
 from sparsefir._errors import InputError
 from sparsefir._files.paths import as_path, naming, suffix_among
 from sparsefir._files.plant import load_plant_and_pattern
@@ -135,11 +135,11 @@ def read_problem(args: argparse.Namespace) -> tuple[Plant, Array | None]:
         return plant, None
     if args.pattern.lower() == "diagonal":
         if plant.nu != plant.ny:
-            raise InputError(
-                f"A diagonal pattern pairs each control with one measurement, and the plant has "
-                f"{plant.nu} controls and {plant.ny} measurements. Give the pattern in a file."
+            note(
+                f"sparsefir: warning: With {plant.nu} controls and {plant.ny} measurements, a "
+                f"diagonal pattern uses only the first {min(plant.nu, plant.ny)} of each."
             )
-        return plant, np.eye(plant.nu)
+        return plant, patterns.diagonal(plant.nu, plant.ny)
     if not os.path.lexists(as_path(args.pattern)):
         raise InputError(f"--pattern {args.pattern}: Give a file that exists, diagonal or dense.")
     return plant, sf.load_pattern(args.pattern)

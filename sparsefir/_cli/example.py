@@ -1,8 +1,12 @@
 """``sparsefir example``: the paper's examples, with each printed value beside ours."""
 
 import argparse
+import contextlib
 import math
 import re
+import signal
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import sparsefir as sf
@@ -140,7 +144,8 @@ def _reproduce(
     if printed is None:
         return
     options.pop("strategy", None)
-    best = sf.minimize(plant, example.pattern, **options)
+    with _stop_on_interrupt():
+        best = sf.minimize(plant, example.pattern, **options)
     *loop, dt = printed.closed_loop(plant)
     tables["designs"][-1] |= {"recomputed": sf.hinf_norm(*loop, dt=dt), "lowest": best.norm}
     if example.printed_continuous_norm is not None:
@@ -153,7 +158,8 @@ def _reproduce(
             }
         )
     if name == "example3":
-        found = sf.discover_pattern(plant, **options | _DISCOVERY)
+        with _stop_on_interrupt():
+            found = sf.discover_pattern(plant, **options | _DISCOVERY)
         tables["discovery"].append(
             {
                 "name": name,
@@ -162,6 +168,28 @@ def _reproduce(
                 "within_printed": not (found.pattern > example.pattern).any(),
             }
         )
+
+
+@contextlib.contextmanager
+def _stop_on_interrupt() -> Iterator[None]:
+    """End the command on a Ctrl-C that a search absorbs, whose best so far is not its lowest."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed = threading.Event()
+
+    def interrupt(*_: object) -> None:
+        pressed.set()
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    if pressed.is_set():
+        raise KeyboardInterrupt
 
 
 def _fitted_norm(controller: sf.Controller | None, example: Example) -> float:

@@ -19,14 +19,16 @@ _CAPS = (10, 5, 2)
 
 
 def add_parser(subparsers: Any) -> None:
-    summary = "write a controller as JSON or MAT, or a step as SDPA or CBF"
+    summary = "write a controller as JSON, MAT or NPZ, or a step as SDPA or CBF"
     parser = subparsers.add_parser("export", help=summary, description=f"W{summary[1:]}.")
     kinds = parser.add_subparsers(title="what to export", metavar="KIND", required=True)
 
     summary = "write the controller of a saved result"
     controller = arguments.add_command(kinds, "controller", run_controller, summary)
     controller.add_argument("result", metavar="RESULT.json", help="a file that --out wrote")
-    controller.add_argument("--out", required=True, metavar="FILE", help="a .json or .mat file")
+    controller.add_argument(
+        "--out", required=True, metavar="FILE", help="a .json, .mat or .npz file"
+    )
 
     step = arguments.add_command(kinds, "step", run_step, "write the program of one step")
     arguments.add_plant(step)
@@ -44,7 +46,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run_controller(args: argparse.Namespace) -> int:
-    arguments.check_output(args, args.out, ".json", ".mat")
+    arguments.check_output(args, args.out, ".json", ".mat", ".npz")
     sf.save_controller(sf.load_controller(args.result), args.out)
     (print_json if args.json else print_fields)({"saved": args.out})
     return Exit.SUCCESS

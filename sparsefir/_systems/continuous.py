@@ -87,7 +87,7 @@ def fit_continuous(
     _check_request(controller, plant, order, strictly_proper)
     trials = []
     with blas_threads(plant.nx + order * int(controller.links.sum())):
-        for hold, band in itertools.product((False, True), _BANDS):
+        for hold, band in itertools.product((False, True) if order else (False,), _BANDS):
             links, error = _fit_links(controller, order, strictly_proper, hold, band * math.pi)
             loop = _close(plant, _realize(links))
             abscissa = float(np.linalg.eigvals(loop.A).real.max(initial=-math.inf))

@@ -67,7 +67,7 @@ def test_random_filters_get_stable_links_at_any_sample_time(seed):
 def test_a_static_gain_is_its_own_fit_at_order_zero():
     example = examples.get("example2-order0")
     fit = sf.fit_continuous(example.printed_controller, example.continuous, order=0)
-    assert np.allclose(fit.state_space().D, example.printed_controller.taps[0], rtol=1e-2)
+    assert np.array_equal(fit.state_space().D, example.printed_controller.taps[0])
     assert fit.norm == pytest.approx(0.0165, abs=5e-5)
 
 
