@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from sparsefir._errors import BackendError, InputError, unknown_name
 from sparsefir._files.text import read_toml
 from sparsefir.lmi import Backend, get_backend
+from sparsefir.lmi._registry import backend_names, why_unavailable
 
 Candidates: TypeAlias = "str | Backend | Sequence[str | Backend]"
 """A name, a backend, or several in order of preference."""
@@ -18,8 +19,9 @@ Candidates: TypeAlias = "str | Backend | Sequence[str | Backend]"
 BackendChoice: TypeAlias = "Candidates | Mapping[str, Candidates] | Selection | None"
 
 STEPS = ("F0", "P", "K")
-"""The names of the programs that the algorithms solve."""
+"""The names of the programs of Algorithm 1. Pattern discovery's are named "F0" too."""
 
+_PLACES = ("default", *STEPS, "bound")
 _DEFAULT_BACKEND = "native"
 _DEFAULT_FILE = "sparsefir.toml"
 _VERSION = 1
@@ -75,14 +77,25 @@ def _plan(
     choice: object, options: Mapping[str, Mapping[str, Any]]
 ) -> dict[str, list[Backend | BackendError]]:
     """Check every name in a choice, and return the candidates of each step and of the default."""
+    if isinstance(choice, str) and "=" in choice:
+        choice = _assignments(choice)
     by_step = choice if isinstance(choice, Mapping) else {"default": choice}
-    spellings = {step.lower(): step for step in ("default", *STEPS)}
+    spellings = {step.lower(): step for step in _PLACES}
     plan = {}
     for step, candidates in {"default": _DEFAULT_BACKEND, **by_step}.items():
         if str(step).lower() not in spellings:
             raise unknown_name("step", step, spellings.values())
         plan[spellings[step.lower()]] = [_candidate(each, options) for each in _listed(candidates)]
     return plan
+
+
+def _assignments(text: str) -> dict[str, list[str]]:
+    """Read the form ``scs, native, K=cvxopt``, which serves where only text can be given."""
+    by_step: dict[str, list[str]] = {}
+    for entry in filter(str.strip, text.split(",")):
+        step, _, name = entry.rpartition("=")
+        by_step.setdefault(step.strip() or "default", []).append(name)
+    return by_step
 
 
 def _listed(candidates: object) -> Sequence[object]:
@@ -111,7 +124,7 @@ def _first_available(candidates: Sequence[Backend | BackendError]) -> Backend:
     for each in candidates:
         if isinstance(each, BackendError):
             reasons.append(str(each))
-        elif reason := each.unavailable():
+        elif reason := why_unavailable(each):
             reasons.append(f"Backend {each.name} cannot run: {reason}")
         else:
             return each
@@ -144,6 +157,8 @@ def _parse(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[
         )
     for key in document:
         if key not in _KEYS:
+            if key in backend_names():
+                raise InputError(f'The options of {key} go under [options."{key}"].')
             raise unknown_name("key", key, _KEYS)
     choice = dict(_table(document, "steps"))
     if "backend" in document:

@@ -50,7 +50,7 @@ class ClarabelBackend(FlatBackend):
         self.tolerance = positive_number("tolerance", tolerance)
         self.settings = solver_settings(settings)
         if self.settings and not self.unavailable():
-            self._settings()
+            self._check_settings()
 
     def unavailable(self) -> str | None:
         return missing("clarabel", "clarabel")
@@ -105,14 +105,21 @@ class ClarabelBackend(FlatBackend):
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = self.tolerance
-        known = {name for name in dir(settings) if not name.startswith("_")}
         for name, value in self.settings.items():
-            one_of("Clarabel setting", name, known - {"default", "max_iter", "time_limit"})
-            try:
-                setattr(settings, name, value)
-            except (TypeError, ValueError, OverflowError) as error:
-                raise InputError(f"Clarabel refuses {name} = {value!r}: {error}") from error
+            setattr(settings, name, value)
         return settings
+
+    def _check_settings(self) -> None:
+        import clarabel
+
+        known = {name for name in dir(clarabel.DefaultSettings) if not name.startswith("_")}
+        for name in self.settings:
+            one_of("Clarabel setting", name, known - {"default", "max_iter", "time_limit"})
+        M, v = scipy.sparse.csc_matrix([[1.0]]), np.ones(1)
+        try:  # some values are checked only when a solver is built, and with a plain Exception
+            clarabel.DefaultSolver(M, v, M, v, [clarabel.NonnegativeConeT(1)], self._settings())
+        except Exception as error:
+            raise InputError(f"Clarabel refuses {self.settings}: {error}") from error
 
 
 def _decomposed_order(lmi: AffineLMI) -> int:

@@ -41,9 +41,7 @@ def describes_itself(backend: Backend) -> None:
     _require(isinstance(backend.name, str) and backend.name, "the name is not a word")
     _require(backend.unavailable() is None, f"it cannot run: {backend.unavailable()}")
     small, large = (backend.memory(programs.gramian(order).program) for order in (3, 30))
-    _require(
-        0 <= small <= large, f"it needs {small} bytes for a small program, {large} for a large"
-    )
+    _require(0 <= small <= large, f"it needs {small} bytes for a small program, {large} for a big")
 
 
 @_check

@@ -9,7 +9,7 @@ from enum import StrEnum
 import numpy as np
 
 from sparsefir._arrays import EPSILON, Array, positive_number, whole_number
-from sparsefir._errors import BackendError
+from sparsefir._errors import BackendError, InputError
 from sparsefir.lmi._memory import format_bytes, free_memory
 from sparsefir.lmi._program import Program
 
@@ -80,6 +80,8 @@ class Backend(ABC):
         A solver looks at the clock between iterations, so it may overrun by one. A program that
         will not fit in memory is refused before any work is done.
         """
+        if not isinstance(program, Program):
+            raise InputError(f"solve takes a Program, such as Program([lmi]), not {type(program)}.")
         if iterations is not None:
             iterations = whole_number("iterations", iterations, minimum=1)
         if time_limit is not None:

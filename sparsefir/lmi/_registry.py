@@ -65,15 +65,22 @@ def usable_backends() -> Iterator[Backend]:
     return (backend for _, backend, reason in _survey() if backend and reason is None)
 
 
+def why_unavailable(backend: Backend) -> str | None:
+    """Ask a backend whether it can run. If the question breaks it, it cannot."""
+    try:
+        return backend.unavailable()
+    except Exception as error:
+        return f"its own check failed with {error!r}"
+
+
 def _survey() -> Iterator[tuple[str, Backend | None, str | None]]:
     for name in backend_names():
         try:
             backend = get_backend(name)
-            reason = backend.unavailable()
-        except Exception as error:  # one broken plug-in must not hide the others
-            yield name, None, str(error) or repr(error)
+        except SparseFIRError as error:  # one broken plug-in must not hide the others
+            yield name, None, str(error)
         else:
-            yield name, backend, reason
+            yield name, backend, why_unavailable(backend)
 
 
 @functools.cache

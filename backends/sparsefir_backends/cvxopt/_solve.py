@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsefir._threads import blas_threads
 from sparsefir.lmi import FlatProgram, Solution, Stop
-from sparsefir_backends.cvxopt._stock import Clock, dimensions, sparse_matrix, stock_kkt
+from sparsefir_backends.cvxopt._stock import Monitor, dimensions, sparse_matrix, stock_kkt
 from sparsefir_backends.cvxopt._structured import StructuredSystem
 
 
@@ -29,17 +29,21 @@ def solve(
         factor = stock_kkt(kkt, G, flat)
     data = cvxopt.matrix(flat.c), G, cvxopt.matrix(flat.b), dimensions(flat)
     options = dict.fromkeys(("abstol", "reltol", "feastol"), tolerance)
-    options |= {"maxiters": cap, "show_progress": False}
-    clock = Clock(factor, time_limit)
+    monitor = Monitor(factor, time_limit, tolerance)
+
+    def conelp(cap: int) -> dict:
+        limited = options | {"maxiters": cap, "show_progress": False}
+        return cvxopt.solvers.conelp(*data, kktsolver=monitor.factor, options=limited)
+
     ready = time.perf_counter()
     x = None
     try:
         with blas_threads(max([len(flat.c), *flat.orders])), np.errstate(all="ignore"):
-            found = cvxopt.solvers.conelp(*data, kktsolver=clock.factor, options=options)
+            found = monitor.run(conelp, cap)
     except (ArithmeticError, ValueError) as error:
-        stop, used, detail = Stop.BREAKDOWN, max(clock.factorizations - 2, 0), repr(error)
+        stop, used, detail = Stop.BREAKDOWN, 0, repr(error)
     else:
-        stop, used, detail = clock.outcome(found, cap)
+        stop, used, detail = monitor.outcome(found, cap)
         if stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
             x = np.array(found["x"])
     return Solution(x, stop, used, ready - began, time.perf_counter() - ready, detail)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxopt
 import cvxopt.misc
@@ -13,11 +13,14 @@ import scipy.sparse
 
 from sparsefir.lmi import FlatProgram, Stop
 
+Found = TypeVar("Found")
+
 _STOPS = {
     "optimal": Stop.OPTIMAL,
     "primal infeasible": Stop.INFEASIBLE,
     "dual infeasible": Stop.UNBOUNDED,
 }
+_NEARLY = 10  # times the tolerance; the KKT matrix tends to a singular one at any optimum
 
 
 def sparse_matrix(A: scipy.sparse.csc_array) -> cvxopt.spmatrix:
@@ -37,26 +40,42 @@ def stock_kkt(name: str, G: cvxopt.spmatrix, flat: FlatProgram) -> Callable:
     return getattr(cvxopt.misc, f"kkt_{name}")(G, dimensions(flat), no_equalities)
 
 
-class Clock:
-    """Gives CVXOPT the time limit that it lacks, by way of its KKT solver.
+class Monitor:
+    """Makes ``conelp`` keep its iterate and a time limit, by standing in as its KKT solver.
 
     When a factorization fails, CVXOPT returns its current iterate. So past the deadline we fail.
     The first factorization, which gives the starting point, always runs.
     """
 
-    def __init__(self, factor: Callable, time_limit: float | None) -> None:
-        self._factor = factor
+    def __init__(self, factor: Callable, time_limit: float | None, tolerance: float) -> None:
+        self._factor, self._tolerance = factor, tolerance
         self._deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
+        self._factorizations = 0
         self._expired = False
-        self.factorizations = 0
+        self._failure = "singular KKT matrix"
 
     def factor(self, W: Mapping[str, Any]) -> Callable:
         """Factor the KKT system, if there is time."""
-        if self.factorizations and time.perf_counter() >= self._deadline:
+        if self._factorizations and time.perf_counter() >= self._deadline:
             self._expired = True
             raise ArithmeticError("out of time")
-        self.factorizations += 1
+        self._factorizations += 1
         return self._factor(W)
+
+    def run(self, solve: Callable[[int], Found], cap: int) -> Found:
+        """Return ``solve(cap)``.
+
+        If rounding takes an iterate out of the cone, CVXOPT raises and loses its work. The same
+        iterations are then replayed up to the last sound one, and `outcome` says so.
+        """
+        try:
+            return solve(cap)
+        except (ArithmeticError, ValueError) as error:
+            sound, self._factorizations = self._factorizations - 2, 0
+            if sound < 1:
+                raise
+            self._failure = f"replayed up to the iterate before {error!r}"
+            return solve(sound)
 
     def outcome(self, found: Mapping[str, Any], cap: int) -> tuple[Stop, int, str]:
         """Return why ``conelp`` stopped, its iterations and its own account."""
@@ -67,4 +86,8 @@ class Clock:
             return Stop.TIME, used, "time limit reached"
         if used >= cap:
             return Stop.ITERATIONS, used, "maximum number of iterations reached"
-        return Stop.BREAKDOWN, used, "singular KKT matrix"
+        gap = found["gap"] / max(1, abs(found["primal objective"]))
+        errors = gap, found["primal infeasibility"], found["dual infeasibility"]
+        if all(error <= _NEARLY * self._tolerance for error in errors):
+            return Stop.OPTIMAL, used, f"nearly optimal, {self._failure}"
+        return Stop.BREAKDOWN, used, self._failure

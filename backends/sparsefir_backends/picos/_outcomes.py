@@ -8,7 +8,7 @@ from typing import TypeAlias
 import picos
 
 from sparsefir.lmi import Stop
-from sparsefir_backends.cvxopt._stock import Clock
+from sparsefir_backends.cvxopt._stock import Monitor
 
 Outcome: TypeAlias = tuple[Stop, int, str]
 
@@ -17,11 +17,11 @@ def general(problem: picos.Problem, found: picos.Solution, cap: int) -> Outcome:
     """Read what PICOS tells of any solver. Where no count is known, the iterations are 0."""
     used = (found.info.get("cvxopt_sol") or {}).get("iterations", 0)
     stop = _verdict(found) or (Stop.BREAKDOWN if 0 < used < cap else Stop.ITERATIONS)
-    return stop, used, found.claimedStatus
+    return stop, used, found.primalStatus
 
 
-def cvxopt(clock: Clock, problem: picos.Problem, found: picos.Solution, cap: int) -> Outcome:
-    return clock.outcome(found.info["cvxopt_sol"], cap)
+def cvxopt(monitor: Monitor, problem: picos.Problem, found: picos.Solution, cap: int) -> Outcome:
+    return monitor.outcome(found.info["cvxopt_sol"], cap)
 
 
 def qics(problem: picos.Problem, found: picos.Solution, cap: int) -> Outcome:
@@ -39,7 +39,7 @@ def mosek(problem: picos.Problem, found: picos.Solution, cap: int) -> Outcome:
     code = rescode(task.getintinf(iinfitem.optimize_response))
     limits = {rescode.trm_max_iterations: Stop.ITERATIONS, rescode.trm_max_time: Stop.TIME}
     stop = _verdict(found) or limits.get(code, Stop.BREAKDOWN)
-    return stop, task.getintinf(iinfitem.intpnt_iter), f"{found.claimedStatus}, {code}"
+    return stop, task.getintinf(iinfitem.intpnt_iter), f"{found.primalStatus}, {code}"
 
 
 BY_SOLVER: dict[str, Callable[[picos.Problem, picos.Solution, int], Outcome]] = {
@@ -49,6 +49,6 @@ BY_SOLVER: dict[str, Callable[[picos.Problem, picos.Solution, int], Outcome]] = 
 
 
 def _verdict(found: picos.Solution) -> Stop | None:
-    if found.claimedStatus == "optimal":
+    if found.primalStatus == "optimal":
         return Stop.OPTIMAL
     return {"infeasible": Stop.INFEASIBLE, "unbounded": Stop.UNBOUNDED}.get(found.problemStatus)

@@ -21,7 +21,7 @@ from sparsefir._errors import BackendError, InputError
 from sparsefir._threads import blas_threads
 from sparsefir.lmi import FlatProgram, Solution, Stop
 from sparsefir_backends._options import one_of
-from sparsefir_backends.cvxopt._stock import Clock, sparse_matrix, stock_kkt
+from sparsefir_backends.cvxopt._stock import Monitor, sparse_matrix, stock_kkt
 from sparsefir_backends.picos import _outcomes
 
 _OURS = {"solver", "primals", "duals", "apply_solution", "max_iterations", "timelimit"}
@@ -51,24 +51,32 @@ def solve(
     """Solve with this solver. All of PICOS's own work counts as set-up."""
     began = time.perf_counter()
     options: dict[str, Any] = dict.fromkeys(_TOLERANCES, tolerance)
-    options |= {"solver": solver, "max_iterations": cap, "verbosity": -1}
+    options |= {"solver": solver, "verbosity": -1}
     options |= {"primals": None, "duals": False, "apply_solution": False}
     options["dualize"] = solver in ("mosek", "mskfsn")  # else each entry of an LMI is an equation
     options |= settings
+    if solver == "qics":  # at its own 1e-12 it seldom certifies that a program is infeasible
+        options["qics_params"] = {"tol_infeas": tolerance, **options.get("qics_params", {})}
+    if solver == "cvxopt":  # naming one keeps PICOS from running a capped solve a second time
+        options = {"cvxopt_kktsolver": "chol", "cvxopt_kktreg": None} | options
     outcome = _outcomes.BY_SOLVER.get(solver, _outcomes.general)
+    monitor = None
     if solver == "cvxopt" and not options["dualize"]:
-        # Naming a KKT solver also keeps PICOS from running a capped solve a second time.
-        kkt = one_of("KKT solver", options.get("cvxopt_kktsolver", "chol"), ("chol", "qr", "ldl"))
-        clock = Clock(stock_kkt(kkt, sparse_matrix(flat.A), flat), time_limit)
-        options |= {"cvxopt_kktsolver": lambda W: clock.factor(W), "cvxopt_kktreg": None}
-        outcome = functools.partial(_outcomes.cvxopt, clock)
+        kkt = one_of("KKT solver", options["cvxopt_kktsolver"], ("chol", "qr", "ldl"))
+        monitor = Monitor(stock_kkt(kkt, sparse_matrix(flat.A), flat), time_limit, tolerance)
+        options["cvxopt_kktsolver"] = lambda W: monitor.factor(W)  # PICOS refuses a method
+        outcome = functools.partial(_outcomes.cvxopt, monitor)
     elif time_limit is not None:
         options["timelimit"] = time_limit
     with _isolated(), blas_threads(max([len(flat.c), *flat.orders])):
         problem, x = _model(flat)
+
+        def search(cap: int) -> picos.Solution:
+            return problem.solve(max_iterations=cap, **options)
+
         ready = time.perf_counter()
         try:
-            found = problem.solve(**options)
+            found = monitor.run(search, cap) if monitor else search(cap)
         except (ArithmeticError, ValueError) as error:
             seconds = time.perf_counter() - ready
             return Solution(None, Stop.BREAKDOWN, 0, ready - began, seconds, repr(error))
