@@ -1,0 +1,85 @@
+from dataclasses import replace
+
+import pytest
+
+from lmi_cases import BUILT_IN, backend_or_skip, chain_step, example_steps, random_program
+from sparsefir import testing
+from sparsefir.lmi import Backend, Stop, get_backend
+
+
+@pytest.mark.parametrize("check", testing.CHECKS)
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_conformance(name, check):
+    check(backend_or_skip(name))
+
+
+@pytest.mark.parametrize("kkt", ["chol", "qr", "ldl"])
+def test_conformance_of_the_stock_kkt_solvers(kkt):
+    testing.check_backend(backend_or_skip("cvxopt", kkt=kkt))
+
+
+@pytest.fixture(scope="module")
+def optima():
+    """Programs, each with the optimal value that native finds."""
+    first, second = example_steps("example1-order0"), example_steps("example2-order1")
+    programs = [first["P"], first["K"], second["P"], chain_step(3), chain_step(2, uneven=True)]
+    programs += map(random_program, range(8))
+    return [(each, each.objective(get_backend("native").solve(each).x)) for each in programs]
+
+
+@pytest.mark.parametrize("name", BUILT_IN[1:])
+def test_optimal_values_agree(name, optima):
+    backend = backend_or_skip(name)
+    for program, value in optima:
+        found = program.objective(backend.solve(program).x)
+        assert found == pytest.approx(value, rel=1e-6, abs=1e-6), program
+
+
+@pytest.mark.parametrize("name", ["cvxopt", "picos:cvxopt", "picos:qics"])
+@pytest.mark.parametrize("example", ["example1-order0", "example1-order1", "example2-order1"])
+def test_optimal_values_agree_on_the_degenerate_first_step(name, example):
+    program = example_steps(example)["F0"]
+    ours, theirs = (backend_or_skip(each).solve(program).x for each in ("native", name))
+    assert program.objective(theirs) == pytest.approx(program.objective(ours), abs=1e-6)
+
+
+class Faulty(Backend):
+    """Native, with one fault."""
+
+    name = "faulty"
+
+    def __init__(self, fault):
+        self.fault = fault
+
+    def run(self, program, iterations, time_limit):
+        return self.fault(get_backend("native").run, program, iterations, time_limit)
+
+
+def swallows_ctrl_c(run, *arguments):
+    try:
+        return run(*arguments)
+    except KeyboardInterrupt:
+        return run(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("check", "fault"),
+    [
+        ("stops_at_the_cap", lambda run, program, cap, limit: run(program, None, limit)),
+        ("stops_at_the_cap", lambda run, *rest: replace(run(*rest), x=None)),
+        ("stops_at_the_time_limit", lambda run, program, cap, limit: run(program, cap, None)),
+        ("reports_infeasibility", lambda run, *rest: replace(run(*rest), stop=Stop.OPTIMAL)),
+        ("solves_a_linear_program", lambda run, *rest: replace(run(*rest), x=1.001 * run(*rest).x)),
+        ("solves_a_linear_program", lambda run, *rest: print("solving") or run(*rest)),
+        ("passes_on_ctrl_c", swallows_ctrl_c),
+    ],
+)
+def test_the_suite_catches_faults(check, fault):
+    (check,) = (each for each in testing.CHECKS if each.__name__ == check)
+    with pytest.raises(testing.ConformanceError):
+        check(Faulty(fault))
+
+
+def test_all_failures_are_listed_together():
+    with pytest.raises(testing.ConformanceError, match=r"(?s)faulty fails.*infeasib.*ZeroDivision"):
+        testing.check_backend(Faulty(lambda *_: 1 / 0))

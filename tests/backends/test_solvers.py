@@ -1,0 +1,186 @@
+"""What is peculiar to each solver."""
+
+import math
+import signal
+import subprocess
+import sys
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from lmi_cases import backend_or_skip, chain_step, example_steps, random_program
+from sparsefir import BackendError, InputError, lmi
+from sparsefir._conformance import programs
+from sparsefir.lmi import Stop
+
+
+def assert_same_iterates(first, second, program, caps=(1, 5)):
+    for cap in caps:
+        x, y = (backend.solve(program, iterations=cap).x for backend in (first, second))
+        assert np.abs(x - y).max() <= 1e-6 * np.abs(y).max()
+
+
+def test_the_structured_kkt_solver_gives_the_stock_iterates():
+    structured, stock = backend_or_skip("cvxopt"), backend_or_skip("cvxopt", kkt="chol")
+    assert structured.kkt == "structured"
+    cases = [chain_step(6), chain_step(4, uneven=True), *example_steps("example1-order2").values()]
+    cases += [programs.with_dependent_unknowns().program, programs.with_absent_unknowns().program]
+    for program in (*cases, *map(random_program, range(12))):
+        assert_same_iterates(structured, stock, program)
+
+
+def test_picos_gives_the_iterates_of_raw_cvxopt_in_one_run(monkeypatch):
+    through, raw = backend_or_skip("picos:cvxopt"), backend_or_skip("cvxopt", kkt="chol")
+    assert_same_iterates(through, raw, random_program(0))
+    solvers, calls = pytest.importorskip("cvxopt.solvers"), []
+    conelp = solvers.conelp
+    monkeypatch.setattr(solvers, "conelp", lambda *a, **k: calls.append(1) or conelp(*a, **k))
+    through.solve(random_program(0), iterations=2)
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("name", ["cvxopt", "picos:cvxopt"])
+def test_the_global_options_of_cvxopt_are_neither_used_nor_changed(name, monkeypatch):
+    backend, solvers = backend_or_skip(name), pytest.importorskip("cvxopt.solvers")
+    monkeypatch.setitem(solvers.options, "maxiters", 1)
+    before = dict(solvers.options)
+    assert backend.solve(programs.slow(), iterations=3).iterations == 3
+    assert solvers.options == before
+
+
+@pytest.mark.parametrize("name", ["cvxopt", "picos:cvxopt"])
+def test_cvxopt_keeps_its_iterate_when_its_scaling_fails(name, monkeypatch):
+    backend, misc = backend_or_skip(name), pytest.importorskip("cvxopt.misc")
+    expected = backend.solve(programs.slow(), iterations=2).x
+    update, calls = misc.update_scaling, []
+
+    def fails_third(*arguments):
+        calls.append(1)
+        return math.sqrt(-1) if len(calls) == 3 else update(*arguments)
+
+    monkeypatch.setattr(misc, "update_scaling", fails_third)
+    solution = backend.solve(programs.slow())
+    assert (solution.stop, solution.iterations) == (Stop.BREAKDOWN, 2)
+    np.testing.assert_allclose(solution.x, expected)
+
+
+def test_scs_counts_in_blocks_of_its_own_iterations():
+    solution = backend_or_skip("scs", iteration_scale=7).solve(programs.slow(), iterations=3)
+    assert solution.iterations == 3
+    assert "after 21 SCS iterations" in solution.detail
+
+
+def test_clarabel_stops_at_the_next_iteration_after_ctrl_c(monkeypatch):
+    backend, clarabel = backend_or_skip("clarabel"), pytest.importorskip("clarabel")
+    real, seen = clarabel.DefaultSolver, []
+
+    class Interrupted:
+        def __init__(self, *data):
+            self.solver = real(*data)
+            self.set_termination_callback = self.solver.set_termination_callback
+
+        def solve(self):
+            signal.raise_signal(signal.SIGINT)
+            seen.append(self.solver.solve().iterations)
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", Interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        backend.solve(programs.slow())
+    assert seen == [0]
+
+
+@pytest.mark.parametrize("name", ["cvxopt", "picos:cvxopt", "clarabel", "scs"])
+def test_solves_run_in_threads(name):
+    backend, case, found = backend_or_skip(name), programs.gramian(), []
+    threads = [
+        threading.Thread(target=lambda: found.append(backend.solve(case.program))) for _ in range(3)
+    ]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert [case.program.objective(each.x) for each in found] == pytest.approx(3 * [case.value])
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("clarabel", {"chordal_decomposition_enable": False}),
+        ("scs", {"acceleration_lookback": 0}),
+        ("picos:qics", {"qics_params": {"toa": False}}),
+        ("picos:cvxopt", {"dualize": True}),
+    ],
+)
+def test_settings_reach_the_solver(name, settings):
+    program = chain_step(3)
+    plain, tuned = backend_or_skip(name), backend_or_skip(name, settings=settings)
+    assert not np.allclose(*(each.solve(program, iterations=2).x for each in (plain, tuned)))
+    values = [program.objective(each.solve(program).x) for each in (plain, tuned)]
+    assert values[0] == pytest.approx(values[1], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("cvxopt", {"kkt": "choll"}, "Did you mean 'chol'"),
+        ("cvxopt", {"tolerance": "tight"}, "tolerance must be"),
+        ("scs", {"iteration_scale": 0}, "iteration_scale must be"),
+        ("scs", {"settings": {"normalise": True}}, "Did you mean 'normalize'"),
+        ("scs", {"settings": 3}, "must be a table"),
+        ("clarabel", {"settings": {"max_thread": 1}}, "Did you mean 'max_threads'"),
+        ("clarabel", {"settings": {"max_threads": "all"}}, "Clarabel refuses"),
+        ("clarabel", {"settings": {"direct_solve_method": "magic"}}, "Clarabel refuses"),
+        ("picos:qics", {"settings": {"qics_param": {}}}, "Did you mean 'qics_params'"),
+        ("picos:qics", {"settings": {"qics_params": 3}}, "PICOS refuses"),
+    ],
+)
+def test_bad_options_are_refused(name, options, message):
+    backend_or_skip(name)
+    with pytest.raises(InputError, match=message):
+        lmi.get_backend(name, **options)
+
+
+def test_dependent_unknowns_with_unequal_costs_are_unbounded():
+    s, t = lmi.Scalar("s"), lmi.Scalar("t")
+    lmis = [lmi.BlockLMI([[(s + 1e6 * t) * lmi.identity(2) - np.diag([1.0, 2])]])]
+    for weight, stop in (1e6, Stop.OPTIMAL), (2e6, Stop.UNBOUNDED):
+        program = lmi.Program(lmis, minimize=s.entries + weight * t.entries)
+        assert backend_or_skip("cvxopt").solve(program).stop is stop
+
+
+def test_solve_checks_its_arguments_and_the_answer():
+    class Overflows(lmi.Backend):
+        name = "overflows"
+
+        def run(self, program, iterations, time_limit):
+            solution = lmi.get_backend("native").run(program, iterations, time_limit)
+            return replace(solution, x=np.full(program.size, np.inf))
+
+    program = programs.gramian().program
+    solution = Overflows().solve(program)
+    assert (solution.x, solution.stop) == (None, Stop.BREAKDOWN)
+    for limits in {"iterations": 0}, {"iterations": 2.5}, {"time_limit": -1}:
+        with pytest.raises(InputError, match="must be"):
+            Overflows().solve(program, **limits)
+    with pytest.raises(InputError, match="takes a Program"):
+        Overflows().solve(lmi.BlockLMI([[lmi.identity(1)]]))
+
+
+def test_a_missing_solver_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scs", None)
+    assert "pip install 'sparsefir[scs]'" in lmi.backend_status()["scs"]
+    assert "scs" not in lmi.available_backends()
+    with pytest.raises(BackendError, match="scs cannot run"):
+        lmi.get_backend("scs").solve(programs.gramian().program)
+
+
+def test_no_solver_is_imported_before_it_is_needed():
+    code = """
+import sys, sparsefir.lmi
+for name in "native", "cvxopt", "picos:mosek", "clarabel", "scs":
+    sparsefir.lmi.get_backend(name)
+sys.exit(sorted({"cvxopt", "picos", "mosek", "qics", "clarabel", "scs"} & set(sys.modules)) or 0)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
