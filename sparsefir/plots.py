@@ -15,6 +15,7 @@ import scipy.linalg
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
+from sparsefir._synthesis.curve import Tradeoff
 from sparsefir._synthesis.result import Result
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.norm import peak_gain
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "disturbance_response", "overview", "singular_values", "taps"]
+__all__ = ["convergence", "disturbance_response", "overview", "singular_values", "taps", "tradeoff"]
 
 _MOST_CURVES = 8
 _MOST_LABELS = 12
@@ -169,6 +170,22 @@ def disturbance_response(
     return _finish(ax, title, "time (s)", outputs)
 
 
+def tradeoff(curve: Tradeoff, *, ax: Axes | None = None) -> Figure:
+    """Draw the lowest certified norm against the number of links."""
+    if not isinstance(curve, Tradeoff):
+        raise InputError(f"Give what sparsefir.tradeoff returned, not {type(curve).__name__}.")
+    if not curve.points:
+        raise InputError(f"The curve has no points. {curve.message}")
+    ax = _axes(ax)
+    links, norms = [each.links for each in curve.points], [each.norm for each in curve.points]
+    ax.plot(links, norms, "o-", drawstyle="steps-post", markersize=4, label="certified design")
+    _draw_lower_bound(ax, curve.lower_bound)
+    if max(norms) > 10 * min(norms) > 0:
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return _finish(ax, "The price of sparsity", "links", "closed-loop norm")
+
+
 def _sweep(loop: StateSpace) -> tuple[Array, Array]:
     """Return frequencies that take in the peak and the sharpest resonances, and the gains."""
     T, U = scipy.linalg.schur(loop.A, output="complex") if len(loop.A) else (loop.A, loop.A)
@@ -212,9 +229,13 @@ def _draw_bounds(ax: Axes, result: Result) -> None:
         gamma = math.sqrt(result.mu)
         name = "target" if result.controller is None else "certified bound"
         ax.axhline(gamma, color="C3", linestyle="--", linewidth=1, label=f"{name} {gamma:.5g}")
-    if result.lower_bound and math.isfinite(result.lower_bound):
-        label = f"lower bound {result.lower_bound:.5g}"
-        ax.axhline(result.lower_bound, color="0.3", linestyle=":", linewidth=1, label=label)
+    _draw_lower_bound(ax, result.lower_bound)
+
+
+def _draw_lower_bound(ax: Axes, bound: float | None) -> None:
+    """Draw the bound, unless it is so far down that it would flatten the curves."""
+    if bound and ax.dataLim.y0 / 100 < bound < math.inf:
+        ax.axhline(bound, color="0.3", linestyle=":", linewidth=1, label=f"lower bound {bound:.5g}")
 
 
 def _checked(result: object) -> Result:

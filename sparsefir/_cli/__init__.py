@@ -8,11 +8,35 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from sparsefir._cli import backends, bound, compare, example, export, fit, plot, synth, verify
+from sparsefir._cli import (
+    backends,
+    bound,
+    compare,
+    discover,
+    example,
+    export,
+    fit,
+    plot,
+    synth,
+    tradeoff,
+    verify,
+)
 from sparsefir._cli.console import Exit, note, print_json
 from sparsefir._errors import InputError, SparseFIRError
 
-_COMMANDS = (synth, verify, example, bound, fit, plot, export, compare, backends)
+_COMMANDS = (
+    synth,
+    verify,
+    example,
+    discover,
+    tradeoff,
+    bound,
+    fit,
+    plot,
+    export,
+    compare,
+    backends,
+)
 
 
 class _Parser(argparse.ArgumentParser):

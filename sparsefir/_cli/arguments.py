@@ -11,6 +11,7 @@ from sparsefir import patterns
 from sparsefir._arrays import Array, Mask
 from sparsefir._cli.console import note
 from sparsefir._errors import InputError
+from sparsefir._files.costs import load_costs
 from sparsefir._files.paths import as_path, naming, suffix_among
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._synthesis.request import STRATEGIES
@@ -40,6 +41,12 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "objective": {"choices": tuple(OBJECTIVES), "help": "what the steps minimize as well"},
 }
 
+READING = ("dt", "nmeas", "ncon", "variable", "sample_at", "delay_measurement")
+"""The keywords of `load_plant`."""
+
+SEARCH = ("order", "backend", "config", "time_limit", "seed", "max_gain", "decay_rate", "h2")
+"""The options that every search for a pattern takes."""
+
 
 def add_command(
     subparsers: Any, name: str, run: Callable[[argparse.Namespace], int], summary: str
@@ -61,23 +68,49 @@ def add_options(parser: argparse.ArgumentParser, *names: str) -> None:
         group.add_argument("--" + name.replace("_", "-"), **_OPTIONS[name])
 
 
-def read_options(args: argparse.Namespace) -> dict[str, Any]:
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Return the keywords whose flags were given, so that the library's defaults hold."""
-    given = {name: value for name in _OPTIONS if (value := getattr(args, name, None)) is not None}
-    if "iterations" in given:
-        given["iterations"] = whole_numbers("--iterations", given["iterations"])
-    if "initial" in given:
-        given["initial"] = sf.load_controller(given["initial"])
-    return given
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
-def whole_numbers(flag: str, words: list[str]) -> list[int]:
-    """Return the numbers of a flag, which commas or spaces separate."""
+def read_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that the flags of `add_options` stand for."""
+    options = given(args, *_OPTIONS)
+    if "iterations" in options:
+        options["iterations"] = _caps(options["iterations"])
+    if "initial" in options:
+        options["initial"] = sf.load_controller(options["initial"])
+    return options
+
+
+def _caps(words: list[str]) -> list[int]:
     text = " ".join(words)
     try:
         return [int(word) for word in text.replace(",", " ").split()]
     except ValueError:
-        raise InputError(f"{flag} takes whole numbers, such as 10,5,2, not {text!r}.") from None
+        raise InputError(f"--iterations takes three caps, such as 10,5,2, not {text!r}.") from None
+
+
+def add_sparsity(parser: argparse.ArgumentParser) -> Any:
+    """Add the flags that say what a search for a pattern counts, and return their group."""
+    group = parser.add_argument_group("what to make sparse")
+    kinds = ("link", "entry", "sensor", "actuator")
+    group.add_argument("--group", choices=kinds, help="what is dropped as one (default: link)")
+    group.add_argument("--costs", metavar="FILE", help="a table with the cost of each")
+    group.add_argument("--forbidden", metavar="FILE", help="a pattern of links never to use")
+    return group
+
+
+def read_sparsity(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that the flags of `add_sparsity` stand for."""
+    options = given(args, "group")
+    if args.costs is not None:
+        costs = load_costs(args.costs)
+        is_list = args.group in ("sensor", "actuator") and 1 in costs.shape
+        options["costs"] = costs.ravel() if is_list else costs
+    if args.forbidden is not None:
+        options["forbidden"] = sf.load_pattern(args.forbidden)
+    return options
 
 
 def add_target(parser: argparse.ArgumentParser, *, required: bool) -> None:
@@ -94,35 +127,37 @@ def add_plant(parser: argparse.ArgumentParser, *, sampled: bool = True) -> None:
     add("--dt", type=float, metavar="T", help="the sample time if the file has none; 0: continuous")
     add("--nmeas", type=int, metavar="N", help="for A, B, C, D: the last N outputs are y")
     add("--ncon", type=int, metavar="N", help="for A, B, C, D: the last N inputs are u")
+    add("--variable", metavar="NAME", help="the struct to read, where several hold a plant")
     if sampled:
         add("--sample-at", type=float, metavar="T", help="sample a continuous plant every T")
         add("--delay-measurement", action="store_true", help="delay y a sample, to remove D22")
+        add("--state-feedback", action="store_true", help="measure the whole state, in place of y")
 
 
 def read_plant(args: argparse.Namespace) -> tuple[Plant, Mask | None]:
     """Return the discrete plant, and the pattern that its file carries, if any."""
-    plant, pattern = load_plant_and_pattern(
-        args.plant,
-        dt=args.dt,
-        nmeas=args.nmeas,
-        ncon=args.ncon,
-        sample_at=args.sample_at,
-        delay_measurement=args.delay_measurement,
-    )
+    plant, pattern = load_plant_and_pattern(args.plant, **given(args, *READING))
     if not plant.dt:
         raise InputError(
             f"{args.plant}: The plant is continuous (dt = 0), and an FIR controller needs a "
             "sample time. Give one with --sample-at T."
         )
+    if args.state_feedback:
+        if args.delay_measurement:
+            raise InputError("--state-feedback replaces y, which leaves none to delay. Give one.")
+        A, B1, B2, C1, _, D11, D12, _ = plant.matrices
+        return Plant.state_feedback(A, B1, B2, C1, D11, D12, dt=plant.dt), None
     return plant, pattern
 
 
-def add_pattern(parser: argparse.ArgumentParser) -> None:
+def add_pattern(parser: argparse.ArgumentParser, default: str | None = None) -> None:
     """Add --pattern."""
+    otherwise = default or "the plant file's pattern, or else dense"
     parser.add_argument(
         "--pattern",
         metavar="FILE|diagonal|dense",
-        help="which links may be used (default: the plant file's pattern, or else dense)",
+        default=default,
+        help=f"which links may be used (default: {otherwise})",
     )
 
 

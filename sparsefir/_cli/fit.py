@@ -27,7 +27,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, ".json")
     controller = sf.load_controller(args.controller)
-    plant = sf.load_plant(args.plant, dt=args.dt, nmeas=args.nmeas, ncon=args.ncon)
+    plant = sf.load_plant(args.plant, **arguments.given(args, *arguments.READING))
     with Progress(args.quiet):
         fit = sf.fit_continuous(
             controller, plant, order=args.order, strictly_proper=args.strictly_proper

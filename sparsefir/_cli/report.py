@@ -1,8 +1,10 @@
 """Showing and saving a result."""
 
 import argparse
+import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,6 +13,9 @@ from sparsefir._errors import SparseFIRError
 from sparsefir._files.result import save_result
 from sparsefir._synthesis.result import Result
 from sparsefir._systems.plant import Plant
+
+Save: TypeAlias = tuple[Callable[[str], object], str | None]
+"""A function that writes a file, and the file's name if it was asked for."""
 
 _MOST_COLUMNS = 8
 _MOST_LINES = 40
@@ -44,45 +49,57 @@ def summary(result: Result) -> dict[str, Any]:
     }
 
 
-def deliver(args: argparse.Namespace, result: Result, **more: Any) -> int:
-    """Save a result to --out and print it, with `more` keys in its JSON. Return the exit code.
+def save_all(saves: Iterable[Save]) -> list[str] | None:
+    """Write the files that were asked for and return their names, or None if any failed.
 
-    It is printed even if it cannot be saved, so that a full disk does not lose the design.
+    A failure is noted and not raised, so that the answer of a long run is still printed.
     """
-    code = Exit.FAILURE if result.controller is None else Exit.SUCCESS
-    saved = args.out
-    if saved is not None:
-        try:
-            save_result(result, saved)
-        except SparseFIRError as error:
-            note(f"sparsefir: error: {error}")
-            code, saved = Exit.BAD_INPUT, None
+    saved, failed = [], False
+    for write, path in saves:
+        if path is not None:
+            try:
+                write(path)
+                saved.append(path)
+            except (SparseFIRError, OSError) as error:
+                note(f"sparsefir: error: {error}")
+                failed = True
+    return None if failed else saved
+
+
+def deliver(
+    args: argparse.Namespace, result: Result, saves: Iterable[Save] = (), **more: Any
+) -> int:
+    """Save a result to --out, print it with `more` facts, and return the exit code."""
+    saved = save_all([(functools.partial(save_result, result), args.out), *saves])
+    facts = summary(result) | more
     if args.json:
-        print_json(summary(result) | more)
+        print_json(facts)
     else:
-        _print_result(result, saved, abridge=code != Exit.BAD_INPUT)
-    return code
+        _print_result(result, facts, saved)
+    if saved is None:
+        return Exit.BAD_INPUT
+    return Exit.FAILURE if result.controller is None else Exit.SUCCESS
 
 
-def _print_result(result: Result, saved: str | None, abridge: bool) -> None:
-    facts, controller = summary(result), result.controller
+def _print_result(result: Result, facts: dict[str, Any], saved: list[str] | None) -> None:
+    controller = result.controller
     gap = "" if result.gap is None else f" (gap {result.gap:.2%})"
     print_fields(
         {
             "status": facts["status"],
-            "message": result.message,
+            "message": facts["message"],
             "norm": result.norm if math.isfinite(result.norm) else None,
             "certified below" if controller else "target": facts["gamma"],
             "lower bound": result.lower_bound and cell(result.lower_bound) + gap,
             "H2 norm": result.h2 and f"{result.h2.norm:.6g}, certified below {result.h2.bound:.6g}",
             "controller": controller and f"order {result.order}, {facts['links']} links",
             "method": f"{result.strategy} on {result.backend}, {facts['steps']} steps",
-            "saved to": saved,
+            "saved to": ", ".join(saved or ()),
         }
     )
     if controller is not None:
         lines = _tap_lines(controller.taps)
-        if abridge and len(lines) > _MOST_LINES:
+        if saved is not None and len(lines) > _MOST_LINES:
             lines = ["The taps are too many to show here. --json prints them and --out saves them."]
         print("", *lines, sep="\n")
 
