@@ -116,7 +116,9 @@ class _Schedule:
         self._cases = list(cases(study))
         self._done = {key for key, row in journal.rows.items() if row.outcome not in retry}
         self._recordings = {
-            case: record_job(study, case) for case in self._cases if Mode.REPLAY in study.modes
+            case: record_job(study, case)
+            for case in self._cases
+            if Mode.REPLAY in study.modes and Mode.REPLAY in case.problem.modes
         }
         for case, job in self._recordings.items():
             row = journal.rows.get(job.key)
@@ -144,6 +146,8 @@ class _Schedule:
         """Yield the runs that the report shows. A case's backends follow one another."""
         study = self.study
         for mode, case, backend in itertools.product(study.modes, self._cases, study.backends):
+            if mode not in case.problem.modes:
+                continue
             if mode is Mode.SYNTHESIS:
                 yield case, synthesis_job(study, case, backend)
             else:

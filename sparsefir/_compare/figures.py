@@ -34,7 +34,7 @@ class Figures:
     def legend(self, solvers: Iterable[Solver]) -> Element:
         return tag("p", map(self.key, dict.fromkeys(solvers)), class_="legend")
 
-    def ranking(self, trials: Trials, limit: float, shift: float) -> Element:
+    def ranking(self, trials: Trials, limit: float, shift: float, parts: Sequence[str]) -> Element:
         """Return success rates, mean times with failures charged, and where the time went."""
         means = {
             solver: shifted_geometric_mean((t.seconds if t.solved else limit for t in each), shift)
@@ -60,10 +60,10 @@ class Figures:
             ]
 
         header = ["Solver", "Solved", "Mean", "Relative", "Mean if solved", "Set-up", "Solve"]
-        parts = (tag("span", name, class_=f"part{i}") for i, name in enumerate(_PARTS))
+        key = (tag("span", name, class_=f"part{i}") for i, name in enumerate(parts))
         ranked = sorted(trials, key=lambda solver: means.get(solver) or math.inf)
         lines = (line(solver, trials[solver]) for solver in ranked)
-        return table([*header, parts, "Failures"], lines, "ranking")
+        return table([*header, key, "Failures"], lines, "ranking")
 
     def profile(self, trials: Trials) -> Element | None:
         ratios = performance_ratios(trials)
@@ -154,9 +154,6 @@ class Figures:
 
 def words(outcome: Outcome) -> str:
     return outcome.replace("_", " ")
-
-
-_PARTS = ("set-up", "solve", "core")
 
 
 def _time_shares(solved: Sequence[Trial]) -> Element | None:

@@ -123,7 +123,7 @@ def _record(job: Job, data: bytes, backend: Backend) -> Fields:
 
 
 def _replay(job: Job, recorded: list[RecordedStep], backend: Backend) -> Iterator[Fields]:
-    """Solve each step at caps 1, 2, ..., and at its recorded cap if that is higher.
+    """Solve every step at its recorded cap, and then at caps 1, 2, ... while there is time.
 
     The run is solved if it satisfies every step that the recorder did, or all if that did none.
     """
@@ -131,16 +131,19 @@ def _replay(job: Job, recorded: list[RecordedStep], backend: Backend) -> Iterato
     steps = [_unsolved(each) for each in recorded]
     yield {"programs": programs_digest(recorded), "steps": [asdict(step) for step in steps]}
     deadline = time.monotonic() + limit
-    for index, source in enumerate(recorded):
-        for cap in sorted({*range(1, highest + 1), source.cap}):
+    for sweep in range(highest + 1):
+        for index, source in enumerate(recorded):
+            cap, done = sweep or source.cap, steps[index].solves
+            if any(each.cap == cap or (each.cap < cap and each.ended_itself) for each in done):
+                continue
             solve = _solve(backend, source, cap, deadline)
             if solve is None:
                 yield _timeout(limit)
                 return
-            steps[index] = replace(steps[index], solves=(*steps[index].solves, solve))
+            lower = [each for each in done if each.cap < cap]
+            higher = [each for each in done if each.cap > cap and not solve.ended_itself]
+            steps[index] = replace(steps[index], solves=(*lower, solve, *higher))
             yield {"steps": [asdict(step) for step in steps]}
-            if solve.stop != Stop.ITERATIONS:
-                break  # It stopped by itself, so a higher cap changes nothing.
 
     required = [step for step, source in zip(steps, recorded, strict=True) if source.holds]
     missed = [

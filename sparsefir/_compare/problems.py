@@ -10,7 +10,8 @@ import numpy as np
 from sparsefir import examples
 from sparsefir._arrays import Array, Mask, real_array, whole_number
 from sparsefir._compare.packing import digest
-from sparsefir._compare.table import Table
+from sparsefir._compare.rows import Mode
+from sparsefir._compare.table import Table, one_of
 from sparsefir._errors import InputError, unknown_name
 from sparsefir._files.paths import as_path
 from sparsefir._files.pattern import load_pattern
@@ -23,7 +24,9 @@ from sparsefir._systems.plant import Plant
 
 Caps = tuple[int, ...]
 
-_COMMON_KEYS = ("label", "family", "order", "pattern", "gamma", "mu")
+MODES = ["synthesis", "replay"]
+
+_COMMON_KEYS = ("label", "family", "order", "pattern", "gamma", "mu", "modes")
 _KEYS_BY_SOURCE = {
     "example": (),
     "chain": ("uneven",),
@@ -36,6 +39,7 @@ class StudyProblem:
     """A discrete plant, a pattern for each tap, and a target `mu`, or None to minimize.
 
     The problems of one `family` make a scaling curve. `caps` are the paper's, where it has any.
+    `modes` are those that it takes part in, if the study has them.
     `digest` is of the data as given, since a discretization's last bits differ by machine.
     """
 
@@ -46,11 +50,16 @@ class StudyProblem:
     mu: float | None
     caps: Caps | None
     digest: str
+    modes: tuple[Mode, ...]
 
     @property
     def states(self) -> int:
         """The number of states of the closed loop."""
         return self.plant.nx + (len(self.pattern) - 1) * self.plant.ny
+
+
+def read_modes(table: Table, default: list[str]) -> tuple[Mode, ...]:
+    return table.axis("modes", default, lambda name: Mode(one_of("mode", name, MODES)))
 
 
 def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
@@ -98,6 +107,7 @@ def _from_example(
         pattern=pattern,
         mu=mu,
         caps=example.iterations,
+        modes=read_modes(table, MODES),
         digest=digest([plant.dt, f"{mu:.10e}"], [*example.continuous.matrices, pattern]),
     )
 
@@ -116,6 +126,7 @@ def _from_file(table: Table, folder: Path) -> StudyProblem:
         pattern=pattern,
         mu=mu,
         caps=None,
+        modes=read_modes(table, MODES),
         digest=digest([hashlib.sha256(read_bytes(path)).hexdigest(), options, mu], [pattern]),
     )
 

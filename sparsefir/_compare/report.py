@@ -71,7 +71,7 @@ def _syntheses(study: Study, rows: Sequence[Row], figures: Figures) -> Iterator[
     yield tag(
         "p", "From the plant to a verified certificate. Each backend follows its own iterates."
     )
-    yield figures.ranking(trials, study.limits.seconds, study.shift)
+    yield figures.ranking(trials, study.limits.seconds, study.shift, ["set-up", "solve", "core"])
     yield figures.legend(map(figures.naming.solver, rows))
     curves = figures.scaling(rows, "a solved synthesis", time_if_solved)
     yield tag("div", figures.profile(trials), curves, class_="charts")
@@ -95,7 +95,7 @@ def _replays(study: Study, rows: Sequence[Row], figures: Figures) -> Iterator[Co
         if excluded
         else None,
     )
-    yield figures.ranking(trials, study.limits.seconds, study.shift)
+    yield figures.ranking(trials, study.limits.seconds, study.shift, ["set-up", "solve"])
     yield legend
     curves = figures.scaling(rows, "a P-step at its recorded cap", p_step_times)
     yield tag("div", figures.profile(trials), curves, class_="charts")

@@ -49,6 +49,11 @@ class Solve:
     def seconds(self) -> float:
         return self.setup_seconds + self.solve_seconds
 
+    @property
+    def ended_itself(self) -> bool:
+        """Whether the solver stopped before its cap did, so that a higher cap changes nothing."""
+        return self.stop != "iterations"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Step:
@@ -72,7 +77,7 @@ class Step:
     @property
     def at_recorded_cap(self) -> Solve | None:
         """The solve that the synthesis asked for. One that stopped by itself sooner is the same."""
-        same = (s for s in self.solves if s.cap == self.cap or s.stop != "iterations")
+        same = (s for s in self.solves if s.cap == self.cap or s.ended_itself)
         return next(same, None)
 
 

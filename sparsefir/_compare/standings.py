@@ -97,9 +97,7 @@ def _case_of(row: Row) -> Hashable:
 def _step_trial(row: Row, step: Step | None) -> Trial:
     if step and (solve := step.certificate):
         return Trial(Outcome.SOLVED, solve.seconds, solve.setup_seconds, solve.solve_seconds)
-    later = any(each.solves for each in row.steps if step and each.position > step.position)
-    cut_short = row.outcome is not Outcome.SOLVED and not later
-    return Trial(row.outcome if cut_short else Outcome.UNSOLVED)
+    return Trial(Outcome.UNSOLVED if row.outcome is Outcome.SOLVED else row.outcome)
 
 
 def _aligned(entries: Iterable[tuple[Solver, Hashable, Trial]]) -> dict[Solver, list[Trial]]:

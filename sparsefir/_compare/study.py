@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sparsefir._arrays import whole_number
-from sparsefir._compare.problems import Caps, StudyProblem, read_problems
+from sparsefir._compare.problems import Caps, StudyProblem, read_modes, read_problems
 from sparsefir._compare.rows import Mode
 from sparsefir._compare.table import Table, one_of, require_distinct, within
 from sparsefir._errors import BackendError, InputError, unknown_name
@@ -23,7 +23,6 @@ from sparsefir.lmi._registry import backend_names
 STUDY_VERSION = 1
 
 _MAX_RUNS = 100_000
-_MODES = ("synthesis", "replay")
 _KEYS = (
     *("version", "title", "modes", "problems", "backends", "strategies", "caps", "seeds"),
     *("max_rounds", "limits", "replay", "report"),
@@ -80,11 +79,12 @@ def load_study(path: Path) -> Study:
     with within(str(path)):
         _check_version(document.get("version", STUDY_VERSION))
         table = Table(document, _KEYS)
+        modes = read_modes(table, ["synthesis"])
         with within("[report]"):
             shift = Table(table.get("report", {}), ["shift"]).number("shift", 0.01)
         study = Study(
             title=table.text("title", path.stem),
-            modes=table.axis("modes", "synthesis", lambda name: Mode(one_of("mode", name, _MODES))),
+            modes=modes,
             strategies=table.axis(
                 "strategies", "lmi", lambda name: one_of("strategy", name, STRATEGIES)
             ),
@@ -95,7 +95,7 @@ def load_study(path: Path) -> Study:
             replay=_replay(table.get("replay", {})),
             shift=shift,
             backends=_backends(table.entries("backends", "available")),
-            problems=_problems(table.entries("problems"), path.parent),
+            problems=_problems(table.entries("problems"), path.parent, modes),
         )
         axes = (
             study.modes,
@@ -117,11 +117,15 @@ def _check_version(version: object) -> None:
         )
 
 
-def _problems(entries: list[object], folder: Path) -> tuple[StudyProblem, ...]:
+def _problems(
+    entries: list[object], folder: Path, modes: tuple[Mode, ...]
+) -> tuple[StudyProblem, ...]:
     problems: list[StudyProblem] = []
     for number, entry in enumerate(entries, 1):
         with within(f"problem {number}"):
             problems += read_problems(entry, folder)
+            if not set(problems[-1].modes) & set(modes):
+                raise InputError("None of its modes is the study's. Add one to the study's modes.")
     require_distinct((each.label for each in problems), "problems holds", "Give one a label.")
     return tuple(problems)
 

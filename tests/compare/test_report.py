@@ -70,7 +70,7 @@ def test_a_step_costs_the_lowest_cap_that_satisfies_it(make_row):
     )
     assert excluded == 1
     assert [trial.seconds for trial in trials[Solver("a")]] == [3, 2]
-    assert [trial.outcome for trial in trials[Solver("b")]] == ["unsolved", "timeout"]
+    assert [trial.outcome for trial in trials[Solver("b")]] == ["timeout", "timeout"]
 
 
 def test_a_failure_costs_the_time_limit(write_study, make_row):

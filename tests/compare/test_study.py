@@ -44,6 +44,7 @@ from sparsefir._compare.study import load_study
         ("problems = [{ chain = [2, 0] }]", "chain must be a whole number"),
         ("problems = [{ chain = 1000000 }]", "limit"),
         ("problems = [{ chain = 2, sample_at = 1 }]", "does not go with chain"),
+        ("problems = [{ chain = 2, modes = 'replay' }]", "None of its modes"),
         ("problems = [{ chain = 2, gamma = 1, mu = 1 }]", "Both gamma and mu"),
         ("problems = [{ chain = 2, pattern = 'diagonel' }]", "diagonal"),
         ("problems = [{ chain = 2, pattern = [[1, 0]] }]", "pattern"),
@@ -74,14 +75,15 @@ def test_the_command_exits_with_2_on_a_bad_study(write_study, capsys):
 
 def test_the_axes_are_crossed(write_study, capsys):
     study = write_study("""
-        problems = [{ example = "all" }, { chain = [2, 3], uneven = true }]
+        problems = [{ example = "all" }, { chain = [2, 3], modes = "replay" }]
+        modes = ["synthesis", "replay"]
         backends = ["native", { name = "native", label = "again" }]
         strategies = ["paper", "lmi"]
         caps = ["default", [3, 2, 1]]
         seeds = [0, 1, 2]
     """)
     assert main(["compare", str(study), "--max-runs", "0", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["pending"] == 8 * 2 * 2 * 2 * 3
+    assert json.loads(capsys.readouterr().out)["pending"] == (6 + 8) * 2 * 2 * 2 * 3
 
 
 def test_files_are_found_from_the_study(write_study, tmp_path, monkeypatch):
