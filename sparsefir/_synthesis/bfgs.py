@@ -12,7 +12,7 @@ Merit = Callable[[Array, float], tuple[float, Array | None]]
 """A value and its gradient. Above the second argument, any value above it will do, and None."""
 
 _ARMIJO, _WOLFE = 1e-4, 0.9
-_TRIALS = 24
+_TRIALS = 20
 _MEMORY = 40
 
 
@@ -63,11 +63,21 @@ def iterates(merit: Merit, x: Array, metric: Array) -> Iterator[tuple[Array, flo
     if not 0 < square < math.inf:
         return
     inverse, step = kind(metric / math.sqrt(square)), 1.0
+    revisions = 0
     while True:
         direction = -inverse.times(gradient)
         found = _line_search(merit, x, value, gradient @ direction, direction, min(1.0, 4 * step))
         if found is None:
-            return
+            # The merit may have seen something since, which was missing from the last value.
+            revised, gradient = merit(x, math.inf)
+            if (
+                gradient is None
+                or not revised > value + 1e-7
+                or (revisions := revisions + 1) > _TRIALS
+            ):
+                return
+            value, step = revised, 1.0
+            continue
         step, value, new_gradient = found
         s, y = step * direction, new_gradient - gradient
         x, gradient = x + s, new_gradient

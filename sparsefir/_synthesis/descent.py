@@ -27,7 +27,7 @@ _ROUNDS = 8
 _OPERATIONS = 1.5e12
 _SAME = 3e-3
 _MANY_ENTRIES = 24
-_SMOOTH_STEPS = 16
+_SMOOTH_STEPS = 30
 _SILENT_OPERATIONS = 3e10
 
 
@@ -178,13 +178,14 @@ class Descent:
             centre, shift = zero, self._slowest ** random.uniform()
             if self.designs and random.uniform() < 0.3:
                 centre = landscape.entries(self.best.K)
-            metric = self._metric(centre, shift)
-            step = random.normal(size=self.size) * 10 ** random.uniform(-1, 0.5)
-            if metric.ndim == 2:
-                step = np.linalg.cholesky(metric) @ step
-            else:
-                step *= np.sqrt(metric)
-            yield landscape.clipped(centre + step)
+            yield self._near(centre, shift, 10 ** random.uniform(-0.7, 0.8))
+
+    def _near(self, x: Array, shift: float, distance: float) -> Array:
+        """Return a random point at about this distance from x, in the metric there."""
+        metric = self._metric(x, shift)
+        step = self.run.random.normal(size=self.size) * distance / math.sqrt(self.size)
+        step = np.linalg.cholesky(metric) @ step if metric.ndim == 2 else np.sqrt(metric) * step
+        return self.landscape.clipped(x + step)
 
     def _metric(self, x: Array, shift: float) -> Array:
         try:
@@ -263,6 +264,10 @@ class Descent:
                 return lowest, "target" if lowest <= self.goal else "budget"
             if norm > point.norm * (1 + 1e-6):
                 landscape.best = None
+                if progress < tolerance:
+                    if norm < point.norm * (1 + tolerance):
+                        break
+                    x = self._near(x, self._slowest, 1e-3)  # step off the kink
             elif landscape.merit(x, math.inf)[0] < point.merit - 1e-4 and landscape.weight < 100:
                 landscape.weight *= 8
             elif progress < 10 * tolerance or norm > rival * (1 - _SAME):

@@ -20,8 +20,7 @@ _WORST_MODAL_CONDITION = 1e6
 _SWEEP = np.linspace(1.0, 0.0, 13)[:-1]
 _HIGH_FREQUENCIES = np.array([0.0, 1.1, 1.9, 2.7, math.pi])
 _PEAK_TOLERANCE = 1e-8
-_PEAKS_CLIMBED = 4
-_PEAKS_REMEMBERED = 5
+_PEAKS_CLIMBED = 6
 _LARGEST_DENSE_METRIC = 1500
 _INSIDE = 1e-4
 """How far inside a side condition, relatively, its penalty begins."""
@@ -166,8 +165,8 @@ class Landscape:
         value += self.weight * max(shortfall, 0.0)
         response = self._response(loop, offsets, vectors)
         norm, frequency = self._peak(response, math.exp(min(ceiling - value, 700)))
-        self._recent = [f for f in self._recent if abs(f - frequency) > 0.05 * frequency]
-        self._recent = [*self._recent[1 - _PEAKS_REMEMBERED :], frequency]
+        self._recent = [f for f in self._recent if abs(f - frequency) > 0.03 * frequency]
+        self._recent = [*self._recent[-3 - min(len(x), 60) // 4 :], frequency]
         value += _log(norm)
         if not value < ceiling:
             return value, None
@@ -230,21 +229,21 @@ class Landscape:
         around = np.concatenate([gains[1:2], gains, gains[-2:-1]])
         peaks = np.flatnonzero(gains >= np.maximum(around[:-2], around[2:]))
         for i in peaks[np.argsort(-gains[peaks])[:_PEAKS_CLIMBED]].tolist():
-            if not response.exact_sweep:
-                value = response.gain(grid[i])
-                if value < 0.9 * best[0]:
+            frequency, value = float(grid[i]), float(gains[i])
+            inner, lowest = 0 < i < len(grid) - 1, min(around[i], around[i + 2])
+            reach = min(3 * value - 2 * lowest, 1.25 * value) if inner else value
+            if response.exact_sweep:
+                if not inner or reach < best[0]:
                     continue
-                found = value, grid[i]
-                if 0 < grid[i] < math.pi and value <= enough:
-                    width = np.abs(np.exp(1j * grid[i]) - poles).min(initial=1.0) / 20
-                    found = ascend(response.gain, grid[i], value, width, math.pi, _PEAK_TOLERANCE)
-            elif 0 < i < len(grid) - 1 and gains[i] > 0.8 * best[0]:
                 points, values = grid[i - 1 : i + 2].tolist(), gains[i - 1 : i + 2].tolist()
-                if 3 * values[1] - 2 * min(values) < best[0]:  # too flat to overtake
-                    continue
                 found = climb(response.gain, points, values, _PEAK_TOLERANCE)
             else:
-                continue
+                if 1.01 * reach < best[0] and isinstance(response, ModalResponse):
+                    continue
+                found = value, _ = response.gain(frequency), frequency
+                if inner and value <= enough:
+                    width = np.abs(np.exp(1j * frequency) - poles).min(initial=1.0) / 20
+                    found = ascend(response.gain, frequency, value, width, math.pi, _PEAK_TOLERANCE)
             best = max(best, found)
             if best[0] > enough:
                 break
