@@ -20,7 +20,6 @@ from sparsefir._compare.jobs import (
 from sparsefir._compare.journal import Journal, open_journal
 from sparsefir._compare.machine import describe_machine
 from sparsefir._compare.pools import Pool, dask_pool, local_pool
-from sparsefir._compare.report import render_report
 from sparsefir._compare.rows import Mode, Outcome, Row
 from sparsefir._compare.spreadsheet import runs_csv, solves_csv
 from sparsefir._compare.study import Study, load_study
@@ -191,6 +190,8 @@ class _Schedule:
 
 def _publish(schedule: _Schedule) -> Comparison:
     """Write the tables and the report from the rows that belong to the study as it now stands."""
+    from sparsefir._compare.report import render_report  # which no run's process should load
+
     saved, folder = schedule.journal.rows, schedule.journal.folder
     planned = [(case.problem.family, job.key) for case, job in schedule.jobs()]
     rows = tuple(replace(saved[key], family=family) for family, key in planned if key in saved)

@@ -1,30 +1,27 @@
 """The program that a run's process executes. See `process` for how it is spoken to."""
 
 import contextlib
-import ctypes
 import json
 import os
-import shutil
-import signal
+import subprocess
 import sys
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from sparsefir._compare.jobs import Job
 from sparsefir._compare.machine import resident_megabytes
 from sparsefir._compare.measure import measure
-from sparsefir._compare.process import INPUT, JOB, MESSAGES, RECORDING
+from sparsefir._compare.process import INPUT, JOB, LOG, MESSAGES, RECORDING
 from sparsefir._compare.rows import Outcome
 from sparsefir._errors import SparseFIRError
-
-_PR_SET_PDEATHSIG = 1
+from sparsefir.lmi._memory import OutOfMemoryError
 
 
 def main(folder: Path) -> None:
     job = Job(*json.loads((folder / JOB).read_text()))
     data = (folder / INPUT).read_bytes()
-    _die_with_the_study(folder)
 
     def send(fields: dict[str, Any]) -> None:
         if recording := fields.pop("recording", None):
@@ -37,34 +34,37 @@ def main(folder: Path) -> None:
         for fields in measure(job, data):
             send(fields)
     except Exception as error:
-        full = isinstance(error, MemoryError) or isinstance(error.__cause__, MemoryError)
-        kind = "" if isinstance(error, SparseFIRError) else f"{type(error).__name__}: "
-        send(
-            {
-                "outcome": Outcome.OUT_OF_MEMORY if full else Outcome.ERROR,
-                "message": f"{kind}{error}",
-            }
-        )
+        full = isinstance(error, MemoryError | OutOfMemoryError)
+        message = str(error) if isinstance(error, SparseFIRError) else repr(error)
+        send({"outcome": Outcome.OUT_OF_MEMORY if full else Outcome.ERROR, "message": message})
 
 
-def _die_with_the_study(folder: Path) -> None:
-    """See to it that this process ends when the study does, even if that is killed.
+@contextlib.contextmanager
+def _dying_with_the_study(folder: Path) -> Iterator[None]:
+    """End this process, and any that it starts, if the study's end of its input closes.
 
-    A thread waits for the study's end of the input to close. A solver that holds the interpreter's
-    lock keeps that thread from running, so Linux is asked for a signal too.
+    A solver that holds the interpreter's lock would keep a thread from noticing, so a shell waits
+    instead where there is one. It clears the folder away and kills the group that this leads.
     """
+    if sys.platform == "win32":
 
-    def wait() -> None:
-        os.read(0, 1)
-        shutil.rmtree(folder, ignore_errors=True)
-        os._exit(1)
+        def wait() -> None:
+            os.read(0, 1)
+            os._exit(1)
 
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError, AttributeError):
-            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    threading.Thread(target=wait, daemon=True).start()
+        threading.Thread(target=wait, daemon=True).start()
+        yield
+    else:
+        script = 'read line; rm -f -- "$@"; rmdir -- "$0"; kill -s KILL -- "-$PPID"'
+        files = [folder / name for name in (JOB, INPUT, MESSAGES, RECORDING, LOG)]
+        with subprocess.Popen(["/bin/sh", "-c", script, folder, *files]) as sentinel:
+            try:
+                yield
+            finally:
+                sentinel.kill()
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    with _dying_with_the_study(Path(sys.argv[1])):
+        main(Path(sys.argv[1]))
     os._exit(0)  # Unloading solvers is slow, and some leave threads that never end.

@@ -1,11 +1,11 @@
 """The folder of a study's results: rows that are only ever appended, and recorded steps."""
 
 import contextlib
+import io
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 from sparsefir._compare.recording import programs_digest, unpack_steps
 from sparsefir._compare.rows import NewerRowError, Row, row_from_line, row_to_line
@@ -16,7 +16,7 @@ from sparsefir._files.atomic import write_atomically
 class Journal:
     """The latest row under each key. A row is on the disk before `append` returns."""
 
-    def __init__(self, folder: Path, file: BinaryIO) -> None:
+    def __init__(self, folder: Path, file: io.FileIO) -> None:
         self.folder, self._file = folder, file
         self.rows: dict[str, Row] = {}
         self._read()
@@ -42,13 +42,13 @@ class Journal:
         return self.folder / "steps" / f"{row.key}.npz"
 
     def _write(self, data: bytes) -> None:
-        self._file.write(data)
-        self._file.flush()
+        while data:
+            data = data[self._file.write(data) :]
         os.fsync(self._file.fileno())
 
     def _read(self) -> None:
         self._file.seek(0)
-        lines = self._file.readlines()
+        lines = io.BytesIO(self._file.readall()).readlines()
         for number, line in enumerate(lines, 1):
             if line.strip():
                 try:
@@ -74,7 +74,7 @@ def open_journal(folder: Path) -> Iterator[Journal]:
     with contextlib.ExitStack() as stack:
         with _writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            file = stack.enter_context((folder / "rows.jsonl").open("a+b"))
+            file = stack.enter_context(io.FileIO(folder / "rows.jsonl", "a+"))
             try:
                 _lock(file)
             except (BlockingIOError, PermissionError) as error:
@@ -90,7 +90,7 @@ def _is_torn(line: bytes) -> bool:
     return not line.endswith(b"\n") and line.startswith((b"{", b"\0"))
 
 
-def _lock(file: BinaryIO) -> None:
+def _lock(file: io.FileIO) -> None:
     """Take a lock that the system drops when the process ends, however it ends."""
     if sys.platform == "win32":
         import msvcrt

@@ -40,7 +40,7 @@ def measure(job: Job, data: bytes) -> Iterator[Fields]:
     except SparseFIRError as error:
         reason = str(error)
     if reason:
-        yield {"outcome": Outcome.UNAVAILABLE, "message": reason}
+        yield {"outcome": Outcome.UNAVAILABLE, "message": str(reason)}
         return
     mode = Mode(job.identity["mode"])
     _warm_up(backend, job.identity["strategy"] if mode is Mode.SYNTHESIS else None)

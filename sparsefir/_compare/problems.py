@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sparsefir import examples
+from sparsefir import examples, patterns
 from sparsefir._arrays import Array, Mask, real_array, whole_number
 from sparsefir._compare.packing import digest
 from sparsefir._compare.rows import Mode
@@ -138,7 +138,7 @@ def _pattern(table: Table, folder: Path, plant: Plant, default: Mask | None, ord
         if given == "dense":
             given = None
         elif given == "diagonal":
-            given = _diagonal(plant)
+            given = patterns.diagonal(plant.nu, plant.ny)
         elif (path := folder / as_path(given)).exists() or path.suffix:
             given = load_pattern(path)
         else:
@@ -146,15 +146,6 @@ def _pattern(table: Table, folder: Path, plant: Plant, default: Mask | None, ord
     if given is not None and (values := real_array("pattern", given)).ndim == 3:
         order = len(values) - 1
     return tap_pattern(plant, given, table.count("order", order, minimum=0))
-
-
-def _diagonal(plant: Plant) -> Array:
-    if plant.nu != plant.ny:
-        raise InputError(
-            f"A diagonal pattern needs as many controls as measurements, not {plant.nu} and "
-            f"{plant.ny}. Give the pattern's rows, or a file."
-        )
-    return np.eye(plant.nu)
 
 
 def _target(table: Table) -> float | None:

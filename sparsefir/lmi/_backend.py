@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsefir._arrays import EPSILON, Array, positive_number, whole_number
 from sparsefir._errors import BackendError, InputError
-from sparsefir.lmi._memory import format_bytes, free_memory
+from sparsefir.lmi._memory import OutOfMemoryError, format_bytes, free_memory
 from sparsefir.lmi._program import Program
 
 _ALWAYS_FITS = 2**24  # bytes; it spares small steps the cost of reading the limits
@@ -95,7 +95,7 @@ class Backend(ABC):
             solution = self.run(program, iterations, time_limit)
         except MemoryError as error:
             remedy = self._remedy(program, free_memory()[0])
-            raise BackendError(
+            raise OutOfMemoryError(
                 f"Backend {self.name} ran out of memory on {program!r}. {remedy}"
             ) from error
         if solution.x is not None and not np.isfinite(solution.x).all():
@@ -108,7 +108,7 @@ class Backend(ABC):
             return
         free, owner = free_memory()
         if needed > free:
-            raise BackendError(
+            raise OutOfMemoryError(
                 f"Backend {self.name} needs about {format_bytes(needed)} of memory for "
                 f"{program!r}, and {owner} leaves {format_bytes(free)}. "
                 + self._remedy(program, free)
@@ -128,9 +128,13 @@ class Backend(ABC):
 def solve_without_unknowns(program: Program) -> Solution:
     """Solve a program in whose constraints no unknown appears."""
     x = np.zeros(program.size)
-    spectra = (np.linalg.eigvalsh(lmi.constant) for lmi in program.lmis)
-    definite = all(each[0] >= -len(each) * EPSILON * each[-1] for each in spectra)
-    if not (definite and np.all(program.h >= 0)):
+    if not (all(is_semidefinite(lmi.constant) for lmi in program.lmis) and np.all(program.h >= 0)):
         return Solution(None, Stop.INFEASIBLE, 0, 0.0, 0.0, "a constant constraint fails")
     stop = Stop.UNBOUNDED if program.c.any() else Stop.OPTIMAL
     return Solution(x, stop, 0, 0.0, 0.0, "no unknown appears in a constraint")
+
+
+def is_semidefinite(M: Array) -> bool:
+    """Whether a symmetric matrix is positive semidefinite, up to rounding."""
+    spectrum = np.linalg.eigvalsh(M)
+    return bool(spectrum[0] >= -len(M) * EPSILON * spectrum[-1])

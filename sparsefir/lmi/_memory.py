@@ -10,8 +10,14 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from sparsefir._errors import BackendError
+
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
+
+
+class OutOfMemoryError(BackendError):
+    """A backend cannot hold a program."""
 
 
 def free_memory() -> tuple[float, str]:

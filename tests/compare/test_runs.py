@@ -76,7 +76,7 @@ def test_faults_become_rows(write_study, faulty, tmp_path):
     assert (good.versions["faulty-backend"], good.machine["host"]) == ("1.0", socket.gethostname())
     assert [path.read_text() for path in (tmp_path / "none").iterdir()] == ["3"]
     assert (licence.outcome, licence.message) == ("unavailable", "The licence has expired.")
-    assert (error.outcome, error.message) == ("error", "ZeroDivisionError: a pivot vanished")
+    assert (error.outcome, error.message) == ("error", "ZeroDivisionError('a pivot vanished')")
     assert hog.outcome == "out_of_memory" and hog.memory_mb > 300
     assert has_ended(*pids(tmp_path / "hog"))
 
@@ -124,7 +124,7 @@ def test_a_study_resumes_after_it_and_a_worker_are_killed(
         process.send_signal(stop)
         assert process.wait(100) == code
         eventually(lambda: has_ended(worker))  # noqa: B023
-        assert len(saved_keys(folder)) == 1
+        assert len(saved_keys(folder)) == 1 and not list(tmp_path.glob("sparsefir-*"))
     assert "Unfinished: 2 runs" in (folder / "report.html").read_text("utf-8")
 
     process, worker = until_the_gate()
