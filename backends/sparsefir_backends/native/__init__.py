@@ -47,8 +47,6 @@ class NativeBackend(Backend):
 
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         began = time.monotonic()
-        if not program.size or not (program.lmis or len(program.h)):
-            return _solve_trivial(program)
         order = max((lmi.order for lmi in program.lmis), default=0)
         with blas_threads(order), np.errstate(all="raise", under="ignore"):
             deadline = began + (time_limit or math.inf)
@@ -68,10 +66,3 @@ class NativeBackend(Backend):
             notes.append("factored Schur complement")
         seconds = ready - began, time.monotonic() - ready
         return Solution(method.x, stop, method.iterations, *seconds, "; ".join(notes))
-
-
-def _solve_trivial(program: Program) -> Solution:
-    """Solve a program that has no unknowns or no constraints."""
-    x = np.zeros(program.size)
-    stop = Stop.UNBOUNDED if program.c.any() else Stop.OPTIMAL
-    return Solution(x, stop if program.slack(x) >= 0 else Stop.INFEASIBLE, 0, 0.0, 0.0)

@@ -1,0 +1,1 @@
+"""Benchmarks of speed, memory and quality. See docs/performance.md and docs/quality.md."""

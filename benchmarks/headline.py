@@ -1,0 +1,114 @@
+"""The headline figures: `native` and its peers side by side, each case in a fresh process."""
+
+import json
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.suite.workloads import CAPS, STOCK, Chain, backend_of
+from sparsefir.lmi import flatten
+
+QICS = "QICS (direct)"
+GROWTH_SIZES = (25, 50, 100, 250)
+_REPEAT_FOR_SECONDS = 2.0
+Row = dict[str, Any]
+
+
+class Case(NamedTuple):
+    """`work` is "capped" or "certificate" for the P-step, or the strategy of a synthesis."""
+
+    work: str
+    backend: str
+    masses: int
+    uneven: bool = False
+
+
+def cases(largest: int) -> Iterator[Case]:
+    """Yield the cases, and one attempt at `largest` masses if that is above 250."""
+    for uneven in (False, True):
+        for masses in (4, 8, 32):
+            yield Case("certificate", "native", masses, uneven)
+            yield from (Case("capped", peer, masses, uneven) for peer in (STOCK, QICS, "cvxopt"))
+        yield from (Case("lmi", "native", masses, uneven) for masses in (50, 100))
+        yield Case("auto", "native", 250, uneven)
+    yield from (Case("capped", "native", masses) for masses in GROWTH_SIZES)
+    if largest > 250:
+        yield Case("auto", "native", largest)
+
+
+def run(path: Path, largest: int) -> None:
+    """Measure every case of up to `largest` masses, saving the rows as they come."""
+    rows = []
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for case in cases(largest):
+        if case.masses <= largest:
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                rows.append({**case._asdict(), **pool.apply(measure, (case,))})
+            path.write_text(json.dumps(rows))
+            print(case, f"{rows[-1]['seconds']:.3g} s", flush=True)
+
+
+def measure(case: Case) -> Row:
+    """Return the median of as many runs as fit in two seconds, and the process's memory."""
+    work = _work(case)
+    before, began, rows = _peak_bytes(), time.perf_counter(), []
+    while not rows or time.perf_counter() - began < _REPEAT_FOR_SECONDS:
+        rows.append(work())
+    seconds = statistics.median(row["seconds"] for row in rows)
+    return {**rows[0], "seconds": seconds, "peak": _peak_bytes(), "before": before}
+
+
+def _work(case: Case) -> Callable[[], Row]:
+    """Return the work. A peer is charged for its solve alone, and `native` for everything."""
+    chain = Chain(case.masses, uneven=case.uneven)
+    if case.backend == QICS:
+        _qics(Chain(2))
+        return lambda: _qics(chain)
+    backend = backend_of(case.backend)
+
+    def work() -> Row:
+        began = time.perf_counter()
+        if case.work == "capped":
+            solution = backend.solve(chain.program("P"), iterations=CAPS["P"])
+            row: Row = {"iterations": solution.iterations}
+            if case.backend != "native":
+                row["x"] = np.asarray(solution.x).tolist()
+            if case.backend == STOCK:
+                return {**row, "seconds": solution.solve_seconds}
+        elif case.work == "certificate":
+            solution, certified = chain.certify(backend)
+            row = {"iterations": solution.iterations, "certified": certified}
+        else:
+            result = chain.synthesize(backend, case.work)
+            steps = [record.step for record in result.history]
+            row = {"certified": result.status == "certified", "steps": steps}
+        return {**row, "seconds": time.perf_counter() - began}
+
+    return work
+
+
+def _qics(chain: Chain) -> Row:
+    """Run QICS with no modelling layer in between, which is its fastest."""
+    import qics
+    import scipy.sparse
+
+    flat = flatten(chain.program("P"))
+    cones = [qics.cones.PosSemidefinite(order) for order in flat.orders]
+    G = scipy.sparse.csr_matrix(flat.A)
+    model = qics.Model(c=flat.c[:, None], G=G, h=flat.b[:, None], cones=cones)
+    solver = qics.Solver(model, max_iter=CAPS["P"], verbose=0)
+    began = time.perf_counter()
+    iterations = solver.solve()["num_iter"]
+    return {"seconds": time.perf_counter() - began, "iterations": int(iterations)}
+
+
+def _peak_bytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak

@@ -1,0 +1,1 @@
+"""The asv suite. ``python -m benchmarks suite`` runs it."""
