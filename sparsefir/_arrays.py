@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from sparsefir._errors import InputError
+from sparsefir._limits import check_shape
 
 Array: TypeAlias = NDArray[Any]
 """An array of doubles, unless its name says otherwise."""
@@ -21,6 +22,7 @@ EPSILON = float(np.finfo(float).eps)
 def real_array(name: str, value: object) -> Array:
     """Return a read-only copy of `value` as finite doubles, or say what is wrong with it."""
     if scipy.sparse.issparse(value):
+        check_shape(name, getattr(value, "shape", ()))
         value = scipy.sparse.coo_array(value).toarray()
     try:
         array = np.asarray(value)
