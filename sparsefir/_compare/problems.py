@@ -5,10 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from sparsefir import examples, patterns
-from sparsefir._arrays import Array, Mask, real_array, whole_number
+from sparsefir._arrays import Mask, real_array, whole_number
 from sparsefir._compare.packing import digest
 from sparsefir._compare.rows import Mode
 from sparsefir._compare.table import Table, one_of
