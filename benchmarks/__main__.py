@@ -16,8 +16,10 @@ def run_suite(largest: int, extra: list[str]) -> int:
     environment = {**os.environ, "SPARSEFIR_BENCH_MASSES": str(largest)}
     commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
     subprocess.run([*asv, "machine", "--yes"], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
-    command = [*asv, "run", "--python=same", "--set-commit-hash", commit, "--show-stderr", *extra]
-    return subprocess.run(command, cwd=ROOT, env=environment).returncode
+    command = [*asv, "run", "--python=same", "--set-commit-hash", commit]
+    if sys.platform == "linux":
+        command += ["--launch-method", "forkserver"]  # else each case imports everything anew
+    return subprocess.run(command + extra, cwd=ROOT, env=environment).returncode
 
 
 def main() -> int:
