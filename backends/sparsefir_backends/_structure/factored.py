@@ -54,7 +54,8 @@ class Factored:
     scalars: Mapping[Variable, Array]
 
     @classmethod
-    def of(cls, lmi: AffineLMI) -> Factored:
+    def of(cls, lmi: AffineLMI, *, lyapunov: bool = True) -> Factored:
+        """Merge the terms. The `lyapunov` form is shorter, but cancels if a factor is large."""
         by_variable: dict[Variable, list[Term]] = {}
         for term in lmi.terms:
             by_variable.setdefault(term.variable, []).append(term)
@@ -65,7 +66,7 @@ class Factored:
                 alone = AffineLMI(lmi.sizes, np.zeros_like(lmi.constant), tuple(terms))
                 scalars[variable] = alone.evaluate({variable: 1.0})
             elif isinstance(variable, Symmetric):
-                products += _merge_symmetric([_product(term) for term in terms])
+                products += _merge_symmetric([_product(term) for term in terms], lyapunov)
             else:
                 products += _merge([_product(term) for term in terms])
         return cls(lmi.constant, tuple(products), scalars)
@@ -95,9 +96,9 @@ class Factored:
 
 
 def congruence(M: Array, R: Array) -> Array:
-    """Return ``R' M R`` for a symmetric M, by one symmetric product if M is a signed diagonal."""
+    """Return ``R' M R`` for a symmetric M, by one product if M is a large signed diagonal."""
     diagonal = M.diagonal()
-    if np.count_nonzero(M) == np.count_nonzero(diagonal):
+    if len(M) > 50 and np.count_nonzero(M) == np.count_nonzero(diagonal):
         for sign in (1, -1):
             if (sign * diagonal).min() >= 0:
                 used = diagonal != 0
@@ -146,7 +147,7 @@ def _mirrored(product: Product) -> Product:
     return product._replace(left=product.right, right=product.left)
 
 
-def _merge_symmetric(products: list[Product]) -> list[Product]:
+def _merge_symmetric(products: list[Product], lyapunov: bool) -> list[Product]:
     """Merge the products of a symmetric X, towards the Lyapunov form ``(E - G) X (E + G)'``.
 
     That one product replaces ``E X E' - G X G'``, does not cancel when G is near E, and is the
@@ -158,6 +159,8 @@ def _merge_symmetric(products: list[Product]) -> list[Product]:
             squares.append(product._replace(right=product.left))
         else:
             others.append(product if product.right.block is None else _mirrored(product))
+    if not lyapunov:
+        return squares + _merge(others)
     unpaired = []
     for product in _merge(others):
         E = product.right

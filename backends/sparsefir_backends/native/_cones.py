@@ -20,6 +20,11 @@ class Cone(ABC):
     point: Array
     exact_rates = True
 
+    @property
+    def center(self) -> Array:
+        """The point as a direction."""
+        return self.point
+
     @abstractmethod
     def diagonal(self, values: Array) -> Array:
         """Return the direction that has this diagonal."""
@@ -66,8 +71,13 @@ class Semidefinite(Cone):
         self._move_to(np.linalg.inv(np.linalg.cholesky(S)).T, np.ones(lmi.order))
 
     def _move_to(self, R: Array, point: Array) -> None:
-        self._R, self.point = R, point
+        self._R, self.point, self._center = R, point, np.diag(point)
+        self._relative = np.outer(point**-0.5, point**-0.5)
         self.map = self._lmi.scaled(R, self._slices)
+
+    @property
+    def center(self) -> Array:
+        return self._center
 
     def diagonal(self, values: Array) -> Array:
         return np.diag(values)
@@ -86,12 +96,11 @@ class Semidefinite(Cone):
         return (product + product.T) / np.add.outer(self.point, self.point)
 
     def rates(self, direction: Array) -> tuple[float, float]:
-        scale = self.point**-0.5
-        return extreme_eigenvalues(scale[:, None] * direction * scale)
+        return extreme_eigenvalues(self._relative * direction)
 
     def contains(self, direction: Array) -> bool:
         try:
-            np.linalg.cholesky(np.diag(self.point) + direction)
+            np.linalg.cholesky(self.center + direction)
         except np.linalg.LinAlgError:
             return False
         return True
@@ -100,9 +109,8 @@ class Semidefinite(Cone):
         self._move_to(factor**0.25 * self._R, factor**0.5 * self.point)
 
     def advance(self, dS: Array, dZ: Array) -> None:
-        center = np.diag(self.point)
-        L = np.linalg.cholesky(center + dS)
-        ZL = (center + dZ) @ L
+        L = np.linalg.cholesky(self.center + dS)
+        ZL = (self.center + dZ) @ L
         squares, V = np.linalg.eigh(L.T @ ZL)
         if not squares[0] > 0:
             raise np.linalg.LinAlgError("the multiplier left the cone")
@@ -123,7 +131,7 @@ class Nonnegative(Cone):
         return self._transpose @ scaled
 
     def diagonal(self, values: Array) -> Array:
-        return values.copy()
+        return values
 
     def apply(self, dx: Array) -> Array:
         return self.weights * (self.G @ dx)

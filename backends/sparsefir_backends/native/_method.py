@@ -84,13 +84,13 @@ class InteriorPoint:
     def _predict(self) -> tuple[list[Array], float]:
         """Return the corrector's targets, and how far the step straight to the optimum can go."""
         cones = self.cones
-        zeros = [cone.diagonal(0 * cone.point) for cone in cones]
+        zeros = [0 * cone.center for cone in cones]
         _, dS, dZ = self._direction(zeros, _PREDICTOR_TOLERANCE * self._looseness)
         rates = [cone.rates(S) for cone, S in zip(cones, dS, strict=True)]
         primal = _step_length(min(least for least, _ in rates))
         dual = _step_length(-1 - max(greatest for _, greatest in rates))  # dZ is -point - dS
         gap = sum(
-            np.vdot(cone.diagonal(cone.point) + primal * S, cone.diagonal(cone.point) + dual * Z)
+            np.vdot(cone.center + primal * S, cone.center + dual * Z)
             for cone, S, Z in zip(cones, dS, dZ, strict=True)
         )
         reach = min(primal, dual)
@@ -114,7 +114,7 @@ class InteriorPoint:
             raise np.linalg.LinAlgError("the Newton step is not finite")
         dS = [cone.apply(dx) + r for cone, r in zip(self.cones, self.residuals, strict=True)]
         dZ = [
-            target - cone.diagonal(cone.point) - S
+            target - cone.center - S
             for cone, target, S in zip(self.cones, targets, dS, strict=True)
         ]
         return Direction(dx, dS, dZ)
@@ -144,7 +144,7 @@ class InteriorPoint:
             cone.add_adjoint(cone.point, image)
             self.residuals.append(-shift * cone.unit() if shift else 0.0)
             if shift:
-                violation += np.vdot(self.residuals[-1], cone.diagonal(cone.point))
+                violation += np.vdot(self.residuals[-1], cone.center)
         self.gap = float(sum(cone.point @ cone.point for cone in self.cones))
         self.dual_residual = image - c
         self.primal_value = float(c @ self.x)
@@ -181,6 +181,8 @@ class InteriorPoint:
         excess = program.objective(self.x) - program.goal
         if excess <= 0:
             return True
+        if excess > 2 * max(self.gap, abs(self.primal_value - self.dual_value)):
+            return False
         dx = -excess * program.c / (program.c @ program.c)
         dS = [cone.apply(dx) for cone in self.cones]
         if not all(cone.contains(S) for cone, S in zip(self.cones, dS, strict=True)):

@@ -11,18 +11,16 @@ from sparsefir_backends._structure.factored import Factor, combine
 
 def presolve(lmi: AffineLMI) -> list[AffineLMI]:
     """Return smaller LMIs that hold, strictly or not, exactly when this one does."""
-    split_off = []
     for index in reversed(range(len(lmi.sizes))):
         if len(lmi.sizes) == 1:
             break
         if smaller := _eliminate_constant(lmi, index):
             lmi = smaller
-    spans = _spans(lmi)
-    for index in range(len(lmi.sizes)) if len(spans) > 1 else ():
-        if pair := _split_variable(lmi, index):
-            lmi, split_off = pair[0], [pair[1]]
-            break
-    return [lmi, *split_off]
+    if len(lmi.sizes) > 1:
+        for index in range(len(lmi.sizes)):
+            if pair := _split_variable(lmi, index):
+                return list(pair)
+    return [lmi]
 
 
 def _eliminate_constant(lmi: AffineLMI, index: int) -> AffineLMI | None:

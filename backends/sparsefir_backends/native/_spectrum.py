@@ -1,6 +1,7 @@
 """The two ends of a symmetric matrix's spectrum, as cheaply as step lengths allow."""
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from sparsefir._arrays import Array
 
@@ -10,7 +11,10 @@ _LANCZOS_STEPS = 20
 
 def extreme_eigenvalues(M: Array) -> tuple[float, float]:
     """Return the least and greatest eigenvalue: for a large M, estimates from just inside."""
-    values = np.linalg.eigvalsh(M if len(M) <= LARGEST_EXACT_ORDER else _lanczos(M))
+    small = M if len(M) <= LARGEST_EXACT_ORDER else _lanczos(M)
+    values, _, failed = dsyev(small, compute_v=False)
+    if failed:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
     return float(values[0]), float(values[-1])
 
 
