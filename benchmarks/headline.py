@@ -6,6 +6,7 @@ import resource
 import statistics
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -58,11 +59,16 @@ def run(path: Path, largest: int) -> None:
 def measure(case: Case) -> Row:
     """Return the median of as many runs as fit in two seconds, and the process's memory."""
     work = _work(case)
-    before, began, rows = _peak_bytes(), time.perf_counter(), []
+    began, rows = time.perf_counter(), []
     while not rows or time.perf_counter() - began < _REPEAT_FOR_SECONDS:
         rows.append(work())
     seconds = statistics.median(row["seconds"] for row in rows)
-    return {**rows[0], "seconds": seconds, "peak": _peak_bytes(), "before": before}
+    row = {**rows[0], "seconds": seconds, "peak": _peak_bytes()}
+    if case[:2] == ("capped", "native"):
+        tracemalloc.start()
+        work()
+        row["allocated"] = tracemalloc.get_traced_memory()[1]
+    return row
 
 
 def _work(case: Case) -> Callable[[], Row]:

@@ -109,17 +109,8 @@ class FIROrder(_Step):
         self._prepare(sizes, label, _ORDER_AXIS_MASSES, order)
 
 
-class _ToCertificate(_Benchmark):
-    """Work that must end in a certificate. A case that gives none fails."""
-
-    def _prepare(self, sizes: Sizes, label: str, masses: int, order: int) -> None:
-        super()._prepare(sizes, label, masses, order)
-        if not self._once("attainable", lambda: self.chain.attainable):
-            raise NotImplementedError("no certificate exists for this gain")
-
-
-class Certificate(_ToCertificate):
-    """The P-step until F > 0, with its assembly and the core's check."""
+class Certificate(_Benchmark):
+    """The P-step until F > 0, with its assembly and the core's check. Without one it fails."""
 
     def _prepare(self, sizes: Sizes, label: str, masses: int, order: int) -> None:
         super()._prepare(sizes, label, masses, order)
@@ -141,7 +132,7 @@ class Certificate(_ToCertificate):
         return self._once("iterations", self._iterations)
 
 
-class Synthesis(_ToCertificate):
+class Synthesis(_Benchmark):
     """A whole synthesis by the strategy `lmi`."""
 
     def time_synthesis(self, *_: object) -> None:
