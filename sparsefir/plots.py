@@ -19,6 +19,7 @@ from sparsefir._synthesis.curve import Tradeoff
 from sparsefir._synthesis.result import Result
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.norm import peak_gain
+from sparsefir._systems.plant import Plant
 from sparsefir._systems.statespace import StateSpace, spectral_radius
 from sparsefir._threads import blas_threads
 
@@ -53,7 +54,8 @@ def singular_values(result: Result, *, ax: Axes | None = None) -> Figure:
     ax.semilogx(frequencies, gains[:, 0], color="C0", label=f"largest, peak {result.norm:.5g}")
     if others := ax.semilogx(frequencies, gains[:, 1:], color="C0", alpha=0.4, linewidth=1):
         others[0].set_label("others" if min(loop.D.shape) <= _MOST_CURVES else "next largest")
-    _draw_bounds(ax, result)
+    _draw_target(ax, result)
+    _draw_lower_bound(ax, result.lower_bound)
     ax.set_xlim(frequencies[0], frequencies[-1])
     top = max(gains.max(), math.sqrt(result.mu or 0))
     if top > 10 * gains.max() > 0:
@@ -127,7 +129,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
     if unstable.any():
         edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(numbers[unstable], np.ones(unstable.sum()), "kx", label="unstable", **edge)
-    _draw_bounds(ax, result)
+    _draw_target(ax, result)
     if stable.any() and norms[stable].max() > 10 * lowest[-1] > 0:
         ax.set_yscale("log")
         ax.yaxis.set_minor_formatter("")
@@ -161,13 +163,12 @@ def disturbance_response(
         z[k] += C @ x
         x = A @ x + B @ sample
     ax = _axes(ax)
-    names = plant.names.get("z") or [f"z[{i}]" for i in range(plant.nz)]
     for i in np.sort(np.argsort(-np.abs(z).max(axis=0), kind="stable")[:_MOST_CURVES]):
-        ax.step(dt * np.arange(len(z)), z[:, i], where="post", label=_literal(names[i]))
+        ax.step(dt * np.arange(len(z)), z[:, i], where="post", label=_name(plant, "z", i))
     ax.margins(x=0)
-    title = f"Response to a unit step on w[{channel}]" if w is None else "Response to w"
+    title = f"a unit step on {_name(plant, 'w', channel)}" if w is None else "w"
     outputs = "z" if plant.nz <= _MOST_CURVES else f"the largest {_MOST_CURVES} of {plant.nz} z"
-    return _finish(ax, title, "time (s)", outputs)
+    return _finish(ax, f"Response to {title}", "time (s)", outputs)
 
 
 def tradeoff(curve: Tradeoff, *, ax: Axes | None = None) -> Figure:
@@ -224,12 +225,11 @@ def _label_tiles(axis: Any, size: int, tiles: int, pitch: float, names: Any) -> 
     axis.set_tick_params(length=0, labelrotation=90 * crowded)
 
 
-def _draw_bounds(ax: Axes, result: Result) -> None:
+def _draw_target(ax: Axes, result: Result) -> None:
     if result.mu is not None:
         gamma = math.sqrt(result.mu)
         name = "target" if result.controller is None else "certified bound"
         ax.axhline(gamma, color="C3", linestyle="--", linewidth=1, label=f"{name} {gamma:.5g}")
-    _draw_lower_bound(ax, result.lower_bound)
 
 
 def _draw_lower_bound(ax: Axes, bound: float | None) -> None:
@@ -252,6 +252,11 @@ def _controller(result: Result) -> Controller:
             "be drawn."
         )
     return controller
+
+
+def _name(plant: Plant, signal: str, index: int) -> str:
+    names = plant.names.get(signal)
+    return _literal(names[index]) if names else f"{signal}[{index}]"
 
 
 def _literal(name: str) -> str:
