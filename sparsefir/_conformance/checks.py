@@ -84,10 +84,11 @@ def copes_with_dependent_unknowns(backend: Backend) -> None:
 
 @_check
 def copes_with_constant_constraints(backend: Backend) -> None:
-    """A step has no unknowns when its pattern is empty."""
-    for variables in [], [Scalar("t")]:
+    """An LMI may hold no unknown, as when a pattern is empty, and so may a whole program."""
+    P = Symmetric("P", 3)
+    for others, variables in ([], []), ([], [P]), ([programs.stability(P, 0.7)], [P]):
         for sign, stop in (1, Stop.OPTIMAL), (-1, Stop.INFEASIBLE):
-            program = Program([BlockLMI([[sign * identity(2)]])], variables=variables)
+            program = Program([BlockLMI([[sign * identity(2)]]), *others], variables=variables)
             _require_stop(_solve(backend, program), stop)
 
 
@@ -116,7 +117,10 @@ def stops_at_the_cap(backend: Backend) -> None:
         solution = _solve(backend, program, iterations=cap)
         points.append(_point(solution, Stop.ITERATIONS))
         _require(solution.iterations == cap, f"it took {solution.iterations} iterations of {cap}")
-    _require(not np.array_equal(*points), "it returns the same point after 1 and 2 iterations")
+    _require(
+        not np.array_equal(points[0], points[1]),
+        "it returns the same point after 1 and 2 iterations",
+    )
 
 
 @_check
@@ -213,7 +217,7 @@ def _solve(backend: Backend, program: Program, **limits: Any) -> Solution:
     _require(not warned, f"it warns {warned}")
     x, seconds = solution.x, (solution.setup_seconds, solution.solve_seconds)
     _require(isinstance(solution.stop, Stop), f"{solution.stop!r} is not a Stop")
-    _require(x is None or x.shape == (program.size,), f"x has shape {np.shape(x)}")
+    _require(x is None or x.shape == (program.size,), "x is not a vector of the unknowns")
     _require(0 <= solution.iterations <= limits.get("iterations", math.inf), "the cap is exceeded")
     _require(all(0 <= each < math.inf for each in seconds), f"the times are {seconds}")
     return solution

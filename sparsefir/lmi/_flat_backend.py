@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import itertools
 import time
 from abc import abstractmethod
 from dataclasses import replace
@@ -11,7 +13,7 @@ import scipy.linalg
 import scipy.sparse
 
 from sparsefir._arrays import EPSILON, Array
-from sparsefir.lmi._backend import Backend, Solution, Stop, solve_without_unknowns
+from sparsefir.lmi._backend import Backend, Solution, Stop, is_semidefinite, solve_without_unknowns
 from sparsefir.lmi._flatten import FlatProgram, Layout, count_nonzeros, flatten
 from sparsefir.lmi._program import Program
 
@@ -24,7 +26,7 @@ class FlatBackend(Backend):
     """A backend for a general solver. A subclass sets `name` and `layout`, and gives `run_flat`.
 
     Unknowns that do not appear, or that others can stand in for, are fixed at zero beforehand:
-    few solvers cope with them.
+    few solvers cope with them. LMIs that hold no unknown are tested and left out.
     """
 
     layout: Layout = "full"
@@ -44,6 +46,12 @@ class FlatBackend(Backend):
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         began = time.perf_counter()
         flat = flatten(program, self.layout)
+        varying = [flat.A[rows].nnz > 0 for rows in flat.spans]
+        if not all(varying):
+            constant = _with_lmis(program, [not each for each in varying])
+            if not all(is_semidefinite(lmi.constant) for lmi in constant.lmis):
+                return Solution(None, Stop.INFEASIBLE, 0, 0.0, 0.0, "a constant LMI fails")
+            flat = flatten(_with_lmis(program, varying), self.layout)
         kept, has_ray = _independent_columns(flat.A, flat.c)
         if len(kept) < program.size:
             flat = replace(flat, c=flat.c[kept], A=flat.A[:, kept], unknowns=kept)
@@ -61,6 +69,12 @@ class FlatBackend(Backend):
             detail = "the objective falls along a direction that no constraint sees"
             solution = replace(solution, stop=Stop.UNBOUNDED, detail=detail)
         return replace(solution, x=x, setup_seconds=solution.setup_seconds + seconds)
+
+
+def _with_lmis(program: Program, chosen: list[bool]) -> Program:
+    part = copy.copy(program)
+    part.lmis = tuple(itertools.compress(program.lmis, chosen))
+    return part
 
 
 def _independent_columns(A: scipy.sparse.csc_array, c: Array) -> tuple[Array, bool]:

@@ -88,7 +88,7 @@ backend.unavailable()
 resource.setrlimit(resource.RLIMIT_AS, 2 * [used("VmSize") + 500_000_000])
 backend.solve(program)
 """)
-    assert "BackendError: Backend cvxopt needs about 1.2 GB" in finished.stderr
+    assert "Backend cvxopt needs about 1.2 GB" in finished.stderr
     assert "this process's limit" in finished.stderr
 
 

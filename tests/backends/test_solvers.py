@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 from lmi_cases import backend_or_skip, chain_step, example_steps, random_program
-from sparsefir import BackendError, InputError, lmi
+from sparsefir import BackendError, InputError, Plant, lmi
 from sparsefir._conformance import programs
+from sparsefir.formulation import Formulation
 from sparsefir.lmi import Stop
 
 
@@ -29,6 +30,14 @@ def test_the_structured_kkt_solver_gives_the_stock_iterates():
     cases += [programs.with_dependent_unknowns().program, programs.with_absent_unknowns().program]
     for program in (*cases, *map(random_program, range(12))):
         assert_same_iterates(structured, stock, program)
+
+
+def test_the_structured_kkt_solver_is_as_accurate_on_badly_scaled_states():
+    random, units = np.random.default_rng(0), np.array([[1], [1e3], [1e6]])
+    A, B, C = (random.standard_normal((3, 3)) / 3 for _ in range(3))
+    plant = Plant(units * A / units.T, units * B, units * B, C, C, dt=1)
+    program = Formulation(plant, mu=100).p_step(np.zeros((3, 3)))
+    assert_same_iterates(backend_or_skip("cvxopt"), backend_or_skip("cvxopt", kkt="chol"), program)
 
 
 def test_picos_gives_the_iterates_of_raw_cvxopt_in_one_run(monkeypatch):

@@ -49,7 +49,7 @@ def kkt_memory(kkt: str, program: Program) -> int:
     full = len(program.h) + sum(lmi.order**2 for lmi in program.lmis)
     packed = len(program.h) + sum(lmi.order * (lmi.order + 1) // 2 for lmi in program.lmis)
     doubles = {
-        "structured": 3 * unknowns**2,
+        "structured": 4 * unknowns**2,
         "chol": full * unknowns + unknowns**2,
         "qr": full * unknowns,
         "ldl": (unknowns + packed) ** 2,

@@ -20,6 +20,7 @@ def solve(
 ) -> Solution:
     """Solve with this KKT solver. The options go with the call, so the global ones play no part."""
     began = time.perf_counter()
+    options = dict.fromkeys(("abstol", "reltol", "feastol"), tolerance)
     factor: Callable
     if kkt == "structured":
         system = StructuredSystem(flat)
@@ -28,7 +29,6 @@ def solve(
         G = sparse_matrix(flat.A)
         factor = stock_kkt(kkt, G, flat)
     data = cvxopt.matrix(flat.c), G, cvxopt.matrix(flat.b), dimensions(flat)
-    options = dict.fromkeys(("abstol", "reltol", "feastol"), tolerance)
     monitor = Monitor(factor, time_limit, tolerance)
 
     def conelp(cap: int) -> dict:

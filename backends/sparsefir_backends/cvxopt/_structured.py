@@ -7,18 +7,19 @@ that Schur complement in a few operations, which leaves its factorization as the
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxopt
 import numpy as np
 import scipy.sparse
-from scipy.linalg.lapack import dpotrf, dpotrs
 
 from sparsefir._arrays import Array
-from sparsefir.lmi import FlatProgram
+from sparsefir.lmi import AffineLMI, FlatProgram
 from sparsefir_backends._structure import Factored, schur_complement
+from sparsefir_backends.native._direct import Cholesky
+
+_LARGEST_MODERATE = 1e3  # the Lyapunov form loses the square of a factor's size to cancellation
 
 
 class StructuredSystem:
@@ -26,7 +27,7 @@ class StructuredSystem:
 
     def __init__(self, flat: FlatProgram) -> None:
         self._flat = flat
-        self._lmis = [Factored.of(lmi) for lmi in flat.program.lmis]
+        self._lmis = [_factored(lmi) for lmi in flat.program.lmis]
         self._linear = scipy.sparse.csr_array(flat.A[: flat.inequalities])
         # CVXOPT keeps only the lower triangle of a matrix up to date.
         triangles = (2 * np.tri(order) - np.eye(order) for order in flat.orders)
@@ -54,40 +55,49 @@ class StructuredSystem:
         H = schur_complement(maps, slices)
         if len(flat.unknowns) < len(H):
             H = H[np.ix_(flat.unknowns, flat.unknowns)]
+        linear = self._linear
         if flat.inequalities:
-            scaled = scipy.sparse.diags_array(d) @ self._linear
-            normal = (scaled.T @ scaled).tocoo()
+            linear = scipy.sparse.diags_array(d) @ linear
+            normal = (linear.T @ linear).tocoo()
             H[normal.row, normal.col] += normal.data
-        cholesky, failed = dpotrf(H.T, lower=True, clean=False, overwrite_a=True)
-        if failed or not np.isfinite(cholesky.diagonal()).all():
-            raise ArithmeticError("the Schur complement is not positive definite")
-        return functools.partial(self._solve, cholesky, d, roots)
+        if not np.isfinite(H.diagonal()).all():
+            raise ArithmeticError("the Schur complement overflows")
+        try:  # H is not formed as a Gram matrix, so near an optimum it may need regularizing
+            cholesky = Cholesky(H)
+        except np.linalg.LinAlgError as error:
+            raise ArithmeticError(error) from error  # the one failure that CVXOPT expects
 
-    def _solve(
-        self,
-        cholesky: Array,
-        d: Array,
-        roots: list[Array],
-        x: cvxopt.matrix,
-        y: cvxopt.matrix,
-        z: cvxopt.matrix,
-    ) -> None:
-        """Solve ``H u = x + G' inv(W) inv(W)' z``. Store u in x and ``inv(W)' (G u - z)`` in z."""
-        scaled = self._congruence(_view(z), d, roots)
-        twice = self._congruence(scaled, d, [R.T for R in roots])
-        u, _ = dpotrs(cholesky, _view(x) + self._adjoint @ twice, lower=True)
-        _view(x)[:] = u
-        _view(z)[:] = self._congruence(self._flat.A @ u, d, roots) - scaled
+        def solve(x: cvxopt.matrix, y: cvxopt.matrix, z: cvxopt.matrix) -> None:
+            """Set x to inv(H) (x + S' s) and z to S x - s, where [S s] = inv(W)' [G z]."""
+            given, right = _view(z), np.zeros(flat.program.size)
+            s = d * given[: flat.inequalities]
+            blocks = [
+                _congruence(given[rows], R) for rows, R in zip(flat.spans, roots, strict=True)
+            ]
+            for each, block in zip(maps, blocks, strict=True):
+                each.add_adjoint(-block, right)
+            u = np.zeros(flat.program.size)
+            u[flat.unknowns] = cholesky.solve(_view(x) + right[flat.unknowns] + linear.T @ s)
+            _view(x)[:] = u[flat.unknowns]
+            given[: flat.inequalities] = linear @ u[flat.unknowns] - s
+            for each, block, rows in zip(maps, blocks, flat.spans, strict=True):
+                given[rows] = (-each.apply(u) - block).ravel()
 
-    def _congruence(self, vector: Array, d: Array, roots: list[Array]) -> Array:
-        """Return the vector with its linear part times d and each matrix M turned to ``R' M R``."""
-        parts = [d * vector[: len(d)]]
-        for R, rows in zip(roots, self._flat.spans, strict=True):
-            upper = np.triu(vector[rows].reshape(R.shape))  # the lower triangle, by columns
-            upper.flat[:: len(R) + 1] /= 2
-            half = R.T @ upper @ R
-            parts.append((half + half.T).ravel())
-        return np.concatenate(parts)
+        return solve
+
+
+def _factored(lmi: AffineLMI) -> Factored:
+    """Merge the terms in the Lyapunov form, which is the more accurate unless a factor is large."""
+    factors = (M for term in lmi.terms for M in (term.left, term.right) if M is not None)
+    return Factored.of(lmi, lyapunov=all(np.abs(M).max() <= _LARGEST_MODERATE for M in factors))
+
+
+def _congruence(entries: Array, R: Array) -> Array:
+    """Return ``R' M R`` for the symmetric M whose lower triangle is given, by columns."""
+    upper = np.triu(entries.reshape(R.shape))
+    upper.flat[:: len(R) + 1] /= 2
+    half = R.T @ upper @ R
+    return half + half.T
 
 
 def _view(vector: cvxopt.matrix) -> Array:
