@@ -49,7 +49,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _describe(row: Row, left: int) -> str:
     took = "" if row.seconds is None else f" in {duration(row.seconds)}"
-    return f"{row.mode} of {row.problem} on {row.backend}: {row.outcome}{took}; {left} left"
+    caps = [f"caps {' '.join(map(str, row.caps))}"] if row.caps else []
+    how = ", ".join([row.backend, row.strategy, *caps, f"seed {row.seed}"])
+    return f"{row.mode} of {row.problem} ({how}): {row.outcome}{took}; {left} left"
 
 
 def _show(comparison: Comparison, as_json: bool) -> None:

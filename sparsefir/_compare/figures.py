@@ -136,16 +136,16 @@ class Figures:
                     shade_above=0,
                 )
 
-    def grid(self, rows: Sequence[Row]) -> Element:
-        """Return each run's time or failure, by problem and solver."""
+    def grid(self, rows: Sequence[Row], figure: Callable[[Row], str]) -> Element:
+        """Return each run's figure or failure, by problem and solver."""
         cells: dict[str, dict[Solver, Element]] = defaultdict(dict)
         for row in rows:
             solved = row.outcome is Outcome.SOLVED
             cells[self.naming.case(row)][self.naming.solver(row)] = tag(
                 "span",
-                duration(row.seconds) if solved else words(row.outcome),
+                figure(row) if solved else words(row.outcome),
                 class_=None if solved else "failed",
-                title=row.message or (f"norm {row.norm:.6g}" if row.norm else None),
+                title=row.message or None,
             )
         solvers = list(dict.fromkeys(map(self.naming.solver, rows)))
         lines = ([case, *map(line.get, solvers)] for case, line in cells.items())

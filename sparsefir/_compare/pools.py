@@ -131,7 +131,7 @@ def _reaching_the_cluster() -> Iterator[None]:
         yield
     except Exception as error:
         raise SparseFIRError(
-            f"The cluster failed: {type(error).__name__}: {error}. Check that the scheduler and "
+            f"The cluster failed: {type(error).__name__}: {error}\nCheck that the scheduler and "
             "the workers are up and have this version of sparsefir, and run the study again."
         ) from error
 
@@ -143,7 +143,8 @@ def _execute_on_worker(job: Job, data: bytes, name: str) -> Finished:
 
     def abandoned() -> bool:
         task = worker.state.tasks.get(name)
-        return task is None or task.state == "cancelled"
+        closing = worker.status.name in ("closing", "closed", "failed")
+        return closing or task is None or task.state == "cancelled"
 
     row, recording = execute(job, data, abandoned)
     return Finished(replace(row, machine={**row.machine, "worker": str(worker.name)}), recording)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from importlib import resources
 
 from sparsefir._compare.figures import Figures, words
-from sparsefir._compare.markup import Content, document, table, tag
+from sparsefir._compare.markup import Content, document, duration, table, tag
 from sparsefir._compare.rows import Mode, Outcome, Row
 from sparsefir._compare.standings import Solver, by_case, replay_standings, synthesis_standings
 from sparsefir._compare.study import Study
@@ -118,11 +118,18 @@ def _replays(study: Study, rows: Sequence[Row], figures: Figures) -> Iterator[Co
 
 
 def _runs(syntheses: Sequence[Row], replays: Sequence[Row], figures: Figures) -> Iterator[Content]:
+    def time(row: Row) -> str:
+        return duration(row.seconds)
+
+    def norm(row: Row) -> str:
+        return "" if row.norm is None else f"{row.norm:.5g}"
+
     yield tag("h2", "Every run")
     if syntheses:
-        yield tag("h3", "Whole syntheses"), figures.grid(syntheses)
+        yield tag("h3", "Syntheses: time"), figures.grid(syntheses, time)
+        yield tag("h3", "Syntheses: norm of the closed loop"), figures.grid(syntheses, norm)
     if replays:
-        yield tag("h3", "Replays: all steps at their recorded caps"), figures.grid(replays)
+        yield tag("h3", "Replays: all steps at their recorded caps"), figures.grid(replays, time)
     failures = [
         [
             row.mode,
