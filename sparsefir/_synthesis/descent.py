@@ -22,13 +22,13 @@ ROUGH, FINE = 3e-4, 2e-6
 """The relative progress over a window of iterations below which a descent has stalled."""
 
 _LEAST_DAMPING = 1e-7
-_LARGEST_GAIN = 1e6
+_LARGEST_GAIN = 1e6  # in balanced units, where a gain of one moves the poles by about one
 _ROUNDS = 8
-_OPERATIONS = 1.5e12
-_SAME = 3e-3
+_SAME = 5e-3  # norms this close, relatively, are taken for the same minimum
 _MANY_ENTRIES = 24
 _SMOOTH_STEPS = 30
-_SILENT_OPERATIONS = 3e10
+_OPERATIONS = 1.5e12  # the arithmetic that a search on a large plant may take
+_SILENT_OPERATIONS = 3e10  # and that may pass between two records
 
 
 def polish(
@@ -88,7 +88,7 @@ class Descent:
 
     def allow(self, effort: float) -> None:
         """Set the budget from here on. An effort of one suits a thorough search."""
-        evaluations = min(3000 + 500 * self.size, max(_OPERATIONS / self._operations, 200))
+        evaluations = min(1500 + 300 * self.size, 10_000, max(_OPERATIONS / self._operations, 200))
         self._last_evaluation = self.landscape.evaluations + math.ceil(effort * evaluations)
 
     def offer(self, K: Array, norm: float | None = None) -> float:
@@ -116,7 +116,7 @@ class Descent:
             self.goal, self.designs = goal, kept + found
         return bool(found)
 
-    def search(self, starts: Sequence[Array] = (), patience: int = 5) -> None:
+    def search(self, starts: Sequence[Array] = (), patience: int = 4) -> None:
         """Descend from these gains, from zero and from random ones, until enough agree on the best."""
         norms = []
         for x in self._starts(starts):
@@ -270,7 +270,7 @@ class Descent:
                     x = self._near(x, self._slowest, 1e-3)  # step off the kink
             elif landscape.merit(x, math.inf)[0] < point.merit - 1e-4 and landscape.weight < 100:
                 landscape.weight *= 8
-            elif progress < 10 * tolerance or norm > rival * (1 - _SAME):
+            elif progress < 10 * tolerance or norm > rival * (1 - _SAME / 5):
                 break
         return lowest, "stalled"
 
@@ -293,7 +293,7 @@ class Descent:
                 break
             if len(values) > self._window:
                 progress = values[-1 - self._window] - value
-                if math.inf > norm > rival * math.exp(min(30 * progress, 100) + _SAME):
+                if math.inf > norm > rival * math.exp(min(15 * progress, 100) + _SAME):
                     stop = "outrun"
                 if progress < tolerance or stop == "outrun":
                     break

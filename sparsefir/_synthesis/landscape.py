@@ -16,7 +16,7 @@ from sparsefir._systems.plant import Plant
 from sparsefir._systems.response import ModalResponse, Response, largest_singular_value
 from sparsefir._systems.statespace import StateSpace
 
-_WORST_MODAL_CONDITION = 1e6
+_WORST_MODAL_CONDITION = 1e7
 _SWEEP = np.linspace(1.0, 0.0, 13)[:-1]
 _HIGH_FREQUENCIES = np.array([0.0, 1.1, 1.9, 2.7, math.pi])
 _PEAK_TOLERANCE = 1e-8
@@ -209,7 +209,7 @@ class Landscape:
         if not len(V):
             return ModalResponse(offsets, loop[x, w], loop[z, x], loop[z, w])
         _, _, W, singular = lapack.zgesv(V, self._I)
-        if not singular and np.abs(W * V.T).max() < _WORST_MODAL_CONDITION:
+        if not singular and np.abs(W).max() < _WORST_MODAL_CONDITION:
             return ModalResponse(1 + offsets, W @ loop[x, w], loop[z, x] @ V, loop[z, w])
         return Response(StateSpace(loop[x, x] + self._I, loop[x, w], loop[z, x], loop[z, w], 1.0))
 

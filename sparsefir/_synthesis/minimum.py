@@ -136,6 +136,20 @@ def _certified(descent: Descent) -> Design:
     return descent.best
 
 
+def _leans_on_the_circle(descent: Descent) -> bool:
+    """Say whether a lightly damped pole, moved most of the way to the circle, lowers the norm."""
+    landscape, best = descent.landscape, descent.best
+    x = landscape.entries(best.K)
+    with np.errstate(all="ignore"):
+        _, gradient, radius = landscape.instability(x, None)
+        if gradient is None or 1 - radius > min(0.05, descent.open_loop_damping / 4):
+            return False
+        x = x + 0.9 * (1 - radius) * gradient / (gradient @ gradient)
+    if not np.isfinite(x).all() or 1 - np.abs(landscape.poles(x)).max() > (1 - radius) / 4:
+        return False
+    return loop_norm(descent.problem, landscape.gain(x)) < best.norm * (1 - 1e-9)
+
+
 def _make_usable(descent: Descent, ceiling: float) -> tuple[str, ...]:
     """Step back from huge taps and from the unit circle, as far as that costs next to nothing."""
     if not descent.designs or not descent.size:
@@ -149,7 +163,7 @@ def _make_usable(descent: Descent, ceiling: float) -> tuple[str, ...]:
     def damping() -> float:
         return 1 - float(np.abs(landscape.poles(landscape.entries(descent.best.K))).max(initial=0))
 
-    if size() > _LARGE_GAIN:
+    if size() > _LARGE_GAIN and descent.problem.max_gain is None:
         while size() > 10:
             limits = landscape.limits
             landscape.limits = np.minimum(limits, size() / 4)
@@ -162,7 +176,7 @@ def _make_usable(descent: Descent, ceiling: float) -> tuple[str, ...]:
                 f"{np.abs(descent.best.K).max():.3g}. Set max_gain to bound them."
             )
     light = min(_LIGHT_DAMPING, descent.open_loop_damping / 4)
-    if damping() < light and descent.problem.radius == 1:
+    if descent.problem.radius == 1 and (damping() < light or _leans_on_the_circle(descent)):
         while damping() < 1e-2:
             before = damping()
             landscape.least_damping = 5 * before

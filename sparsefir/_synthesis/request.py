@@ -11,13 +11,12 @@ import numpy as np
 from sparsefir._arrays import Array, positive_number, real_array, whole_number
 from sparsefir._configuration import BackendChoice, select_backends
 from sparsefir._errors import InputError, unknown_name
-from sparsefir._limits import MAX_ORDER, MAX_STATES, check_count
 from sparsefir._synthesis.problem import Problem
 from sparsefir._synthesis.result import Result, StepRecord
 from sparsefir._synthesis.run import Run
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.fir import taps_to_gain
-from sparsefir._systems.pattern import tap_pattern
+from sparsefir._systems.pattern import fit_pattern, tap_pattern
 from sparsefir._systems.plant import Plant
 from sparsefir.formulation._objectives import find_objective
 
@@ -68,9 +67,7 @@ def checked_request(
         )
     find_objective(objective)
     taps = None if initial is None else _initial_taps(initial, plant)
-    order = _implied_order(pattern, taps) if order is None else whole_number("order", order)
-    check_count("The order", order, MAX_ORDER)
-    check_count("The number of states, with the filter's,", plant.nx + order * plant.ny, MAX_STATES)
+    order = _implied_order(plant, pattern, taps) if order is None else whole_number("order", order)
     problem = Problem(
         plant,
         tap_pattern(plant, pattern, order),
@@ -122,10 +119,10 @@ def _check_plant(plant: object) -> None:
             raise InputError(f"The plant has no {name}. A design needs at least one.")
 
 
-def _implied_order(pattern: object, taps: Array | None) -> int:
-    values = None if pattern is None else real_array("pattern", pattern)
+def _implied_order(plant: Plant, pattern: object, taps: Array | None) -> int:
+    values = None if pattern is None else fit_pattern(plant, pattern)
     if values is not None and values.ndim == 3:
-        return max(len(values) - 1, 0)
+        return len(values) - 1
     return 0 if taps is None else len(taps) - 1
 
 

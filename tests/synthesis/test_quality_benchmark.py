@@ -1,0 +1,31 @@
+import dataclasses
+import json
+import subprocess
+import sys
+
+from design_checks import QUALITY, fault
+
+import sparsefir as sf
+
+PLANT = {"A": [[2]], "B1": [[1]], "B2": [[1]], "C1": [[1]], "C2": [[1]]}
+
+
+def test_runs_a_folder_and_resumes(tmp_path):
+    (tmp_path / "scalar.json").write_text(json.dumps(PLANT | {"dt": 1}))
+    problems = [{"plant": "scalar", "pattern": [[1]], "best_known": known} for known in (1, 0.1)]
+    (tmp_path / "problems.json").write_text(json.dumps(problems))
+    rows = tmp_path / "rows.jsonl"
+    for modes in ["auto"], ["auto", "minimize"]:
+        command = [sys.executable, QUALITY, tmp_path, "--rows", rows, "--modes", *modes]
+        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "| `auto` | 1 of 2 (50%)" in printed
+    assert "rejected 0 of 3" in printed
+    assert len(rows.read_text().splitlines()) == 4
+
+
+def test_the_independent_check_rejects_a_spoiled_certificate():
+    result = sf.synthesize(sf.Plant(**PLANT, dt=1), gamma=1.5)
+    assert fault(result) is None
+    assert fault(dataclasses.replace(result, mu=0.9))
+    assert fault(dataclasses.replace(result, P=result.P / 100))
+    assert fault(dataclasses.replace(result, controller=sf.Controller([[[-0.5]]], 1)))
