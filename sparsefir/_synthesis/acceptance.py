@@ -15,14 +15,7 @@ from sparsefir._systems.statespace import spectral_radius
 from sparsefir.formulation._certificate import check_certificate, check_h2_certificate
 from sparsefir.lmi import Program, Solution, Variable
 
-_LARGEST_ITERATE = 1e100
-
-
-def iterate(program: Program, solution: Solution) -> dict[Variable, Array] | None:
-    """Return the point that a solve left, or None if there is none that can be multiplied."""
-    if solution.x is None or np.abs(solution.x).max(initial=0.0) > _LARGEST_ITERATE:
-        return None
-    return program.unpack(solution.x)
+_LARGEST_ITERATE = 1e100  # so that the products in F stay finite
 
 
 def solve_for_point(
@@ -30,10 +23,10 @@ def solve_for_point(
 ) -> tuple[Solution, dict[Variable, Array] | None]:
     """Solve a step. One that leaves no point is recorded here; the caller records the others."""
     solution = run.solve(program, iterations)
-    point = iterate(program, solution)
-    if point is None:
+    if solution.x is None or np.abs(solution.x).max(initial=0.0) > _LARGEST_ITERATE:
         run.record_solve(program, solution, math.nan)
-    return solution, point
+        return solution, None
+    return solution, program.unpack(solution.x)
 
 
 def clip_gain(problem: Problem, K: Array) -> Array:

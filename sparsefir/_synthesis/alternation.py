@@ -7,30 +7,30 @@ feasible, and the bound follows the gain down: first a circle around the poles, 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._errors import InputError
 from sparsefir._synthesis import line_search
 from sparsefir._synthesis.acceptance import clip_gain, judge, loop_norm, solve_for_point
 from sparsefir._synthesis.first_guess import first_guesses
 from sparsefir._synthesis.paper import PAPER_CAPS
 from sparsefir._synthesis.problem import Design, Problem
 from sparsefir._synthesis.refinement import refine
-from sparsefir._synthesis.rounds import FLOOR, Bound, Round, Scaled, Values
+from sparsefir._synthesis.rounds import FLOOR, Round, Scaled, Values, fitted_round
 from sparsefir._synthesis.run import Run
 from sparsefir.formulation._objectives import find_objective
 
 _ROUNDS = 100
 _RESTARTS = 8
+_AGREEING_STARTS = 3  # so many that end at the same norm make further ones pointless
 _LARGEST_CAP = 60
+_USEFUL_K_CAP = 8  # beyond which a K-step that holds gains next to nothing
 _WIDEST_GAP = 0.3  # between a gain's norm and the round's bound, as a share of the norm
 _NARROWEST_GAP = 1e-4
 _PATIENCE = 4  # rounds over which progress is judged
 _SLOWEST = 0.02  # the share of the remaining way, in logarithms, that so many rounds must cover
-_PROBE_ROOM = 1.3
 
 
 def run_lmi(
@@ -72,6 +72,7 @@ class _Search:
         self.zero = np.zeros(self.problem.mask.shape)
         self.best, self.least = Design(self.zero, math.inf), math.inf
         self.previous: Array | None = None
+        self.ends: list[float] = []  # the least merit from each start
         self._measured = functools.lru_cache(maxsize=32)(self._measure)
 
     def merit(self, K: Array) -> float:
@@ -93,10 +94,12 @@ class _Search:
         return self.best.K if self.least < math.inf else min(gains, key=self.scaled.radius)
 
     def starts(self, first: Array) -> Iterator[Array]:
-        """Yield the gains to start from: the first, then random ones of various sizes."""
+        """Yield the gains to start from: the first, then random ones until enough end alike."""
         yield first
         gain, random = self.scaled.gain(), self.run.random
         for _ in range(_RESTARTS if gain.K.size else 0):
+            if sum(end < 1.01 * self.least for end in self.ends) >= _AGREEING_STARTS:
+                return
             change = random.standard_normal(self.zero.shape) * 10 ** random.uniform(-1.5, 0.5)
             yield clip_gain(self.problem, gain.value({gain.K: change}))
 
@@ -104,6 +107,7 @@ class _Search:
         """Alternate from this gain until it stalls, pausing after each round."""
         stable = yield from self._stabilize(K)
         if stable is not None:
+            self.ends.append(self.merit(stable))
             yield from self._lower(stable)
 
     def _stabilize(self, K: Array) -> Generator[bool, None, Array | None]:
@@ -115,8 +119,8 @@ class _Search:
         while self.merit(K) == math.inf:
             circle = radius + gap
             distances.append(circle - goal)
-            bound = scaled.poles(K, circle, _PROBE_ROOM)
-            step = self._round(K, [bound], FLOOR)
+            bound = scaled.poles(K, circle, 1 + _WIDEST_GAP)
+            step = fitted_round(scaled, K, [bound])
             if step is None or gap < max(1e-9, (radius - goal) / 100) or _stalled(distances):
                 return None
             K = self._find_K(step, self._find_P(step), bound.norm, bound.level)
@@ -132,7 +136,7 @@ class _Search:
         while gap >= _NARROWEST_GAP and not _stalled(distances):
             merit = self.merit(K)
             level = 1.0 if merit < 1 else merit * (1 + gap)
-            step = self._round(K, self.scaled.bounds(K, level), floor)
+            step = fitted_round(self.scaled, K, self.scaled.bounds(K, level), floor)
             if step is None:
                 return
             if merit < 1:
@@ -144,19 +148,13 @@ class _Search:
                 K = self._find_K(step, point, self.merit, level)
             yield True
             progress = merit - self.merit(K)
+            self.ends[-1] = min(self.ends[-1], self.merit(K))
             if progress <= merit * gap / 50:
                 gap /= 2
             elif progress > merit * gap / 5:
                 gap = min(1.5 * gap, _WIDEST_GAP)
             if self.merit(K) > 1:
                 distances.append(math.log(self.merit(K)))
-
-    def _round(self, K: Array, bounds: list[Bound], floor: float) -> Round | None:
-        """Return the round, or None if the loop is too ill-conditioned to have coordinates."""
-        try:
-            return Round(self.scaled, K, bounds, floor)
-        except (InputError, np.linalg.LinAlgError):
-            return None
 
     def _certify(self, step: Round) -> Values | None:
         program, K = step.p_step(certify=self.certifying_cap <= _LARGEST_CAP), step.gain.origin
@@ -181,11 +179,11 @@ class _Search:
         return point
 
     def _find_K(
-        self, step: Round, point: Values | None, merit: Callable[[Array], float], level: float
+        self, step: Round, point: Values | None, merit: line_search.Merit, level: float
     ) -> Array:
         """Return the gain after the K-step and the line searches. Its merit is below `level`."""
         K, margin = step.gain.origin, -math.inf
-        if point is None or self.run.expired:
+        if point is None or self.run.expired or not step.admits_gain(point):
             return K
         program = step.k_step(point)
         solution, found = solve_for_point(self.run, program, self.caps["K"])
@@ -198,7 +196,8 @@ class _Search:
             self.previous, margin = step.gain.origin, step.margin(program, found)
             self.run.record_solve(program, solution, margin, self.norm(K))
         before = merit(step.gain.origin)
-        if margin <= 0 or before - merit(K) <= (level - before) / 5:
+        slow = before - merit(K) <= (level - before) / 5
+        if margin <= 0 or (slow and self.caps["K"] < _USEFUL_K_CAP):
             self._grow("K")
         return K
 

@@ -22,6 +22,8 @@ def first_guesses(scaled: Scaled, run: Run, cap: int) -> Iterator[Array]:
 
     The step may stop as soon as F_0 holds, since its further iterates are no better as guesses.
     """
+    if run.expired:
+        return
     gain, mask = scaled.gain(), scaled.problem.mask
     A, B1, B2, C1, C2, D11, D12, D21 = scaled.plant.matrices
     u, y = gain.u, gain.y[:, None]

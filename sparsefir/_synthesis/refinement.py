@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._errors import InputError
 from sparsefir._synthesis.acceptance import clip_gain, judge, loop_norm, solve_for_point
 from sparsefir._synthesis.line_search import extend
 from sparsefir._synthesis.problem import Design
-from sparsefir._synthesis.rounds import Round, Scaled, Values
+from sparsefir._synthesis.rounds import Round, Scaled, Values, fitted_round
 from sparsefir._synthesis.run import Run
 from sparsefir._systems.fir import gain_to_taps
 from sparsefir.formulation._conditions import Conditions
@@ -52,9 +51,8 @@ class _Refinement:
 
     def round(self, K: Array, last: bool) -> Array | None:
         """Certify this gain, and return the next one, or None if there is no way on."""
-        try:
-            step = Round(self.scaled, K, self.scaled.bounds(K, 1.0))
-        except (InputError, np.linalg.LinAlgError):
+        step = fitted_round(self.scaled, K, self.scaled.bounds(K, 1.0))
+        if step is None:
             return None
         design = Design(K, loop_norm(self.problem, K))
         centre = self._find_P(step, step.p_step(), design)
@@ -63,9 +61,9 @@ class _Refinement:
         if self.objective.P_norm and self.problem.augmented.nx and not self.run.expired:
             P, T = next(iter(step.frames.items()))
             unit = float(np.linalg.eigvalsh(step.matrices(centre)[0])[-1])
-            conditions = step.at_this_gain() + _keeping(step, centre, _KEPT_BY_P)
-            conditions += self.objective.in_P(T @ P @ T.T, unit)
-            self._find_P(step, conditions.program("P", list(step.frames), centre), design)
+            kept, start = _keeping(step, centre, _KEPT_BY_P)
+            conditions = step.at_this_gain() + kept + self.objective.in_P(T @ P @ T.T, unit)
+            self._find_P(step, conditions.program("P", list(step.frames), start), design)
         if last or not K.any() or self.run.expired:
             return None
         return self._find_K(step, centre)
@@ -82,7 +80,8 @@ class _Refinement:
     def _find_K(self, step: Round, centre: Values) -> Array | None:
         K, size = step.gain.origin, self._value(step.gain.origin)
         cost = self.objective.in_K(step.gain, self.problem.order, size)
-        program = step.k_step(centre, cost + _keeping(step, centre, _KEPT_BY_K))
+        kept, start = _keeping(step, centre, _KEPT_BY_K)
+        program = step.k_step(start, cost + kept)
         solution, point = solve_for_point(self.run, program, _CAP)
         if point is None:
             return None
@@ -117,5 +116,8 @@ class _Refinement:
         return self.objective.value(P, gain_to_taps(K, self.problem.order))
 
 
-def _keeping(step: Round, centre: Values, share: float) -> Conditions:
-    return Conditions(nonnegative=(step.t.entries - share * float(centre[step.t]),))
+def _keeping(step: Round, centre: Values, share: float) -> tuple[Conditions, Values]:
+    """Return the demand for a share of the centre's margin, and a point strictly within it."""
+    t = centre[step.t]
+    kept = Conditions(nonnegative=((1 / float(t)) * step.t.entries - share,))
+    return kept, {**centre, step.t: t * (1 + share) / 2}

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array
+from sparsefir._errors import InputError
 from sparsefir._synthesis.problem import Problem
 from sparsefir._synthesis.scaling import centred, in_units, natural_units, output_normal
 from sparsefir._systems.h2 import root_variance
@@ -28,7 +29,7 @@ from sparsefir.lmi import Constant, Program, Scalar, Symmetric, Variable
 
 Values = dict[Variable, Array]
 
-FLOOR = 1e-6
+FLOOR = 1e-6  # the share of the noise and of the output that every state is given, in scaling
 LEAST_MARGIN = 1e-7
 _ROOM_AT_THE_RADIUS = 4.0
 
@@ -71,12 +72,12 @@ class Scaled:
     def bounds(self, K: Array, level: float) -> list[Bound]:
         """Return the targets relaxed to `level`, and a loose bound that holds the poles in."""
         bounds = [replace(target, level=level) for target in self.targets]
-        if self.problem.radius < 1:
+        if self.problem.radius < 1 and self.plant.nx:
             bounds.append(self.poles(K, self.problem.radius, _ROOM_AT_THE_RADIUS))
         return bounds
 
     def poles(self, K: Array, radius: float, room: float) -> Bound:
-        """Return a bound on the resolvent on a circle around the poles, at `room` times its norm."""
+        """Return a bound on the resolvent on a circle around the poles: `room` times its norm."""
         bound = Bound(probed(self.plant, radius))
         return replace(bound, level=room * bound.norm(K))
 
@@ -113,7 +114,7 @@ class Round:
         """
         gain, limit = self.gain, self.scaled.problem.max_gain
         fixed = self.conditions.fix({P: point[P] for P in self.frames}) + gain.within(limit)
-        start = {V: value for V, value in point.items() if V is not self.t}
+        start = dict(point) if extra else {**point, self.t: np.zeros(())}
         if limit is not None:
             inside = np.clip(gain.origin, -0.99 * limit, 0.99 * limit)
             start[gain.K] = (inside - gain.origin) / np.outer(gain.u, gain.y)
@@ -128,6 +129,10 @@ class Round:
         frames = list(self.frames.items())[: len(self.scaled.targets)]
         mapped = (T @ point[P] @ T.T for P, T in frames)
         return [(P + P.T) / 2 for P in mapped]
+
+    def admits_gain(self, point: Values) -> bool:
+        """Say whether a P-step's matrices are positive definite, without which no gain helps."""
+        return all(not len(point[P]) or definiteness(point[P]).holds for P in self.frames)
 
     def margin(self, program: Program, point: Values) -> float:
         """Return the least eigenvalue, at unit diagonal, of the LMIs with no margin taken off."""
@@ -168,6 +173,16 @@ class Round:
             self.conditions += h2_below(plant, P, self.gain.K, Z, 1.0, self.t)
         else:
             self.conditions += with_margin(F(plant, P, self.gain.K, Constant("mu", 1.0)), self.t)
+
+
+def fitted_round(
+    scaled: Scaled, K: Array, bounds: Sequence[Bound], floor: float = FLOOR
+) -> Round | None:
+    """Return the round, or None if the loop is too ill-conditioned to have coordinates."""
+    try:
+        return Round(scaled, K, bounds, floor)
+    except (InputError, np.linalg.LinAlgError):
+        return None
 
 
 def certifying_round(problem: Problem, mu: float, K: Array) -> Round:

@@ -107,7 +107,7 @@ def greatest(t: Scalar | None) -> Conditions:
 
 
 def with_margin(lmi: BlockLMI, t: Scalar | None, blocks: Sequence[int] = (0, 3)) -> Conditions:
-    """Return the LMI less ``t I`` on some diagonal blocks: by default ``F - t diag(I, 0, 0, I)``."""
+    """Return the LMI less ``t I`` on some diagonal blocks, as in ``F - t diag(I, 0, 0, I)``."""
     if t is not None:
         lmi = lmi.shifted({i: t * identity(lmi.sizes[i]) for i in blocks})
     return Conditions((lmi,))
@@ -134,6 +134,6 @@ def poles_within(
 
 
 def probed(plant: Plant, radius: float) -> Plant:
-    """Return the plant shrunk by `radius`, with w and z on each state, so that no pole is hidden."""
+    """Return the plant shrunk by `radius`, with w and z on each state, so that no pole hides."""
     I = np.eye(plant.nx)
     return Plant(plant.A / radius, I, plant.B2 / radius, I, plant.C2, dt=plant.dt)

@@ -1,0 +1,234 @@
+"""The strategies `lmi` and `paper`."""
+
+import itertools
+import json
+
+import numpy as np
+import pytest
+
+import sparsefir as sf
+from sparsefir import examples
+from sparsefir._synthesis.alternation import run_lmi
+from sparsefir._synthesis.first_guess import recovered_gains
+from sparsefir._synthesis.paper import run_paper
+from sparsefir._synthesis.problem import Problem
+from sparsefir._synthesis.rounds import certifying_round
+from sparsefir._synthesis.run import Run
+from sparsefir._systems.pattern import tap_pattern
+from sparsefir.formulation._certificate import check_certificate
+from sparsefir.lmi import Backend, Solution, Stop, get_backend
+
+DESIGNS = [
+    *(f"example1-order{order}" for order in range(3)),
+    *(f"example2-order{order}" for order in range(2)),
+    "example3",
+]
+EXAMPLE = examples.get("example1-order0")
+PROBLEM = Problem(EXAMPLE.plant, tap_pattern(EXAMPLE.plant, EXAMPLE.pattern, 0))
+
+
+class Faulty(Backend):
+    """The native backend, with what some solves return replaced by `spoil(program)`."""
+
+    name = "faulty"
+
+    def __init__(self, when=lambda program, count: False, spoil=lambda program: None):
+        self.when, self.spoil, self.calls = when, spoil, []
+
+    def run(self, program, iterations, time_limit):
+        self.calls.append((program.name, iterations))
+        if self.when(program, len(self.calls)):
+            return Solution(self.spoil(program), Stop.OPTIMAL, 1, 0.0, 0.0)
+        return get_backend("native").run(program, iterations, time_limit)
+
+
+def design(example, plant=None, **options):
+    if isinstance(name := options.get("backend"), str) and name not in sf.available_backends():
+        pytest.skip(f"{name} is not installed")
+    defaults = {"order": example.order, "mu": example.mu, "strategy": "lmi"}
+    return sf.synthesize(plant or example.plant, example.pattern, **defaults | options)
+
+
+def run_on(backend, **options):
+    return Run(lambda step: backend, np.random.default_rng(0), **options)
+
+
+def assert_certified(result):
+    assert result.status == "certified", result.message
+    assert sf.verify(result)
+    assert not result.controller.taps[~result.pattern].any()
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        *itertools.product(DESIGNS, ["native", "cvxopt", "picos:cvxopt"]),
+        *itertools.product(DESIGNS[:1], ["clarabel", "scs", "picos:qics"]),
+    ],
+)
+def test_the_papers_designs_are_certified_by_the_backend_alone(name, backend):
+    example = examples.get(name)
+    result = design(example, backend=backend)
+    assert_certified(result)
+    assert result.mu == example.mu
+    assert {step.backend for step in result.history} == {backend}
+    assert (result.history[0].step, result.history[-1].step) == ("F0", "P")
+    assert result.history[-1].iterations > 0
+
+
+@pytest.mark.parametrize("name", [DESIGNS[0], *DESIGNS[3:]])
+def test_the_printed_algorithm_certifies_these_with_the_printed_caps(name):
+    example = examples.get(name)
+    result = design(example, backend="cvxopt", strategy="paper", iterations=example.iterations)
+    assert_certified(result)
+
+
+def test_the_printed_algorithm_keeps_its_caps_and_ends():
+    backend = Faulty()
+    run = run_on(backend)
+    assert run_paper(PROBLEM, 1.0, run, caps=(4, 3, 1), max_rounds=3).P is None
+    assert backend.calls == [("F0", 4), *[("P", 3), ("K", 1)] * 3]
+    assert [step.step for step in run.history] == [name for name, _ in backend.calls]
+
+
+@pytest.mark.parametrize("name", DESIGNS[1::2])
+def test_units_do_not_matter(name):
+    example, random = examples.get(name), np.random.default_rng(0)
+    plant = example.plant
+    A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
+    x, u, y = (10 ** random.uniform(-4, 4, (n, 1)) for n in (plant.nx, plant.nu, plant.ny))
+    blocks = A * x.T / x, B1 / x, B2 * u.T / x, C1 * x.T, y * C2 * x.T, D11, D12 * u.T, y * D21
+    scaled, plain = design(example, sf.Plant(*blocks, dt=plant.dt)), design(example)
+    assert_certified(scaled)
+    assert scaled.norm == pytest.approx(plain.norm, rel=1e-4)
+    np.testing.assert_allclose(u * scaled.controller.taps * y.T, plain.controller.taps, rtol=1e-3)
+
+
+def test_an_infeasible_F_0_is_no_obstacle():
+    result = design(examples.get("example2-order0"), mu=3e-4)
+    assert result.history[0].margin < 0
+    assert_certified(result)
+
+
+@pytest.mark.parametrize("step", ["F0", "P", "K"])
+@pytest.mark.parametrize("value", [None, -1e30, 1e200])
+def test_a_solve_that_leaves_nothing_useful_is_survived(step, value):
+    backend = Faulty(
+        lambda program, count: program.name == step and count <= 3,
+        lambda program: None if value is None else np.full(program.size, value),
+    )
+    run = run_on(backend)
+    found = run_lmi(PROBLEM, 5.0, run, initial=None if step == "F0" else np.zeros((2, 2)))
+    assert check_certificate(PROBLEM.augmented, found.P, found.K, 5.0).holds
+    assert len(run.history) == len(backend.calls)
+
+
+@pytest.mark.parametrize("strategy", [run_lmi, run_paper])
+@pytest.mark.parametrize("spoil", [lambda program: None, lambda program: np.ones(program.size)])
+def test_a_solvers_word_certifies_nothing(strategy, spoil):
+    run = run_on(Faulty(lambda program, count: True, spoil))
+    assert strategy(PROBLEM, 24.0, run, initial=np.diag([-1.3, -0.6]), max_rounds=4).P is None
+
+
+@pytest.mark.parametrize("strategy", [run_lmi, run_paper])
+def test_no_time_means_no_solve_and_the_gain_at_hand(strategy):
+    backend, K = Faulty(), np.diag([-1.2775, -0.5685])
+    found = strategy(PROBLEM, 1.0, run_on(backend, deadline=0.0), initial=K)
+    assert not backend.calls
+    assert np.array_equal(found.K, K)
+    assert found.norm == pytest.approx(1.90614, rel=1e-5)
+
+
+def test_an_unreachable_target_ends_near_the_optimum_and_a_seed_repeats_it():
+    first, second = (run_lmi(PROBLEM, 1.0, run_on(Faulty()), max_rounds=12) for _ in range(2))
+    assert first.P is None
+    assert 1.845 < first.norm < 2.0
+    assert np.array_equal(first.K, second.K)
+
+
+def test_caps_start_as_given_and_grow():
+    backend = Faulty()
+    assert run_lmi(PROBLEM, 4.5, run_on(backend), caps=(1, 1, 1)).P is not None
+    assert backend.calls[:3] == [("F0", 1), ("P", 1), ("K", 1)]
+    assert max(cap for _, cap in backend.calls) > 1
+
+
+def test_the_taps_keep_to_their_bound():
+    example = examples.get("example1-order1")
+    free, bounded = design(example), design(example, max_gain=0.5)
+    assert_certified(bounded)
+    assert np.abs(bounded.controller.taps).max() <= 0.5 < np.abs(free.controller.taps).max()
+
+
+def test_the_poles_keep_to_their_circle():
+    result = design(EXAMPLE, decay_rate=0.8, initial=np.diag([-0.7, -0.4])[None])
+    assert_certified(result)
+    assert sf.verify(result).spectral_radius < np.exp(-0.8 * EXAMPLE.plant.dt)
+    assert any(step.step == "K" for step in result.history)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "gamma"),
+    [
+        ((1.5, 0, 1, 1, 1), 1.0),
+        ((1.5, 1, 1, 0, 1), 1.0),
+        ((1e3, 1, 1, 1, 1), 1.2),
+        ((1.5, 1, [[1, 1]], 1, [[1], [1]]), 1.2),
+        (([[1, 1e-3], [0, 1]], [[0], [1e-3]], [[0], [1e-3]], [[1, 0]], [[1, 1]]), 0.1),
+        (([], [], [], [], [], 2, 1, 1), 0.1),
+    ],
+    ids=["no w", "no z", "very unstable", "duplicates", "fast integrators", "no states"],
+)
+def test_degenerate_plants(blocks, gamma):
+    assert_certified(sf.synthesize(sf.Plant(*blocks, dt=1), gamma=gamma, strategy="lmi"))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_target_that_a_hidden_gain_meets_is_reached(seed):
+    random = np.random.default_rng(seed)
+    M, B1, B2, C1, C2, D12, K = (
+        random.standard_normal(shape)
+        for shape in [(4, 4), (4, 2), (4, 2), (2, 4), (2, 4), (2, 2), (2, 2)]
+    )
+    K, dt = np.triu(K), 10.0 ** -(1 + seed % 3)
+    M -= (np.linalg.eigvals(M).real.max() + 0.3) * np.eye(4)
+    A, B1, B2 = np.eye(4) + dt * M / 4, dt * B1, dt * B2
+    gamma = 1.3 * sf.hinf_norm(A, B1, C1 + D12 @ K @ C2, dt=dt)
+    plant = sf.Plant(A - B2 @ K @ C2, B1, B2, C1, C2, D12=D12, dt=dt)
+    assert_certified(sf.synthesize(plant, K != 0, gamma=gamma, strategy="lmi"))
+
+
+@pytest.mark.parametrize("uneven", [False, True])
+def test_a_long_chain_takes_two_solves(uneven):
+    result = design(examples.chain(24, uneven=uneven))
+    assert_certified(result)
+    assert [step.step for step in result.history] == ["F0", "P"]
+
+
+def test_the_certifying_round_maps_its_P_back():
+    K = np.diag([-1.2775, -0.5685])
+    step = certifying_round(PROBLEM, 3.7, K)
+    program = step.p_step(certify=True)
+    (P,) = step.matrices(program.unpack(get_backend("native").solve(program).x))
+    assert check_certificate(EXAMPLE.plant, P, K, 3.7).holds
+
+
+def test_the_fit_recovers_a_sparse_gain_from_its_product_with_P():
+    random = np.random.default_rng(0)
+    mask, root = random.random((3, 4)) < 0.6, random.standard_normal((4, 4))
+    K, P = mask * random.standard_normal((3, 4)), root @ root.T
+    plant = sf.Plant.state_feedback(np.eye(4), np.eye(4), np.ones((4, 3)), np.eye(4), dt=1)
+    weighted, plain, _ = recovered_gains(plant, mask, P, K @ P)
+    np.testing.assert_allclose([weighted, plain], [K, K], atol=1e-8)
+
+
+def test_public_plants(shared_data):
+    problems = json.loads((shared_data / "problems.json").read_text())
+    small = [each for each in problems if each["order"] == 0 and each["states"] <= 6][::5]
+    certified = 0
+    for each in small:
+        plant = sf.load_plant(shared_data / "compleib" / f"{each['plant']}.json")
+        options = {"gamma": 1.5 * each["best_known"], "strategy": "lmi", "max_rounds": 12}
+        result = sf.synthesize(plant.discretize(each["dt"]), each["pattern"], **options)
+        certified += bool(sf.verify(result))
+    assert certified >= 0.8 * len(small)
