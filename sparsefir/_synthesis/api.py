@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from sparsefir._configuration import BackendChoice
 from sparsefir._synthesis.alternation import run_lmi
 from sparsefir._synthesis.auto import run_auto
-from sparsefir._synthesis.bound import cheap_lower_bound, lower_bound
+from sparsefir._synthesis.bound import below_the_channels, cheap_lower_bound, lower_bound
 from sparsefir._synthesis.diagnosis import diagnose
 from sparsefir._synthesis.minimum import minimize_by_descent, minimize_by_targets
 from sparsefir._synthesis.outcome import below_the_bound, conclude, infeasible
@@ -117,6 +117,8 @@ def synthesize(
             bound = _sharper_bound(request, bound)
             if mu <= bound * bound:
                 return below_the_bound(request, mu, bound)
+        if design.norm**2 >= mu and (reason := below_the_channels(request.problem, mu)):
+            return infeasible(request, reason, mu, bound)
         return conclude(request, design, mu, bound)
 
 

@@ -12,6 +12,7 @@ from sparsefir._arrays import Array
 from sparsefir._configuration import BackendChoice
 from sparsefir._synthesis import witness
 from sparsefir._synthesis.diagnosis import diagnose
+from sparsefir._synthesis.problem import Problem
 from sparsefir._synthesis.request import checked_request
 from sparsefir._synthesis.run import Run
 from sparsefir._synthesis.units import column_lengths, natural_units
@@ -79,6 +80,24 @@ def cheap_lower_bound(plant: Plant) -> float | None:
         if _size(plant) <= _CHEAP_RICCATI_SIZE:
             search.try_riccati()
     return search.bound
+
+
+def below_the_channels(problem: Problem, mu: float) -> str | None:
+    """Return a proof, in words, that the sensors and actuators in use cannot reach mu, or None."""
+    u, y = problem.pattern.any(axis=(0, 2)), problem.pattern.any(axis=(0, 1))
+    if (u.all() and y.all()) or not u.any():
+        return None
+    A, B1, B2, C1, C2, D11, D12, D21 = problem.plant.matrices
+    bound = cheap_lower_bound(
+        Plant(A, B1, B2[:, u], C1, C2[y], D11, D12[:, u], D21[y], dt=problem.plant.dt)
+    )
+    if not bound or mu > bound * bound:
+        return None
+    return (
+        f"The target {math.sqrt(mu):.6g} is below {bound:.6g}, the lower bound for any controller "
+        f"on the {y.sum()} of {y.size} sensors and {u.sum()} of {u.size} actuators that the "
+        "pattern uses. Raise the target, or add links to the others."
+    )
 
 
 class _Search:

@@ -151,6 +151,29 @@ def test_a_plant_that_cannot_be_stabilized_has_an_infinite_bound():
     assert sf.lower_bound(sf.Plant([[2]], [[1]], [[0]], [[1]], [[1]], dt=1)) == math.inf
 
 
+@pytest.mark.parametrize("strategy", ["auto", "lmi", "paper"])
+def test_a_target_below_the_bound_is_infeasible(strategy):
+    result = sf.synthesize(scalar(3.0), gamma=2.99, strategy=strategy)
+    assert result.status == "infeasible"
+    assert 2.99 < result.lower_bound <= 3
+    assert sf.synthesize(scalar(3.0), gamma=3.01).status == "certified"
+
+
+def test_the_solver_sharpens_the_bound_once_a_search_has_failed(monkeypatch):
+    monkeypatch.setattr(bound._Search, "try_riccati", lambda self: None)
+    assert cheap_lower_bound(scalar(3.0)) < 2
+    assert sf.synthesize(scalar(3.0), gamma=2.9).status == "infeasible"
+
+
+def test_a_target_beyond_the_sensors_in_use_is_infeasible():
+    chain = examples.chain(8)
+    result = sf.synthesize(chain.plant, chain.pattern, gamma=8, strategy="paper", max_rounds=1)
+    assert result.status == "infeasible"
+    assert "8.290" in result.message
+    assert "8 of 16 sensors" in result.message
+    assert result.lower_bound < 8
+
+
 def test_bad_input_is_named():
     with pytest.raises(sf.InputError, match="discretize"):
         sf.lower_bound(examples.chain(2).continuous)
