@@ -127,7 +127,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Figure:
         chosen = stable & (kinds == kind)
         ax.plot(numbers[chosen], norms[chosen], marker, markersize=4, label=_literal(kind))
     if unstable.any():
-        edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(numbers[unstable], np.ones(unstable.sum()), "kx", label="unstable", **edge)
     _draw_target(ax, result)
     if stable.any() and norms[stable].max() > 10 * lowest[-1] > 0:

@@ -18,7 +18,7 @@ from sparsefir._errors import InputError, unknown_name
 from sparsefir._limits import MAX_STATES, check_count
 from sparsefir.examples import Example
 
-_DISCOVERY = {"order": 1, "mu": 80.0}  # what the paper runs Algorithm 2 with on Example 3
+_DISCOVERY: dict[str, Any] = {"order": 1, "mu": 80.0}  # the paper's, for Example 3
 
 _TABLES = {
     "designs": (

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+from collections.abc import Callable
 from typing import Any
 
 import sparsefir as sf
@@ -13,7 +14,7 @@ from sparsefir._files.paths import suffix_among
 
 PICTURES = (".png", ".svg", ".pdf")
 
-_KINDS = {
+_KINDS: dict[str, Callable[[sf.Result], Any]] = {
     "overview": plots.overview,
     "singular-values": plots.singular_values,
     "taps": plots.taps,

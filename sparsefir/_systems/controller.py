@@ -22,6 +22,8 @@ class Controller:
     (array([2.]), array([-1.]))
     """
 
+    _memory: Array
+
     def __init__(self, taps: object, dt: float) -> None:
         self.taps, self.dt = real_array("taps", taps), positive_number("dt", dt)
         if self.taps.ndim != 3 or not len(self.taps):
@@ -58,7 +60,7 @@ class Controller:
 
     def reset(self) -> None:
         """Forget past measurements, so that `step` starts from rest."""
-        self._memory: Array = np.zeros(self.order * self.ny)
+        self._memory = np.zeros(self.order * self.ny)
 
     def filter(self, y: object) -> Array:
         """Return the controls, (samples, nu), for a whole signal, (samples, ny), from rest.
