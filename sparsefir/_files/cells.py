@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 from sparsefir._errors import InputError
-from sparsefir._limits import MAX_SIGNALS, check_count
+from sparsefir._limits import MAX_SIGNALS, MEBIBYTE, check_count
 
 _MARKS = {"x", "X", "\u00d7", "*", "\u2713", "\u2714"}
 
@@ -15,7 +15,7 @@ _TRUE = {"true", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar
 _FALSE = {"false", "no", "falsch", "faux", "falso", "onwaar"}
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|\.\d+)(e[+-]?\d+)?")
 _SEPARATORS = "\t", ";", "|", ",", " "
-_COMMENT = re.compile(r"\s*(#|%|//)")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)")  # #DIV/0! is a cell's error
 _RULE = re.compile(r"[\s|:+]*[-=_]{3}[-=_\s|:+]*")
 _LITERAL = re.compile(r"\s*(?:\w+\s*=\s*)?(\[[^a-df-z]*\])\s*;?\s*", re.IGNORECASE)
 _SAMPLE_LINES = 40
@@ -24,11 +24,12 @@ _SAMPLE_LINES = 40
 class Row(NamedTuple):
     """The cells of one line, without the blank ones at its end.
 
-    `marked` says that crosses or ticks in it were replaced by 1.
+    `span` counts those too. `marked` says that crosses or ticks in it were replaced by 1.
     """
 
     line: int
     cells: list[str]
+    span: int
     marked: bool = False
 
     @property
@@ -65,20 +66,24 @@ def split_rows(text: str) -> list[Row]:
     started = False
     for number, line in lines:
         comment = _COMMENT.match(line)
+        check_count(f"The length of line {number}", len(line), MEBIBYTE)
         cells = _split(line[comment.end() :] if comment else line, separator)
+        span = len(cells)
+        while cells and not cells[-1]:
+            cells.pop()
         check_count(f"The number of cells on line {number}", len(cells), 2 * MAX_SIGNALS)
         numeric = any(value_of(cell) is not None for cell in cells)
         if cells and not (comment and (numeric or started)):  # numpy.savetxt's header is a comment
-            rows.append(_row(number, cells))
+            rows.append(_row(number, cells, span))
             started |= numeric
     return _without_margin(rows)
 
 
-def _row(line: int, cells: list[str]) -> Row:
+def _row(line: int, cells: list[str], span: int) -> Row:
     """Read crosses as links, except in a row of names, where x is one."""
     if _MARKS.isdisjoint(cells) or not all(_is_entry(cell) for cell in cells[1:] if cell):
-        return Row(line, cells)
-    return Row(line, ["1" if cell in _MARKS else cell for cell in cells], marked=True)
+        return Row(line, cells, span)
+    return Row(line, ["1" if cell in _MARKS else cell for cell in cells], span, marked=True)
 
 
 def _is_entry(cell: str) -> bool:
@@ -106,10 +111,7 @@ def _split(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except (csv.Error, ValueError, TypeError) as error:
         raise InputError(f"A line cannot be split into cells: {error}.") from error
-    cells = [cell.strip().strip("'\u200b\ufeff") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return [cell.strip().strip("'\u200b\ufeff") for cell in cells]
 
 
 def _without_margin(rows: list[Row]) -> list[Row]:
@@ -120,4 +122,7 @@ def _without_margin(rows: list[Row]) -> list[Row]:
 
     numeric = [row for row in rows if any(value_of(cell) is not None for cell in row.cells)]
     margin = min(map(indent, numeric), default=0)
-    return [row._replace(cells=row.cells[min(margin, indent(row)) :]) for row in rows]
+    return [
+        row._replace(cells=row.cells[min(margin, indent(row)) :], span=row.span - margin)
+        for row in rows
+    ]

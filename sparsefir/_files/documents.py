@@ -55,6 +55,8 @@ def _hint(text: str, position: int) -> str:
         return " JSON has no comments: remove this one."
     if re.match(r",\s*[\]}]", before[-1:] + rest) or re.match(r",\s*[\]}]", rest):
         return " Remove the comma before the closing bracket."
+    if rest.startswith("```"):
+        return " Remove the Markdown fence around it."
     if rest.startswith("'"):
         return ' JSON takes double quotes (") only.'
     return syntax_hint(rest[:2])

@@ -4,6 +4,7 @@ Everything from the first row of entries to the last is read strictly. Numbers a
 only where the layout says so, or where they could not be entries.
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +21,8 @@ def parse_table(text: str) -> Mask:
     """Return the pattern in CSV or plain text, with its labels if it has any."""
     rows = split_rows(text)
     start, stop = _find_entries(rows)
+    if start and stop - start > 1:
+        rows[start - 1 : stop] = _without_text_columns(rows[start - 1 : stop])
     start += _numbers_the_columns(rows[start], rows[start + 1 : stop])
     sparse = _leaves_zeros_blank(rows[start:stop])
     if sparse:
@@ -33,6 +36,8 @@ def parse_table(text: str) -> Mask:
         width = max(width, len(above) - 1)
     values = np.array([_entries(row, width, has_labels, sparse) for row in body], dtype=bool)
     is_header = len(above) in (width, width + has_labels) and all(above[-width:])
+    if width + has_labels < len(above) <= min(row.span for row in body) and len(above) > 2:
+        raise InputError(f"The column {above[-1]!r:.30} is blank. Write 0 or 1 in every cell.")
     if not is_header and any(value_of(cell) is not None for cell in above) and not above[0]:
         raise InputError(f"Line {rows[start - 1].line} does not label each of {width} columns.")
     controls = [row.cells[0] for row in body] if has_labels else []
@@ -56,6 +61,8 @@ def _find_entries(rows: list[Row]) -> tuple[int, int]:
         return not widest.has_label or heads or value_of(row.cells[1]) not in (0, 1)
 
     found = [index for index in found if not is_caption(index)]
+    if len(found) > 1 and rows[found[-1]].cells[0].casefold() in ("total", "totals", "sum"):
+        found.pop()
     return found[0], found[-1] + 1
 
 
@@ -69,6 +76,22 @@ def _holds_entries(row: Row) -> bool:
     if not row.has_label:
         return values[0] in (0, 1) or 2 * binary > len(values)
     return 2 * binary >= len(values) + (stem(row.cells[:1]) is None)
+
+
+def _without_text_columns(table: list[Row]) -> list[Row]:
+    """Drop headed columns of notes on the right, and move one of labels from there to the left."""
+    header, *body = table
+    end = len(header.cells)
+    while end > 1 and max(len(row.cells) for row in body) == end:
+        column = [cell for row in body for cell in row.cells[end - 1 : end]]
+        if any(value_of(cell) is not None for cell in column):
+            break
+        end -= 1
+        names = _is_corner(header.cells[end]) or stem(column) is not None
+        if names and len(column) == len(body) and not any(row.has_label for row in body):
+            return [row._replace(cells=[row.cells[end], *row.cells[:end]]) for row in table]
+        header, *body = table = [row._replace(cells=row.cells[:end]) for row in table]
+    return table
 
 
 def _leaves_zeros_blank(body: list[Row]) -> bool:
@@ -102,7 +125,9 @@ def _must_be_labels(cells: Sequence[str]) -> bool:
 
 
 def _is_corner(cell: str) -> bool:
-    return cell.casefold() in _CORNERS or "\\" in cell or "/" in cell
+    return cell.casefold() in _CORNERS or bool(
+        re.fullmatch(r"\w{2,} ?[/\\] ?\w+|u ?[/\\] ?y", cell)
+    )
 
 
 def _numbers_the_columns(first: Row, rest: list[Row]) -> bool:

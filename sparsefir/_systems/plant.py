@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 import warnings
@@ -192,8 +193,10 @@ def sample_time(dt: object) -> float:
     """Return `dt` as a float, which is 0 for continuous time."""
     if isinstance(dt, np.ndarray) and dt.size == 1:
         dt = dt.item()
-    if isinstance(dt, numbers.Real) and not isinstance(dt, bool) and 0 <= float(dt) < math.inf:
-        return abs(float(dt))
+    if isinstance(dt, numbers.Real) and not isinstance(dt, bool):
+        with contextlib.suppress(OverflowError):
+            if 0 <= float(dt) < math.inf:
+                return abs(float(dt))
     found = "is missing" if dt is None else f"is {dt!r:.40}"
     raise InputError(
         f"dt {found}. Give the sample time as a number above zero, or dt=0 for continuous time."

@@ -1,0 +1,217 @@
+"""A minimal state-space realization of a matrix of transfer functions.
+
+Realizing each entry alone repeats the poles that entries share. A second copy of an unstable pole
+can be neither moved nor seen, so no controller would stabilize such a plant. Removing the copies by
+rank tests on the whole system fails once the poles are a few decades apart. So each cluster of
+poles is realized by itself, from contour integrals around it, with the method of Ho and Kalman.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.csgraph
+from numpy.polynomial.polynomial import polyval
+
+from sparsefir._arrays import EPSILON, Array, real_array
+from sparsefir._errors import InputError
+from sparsefir._limits import MAX_STATES, check_count
+
+_CONTOUR = np.exp(2j * np.pi * (np.arange(96) + 0.5) / 96)
+_MOST_BLOCKS = 12
+_CLUSTER_WIDTHS = 1e-6, 1e-4, 1e-2, 0.2, 3, 30  # relative to the poles' moduli
+_NOISE_FACTORS = 1e3, 1e6
+_ACCURACY = 1e-6
+_ROLL_OFF = 1e-3  # a gain this far below its mid-band value needs no further digits
+_BACKWARD_ERROR = 1e-12
+
+
+class _Part(NamedTuple):
+    """A strictly proper term ``C (sI - A)^-1 B`` of a sum."""
+
+    A: Array
+    B: Array
+    C: Array
+
+
+def realize_transfer_matrix(numerators: Any, denominators: Any) -> tuple[Array, ...]:
+    """Return A, B, C and D, from rows of polynomials with the highest power first.
+
+    The result has the fewest states that were found to reproduce every entry near every pole.
+    """
+    matrix = _TransferMatrix(numerators, denominators)
+    best, least = matrix.entry_by_entry(), 0.0
+    with np.errstate(all="ignore"):
+        for width, factor in itertools.product(_CLUSTER_WIDTHS, _NOISE_FACTORS):
+            parts = matrix.cluster_by_cluster(width, factor)
+            if not parts or _states(parts) > _states(best):
+                continue
+            misfit = matrix.misfit(parts)
+            if misfit <= 1 and (_states(parts), misfit) < (_states(best), least):
+                best, least = parts, misfit
+    outputs, inputs = matrix.D.shape
+    A, B, C = zip(_Part(np.eye(0), np.eye(0, inputs), np.eye(outputs, 0)), *best, strict=True)
+    return scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C), matrix.D
+
+
+def _states(parts: list[_Part]) -> int:
+    return sum(len(part.A) for part in parts)
+
+
+class _TransferMatrix:
+    """D, and for each entry that is not constant a strictly proper fraction, monic below."""
+
+    def __init__(self, numerators: Any, denominators: Any) -> None:
+        self.D = np.zeros((len(numerators), len(numerators[0])))
+        self.fractions: dict[tuple[int, int], tuple[Array, Array]] = {}
+        for i, j in np.ndindex(self.D.shape):
+            name = f"The transfer function from input {j} to output {i}"
+            top = np.trim_zeros(real_array(name, numerators[i][j]), "f")
+            bottom = np.trim_zeros(real_array(name, denominators[i][j]), "f")
+            if len(top) > len(bottom):
+                raise InputError(
+                    f"{name} is improper: it has more zeros than poles. Add a fast pole to it."
+                )
+            check_count("The number of states", len(bottom) - 1, MAX_STATES)
+            top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
+            self.D[i, j] = top[0]
+            if (remainder := top[1:] - top[0] * bottom[1:]).any():
+                self.fractions[i, j] = remainder, bottom
+        terms = max((len(bottom) for _, bottom in self.fractions.values()), default=1)
+        self.coefficients = np.zeros((terms, 2, *self.D.shape))  # the lowest power first
+        self.coefficients[0, 1] = 1
+        for (i, j), fraction in self.fractions.items():
+            for side, polynomial in enumerate(fraction):
+                self.coefficients[: len(polynomial), side, i, j] = polynomial[::-1]
+        distinct = {bottom.tobytes(): bottom for _, bottom in self.fractions.values()}
+        self.poles = np.concatenate([np.zeros(0, complex), *map(np.roots, distinct.values())])
+        moduli = np.abs(self.poles)
+        slowest = moduli[moduli > 1e-12 * moduli.max(initial=0)].min(initial=np.inf)
+        self.scales = np.maximum(moduli, slowest if np.isfinite(slowest) else 1.0)
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """Return the values less D, as (points, outputs, inputs), and their rounding errors."""
+        s = points[:, None, None, None]
+        top, bottom = polyval(s, self.coefficients, tensor=False).swapaxes(0, 1)
+        above, below = polyval(abs(s), abs(self.coefficients), tensor=False).swapaxes(0, 1)
+        values = top / bottom
+        noise = EPSILON * (above + (abs(values) + abs(self.D)) * below) / abs(bottom)
+        return values, noise * (above > 0)
+
+    def entry_by_entry(self) -> list[_Part]:
+        """Return a balanced companion form of each entry, which is exact and rarely minimal."""
+        rows, columns = (np.eye(size) for size in self.D.shape)
+        parts = []
+        for (i, j), (top, bottom) in self.fractions.items():
+            A = np.eye(len(top), k=-1)
+            A[0] = -bottom[1:]
+            A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+            b, c = np.eye(len(top))[0] / scale, top * scale
+            balance = np.sqrt(np.abs(c).max() / np.abs(b).max())
+            parts.append(
+                _Part(A, np.outer(b * balance, columns[j]), np.outer(rows[i], c / balance))
+            )
+        return parts
+
+    def cluster_by_cluster(self, width: float, factor: float) -> list[_Part] | None:
+        """Return a part for each cluster of this relative width, or None if that breaks down."""
+        parts = []
+        for inside in _clusters(self.poles, width * self.scales):
+            members = self.poles[inside]
+            center, spread, gap = _geometry(self.poles, inside)
+            if members.imag.max() < 0:
+                continue  # its conjugate stands for both
+            if members.imag.min() <= 0:
+                center = center.real
+            radius = gap / 2 if np.isfinite(gap) else max(2 * spread, self.scales.max())
+            values, noise = self.evaluate(center + radius * _CONTOUR)
+            if not (np.isfinite(values).all() and np.isfinite(noise).all()):
+                return None
+            blocks = min(len(members), _MOST_BLOCKS)
+            parts.append(_ho_kalman(values, factor * noise.max(axis=0), blocks, center, radius))
+        return [part for part in parts if len(part.A)]
+
+    def misfit(self, parts: list[_Part]) -> float:
+        """Return the sum's worst error, at several distances from each pole, over that allowed."""
+        offsets = np.outer(self.scales, np.exp(0.7j) * np.logspace(-4, 0, 5))
+        points = (self.poles[:, None] + offsets).ravel()
+        values, noise = self.evaluate(points)
+        gains = np.abs(values) + np.abs(self.D)
+        midband = np.median(gains.reshape(*offsets.shape, *self.D.shape)[:, -1], axis=0)
+        rows, columns = _equilibrate(np.maximum(gains, _ROLL_OFF * midband))
+        sensitivity = np.zeros(len(points))  # to an error in A, which is high by a multiple pole
+        for A, B, C in parts:
+            resolvent = np.linalg.inv(points[:, None, None] * np.eye(len(A)) - A)
+            values -= C @ resolvent @ B
+            sensitivity += np.linalg.norm(A) * np.linalg.norm(resolvent, axis=(1, 2))
+        relative = _ACCURACY + _BACKWARD_ERROR * sensitivity[:, None, None]
+        return float(_divide(np.abs(values), relative * rows * columns + 1e3 * noise).max())
+
+
+def _geometry(poles: Array, inside: Array) -> tuple[complex, float, float]:
+    """Return a cluster's center, and the distances to its farthest pole and the nearest other."""
+    center = complex(poles[inside].mean())
+    distances = np.abs(poles - center)
+    return center, distances[inside].max(), distances[~inside].min(initial=np.inf)
+
+
+def _clusters(poles: Array, widths: Array) -> list[Array]:
+    """Return masks of clusters that a circle can part from the other poles, with room each side."""
+    distances = np.abs(poles[:, None] - poles)
+    linked = distances <= np.minimum.outer(widths, widths)
+    clusters: list[Array] = []
+    for _ in poles:
+        count, labels = scipy.sparse.csgraph.connected_components(linked, directed=False)
+        clusters, settled = [labels == label for label in range(count)], True
+        for inside in clusters:
+            center, spread, gap = _geometry(poles, inside)
+            if 4 * spread > gap:
+                linked[inside.argmax()] |= np.abs(poles - center) <= gap * (1 + 1e-9)
+                settled = False
+        if settled:
+            break
+    return clusters
+
+
+def _equilibrate(sizes: Array) -> tuple[Array, Array]:
+    """Return a column and a row whose product bounds the entries, and is tight in every line."""
+    rows = sizes.max(axis=-1, keepdims=True)
+    return rows, _divide(sizes, rows).max(axis=-2, keepdims=True)
+
+
+def _divide(values: Array, scales: Array) -> Array:
+    """Divide by scales that are zero only where the values are."""
+    return values / np.where(scales > 0, scales, 1.0)
+
+
+def _ho_kalman(values: Array, floor: Array, blocks: int, center: complex, radius: float) -> _Part:
+    """Realize the poles inside a circle from the values on it, ignoring what is below `floor`.
+
+    In the variable ``t = (s - center) / radius``, the mean of ``G t^(k + 1)`` over the circle is
+    the k-th Markov parameter of those poles' part of G.
+    """
+    rows, columns = _equilibrate(floor)
+    powers = _CONTOUR ** np.arange(1, 2 * blocks + 1)[:, None]
+    markov = np.tensordot(powers, _divide(values, rows * columns), axes=1) / len(_CONTOUR)
+    markov = markov if center.imag else markov.real
+    H, H_next = (
+        np.block([[markov[i + j + k] for j in range(blocks)] for i in range(blocks)])
+        for k in (0, 1)
+    )
+    U, sizes, Vh = np.linalg.svd(H, full_matrices=False)
+    kept = sizes > 1
+    U, roots, Vh = U[:, kept], np.sqrt(sizes[kept]), Vh[kept]
+    A = radius * (U.conj().T @ H_next @ Vh.conj().T) / np.outer(roots, roots)
+    A = A + center * np.eye(len(A))
+    B = roots[:, None] * Vh[:, : columns.size] * columns
+    C = radius * rows * U[: rows.size] * roots
+    balance = np.sqrt(np.linalg.norm(C) / np.linalg.norm(B)) if len(A) else 1.0
+    B, C = B * balance, C / balance
+    if not center.imag:
+        return _Part(A, B, C)
+    return _Part(
+        np.block([[A.real, -A.imag], [A.imag, A.real]]),
+        np.vstack([B.real, B.imag]),
+        2 * np.hstack([C.real, -C.imag]),
+    )
