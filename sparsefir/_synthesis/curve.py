@@ -3,30 +3,40 @@
 import dataclasses
 import math
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
-from sparsefir._arrays import Mask, positive_number, whole_number
+from sparsefir._arrays import Array, Mask, positive_number, whole_number
 from sparsefir._configuration import BackendChoice, select_backends
-from sparsefir._synthesis.api import minimize
+from sparsefir._synthesis.acceptance import clip_gain, loop_norm
+from sparsefir._synthesis.api import minimize, synthesize
+from sparsefir._synthesis.bound import cheap_lower_bound
 from sparsefir._synthesis.diagnosis import diagnose
 from sparsefir._synthesis.groups import allowed_pattern, checked_groups
+from sparsefir._synthesis.landscape import Landscape
 from sparsefir._synthesis.outcome import conclude
-from sparsefir._synthesis.problem import Design
+from sparsefir._synthesis.problem import Design, Problem
 from sparsefir._synthesis.pruning import Pruner, Sparse
 from sparsefir._synthesis.request import Request, checked_request
 from sparsefir._synthesis.result import Result, StepRecord
 from sparsefir._synthesis.riccati import certify_tightly
-from sparsefir._systems.fir import taps_to_gain
+from sparsefir._systems.fir import gain_to_taps, taps_to_gain
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 
 _SHARE_DROPPED = 0.15  # at each step, while the norm is still climbing slowly
 _SHARE_DROPPED_FOR_FREE = 0.35  # while it has not begun to climb
+_FEW = 12  # groups, which are dropped one at a time
 _SAME = 1.002
+_LARGEST_SEARCH = 200  # entries times states
+_JUMP = 1.02  # a rise in the norm that is worth a few random starts
+_LOOSE = 1e6
+_RIDGE = 1e-6
 _SHARE_FOR_THE_START = 0.25  # of a time limit
 
 
@@ -135,13 +145,13 @@ def tradeoff(
     fewest = whole_number("min_links", min_links)
     highest = math.inf if max_norm is None else positive_number("max_norm", max_norm)
 
-    seconds = run.time_left and _SHARE_FOR_THE_START * run.time_left
-    densest = minimize(plant, allowed, time_limit=seconds, progress=run.record, **options)
+    densest = _densest(request, allowed, options)
     if densest.controller is None:
         return Tradeoff((), f"There is no curve. {densest.message}", densest.lower_bound)
     curve = _Curve(request, pruner, densest)
     with blas_threads(request.problem.augmented.nx):
         try:
+            curve.settle()
             ending = curve.thin(fewest, highest)
             curve.improve()
         except KeyboardInterrupt:
@@ -152,8 +162,42 @@ def tradeoff(
     return Tradeoff(points, message, densest.lower_bound)
 
 
+def _densest(request: Request, allowed: Mask, options: dict[str, Any]) -> Result:
+    """Return the design to start from. With many entries, one descent stands in for a search."""
+    problem, run = request.problem, request.run
+    options = options | {"progress": run.record, "time_limit": run.time_left}
+    if allowed.sum() * problem.augmented.nx <= _LARGEST_SEARCH:
+        options["time_limit"] = run.time_left and _SHARE_FOR_THE_START * run.time_left
+        return minimize(problem.plant, allowed, **options)
+    if request.initial is None:
+        options["initial"] = _regulator(dataclasses.replace(problem, pattern=allowed))
+    loose = _LOOSE * max(Landscape(problem).norm_unit, cheap_lower_bound(problem.plant) or 0.0)
+    return synthesize(problem.plant, allowed, gamma=loose, **options)
+
+
+def _regulator(problem: Problem) -> Array | None:
+    """Return the taps that come nearest to the LQR's gain, if they stabilize the loop."""
+    A, B1, B2, C1, C2, _, D12, D21 = problem.augmented.matrices
+    Q, R, S = C1.T @ C1, D12.T @ D12, C1.T @ D12
+    Q, R = (M + np.diag(_RIDGE * np.where(M.diagonal() > 0, M.diagonal(), 1.0)) for M in (Q, R))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            X = scipy.linalg.solve_discrete_are(A, B2, Q, R, s=S)
+            F = -np.linalg.solve(R + B2.T @ X @ B2, B2.T @ X @ A + S.T)
+            W = scipy.linalg.solve_discrete_lyapunov(A + B2 @ F, B1 @ B1.T)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    W += _RIDGE * np.diag(W.diagonal())
+    K = np.zeros(problem.mask.shape)
+    for row, free in enumerate(problem.mask):  # regress each control on its measurements
+        C, noise = C2[free], D21[free] @ D21[free].T
+        K[row, free] = np.linalg.lstsq(C @ W @ C.T + noise, C @ W @ F[row], rcond=None)[0]
+    K = clip_gain(problem, K)
+    return gain_to_taps(K, problem.order) if loop_norm(problem, K) < math.inf else None
+
+
 class _Curve:
-    """Certified designs on nested patterns, the densest first."""
+    """Certified designs, the densest first."""
 
     def __init__(self, request: Request, pruner: Pruner, densest: Result) -> None:
         assert densest.controller is not None
@@ -162,6 +206,12 @@ class _Curve:
         K = taps_to_gain(densest.controller.taps)
         design = Design(K, densest.norm, densest.P, densest.mu, densest.h2)
         self.designs = [Sparse(pruner.groups.all, design)]
+        self._runners_up: list[Sparse] = []
+
+    def settle(self) -> None:
+        """Descend on the densest pattern until that stalls, and tighten its certificate."""
+        sparse = self.pruner.mend(self.designs[0], _SAME**0.5 * (self.bound or 0.0), effort=3.0)
+        self.designs[0] = self._certified(sparse) or self.designs[0]
 
     def thin(self, fewest: int, highest: float) -> str:
         """Add ever sparser designs, and return why that ended."""
@@ -174,7 +224,7 @@ class _Curve:
             if links <= fewest:
                 return "min_links was reached"
             share = _SHARE_DROPPED_FOR_FREE if last.design.norm < _SAME * best else _SHARE_DROPPED
-            share = min(share, 1 - fewest / links) if left > 12 else 0.0
+            share = min(share, 1 - fewest / links) if left > _FEW else 0.0
             count = max(1, int(min(share * left + 1e-9, limit)))
             found = self._sparser(last, count, _SAME**0.5 * best)
             if found is not None and found.design.norm <= highest and self._links(found) >= fewest:
@@ -182,7 +232,8 @@ class _Curve:
             elif count > 1:
                 limit = count // 2
             elif found is not None:
-                return "the next point passes max_norm or min_links"
+                passed = "max_norm" if found.design.norm > highest else "min_links"
+                return f"the next point passes {passed}"
             elif not self.run.expired:
                 return "no sparser controller was found"
         return "the time limit was reached"
@@ -191,32 +242,47 @@ class _Curve:
         """Restart each design that a sparser one beats from that one's gain."""
         for i in reversed(range(len(self.designs) - 1)):
             denser, sparser = self.designs[i : i + 2]
-            if sparser.design.norm < denser.design.norm and not self.run.expired:
+            if self.run.expired or (sparser.chosen > denser.chosen).any():
+                continue
+            if sparser.design.norm < denser.design.norm:
                 start = Sparse(denser.chosen, sparser.design)
                 self.designs[i] = self._certified(self.pruner.mend(start)) or start
 
     def points(self) -> tuple[TradeoffPoint, ...]:
-        points, best = [], self.designs[-1].design
+        """Return the designs, the sparsest first, less those that a sparser one beats."""
+        points, lowest = [], math.inf
         for chosen, design in reversed(self.designs):
-            best = design if design.norm <= best.norm else best  # the patterns are nested
+            if design.norm > lowest:
+                continue
+            lowest = design.norm
             request = dataclasses.replace(self.request, problem=self.pruner.problem(chosen))
-            result = conclude(request, best, None, self.bound)
+            result = conclude(request, design, None, self.bound)
             points.append(TradeoffPoint(result, self.pruner.groups.cost(chosen)))
         return tuple(points)
 
     def _sparser(self, last: Sparse, count: int, good_enough: float) -> Sparse | None:
-        trials = []
-        for trial in self.pruner.smaller(last, count):
-            trials.append(trial)
-            if trial.design.norm <= good_enough:
-                break
+        """Return the best certified design with `count` groups fewer.
+
+        A small plant's last links are chosen with more care: from the last runner-up too, and
+        with random starts where the norm jumps.
+        """
+        careful, cost = self.pruner.small and count == 1, self.pruner.groups.cost
+        trials: list[Sparse] = []
+        for parent in [last, *self._runners_up] if careful else [last]:
+            for trial in self.pruner.smaller(parent, count, good_enough):
+                if cost(trial.chosen) < cost(last.chosen):
+                    trials.append(trial)
+                if trial.design.norm <= good_enough and not careful:
+                    break
         trials.sort(key=lambda each: each.design.norm)
         for trial in trials:
-            if self.pruner.small and trial.design.norm > good_enough:
+            if self.pruner.small and trial.design.norm > _JUMP * last.design.norm:
                 if diagnose(self.pruner.problem(trial.chosen)):
                     continue
                 trial = self.pruner.mend(trial, restarts=True)
             if certified := self._certified(trial):
+                others = (each for each in trials if (each.chosen != trial.chosen).any())
+                self._runners_up = [each for each in others if each.design.norm < math.inf][:1]
                 return certified
         return None
 

@@ -21,7 +21,7 @@ from sparsefir._synthesis.landscape import Landscape
 from sparsefir._synthesis.problem import Design, Problem
 from sparsefir._synthesis.run import Run
 
-_EFFORT = 0.04
+_EFFORT = 0.02
 _SCREENED = 4  # candidates whose norm is taken, for each that is mended
 _LARGEST_SMALL_ORDER = 30
 
@@ -60,22 +60,24 @@ class Pruner:
         surgery = _Surgery(self, sparse)
         for _ in range(count - 1):
             surgery.drop()
-        tries = 6 if self.small and count == 1 else 3 if count == 1 else 1
+        tries = 1 if count > 1 else 4 if self.small else 2
         screened = surgery.cheapest()[: _SCREENED * tries if count == 1 else 1]
         cuts = [self._cut(surgery.copy(), [label]) for label in screened if not self.run.expired]
         for cut in sorted(cuts, key=lambda each: each.design.norm)[:tries]:
             if not self.run.expired:
                 yield self.mend(cut, goal)
 
-    def mend(self, sparse: Sparse, goal: float = 0.0, *, restarts: bool = False) -> Sparse:
+    def mend(
+        self, sparse: Sparse, goal: float = 0.0, *, effort: float = 1.0, restarts: bool = False
+    ) -> Sparse:
         """Descend until the norm is below `goal`, and from random gains too if `restarts`."""
         descent = Descent(self.problem(sparse.chosen), self.run, goal)
         descent.offer(sparse.design.K, sparse.design.norm)
-        descent.allow(_EFFORT)
+        descent.allow(effort * _EFFORT)
         if not descent.finished and descent.size:
             descent.descend(descent.landscape.entries(sparse.design.K), ROUGH)
         if restarts and descent.best.norm > goal:
-            descent.allow(2 * _EFFORT)
+            descent.allow(3 * _EFFORT)
             descent.search(patience=2)
         return Sparse(sparse.chosen, descent.best)
 
