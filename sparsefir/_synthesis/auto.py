@@ -81,7 +81,7 @@ class _Auto:
         return self._certified()
 
     def search(self) -> Design:
-        self.descent.allow(1.5)
+        self.descent.allow(2.5)
         self.descent.search([K for K in self.starts[:1] if K.any()], patience=8)
         self.descent.allow(0.3)
         self.descent.refine()

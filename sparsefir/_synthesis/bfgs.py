@@ -66,7 +66,8 @@ def iterates(merit: Merit, x: Array, metric: Array) -> Iterator[tuple[Array, flo
     revisions = 0
     while True:
         direction = -inverse.times(gradient)
-        found = _line_search(merit, x, value, gradient @ direction, direction, min(1.0, 4 * step))
+        slope = float(gradient @ direction)
+        found = _line_search(merit, x, value, slope, direction, min(1.0, 4 * step))
         if found is None:
             # The merit may have seen something since, which was missing from the last value.
             revised, gradient = merit(x, math.inf)
@@ -89,7 +90,7 @@ def iterates(merit: Merit, x: Array, metric: Array) -> Iterator[tuple[Array, flo
 def _line_search(
     merit: Merit, x: Array, value: float, slope: float, direction: Array, step: float
 ) -> tuple[float, float, Array] | None:
-    """Return a step, its value and its gradient. Failing Wolfe's test, the longest that descends."""
+    """Return a step with its value and gradient: Wolfe's, or else the longest that descends."""
     if not -math.inf < slope < 0:
         return None
     short, long, found = 0.0, math.inf, None

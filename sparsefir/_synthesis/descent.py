@@ -31,21 +31,6 @@ _OPERATIONS = 1.5e12  # the arithmetic that a search on a large plant may take
 _SILENT_OPERATIONS = 3e10  # and that may pass between two records
 
 
-def polish(
-    problem: Problem, K: Array, run: Run, *, goal: float = 0.0, effort: float = 1.0
-) -> Design:
-    """Descend from K, less its entries outside the mask, stabilizing first if need be.
-
-    It stops at a local minimum, or below the norm `goal`, or when a budget in proportion to
-    `effort` is spent. The norm is exact, and infinite if no gain met the side conditions. There is
-    no P: `riccati.certify` and `riccati.certify_tightly` supply one.
-    """
-    descent = Descent(problem, run, goal)
-    descent.allow(effort / 4)
-    descent.descend(descent.landscape.entries(K), ROUGH if effort < 1 else FINE)
-    return descent.best
-
-
 class Descent:
     """A search, whose `designs` meet the side conditions and have exact norms, the best last.
 
@@ -58,6 +43,7 @@ class Descent:
         self.size = len(landscape.rows)
         self.designs: list[Design] = []
         self._last_evaluation = 0
+        self._refused = 0  # descents that ended with a side condition broken
         self._window = min(8 + self.size, 40)
         self._reported = 0, time.perf_counter()
         n, nw, nz = problem.augmented.nx, problem.plant.nw, problem.plant.nz
@@ -88,11 +74,11 @@ class Descent:
 
     def allow(self, effort: float) -> None:
         """Set the budget from here on. An effort of one suits a thorough search."""
-        evaluations = min(1500 + 300 * self.size, 10_000, max(_OPERATIONS / self._operations, 200))
+        evaluations = min(600 + 250 * self.size, 10_000, max(_OPERATIONS / self._operations, 200))
         self._last_evaluation = self.landscape.evaluations + math.ceil(effort * evaluations)
 
     def offer(self, K: Array, norm: float | None = None) -> float:
-        """Keep a gain from elsewhere if it is the best. Return its norm, infinite if not allowed."""
+        """Keep a gain if it is the best. Return its norm, which is infinite if not allowed."""
         problem, clipped = self.problem, clip_gain(self.problem, K)
         if norm is None or not np.array_equal(K, clipped):
             norm = loop_norm(problem, clipped)
@@ -117,14 +103,16 @@ class Descent:
         return bool(found)
 
     def search(self, starts: Sequence[Array] = (), patience: int = 4) -> None:
-        """Descend from these gains, from zero and from random ones, until enough agree on the best."""
-        norms = []
+        """Descend from these gains, from zero and from random ones, until enough of them agree."""
+        norms: list[float] = []
+        self._refused = 0
         for x in self._starts(starts):
             norms.append(self.descend(x, ROUGH, self.best.norm, cold=len(norms) >= len(starts)))
             agreeing = sum(norm < self.best.norm * (1 + _SAME) for norm in norms)
             # A start that ends elsewhere shows that there are other valleys, so it asks for more.
             wanted = patience + min(len(norms) - agreeing, patience)
-            if self.finished or not self.size or agreeing >= wanted:
+            hopeless = not self.designs and self._refused >= 2 * patience
+            if self.finished or not self.size or agreeing >= wanted or hopeless:
                 return
 
     def refine(self) -> None:
@@ -253,6 +241,7 @@ class Descent:
             point = landscape.best
             if point is None:  # a side condition is still broken, so its penalty is too light
                 if self._spent or landscape.weight > 100:
+                    self._refused += 1
                     return lowest, "side conditions"
                 landscape.weight *= 8
                 continue
@@ -282,7 +271,8 @@ class Descent:
             landscape.merit(x, math.inf)
             return x, 0.0, stop
         metric = self._metric(x, 0.1 * self._slowest)
-        for x, value in iterates(landscape.merit, x, metric):  # noqa: B020, B007
+        for reached, value in iterates(landscape.merit, x, metric):
+            x = reached
             values.append(value)
             norm = math.inf if landscape.best is None else landscape.best.norm
             if norm <= self.goal or self._spent:
@@ -304,7 +294,7 @@ class Descent:
         return bool(np.all(np.abs(x - best) <= 0.2 * np.abs(best) + 0.02 * np.abs(best).max()))
 
     def _confirm(self) -> float:
-        """Take the exact norm at the landscape's best point, and keep that point if it is a record."""
+        """Take the exact norm at the landscape's best point, and keep it if it is a record."""
         point = self.landscape.best
         if point is None:
             return math.inf

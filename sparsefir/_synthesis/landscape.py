@@ -19,7 +19,7 @@ from sparsefir._systems.statespace import StateSpace
 _WORST_MODAL_CONDITION = 1e7
 _SWEEP = np.linspace(1.0, 0.0, 13)[:-1]
 _HIGH_FREQUENCIES = np.array([0.0, 1.1, 1.9, 2.7, math.pi])
-_PEAK_TOLERANCE = 1e-8
+_PEAK_TOLERANCE = 1e-7
 _PEAKS_CLIMBED = 6
 _LARGEST_DENSE_METRIC = 1500
 _INSIDE = 1e-4
@@ -27,7 +27,7 @@ _INSIDE = 1e-4
 
 
 class Point(NamedTuple):
-    """Free entries that meet the side conditions, their merit, and the norm as far as it is seen."""
+    """Free entries that meet the side conditions, their merit, and the norm that was seen."""
 
     merit: float
     norm: float
@@ -107,7 +107,7 @@ class Landscape:
             return math.inf, None
 
     def smooth_merit(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
-        """Return the logarithm of the H2 norm, which overflows if a pole that w excites is unstable."""
+        """Return the logarithm of the H2 norm, which is infinite if w excites an unstable pole."""
         self.evaluations += 1
         inside = self.clipped(x)
         value, gradient = self._log_h2(self._loop(inside))

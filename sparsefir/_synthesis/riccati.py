@@ -31,7 +31,7 @@ _COMFORTABLE_MARGIN = 1e-12
 
 
 def certify(problem: Problem, design: Design, mu: float, run: Run) -> Design:
-    """Return the design with a P that the core has checked at `mu`, or unchanged if none is found."""
+    """Return the design with a P that the core has checked at `mu`, or else unchanged."""
     if not design.norm**2 < mu < math.inf:
         return design
     started = time.perf_counter()

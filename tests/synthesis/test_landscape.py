@@ -2,8 +2,8 @@ import math
 
 import numpy as np
 import pytest
-from design_checks import random_plant
 
+from design_checks import random_plant
 from sparsefir import examples
 from sparsefir._synthesis.acceptance import loop_norm
 from sparsefir._synthesis.bfgs import iterates

@@ -3,9 +3,9 @@ import math
 
 import numpy as np
 import pytest
-from design_checks import assert_certified, closed_loop, random_plant, rescaled
 
 import sparsefir as sf
+from design_checks import assert_certified, closed_loop, random_plant, rescaled
 from sparsefir import examples
 
 EXAMPLE = examples.get("example1-order0")

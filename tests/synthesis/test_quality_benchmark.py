@@ -3,9 +3,8 @@ import json
 import subprocess
 import sys
 
-from design_checks import QUALITY, fault
-
 import sparsefir as sf
+from design_checks import QUALITY, fault
 
 PLANT = {"A": [[2]], "B1": [[1]], "B2": [[1]], "C1": [[1]], "C2": [[1]]}
 

@@ -2,9 +2,9 @@ import math
 
 import numpy as np
 import pytest
-from design_checks import assert_certified, random_plant, rescaled
 
 import sparsefir as sf
+from design_checks import assert_certified, random_plant, rescaled
 from sparsefir import examples
 
 UNSTABLE = sf.Plant([[2]], [[1]], [[1]], [[1], [0]], [[1]], D12=[[0], [0.1]], dt=0.1)
