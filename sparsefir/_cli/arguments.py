@@ -189,6 +189,11 @@ def check_output(args: argparse.Namespace, path: str | None, *suffixes: str) -> 
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if suffixes:
         suffix_among(path, *suffixes)
+    elif target.suffix.lower() in (".mat", ".npz"):
+        raise InputError(
+            f"{path}: A result is saved as JSON. Save it so, and then convert its controller with "
+            "`sparsefir export controller`."
+        )
     sources = [getattr(args, name, None) for name in _INPUTS]
     for source in filter(None, [*sources, os.environ.get("SPARSEFIR_CONFIG")]):
         if target.is_file() and as_path(source).exists() and target.samefile(as_path(source)):

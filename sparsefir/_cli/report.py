@@ -23,7 +23,8 @@ _MOST_LINES = 40
 
 def describe(plant: Plant) -> str:
     """Return a plant's sizes in a line."""
-    return f"{plant.nx} states, {plant.nu} controls, {plant.ny} measurements, dt = {plant.dt:g}"
+    sizes = map(_count, (plant.nx, plant.nu, plant.ny), ("state", "control", "measurement"))
+    return f"{', '.join(sizes)}, dt = {plant.dt:g}"
 
 
 def summary(result: Result) -> dict[str, Any]:
@@ -92,8 +93,8 @@ def _print_result(result: Result, facts: dict[str, Any], saved: list[str] | None
             "certified below" if controller else "target": facts["gamma"],
             "lower bound": result.lower_bound and cell(result.lower_bound) + gap,
             "H2 norm": result.h2 and f"{result.h2.norm:.6g}, certified below {result.h2.bound:.6g}",
-            "controller": controller and f"order {result.order}, {facts['links']} links",
-            "method": f"{result.strategy} on {result.backend}, {facts['steps']} steps",
+            "controller": controller and f"order {result.order}, {_count(facts['links'], 'link')}",
+            "method": f"{result.strategy} on {result.backend}, {_count(facts['steps'], 'step')}",
             "saved to": ", ".join(saved or ()),
         }
     )
@@ -102,6 +103,10 @@ def _print_result(result: Result, facts: dict[str, Any], saved: list[str] | None
         if saved is not None and len(lines) > _MOST_LINES:
             lines = ["The taps are too many to show here. --json prints them and --out saves them."]
         print("", *lines, sep="\n")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def _tap_lines(taps: np.ndarray) -> list[str]:

@@ -130,7 +130,8 @@ def test_bad_input_is_named(run, flags, changes, cause):
 
 
 @pytest.mark.parametrize(
-    "out", ["missing/r.json", ".", "new/", "./plant.json", "link.json", "design.json", "''"]
+    "out",
+    ["missing/r.json", ".", "new/", "r.mat", "./plant.json", "link.json", "design.json", "''"],
 )
 def test_a_bad_output_is_refused_before_the_work(run, monkeypatch, out):
     monkeypatch.setattr(sf, "minimize", lambda *_, **__: pytest.fail("the work began"))
