@@ -12,9 +12,11 @@ from sparsefir._synthesis.acceptance import loop_norm
 from sparsefir._synthesis.alternation import run_lmi
 from sparsefir._synthesis.auto import LARGEST_FOR_ROUNDS, lower_objective
 from sparsefir._synthesis.descent import Descent
-from sparsefir._synthesis.problem import Design
+from sparsefir._synthesis.problem import Design, Problem
 from sparsefir._synthesis.request import Request
 from sparsefir._synthesis.riccati import certify_tightly
+from sparsefir._systems.h2 import root_variance
+from sparsefir._systems.plant import close_loop
 
 _AT_THE_BOUND = 1 + 1e-4
 _VANISHED = 1e-8
@@ -60,15 +62,17 @@ def minimize_by_targets(request: Request, bound: float, steps: Callable[..., Des
     problem, run = request.problem, request.run
     rounds = _ROUNDS_A_TARGET if request.max_rounds is None else request.max_rounds
     K = np.zeros(problem.mask.shape) if request.initial is None else request.initial
-    best = nearest = Design(K, loop_norm(problem, K))
+    best = nearest = Design(K, loop_norm(problem, K) if _meets_h2(problem, K) else math.inf)
 
     def solve(level: float, initial: Array | None) -> bool:
         nonlocal best, nearest
         if run.expired or not 0 < level * level < math.inf:
             return False
-        options = {"caps": request.caps, "max_rounds": rounds, "objective": request.objective}
+        objective = None if steps is run_lmi else request.objective  # lmi lowers it at the end
+        options = {"caps": request.caps, "max_rounds": rounds, "objective": objective}
         design = steps(problem, level * level, run, initial=initial, **options)
-        nearest = min(design, nearest, key=lambda each: each.norm)
+        if _meets_h2(problem, design.K):
+            nearest = min(design, nearest, key=lambda each: each.norm)
         if design.P is not None and (best.P is None or design.norm <= best.norm):
             best = design
         return design.P is not None
@@ -93,9 +97,15 @@ def minimize_by_targets(request: Request, bound: float, steps: Callable[..., Des
             proved = best.norm <= nearest.norm and level * level >= (best.mu or 0.0)
             if proved or solve(level, nearest.K):
                 break
+        if steps is run_lmi:
+            best = lower_objective(request, best)
     except KeyboardInterrupt:
         run.interrupt()
     return Minimum(nearest if best.P is None else best)
+
+
+def _meets_h2(problem: Problem, K: Array) -> bool:
+    return problem.h2 is None or root_variance(close_loop(problem.augmented, K)) < problem.h2
 
 
 def _static_start(request: Request, descent: Descent) -> list[Array]:
@@ -164,13 +174,14 @@ def _make_usable(descent: Descent, ceiling: float) -> tuple[str, ...]:
         return 1 - float(np.abs(landscape.poles(landscape.entries(descent.best.K))).max(initial=0))
 
     if size() > _LARGE_GAIN and descent.problem.max_gain is None:
+        lowest = descent.best.norm
         while size() > 10:
             limits = landscape.limits
             landscape.limits = np.minimum(limits, size() / 4)
             if not descent.retreat(allowed):
                 landscape.limits = limits
                 break
-        if size() > _LARGE_GAIN / 10:
+        if descent.best.norm > lowest or (size() > _LARGE_GAIN and lowest > descent.goal):
             notes.append(
                 "The infimum seems to need unbounded gain, so the search stopped at taps of up to "
                 f"{np.abs(descent.best.K).max():.3g}. Set max_gain to bound them."
