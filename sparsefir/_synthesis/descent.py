@@ -17,6 +17,7 @@ from sparsefir._synthesis.run import CORE, Run
 from sparsefir._systems.h2 import root_variance
 from sparsefir._systems.norm import peak_gain
 from sparsefir._systems.plant import close_loop
+from sparsefir._systems.statespace import spectral_radius
 
 ROUGH, FINE = 3e-4, 2e-6
 """The relative progress over a window of iterations below which a descent has stalled."""
@@ -134,9 +135,8 @@ class Descent:
             with np.errstate(all="ignore"):
                 stable = self._stabilize(x)
                 if stable is not None:
-                    norm, stop = self._rounds(
-                        self._smooth(stable) if cold else stable, tolerance, rival
-                    )
+                    start = self._smooth(stable) if cold else stable
+                    norm, stop = self._rounds(start, tolerance, rival)
         except np.linalg.LinAlgError:
             stop = "breakdown"
         except KeyboardInterrupt:
@@ -179,7 +179,9 @@ class Descent:
         try:
             with np.errstate(all="ignore"):
                 metric = self.landscape.metric(x, shift)
-            if np.isfinite(metric).all():
+            if np.isfinite(metric).all() and np.all(
+                np.diag(metric) if metric.ndim == 2 else metric
+            ):
                 return metric
         except (np.linalg.LinAlgError, ValueError):
             pass
@@ -299,7 +301,10 @@ class Descent:
         if point is None:
             return math.inf
         K = self.landscape.gain(point.x)
-        norm, frequency = peak_gain(close_loop(self.problem.augmented, K))
+        loop = close_loop(self.problem.augmented, K)
+        if self.problem.radius < 1 and spectral_radius(loop.A) >= self.problem.radius:
+            return math.inf  # poles that meet are sensitive to the change of units
+        norm, frequency = peak_gain(loop)
         if math.inf > norm > point.norm * (1 + 1e-6):
             self.landscape.missed.append(frequency * self.problem.plant.dt)
         if norm < self.best.norm:

@@ -53,7 +53,15 @@ class Response:
             return np.linalg.svd(G, compute_uv=False).max(axis=1, initial=0.0)
         probe = _probe(B.shape[1])
         driven, direct = self._B @ probe, D @ probe
-        return np.array([np.linalg.norm(self._apply(f, driven) + direct) for f in frequencies])
+        gains = []
+        for frequency in frequencies:  # one step of the power method, there and back
+            left = (self._apply(frequency, driven) + direct).conj()
+            back = scipy.linalg.solve_triangular(
+                self._shifted, left @ self._C, trans="T", check_finite=False
+            )
+            right = back @ self._B + left.real @ D + 1j * (left.imag @ D)
+            gains.append(np.linalg.norm(right) / (np.linalg.norm(left) or 1.0))
+        return np.array(gains)
 
     def points(self, frequencies: Array) -> Array:
         return np.exp(1j * frequencies) if self.system.dt else 1j * frequencies

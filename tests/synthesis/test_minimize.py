@@ -143,11 +143,13 @@ def test_a_sensitivity_weight_alone_with_a_near_integrator():
     plant = sf.Plant(A, [[0], [1]], [[1], [0]], [[-0.5, 1]], [[-1, 0]], [[0.5]], None, [[1]], dt=0)
     result = sf.minimize(plant.discretize(0.1))
     assert_certified(result)
-    gains = np.linspace(15, 20, 51)
-    scanned = [
-        sf.synthesize(result.plant, gamma=1e6, initial=gain).norm for gain in gains[::5].tolist()
-    ]
-    assert result.norm <= min(scanned)
+    held = result.plant
+    loops = (
+        (held.A + gain * held.B2 @ held.C2, held.B1 + gain * held.B2, held.C1, held.D11)
+        for gain in np.linspace(1, 21, 21)
+    )
+    scanned = [sf.hinf_norm(*loop, dt=0.1) for loop in loops]
+    assert 0.9 * min(scanned) < result.norm <= min(scanned)
 
 
 def test_duplicated_unstable_dynamics_are_diagnosed():
