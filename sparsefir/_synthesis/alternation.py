@@ -26,6 +26,7 @@ _ROUNDS = 100
 _RESTARTS = 8
 _AGREEING_STARTS = 3  # so many that end at the same norm make further ones pointless
 _LARGEST_CAP = 60
+_EASY_CAP = 10  # for a certificate from a start that holds, and may be too good to better quickly
 _USEFUL_K_CAP = 8  # beyond which a K-step that holds gains next to nothing
 _WIDEST_GAP = 0.3  # between a gain's norm and the round's bound, as a share of the norm
 _NARROWEST_GAP = 1e-4
@@ -68,7 +69,7 @@ class _Search:
     def __init__(self, scaled: Scaled, run: Run, caps: tuple[int, int, int] | None) -> None:
         self.scaled, self.problem, self.run = scaled, scaled.problem, run
         self.caps = dict(zip(("F0", "P", "K"), caps or PAPER_CAPS, strict=True))
-        self.certifying_cap = _LARGEST_CAP if caps is None else self.caps["P"]
+        self.certifying_cap = None if caps is None else self.caps["P"]
         self.zero = np.zeros(self.problem.mask.shape)
         self.best, self.least = Design(self.zero, math.inf), math.inf
         self.previous: Array | None = None
@@ -157,9 +158,11 @@ class _Search:
                 distances.append(math.log(self.merit(K)))
 
     def _certify(self, step: Round) -> Values | None:
-        program, K = step.p_step(certify=self.certifying_cap <= _LARGEST_CAP), step.gain.origin
-        solution, point = solve_for_point(self.run, program, self.certifying_cap)
-        self.certifying_cap = min(2 * self.certifying_cap, 2 * _LARGEST_CAP)
+        """Run the P-step to a certificate. After failures it goes on to the greatest margin."""
+        cap = self.certifying_cap or (_EASY_CAP if step.start_margin > 0 else _LARGEST_CAP)
+        program, K = step.p_step(certify=cap <= _LARGEST_CAP), step.gain.origin
+        solution, point = solve_for_point(self.run, program, cap)
+        self.certifying_cap = 2 * min(cap, _LARGEST_CAP)
         if point is not None:
             design = Design(K, self.norm(K))
             design, margin = judge(self.problem, self.scaled.mu, design, *step.matrices(point))

@@ -1,5 +1,6 @@
 """The programs of one round of the `lmi` strategy, in coordinates fitted to its gain."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -104,7 +105,7 @@ class Round:
         A start that already holds must still be bettered, so that P is always the solver's own.
         """
         conditions = self.at_this_gain() + greatest(self.t)
-        goal = max(LEAST_MARGIN, 1.01 * self._start_margin()) if certify else None
+        goal = max(LEAST_MARGIN, 1.001 * self.start_margin) if certify else None
         return conditions.program("P", list(self.frames), self.start, goal)
 
     def k_step(self, point: Values, extra: Conditions | None = None) -> Program:
@@ -140,8 +141,9 @@ class Round:
         lmis = program.lmis[: len(self.conditions.lmis)]
         return min(definiteness(lmi.evaluate(unshifted)).margin for lmi in lmis)
 
-    def _start_margin(self) -> float:
-        """Return the greatest t at which the start meets the first bound's inequality."""
+    @functools.cached_property
+    def start_margin(self) -> float:
+        """The greatest t at which the start meets the first bound's inequality."""
         A, B, C, D, _ = self._loop
         P, M, N = next(iter(self.start.values())), np.vstack([A, C]), np.vstack([B, D])
         slack = scipy.linalg.block_diag(P, np.eye(len(C))) - M @ P @ M.T - N @ N.T

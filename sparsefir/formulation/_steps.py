@@ -84,7 +84,7 @@ class Formulation:
 
     def p_step(self, K: object, *, start: object = None, goal: float | None = None) -> Program:
         """Return the program in P for this gain, from P = `start`, until the margin is `goal`."""
-        point = dict.fromkeys(self._lyapunov, np.eye(self.P.shape[0]))
+        point: Point = dict.fromkeys(self._lyapunov, np.eye(self.P.shape[0]))
         first = point if start is None else {**point, self.P: start}
         return self._step("P", self._bilinear.fix({self.K: K}) + self._in_P, first, goal)
 

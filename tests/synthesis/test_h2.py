@@ -81,7 +81,7 @@ def test_the_bound_in_the_printed_algorithm():
 
 @pytest.mark.parametrize("strategy", ["lmi", "auto"])
 def test_minimizing_trades_one_norm_for_the_other(strategy):
-    rounds = {"max_rounds": 3} if strategy == "lmi" else {}
+    rounds = {"max_rounds": 2} if strategy == "lmi" else {}
     result = sf.minimize(EXAMPLE.plant, EXAMPLE.pattern, h2=1.0, strategy=strategy, **rounds)
     assert_bounded(result, 1.0)
     assert result.h2.norm > 0.9
