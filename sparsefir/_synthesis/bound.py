@@ -30,7 +30,7 @@ _SOLVER_ITERATIONS = 50
 
 # The largest plant, in states and channels together, that each method is given.
 _SOLVER_SIZE = 24
-_RICCATI_SIZE, _CHEAP_RICCATI_SIZE = 1300, 150
+_RICCATI_SIZE, _CHEAP_RICCATI_SIZE = 600, 80
 _CHEAP_SIZE = 700
 
 
@@ -134,13 +134,16 @@ class _Search:
                 if self._expired:
                     return
                 plant, level = self._at_next_level()
-                before = self._proved
+                before, complete = self._proved, False
                 with _attempt():
                     sides = plant, transposed(plant)
                     found = [witness.riccati_family(side, penalty, discount) for side in sides]
                     self._try(plant, level, found)
+                    complete = all(len(family.Lambda) == plant.nx for family, _ in found)
                 if self._proved <= before * (1 + _STEP):
                     break
+            if complete and self.bound:  # both equations were solved, so more help is not needed
+                return
 
     def try_solver(self, run: Run) -> None:
         """Have the backend solve the dual, and check the signals that its point stands for."""

@@ -50,7 +50,7 @@ class TradeoffPoint:
     @property
     def pattern(self) -> Mask:
         """The links in use, of shape (nu, ny)."""
-        return self.result.pattern.any(axis=0)
+        return self.result.pattern.max(axis=0)
 
     @property
     def links(self) -> int:

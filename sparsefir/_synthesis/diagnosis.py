@@ -29,7 +29,7 @@ def diagnose(problem: Problem) -> str | None:
 
     At a nonzero mode the filter is one complex gain, so only the union of its taps counts.
     """
-    plant, links = problem.plant, problem.pattern.any(axis=0)
+    plant, links = problem.plant, problem.pattern.max(axis=0)
     if not plant.nx:
         return None
     with blas_threads(plant.nx), np.errstate(all="ignore"):
@@ -120,7 +120,7 @@ def _informed(sensed: Array, transfer: Array, links: Mask) -> tuple[Mask, Mask]:
     sensors = np.linalg.norm(sensed, axis=1) > _NEGLIGIBLE
     signals = np.abs(transfer) > _NEGLIGIBLE * np.abs(transfer).max(initial=1.0)
     for _ in range(len(sensors) + 1):
-        actuators = links[:, sensors].any(axis=1)
+        actuators = links @ sensors
         reached = sensors | signals[:, actuators].any(axis=1)
         if (reached == sensors).all():
             break

@@ -191,14 +191,14 @@ class _Search:
     def discovery(self) -> Discovery:
         assert self.result is not None
         result = dataclasses.replace(self.result, history=tuple(self.run.history))
-        pattern = result.pattern.any(axis=0)
+        pattern = result.pattern.max(axis=0)
         if result.status != Status.CERTIFIED:
             story = ["No pattern was found, even with every allowed link.", result.message]
         else:
             story = [f"Certified with {pattern.sum()} of {pattern.size} links.", *self.story]
             if self.run.expired:
                 story.append("The search was cut short, so more links may be dropped.")
-        guess = None if self.guess is None else self.groups.pattern(self.guess).any(axis=0)
+        guess = None if self.guess is None else self.groups.pattern(self.guess).max(axis=0)
         return Discovery(pattern, result, guess, self.groups.cost(self.chosen), " ".join(story))
 
     def _confirm_a_guess(self, settings: Settings) -> bool:

@@ -41,9 +41,9 @@ def frequency_bound(plant: Plant, angle: float) -> float:
         I = np.eye(side.nx + side.nz)
         residual = np.vstack([advance - point * I[: side.nx], constraint])
         rounding = np.diag(EPSILON * (np.abs(residual).sum(axis=0) + 1))
-        errors = np.linalg.qr(np.vstack([residual, rounding]), mode="r")
+        errors = _factor(residual, rounding)
         maps = (_whitened(response, energy) for energy in _energies(I[side.nx :], errors))
-        bounds.append(_without_slack(*(np.linalg.norm(M, 2) for M in maps)))
+        bounds.append(_without_slack(*(float(np.linalg.norm(M, 2)) for M in maps)))
     return max(bounds)
 
 
@@ -155,7 +155,7 @@ def _gramian_factors(plant: Plant, family: Family) -> tuple[Array, list[Array], 
     rounding = EPSILON * np.eye(len(Lambda))
     factors = [H, np.vstack([residual, rounding]), response @ step]
     for _ in range(_DOUBLINGS):  # each pass doubles the number of steps summed
-        factors = [np.linalg.qr(np.vstack([F, F @ Lambda]), mode="r") for F in factors]
+        factors = [_factor(F, F @ Lambda) for F in factors]
         Lambda = Lambda @ Lambda
         if np.linalg.norm(Lambda) < EPSILON:
             return Xi, _energies(*factors[:2]), factors[2]
@@ -164,7 +164,12 @@ def _gramian_factors(plant: Plant, family: Family) -> tuple[Array, list[Array], 
 
 def _energies(eta: Array, errors: Array) -> list[Array]:
     """Return the factor of the energy with errors charged at `_SLACK`, and at ten times that."""
-    return [np.linalg.qr(np.vstack([errors / s, eta]), mode="r") for s in (_SLACK, 10 * _SLACK)]
+    return [_factor(errors / slack, eta) for slack in (_SLACK, 10 * _SLACK)]
+
+
+def _factor(*parts: Array) -> Array:
+    """Return the triangular R for which ``R' R`` is the sum of each part's ``M' M``."""
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def _whitened(M: Array, energy: Array) -> Array:

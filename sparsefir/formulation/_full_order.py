@@ -9,7 +9,7 @@ along every step of the plant's adjoint that the controls cannot influence::
     xi = A' p + C1' eta,    0 = B2' p + D12' eta,    omega = B1' p + D11' eta
 
 and likewise for S on the transposed plant. D12 and D21 may have any rank. A feasible point of these
-bounds the optimum from above. A point of the dual, a covariance of such steps, bounds it from below.
+bounds the optimum from above, and a point of the dual, a covariance of such steps, from below.
 """
 
 import numpy as np
@@ -40,7 +40,7 @@ def adjoint_step(plant: Plant) -> tuple[Array, Array, Array]:
 class Multiplier:
     """The multiplier ``[Z Y; Y' V] >= 0`` of the inequality in R.
 
-    The step ``[p; eta]`` has covariance ``N Z N'``. Weighted by the multiplier, the inequality reads
+    The step ``[p; eta]`` has covariance ``N Z N'``. So weighted, the inequality reads
     ``trace(growth R) + gain - gamma energy < 0``.
     """
 

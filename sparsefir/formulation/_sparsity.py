@@ -13,8 +13,8 @@ class Sparsity:
     """Minimize ``weights @ s`` subject to ``F_0(P, K) >= 0`` and ``|K[i, j]| <= s[labels[i, j]]``.
 
     The plant is scaled so that mu is 1. `labels` numbers the groups from zero, and `mask` says
-    which entries are free. So each s is the largest modulus in its group, and with one entry a group
-    this is the paper's program.
+    which entries are free. So each s is the largest modulus in its group, and with one entry
+    a group this is the paper's program.
     """
 
     def __init__(self, augmented: Plant, mask: Mask, labels: Array) -> None:
