@@ -106,7 +106,7 @@ class _Reader:
             raise ValueError(f"an element of type {element.type} stands in place of a variable")
         parts = self.elements(element.data)
         flags = int(self.numbers(next(parts))[0])
-        sizes = [] if flags & 0xFF == _OPAQUE else self.numbers(next(parts))
+        sizes = np.zeros(0) if flags & 0xFF == _OPAQUE else self.numbers(next(parts))
         if len(sizes) > 32 or min(sizes, default=0) < 0:
             raise ValueError("a shape is impossible")
         return _Header(flags & 0xFF, flags, tuple(map(int, sizes)), _name(next(parts).data), parts)

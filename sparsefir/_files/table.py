@@ -15,6 +15,7 @@ from sparsefir._files.cells import Row, split_rows, value_of
 from sparsefir._systems.labels import labelled, stem
 
 _CORNERS = {"", "index", "id", "row", "unnamed: 0", "control", "actuator"}
+_SPLIT_CORNER = re.compile(r"\w{2,} ?[/\\] ?\w+|u ?[/\\] ?y")  # as in control/measurement
 
 
 def parse_table(text: str) -> Mask:
@@ -125,9 +126,7 @@ def _must_be_labels(cells: Sequence[str]) -> bool:
 
 
 def _is_corner(cell: str) -> bool:
-    return cell.casefold() in _CORNERS or bool(
-        re.fullmatch(r"\w{2,} ?[/\\] ?\w+|u ?[/\\] ?y", cell)
-    )
+    return cell.casefold() in _CORNERS or bool(_SPLIT_CORNER.fullmatch(cell))
 
 
 def _numbers_the_columns(first: Row, rest: list[Row]) -> bool:

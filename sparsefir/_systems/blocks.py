@@ -1,7 +1,7 @@
 """Turning the matrices that users give into the nine blocks of a plant."""
 
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -25,15 +25,15 @@ SIGNALS = {
 
 # The signals along the rows and the columns of each block.
 _AXES = {
-    "A": "xx",
-    "B1": "xw",
-    "B2": "xu",
-    "C1": "zx",
-    "C2": "yx",
-    "D11": "zw",
-    "D12": "zu",
-    "D21": "yw",
-    "D22": "yu",
+    "A": ("x", "x"),
+    "B1": ("x", "w"),
+    "B2": ("x", "u"),
+    "C1": ("z", "x"),
+    "C2": ("y", "x"),
+    "D11": ("z", "w"),
+    "D12": ("z", "u"),
+    "D21": ("y", "w"),
+    "D22": ("y", "u"),
 }
 
 
@@ -51,8 +51,6 @@ def checked_blocks(given: Mapping[str, object]) -> Blocks:
         if name[0] != "D" or array.size > 1 or array.any():
             arrays[name] = array
     sizes = _sizes(arrays)
-    # A plant with no states has only its D blocks to tell sizes by, zero or not.
-    sizes = {signal: sizes.get(signal, 1) for signal in SIGNALS}
     blocks = {}
     for name, (rows, columns) in _AXES.items():
         shape = sizes[rows], sizes[columns]
@@ -82,34 +80,37 @@ def _array(name: str, value: object) -> Array:
     return array
 
 
-def _sizes(arrays: Blocks) -> dict[str, int]:
-    """Return the size of each signal that most of the blocks agree on."""
-    A = arrays["A"]
+def _states(A: Array) -> int:
     if A.size > 1 and (A.ndim != 2 or A.shape[0] != A.shape[1]):
         raise InputError(f"A has shape {A.shape}, and must be square: a row and a column a state.")
-    votes: dict[str, Counter[int]] = {signal: Counter() for signal in SIGNALS}
-    votes["x"][len(A) if A.size > 1 else A.size] += 1
-    nx = next(iter(votes["x"]))
+    return len(A) if A.size > 1 else A.size
+
+
+def _upright(name: str, array: Array, nx: int) -> tuple[int, ...]:
+    """Return the shape that a block most likely stands for, or () if it tells nothing."""
+    if array.ndim == 2 and any(array.shape):
+        states_axis = _AXES[name].index("x") if name[0] != "D" else None
+        transposed = states_axis is not None and array.shape[states_axis] != nx
+        return array.shape[::-1] if transposed and nx in array.shape else array.shape
+    if name[0] == "D" or not array.size:
+        return ()
+    signals = array.size if nx == 1 else 1
+    return (nx, signals) if name[0] == "B" else (signals, nx)
+
+
+def _sizes(arrays: Blocks) -> dict[str, int]:
+    """Return the size of each signal that most of the blocks agree on. A gives the states."""
+    nx = _states(arrays["A"])
+    others = [arrays[name].shape[name[0] == "C" :][:1] for name in BLOCKS[1:5]]
+    if all(arrays[name].ndim == 2 for name in BLOCKS[1:5]) and len(set(others)) == 1:
+        (size,) = others[0]
+        if size not in (nx, 0, 1):  # 1 is more likely vectors that lie the wrong way
+            raise InputError(f"A is {nx} by {nx}, and B1, B2, C1 and C2 all have {size} states.")
+    votes: defaultdict[str, Counter[int]] = defaultdict(Counter)
     for name, array in arrays.items():
-        if name == "A" or (array.size == 0 and (array.ndim < 2 or not any(array.shape))):
-            continue
-        rows, columns = _AXES[name]
-        if array.ndim == 2:
-            votes[rows][array.shape[0]] += 1
-            votes[columns][array.shape[1]] += 1
-        elif name[0] != "D" and nx:
-            votes[columns if rows == "x" else rows][array.size if nx == 1 else 1] += 1
-    sizes = {signal: count.most_common(1)[0][0] for signal, count in votes.items() if count}
-    for name, (rows, columns) in _AXES.items():
-        array = arrays.get(name)
-        if name[0] == "D" or array is None or array.ndim < 2 or name == "A":
-            continue
-        other = columns if rows == "x" else rows
-        along, across = array.shape if rows == "x" else array.shape[::-1]
-        if along != nx and across == nx and len(votes[other]) > 1:  # transposed: ignore its vote
-            sizes[other] = (votes[other] - Counter([across])).most_common(1)[0][0]
-        elif along != nx and across == nx and nx:
-            sizes[other] = along
+        for signal, size in zip(_AXES[name], _upright(name, array, nx), strict=False):
+            votes[signal][size] += 1
+    sizes = {signal: count.most_common(1)[0][0] for signal, count in votes.items()} | {"x": nx}
     for name, array in arrays.items():  # vectors in D, where nothing else tells
         for known, other in itertools.permutations(_AXES[name]):
             if array.ndim == 1 and array.size and known in sizes and other not in sizes:
@@ -118,7 +119,7 @@ def _sizes(arrays: Blocks) -> dict[str, int]:
         _check_size(signal, size)
         if size == 0 and signal != "x":
             raise InputError(_no_signals(signal))
-    return sizes
+    return {signal: sizes.get(signal, 1) for signal in SIGNALS}
 
 
 def _no_signals(signal: str) -> str:
@@ -156,13 +157,13 @@ def partition(A: Any, B: Any, C: Any, D: Any, nmeas: object, ncon: object) -> Bl
     ny, nu = whole_number("nmeas", nmeas, 1), whole_number("ncon", ncon, 1)
     A, B, C = _array("A", A), _array("B", B), _array("C", C)
     D = _array("D", [] if D is None else D)
-    if A.size > 1 and (A.ndim != 2 or A.shape[0] != A.shape[1]):
-        raise InputError(f"A has shape {A.shape}, and must be square: a row and a column a state.")
-    nx = len(A) if A.size > 1 else A.size
+    nx = _states(A)
     if nx == 0 and D.ndim == 2:
         B, C = np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
-    B, C = (M.reshape((1, -1) if (nx == 1) == row else (-1, 1)) if M.ndim < 2 else M
-            for M, row in ((B, True), (C, False)))  # fmt: skip
+    if B.ndim < 2:
+        B = B.reshape((1, -1) if nx == 1 else (-1, 1))
+    if C.ndim < 2:
+        C = C.reshape((-1, 1) if nx == 1 else (1, -1))
     if len(B) != nx:
         raise InputError(f"B has shape {B.shape}, and must have a row for each of {nx} states.")
     if C.shape[1] != nx:

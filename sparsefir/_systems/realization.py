@@ -18,13 +18,13 @@ from sparsefir._arrays import EPSILON, Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
 
-_CONTOUR = np.exp(2j * np.pi * (np.arange(96) + 0.5) / 96)
-_MOST_BLOCKS = 12
-_CLUSTER_WIDTHS = 1e-6, 1e-4, 1e-2, 0.2, 3, 30  # relative to the poles' moduli
+_USUAL_BLOCKS = 12  # of a Hankel matrix, unless one entry has more poles in the cluster
+_CLUSTER_WIDTHS = 1e-6, 1e-4, 1e-2, 0.2, 3, 30, 1e3  # relative to the poles' moduli
 _NOISE_FACTORS = 1e3, 1e6
 _ACCURACY = 1e-6
-_ROLL_OFF = 1e-3  # a gain this far below its mid-band value needs no further digits
-_BACKWARD_ERROR = 1e-12
+_ROLL_OFF = 1e-6  # a gain this far below its mid-band value may be less accurate,
+_ROLL_OFF_SLACK = 1e2  # by this factor
+_BACKWARD_ERROR = 1e-10
 
 
 class _Part(NamedTuple):
@@ -47,8 +47,8 @@ def realize_transfer_matrix(numerators: Any, denominators: Any) -> tuple[Array, 
             parts = matrix.cluster_by_cluster(width, factor)
             if not parts or _states(parts) > _states(best):
                 continue
-            misfit = matrix.misfit(parts)
-            if misfit <= 1 and (_states(parts), misfit) < (_states(best), least):
+            acceptable, misfit = matrix.misfit(parts)
+            if acceptable and (_states(parts), misfit) < (_states(best), least):
                 best, least = parts, misfit
     outputs, inputs = matrix.D.shape
     A, B, C = zip(_Part(np.eye(0), np.eye(0, inputs), np.eye(outputs, 0)), *best, strict=True)
@@ -86,6 +86,7 @@ class _TransferMatrix:
                 self.coefficients[: len(polynomial), side, i, j] = polynomial[::-1]
         distinct = {bottom.tobytes(): bottom for _, bottom in self.fractions.values()}
         self.poles = np.concatenate([np.zeros(0, complex), *map(np.roots, distinct.values())])
+        self.first_poles = np.cumsum([0, *(len(bottom) - 1 for bottom in distinct.values())])[:-1]
         moduli = np.abs(self.poles)
         slowest = moduli[moduli > 1e-12 * moduli.max(initial=0)].min(initial=np.inf)
         self.scales = np.maximum(moduli, slowest if np.isfinite(slowest) else 1.0)
@@ -124,29 +125,45 @@ class _TransferMatrix:
                 continue  # its conjugate stands for both
             if members.imag.min() <= 0:
                 center = center.real
-            radius = gap / 2 if np.isfinite(gap) else max(2 * spread, self.scales.max())
-            values, noise = self.evaluate(center + radius * _CONTOUR)
+            multiplicity = np.add.reduceat(inside.astype(int), self.first_poles).max()
+            blocks = min(len(members), max(multiplicity, _USUAL_BLOCKS))
+            # A long dead time is a pole of high order, which needs a wider circle and more points.
+            closeness = max(1, multiplicity // 4)
+            lone_radius = max(2 * spread, self.scales.max())
+            radius = gap * 0.5 ** (1 / closeness) if np.isfinite(gap) else lone_radius
+            values, noise = self.evaluate(center + radius * _circle(2 * blocks + 72 * closeness))
             if not (np.isfinite(values).all() and np.isfinite(noise).all()):
                 return None
-            blocks = min(len(members), _MOST_BLOCKS)
             parts.append(_ho_kalman(values, factor * noise.max(axis=0), blocks, center, radius))
         return [part for part in parts if len(part.A)]
 
-    def misfit(self, parts: list[_Part]) -> float:
-        """Return the sum's worst error, at several distances from each pole, over that allowed."""
+    def misfit(self, parts: list[_Part]) -> tuple[bool, float]:
+        """Compare the parts' sum with this matrix, at several distances from each pole.
+
+        Return whether it is accurate, and its worst scaled error, which counts the roll-off too.
+        """
         offsets = np.outer(self.scales, np.exp(0.7j) * np.logspace(-4, 0, 5))
         points = (self.poles[:, None] + offsets).ravel()
         values, noise = self.evaluate(points)
         gains = np.abs(values) + np.abs(self.D)
         midband = np.median(gains.reshape(*offsets.shape, *self.D.shape)[:, -1], axis=0)
-        rows, columns = _equilibrate(np.maximum(gains, _ROLL_OFF * midband))
-        sensitivity = np.zeros(len(points))  # to an error in A, which is high by a multiple pole
         for A, B, C in parts:
-            resolvent = np.linalg.inv(points[:, None, None] * np.eye(len(A)) - A)
-            values -= C @ resolvent @ B
-            sensitivity += np.linalg.norm(A) * np.linalg.norm(resolvent, axis=(1, 2))
-        relative = _ACCURACY + _BACKWARD_ERROR * sensitivity[:, None, None]
-        return float(_divide(np.abs(values), relative * rows * columns + 1e3 * noise).max())
+            values -= C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None])
+        # Any realization moves a multiple pole a little, which shows close to it.
+        nearness = np.maximum(1, self.scales / np.abs(points[:, None] - self.poles))
+        sensitivity = np.multiply.reduceat(nearness, self.first_poles, axis=1).max(axis=1)
+        relative = _ACCURACY + _BACKWARD_ERROR * np.minimum(sensitivity, 1e20)[:, None, None]
+
+        def worst(floor: Array | float) -> float:
+            rows, columns = _equilibrate(np.maximum(gains, floor))
+            return float(_divide(np.abs(values), relative * rows * columns + 30 * noise).max())
+
+        misfit = worst(0.0)
+        return misfit <= _ROLL_OFF_SLACK and worst(_ROLL_OFF * midband) <= 1, misfit
+
+
+def _circle(count: int) -> Array:
+    return np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
 
 
 def _geometry(poles: Array, inside: Array) -> tuple[complex, float, float]:
@@ -192,13 +209,11 @@ def _ho_kalman(values: Array, floor: Array, blocks: int, center: complex, radius
     the k-th Markov parameter of those poles' part of G.
     """
     rows, columns = _equilibrate(floor)
-    powers = _CONTOUR ** np.arange(1, 2 * blocks + 1)[:, None]
-    markov = np.tensordot(powers, _divide(values, rows * columns), axes=1) / len(_CONTOUR)
+    powers = _circle(len(values)) ** np.arange(1, 2 * blocks + 1)[:, None]
+    markov = np.tensordot(powers, _divide(values, rows * columns), axes=1) / len(values)
     markov = markov if center.imag else markov.real
-    H, H_next = (
-        np.block([[markov[i + j + k] for j in range(blocks)] for i in range(blocks)])
-        for k in (0, 1)
-    )
+    lags = np.add.outer(np.arange(blocks), np.arange(blocks))
+    H, H_next = (np.hstack(list(np.hstack(list(markov[lags + k])))) for k in (0, 1))
     U, sizes, Vh = np.linalg.svd(H, full_matrices=False)
     kept = sizes > 1
     U, roots, Vh = U[:, kept], np.sqrt(sizes[kept]), Vh[kept]

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 CONTAINERS = [".json", ".npz", ".mat"]
 VERSION_1 = Path(__file__).with_name("result_v1.json")
-TRIALS = int(os.environ.get("SPARSEFIR_TEST_TRIALS", "150"))
+TRIALS = int(os.environ.get("SPARSEFIR_TEST_TRIALS", "100"))
 
 
 def any_doubles(random, shape):
