@@ -6,10 +6,9 @@ import pytest
 import sparsefir as sf
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Symmetric, identity
-from sparsefir_backends._structure import Factored, schur_complement
+from sparsefir_backends._structure import Cholesky, Factored, schur_complement
 from sparsefir_backends.native import _matrix_free
 from sparsefir_backends.native._cones import Nonnegative, Semidefinite
-from sparsefir_backends.native._direct import Cholesky
 from sparsefir_backends.native._presolve import presolve
 from sparsefir_backends.native._spectrum import extreme_eigenvalues
 

@@ -5,8 +5,9 @@ With ``A`` the linear part of an LMI and ``W = R R'`` its scaling matrix, the op
 is ``schur_complement(maps, program.slices)``.
 """
 
+from sparsefir_backends._structure.cholesky import Cholesky
 from sparsefir_backends._structure.factored import Factored
 from sparsefir_backends._structure.linear_map import LinearMap
 from sparsefir_backends._structure.schur import schur_complement
 
-__all__ = ["Factored", "LinearMap", "schur_complement"]
+__all__ = ["Cholesky", "Factored", "LinearMap", "schur_complement"]

@@ -16,8 +16,7 @@ import scipy.sparse
 
 from sparsefir._arrays import Array
 from sparsefir.lmi import AffineLMI, FlatProgram
-from sparsefir_backends._structure import Factored, schur_complement
-from sparsefir_backends.native._direct import Cholesky
+from sparsefir_backends._structure import Cholesky, Factored, schur_complement
 
 _LARGEST_MODERATE = 1e3  # the Lyapunov form loses the square of a factor's size to cancellation
 

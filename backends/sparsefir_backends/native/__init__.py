@@ -49,16 +49,16 @@ class NativeBackend(Backend):
         began = time.monotonic()
         order = max((lmi.order for lmi in program.lmis), default=0)
         with blas_threads(order), np.errstate(all="raise", under="ignore"):
-            deadline = began + (time_limit or math.inf)
+            cap, deadline = iterations or _UNCAPPED_ITERATIONS, began + (time_limit or math.inf)
             try:
                 lmis = [Factored.of(part) for lmi in program.lmis for part in presolve(lmi)]
                 start = starting_point(program, [lmi for lmi in lmis if lmi.order])
-                method = InteriorPoint(program, start, self._newton, self._tolerance, deadline)
+                method = InteriorPoint(program, start, self._newton, self._tolerance, cap, deadline)
             except (np.linalg.LinAlgError, FloatingPointError) as error:
                 detail = f"no starting point: {error}"
                 return Solution(None, Stop.BREAKDOWN, 0, time.monotonic() - began, 0.0, detail)
             ready = time.monotonic()
-            stop, remark = method.run(iterations or _UNCAPPED_ITERATIONS)
+            stop, remark = method.run()
         notes = [remark] if remark else []
         if method.newton.products:
             notes.append(f"{method.newton.products} conjugate-gradient products")

@@ -3,46 +3,56 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
 
 from sparsefir._arrays import Array
-from sparsefir_backends._structure import schur_complement
-from sparsefir_backends._structure.linear_map import Slices
+from sparsefir.lmi import Program
+from sparsefir_backends._structure import Cholesky, schur_complement
 from sparsefir_backends.native._cones import Cone, Nonnegative, Semidefinite
 
-_REGULARIZATIONS = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5)
+_LEAST_PIVOT = 1e-13
 
 
-class Cholesky:
-    """Solves with a positive semidefinite matrix, which it overwrites.
+class Factorization:
+    """The factored Schur complement of each iteration.
 
-    The least regularization that lets the factorization finish takes care of unknowns that do not
-    appear or that depend on others.
+    Unknowns that do not appear, or that depend on others, are found at the first and held still
+    from then on. `unbounded` says that moving them would lower the objective at no cost.
     """
 
-    def __init__(self, H: Array) -> None:
-        diagonal = H.diagonal().copy()
-        self._scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        H *= self._scale
-        H *= self._scale[:, None]
-        for regularization in _REGULARIZATIONS:
-            np.fill_diagonal(H, 1 + regularization)
-            self._factor, failed = dpotrf(H.T, lower=True, clean=False, overwrite_a=True)
-            if not failed:
-                return
-            lower = np.tril(H, -1)  # LAPACK has left this half as it was
-            np.add(lower, lower.T, out=H)
-        raise np.linalg.LinAlgError("the Schur complement is not positive definite")
+    def __init__(self, program: Program, cones: Sequence[Cone]) -> None:
+        self._program, self._cones = program, cones
+        self._held = np.zeros(program.size, dtype=bool)
+        self.unbounded = False
+
+    def renew(self, first: bool) -> None:
+        """Form and factor the matrix at the cones' present scaling."""
+        H = self._matrix()
+        absent = H.diagonal() <= 0
+        self._factor = self._factored(H)
+        if first and (idle := absent | (self._factor.pivots < _LEAST_PIVOT)).any():
+            self._hold(idle)
 
     def solve(self, b: Array) -> Array:
-        return self._scale * dpotrs(self._factor, self._scale * b, lower=True)[0]
+        return self._factor.solve(np.where(self._held, 0.0, b))
 
+    def _hold(self, idle: Array) -> None:
+        H, c = self._matrix(), self._program.c
+        self._held, rows = idle, H[idle]
+        self._factor = self._factored(H)
+        y = self.solve(c)
+        slopes = c[idle] - rows @ y  # of the objective, along the rays that change no constraint
+        self.unbounded = bool(np.any(np.abs(slopes) > 1e-4 * (np.abs(rows) @ np.abs(y))))
 
-def factor_schur_complement(cones: Sequence[Cone], slices: Slices) -> Cholesky:
-    """Form the Schur complement at the cones' present scaling, and factor it."""
-    H = schur_complement([cone.map for cone in cones if isinstance(cone, Semidefinite)], slices)
-    for cone in cones:
-        if isinstance(cone, Nonnegative):
-            linear = cone.normal_matrix().tocoo()
-            H[linear.row, linear.col] += linear.data
-    return Cholesky(H)
+    def _matrix(self) -> Array:
+        maps = [cone.map for cone in self._cones if isinstance(cone, Semidefinite)]
+        H = schur_complement(maps, self._program.slices)
+        for cone in self._cones:
+            if isinstance(cone, Nonnegative):
+                linear = cone.normal_matrix().tocoo()
+                H[linear.row, linear.col] += linear.data
+        return H
+
+    def _factored(self, H: Array) -> Cholesky:
+        if self._held.any():
+            H[self._held] = H[:, self._held] = 0
+        return Cholesky(H)

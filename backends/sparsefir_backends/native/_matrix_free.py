@@ -16,6 +16,7 @@ import scipy.sparse.linalg
 
 from sparsefir._arrays import Array
 from sparsefir.lmi import Scalar, Symmetric, Variable
+from sparsefir_backends._structure import Cholesky
 from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
 from sparsefir_backends._structure.schur import (
     Sandwich,
@@ -24,7 +25,6 @@ from sparsefir_backends._structure.schur import (
     scalar_columns,
 )
 from sparsefir_backends.native._cones import Cone, Nonnegative, Semidefinite
-from sparsefir_backends.native._direct import Cholesky
 
 _LARGEST_DENSE_BLOCK = 1200
 

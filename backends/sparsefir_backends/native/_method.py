@@ -35,12 +35,18 @@ class InteriorPoint:
     """One solve. `x` is the present iterate at every moment."""
 
     def __init__(
-        self, program: Program, start: Start, method: str, tolerance: float, deadline: float
+        self,
+        program: Program,
+        start: Start,
+        method: str,
+        tolerance: float,
+        cap: int,
+        deadline: float,
     ) -> None:
         self.program, self.tolerance, self.deadline = program, tolerance, deadline
         self.x, self.cones, self.shifts = start
-        self.newton = NewtonEquations(program, self.cones, method, deadline)
-        self.iterations = 0
+        self.newton = NewtonEquations(program, self.cones, method, cap, deadline)
+        self.iterations, self.cap = 0, cap
         self.degree = sum(len(cone.point) for cone in self.cones)
         self._first_shift = float(self.shifts.max()) or 1.0
         constants = [program.h, *(lmi.constant for lmi in program.lmis)]
@@ -48,11 +54,11 @@ class InteriorPoint:
         self._looseness = 1.0  # the factor on the tolerances of conjugate gradients
         self._measure()
 
-    def run(self, cap: int) -> tuple[Stop, str]:
+    def run(self) -> tuple[Stop, str]:
         """Iterate until there is a reason to stop, and return it with any remark."""
         least_error, best, stalled = math.inf, self.x, 0
         try:
-            while not (stop := self._reason_to_stop(cap)):
+            while not (stop := self._reason_to_stop()):
                 stalled = 0 if self.error < 0.8 * least_error else stalled + 1
                 if self.error < least_error:
                     least_error, best = self.error, self.x
@@ -95,8 +101,12 @@ class InteriorPoint:
         )
         reach = min(primal, dual)
         centering = min(1.0, max(gap / self.gap, 0.0) ** max(1.0, 3 * reach**2))
+        # The second-order term is that of a full step, and misleads where only a short one fits.
+        # An infeasible iterate needs all of it, or a proof of infeasibility is slow to grow.
+        trust = 1.0 if self.shifts.any() else min(1.0, 2.5 * math.sqrt(primal * dual))
         targets = [
-            cone.diagonal(centering * self.gap / self.degree / cone.point) - cone.second_order(S, Z)
+            cone.diagonal(centering * self.gap / self.degree / cone.point)
+            - trust * cone.second_order(S, Z)
             for cone, S, Z in zip(cones, dS, dZ, strict=True)
         ]
         return targets, reach
@@ -156,7 +166,7 @@ class InteriorPoint:
             1e-2 * float(np.linalg.norm(self.dual_residual) / (np.linalg.norm(c) or 1.0)),
         )
 
-    def _reason_to_stop(self, cap: int) -> Stop | None:
+    def _reason_to_stop(self) -> Stop | None:
         c = self.program.c
         if self.shifts.any():
             if self.dual_value > _CERTAINTY * np.linalg.norm(self.dual_residual + c):
@@ -165,11 +175,13 @@ class InteriorPoint:
             return Stop.OPTIMAL
         elif self.iterations and self._reach_goal():  # the start is the caller's point, not ours
             return Stop.GOAL
-        elif -self.primal_value > _CERTAINTY * self._data_size * np.linalg.norm(c):
+        elif self.newton.factorization.unbounded or (
+            -self.primal_value > _CERTAINTY * self._data_size * np.linalg.norm(c)
+        ):
             return Stop.UNBOUNDED
         if self.error <= self.tolerance:
             return Stop.OPTIMAL
-        if self.iterations >= cap:
+        if self.iterations >= self.cap:
             return Stop.ITERATIONS
         return Stop.TIME if time.monotonic() >= self.deadline else None
 

@@ -9,11 +9,12 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir.lmi import Program
 from sparsefir_backends.native._cones import Cone
-from sparsefir_backends.native._direct import Cholesky, factor_schur_complement
+from sparsefir_backends.native._direct import Factorization
 from sparsefir_backends.native._matrix_free import NewtonOperator
 
 _TYPICAL_PRODUCTS = 40  # of one iteration's conjugate gradients, set-up included
-_MOST_PRODUCTS = 600
+_PRODUCTS_PER_CAP = 5  # of one solve, for each iteration of the cap: a short cap asks for little
+_FEWEST_PRODUCTS, _MOST_PRODUCTS = 50, 600
 _REFINEMENTS = 3
 LARGEST_FACTORED = 8000  # unknowns: half a gigabyte
 
@@ -29,25 +30,29 @@ class NewtonEquations:
     """Solves the equations of each iteration, by the `method` "direct", "cg" or "auto".
 
     "auto" starts with conjugate gradients if they should be cheaper, and goes over to the
-    factorization for good when they stall, if it fits.
+    factorization for good when they stall, if it fits and the cap is long enough to repay it.
     """
 
     def __init__(
-        self, program: Program, cones: Sequence[Cone], method: str, deadline: float
+        self, program: Program, cones: Sequence[Cone], method: str, cap: int, deadline: float
     ) -> None:
         self._slices, self._cones, self._deadline = program.slices, cones, deadline
         affordable = products_per_factorization(program)
-        self._may_factor = method == "auto" and program.size <= LARGEST_FACTORED
+        budget = min(max(_PRODUCTS_PER_CAP * cap, _FEWEST_PRODUCTS), _MOST_PRODUCTS)
+        worthwhile = affordable <= 4 * budget or budget == _MOST_PRODUCTS
+        self._may_factor = method == "auto" and program.size <= LARGEST_FACTORED and worthwhile
         self.factored = method == "direct" or (self._may_factor and affordable < _TYPICAL_PRODUCTS)
-        self._budget = math.ceil(affordable) if self._may_factor else _MOST_PRODUCTS
+        self._budget = math.ceil(affordable) if self._may_factor else budget
         self.products = 0
-        self._factor: Cholesky | None = None
+        self.factorization = Factorization(program, cones)
+        self._renewals, self._stale = 0, True
         self._operator: NewtonOperator | None = None
         self._last: tuple[Array, Array] | None = None
 
     def renew(self) -> None:
         """Forget the last iteration's operator, because the cones have moved."""
-        self._factor = self._operator = self._last = None
+        self._operator = self._last = None
+        self._renewals, self._stale = self._renewals + 1, True
 
     def solve(self, b: Array, tolerance: float, refine: bool = False) -> Array:
         """Return dx. `tolerance` is for conjugate gradients, and `refine` for the factorization."""
@@ -58,15 +63,16 @@ class NewtonEquations:
             if converged or not self._may_factor or time.monotonic() >= self._deadline:
                 return dx
             self.factored, self._operator = True, None
-        if self._factor is None:
-            self._factor = factor_schur_complement(self._cones, self._slices)
-        dx = self._factor.solve(b)
-        return self._refined(self._factor, b, dx) if refine else dx
+        if self._stale:
+            self.factorization.renew(first=self._renewals == 1)
+            self._stale = False
+        dx = self.factorization.solve(b)
+        return self._refined(b, dx) if refine else dx
 
-    def _refined(self, factor: Cholesky, b: Array, dx: Array) -> Array:
+    def _refined(self, b: Array, dx: Array) -> Array:
         """Win back what forming H lost, by a few conjugate gradients on the operator itself."""
         r = b - self._apply(dx)
-        p = factor.solve(r)
+        p = self.factorization.solve(r)
         size = r @ p
         for _ in range(_REFINEMENTS):
             if size <= 1e-18 * abs(b @ dx):
@@ -76,7 +82,7 @@ class NewtonEquations:
                 break
             step = size / (p @ Hp)
             dx, r = dx + step * p, r - step * Hp
-            z = factor.solve(r)
+            z = self.factorization.solve(r)
             p, size = z + (r @ z) / size * p, r @ z
         return dx
 
