@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -180,8 +180,7 @@ class _Search:
             return
         count = math.ceil(self.pruner.droppable(sparse.chosen).sum() / 2)
         while count and not self.run.expired:
-            trials = self.pruner.smaller(sparse, count, self.goal)
-            found = next(filter(self._accept, trials), None)
+            found = next(filter(self._accept, self._trials(sparse, count)), None)
             sparse = found or sparse
             left = int(self.pruner.droppable(sparse.chosen).sum())
             count = min(count, math.ceil(left / 2)) if found else count // 2
@@ -213,7 +212,7 @@ class _Search:
             self.story.append("F_0 gave no guess.")
             return False
         self.guess, problem = guess.chosen, self.pruner.problem(guess.chosen)
-        self.story.append(f"Algorithm 2 proposed {guess.chosen.sum()} {self.groups.noun}.")
+        self.story.append(f"Algorithm 2 proposed {self.groups.counted(guess.chosen)}.")
         gains = (clip_gain(problem, K) for K in guess.gains)
         start = next((K for K in gains if loop_norm(problem, K) < self.goal), None)
         return self._confirm(guess.chosen, start)
@@ -229,7 +228,17 @@ class _Search:
                 break
             count *= 2
         added = self.chosen.sum() - guess.sum()
-        self.story.append(f"No controller was found on those, so {added} more were added.")
+        self.story.append(f"No controller was found there, and it took {added} more.")
+
+    def _trials(self, sparse: Sparse, count: int) -> Iterator[Sparse]:
+        """Yield designs with `count` groups fewer. The last chance includes random starts."""
+        failed = []
+        for trial in self.pruner.smaller(sparse, count, self.goal):
+            yield trial
+            failed.append(trial)
+        for trial in failed if count == 1 and self.pruner.small else ():
+            if not self.run.expired and not diagnose(self.pruner.problem(trial.chosen)):
+                yield self.pruner.mend(trial, self.goal, restarts=True)
 
     def _accept(self, sparse: Sparse) -> bool:
         return sparse.design.norm <= self.goal and self._confirm(sparse.chosen, sparse.design.K)

@@ -25,7 +25,7 @@ class Groups:
     labels: Array
     costs: Array
     order: int
-    noun: str
+    kind: str
 
     def mask(self, chosen: Mask) -> Mask:
         """Return the entries of the gain that a choice leaves free."""
@@ -45,6 +45,11 @@ class Groups:
     def all(self) -> Mask:
         """The groups that have an allowed entry."""
         return self.largest(np.ones(self.allowed.shape)) > 0
+
+    def counted(self, chosen: Mask) -> str:
+        """Return the size of a choice in words, such as "3 links"."""
+        plural = "entries" if self.kind == "entry" else f"{self.kind}s"
+        return f"{chosen.sum()} {self.kind if chosen.sum() == 1 else plural}"
 
     def cost(self, chosen: Mask) -> float:
         return float(self.costs[chosen].sum())
@@ -76,5 +81,4 @@ def checked_groups(allowed: Mask, group: object, costs: object) -> Groups:
     if np.any(values < 0):
         raise InputError("A cost is negative. Give 0 for what is free, and more for the rest.")
     values = np.broadcast_to(values, shape).ravel()
-    noun = "entries" if group == "entry" else f"{group}s"
-    return Groups(taps_to_gain(allowed), taps_to_gain(labels), values, len(allowed) - 1, noun)
+    return Groups(taps_to_gain(allowed), taps_to_gain(labels), values, len(allowed) - 1, group)
