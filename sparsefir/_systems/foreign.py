@@ -39,7 +39,7 @@ def realize(system: Any) -> ForeignSystem:
         labels = system.state_labels, system.input_labels, system.output_labels
         return ForeignSystem(system.A, system.B, system.C, system.D, system.dt, *labels)
     if "control" in libraries and hasattr(system, "den"):
-        A, B, C, D = realize_transfer_matrix(system.num, system.den)
+        A, B, C, D = realize_transfer_matrix(system.num, system.den, bool(system.dt))
         return ForeignSystem(A, B, C, D, system.dt, (), system.input_labels, system.output_labels)
     raise InputError(
         "Give a linear state-space or transfer-function system from python-control, or a "

@@ -35,7 +35,9 @@ class _Part(NamedTuple):
     C: Array
 
 
-def realize_transfer_matrix(numerators: Any, denominators: Any) -> tuple[Array, ...]:
+def realize_transfer_matrix(
+    numerators: Any, denominators: Any, discrete: bool
+) -> tuple[Array, ...]:
     """Return A, B, C and D, from rows of polynomials with the highest power first.
 
     The result has the fewest states that were found to reproduce every entry near every pole.
@@ -47,7 +49,7 @@ def realize_transfer_matrix(numerators: Any, denominators: Any) -> tuple[Array, 
             parts = matrix.cluster_by_cluster(width, factor)
             if not parts or _states(parts) > _states(best):
                 continue
-            acceptable, misfit = matrix.misfit(parts)
+            acceptable, misfit = matrix.misfit(parts, discrete)
             if acceptable and (_states(parts), misfit) < (_states(best), least):
                 best, least = parts, misfit
     outputs, inputs = matrix.D.shape
@@ -127,25 +129,31 @@ class _TransferMatrix:
                 center = center.real
             multiplicity = np.add.reduceat(inside.astype(int), self.first_poles).max()
             blocks = min(len(members), max(multiplicity, _USUAL_BLOCKS))
-            # A long dead time is a pole of high order, which needs a wider circle and more points.
+            # A long dead time is a pole of high order, which every circle must stay away from.
             closeness = max(1, multiplicity // 4)
-            lone_radius = max(2 * spread, self.scales.max())
-            radius = gap * 0.5 ** (1 / closeness) if np.isfinite(gap) else lone_radius
+            nearby = ~inside & (np.abs(self.poles - center) < 2 * gap)
+            crowding = max(1, np.add.reduceat(nearby.astype(int), self.first_poles).max() // 4)
+            radius = gap * 0.5 ** (1 / closeness) / crowding
+            radius = max(2 * spread, radius if np.isfinite(gap) else self.scales.max())
             values, noise = self.evaluate(center + radius * _circle(2 * blocks + 72 * closeness))
             if not (np.isfinite(values).all() and np.isfinite(noise).all()):
                 return None
             parts.append(_ho_kalman(values, factor * noise.max(axis=0), blocks, center, radius))
         return [part for part in parts if len(part.A)]
 
-    def misfit(self, parts: list[_Part]) -> tuple[bool, float]:
+    def misfit(self, parts: list[_Part], discrete: bool) -> tuple[bool, float]:
         """Compare the parts' sum with this matrix, at several distances from each pole.
 
         Return whether it is accurate, and its worst scaled error, which counts the roll-off too.
         """
         offsets = np.outer(self.scales, np.exp(0.7j) * np.logspace(-4, 0, 5))
-        points = (self.poles[:, None] + offsets).ravel()
+        points = self.poles[:, None] + offsets
+        if discrete:  # the response is on the unit circle, and what is far outside does not matter
+            points[:, -1] /= np.maximum(1, np.abs(points[:, -1]))
+        points = points.ravel()
         values, noise = self.evaluate(points)
         gains = np.abs(values) + np.abs(self.D)
+        representable = (gains < 1e200).all(axis=(1, 2))  # false beside a very long dead time
         midband = np.median(gains.reshape(*offsets.shape, *self.D.shape)[:, -1], axis=0)
         for A, B, C in parts:
             values -= C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None])
@@ -156,7 +164,8 @@ class _TransferMatrix:
 
         def worst(floor: Array | float) -> float:
             rows, columns = _equilibrate(np.maximum(gains, floor))
-            return float(_divide(np.abs(values), relative * rows * columns + 30 * noise).max())
+            errors = _divide(np.abs(values), relative * rows * columns + 30 * noise)
+            return float(errors[representable].max()) if representable.any() else np.inf
 
         misfit = worst(0.0)
         return misfit <= _ROLL_OFF_SLACK and worst(_ROLL_OFF * midband) <= 1, misfit

@@ -247,7 +247,7 @@ def test_systems_that_are_not_plants(system, counts, message):
         sf.Plant.from_control(system, *counts)
 
 
-@pytest.mark.parametrize("delay", [1, 15, 40])
+@pytest.mark.parametrize("delay", [1, 15, 40, 80])
 def test_a_dead_time_that_entries_share_is_realized_once(control, delay):
     system = control.tf([[[1], [2]], [[3], [6]]], [[[1, -1.1] + [0] * delay] * 2] * 2, 1)
     plant = sf.Plant.from_control(system, 1, 1)
@@ -275,10 +275,11 @@ def test_an_unstable_pole_that_entries_share_is_realized_once(control, poles, sc
     system = control.tf(numerators, [[entry.den[0][0] for entry in row] for row in entries])
     plant = sf.Plant.from_control(system, 1, 1)
     assert plant.nx == len(poles) + 1
-    accuracy = 1e-4 if poles.count(0) > 2 else 1e-6  # partial fractions of 1e9 cancel there
+    # Beside the weight's slow pole, three integrators give partial fractions of 1e9 that cancel.
+    floor = (1e-5 if poles.count(0) > 2 else 1e-8) * abs(G(1j))
     for point in (0.01j, 1j, 30j):
-        found, floor = response(whole(plant), point), 1e-8 * abs(G(1j))
-        np.testing.assert_allclose(found, system(point), rtol=accuracy, atol=floor)
+        found = response(whole(plant), point)
+        np.testing.assert_allclose(found, system(point), rtol=1e-6, atol=floor)
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
