@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from sparsefir._errors import BackendError, InputError, unknown_name
-from sparsefir._files.text import read_toml
+from sparsefir._io.text import read_toml
 from sparsefir.lmi import Backend, get_backend
 from sparsefir.lmi._registry import backend_names, why_unavailable
 

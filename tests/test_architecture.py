@@ -13,7 +13,7 @@ PACKAGES = {"sparsefir": ROOT, "sparsefir_backends": ROOT / "backends"}
 SOLVERS = {"clarabel", "cvxopt", "mosek", "picos", "qics", "scs", "slycot"}
 EXTRAS = {"control", "dask", "distributed", "h5py", "matplotlib", "pytest"}
 
-BASE = {"_arrays", "_errors", "_extras", "_limits", "_threads"}
+BASE = {"_arrays", "_errors", "_extras", "_io", "_limits", "_threads"}
 BELOW = {
     **dict.fromkeys(BASE, BASE),
     "lmi": BASE,

@@ -11,7 +11,7 @@ from sparsefir._cli import arguments
 from sparsefir._cli.console import Progress
 from sparsefir._cli.report import Save, deliver, describe
 from sparsefir._errors import InputError
-from sparsefir._files.paths import as_path
+from sparsefir._io.paths import as_path
 
 _PATTERN_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npz", ".mat")
 _LARGEST_SHOWN = 100  # rows or columns

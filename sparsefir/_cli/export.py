@@ -10,7 +10,7 @@ from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
 from sparsefir._errors import BackendError
-from sparsefir._files.paths import suffix_among
+from sparsefir._io.paths import suffix_among
 from sparsefir._synthesis.request import Request, checked_request, checked_target
 from sparsefir.formulation import Formulation
 

@@ -9,8 +9,8 @@ import sparsefir as sf
 from sparsefir._arrays import Array
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
-from sparsefir._files.atomic import write_atomically
 from sparsefir._files.documents import format_json, stamp
+from sparsefir._io.atomic import write_atomically
 
 
 def add_parser(subparsers: Any) -> None:

@@ -9,8 +9,8 @@ import sparsefir as sf
 from sparsefir import plots
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
-from sparsefir._files.atomic import write_atomically
-from sparsefir._files.paths import suffix_among
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.paths import suffix_among
 
 PICTURES = (".png", ".svg", ".pdf")
 

@@ -13,8 +13,8 @@ from sparsefir._cli.plot import PICTURES, save_figure
 from sparsefir._cli.report import describe, save_all, summary
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
-from sparsefir._files.atomic import write_atomically
-from sparsefir._files.paths import as_path
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.paths import as_path
 
 
 def add_parser(subparsers: Any) -> None:

@@ -25,8 +25,8 @@ from sparsefir._compare.spreadsheet import runs_csv, solves_csv
 from sparsefir._compare.study import Study, load_study
 from sparsefir._compare.table import one_of
 from sparsefir._errors import InputError
-from sparsefir._files.atomic import write_atomically
-from sparsefir._files.paths import PathLike, as_path
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.paths import PathLike, as_path
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from pathlib import Path
 from sparsefir._compare.recording import programs_digest, unpack_steps
 from sparsefir._compare.rows import NewerRowError, Row, row_from_line, row_to_line
 from sparsefir._errors import InputError
-from sparsefir._files.atomic import write_atomically
+from sparsefir._io.atomic import write_atomically
 
 
 class Journal:

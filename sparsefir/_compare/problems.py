@@ -11,10 +11,10 @@ from sparsefir._compare.packing import digest
 from sparsefir._compare.rows import Mode
 from sparsefir._compare.table import Table, one_of
 from sparsefir._errors import InputError, unknown_name
-from sparsefir._files.paths import as_path
 from sparsefir._files.pattern import load_pattern
 from sparsefir._files.plant import load_plant_and_pattern
-from sparsefir._files.text import read_bytes
+from sparsefir._io.paths import as_path
+from sparsefir._io.text import read_bytes
 from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._synthesis.request import checked_target
 from sparsefir._systems.pattern import tap_pattern

@@ -14,7 +14,7 @@ from sparsefir._compare.problems import Caps, StudyProblem, read_modes, read_pro
 from sparsefir._compare.rows import Mode
 from sparsefir._compare.table import Table, one_of, require_distinct, within
 from sparsefir._errors import BackendError, InputError, unknown_name
-from sparsefir._files.text import read_toml
+from sparsefir._io.text import read_toml
 from sparsefir._limits import check_count
 from sparsefir._synthesis.request import STRATEGIES
 from sparsefir.lmi import backend_status, get_backend

@@ -9,11 +9,11 @@ import scipy.io
 
 from sparsefir._errors import InputError
 from sparsefir._files import hdf5, mat, npz
-from sparsefir._files.atomic import write_atomically
 from sparsefir._files.documents import check_version, format_json, parse_json
-from sparsefir._files.paths import PathLike, suffix_among
-from sparsefir._files.text import decode, read_bytes
 from sparsefir._files.variables import Kind, Scope, json_variables
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.paths import PathLike, suffix_among
+from sparsefir._io.text import decode, read_bytes
 
 CONTAINERS = ".json", ".npz", ".mat"
 

@@ -4,8 +4,8 @@ from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._files.containers import binary_scope, json_scope
 from sparsefir._files.documents import parse_json
-from sparsefir._files.paths import PathLike, naming
-from sparsefir._files.text import check_size, decode, read_bytes
+from sparsefir._io.paths import PathLike, naming
+from sparsefir._io.text import check_size, decode, read_bytes
 from sparsefir._limits import MAX_TABLE_BYTES
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsefir._errors import InputError
-from sparsefir._files.text import syntax_hint
+from sparsefir._io.text import syntax_hint
 from sparsefir._limits import MAX_ENTRIES, MAX_JSON_CONTAINERS, check_count, check_nesting
 
 FORMAT_VERSION = 1

@@ -9,7 +9,6 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
-from sparsefir._files.atomic import write_atomically
 from sparsefir._files.containers import (
     CONTAINERS,
     binary_scope,
@@ -18,10 +17,11 @@ from sparsefir._files.containers import (
     write_variables,
 )
 from sparsefir._files.documents import parse_json, stamp
-from sparsefir._files.paths import PathLike, naming, suffix_among
 from sparsefir._files.table import parse_table
-from sparsefir._files.text import check_size, decode, read_bytes
 from sparsefir._files.variables import Kind, Scope, Variable, json_variable
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.paths import PathLike, naming, suffix_among
+from sparsefir._io.text import check_size, decode, read_bytes
 from sparsefir._limits import MAX_TABLE_BYTES, check_expanded
 from sparsefir._systems.pattern import zeros_and_ones
 

@@ -7,9 +7,9 @@ from sparsefir._errors import InputError
 from sparsefir._files.containers import read_scope, write_variables
 from sparsefir._files.documents import stamp
 from sparsefir._files.layouts import find_plant, read_blocks
-from sparsefir._files.paths import PathLike, naming
 from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.variables import Kind, Scope
+from sparsefir._io.paths import PathLike, naming
 from sparsefir._systems.blocks import BLOCKS, SIGNALS
 from sparsefir._systems.pattern import fit_pattern
 from sparsefir._systems.plant import Plant, settle_sample_time

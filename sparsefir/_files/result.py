@@ -10,11 +10,11 @@ import numpy as np
 
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError, unknown_name
-from sparsefir._files.atomic import write_atomically
 from sparsefir._files.documents import check_version, format_json, parse_json, stamp
-from sparsefir._files.paths import PathLike, naming
 from sparsefir._files.plant import plant_variables
-from sparsefir._files.text import read_text
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.paths import PathLike, naming
+from sparsefir._io.text import read_text
 from sparsefir._synthesis.result import H2Certificate, Result, Status, StepRecord
 from sparsefir._systems.blocks import BLOCKS
 from sparsefir._systems.controller import Controller

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._files.paths import PathLike
 from sparsefir._files.result import load_result
+from sparsefir._io.paths import PathLike
 from sparsefir._synthesis.result import Result, Status
 from sparsefir._systems.fir import augment, taps_to_gain
 from sparsefir._systems.h2 import root_variance

@@ -10,8 +10,8 @@ import scipy.sparse
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
-from sparsefir._files.atomic import write_atomically
-from sparsefir._files.paths import PathLike
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.paths import PathLike
 from sparsefir.lmi._flatten import FlatProgram, flatten
 from sparsefir.lmi._program import Program
 

@@ -4,9 +4,9 @@ import stat
 import pytest
 
 import sparsefir as sf
-from sparsefir._files.atomic import write_atomically
 from sparsefir._files.documents import parse_json
-from sparsefir._files.text import read_text, read_toml
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.text import read_text, read_toml
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 

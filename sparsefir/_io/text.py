@@ -6,7 +6,7 @@ import tomllib
 from typing import Any
 
 from sparsefir._errors import InputError
-from sparsefir._files.paths import PathLike, as_path, naming
+from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._limits import MAX_FILE_BYTES, MAX_NESTING, MAX_TOML_BYTES, MEBIBYTE, check_nesting
 
 _MARKS = (

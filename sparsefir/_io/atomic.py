@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 
 from sparsefir._errors import InputError
-from sparsefir._files.paths import PathLike, as_path
+from sparsefir._io.paths import PathLike, as_path
 
 
 def write_atomically(path: PathLike, data: bytes | str) -> None:

@@ -1,0 +1,1 @@
+"""Paths, text and atomic writes, which every layer may use."""
