@@ -46,7 +46,7 @@ def cases(largest: int) -> Iterator[Case]:
 
 def run(path: Path, largest: int) -> None:
     """Measure every case of up to `largest` masses, saving the rows as they come."""
-    rows = []
+    rows: list[Row] = []
     path.parent.mkdir(parents=True, exist_ok=True)
     for case in cases(largest):
         if case.masses <= largest:

@@ -1,25 +1,19 @@
 """Plants and independent checks for the tests of `synthesize` and `minimize`."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 
 import sparsefir as sf
-
-QUALITY = Path(__file__).resolve().parents[1] / "benchmarks" / "quality.py"
-_quality = runpy.run_path(str(QUALITY))
-fault = _quality["fault"]
+from benchmarks.quality import check
 
 
 def assert_certified(result):
     assert result.status == "certified", result.message
     assert result.norm**2 < result.mu
-    assert fault(result) is None
+    assert check.fault(result) is None
 
 
 def closed_loop(result):
-    return [M.astype(float) for M in _quality["closed_loop"](result.plant, result.controller.taps)]
+    return [M.astype(float) for M in check.closed_loop(result.plant, result.controller.taps)]
 
 
 def random_plant(seed):

@@ -4,19 +4,19 @@ import subprocess
 import sys
 
 import sparsefir as sf
-from design_checks import QUALITY, fault
+from benchmarks.quality.check import fault
 
 PLANT = {"A": [[2]], "B1": [[1]], "B2": [[1]], "C1": [[1]], "C2": [[1]]}
 
 
-def test_runs_a_folder_and_resumes(tmp_path):
+def test_runs_a_folder_and_resumes(tmp_path, pytestconfig):
     (tmp_path / "scalar.json").write_text(json.dumps(PLANT | {"dt": 1}))
     problems = [{"plant": "scalar", "pattern": [[1]], "best_known": known} for known in (1, 0.1)]
     (tmp_path / "problems.json").write_text(json.dumps(problems))
-    rows = tmp_path / "rows.jsonl"
+    rows, root = tmp_path / "rows.jsonl", pytestconfig.rootpath
     for modes in ["auto"], ["auto", "minimize"]:
-        command = [sys.executable, QUALITY, tmp_path, "--rows", rows, "--modes", *modes]
-        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        command = [sys.executable, "-m", "benchmarks.quality", tmp_path, "--rows", rows]
+        printed = subprocess.check_output([*command, "--modes", *modes], cwd=root, text=True)
     assert "| `auto` | 1 of 2 (50%)" in printed
     assert "rejected 0 of 3" in printed
     assert len(rows.read_text().splitlines()) == 4

@@ -1,0 +1,8 @@
+"""Run the quality benchmark."""
+
+import sys
+
+from benchmarks.quality.run import main
+
+if __name__ == "__main__":
+    sys.exit(main())
