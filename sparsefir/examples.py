@@ -14,6 +14,7 @@ import scipy.linalg
 
 from sparsefir._arrays import Array, Mask, whole_number
 from sparsefir._errors import unknown_name
+from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
 
@@ -73,6 +74,7 @@ def chain(masses: int, uneven: bool = False) -> Example:
     8.2909
     """
     n = whole_number("masses", masses, 1)
+    check_count("The number of states, at two a mass,", 2 * n, MAX_STATES)
     values = 2 ** np.random.default_rng(0).uniform(-0.5, 0.5, 2 * n + 1)
     if not uneven:
         values[:] = 1

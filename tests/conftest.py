@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import pytest
@@ -17,3 +18,11 @@ def shared_data():
 def no_user_configuration(monkeypatch):
     monkeypatch.delenv("SPARSEFIR_BACKEND", raising=False)
     monkeypatch.delenv("SPARSEFIR_CONFIG", raising=False)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_is_heard():
+    """A shell starts its background jobs with SIGINT ignored, and tests send it."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)

@@ -15,7 +15,7 @@ from sparsefir._synthesis.diagnosis import diagnose
 from sparsefir._synthesis.problem import Problem
 from sparsefir._synthesis.request import checked_request
 from sparsefir._synthesis.run import Run
-from sparsefir._synthesis.units import column_lengths, natural_units
+from sparsefir._synthesis.units import column_lengths, logarithmic_units
 from sparsefir._systems.balance import state_scales
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
@@ -117,7 +117,7 @@ class _Search:
         """Go on in units that owe nothing to the user's, which balancing cannot always undo."""
         plant = self._plant
         B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
-        self._plant = _rescaled(self._plant, natural_units(plant.A, B, C), 1.0)
+        self._plant = _rescaled(self._plant, logarithmic_units(plant.A, B, C), 1.0)
 
     def try_frequencies(self, angles: Iterable[float]) -> None:
         plant, level = self._at_next_level()

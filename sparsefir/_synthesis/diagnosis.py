@@ -13,7 +13,7 @@ import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._synthesis.problem import Problem
-from sparsefir._synthesis.units import natural_units, unit_columns
+from sparsefir._synthesis.units import logarithmic_units, unit_columns
 from sparsefir._systems.balance import state_scales
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
@@ -74,7 +74,7 @@ def _starting_units(plant: Plant) -> Iterator[Array]:
     """Yield the user's units for the states and, on a small plant, ones that ignore the user's."""
     yield np.ones(plant.nx)
     if plant.nx <= _LARGEST_RETRIED_ORDER:
-        yield natural_units(plant.A, plant.B2, plant.C2)
+        yield logarithmic_units(plant.A, plant.B2, plant.C2)
 
 
 def _balanced(plant: Plant, units: Array) -> tuple[Array, Array, Array]:

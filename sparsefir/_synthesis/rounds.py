@@ -185,12 +185,3 @@ def fitted_round(
         return Round(scaled, K, bounds, floor)
     except (InputError, np.linalg.LinAlgError):
         return None
-
-
-def certifying_round(problem: Problem, mu: float, K: Array) -> Round:
-    """Return the round in which `lmi` certifies a gain that meets the target.
-
-    Solve its ``p_step(certify=True)``, and ``matrices(program.unpack(x))[0]`` is P.
-    """
-    scaled = Scaled(problem, mu)
-    return Round(scaled, K, scaled.bounds(K, 1.0))

@@ -5,7 +5,7 @@ import numpy as np
 from sparsefir._arrays import Array
 
 
-def natural_units(A: Array, B: Array, C: Array) -> Array:
+def logarithmic_units(A: Array, B: Array, C: Array) -> Array:
     """Return powers of two for the states that bring the entries' logarithms nearest to zero.
 
     Unlike balancing, this also settles the scale between parts that are coupled only one way.

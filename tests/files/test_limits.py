@@ -155,6 +155,7 @@ def test_calls_past_the_limits_are_refused_before_allocating(tmp_path):
             f"sf.synthesize({plant}, order=10**9, gamma=1)": "limit is 1,000",
             f"sf.synthesize({plant}, order=600, gamma=1)": "closed-loop states is 6,001",
             f"sf.synthesize({plant}, {empty}, gamma=1)": "would expand",
+            "__import__('sparsefir.examples').examples.chain(10**6)": "limit is 5,000",
             "sf.patterns.diagonal(10**9)": "limit is 10,000",
             "sf.patterns.block([10**9])": "limit is 10,000",
             "sf.patterns.graph(np.eye(500), order=1000)": "would expand",

@@ -10,7 +10,7 @@ import scipy.io
 import sparsefir as sf
 from sparsefir._systems.h2 import h2_norm
 
-VERSION_1 = Path(__file__).with_name("result_v1.json")
+VERSION_1 = Path(__file__).parent / "version1" / "result.json"
 
 
 def strictly(text):

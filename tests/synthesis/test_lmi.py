@@ -12,7 +12,7 @@ from sparsefir._synthesis.alternation import run_lmi
 from sparsefir._synthesis.first_guess import recovered_gains
 from sparsefir._synthesis.paper import run_paper
 from sparsefir._synthesis.problem import Problem
-from sparsefir._synthesis.rounds import certifying_round
+from sparsefir._synthesis.rounds import Round, Scaled
 from sparsefir._synthesis.run import Run
 from sparsefir._systems.pattern import tap_pattern
 from sparsefir.formulation._certificate import check_certificate
@@ -208,7 +208,8 @@ def test_a_long_chain_takes_two_solves(uneven):
 
 def test_the_certifying_round_maps_its_P_back():
     K = np.diag([-1.2775, -0.5685])
-    step = certifying_round(PROBLEM, 3.7, K)
+    scaled = Scaled(PROBLEM, 3.7)
+    step = Round(scaled, K, scaled.bounds(K, 1.0))
     program = step.p_step(certify=True)
     (P,) = step.matrices(program.unpack(get_backend("native").solve(program).x))
     assert check_certificate(EXAMPLE.plant, P, K, 3.7).holds
