@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.suite.workloads import CAPS, STOCK, Chain, backend_of
 from sparsefir.lmi import flatten
@@ -29,6 +30,20 @@ class Case(NamedTuple):
     backend: str
     masses: int
     uneven: bool = False
+
+
+class Setting(NamedTuple):
+    """The most BLAS threads, or None for the default, and whether QICS gets a dense matrix."""
+
+    threads: int | None = None
+    dense: bool = False
+
+
+def settings(backend: str) -> list[Setting]:
+    """Return the settings of which the fastest counts. Our own backends get their defaults."""
+    if backend == QICS:
+        return [Setting(threads, dense) for threads in (1, None) for dense in (False, True)]
+    return [Setting(1), Setting()] if backend == STOCK else [Setting()]
 
 
 def cases(largest: int) -> Iterator[Case]:
@@ -50,20 +65,21 @@ def run(path: Path, largest: int) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     for case in cases(largest):
         if case.masses <= largest:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                rows.append({**case._asdict(), **pool.apply(measure, (case,))})
+            tried = [_in_a_fresh_process(case, setting) for setting in settings(case.backend)]
+            rows.append({**case._asdict(), **min(tried, key=lambda row: row["seconds"])})
             path.write_text(json.dumps(rows))
             print(case, f"{rows[-1]['seconds']:.3g} s", flush=True)
 
 
-def measure(case: Case) -> Row:
+def measure(case: Case, setting: Setting) -> Row:
     """Return the median of as many runs as fit in two seconds, and the process's memory."""
-    work = _work(case)
+    work = _work(case, setting.dense)
+    threadpool_limits(setting.threads)
     began, rows = time.perf_counter(), []
     while not rows or time.perf_counter() - began < _REPEAT_FOR_SECONDS:
         rows.append(work())
     seconds = statistics.median(row["seconds"] for row in rows)
-    row = {**rows[0], "seconds": seconds, "peak": _peak_bytes()}
+    row = {**rows[0], "seconds": seconds, "peak": _peak_bytes(), **setting._asdict()}
     if case[:2] == ("capped", "native"):
         tracemalloc.start()
         work()
@@ -71,12 +87,17 @@ def measure(case: Case) -> Row:
     return row
 
 
-def _work(case: Case) -> Callable[[], Row]:
+def _in_a_fresh_process(case: Case, setting: Setting) -> Row:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(measure, (case, setting))
+
+
+def _work(case: Case, dense: bool) -> Callable[[], Row]:
     """Return the work. A peer is charged for its solve alone, and `native` for everything."""
     chain = Chain(case.masses, uneven=case.uneven)
     if case.backend == QICS:
-        _qics(Chain(2))
-        return lambda: _qics(chain)
+        _qics(Chain(2), dense)
+        return lambda: _qics(chain, dense)
     backend = backend_of(case.backend)
 
     def work() -> Row:
@@ -100,14 +121,14 @@ def _work(case: Case) -> Callable[[], Row]:
     return work
 
 
-def _qics(chain: Chain) -> Row:
+def _qics(chain: Chain, dense: bool) -> Row:
     """Run QICS with no modelling layer in between, which is its fastest."""
     import qics
     import scipy.sparse
 
     flat = flatten(chain.program("P"))
     cones = [qics.cones.PosSemidefinite(order) for order in flat.orders]
-    G = scipy.sparse.csr_matrix(flat.A)
+    G = flat.A.toarray() if dense else scipy.sparse.csr_matrix(flat.A)
     model = qics.Model(c=flat.c[:, None], G=G, h=flat.b[:, None], cones=cones)
     solver = qics.Solver(model, max_iter=CAPS["P"], verbose=0)
     began = time.perf_counter()

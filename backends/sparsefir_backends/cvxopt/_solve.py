@@ -38,7 +38,7 @@ def solve(
     ready = time.perf_counter()
     x = None
     try:
-        with blas_threads(max([len(flat.c), *flat.orders])), np.errstate(all="ignore"):
+        with blas_threads(max([len(flat.c), *flat.orders]), "scipy"), np.errstate(all="ignore"):
             found = monitor.run(conelp, cap)
     except (ArithmeticError, ValueError) as error:
         stop, used, detail = Stop.BREAKDOWN, 0, repr(error)

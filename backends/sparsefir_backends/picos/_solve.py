@@ -68,7 +68,7 @@ def solve(
         outcome = functools.partial(_outcomes.cvxopt, monitor)
     elif time_limit is not None:
         options["timelimit"] = time_limit
-    with _isolated(), blas_threads(max([len(flat.c), *flat.orders])):
+    with _isolated(), blas_threads(max([len(flat.c), *flat.orders]), "scipy"):
         problem, x = _model(flat)
 
         def search(cap: int) -> picos.Solution:
