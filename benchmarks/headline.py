@@ -75,7 +75,8 @@ def measure(case: Case, setting: Setting) -> Row:
     """Return the median of as many runs as fit in two seconds, and the process's memory."""
     work = _work(case, setting.dense)
     threadpool_limits(setting.threads)
-    began, rows = time.perf_counter(), []
+    rows: list[Row] = []
+    began = time.perf_counter()
     while not rows or time.perf_counter() - began < _REPEAT_FOR_SECONDS:
         rows.append(work())
     seconds = statistics.median(row["seconds"] for row in rows)

@@ -150,7 +150,9 @@ def _read_configuration(
 
 def _parse(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     version = document.get("version", _VERSION)
-    if type(version) is not int or version != _VERSION:
+    if type(version) is not int:
+        raise InputError(f"version must be a whole number, without quotes, not {version!r}.")
+    if version != _VERSION:
         raise InputError(
             f"This sparsefir reads configuration of version {_VERSION}, not {version!r}. "
             "Upgrade sparsefir, or correct the version."

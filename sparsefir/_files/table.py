@@ -15,6 +15,7 @@ from sparsefir._files.cells import Row, split_rows, value_of
 from sparsefir._systems.labels import labelled, stem
 
 _CORNERS = {"", "index", "id", "row", "unnamed: 0", "control", "actuator"}
+_NOT_NUMBERS = {"nan", "inf", "infinity", "null", "none"}
 _SPLIT_CORNER = re.compile(r"\w{2,} ?[/\\] ?\w+|u ?[/\\] ?y")  # as in control/measurement
 
 
@@ -58,6 +59,8 @@ def _find_entries(rows: list[Row]) -> tuple[int, int]:
         row = rows[index]
         if not (row.has_label and len(row.cells) == 2 and len(row.cells[0]) > 2) or row is widest:
             return False
+        if len(widest.cells) == 2 and not widest.has_label and not _is_word(row.cells[0]):
+            return False  # a row whose first entry is spoilt
         heads = index + 1 not in inside and index < found[-1]
         return not widest.has_label or heads or value_of(row.cells[1]) not in (0, 1)
 
@@ -65,6 +68,10 @@ def _find_entries(rows: list[Row]) -> tuple[int, int]:
     if len(found) > 1 and rows[found[-1]].cells[0].casefold() in ("total", "totals", "sum"):
         found.pop()
     return found[0], found[-1] + 1
+
+
+def _is_word(cell: str) -> bool:
+    return cell.rstrip(":").replace(" ", "").isalpha() and cell.casefold() not in _NOT_NUMBERS
 
 
 def _holds_entries(row: Row) -> bool:
@@ -133,6 +140,9 @@ def _numbers_the_columns(first: Row, rest: list[Row]) -> bool:
     if not rest:
         return False
     corner, *labels = first.cells
+    column = [row.cells[0] for row in rest]
+    if not corner and {*labels, *column} <= {"0", "1"} and labels[0] != column[0]:
+        return False  # these count from different origins, so they are entries after a blank one
     if _is_corner(corner) and (rest[0].has_label or _numbers_the_rows(rest, first.cells)):
         return _could_be_labels(labels)
     return _must_be_labels(labels if first.has_label else first.cells)
