@@ -19,7 +19,8 @@ from sparsefir._systems.h2 import root_variance
 from sparsefir._systems.plant import close_loop
 
 _AT_THE_BOUND = 1 + 1e-4
-_VANISHED = 1e-8
+_VANISHED, _NEGLIGIBLE = 1e-8, 1e-6
+_MUCH = 1.05
 _WORTH_GIVING_UP = 1 + 5e-4
 """What a usable controller may cost, as a factor on the norm."""
 
@@ -51,7 +52,8 @@ def minimize_by_descent(request: Request, bound: float) -> Minimum:
         descent.allow(0.3)
         descent.refine()
         notes = _make_usable(descent, ceiling)
-        return Minimum(lower_objective(request, _certified(descent)), notes)
+        design = _certified(descent)
+        return Minimum(lower_objective(request, design), notes + _rounding(descent, design))
     except KeyboardInterrupt:
         run.interrupt()
         return Minimum(_certified(descent))
@@ -144,6 +146,21 @@ def _certified(descent: Descent) -> Design:
         if design.P is not None:
             return design
     return descent.best
+
+
+def _rounding(descent: Descent, design: Design) -> tuple[str, ...]:
+    """Say so if rounding has cost much, in the norm or in its proof."""
+    if design.mu is None or design.norm <= max(
+        descent.goal, _NEGLIGIBLE * descent.landscape.norm_unit
+    ):
+        return ()
+    if design.norm > _MUCH * descent.best.norm:
+        cost = f"A loop with a norm of {descent.best.norm:.6g} was found, but is too sensitive to prove."
+    elif design.mu > (_MUCH * design.norm) ** 2:
+        cost = "The loop is so sensitive that rounding allows no tighter proof."
+    else:
+        return ()
+    return (f"{cost} Set max_gain or decay_rate for a tamer one.",)
 
 
 def _leans_on_the_circle(descent: Descent) -> bool:

@@ -7,6 +7,7 @@ level, and with a further disturbance on every state, leaves room on both sides.
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,6 +16,7 @@ from sparsefir._arrays import Array
 from sparsefir._synthesis.problem import Design, Problem
 from sparsefir._synthesis.result import H2Certificate, StepRecord
 from sparsefir._synthesis.run import CORE, Run
+from sparsefir._synthesis.scaling import centred
 from sparsefir._systems.balance import normalized
 from sparsefir._systems.h2 import gramians, root_variance
 from sparsefir._systems.norm import gain_estimate
@@ -22,11 +24,12 @@ from sparsefir._systems.plant import Plant, close_loop
 from sparsefir._systems.statespace import StateSpace
 from sparsefir.formulation._certificate import check_certificate, check_h2_certificate
 
-GAPS = (1e-4, 1e-3, 1e-2, 0.1, 0.5, 4.0, 100.0)
+GAPS = (1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0)
 """How far above the norm, relatively, a bound is tried when there is no target."""
 
 _DOUBLINGS = 50
 _ATTEMPTS = 7
+_FLOOR = 1e-10  # of the Gramians that give the balanced coordinates
 _COMFORTABLE_MARGIN = 1e-12
 
 
@@ -87,12 +90,13 @@ def _search(problem: Problem, design: Design, mu: float) -> tuple[Array | None, 
         gain = gain_estimate(noise) ** 2
         return variances * min(room / 2 / gain if gain else math.inf, 1.0)
 
+    solve = _riccati_solver(StateSpace(A, B, C, D, dt))
     best: tuple[Array | None, float] = None, -math.inf
     noise = safe_noise(_variances(A, B))
     solved = solves = 0
     while solves < _ATTEMPTS and np.isfinite(noise).all():
         solves += 1
-        X = _solve_riccati(A, B, C, D, noise)
+        X = solve(noise)
         if X is None:
             if solved > 1:
                 break
@@ -131,6 +135,27 @@ def _variances(A: Array, B: Array) -> Array:
     return np.abs(gramians(A, W)[0].diagonal())
 
 
+def _riccati_solver(loop: StateSpace) -> Callable[[Array], Array | None]:
+    """Return the solution as a function of each state's further noise.
+
+    It is found in balanced coordinates, since a loop of high gain loses many digits in its own.
+    """
+    try:
+        T, T_inverse, _ = centred(loop, _FLOOR)
+    except np.linalg.LinAlgError:
+        T = T_inverse = np.eye(len(loop.A))
+    A, B, C = T_inverse @ loop.A @ T, T_inverse @ loop.B, loop.C @ T
+
+    def solve(noise: Array) -> Array | None:
+        X = _solve_riccati(A, B, C, loop.D, T_inverse * noise @ T_inverse.T)
+        if X is None:
+            return None
+        X = T @ X @ T.T
+        return (X + X.T) / 2
+
+    return solve
+
+
 def _solve_riccati(A: Array, B: Array, C: Array, D: Array, noise: Array) -> Array | None:
     """Return the least solution of the bounded-real equation at level 1, or None if there is none.
 
@@ -141,7 +166,7 @@ def _solve_riccati(A: Array, B: Array, C: Array, D: Array, noise: Array) -> Arra
     if singular:
         return None
     feedback, inputs = np.hsplit(solved, 2)
-    A, G, H = A + B @ feedback, C.T @ (C + D @ feedback), B @ inputs + np.diag(noise)
+    A, G, H = A + B @ feedback, C.T @ (C + D @ feedback), B @ inputs + noise
     I = np.eye(len(A))
     for _ in range(_DOUBLINGS):
         _, _, solved, singular = lapack.dgesv(I - H @ G, np.hstack([A, H]))

@@ -1,5 +1,6 @@
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import pytest
 import sparsefir as sf
 from design_checks import assert_certified, closed_loop, random_plant, rescaled
 from sparsefir import examples
+from sparsefir._synthesis import minimum
 
 EXAMPLE = examples.get("example1-order0")
 LOWEST = {
@@ -191,3 +193,12 @@ def test_plants_that_defeated_other_tools(shared_data):
         else:
             assert result.status == "certified"
             assert result.norm < (1.01 * case["best_known"] or 1e-3)
+
+
+def test_a_loose_proof_is_said(monkeypatch):
+    plant = sf.Plant(1.1, 1, 1, [1, 0], 1, D12=[0, 1], dt=1)
+    assert "rounding" not in sf.minimize(plant).message
+    monkeypatch.setattr(minimum, "certify_tightly", partial(minimum.certify_tightly, gaps=(0.5,)))
+    result = sf.minimize(sf.Plant(0.5, 1, 1, [1, 0], 1, D12=[0, 1], dt=1), [[0]])
+    assert result.mu == pytest.approx((1.5 * 2) ** 2)
+    assert "rounding allows no tighter proof" in result.message
