@@ -155,7 +155,7 @@ def _rounding(descent: Descent, design: Design) -> tuple[str, ...]:
     ):
         return ()
     if design.norm > _MUCH * descent.best.norm:
-        cost = f"A loop with a norm of {descent.best.norm:.6g} was found, but is too sensitive to prove."
+        cost = f"A norm of {descent.best.norm:.6g} was reached, by a loop too sensitive to prove."
     elif design.mu > (_MUCH * design.norm) ** 2:
         cost = "The loop is so sensitive that rounding allows no tighter proof."
     else:

@@ -26,7 +26,8 @@ from sparsefir_backends._structure.schur import (
 )
 from sparsefir_backends.native._cones import Cone, Nonnegative, Semidefinite
 
-_LARGEST_DENSE_BLOCK = 1200
+_LARGEST_DENSE_FACTOR = 1200
+_LARGEST_BLOCK_IN_A_SPARSE_FACTOR = 300
 
 
 class NewtonOperator:
@@ -152,14 +153,14 @@ class NewtonOperator:
         """Factor the other unknowns' block: a small variable's in full, a large one's diagonal."""
         if not len(self._others):
             return np.copy
-        blocks = []
+        dense, blocks = len(self._others) <= _LARGEST_DENSE_FACTOR, []
         for X in others:
             start = self._spans[X].start
             if isinstance(X, Scalar):
                 blocks.append(
                     np.array([[self._scalars[start][start] if start in self._scalars else 0]])
                 )
-            elif X.size <= _LARGEST_DENSE_BLOCK:
+            elif dense or X.size <= _LARGEST_BLOCK_IN_A_SPARSE_FACTOR:
                 blocks.append(np.zeros((X.size, X.size)))
                 fill_block(blocks[-1], self._blocks[X, X], X, X)
             else:
@@ -167,7 +168,7 @@ class NewtonOperator:
         H = scipy.sparse.block_diag(blocks, format="csr", dtype=float)
         if self._linear is not None:
             H = H + self._linear.normal_matrix()[self._others][:, self._others]
-        if len(self._others) <= _LARGEST_DENSE_BLOCK:
+        if dense:
             return Cholesky(H.toarray()).solve
         ridge = np.where(H.diagonal() > 0, 1e-13 * H.diagonal(), 1.0)
         try:
