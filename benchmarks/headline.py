@@ -47,7 +47,7 @@ def settings(backend: str) -> list[Setting]:
 
 
 def cases(largest: int) -> Iterator[Case]:
-    """Yield the cases, and one attempt at `largest` masses if that is above 250."""
+    """Yield the cases, and syntheses at `largest` masses if that is above 250."""
     for uneven in (False, True):
         for masses in (4, 8, 32):
             yield Case("certificate", "native", masses, uneven)
@@ -56,7 +56,7 @@ def cases(largest: int) -> Iterator[Case]:
         yield Case("auto", "native", 250, uneven)
     yield from (Case("capped", "native", masses) for masses in GROWTH_SIZES)
     if largest > 250:
-        yield Case("auto", "native", largest)
+        yield from (Case(strategy, "native", largest) for strategy in ("auto", "lmi"))
 
 
 def run(path: Path, largest: int) -> None:

@@ -27,7 +27,6 @@ from benchmarks.quality.report import (
     Row,
     has_error,
     has_fault,
-    ratio,
     report,
     solved,
 )
@@ -142,7 +141,7 @@ def main() -> int:
             if args.rows:
                 with args.rows.open("a") as file:
                     print(json.dumps(rows[-1]), file=file)
-            outcome = f"{ratio(row):.4f}" if solved(row) else row["fault"] or row["message"]
+            outcome = f"norm {row['norm']:.6g}" if solved(row) else row["fault"] or row["message"]
             name = f"{row['index']:3} {row['plant']} {row['mode']}"
             print(f"{name}: {outcome} ({row['seconds']:.1f} s)", file=sys.stderr)
 
