@@ -15,7 +15,6 @@ from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json, print_table
 from sparsefir._cli.report import summary
 from sparsefir._errors import InputError, unknown_name
-from sparsefir._limits import MAX_STATES, check_count
 from sparsefir.examples import Example
 
 _DISCOVERY: dict[str, Any] = {"order": 1, "mu": 80.0}  # the paper's, for Example 3
@@ -100,7 +99,6 @@ def _choose(name: str) -> list[Example]:
     """Return the designs that a name stands for. Case and punctuation do not matter."""
     word = re.sub(r"[\s_-]", "", name.lower())
     if match := re.fullmatch(r"(uneven)?chain([0-9]{1,9})", word):
-        check_count("The number of states", 2 * int(match[2]), MAX_STATES)
         return [examples.chain(int(match[2]), uneven=bool(match[1]))]
     word = "example" + re.sub("^(example|ex)", "", word)
     chosen = [

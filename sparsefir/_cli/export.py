@@ -11,11 +11,11 @@ from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
 from sparsefir._errors import BackendError
 from sparsefir._io.paths import suffix_among
+from sparsefir._synthesis.paper import PAPER_CAPS
 from sparsefir._synthesis.request import Request, checked_request, checked_target
 from sparsefir.formulation import Formulation
 
 _PROGRAM_SUFFIXES = (".dat-s", ".cbf")
-_CAPS = (10, 5, 2)
 
 
 def add_parser(subparsers: Any) -> None:
@@ -80,7 +80,7 @@ def _program(formulation: Formulation, request: Request, step: str) -> lmi.Progr
     """Return a step of the first round, after solving those before it to their caps."""
     if step == "F0":
         return formulation.f0_step()
-    caps, K = request.caps or _CAPS, request.initial
+    caps, K = request.caps or PAPER_CAPS, request.initial
     if K is None:
         K = _solve(request, formulation.f0_step(), caps[0])[formulation.K]
     if step == "P":

@@ -98,7 +98,8 @@ def synthesize(
     with blas_threads(request.problem.augmented.nx):
         if reason := diagnose(request.problem):
             return infeasible(request, reason, mu, None)
-        bound = cheap_lower_bound(plant)
+        # The other strategies compare solvers, and a sharp bound would outweigh their steps.
+        bound = cheap_lower_bound(plant, riccati=strategy == "auto")
         if bound and mu <= bound * bound:
             return below_the_bound(request, mu, bound)
         if strategy == "auto":
@@ -113,7 +114,7 @@ def synthesize(
                 initial=request.initial,
                 objective=objective,
             )
-        if bound is not None and design.norm**2 >= mu and strategy == "auto":
+        if bound is not None and design.norm**2 >= mu:
             bound = _sharper_bound(request, bound)
             if mu <= bound * bound:
                 return below_the_bound(request, mu, bound)
@@ -168,10 +169,12 @@ def minimize(
 
 
 def _sharper_bound(request: Request, cheap: float) -> float:
-    """Return the bound that a solver helps with. It is worth its cost once a search has failed."""
+    """Return a bound that is worth its cost once a search has failed."""
     run = request.run
     if run.expired:
         return cheap
+    if request.strategy != "auto":
+        return cheap_lower_bound(request.problem.plant) or cheap
     backend = run.backend_for("bound")
     bound = lower_bound(request.problem.plant, backend=backend, time_limit=run.time_left)
     return max(bound, cheap) if math.isfinite(bound) else cheap

@@ -70,14 +70,17 @@ def lower_bound(
     return search.bound
 
 
-def cheap_lower_bound(plant: Plant) -> float | None:
-    """Like `lower_bound`, but finite, quick and with no solver. A large plant gives None."""
+def cheap_lower_bound(plant: Plant, *, riccati: bool = True) -> float | None:
+    """Like `lower_bound`, but finite, quick and with no solver. A large plant gives None.
+
+    Without `riccati` only two frequencies are tried, which costs less than any step.
+    """
     if _size(plant) > _CHEAP_SIZE:
         return None
     with _quietly(plant):
         search = _Search(plant, None)
         search.try_frequencies([0.0, math.pi])
-        if _size(plant) <= _CHEAP_RICCATI_SIZE:
+        if riccati and _size(plant) <= _CHEAP_RICCATI_SIZE:
             search.try_riccati()
     return search.bound
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 import numbers
 import warnings
@@ -187,6 +188,13 @@ def close_loop(plant: Plant, K: Array) -> StateSpace:
         plant.D11 + DK @ plant.D21,
         plant.dt,
     )
+
+
+def moduli(plant: Plant) -> Plant:
+    """Return the plant with the modulus of each entry, from which rounding is bounded."""
+    other = copy.copy(plant)
+    other._keep(dict(zip(BLOCKS, map(np.abs, plant.matrices), strict=True)))
+    return other
 
 
 def sample_time(dt: object) -> float:

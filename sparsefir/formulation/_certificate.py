@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array
-from sparsefir._systems.plant import Plant, close_loop
+from sparsefir._systems.plant import Plant, close_loop, moduli
+from sparsefir._threads import blas_threads
 from sparsefir.formulation._inequalities import F, G
 from sparsefir.lmi import BlockLMI, Constant
 
@@ -61,7 +62,7 @@ def check_h2_certificate(augmented: Plant, X: Array, K: Array, bound: float) -> 
         return covariance
     roundings = 2 * (augmented.nu + augmented.ny + augmented.nx + augmented.nz) + augmented.nw + 8
     with np.errstate(all="ignore"):
-        error = roundings * EPSILON * _variance(_moduli(augmented), np.abs(X), np.abs(K))
+        error = roundings * EPSILON * _variance(moduli(augmented), np.abs(X), np.abs(K))
         spare = 1 - (_variance(augmented, X, K) + error) / np.square(bound)
     if not (bound > 0 and np.isfinite(spare)):
         return Definiteness(False, -np.inf)
@@ -81,12 +82,9 @@ def _check(
 
     # The standard bound: a chain of sums of k products errs by k u times its value in moduli.
     roundings = plant.nx + plant.nu + plant.ny + 2
-    error = roundings * EPSILON / 2 * evaluate(_moduli(plant), np.abs(P), np.abs(K))
-    return definiteness(evaluate(plant, P, K), error)
-
-
-def _moduli(plant: Plant) -> Plant:
-    return Plant(*map(np.abs, plant.matrices), dt=plant.dt)
+    with blas_threads(plant.nx):
+        error = roundings * EPSILON / 2 * evaluate(moduli(plant), np.abs(P), np.abs(K))
+        return definiteness(evaluate(plant, P, K), error)
 
 
 def _variance(plant: Plant, X: Array, K: Array) -> float:

@@ -64,7 +64,9 @@ class Program:
         self.size = edges[-1]
         self.slices = {X: slice(edges[i], edges[i + 1]) for i, X in enumerate(self.variables)}
         self.lmis = tuple(lmi.expand() for lmi in lmis if sum(lmi.sizes))
-        self.c = self._stack([objective]).toarray()[0]
+        self.c = np.zeros(self.size)
+        for X, part in objective.coefficients.items():
+            self.c[self.slices[X]] = part.toarray()[0]
         self.offset = float(objective.constant[0])
         self.G = self._stack(nonnegative)
         self.h = np.concatenate([np.zeros(0), *(each.constant for each in nonnegative)])
@@ -103,6 +105,8 @@ class Program:
         )
 
     def _stack(self, vectors: Sequence[Linear]) -> scipy.sparse.csr_array:
+        if not vectors:
+            return scipy.sparse.csr_array((0, self.size))
         rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
         height = 0
         for vector in vectors:

@@ -63,7 +63,8 @@ def test_schur_complement_is_the_gram_matrix_of_the_scaled_coefficients(seed):
 @pytest.mark.parametrize("largest_dense", [0, 1000])
 @pytest.mark.parametrize("seed", range(2))
 def test_matrix_free_operator_equals_the_schur_complement(seed, largest_dense, monkeypatch):
-    monkeypatch.setattr(_matrix_free, "_LARGEST_DENSE_BLOCK", largest_dense)
+    for name in "_LARGEST_DENSE_FACTOR", "_LARGEST_BLOCK_IN_A_SPARSE_FACTOR":
+        monkeypatch.setattr(_matrix_free, name, largest_dense)
     random = np.random.default_rng(seed)
     for program in programs(seed):
         cones = []

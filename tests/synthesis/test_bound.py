@@ -191,3 +191,13 @@ def test_no_known_design_is_below_the_bound(shared_data):
             plant = sf.load_plant(shared_data / "compleib" / f"{case['plant']}.json")
             bounds[key] = cheap_lower_bound(plant.discretize(case["dt"]))
         assert bounds[key] <= case["best_known"], key
+
+
+@pytest.mark.parametrize("strategy", ["lmi", "paper"])
+def test_a_missed_target_gets_the_sharp_bound(strategy):
+    plant = examples.get("example1-order0").plant
+    loose = sf.synthesize(plant, gamma=50, strategy=strategy).lower_bound
+    sharp = sf.lower_bound(plant)
+    assert loose < 0.99 * sharp
+    result = sf.synthesize(plant, gamma=0.995 * sharp, strategy=strategy, max_rounds=2)
+    assert result.status == "infeasible"

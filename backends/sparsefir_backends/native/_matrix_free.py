@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -158,18 +159,21 @@ class NewtonOperator:
             start = self._spans[X].start
             if isinstance(X, Scalar):
                 blocks.append(
-                    np.array([[self._scalars[start][start] if start in self._scalars else 0]])
+                    np.array([[self._scalars[start][start] if start in self._scalars else 0.0]])
                 )
             elif dense or X.size <= _LARGEST_BLOCK_IN_A_SPARSE_FACTOR:
                 blocks.append(np.zeros((X.size, X.size)))
                 fill_block(blocks[-1], self._blocks[X, X], X, X)
             else:
                 blocks.append(scipy.sparse.diags_array(_patterned_diagonal(self._blocks[X, X], X)))
-        H = scipy.sparse.block_diag(blocks, format="csr", dtype=float)
+        if dense:
+            H = scipy.linalg.block_diag(*blocks)
+        else:
+            H = scipy.sparse.block_diag(blocks, format="csr")
         if self._linear is not None:
             H = H + self._linear.normal_matrix()[self._others][:, self._others]
         if dense:
-            return Cholesky(H.toarray()).solve
+            return Cholesky(H).solve
         ridge = np.where(H.diagonal() > 0, 1e-13 * H.diagonal(), 1.0)
         try:
             return scipy.sparse.linalg.splu((H + scipy.sparse.diags_array(ridge)).tocsc()).solve

@@ -85,7 +85,7 @@ class InteriorPoint:
         self.iterations += 1
         expected = (1 - dual) * self.dual_residual
         self._measure()
-        self._tighten(abs((self.dual_residual - expected) @ self.x))
+        self._tighten(abs(float((self.dual_residual - expected) @ self.x)))
 
     def _predict(self) -> tuple[list[Array], float]:
         """Return the corrector's targets, and how far the step straight to the optimum can go."""
