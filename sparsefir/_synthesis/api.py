@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 from sparsefir._configuration import BackendChoice
 from sparsefir._synthesis.alternation import run_lmi
 from sparsefir._synthesis.auto import run_auto
-from sparsefir._synthesis.bound import below_the_channels, cheap_lower_bound, lower_bound
+from sparsefir._synthesis.bound import channel_bound, cheap_lower_bound, lower_bound
 from sparsefir._synthesis.diagnosis import diagnose
 from sparsefir._synthesis.minimum import minimize_by_descent, minimize_by_targets
-from sparsefir._synthesis.outcome import below_the_bound, conclude, infeasible
+from sparsefir._synthesis.outcome import below_the_bound, below_the_channels, conclude, infeasible
 from sparsefir._synthesis.paper import run_paper
 from sparsefir._synthesis.request import Request, checked_request, checked_target
 from sparsefir._synthesis.result import Result, StepRecord
@@ -98,29 +98,7 @@ def synthesize(
     with blas_threads(request.problem.augmented.nx):
         if reason := diagnose(request.problem):
             return infeasible(request, reason, mu, None)
-        # The other strategies compare solvers, and a sharp bound would outweigh their steps.
-        bound = cheap_lower_bound(plant, riccati=strategy == "auto")
-        if bound and mu <= bound * bound:
-            return below_the_bound(request, mu, bound)
-        if strategy == "auto":
-            design = run_auto(request, mu)
-        else:
-            design = _STEPS[strategy](
-                request.problem,
-                mu,
-                request.run,
-                caps=request.caps,
-                max_rounds=request.max_rounds,
-                initial=request.initial,
-                objective=objective,
-            )
-        if bound is not None and design.norm**2 >= mu:
-            bound = _sharper_bound(request, bound)
-            if mu <= bound * bound:
-                return below_the_bound(request, mu, bound)
-        if design.norm**2 >= mu and (reason := below_the_channels(request.problem, mu)):
-            return infeasible(request, reason, mu, bound)
-        return conclude(request, design, mu, bound)
+        return _auto(request, mu) if strategy == "auto" else _by_steps(request, mu)
 
 
 def minimize(
@@ -161,20 +139,54 @@ def minimize(
         if reason := diagnose(request.problem):
             return infeasible(request, reason, None, None)
         bound = cheap_lower_bound(plant)
+        floor = max(bound or 0.0, channel_bound(request.problem))
         if strategy == "auto":
-            design, notes = minimize_by_descent(request, bound or 0.0)
+            design, notes = minimize_by_descent(request, floor)
         else:
-            design, notes = minimize_by_targets(request, bound or 0.0, _STEPS[strategy])
+            design, notes = minimize_by_targets(request, floor, _STEPS[strategy])
         return conclude(request, design, None, bound, notes)
 
 
-def _sharper_bound(request: Request, cheap: float) -> float:
-    """Return a bound that is worth its cost once a search has failed."""
-    run = request.run
-    if run.expired:
-        return cheap
-    if request.strategy != "auto":
-        return cheap_lower_bound(request.problem.plant) or cheap
-    backend = run.backend_for("bound")
-    bound = lower_bound(request.problem.plant, backend=backend, time_limit=run.time_left)
-    return max(bound, cheap) if math.isfinite(bound) else cheap
+def _auto(request: Request, mu: float) -> Result:
+    """Rule out the target cheaply, search, and after a miss let a solver sharpen the bound."""
+    plant, run = request.problem.plant, request.run
+    bound = cheap_lower_bound(plant)
+    if refusal := _out_of_reach(request, mu, bound):
+        return refusal
+    design = run_auto(request, mu)
+    if bound is not None and design.norm**2 >= mu and not run.expired:
+        sharper = lower_bound(plant, backend=run.backend_for("bound"), time_limit=run.time_left)
+        bound = max(bound, sharper) if math.isfinite(sharper) else bound
+        if mu <= bound * bound:
+            return below_the_bound(request, mu, bound)
+    return conclude(request, design, mu, bound)
+
+
+def _by_steps(request: Request, mu: float) -> Result:
+    """These strategies compare solvers, so bounds that outweigh their steps wait for a miss."""
+    problem = request.problem
+    bound = cheap_lower_bound(problem.plant, riccati=False)
+    if bound and mu <= bound * bound:
+        return below_the_bound(request, mu, bound)
+    design = _STEPS[request.strategy](
+        problem,
+        mu,
+        request.run,
+        caps=request.caps,
+        max_rounds=request.max_rounds,
+        initial=request.initial,
+        objective=request.objective,
+    )
+    if design.norm**2 >= mu:
+        bound = cheap_lower_bound(problem.plant)
+        if refusal := _out_of_reach(request, mu, bound):
+            return refusal
+    return conclude(request, design, mu, bound)
+
+
+def _out_of_reach(request: Request, mu: float, bound: float | None) -> Result | None:
+    """Return the refusal of a target below `bound`, or below the bound for the channels in use."""
+    if bound and mu <= bound * bound:
+        return below_the_bound(request, mu, bound)
+    floor = channel_bound(request.problem)
+    return below_the_channels(request, mu, floor, bound) if mu <= floor * floor else None

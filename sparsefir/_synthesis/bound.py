@@ -85,22 +85,14 @@ def cheap_lower_bound(plant: Plant, *, riccati: bool = True) -> float | None:
     return search.bound
 
 
-def below_the_channels(problem: Problem, mu: float) -> str | None:
-    """Return a proof, in words, that the sensors and actuators in use cannot reach mu, or None."""
+def channel_bound(problem: Problem) -> float:
+    """Return the cheap bound for the sensors and actuators in use, or 0 if that is all of them."""
     u, y = problem.pattern.any(axis=(0, 2)), problem.pattern.any(axis=(0, 1))
     if (u.all() and y.all()) or not u.any():
-        return None
+        return 0.0
     A, B1, B2, C1, C2, D11, D12, D21 = problem.plant.matrices
-    bound = cheap_lower_bound(
-        Plant(A, B1, B2[:, u], C1, C2[y], D11, D12[:, u], D21[y], dt=problem.plant.dt)
-    )
-    if not bound or mu > bound * bound:
-        return None
-    return (
-        f"The target {math.sqrt(mu):.6g} is below {bound:.6g}, the lower bound for any controller "
-        f"on the {y.sum()} of {y.size} sensors and {u.sum()} of {u.size} actuators that the "
-        "pattern uses. Raise the target, or add links to the others."
-    )
+    used = Plant(A, B1, B2[:, u], C1, C2[y], D11, D12[:, u], D21[y], dt=problem.plant.dt)
+    return cheap_lower_bound(used) or 0.0
 
 
 class _Search:

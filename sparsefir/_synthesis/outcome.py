@@ -28,6 +28,17 @@ def below_the_bound(request: Request, mu: float, bound: float) -> Result:
     return infeasible(request, reason, mu, bound)
 
 
+def below_the_channels(request: Request, mu: float, floor: float, bound: float | None) -> Result:
+    pattern = request.problem.pattern
+    u, y = pattern.any(axis=(0, 2)), pattern.any(axis=(0, 1))
+    reason = (
+        f"The target {math.sqrt(mu):.6g} is below {floor:.6g}, the lower bound for any controller "
+        f"on the {y.sum()} of {y.size} sensors and {u.sum()} of {u.size} actuators that the "
+        "pattern uses. Raise the target, or add links to the others."
+    )
+    return infeasible(request, reason, mu, bound)
+
+
 def conclude(
     request: Request,
     design: Design,

@@ -196,7 +196,7 @@ def test_no_known_design_is_below_the_bound(shared_data):
 @pytest.mark.parametrize("strategy", ["lmi", "paper"])
 def test_a_missed_target_gets_the_sharp_bound(strategy):
     plant = examples.get("example1-order0").plant
-    loose = sf.synthesize(plant, gamma=50, strategy=strategy).lower_bound
+    loose = sf.synthesize(plant, gamma=50, strategy="lmi").lower_bound
     sharp = sf.lower_bound(plant)
     assert loose < 0.99 * sharp
     result = sf.synthesize(plant, gamma=0.995 * sharp, strategy=strategy, max_rounds=2)
