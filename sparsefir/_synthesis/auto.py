@@ -16,6 +16,7 @@ _ROOM = 2e-3
 """How far below the target, relatively, descent aims, so that the certificate has a margin."""
 
 _LARGEST_FOR_LMI_FIRST = 40
+_EVALUATIONS_FOR_A_GUESS = 100  # of the loop, which cost about as much as a few F_0 steps
 LARGEST_FOR_ROUNDS = 120
 """Beyond so many states, a P-step costs more than hundreds of steps of descent."""
 
@@ -75,7 +76,7 @@ class _Auto:
         return self._steps(rounds, self.starts[0]) if rounds else self.descent.best
 
     def descend(self) -> Design:
-        self.descent.allow(0.3)
+        self.descent.allow(0.3, most=_EVALUATIONS_FOR_A_GUESS)
         start = self.starts.pop() if self.starts else self.descent.best.K
         self.descent.descend(self.descent.landscape.entries(start), ROUGH, cold=not start.any())
         return self._certified()

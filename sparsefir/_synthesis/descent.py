@@ -73,10 +73,12 @@ class Descent:
     def _spent(self) -> bool:
         return self.landscape.evaluations >= self._last_evaluation or self.run.expired
 
-    def allow(self, effort: float) -> None:
-        """Set the budget from here on. An effort of one suits a thorough search."""
+    def allow(self, effort: float, most: float = math.inf) -> None:
+        """Set the budget of evaluations from here on. An effort of one suits a thorough search."""
         evaluations = min(600 + 250 * self.size, 10_000, max(_OPERATIONS / self._operations, 200))
-        self._last_evaluation = self.landscape.evaluations + math.ceil(effort * evaluations)
+        self._last_evaluation = self.landscape.evaluations + math.ceil(
+            min(effort * evaluations, most)
+        )
 
     def offer(self, K: Array, norm: float | None = None) -> float:
         """Keep a gain if it is the best. Return its norm, which is infinite if not allowed."""
