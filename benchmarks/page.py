@@ -67,9 +67,9 @@ def _peers(rows: Mapping[Case, Row]) -> str:
                 f"{_time(native)} ({native['iterations']} iterations)",
                 _time(stock),
                 _time(qics),
-                f"**{min(stock['seconds'], qics['seconds']) / native['seconds']:.1f}**",
+                f"**{_factor(min(stock['seconds'], qics['seconds']) / native['seconds'])}**",
                 _time(ours),
-                f"{stock['seconds'] / ours['seconds']:.1f}",
+                _factor(stock["seconds"] / ours["seconds"]),
                 f"{distance:.0e}",
             ])  # fmt: skip
     head = ["Masses", "`native`, to a certificate", "Stock CVXOPT", "QICS", "Speed-up"]
@@ -188,6 +188,10 @@ def _chain(case: Case) -> str:
 
 def _time(row: Row) -> str:
     return _seconds(row["seconds"]) + ("" if row.get("certified", True) else ", **not certified**")
+
+
+def _factor(ratio: float) -> str:
+    return f"{ratio:.1f}" if ratio < 10 else f"{ratio:.0f}"
 
 
 def _seconds(seconds: float) -> str:
