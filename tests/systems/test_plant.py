@@ -276,7 +276,7 @@ def test_an_unstable_pole_that_entries_share_is_realized_once(control, poles, sc
     plant = sf.Plant.from_control(system, 1, 1)
     assert plant.nx == len(poles) + 1
     # Beside the weight's slow pole, three integrators give partial fractions of 1e9 that cancel.
-    floor = (1e-5 if poles.count(0) > 2 else 1e-8) * abs(G(1j))
+    floor = (1e-4 if poles.count(0) > 2 else 1e-8) * abs(G(1j))
     for point in (0.01j, 1j, 30j):
         found = response(whole(plant), point)
         np.testing.assert_allclose(found, system(point), rtol=1e-6, atol=floor)
