@@ -46,7 +46,7 @@ def minimize_by_descent(request: Request, bound: float) -> Minimum:
     try:
         starts = _static_start(request, descent) if request.initial is None else [request.initial]
         descent.allow(1.0)
-        descent.search(starts)
+        descent.search(starts, patience=8)
         if not descent.designs:
             _ask_the_solver(request, descent, bound)
         descent.allow(0.3)
