@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array, Mask, whole_number
-from sparsefir._errors import unknown_name
+from sparsefir._errors import one_of
 from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
@@ -52,9 +52,7 @@ def names() -> list[str]:
 
 def get(name: str) -> Example:
     """Return one of the paper's designs, by a name from `names`."""
-    if not isinstance(name, str) or name not in _DESIGNS:
-        raise unknown_name("example", name, _DESIGNS)
-    return _DESIGNS[name]()
+    return _DESIGNS[one_of("example", name, _DESIGNS)]()
 
 
 def chain(masses: int, uneven: bool = False) -> Example:

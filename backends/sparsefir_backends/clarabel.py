@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import positive_number
-from sparsefir._errors import InputError
+from sparsefir._errors import InputError, one_of
 from sparsefir.lmi import AffineLMI, FlatBackend, FlatProgram, Program, Solution, Stop
-from sparsefir_backends._options import one_of, solver_settings
+from sparsefir_backends._options import solver_settings
 from sparsefir_backends._packages import missing
 
 _STOPS = {

@@ -15,9 +15,9 @@ from typing import Any
 import scipy.sparse
 
 from sparsefir._arrays import positive_number, whole_number
-from sparsefir._errors import InputError
+from sparsefir._errors import InputError, one_of
 from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution, Stop
-from sparsefir_backends._options import one_of, solver_settings
+from sparsefir_backends._options import solver_settings
 from sparsefir_backends._packages import missing
 
 _STOPS = {1: Stop.OPTIMAL, -1: Stop.UNBOUNDED, -2: Stop.INFEASIBLE}

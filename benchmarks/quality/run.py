@@ -30,6 +30,7 @@ from benchmarks.quality.report import (
     report,
     solved,
 )
+from sparsefir._compare import machine
 
 FORMAT_VERSION = 1
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "quality.md"
@@ -78,12 +79,8 @@ def read_problems(folder: Path, listing: Path | None) -> list[Problem]:
 
 
 def describe_machine() -> str:
-    processor, listing = platform.machine(), Path("/proc/cpuinfo")
-    for line in listing.read_text().splitlines() if listing.exists() else ():
-        if line.startswith("model name"):
-            processor = line.partition(":")[2].strip()
     versions = f"Python {platform.python_version()} and NumPy {np.__version__}"
-    return f"{processor}, one thread a run, with {versions}"
+    return f"{machine.describe_machine()['processor']}, one thread a run, with {versions}"
 
 
 def read_rows(path: Path) -> list[Row]:

@@ -11,9 +11,9 @@ from sparsefir._cli import arguments
 from sparsefir._cli.console import Progress
 from sparsefir._cli.report import Save, deliver, describe
 from sparsefir._errors import InputError
+from sparsefir._files.pattern import PATTERN_SUFFIXES
 from sparsefir._io.paths import as_path
 
-_PATTERN_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".npz", ".mat")
 _LARGEST_SHOWN = 100  # rows or columns
 
 
@@ -34,7 +34,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out)
-    arguments.check_output(args, args.save_pattern, *_PATTERN_SUFFIXES)
+    arguments.check_output(args, args.save_pattern, *PATTERN_SUFFIXES)
     paths = [as_path(path).resolve() for path in (args.out, args.save_pattern) if path]
     if len(set(paths)) < len(paths):
         raise InputError("--out and --save-pattern name the same file. Give two names.")

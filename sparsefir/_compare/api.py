@@ -23,8 +23,7 @@ from sparsefir._compare.pools import Pool, dask_pool, local_pool
 from sparsefir._compare.rows import Mode, Outcome, Row
 from sparsefir._compare.spreadsheet import runs_csv, solves_csv
 from sparsefir._compare.study import Study, load_study
-from sparsefir._compare.table import one_of
-from sparsefir._errors import InputError
+from sparsefir._errors import InputError, one_of
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, as_path
 

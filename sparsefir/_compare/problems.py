@@ -9,13 +9,12 @@ from sparsefir import examples, patterns
 from sparsefir._arrays import Mask, real_array, whole_number
 from sparsefir._compare.packing import digest
 from sparsefir._compare.rows import Mode
-from sparsefir._compare.table import Table, one_of
-from sparsefir._errors import InputError, unknown_name
+from sparsefir._compare.table import Table
+from sparsefir._errors import InputError, one_of, unknown_name
 from sparsefir._files.pattern import load_pattern
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._io.paths import as_path
 from sparsefir._io.text import read_bytes
-from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._synthesis.request import checked_target
 from sparsefir._systems.pattern import tap_pattern
 from sparsefir._systems.plant import Plant
@@ -83,8 +82,7 @@ def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
     else:
         sizes, uneven = table.entries("chain"), table.flag("uneven")
         for masses in sizes:
-            check_count("The number of states", 2 * whole_number("chain", masses, 1), MAX_STATES)
-            chain = examples.chain(masses, uneven)
+            chain = examples.chain(whole_number("chain", masses, 1), uneven)
             family = "uneven chain" if uneven else "chain"
             yield _from_example(table, folder, chain, family, len(sizes) > 1)
 

@@ -12,8 +12,8 @@ from typing import Any
 from sparsefir._arrays import whole_number
 from sparsefir._compare.problems import Caps, StudyProblem, read_modes, read_problems
 from sparsefir._compare.rows import Mode
-from sparsefir._compare.table import Table, one_of, require_distinct, within
-from sparsefir._errors import BackendError, InputError, unknown_name
+from sparsefir._compare.table import Table, require_distinct, within
+from sparsefir._errors import BackendError, InputError, one_of, unknown_name
 from sparsefir._io.text import read_toml
 from sparsefir._limits import check_count
 from sparsefir._synthesis.request import STRATEGIES

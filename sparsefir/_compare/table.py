@@ -1,11 +1,11 @@
 """Checked access to a table of a study file."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
 from sparsefir._arrays import positive_number, whole_number
-from sparsefir._errors import InputError, unknown_name
+from sparsefir._errors import InputError, one_of
 
 T = TypeVar("T")
 
@@ -13,7 +13,7 @@ T = TypeVar("T")
 class Table:
     """A TOML table that holds no keys but the `known` ones."""
 
-    def __init__(self, value: object, known: Iterable[str]) -> None:
+    def __init__(self, value: object, known: Collection[str]) -> None:
         if not isinstance(value, dict):
             raise InputError(f"Expected a table of keys and values, not {value!r}.")
         for key in value:
@@ -56,13 +56,6 @@ class Table:
         values = tuple(map(parse, self.entries(key, default)))
         require_distinct(values, f"{key} holds", "Give each value once.")
         return values
-
-
-def one_of(kind: str, name: object, known: Iterable[str]) -> str:
-    """Return the name if it is known, or refuse it with the nearest one that is."""
-    if not isinstance(name, str) or name not in known:
-        raise unknown_name(kind, name, known)
-    return name
 
 
 def require_distinct(values: Iterable[object], subject: str, remedy: str) -> None:

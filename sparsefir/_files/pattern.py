@@ -26,6 +26,7 @@ from sparsefir._limits import MAX_TABLE_BYTES, check_expanded
 from sparsefir._systems.pattern import zeros_and_ones
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
+PATTERN_SUFFIXES = (*_SEPARATORS, *CONTAINERS)
 
 
 def load_pattern(path: PathLike) -> Mask:
@@ -108,7 +109,7 @@ def save_pattern(pattern: object, path: PathLike) -> None:
 
     One pattern for each tap needs one of the last three. The first three keep the labels.
     """
-    suffix = suffix_among(path, *_SEPARATORS, *CONTAINERS)
+    suffix = suffix_among(path, *PATTERN_SUFFIXES)
     values = stored_pattern(_checked(zeros_and_ones(pattern)))
     if values.ndim < 2:
         raise InputError("Give the pattern as a list of rows, one for each control.")

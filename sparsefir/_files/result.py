@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsefir._arrays import Array, real_array, whole_number
-from sparsefir._errors import InputError, unknown_name
+from sparsefir._errors import InputError, one_of
 from sparsefir._files.documents import check_version, format_json, parse_json, stamp
 from sparsefir._files.plant import plant_variables
 from sparsefir._io.atomic import write_atomically
@@ -86,9 +86,7 @@ def result_from(document: object) -> Result:
         )
     check_version(document.get("format_version"))
     fields = _Fields(document, "The result")
-    status = fields.text("status")
-    if status not in tuple(Status):
-        raise unknown_name("status", status, map(str, Status))
+    status = one_of("status", fields.text("status"), [str(each) for each in Status])
     plant = _plant(_Fields(fields["plant"], "The plant"))
     order = whole_number("order", fields["order"])
     history = fields["history"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsefir._arrays import Array, Mask, real_array
-from sparsefir._errors import InputError, unknown_name
+from sparsefir._errors import InputError, one_of
 from sparsefir._synthesis.problem import Problem
 from sparsefir._systems.fir import gain_to_taps, taps_to_gain
 from sparsefir._systems.pattern import tap_pattern
@@ -67,8 +67,7 @@ def allowed_pattern(problem: Problem, forbidden: object) -> Mask:
 
 def checked_groups(allowed: Mask, group: object, costs: object) -> Groups:
     """Return the groups of a pattern of shape (order + 1, nu, ny), or say what is wrong."""
-    if not isinstance(group, str) or group not in _AXES:
-        raise unknown_name("group", group, _AXES)
+    group = one_of("group", group, _AXES)
     axes = _AXES[group]
     shape = tuple(allowed.shape[axis] for axis in axes)
     labels = np.ravel_multi_index(tuple(np.indices(allowed.shape)[list(axes)]), shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsefir._arrays import Array, positive_number, real_array, whole_number
 from sparsefir._configuration import BackendChoice, select_backends
-from sparsefir._errors import InputError, unknown_name
+from sparsefir._errors import InputError, one_of
 from sparsefir._synthesis.problem import Problem
 from sparsefir._synthesis.result import Result, StepRecord
 from sparsefir._synthesis.run import Run
@@ -58,8 +58,7 @@ def checked_request(
 ) -> Request:
     """Return what `synthesize` was asked, or say what is wrong. The clock starts here."""
     _check_plant(plant)
-    if not isinstance(strategy, str) or strategy not in STRATEGIES:
-        raise unknown_name("strategy", strategy, STRATEGIES)
+    one_of("strategy", strategy, STRATEGIES)
     if not (progress is None or progress is False or callable(progress)):
         raise InputError(
             f"progress must be a function that takes each step's record, not {progress!r}. "

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array, positive_number, real_array
-from sparsefir._errors import InputError, unknown_name
+from sparsefir._errors import InputError, one_of
 from sparsefir._limits import MAX_STATES, check_count, check_shape
 from sparsefir._systems.blocks import BLOCKS, SIGNALS, Blocks, checked_blocks, partition
 from sparsefir._systems.foreign import realize
@@ -302,8 +302,7 @@ def _checked_names(names: object, blocks: Blocks) -> dict[str, tuple[str, ...]]:
     sizes = {"x": len(blocks["A"]), "w": nw, "u": nu, "z": nz, "y": ny}
     checked = {}
     for signal, given in names.items():
-        if signal not in SIGNALS:
-            raise unknown_name("signal in names", signal, SIGNALS)
+        one_of("signal in names", signal, SIGNALS)
         listed = isinstance(given, Iterable) and not isinstance(given, str)
         labels = tuple(given) if listed else (given,)
         if len(labels) != sizes[signal] or not all(isinstance(label, str) for label in labels):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._errors import unknown_name
+from sparsefir._errors import one_of
 from sparsefir.formulation._conditions import Conditions, Gain
 from sparsefir.lmi import BlockLMI, Expression, Patterned, Scalar, identity
 
@@ -63,8 +63,4 @@ OBJECTIVES = {
 
 def find_objective(name: object) -> Objective | None:
     """Return the objective of this name, or None for None."""
-    if name is None:
-        return None
-    if not isinstance(name, str) or name not in OBJECTIVES:
-        raise unknown_name("objective", name, OBJECTIVES)
-    return OBJECTIVES[name]
+    return None if name is None else OBJECTIVES[one_of("objective", name, OBJECTIVES)]

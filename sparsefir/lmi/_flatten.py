@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array
-from sparsefir._errors import InputError, unknown_name
+from sparsefir._errors import InputError, one_of
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._terms import AffineLMI, Term
 from sparsefir.lmi._variables import Scalar, Symmetric
@@ -44,8 +44,7 @@ def flatten(program: Program, layout: Layout = "full") -> FlatProgram:
     A matrix is listed column by column: all of it for ``"full"``, and for ``"lower"`` and
     ``"upper"`` that triangle, with the entries off the diagonal times the square root of 2.
     """
-    if layout not in get_args(Layout):
-        raise unknown_name("layout", layout, get_args(Layout))
+    one_of("layout", layout, get_args(Layout))
     parts, constants = [scipy.sparse.csr_array(program.G)], [program.h]
     with np.errstate(all="ignore"):
         for lmi in program.lmis:

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Iterator
 from importlib.metadata import EntryPoint, entry_points
 
-from sparsefir._errors import BackendError, InputError, SparseFIRError, unknown_name
+from sparsefir._errors import BackendError, InputError, SparseFIRError, one_of, unknown_name
 from sparsefir.lmi._backend import Backend
 
 _GROUP = "sparsefir.backends"
@@ -118,5 +118,4 @@ def _check_options(name: str, kind: type[Backend], skipped: int, options: dict) 
         return
     known = [each.name for each in parameters]
     for option in options:
-        if option not in known:
-            raise unknown_name(f"{name} option", option, known)
+        one_of(f"{name} option", option, known)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from sparsefir._arrays import positive_number
+from sparsefir._errors import one_of
 from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
-from sparsefir_backends._options import one_of
 from sparsefir_backends._packages import missing
 
 TOLERANCE = 1e-7

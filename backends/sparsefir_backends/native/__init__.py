@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from sparsefir._arrays import positive_number
-from sparsefir._errors import unknown_name
+from sparsefir._errors import one_of
 from sparsefir._threads import blas_threads
 from sparsefir.lmi import Backend, Program, Solution, Stop
 from sparsefir_backends._structure import Factored
@@ -36,9 +36,8 @@ class NativeBackend(Backend):
     name = "native"
 
     def __init__(self, *, tolerance: float = 1e-8, newton: str = "auto") -> None:
-        if newton not in _METHODS:
-            raise unknown_name("value of the option newton", newton, _METHODS)
-        self._tolerance, self._newton = positive_number("tolerance", tolerance), newton
+        self._newton = one_of("value of the option newton", newton, _METHODS)
+        self._tolerance = positive_number("tolerance", tolerance)
 
     def memory(self, program: Program) -> int:
         may_factor = self._newton == "auto" and program.size <= LARGEST_FACTORED

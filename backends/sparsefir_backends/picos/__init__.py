@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from sparsefir._arrays import positive_number
+from sparsefir._errors import one_of
 from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
 from sparsefir.lmi._flatten import count_nonzeros
 from sparsefir_backends import cvxopt
-from sparsefir_backends._options import one_of, solver_settings
+from sparsefir_backends._options import solver_settings
 from sparsefir_backends._packages import missing
 
 _PACKAGES = {  # for each of PICOS's SDP solvers, its package and our extra

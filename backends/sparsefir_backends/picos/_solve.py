@@ -17,10 +17,9 @@ import picos
 from picos.expressions import AffineExpression
 from picos.modeling.options import OPTION_OBJS
 
-from sparsefir._errors import BackendError, InputError
+from sparsefir._errors import BackendError, InputError, one_of
 from sparsefir._threads import blas_threads
 from sparsefir.lmi import FlatProgram, Solution, Stop
-from sparsefir_backends._options import one_of
 from sparsefir_backends.cvxopt._stock import Monitor, sparse_matrix, stock_kkt
 from sparsefir_backends.picos import _outcomes
 
