@@ -202,3 +202,16 @@ def test_a_loose_proof_is_said(monkeypatch):
     result = sf.minimize(sf.Plant(0.5, 1, 1, [1, 0], 1, D12=[0, 1], dt=1), [[0]])
     assert result.mu == pytest.approx((1.5 * 2) ** 2)
     assert "rounding allows no tighter proof" in result.message
+
+
+@pytest.mark.parametrize(("order", "lowest"), [(4, 1.79765), (8, 1.78988)])
+def test_longer_filters_reach_their_lowest_norms(order, lowest):
+    result = sf.minimize(EXAMPLE.plant, EXAMPLE.pattern, order=order)
+    assert_certified(result)
+    assert result.norm < 1.001 * lowest
+
+
+def test_the_chain_reaches_its_lowest_norm_with_positions_too():
+    result = sf.minimize(examples.get("example3").plant, np.hstack([np.eye(8), np.eye(8)]))
+    assert_certified(result)
+    assert result.norm < 1.001 * 4.10943
