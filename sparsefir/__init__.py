@@ -1,18 +1,18 @@
 """Certified sparse H-infinity controllers as FIR filters."""
 
 from sparsefir import patterns
-from sparsefir._compare.api import Comparison, compare
+from sparsefir._api import minimize, synthesize
+from sparsefir._bounds.bound import lower_bound
 from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._files.controller import load_controller, save_controller
 from sparsefir._files.pattern import load_pattern, save_pattern
 from sparsefir._files.plant import load_plant, save_plant
 from sparsefir._files.result import load_result, save_result
 from sparsefir._files.verification import Verification, verify
-from sparsefir._synthesis.api import minimize, synthesize
-from sparsefir._synthesis.bound import lower_bound
-from sparsefir._synthesis.curve import Tradeoff, TradeoffPoint, tradeoff
-from sparsefir._synthesis.discovery import Discovery, discover_pattern
-from sparsefir._synthesis.result import Result, Status, StepRecord
+from sparsefir._problem.result import Result, Status, StepRecord
+from sparsefir._selection.curve import Tradeoff, TradeoffPoint, tradeoff
+from sparsefir._selection.discovery import Discovery, discover_pattern
+from sparsefir._studies.api import Comparison, compare
 from sparsefir._systems.continuous import ContinuousFit, fit_continuous
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.h2 import h2_norm

@@ -15,8 +15,8 @@ import scipy.linalg
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
-from sparsefir._synthesis.curve import Tradeoff
-from sparsefir._synthesis.result import Result
+from sparsefir._problem.result import Result
+from sparsefir._selection.curve import Tradeoff
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.norm import peak_gain
 from sparsefir._systems.plant import Plant

@@ -30,7 +30,7 @@ from benchmarks.quality.report import (
     report,
     solved,
 )
-from sparsefir._compare import machine
+from sparsefir._studies import machine
 
 FORMAT_VERSION = 1
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "quality.md"

@@ -9,10 +9,10 @@ import scipy.linalg
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._arrays import Array
+from sparsefir._certificates.checks import Definiteness, check_certificate
 from sparsefir._systems.fir import augment
 from sparsefir._systems.plant import close_loop
 from sparsefir.formulation import Formulation
-from sparsefir.formulation._certificate import Definiteness, check_certificate
 from sparsefir.lmi import Backend, Program, Solution, get_backend
 
 CAPS = {"F0": 10, "P": 5, "K": 2}

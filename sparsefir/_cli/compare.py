@@ -6,9 +6,9 @@ from typing import Any
 
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, note, print_fields, print_json, print_table
-from sparsefir._compare.api import Comparison, compare
-from sparsefir._compare.markup import duration
-from sparsefir._compare.rows import Outcome, Row
+from sparsefir._studies.api import Comparison, compare
+from sparsefir._studies.markup import duration
+from sparsefir._studies.rows import Outcome, Row
 
 
 def add_parser(subparsers: Any) -> None:

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sparsefir._synthesis.result import StepRecord
+from sparsefir._problem.result import StepRecord
 
 _WIDTH = 100
 _SECONDS_BETWEEN_STEPS = 1.0

@@ -11,8 +11,8 @@ from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
 from sparsefir._errors import BackendError
 from sparsefir._io.paths import suffix_among
-from sparsefir._synthesis.paper import PAPER_CAPS
-from sparsefir._synthesis.request import Request, checked_request, checked_target
+from sparsefir._problem.request import Request, checked_request, checked_target
+from sparsefir._search.paper import PAPER_CAPS
 from sparsefir.formulation import Formulation
 
 _PROGRAM_SUFFIXES = (".dat-s", ".cbf")

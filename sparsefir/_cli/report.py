@@ -11,7 +11,7 @@ import numpy as np
 from sparsefir._cli.console import Exit, cell, note, print_fields, print_json
 from sparsefir._errors import SparseFIRError
 from sparsefir._files.result import save_result
-from sparsefir._synthesis.result import Result
+from sparsefir._problem.result import Result
 from sparsefir._systems.plant import Plant
 
 Save: TypeAlias = tuple[Callable[[str], object], str | None]

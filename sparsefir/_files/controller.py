@@ -8,7 +8,7 @@ from sparsefir._files.containers import CONTAINERS, is_ours, read_scope, write_v
 from sparsefir._files.documents import stamp
 from sparsefir._files.plant import stated_sample_time
 from sparsefir._io.paths import PathLike, naming, suffix_among
-from sparsefir._synthesis.result import Result
+from sparsefir._problem.result import Result
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.pattern import checked_order
 

@@ -15,7 +15,7 @@ from sparsefir._files.plant import plant_variables
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, naming
 from sparsefir._io.text import read_text
-from sparsefir._synthesis.result import H2Certificate, Result, Status, StepRecord
+from sparsefir._problem.result import H2Certificate, Result, Status, StepRecord
 from sparsefir._systems.blocks import BLOCKS
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.pattern import tap_pattern

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._certificates.checks import check_certificate, check_h2_certificate
 from sparsefir._files.result import load_result
 from sparsefir._io.paths import PathLike
-from sparsefir._synthesis.result import Result, Status
+from sparsefir._problem.result import Result, Status
 from sparsefir._systems.fir import augment, taps_to_gain
 from sparsefir._systems.h2 import root_variance
 from sparsefir._systems.norm import peak_gain
 from sparsefir._systems.plant import Plant, close_loop
 from sparsefir._systems.statespace import spectral_radius
 from sparsefir._threads import blas_threads
-from sparsefir.formulation._certificate import check_certificate, check_h2_certificate
 
 _AGREEMENT = 1e-5  # between a stated norm and ours, which another machine rounds differently
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array, Mask
+from sparsefir._certificates.inequalities import G, H
 from sparsefir._systems.plant import Plant
-from sparsefir.formulation._inequalities import G, H
 from sparsefir.lmi import (
     BlockLMI,
     Constant,

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array, Mask
+from sparsefir._certificates.inequalities import F_0
 from sparsefir._systems.plant import Plant
-from sparsefir.formulation._inequalities import F_0
 from sparsefir.lmi import Constant, Linear, Patterned, Program, Symmetric
 
 

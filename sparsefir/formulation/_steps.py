@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsefir._arrays import positive_number, whole_number
+from sparsefir._certificates.inequalities import F_0, F
 from sparsefir._errors import InputError
 from sparsefir._systems.fir import augment, taps_to_gain
 from sparsefir._systems.pattern import tap_pattern
@@ -15,7 +16,6 @@ from sparsefir.formulation._conditions import (
     poles_within,
     with_margin,
 )
-from sparsefir.formulation._inequalities import F_0, F
 from sparsefir.formulation._objectives import Objective, find_objective
 from sparsefir.lmi import Constant, Program, Scalar, Symmetric
 from sparsefir.lmi._expression import Point

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from sparsefir._compare.rows import Row, typed
+from sparsefir._studies.rows import Row, typed
 from sparsefir.lmi import _registry
 
 PLUGIN = Path(__file__).parent / "plugin"

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import sparsefir as sf
-from sparsefir._compare.journal import open_journal
-from sparsefir._compare.rows import row_to_line
-from sparsefir._compare.spreadsheet import runs_csv
+from sparsefir._studies.journal import open_journal
+from sparsefir._studies.rows import row_to_line
+from sparsefir._studies.spreadsheet import runs_csv
 
 VERSION_1 = Path(__file__).parent / "version1"
 

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from sparsefir import examples
-from sparsefir._compare.check import check_step
-from sparsefir._compare.jobs import cases, pack_problem, record_job, replay_job, synthesis_job
-from sparsefir._compare.measure import measure
-from sparsefir._compare.recording import (
+from sparsefir._certificates.checks import check_certificate
+from sparsefir._studies.check import check_step
+from sparsefir._studies.jobs import cases, pack_problem, record_job, replay_job, synthesis_job
+from sparsefir._studies.measure import measure
+from sparsefir._studies.recording import (
     RecordedStep,
     Recorder,
     describe,
@@ -13,10 +14,9 @@ from sparsefir._compare.recording import (
     program_digest,
     unpack_steps,
 )
-from sparsefir._compare.study import load_study
+from sparsefir._studies.study import load_study
 from sparsefir._systems.fir import augment
 from sparsefir.formulation import Formulation
-from sparsefir.formulation._certificate import check_certificate
 from sparsefir.lmi import get_backend
 
 EXAMPLE = examples.get("example1-order0")

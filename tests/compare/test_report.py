@@ -4,11 +4,11 @@ from html.parser import HTMLParser
 
 import pytest
 
-from sparsefir._compare.report import render_report
-from sparsefir._compare.rows import Outcome
-from sparsefir._compare.standings import Naming, Solver, replay_standings, synthesis_standings
-from sparsefir._compare.statistics import Trial, performance_ratios, shifted_geometric_mean
-from sparsefir._compare.study import load_study
+from sparsefir._studies.report import render_report
+from sparsefir._studies.rows import Outcome
+from sparsefir._studies.standings import Naming, Solver, replay_standings, synthesis_standings
+from sparsefir._studies.statistics import Trial, performance_ratios, shifted_geometric_mean
+from sparsefir._studies.study import load_study
 
 
 class Page(HTMLParser):

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import sparsefir as sf
-from sparsefir._compare import pools
+from sparsefir._studies import pools
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="processes are watched in /proc")
 

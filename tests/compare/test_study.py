@@ -8,8 +8,8 @@ import pytest
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._cli import main
-from sparsefir._compare.jobs import cases, synthesis_job
-from sparsefir._compare.study import load_study
+from sparsefir._studies.jobs import cases, synthesis_job
+from sparsefir._studies.study import load_study
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ import pytest
 import scipy.linalg
 
 import sparsefir as sf
-from sparsefir._systems.plant import close_loop
-from sparsefir.formulation._certificate import (
+from sparsefir._certificates.checks import (
     check_certificate,
     check_h2_certificate,
     definiteness,
 )
+from sparsefir._systems.plant import close_loop
 
 exact = np.vectorize(Fraction, otypes=[object])
 OFFSETS = [0.0, *(sign * 10.0**-k for k in (16, 15, 14, 13, 12, 10, 6) for sign in (1, -1))]

@@ -6,8 +6,8 @@ import scipy.linalg
 
 import sparsefir as sf
 from sparsefir import examples
+from sparsefir._certificates.checks import check_certificate
 from sparsefir.formulation import Formulation
-from sparsefir.formulation._certificate import check_certificate
 from sparsefir.lmi import BlockLMI, Program, Symmetric, get_backend
 
 

@@ -6,9 +6,9 @@ import pytest
 
 import sparsefir as sf
 from sparsefir import examples
-from sparsefir._synthesis import bound
-from sparsefir._synthesis.bound import cheap_lower_bound
-from sparsefir.formulation._full_order import FullOrder
+from sparsefir._bounds import bound
+from sparsefir._bounds.bound import cheap_lower_bound
+from sparsefir._bounds.full_order import FullOrder
 from sparsefir.lmi import Backend, Solution, Stop, backend_status, get_backend
 
 

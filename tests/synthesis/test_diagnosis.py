@@ -5,8 +5,8 @@ import pytest
 import scipy.linalg
 
 import sparsefir as sf
-from sparsefir._synthesis.diagnosis import diagnose
-from sparsefir._synthesis.problem import Problem
+from sparsefir._bounds.diagnosis import diagnose
+from sparsefir._problem.problem import Problem
 from sparsefir._systems.pattern import tap_pattern
 
 

@@ -5,10 +5,10 @@ import pytest
 
 from design_checks import random_plant
 from sparsefir import examples
-from sparsefir._synthesis.acceptance import loop_norm
-from sparsefir._synthesis.bfgs import iterates
-from sparsefir._synthesis.landscape import Landscape
-from sparsefir._synthesis.problem import Problem
+from sparsefir._problem.problem import Problem
+from sparsefir._search.acceptance import loop_norm
+from sparsefir._search.bfgs import iterates
+from sparsefir._search.landscape import Landscape
 
 
 def landscape_and_point(seed, **conditions):

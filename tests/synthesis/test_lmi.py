@@ -8,14 +8,14 @@ import pytest
 
 import sparsefir as sf
 from sparsefir import examples
-from sparsefir._synthesis.alternation import run_lmi
-from sparsefir._synthesis.first_guess import recovered_gains
-from sparsefir._synthesis.paper import run_paper
-from sparsefir._synthesis.problem import Problem
-from sparsefir._synthesis.rounds import Round, Scaled
-from sparsefir._synthesis.run import Run
+from sparsefir._certificates.checks import check_certificate
+from sparsefir._problem.problem import Problem
+from sparsefir._problem.run import Run
+from sparsefir._search.alternation import run_lmi
+from sparsefir._search.first_guess import recovered_gains
+from sparsefir._search.paper import run_paper
+from sparsefir._search.rounds import Round, Scaled
 from sparsefir._systems.pattern import tap_pattern
-from sparsefir.formulation._certificate import check_certificate
 from sparsefir.lmi import Backend, Solution, Stop, get_backend
 
 DESIGNS = [

@@ -8,7 +8,7 @@ import pytest
 import sparsefir as sf
 from design_checks import assert_certified, closed_loop, random_plant, rescaled
 from sparsefir import examples
-from sparsefir._synthesis import minimum
+from sparsefir._search import minimum
 
 EXAMPLE = examples.get("example1-order0")
 LOWEST = {

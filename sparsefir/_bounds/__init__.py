@@ -1,0 +1,1 @@
+"""Proofs that no controller can meet a goal."""

@@ -1,0 +1,296 @@
+"""The trade-off between the number of links and the best certified norm."""
+
+import dataclasses
+import math
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._api import minimize, synthesize
+from sparsefir._arrays import Array, Mask, positive_number, whole_number
+from sparsefir._bounds.bound import cheap_lower_bound
+from sparsefir._bounds.diagnosis import diagnose
+from sparsefir._certificates.riccati import certify_tightly
+from sparsefir._configuration import BackendChoice, select_backends
+from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.request import Request, checked_request
+from sparsefir._problem.result import Result, StepRecord
+from sparsefir._search.acceptance import clip_gain, loop_norm
+from sparsefir._search.landscape import Landscape
+from sparsefir._search.outcome import conclude
+from sparsefir._selection.groups import allowed_pattern, checked_groups
+from sparsefir._selection.pruning import Pruner, Sparse
+from sparsefir._systems.fir import gain_to_taps, taps_to_gain
+from sparsefir._systems.plant import Plant
+from sparsefir._threads import blas_threads
+
+_SHARE_DROPPED = 0.15  # at each step, while the norm is still climbing slowly
+_SHARE_DROPPED_FOR_FREE = 0.35  # while it has not begun to climb
+_FEW = 12  # groups, which are dropped one at a time
+_SAME = 1.002
+_LARGEST_SEARCH = 200  # entries times states
+_JUMP = 1.02  # a rise in the norm that is worth a few random starts
+_LOOSE = 1e6
+_RIDGE = 1e-6
+_SHARE_FOR_THE_START = 0.25  # of a time limit
+
+
+@dataclass(frozen=True, eq=False)
+class TradeoffPoint:
+    """A certified `result`, and the sum of the costs of the groups in its pattern."""
+
+    result: Result
+    cost: float
+
+    @property
+    def pattern(self) -> Mask:
+        """The links in use, of shape (nu, ny)."""
+        return self.result.pattern.max(axis=0)
+
+    @property
+    def links(self) -> int:
+        return int(self.pattern.sum())
+
+    @property
+    def norm(self) -> float:
+        return self.result.norm
+
+    def __repr__(self) -> str:
+        return f"<TradeoffPoint: {self.links} links, cost {self.cost:g}, norm {self.norm:.6g}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Tradeoff:
+    """Certified designs from the sparsest to the densest, whose norms never rise along the way.
+
+    `points` is empty if not even the densest was found. `message` says why the curve ends where it
+    does, and no controller's norm is below `lower_bound`.
+    """
+
+    points: tuple[TradeoffPoint, ...] = field(repr=False)
+    message: str
+    lower_bound: float | None = None
+
+    def sparsest(self, gamma: float) -> TradeoffPoint | None:
+        """Return the cheapest point whose norm is certified to be below gamma, if there is one."""
+        mu = positive_number("gamma", gamma) ** 2
+        return next((each for each in self.points if (each.result.mu or math.inf) <= mu), None)
+
+    def table(self) -> str:
+        """Return the curve as text, a point a line."""
+        if not self.points:
+            return self.message
+        lines = [f"{'links':>6} {'cost':>9} {'norm':>12} {'above best':>11}"]
+        best = self.points[-1].norm
+        for each in self.points:
+            excess = f"{each.norm / best - 1:.1%}" if each.norm < 100 * best else "-"
+            lines.append(f"{each.links:6} {each.cost:9.6g} {each.norm:12.6g} {excess:>11}")
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return self.table()
+
+
+def tradeoff(
+    plant: Plant,
+    pattern: object = None,
+    *,
+    order: int | None = None,
+    group: str = "link",
+    costs: object = None,
+    forbidden: object = None,
+    min_links: int = 0,
+    max_norm: float | None = None,
+    initial: object = None,
+    backend: BackendChoice = None,
+    time_limit: float | None = None,
+    seed: int | None = 0,
+    progress: Callable[[StepRecord], object] | None = None,
+    config: str | os.PathLike[str] | None = None,
+    max_gain: float | None = None,
+    decay_rate: float | None = None,
+    h2: float | None = None,
+) -> Tradeoff:
+    """Return the lowest certified norm found for each of a series of ever sparser patterns.
+
+    It minimizes the norm on `pattern`, which is dense by default, and then drops the groups that
+    matter least, a few at a time, descending from the last design. It ends at `min_links` links,
+    above the norm `max_norm`, or where no sparser pattern is found to stabilize the loop. A time
+    limit or Ctrl-C keeps the points so far.
+
+    `group`, `costs` and `forbidden` are as in `discover_pattern`, and the rest as in `minimize`.
+
+    >>> plant = Plant([[2]], [[1]], [[1, 1]], [[1]], [[1]], dt=1)
+    >>> [(point.links, round(point.norm, 2)) for point in tradeoff(plant).points]
+    [(1, 1.0), (2, 1.0)]
+    """
+    options: dict[str, Any] = {
+        "backend": select_backends(backend, config),
+        "initial": initial,
+        "seed": seed,
+        "max_gain": max_gain,
+        "decay_rate": decay_rate,
+        "h2": h2,
+    }
+    request = checked_request(
+        plant, pattern, order=order, time_limit=time_limit, progress=progress, **options
+    )
+    allowed, run = allowed_pattern(request.problem, forbidden), request.run
+    pruner = Pruner(request.problem, checked_groups(allowed, group, costs), run)
+    fewest = whole_number("min_links", min_links)
+    highest = math.inf if max_norm is None else positive_number("max_norm", max_norm)
+
+    densest = _densest(request, allowed, options)
+    if densest.controller is None:
+        return Tradeoff((), f"There is no curve. {densest.message}", densest.lower_bound)
+    curve = _Curve(request, pruner, densest)
+    with blas_threads(request.problem.augmented.nx):
+        try:
+            curve.settle()
+            ending = curve.thin(fewest, highest)
+            curve.improve()
+        except KeyboardInterrupt:
+            run.interrupt()
+            ending = "it was interrupted"
+    points = curve.points()
+    message = f"The curve runs from {points[-1].links} to {points[0].links} links, where {ending}."
+    return Tradeoff(points, message, densest.lower_bound)
+
+
+def _densest(request: Request, allowed: Mask, options: dict[str, Any]) -> Result:
+    """Return the design to start from. With many entries, one descent stands in for a search."""
+    problem, run = request.problem, request.run
+    options = options | {"progress": run.record, "time_limit": run.time_left}
+    if allowed.sum() * problem.augmented.nx <= _LARGEST_SEARCH:
+        options["time_limit"] = run.time_left and _SHARE_FOR_THE_START * run.time_left
+        return minimize(problem.plant, allowed, **options)
+    if request.initial is None:
+        options["initial"] = _regulator(dataclasses.replace(problem, pattern=allowed))
+    loose = _LOOSE * max(Landscape(problem).norm_unit, cheap_lower_bound(problem.plant) or 0.0)
+    return synthesize(problem.plant, allowed, gamma=loose, **options)
+
+
+def _regulator(problem: Problem) -> Array | None:
+    """Return the taps that come nearest to the LQR's gain, if they stabilize the loop."""
+    A, B1, B2, C1, C2, _, D12, D21 = problem.augmented.matrices
+    Q, R, S = C1.T @ C1, D12.T @ D12, C1.T @ D12
+    Q, R = (M + np.diag(_RIDGE * np.where(M.diagonal() > 0, M.diagonal(), 1.0)) for M in (Q, R))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            X = scipy.linalg.solve_discrete_are(A, B2, Q, R, s=S)
+            F = -np.linalg.solve(R + B2.T @ X @ B2, B2.T @ X @ A + S.T)
+            W = scipy.linalg.solve_discrete_lyapunov(A + B2 @ F, B1 @ B1.T)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    W += _RIDGE * np.diag(W.diagonal())
+    K = np.zeros(problem.mask.shape)
+    for row, free in enumerate(problem.mask):  # regress each control on its measurements
+        C, noise = C2[free], D21[free] @ D21[free].T
+        K[row, free] = np.linalg.lstsq(C @ W @ C.T + noise, C @ W @ F[row], rcond=None)[0]
+    K = clip_gain(problem, K)
+    return gain_to_taps(K, problem.order) if loop_norm(problem, K) < math.inf else None
+
+
+class _Curve:
+    """Certified designs, the densest first."""
+
+    def __init__(self, request: Request, pruner: Pruner, densest: Result) -> None:
+        assert densest.controller is not None
+        self.request, self.pruner, self.run = request, pruner, request.run
+        self.bound = densest.lower_bound
+        K = taps_to_gain(densest.controller.taps)
+        design = Design(K, densest.norm, densest.P, densest.mu, densest.h2)
+        self.designs = [Sparse(pruner.groups.all, design)]
+        self._runners_up: list[Sparse] = []
+
+    def settle(self) -> None:
+        """Descend on the densest pattern until that stalls, and tighten its certificate."""
+        sparse = self.pruner.mend(self.designs[0], _SAME**0.5 * (self.bound or 0.0), effort=3.0)
+        self.designs[0] = self._certified(sparse) or self.designs[0]
+
+    def thin(self, fewest: int, highest: float) -> str:
+        """Add ever sparser designs, and return why that ended."""
+        limit = math.inf
+        while not self.run.expired:
+            last, best = self.designs[-1], min(each.design.norm for each in self.designs)
+            left, links = self.pruner.droppable(last.chosen).sum(), self._links(last)
+            if not left:
+                return "nothing is left to drop"
+            if links <= fewest:
+                return "min_links was reached"
+            share = _SHARE_DROPPED_FOR_FREE if last.design.norm < _SAME * best else _SHARE_DROPPED
+            share = min(share, 1 - fewest / links) if left > _FEW else 0.0
+            count = max(1, int(min(share * left + 1e-9, limit)))
+            found = self._sparser(last, count, _SAME**0.5 * best)
+            if found is not None and found.design.norm <= highest and self._links(found) >= fewest:
+                self.designs.append(found)
+            elif count > 1:
+                limit = count // 2
+            elif found is not None:
+                passed = "max_norm" if found.design.norm > highest else "min_links"
+                return f"the next point passes {passed}"
+            elif not self.run.expired:
+                return "no sparser controller was found"
+        return "the time limit was reached"
+
+    def improve(self) -> None:
+        """Restart each design that a sparser one beats from that one's gain."""
+        for i in reversed(range(len(self.designs) - 1)):
+            denser, sparser = self.designs[i : i + 2]
+            if self.run.expired or (sparser.chosen > denser.chosen).any():
+                continue
+            if sparser.design.norm < denser.design.norm:
+                start = Sparse(denser.chosen, sparser.design)
+                self.designs[i] = self._certified(self.pruner.mend(start)) or start
+
+    def points(self) -> tuple[TradeoffPoint, ...]:
+        """Return the designs, the sparsest first, less those that a sparser one beats."""
+        points, lowest = [], math.inf
+        for chosen, design in reversed(self.designs):
+            if design.norm > lowest:
+                continue
+            lowest = design.norm
+            request = dataclasses.replace(self.request, problem=self.pruner.problem(chosen))
+            result = conclude(request, design, None, self.bound)
+            points.append(TradeoffPoint(result, self.pruner.groups.cost(chosen)))
+        return tuple(points)
+
+    def _sparser(self, last: Sparse, count: int, good_enough: float) -> Sparse | None:
+        """Return the best certified design with `count` groups fewer.
+
+        A small plant's last links are chosen with more care: from the last runner-up too, and
+        with random starts where the norm jumps.
+        """
+        careful, cost = self.pruner.small and count == 1, self.pruner.groups.cost
+        trials: list[Sparse] = []
+        for parent in [last, *self._runners_up] if careful else [last]:
+            for trial in self.pruner.smaller(parent, count, good_enough):
+                if cost(trial.chosen) < cost(last.chosen):
+                    trials.append(trial)
+                if trial.design.norm <= good_enough and not careful:
+                    break
+        trials.sort(key=lambda each: each.design.norm)
+        for trial in trials:
+            if self.pruner.small and trial.design.norm > _JUMP * last.design.norm:
+                if diagnose(self.pruner.problem(trial.chosen)):
+                    continue
+                trial = self.pruner.mend(trial, restarts=True)
+            if certified := self._certified(trial):
+                others = (each for each in trials if (each.chosen != trial.chosen).any())
+                self._runners_up = [each for each in others if each.design.norm < math.inf][:1]
+                return certified
+        return None
+
+    def _certified(self, sparse: Sparse) -> Sparse | None:
+        if not math.isfinite(sparse.design.norm):
+            return None
+        design = certify_tightly(self.pruner.problem(sparse.chosen), sparse.design, self.run)
+        return None if design.P is None else Sparse(sparse.chosen, design)
+
+    def _links(self, sparse: Sparse) -> int:
+        return int(np.sum(self.pruner.groups.pattern(sparse.chosen).any(axis=0)))

@@ -1,0 +1,83 @@
+"""The sets of tap entries that are kept or dropped together, and what each costs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsefir._arrays import Array, Mask, real_array
+from sparsefir._errors import InputError, one_of
+from sparsefir._problem.problem import Problem
+from sparsefir._systems.fir import gain_to_taps, taps_to_gain
+from sparsefir._systems.pattern import tap_pattern
+
+# Which of the axes (tap, actuator, sensor) tell one group from another.
+_AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """`labels` has the gain's shape and numbers each entry's group. `costs` is indexed by label.
+
+    A choice of groups is a vector of booleans, indexed likewise.
+    """
+
+    allowed: Mask
+    labels: Array
+    costs: Array
+    order: int
+    kind: str
+
+    def mask(self, chosen: Mask) -> Mask:
+        """Return the entries of the gain that a choice leaves free."""
+        return chosen[self.labels] & self.allowed
+
+    def pattern(self, chosen: Mask) -> Mask:
+        """Return `mask` with shape (order + 1, nu, ny)."""
+        return gain_to_taps(self.mask(chosen), self.order)
+
+    def largest(self, K: Array) -> Array:
+        """Return the largest modulus among each group's allowed entries."""
+        sizes = np.zeros(len(self.costs))
+        np.maximum.at(sizes, self.labels[self.allowed], np.abs(K[self.allowed]))
+        return sizes
+
+    @property
+    def all(self) -> Mask:
+        """The groups that have an allowed entry."""
+        return self.largest(np.ones(self.allowed.shape)) > 0
+
+    def counted(self, chosen: Mask) -> str:
+        """Return the size of a choice in words, such as "3 links"."""
+        plural = "entries" if self.kind == "entry" else f"{self.kind}s"
+        return f"{chosen.sum()} {self.kind if chosen.sum() == 1 else plural}"
+
+    def cost(self, chosen: Mask) -> float:
+        return float(self.costs[chosen].sum())
+
+
+def allowed_pattern(problem: Problem, forbidden: object) -> Mask:
+    """Return the problem's pattern less the forbidden links."""
+    if forbidden is None:
+        return problem.pattern
+    try:
+        return problem.pattern & ~tap_pattern(problem.plant, forbidden, problem.order)
+    except InputError as error:
+        raise InputError(f"forbidden is given like a pattern. {error}") from error
+
+
+def checked_groups(allowed: Mask, group: object, costs: object) -> Groups:
+    """Return the groups of a pattern of shape (order + 1, nu, ny), or say what is wrong."""
+    group = one_of("group", group, _AXES)
+    axes = _AXES[group]
+    shape = tuple(allowed.shape[axis] for axis in axes)
+    labels = np.ravel_multi_index(tuple(np.indices(allowed.shape)[list(axes)]), shape)
+    values = np.ones(shape) if costs is None else real_array("costs", costs)
+    if values.shape != shape and not (group == "entry" and values.shape == shape[1:]):
+        raise InputError(
+            f"costs has shape {values.shape}. With group={group!r}, give one cost for each "
+            f"{group}, in shape {shape}."
+        )
+    if np.any(values < 0):
+        raise InputError("A cost is negative. Give 0 for what is free, and more for the rest.")
+    values = np.broadcast_to(values, shape).ravel()
+    return Groups(taps_to_gain(allowed), taps_to_gain(labels), values, len(allowed) - 1, group)

@@ -1,0 +1,208 @@
+"""Running a study, or as much of it as is still to do."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from sparsefir._arrays import whole_number
+from sparsefir._errors import InputError, one_of
+from sparsefir._io.atomic import write_atomically
+from sparsefir._io.paths import PathLike, as_path
+from sparsefir._studies.jobs import (
+    Case,
+    Job,
+    cases,
+    pack_problem,
+    record_job,
+    replay_job,
+    synthesis_job,
+)
+from sparsefir._studies.journal import Journal, open_journal
+from sparsefir._studies.machine import describe_machine
+from sparsefir._studies.pools import Pool, dask_pool, local_pool
+from sparsefir._studies.rows import Mode, Outcome, Row
+from sparsefir._studies.spreadsheet import runs_csv, solves_csv
+from sparsefir._studies.study import Study, load_study
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """A study's rows in the study's order, and the files that hold and show them.
+
+    `ran` counts the runs of this call, recordings included, and `pending` the rows still to come.
+    """
+
+    rows: tuple[Row, ...] = field(repr=False)
+    ran: int
+    pending: int
+    folder: Path
+    report: Path
+    csv: Path
+
+
+def compare(
+    study: PathLike,
+    *,
+    out: PathLike | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    retry: str | Iterable[str] = (),
+    max_runs: int | None = None,
+    progress: Callable[[Row, int], object] | None = None,
+) -> Comparison:
+    """Run the study in a TOML file, and write its rows, its CSV tables and its report.
+
+    Runs that already have a row are not made again, so a second call resumes a killed one.
+
+    Parameters
+    ----------
+    study
+        The study file. All of it is checked before anything runs.
+    out
+        The folder for the results. By default it is beside the study: ``NAME.results``.
+    jobs
+        How many runs to make at a time on this machine. More than one disturbs their times.
+    scheduler
+        The address of a Dask scheduler, whose workers then make the runs.
+    retry
+        Outcomes, such as "crash" or "unavailable", whose runs are to be made again.
+    max_runs
+        The most runs to make now. With 0, the study is checked and the report written.
+    progress
+        Called with each row once it is saved, and with the number of runs that are left.
+    """
+    path = as_path(study)
+    folder = path.parent / f"{path.stem}.results" if out is None else as_path(out)
+    jobs = whole_number("jobs", jobs, 1)
+    budget = None if max_runs is None else whole_number("max_runs", max_runs)
+    names = retry if isinstance(retry, Iterable) and not isinstance(retry, str) else [retry]
+    again = {one_of("outcome", name, [str(each) for each in Outcome]) for name in names}
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise InputError(
+            f"scheduler must be an address such as tcp://host:8786, not {scheduler!r}."
+        )
+    if scheduler and jobs != 1:
+        raise InputError("On a cluster each worker's thread makes one run at a time. Omit jobs.")
+    if progress is not None and not callable(progress):
+        raise InputError("progress must be a function of a row and the number of runs left.")
+    checked = load_study(path)
+
+    with open_journal(folder) as journal:
+        schedule = _Schedule(checked, journal, again)
+        try:
+            if budget != 0 and schedule.left:
+                with dask_pool(scheduler) if scheduler else local_pool(jobs) as pool:
+                    schedule.run(pool, budget, progress)
+        except BaseException:
+            with contextlib.suppress(InputError):  # The first error is the one to tell.
+                _publish(schedule)
+            raise
+        return _publish(schedule)
+
+
+class _Schedule:
+    """Which runs a study still needs, given the rows in its journal.
+
+    Recordings go first, because the key of a replay holds the digest of its programs.
+    """
+
+    def __init__(self, study: Study, journal: Journal, retry: set[str]) -> None:
+        self.study, self.journal, self.ran = study, journal, 0
+        self._cases = list(cases(study))
+        self._done = {key for key, row in journal.rows.items() if row.outcome not in retry}
+        self._recordings = {
+            case: record_job(study, case)
+            for case in self._cases
+            if Mode.REPLAY in study.modes and Mode.REPLAY in case.problem.modes
+        }
+        for case, job in self._recordings.items():
+            row = journal.rows.get(job.key)
+            if row and row.programs and self._awaits_replay(case) and not journal.recording(row):
+                self._done.discard(job.key)
+        self.left = self._count_left()
+
+    def run(
+        self, pool: Pool, budget: int | None, progress: Callable[[Row, int], object] | None
+    ) -> None:
+        def save(row: Row, recording: bytes | None = None) -> None:
+            self.journal.append(row, recording)
+            self._done.add(row.key)
+            self.left -= 1
+            if progress:
+                progress(row, self.left)
+
+        for work in (self._recordings_to_make(), self._runs_to_make(save)):
+            for finished in pool.run(itertools.islice(work, budget and budget - self.ran)):
+                self.ran += 1
+                save(*finished)
+            self.left = self._count_left()
+
+    def jobs(self) -> Iterator[tuple[Case, Job]]:
+        """Yield the runs that the report shows. A case's backends follow one another."""
+        study = self.study
+        for mode, case, backend in itertools.product(study.modes, self._cases, study.backends):
+            if mode not in case.problem.modes:
+                continue
+            if mode is Mode.SYNTHESIS:
+                yield case, synthesis_job(study, case, backend)
+            else:
+                yield case, replay_job(study, case, backend, self._programs(case))
+
+    def _programs(self, case: Case) -> str | None:
+        row = self.journal.rows.get(self._recordings[case].key)
+        return row.programs if row else None
+
+    def _awaits_replay(self, case: Case) -> bool:
+        programs = self._programs(case)
+        replays = (replay_job(self.study, case, each, programs) for each in self.study.backends)
+        return any(job.key not in self._done for job in replays)
+
+    def _count_left(self) -> int:
+        jobs = itertools.chain(self._recordings.items(), self.jobs())
+        return sum(job.key not in self._done for _, job in jobs)
+
+    def _recordings_to_make(self) -> Iterator[tuple[Job, bytes]]:
+        for case, job in self._recordings.items():
+            if job.key not in self._done:
+                yield job, pack_problem(case.problem)
+
+    def _runs_to_make(self, save: Callable[[Row], None]) -> Iterator[tuple[Job, bytes]]:
+        """Yield the runs with their inputs. A replay with nothing to replay gets its row here."""
+        read = functools.lru_cache(1)(lambda key: self.journal.recording(self.journal.rows[key]))
+        for case, job in self.jobs():
+            if job.key in self._done:
+                continue
+            if job.identity["mode"] == Mode.SYNTHESIS:
+                yield job, pack_problem(case.problem)
+            elif data := read(self._recordings[case].key):
+                yield job, data
+            elif not (source := self.journal.rows[self._recordings[case].key]).programs:
+                why = f"{source.outcome}. {source.message}".strip()
+                message = f"No step was recorded. The run on {source.backend} ended: {why}"
+                save(
+                    job.row({"outcome": Outcome.ERROR, "message": message}, describe_machine(), {})
+                )
+
+
+def _publish(schedule: _Schedule) -> Comparison:
+    """Write the tables and the report from the rows that belong to the study as it now stands."""
+    from sparsefir._studies.report import render_report  # which no run's process should load
+
+    saved, folder = schedule.journal.rows, schedule.journal.folder
+    planned = [(case.problem.family, job.key) for case, job in schedule.jobs()]
+    rows = tuple(replace(saved[key], family=family) for family, key in planned if key in saved)
+    comparison = Comparison(
+        rows=rows,
+        ran=schedule.ran,
+        pending=len(planned) - len(rows),
+        folder=folder,
+        report=folder / "report.html",
+        csv=folder / "runs.csv",
+    )
+    write_atomically(comparison.report, render_report(schedule.study, rows, comparison.pending))
+    write_atomically(comparison.csv, runs_csv(rows))
+    write_atomically(folder / "solves.csv", solves_csv(rows))
+    return comparison

@@ -1,0 +1,70 @@
+"""The program that a run's process executes. See `process` for how it is spoken to."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from sparsefir._errors import SparseFIRError
+from sparsefir._studies.jobs import Job
+from sparsefir._studies.machine import resident_megabytes
+from sparsefir._studies.measure import measure
+from sparsefir._studies.process import INPUT, JOB, LOG, MESSAGES, RECORDING
+from sparsefir._studies.rows import Outcome
+from sparsefir.lmi._memory import OutOfMemoryError
+
+
+def main(folder: Path) -> None:
+    job = Job(*json.loads((folder / JOB).read_text()))
+    data = (folder / INPUT).read_bytes()
+
+    def send(fields: dict[str, Any]) -> None:
+        if recording := fields.pop("recording", None):
+            (folder / RECORDING).write_bytes(recording)
+        fields["memory_mb"] = resident_megabytes(os.getpid())
+        with (folder / MESSAGES).open("a") as file:
+            file.write(json.dumps(fields, allow_nan=False) + "\n")
+
+    try:
+        for fields in measure(job, data):
+            send(fields)
+    except Exception as error:
+        full = isinstance(error, MemoryError | OutOfMemoryError)
+        message = str(error) if isinstance(error, SparseFIRError) else repr(error)
+        send({"outcome": Outcome.OUT_OF_MEMORY if full else Outcome.ERROR, "message": message})
+
+
+@contextlib.contextmanager
+def _dying_with_the_study(folder: Path) -> Iterator[None]:
+    """End this process, and any that it starts, if the study's end of its input closes.
+
+    A solver that holds the interpreter's lock would keep a thread from noticing, so a shell waits
+    instead where there is one. It clears the folder away and kills the group that this leads.
+    """
+    if sys.platform == "win32":
+
+        def wait() -> None:
+            os.read(0, 1)
+            os._exit(1)
+
+        threading.Thread(target=wait, daemon=True).start()
+        yield
+    else:
+        script = 'read line; rm -f -- "$@"; rmdir -- "$0"; kill -s KILL -- "-$PPID"'
+        files = [folder / name for name in (JOB, INPUT, MESSAGES, RECORDING, LOG)]
+        with subprocess.Popen(["/bin/sh", "-c", script, folder, *files]) as sentinel:
+            try:
+                yield
+            finally:
+                sentinel.kill()
+
+
+if __name__ == "__main__":
+    with _dying_with_the_study(Path(sys.argv[1])):
+        main(Path(sys.argv[1]))
+    os._exit(0)  # Unloading solvers is slow, and some leave threads that never end.

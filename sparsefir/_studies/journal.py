@@ -1,0 +1,114 @@
+"""The folder of a study's results: rows that are only ever appended, and recorded steps."""
+
+import contextlib
+import io
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from sparsefir._errors import InputError
+from sparsefir._io.atomic import write_atomically
+from sparsefir._studies.recording import programs_digest, unpack_steps
+from sparsefir._studies.rows import NewerRowError, Row, row_from_line, row_to_line
+
+
+class Journal:
+    """The latest row under each key. A row is on the disk before `append` returns."""
+
+    def __init__(self, folder: Path, file: io.FileIO) -> None:
+        self.folder, self._file = folder, file
+        self.rows: dict[str, Row] = {}
+        self._read()
+
+    def append(self, row: Row, recording: bytes | None = None) -> None:
+        """Save a row, after the recording that it vouches for."""
+        with _writing(self.folder):
+            if recording is not None:
+                self._recording_path(row).parent.mkdir(exist_ok=True)
+                write_atomically(self._recording_path(row), recording)
+            self._write(row_to_line(row).encode())
+        self.rows[row.key] = row
+
+    def recording(self, row: Row) -> bytes | None:
+        """Return the steps that this row recorded, or None if they are lost or have changed."""
+        try:
+            data = self._recording_path(row).read_bytes()
+            return data if programs_digest(unpack_steps(data)) == row.programs else None
+        except Exception:  # A damaged archive raises errors of a dozen kinds.
+            return None
+
+    def _recording_path(self, row: Row) -> Path:
+        return self.folder / "steps" / f"{row.key}.npz"
+
+    def _write(self, data: bytes) -> None:
+        while data:
+            data = data[self._file.write(data) :]
+        os.fsync(self._file.fileno())
+
+    def _read(self) -> None:
+        self._file.seek(0)
+        lines = io.BytesIO(self._file.readall()).readlines()
+        for number, line in enumerate(lines, 1):
+            if line.strip():
+                try:
+                    row = row_from_line(line)
+                except NewerRowError as error:
+                    raise InputError(f"{self._file.name}: {error}") from error
+                except (ValueError, RecursionError) as error:
+                    if not _is_torn(line):
+                        raise InputError(
+                            f"Line {number} of {self._file.name} is damaged ({error}). "
+                            "Delete that line, and its run will be made again."
+                        ) from error
+                    self._file.truncate(sum(map(len, lines[:-1])))
+                    return
+                self.rows[row.key] = row
+        if lines and not lines[-1].endswith(b"\n"):
+            self._write(b"\n")
+
+
+@contextlib.contextmanager
+def open_journal(folder: Path) -> Iterator[Journal]:
+    """Open the folder's journal, for this process alone."""
+    with contextlib.ExitStack() as stack:
+        with _writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            file = stack.enter_context(io.FileIO(folder / "rows.jsonl", "a+"))
+            try:
+                _lock(file)
+            except (BlockingIOError, PermissionError) as error:
+                raise InputError(
+                    f"Another study is running in {folder}. Wait for it, or choose another folder."
+                ) from error
+            journal = Journal(folder, file)
+        yield journal
+
+
+def _is_torn(line: bytes) -> bool:
+    """Tell a write that was cut short, or left as zeros by a loss of power."""
+    return not line.endswith(b"\n") and line.startswith((b"{", b"\0"))
+
+
+def _lock(file: io.FileIO) -> None:
+    """Take a lock that the system drops when the process ends, however it ends."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        file.seek(0)
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+@contextlib.contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot keep results in {folder}: {error.strerror or error}. "
+            "Mend that and run the study again, or choose another folder."
+        ) from error
