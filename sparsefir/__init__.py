@@ -18,6 +18,7 @@ from sparsefir._systems.controller import Controller
 from sparsefir._systems.h2 import h2_norm
 from sparsefir._systems.norm import hinf_norm, hinf_peak
 from sparsefir._systems.plant import Plant
+from sparsefir._version import __version__ as __version__
 from sparsefir.lmi import available_backends
 
 __all__ = [
