@@ -112,6 +112,8 @@ def _check_plant(plant: object) -> None:
             "The plant is continuous (dt = 0), and an FIR controller needs a sample time. "
             "Pass plant.discretize(sample_time)."
         )
+    if plant.D22.any():
+        raise InputError("D22 is not zero. Give delay_measurement=True (--delay-measurement).")
     signals = {"disturbances": plant.nw, "regulated outputs": plant.nz}
     for name, count in {**signals, "controls": plant.nu, "measurements": plant.ny}.items():
         if not count:

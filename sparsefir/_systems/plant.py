@@ -26,7 +26,7 @@ class Plant:
 
         x+ = A  x + B1  w + B2  u
         z  = C1 x + D11 w + D12 u
-        y  = C2 x + D21 w
+        y  = C2 x + D21 w + D22 u
 
     The matrices may be arrays, lists or sparse matrices, and scalars or vectors where only one
     shape fits. A D block that is left out, empty or 0 is zero. The plant keeps read-only copies.
@@ -36,7 +36,7 @@ class Plant:
     dt
         The sample time, or 0 for continuous time. It is required.
     D22
-        The feedthrough from u to y. It must be zero, unless `delay_measurement` is set.
+        The feedthrough from u to y.
     names
         The signals' names, as lists under any of the keys "x", "w", "u", "z" and "y".
     sample_at
@@ -53,6 +53,8 @@ class Plant:
     D11: Array
     D12: Array
     D21: Array
+    D22: Array
+    _weight_states: tuple[int, ...] = ()  # those of performance weights, which are not the loop's
 
     def __init__(
         self,
@@ -93,12 +95,10 @@ class Plant:
             if "x" in self.names:
                 measurements = self.names.get("y", [f"y[{i}]" for i in range(len(blocks["C2"]))])
                 self.names["x"] += tuple(f"delayed {name}" for name in measurements)
-        elif blocks["D22"].any():
-            raise InputError(_feedthrough_message(blocks["D22"], self.dt))
         self._keep(blocks)
 
     def _keep(self, blocks: Blocks) -> None:
-        for name in BLOCKS:
+        for name in (*BLOCKS, "D22"):
             matrix = np.ascontiguousarray(blocks[name])
             matrix.flags.writeable = False
             setattr(self, name, matrix)
@@ -169,7 +169,16 @@ class Plant:
     def discretize(self, dt: float) -> Plant:
         """Return the zero-order-hold equivalent of a continuous plant at this sample time."""
         dt = positive_number("The sample time", dt)
-        return Plant(*self.matrices, dt=self.dt, names=self.names, sample_at=dt)
+        sampled = Plant(*self.matrices, D22=self.D22, dt=self.dt, names=self.names, sample_at=dt)
+        sampled._weight_states = self._weight_states
+        return sampled
+
+    def _with(self, **blocks: Array) -> Plant:
+        """Return a plant with some blocks replaced, unchecked and with no names."""
+        other = copy.copy(self)
+        other._keep({name: blocks.get(name, getattr(self, name)) for name in (*BLOCKS, "D22")})
+        other.names = {}
+        return other
 
     def __repr__(self) -> str:
         return (
@@ -179,7 +188,11 @@ class Plant:
 
 
 def close_loop(plant: Plant, K: Array) -> StateSpace:
-    """Return the system from w to z under the static feedback ``u = +K y``."""
+    """Return the system from w to z under the static feedback ``u = +K y``.
+
+    A loop that is not well posed has entries that are NaN.
+    """
+    K = effective_gain(plant, K)
     BK, DK = plant.B2 @ K, plant.D12 @ K
     return StateSpace(
         plant.A + BK @ plant.C2,
@@ -190,11 +203,17 @@ def close_loop(plant: Plant, K: Array) -> StateSpace:
     )
 
 
+def effective_gain(plant: Plant, K: Array) -> Array:
+    """Return ``(I - K D22)^-1 K``, which acts as K does if D22 is struck out, or else NaN."""
+    if not plant.D22.any():
+        return K
+    _, _, solved, singular = scipy.linalg.lapack.dgesv(np.eye(len(K)) - K @ plant.D22, K)
+    return np.full(K.shape, math.nan) if singular else solved
+
+
 def moduli(plant: Plant) -> Plant:
     """Return the plant with the modulus of each entry, from which rounding is bounded."""
-    other = copy.copy(plant)
-    other._keep(dict(zip(BLOCKS, map(np.abs, plant.matrices), strict=True)))
-    return other
+    return plant._with(**{name: np.abs(getattr(plant, name)) for name in (*BLOCKS, "D22")})
 
 
 def sample_time(dt: object) -> float:
@@ -281,16 +300,6 @@ def _delayed(blocks: Blocks) -> Blocks:
         "D21": np.zeros_like(blocks["D21"]),
         "D22": np.zeros_like(blocks["D22"]),
     }
-
-
-def _feedthrough_message(D22: Array, dt: float) -> str:
-    row, column = np.unravel_index(np.abs(D22).argmax(), D22.shape)
-    sampling = "" if dt else ", with sample_at (--sample-at) as the plant is continuous"
-    return (
-        f"D22 is not zero (D22[{row}, {column}] = {D22[row, column]:g}): u reaches y directly, "
-        "which is outside the method. To design for a measurement that arrives one sample late, "
-        f"give delay_measurement=True (--delay-measurement){sampling}."
-    )
 
 
 def _checked_names(names: object, blocks: Blocks) -> dict[str, tuple[str, ...]]:

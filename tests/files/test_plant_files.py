@@ -138,7 +138,6 @@ AMBIGUOUS = {
     "no D12.*Dzu": lambda b: renamed(b, D12="Dzu"),
     "no D21.*D31": lambda b: renamed(b, D21="D31"),
     "which block D ": lambda b: renamed(b, D12="D"),
-    "D22 is not zero": lambda b: {**renamed(b, B2="B", C2="C"), "D": np.ones((3, 2))},
     "B begins with B1": lambda b: {**without(b, "B2", "D12"), "B": whole(b)["B"]},
     "differs from its part": lambda b: {**without(b, "D11"), "D": 2 * whole(b)["D"]},
     "could be B1": lambda b: {**renamed(b, B1="b1"), "B_1": b["B1"]},
@@ -158,8 +157,7 @@ def test_an_ambiguous_file_gets_the_cause(save, blocks, message):
 
 def test_a_file_with_feedthrough_loads_with_a_delayed_measurement(save, blocks, assert_same):
     path = save({**whole(blocks, D22=0.5), "Ts": 0})
-    with pytest.raises(sf.InputError, match=r"D22.*delay_measurement.*sample_at"):
-        sf.load_plant(path, nmeas=3, ncon=2)
+    assert (sf.load_plant(path, nmeas=3, ncon=2).D22 == 0.5).all()
     remedy = {"sample_at": 0.1, "delay_measurement": True}
     expected = sf.Plant(**blocks, D22=np.full((3, 2), 0.5), dt=0, **remedy)
     assert_same(sf.load_plant(path, nmeas=3, ncon=2, **remedy), expected)

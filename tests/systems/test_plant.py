@@ -122,7 +122,6 @@ def test_the_matrix_at_fault_is_blamed(blocks, name, fault):
         ({"C2": []}, "no measurements"),
         ({"D11": 1}, "D11 is one number"),
         ({"A": 1j * np.eye(4)}, "complex"),
-        ({"D22": np.eye(3, 2)}, r"D22\[0, 0\] = 1.*delay_measurement=True"),
         ({"D22": np.zeros((2, 3))}, "D22 has shape"),
         ({"sample_at": 0.1}, "already discrete"),
         ({"dt": 0, "delay_measurement": True}, "sample_at"),
@@ -179,8 +178,9 @@ def test_the_augmented_loop_is_python_controls_lft(control, blocks, order):
 @pytest.mark.parametrize("continuous", [False, True])
 def test_a_delayed_measurement_gives_the_loop_around_the_real_plant(control, blocks, continuous):
     system = control.ss(*whole(sf.Plant(**blocks, dt=0), D22=0.7), 0 if continuous else 0.1)
-    with pytest.raises(sf.InputError, match="D22"):
-        sf.Plant.from_control(system, 3, 2)
+    direct, K = sf.Plant.from_control(system, 3, 2), np.arange(6).reshape(2, 3) / 9
+    expected = system.lft(control.ss([], [], [], K), nu=2, ny=3)
+    np.testing.assert_allclose(response(close_loop(direct, K), 1j), expected(1j), rtol=1e-9)
     sampling = {"sample_at": 0.1} if continuous else {}
     plant = sf.Plant.from_control(system, 3, 2, delay_measurement=True, **sampling)
     K = np.random.default_rng(2).normal(size=(2, 3))
