@@ -1,29 +1,71 @@
-"""The public API is pinned in public_api.txt. It may grow, and nothing in it may change.
+"""The public API may grow, and every program written against a release keeps working.
 
-After adding to it, run ``python tests/test_public_api.py`` and check that the diff only adds lines.
+released/api.txt describes the API of the first release, and is never regenerated. public_api.txt
+pins what has been added since: run ``python tests/test_public_api.py`` after adding to it.
 """
 
 import argparse
-import dataclasses
 import enum
 import importlib
 import inspect
+import pkgutil
+import re
 from pathlib import Path
 
-import sparsefir
-from sparsefir import _cli
+import numpy as np
+import pytest
 
-PINNED = Path(__file__).with_name("public_api.txt")
-MODULES = ["", ".examples", ".formulation", ".lmi", ".patterns", ".plots", ".testing"]
+import sparsefir as sf
+from sparsefir import _cli, lmi
+from sparsefir.formulation import Formulation
+
+ADDED = Path(__file__).with_name("public_api.txt")
+RELEASED = Path(__file__).parent / "released" / "api.txt"
+MODULES = [
+    "sparsefir",
+    *(f"sparsefir.{m.name}" for m in pkgutil.iter_modules(sf.__path__) if m.name[0] != "_"),
+]
+
+
+def instances():
+    """Return an object of each class whose constructor sets attributes, or that is not exported."""
+    plant = sf.Plant(0.5, 1, 1, 1, 1, dt=1)
+    controller = sf.Controller([[[0.0]]], dt=1)
+    steps = Formulation(plant, [[1]], order=0, mu=9)
+    program = steps.p_step(np.zeros((1, 1)))
+    return {
+        "Plant": plant,
+        "Controller": controller,
+        "Controller.state_space()": controller.state_space(),
+        "Result.h2": sf.load_result(RELEASED.parent / "files" / "result.json").h2,
+        "formulation.Formulation": steps,
+        "lmi.AffineLMI": program.lmis[0],
+        "lmi.BlockLMI": steps.F,
+        "lmi.Constant": lmi.Constant("A", [[1.0]]),
+        "lmi.Expression": steps.P + steps.P,
+        "lmi.FlatProgram": lmi.flatten(program, "lower"),
+        "lmi.Linear": steps.P.entries,
+        "lmi.Patterned": lmi.Patterned("G", np.eye(2)),
+        "lmi.Program": program,
+        "lmi.Scalar": lmi.Scalar("t"),
+        "lmi.Symmetric": steps.P,
+        "lmi.Term": program.lmis[0].terms[0],
+    }
 
 
 def describe_call(name, function):
     yield name
     parameters = inspect.signature(function).parameters.values()
     for place, each in enumerate(p for p in parameters if p.name not in ("self", "cls")):
-        where = "*" if each.kind is each.KEYWORD_ONLY else place
+        stars = {each.VAR_POSITIONAL: "*", each.VAR_KEYWORD: "**"}.get(each.kind, "")
+        where = "*" if each.kind in (each.KEYWORD_ONLY, each.VAR_KEYWORD) else place
+        only = "/" * (each.kind is each.POSITIONAL_ONLY)
         default = "" if each.default is each.empty else f"={each.default!r}"
-        yield f"{name}({where}: {each.name}{default})"
+        yield f"{name}({where}{only}: {stars}{each.name}{default})"
+
+
+def public(names):
+    return {name for name in names if name[0] != "_"} - set(dir(tuple))
 
 
 def describe_class(name, cls):
@@ -31,16 +73,15 @@ def describe_class(name, cls):
         yield from (f"{name}.{member.name} = {member.value!r}" for member in cls)
         return
     if issubclass(cls, Exception):
-        yield f"{name} is a {', '.join(base.__name__ for base in cls.__bases__)}"
+        yield from (f"{name} is a {base.__name__}" for base in cls.__mro__[1:-2])
         return
     yield from describe_call(name, cls)
-    if dataclasses.is_dataclass(cls):
-        yield from (f"{name}.{f.name}" for f in dataclasses.fields(cls) if f.name[0] != "_")
-    for attribute in set(dir(cls)) - set(dir(tuple)):
-        member = getattr(cls, attribute)
-        if attribute[0] != "_" and inspect.isroutine(member) and callable(member):
+    declared = (field for base in cls.__mro__ for field in inspect.get_annotations(base))
+    for attribute in public([*dir(cls), *declared]):
+        member = getattr(cls, attribute, None)
+        if inspect.isroutine(member) and callable(member):
             yield from describe_call(f"{name}.{attribute}", member)
-        elif attribute[0] != "_":
+        else:
             yield f"{name}.{attribute}"
 
 
@@ -49,42 +90,83 @@ def describe_command(parser):
         if isinstance(action, argparse._SubParsersAction):
             for each in action.choices.values():
                 yield from describe_command(each)
-        else:
-            yield from (
-                f"$ {parser.prog} {flag}" for flag in action.option_strings or [action.dest]
-            )
+            continue
+        for flag in action.option_strings or [action.dest]:
+            yield f"$ {parser.prog} {flag}"
+            yield from (f"$ {parser.prog} {flag} {choice}" for choice in action.choices or ())
 
 
 def exports():
-    for suffix in MODULES:
-        module = importlib.import_module(f"sparsefir{suffix}")
+    for module in map(importlib.import_module, MODULES):
         yield from ((f"{module.__name__}.{name}", getattr(module, name)) for name in module.__all__)
 
 
 def describe_all():
+    yield from MODULES
     for name, value in exports():
         if inspect.isclass(value):
             yield from describe_class(name, value)
         else:
             yield from describe_call(name, value) if callable(value) else [name]
+    for name, value in instances().items():
+        yield from (f"sparsefir.{name}.{attribute}" for attribute in public(dir(value)))
     yield from describe_command(_cli.build_parser())
 
 
-def test_the_public_api_is_the_pinned_one():
-    assert sorted(set(describe_all())) == PINNED.read_text().splitlines()
+PARAMETER = re.compile(r"(?P<owner>.+?)\((?P<where>[\d*/]+): (?P<name>[*\w]+)(?P<default>=.*)?\)")
 
 
-def test_no_other_module_is_public():
-    folder = Path(sparsefir.__file__).parent
-    found = {p.stem for p in folder.iterdir() if p.name[0] != "_" and p.name != "py.typed"}
-    assert found == {name[1:] for name in MODULES if name}
+def breaks(old, new):
+    """Return what the old description has and the new one lacks, and what it newly demands."""
+    served, demanded = set(new), []
+    for line in new:
+        if found := PARAMETER.fullmatch(line):
+            owner, where, name, default = found.groups("")
+            places = {where} if "/" in where else {where, "*"}
+            forms = {f"{owner}({at}: {name}{value})" for at in places for value in (default, "")}
+            served |= forms
+            if owner in old and not default and name[0] != "*" and not forms & old:
+                demanded.append(f"{line} is newly required")
+    return sorted(old - served) + sorted(demanded)
+
+
+def lines(path):
+    return set(path.read_text(encoding="utf-8").splitlines())
+
+
+def test_the_released_api_is_whole_and_compatible():
+    assert breaks(lines(RELEASED), set(describe_all())) == []
+
+
+def test_what_was_added_since_is_the_pinned_api():
+    assert set(describe_all()) - lines(RELEASED) == lines(ADDED)
+
+
+@pytest.mark.parametrize(
+    ("new", "compatible"),
+    [
+        (lambda a, b=1, *, c=2, d=3: 0, True),
+        (lambda a=0, b=1, c=2: 0, True),
+        (lambda a, b=1: 0, False),
+        (lambda x, b=1, *, c=2: 0, False),
+        (lambda a, /, b=1, *, c=2: 0, False),
+        (lambda a, *, b=1, c=2: 0, False),
+        (lambda a, d=0, b=1, *, c=2: 0, False),
+        (lambda a, b=5, *, c=2: 0, False),
+        (lambda a, b=1, *, c=2, d: 0, False),
+    ],
+)
+def test_which_changes_of_a_signature_break_a_caller(new, compatible):
+    old = set(describe_call("f", lambda a, b=1, *, c=2: 0))
+    assert (not breaks(old, set(describe_call("f", new)))) == compatible
 
 
 def test_the_api_page_names_every_export():
-    page = (PINNED.parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    page = (ADDED.parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     names = [name.rpartition(".")[2] for name, _ in exports()]
-    assert [name for name in names if f"`{name}`" not in page and f"`{name}(" not in page] == []
+    assert [name for name in names if not re.search(rf"\b{name}\b", page)] == []
 
 
 if __name__ == "__main__":
-    PINNED.write_text("".join(f"{line}\n" for line in sorted(set(describe_all()))))
+    added = sorted(set(describe_all()) - lines(RELEASED))
+    ADDED.write_text("".join(f"{line}\n" for line in added), encoding="utf-8")

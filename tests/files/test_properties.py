@@ -16,7 +16,7 @@ import sparsefir as sf
 pytestmark = pytest.mark.filterwarnings("error")
 
 CONTAINERS = [".json", ".npz", ".mat"]
-VERSION_1 = Path(__file__).parent / "version1" / "result.json"
+VERSION_1 = Path(__file__).parents[1] / "released" / "files" / "result.json"
 TRIALS = int(os.environ.get("SPARSEFIR_TEST_TRIALS", "100"))
 
 

@@ -10,7 +10,7 @@ import scipy.io
 import sparsefir as sf
 from sparsefir._systems.h2 import h2_norm
 
-VERSION_1 = Path(__file__).parent / "version1" / "result.json"
+VERSION_1 = Path(__file__).parents[1] / "released" / "files" / "result.json"
 
 
 def strictly(text):

@@ -60,8 +60,11 @@ def test_random_filters_get_stable_links_at_any_sample_time(seed):
     assert np.allclose(realized, fit.frequency_response(0.7 / dt))
     frequencies = np.linspace(0, fit.bandwidth, 200)
     sampled = controller.frequency_response(frequencies)
-    misfit = np.abs(np.abs(fit.frequency_response(frequencies)) - np.abs(sampled)).max()
-    assert fit.hold or misfit <= 1.5 * fit.error * np.abs(controller.taps).sum(axis=0).max() + 1e-9
+    if fit.hold:
+        angles = frequencies[:, None, None] * dt
+        sampled = sampled * np.exp(-0.5j * angles) * np.sinc(angles / (2 * np.pi))
+    misfit = np.abs(fit.frequency_response(frequencies) - sampled).max()
+    assert misfit <= 1.1 * fit.error * np.abs(controller.taps).sum(axis=0).max() + 1e-9
 
 
 def test_a_static_gain_is_its_own_fit_at_order_zero():
