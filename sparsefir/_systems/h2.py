@@ -1,15 +1,13 @@
-"""Gramians and the H2 norm."""
+"""The H2 norm."""
 
 import math
 
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import EPSILON, Array
+from sparsefir._systems.gramians import gramians
 from sparsefir._systems.norm import _checked_system
 from sparsefir._systems.statespace import StateSpace, spectral_radius
-
-_DOUBLINGS = 64
 
 
 def h2_norm(A: object, B: object, C: object, D: object = None, *, dt: float) -> float:
@@ -23,24 +21,6 @@ def h2_norm(A: object, B: object, C: object, D: object = None, *, dt: float) -> 
     1.25
     """
     return root_variance(_checked_system(A, B, C, D, dt))
-
-
-def gramians(A: Array, *sources: Array) -> list[Array]:
-    """Return ``W = A W A' + Q`` for each Q, where A is stable and Q positive semidefinite.
-
-    The series is summed by doubling. That takes only products, so the accuracy does not depend on
-    the units of the states, and a state that Q never reaches gets an exact zero.
-    """
-    sums = list(sources)
-    with np.errstate(all="ignore"):
-        for _ in range(_DOUBLINGS):
-            tails = [A @ W @ A.T for W in sums]
-            sums = [W + tail for W, tail in zip(sums, tails, strict=True)]
-            pairs = zip(sums, tails, strict=True)
-            if not any((tail.diagonal() > EPSILON * W.diagonal()).any() for W, tail in pairs):
-                break
-            A = A @ A
-        return [(W + W.T) / 2 for W in sums]
 
 
 def root_variance(system: StateSpace) -> float:

@@ -19,7 +19,7 @@ from sparsefir._errors import InputError
 from sparsefir._systems.balance import normalized
 from sparsefir._systems.climb import ascend
 from sparsefir._systems.response import Response, largest_singular_value
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._systems.statespace import StateSpace, compressed
 from sparsefir._threads import blas_threads
 
 _TOLERANCE = 1e-9
@@ -63,7 +63,7 @@ def peak_gain(system: StateSpace) -> Peak:
     if not len(system.A):
         return Peak(largest_singular_value(system.D), 0.0)
     with blas_threads(len(system.A)), np.errstate(all="ignore"):
-        system, _, input_unit, output_unit = normalized(system)
+        system, _, input_unit, output_unit = normalized(compressed(system))
         response = Response(system)
         if not np.all(response.damping > 0):
             return Peak(math.inf, math.nan)
