@@ -1,5 +1,6 @@
 """Array types, and the checked conversion of users' values to them."""
 
+import datetime
 import math
 import numbers
 from typing import Any, TypeAlias
@@ -24,6 +25,8 @@ def real_array(name: str, value: object) -> Array:
     if scipy.sparse.issparse(value):
         check_shape(name, getattr(value, "shape", ()))
         value = scipy.sparse.coo_array(value).toarray()
+    if _has_mask(value):
+        raise InputError(f"{name} has masked entries. Give their values, as .filled(0) does.")
     try:
         array = np.asarray(value)
         if array.dtype.kind == "c":
@@ -48,6 +51,24 @@ def real_array(name: str, value: object) -> Array:
     return array
 
 
+def _has_mask(value: object, depth: int = 3) -> bool:
+    """Whether an array, or a row in a list, has entries whose mask `np.asarray` would drop."""
+    if not isinstance(value, list | tuple):
+        return bool(np.ma.is_masked(value))
+    rows = depth > 0 and len(value) > 0 and not isinstance(value[0], numbers.Number)
+    return rows and any(_has_mask(row, depth - 1) for row in value)
+
+
+def refuse_duration(name: str, value: object) -> None:
+    """Refuse a time with a unit of its own, which NumPy would pass for a count of that unit."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind == "m" or isinstance(value, datetime.timedelta):
+        raise InputError(
+            f"{name} is {value!r:.60}. Give a plain number. For a time in seconds, divide it by "
+            "numpy.timedelta64(1, 's')."
+        )
+
+
 def real_matrix(name: str, value: object, shape: tuple[int, int] | None = None) -> Array:
     """Like `real_array`, for a matrix, and of this shape if one is given."""
     matrix = real_array(name, value)
@@ -59,6 +80,7 @@ def real_matrix(name: str, value: object, shape: tuple[int, int] | None = None) 
 
 def positive_number(name: str, value: object) -> float:
     """Return `value` as a finite float above zero, or say what is wrong with it."""
+    refuse_duration(name, value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if 0 < number < math.inf:
@@ -68,6 +90,7 @@ def positive_number(name: str, value: object) -> float:
 
 def whole_number(name: str, value: object, minimum: int = 0) -> int:
     """Return `value` as an int of at least `minimum`, or say what is wrong with it."""
+    refuse_duration(name, value)
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         number = int(value)
         if number >= minimum:

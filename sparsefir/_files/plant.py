@@ -114,4 +114,6 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
 def plant_variables(plant: Plant) -> dict[str, Any]:
     """Return what is stored of a plant. With dt last, a file that is cut short cannot load."""
     names = {"names": plant.names} if plant.names else {}
-    return {**names, **dict(zip(BLOCKS, plant.matrices, strict=True)), "dt": plant.dt}
+    feedthrough = {"D22": plant.D22} if plant.D22.any() else {}
+    blocks = dict(zip(BLOCKS, plant.matrices, strict=True))
+    return {**names, **blocks, **feedthrough, "dt": plant.dt}

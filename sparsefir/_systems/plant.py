@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import Array, positive_number, real_array
+from sparsefir._arrays import Array, positive_number, real_array, refuse_duration
 from sparsefir._errors import InputError, one_of
 from sparsefir._limits import MAX_STATES, check_count, check_shape
 from sparsefir._systems.blocks import BLOCKS, SIGNALS, Blocks, checked_blocks, partition
@@ -218,6 +218,7 @@ def moduli(plant: Plant) -> Plant:
 
 def sample_time(dt: object) -> float:
     """Return `dt` as a float, which is 0 for continuous time."""
+    refuse_duration("dt", dt)
     if isinstance(dt, np.ndarray) and dt.size == 1:
         dt = dt.item()
     if isinstance(dt, numbers.Real) and not isinstance(dt, bool):
