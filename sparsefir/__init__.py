@@ -1,6 +1,6 @@
 """Certified sparse H-infinity controllers as FIR filters."""
 
-from sparsefir import patterns
+from sparsefir import patterns, structures
 from sparsefir._api import minimize, synthesize
 from sparsefir._bounds.bound import lower_bound
 from sparsefir._errors import BackendError, InputError, SparseFIRError
@@ -54,6 +54,7 @@ __all__ = [
     "save_pattern",
     "save_plant",
     "save_result",
+    "structures",
     "synthesize",
     "tradeoff",
     "verify",

@@ -1,72 +1,147 @@
-"""The FIR controller."""
+"""The controller: a whole linear law, of any structure."""
 
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from sparsefir._arrays import Array, Mask, positive_number, real_array
+from sparsefir._arrays import EPSILON, Array, Mask, positive_number, real_array
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
+from sparsefir._systems.connections import paths, transfer
 from sparsefir._systems.fir import augment, delay_line, taps_to_gain
-from sparsefir._systems.plant import Plant, close_loop
+from sparsefir._systems.foreign import linear_system
+from sparsefir._systems.plant import Plant, close_loop, settle_sample_time
 from sparsefir._systems.statespace import StateSpace
+from sparsefir._systems.wiring import Wiring, system_matrix
+
+_WIDEST_TABLE = 8
 
 
 class Controller:
-    """The filter ``u[k] = sum of taps[i] @ y[k - i]`` at sample time `dt`.
+    """A linear control law. The loop closes as ``u = +K y``.
 
-    `taps` is a read-only array of shape (order + 1, nu, ny). The loop closes as ``u = +K y``.
+    ``Controller(taps, dt)`` is the FIR filter ``u[k] = sum of taps[i] @ y[k - i]``, with `taps` of
+    shape (order + 1, nu, ny). One tap is a static gain, for which `dt` may be 0. Other laws come
+    from a design with one of `sparsefir.structures`, or from `from_control`.
+
+    `gains` has the law's coefficients by name, such as "Kp" and "Ki", and `print` shows them.
 
     >>> controller = Controller([[[2.0]], [[-1.0]]], dt=0.1)
     >>> controller.step([1.0]), controller.step([0.0])
     (array([2.]), array([-1.]))
     """
 
+    _taps: Array | None = None
+    _structure: Any = None  # the Structure, from a layer above, that gives `gains` their meaning
     _memory: Array
 
     def __init__(self, taps: object, dt: float) -> None:
-        self.taps, self.dt = real_array("taps", taps), positive_number("dt", dt)
-        if self.taps.ndim != 3 or not len(self.taps):
-            raise InputError(f"taps has shape {self.taps.shape}; give (order + 1, nu, ny).")
-        self.nu, self.ny = self.taps.shape[1:]
-        self._gain = taps_to_gain(self.taps)
+        self._taps = real_array("taps", taps)
+        is_static = self._taps.shape[:1] == (1,) and isinstance(dt, int | float) and dt is not False
+        self.dt = 0.0 if is_static and dt == 0 else positive_number("dt", dt)
+        if self._taps.ndim != 3 or not len(self._taps):
+            raise InputError(f"taps has shape {self._taps.shape}; give (order + 1, nu, ny).")
+        self.nu, self.ny = self._taps.shape[1:]
+        self.gains: dict[str, Array] = {f"taps[{i}]": tap for i, tap in enumerate(self._taps)}
+        self._law = "u[k] = sum of taps[i] y[k - i]" if self.order else "u = taps[0] y"
+        self._gain = taps_to_gain(self._taps)
         self.reset()
+
+    @classmethod
+    def from_control(cls, system: Any, *, dt: float | None = None) -> Controller:
+        """Return the controller ``u = +K y`` of a python-control or `scipy.signal` system K.
+
+        A tuple ``(A, B, C, D, dt)`` serves too. `dt` supplies a sample time that the system leaves
+        open. Negate a controller that was tuned for negative feedback.
+        """
+        A, B, C, D, stated = linear_system("The controller", system)[:5]
+        return cls._realized(StateSpace(A, B, C, D, settle_sample_time(stated, dt, "controller")))
+
+    @classmethod
+    def _realized(cls, system: StateSpace) -> Controller:
+        """Return the controller that is exactly this system."""
+        if not len(system.A):
+            return cls(system.D[None], system.dt)
+        self = cls.__new__(cls)
+        self.dt, (self.nu, self.ny) = system.dt, system.D.shape
+        self.gains = {name: real_array(name, M) for name, M in zip("ABCD", system, strict=False)}
+        self._system = StateSpace(*(self.gains[name] for name in "ABCD"), system.dt)
+        self._law = f"x{'+' if self.dt else chr(39)} = A x + B y, u = C x + D y"
+        self._gain = system_matrix(system)
+        self.reset()
+        return self
+
+    def _described(self, structure: Any, law: str, gains: Mapping[str, Array]) -> Controller:
+        """Record on a new controller the structure that it came from, and return it."""
+        self._structure, self._law = structure, law
+        self.gains = {name: real_array(name, gain) for name, gain in gains.items()}
+        return self
+
+    @property
+    def taps(self) -> Array:
+        """The read-only taps of an FIR filter or a static gain. No other law has them."""
+        if self._taps is None:
+            raise AttributeError(
+                "This controller is not an FIR filter, so it has no taps. Use its gains "
+                f"({', '.join(self.gains)}) or state_space()."
+            )
+        return self._taps
 
     @property
     def order(self) -> int:
-        """The highest delay."""
-        return len(self.taps) - 1
+        """The highest delay of an FIR filter, or the number of states of any other law."""
+        return len(self._system.A) if self._taps is None else len(self._taps) - 1
 
     @property
     def links(self) -> Mask:
-        """Which measurement reaches which control through some tap, of shape (nu, ny)."""
-        return (self.taps != 0).any(axis=0)
+        """Which measurement reaches which control, of shape (nu, ny)."""
+        return self._links.copy()
+
+    @functools.cached_property
+    def _links(self) -> Mask:
+        if self._taps is not None:
+            return np.asarray((self._taps != 0).any(axis=0))
+        if self._structure is None:
+            return paths(self._system)
+        return np.asarray(paths(self._system) & self._structure._links(self.gains))
 
     def step(self, y: object) -> Array:
         """Take the next measurement, of length ny, and return the control, of length nu.
 
-        The controller remembers the last `order` measurements. One that is refused, such as a
-        NaN, leaves that memory as it was.
+        The controller remembers its state. A measurement that is refused, such as a NaN, leaves
+        that memory as it was.
         """
+        self._check_discrete()
         sample = np.atleast_1d(real_array("y", y))
         if sample.shape not in ((self.ny,), (self.ny, 1)):
             raise InputError(
                 f"y has shape {sample.shape}; give one sample of length {self.ny}. "
                 "For a whole signal, use filter."
             )
-        window = np.concatenate([self._memory, sample.ravel()])
-        self._memory = window[self.ny :]
-        return self._gain @ window
+        self._memory, u = self._advance(self._memory, sample.ravel())
+        return u
+
+    def _advance(self, state: Array, y: Array) -> tuple[Array, Array]:
+        window = np.concatenate([state, y])
+        product = self._gain @ window
+        if self._taps is None:
+            return product[: len(state)].copy(), product[len(state) :]
+        return window[self.ny :], product
 
     def reset(self) -> None:
         """Forget past measurements, so that `step` starts from rest."""
-        self._memory = np.zeros(self.order * self.ny)
+        self._memory = np.zeros(self._gain.shape[1] - self.ny)
 
     def filter(self, y: object) -> Array:
         """Return the controls, (samples, nu), for a whole signal, (samples, ny), from rest.
 
         This neither reads nor changes the memory of `step`.
         """
+        self._check_discrete()
         signal = real_array("y", y)
         if signal.ndim == 1 and self.ny == 1:
             signal = signal[:, None]
@@ -75,23 +150,41 @@ class Controller:
                 f"y has shape {signal.shape}; give one row a sample, as (samples, {self.ny})."
             )
         u = np.zeros((len(signal), self.nu))
-        for delay, tap in enumerate(self.taps[: len(signal)]):
-            u[delay:] += signal[: len(signal) - delay] @ tap.T
+        if self._taps is None:
+            state = np.zeros(self.order)
+            for k, sample in enumerate(signal):
+                state, u[k] = self._advance(state, sample)
+        else:
+            for delay, tap in enumerate(self._taps[: len(signal)]):
+                u[delay:] += signal[: len(signal) - delay] @ tap.T
         return u
 
+    def _check_discrete(self) -> None:
+        if not self.dt and self.order:
+            raise InputError(
+                "The controller is continuous, so it cannot run sample by sample. Design for "
+                "plant.discretize(dt), or simulate controller.to_control() with python-control."
+            )
+
     def frequency_response(self, frequencies: object) -> Array:
-        """Return ``K(exp(j w dt))`` for each w in rad/s, of shape (..., nu, ny)."""
-        angles = real_array("frequencies", frequencies) * self.dt
-        delays = np.exp(-1j * angles[..., None] * np.arange(len(self.taps)))
-        return np.tensordot(delays, self.taps, axes=1)
+        """Return ``K(exp(j w dt))``, or ``K(j w)``, for each w in rad/s, as (..., nu, ny)."""
+        w = real_array("frequencies", frequencies)
+        if self._taps is None:
+            points = np.asarray(np.exp(1j * w * self.dt) if self.dt else 1j * w)
+            return np.where(self._links, transfer(self._system, points), 0)
+        delays = np.exp(-1j * np.asarray(w * self.dt)[..., None] * np.arange(len(self._taps)))
+        return np.tensordot(delays, self._taps, axes=1)
 
     def state_space(self) -> StateSpace:
-        """Return the paper's realization ``(A, B, C, D, dt)``.
+        """Return ``(A, B, C, D, dt)`` of the whole law, with the states of the certificates.
 
-        Its state is ``y[k - order], ..., y[k - 1]``, oldest first, as in the certificate P.
+        An FIR filter has the paper's state, ``y[k - order], ..., y[k - 1]``, oldest first.
         """
-        A, B = delay_line(self.ny, self.order)
-        C, D = np.hsplit(self._gain.copy(), [len(A)])
+        if self._taps is None:
+            A, B, C, D = (matrix.copy() for matrix in self._system[:4])
+        else:
+            A, B = delay_line(self.ny, self.order)
+            C, D = np.hsplit(self._gain.copy(), [len(A)])
         return StateSpace(A, B, C, D, self.dt)
 
     def to_control(self, **names: Any) -> Any:
@@ -104,19 +197,60 @@ class Controller:
 
     def closed_loop(self, plant: Plant) -> StateSpace:
         """Return the system ``(A, B, C, D, dt)`` from w to z, with the plant's states first."""
+        augmented, K = self._as_gain(plant)
+        if not is_well_posed(self.state_space().D, plant.D22):
+            raise InputError(
+                "The loop is not well posed: I - D D22 is singular, where D is the controller's "
+                "feedthrough, so u and y are not determined. Change D, or delay the measurement."
+            )
+        return close_loop(augmented, K)
+
+    def _as_gain(self, plant: Plant) -> tuple[Plant, Array]:
+        """Return the loop as a plant and a static gain, with every entry copied and none rounded.
+
+        The states are the plant's, then those of `state_space`.
+        """
         check_connectable(self, plant)
         if not np.isclose(plant.dt, self.dt, rtol=1e-9, atol=0):
+            wanted = f"sampled at {self.dt:g}" if self.dt else "in continuous time"
             raise InputError(
                 f"The plant has dt = {plant.dt:g} and the controller dt = {self.dt:g}. "
-                f"Give the plant sampled at {self.dt:g}."
+                f"Give the plant {wanted}."
             )
-        return close_loop(augment(plant, self.order), self._gain)
+        if self._taps is None:
+            return Wiring.free(self.order, self.nu, self.ny).augment(plant), self._gain.copy()
+        return augment(plant, self.order), self._gain.copy()
 
     def __repr__(self) -> str:
+        kind = "" if self._taps is not None else f"{getattr(self._structure, 'kind', 'system')}, "
         return (
-            f"<Controller: order {self.order}, {self.ny} measurements, {self.nu} controls, "
-            f"{self.links.sum()} links, dt = {self.dt:g}>"
+            f"<Controller: {kind}order {self.order}, {self.ny} measurements, {self.nu} controls, "
+            f"{self._links.sum()} links, dt = {self.dt:g}>"
         )
+
+    def __str__(self) -> str:
+        return "\n".join([repr(self), *self._lines()])
+
+    def _lines(self) -> list[str]:
+        """Return the law, and each gain as a matrix, or its nonzero entries if it is wide."""
+        lines = [self._law]
+        for name, gain in self.gains.items():
+            if gain.shape[1] > _WIDEST_TABLE:
+                entries = np.argwhere(gain)
+                lines += [f"{name}{at.tolist()} = {gain[tuple(at)]:.6g}" for at in entries]
+            elif gain.size:
+                lines.append(f"{name} =")
+                lines += ["".join(f" {entry + 0:12.6g}" for entry in row) for row in gain]
+        return lines
+
+
+def is_well_posed(D: Array, D22: Array) -> bool:
+    """Whether ``I - D D22`` is further from singular than rounding accounts for."""
+    if not D22.any():
+        return True
+    distances = np.abs(1 - np.linalg.eigvals(D @ D22))
+    size = np.abs(np.linalg.eigvals(np.abs(D) @ np.abs(D22))).max()
+    return bool(distances.min() > 4 * len(D) * EPSILON * size)
 
 
 def check_connectable(controller: Controller, plant: Plant) -> None:

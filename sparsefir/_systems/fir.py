@@ -4,6 +4,7 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._systems.plant import Plant
+from sparsefir._systems.wiring import Wiring
 
 
 def delay_line(inputs: int, order: int) -> tuple[Array, Array]:
@@ -22,20 +23,14 @@ def gain_to_taps(K: Array, order: int) -> Array:
     return np.stack(np.hsplit(K, order + 1)[::-1])
 
 
+def fir_wiring(nu: int, ny: int, order: int) -> Wiring:
+    """Return the delay line on every measurement, under which the gain is `taps_to_gain`."""
+    A_q, B_q = delay_line(ny, order)
+    nq = len(A_q)
+    Cr, Dy = np.hsplit(np.eye(nq + ny), [nq])
+    return Wiring(A_q, B_q, np.zeros((nq, nu)), np.zeros((nu, nq)), np.eye(nu), Cr, Dy)
+
+
 def augment(plant: Plant, order: int) -> Plant:
     """Return the plant of the paper's Lemma 2, whose state is x and then the delay line's."""
-    if order == 0:
-        return plant
-    A_q, B_q = delay_line(plant.ny, order)
-    nx, nq = plant.nx, len(A_q)
-    return Plant(
-        np.block([[plant.A, np.zeros((nx, nq))], [B_q @ plant.C2, A_q]]),
-        np.vstack([plant.B1, B_q @ plant.D21]),
-        np.vstack([plant.B2, np.zeros((nq, plant.nu))]),
-        np.hstack([plant.C1, np.zeros((plant.nz, nq))]),
-        np.block([[np.zeros((nq, nx)), np.eye(nq)], [plant.C2, np.zeros((plant.ny, nq))]]),
-        plant.D11,
-        plant.D12,
-        np.vstack([np.zeros((nq, plant.nw)), plant.D21]),
-        dt=plant.dt,
-    )
+    return fir_wiring(plant.nu, plant.ny, order).augment(plant) if order else plant

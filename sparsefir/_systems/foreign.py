@@ -3,12 +3,16 @@
 Neither library is imported: a user who holds such a system has done that.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from sparsefir._arrays import Array
+import numpy as np
+
+from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._systems.realization import realize_transfer_matrix
+from sparsefir._systems.statespace import StateSpace
 
 
 class ForeignSystem(NamedTuple):
@@ -23,10 +27,31 @@ class ForeignSystem(NamedTuple):
     inputs: Sequence[str] = ()
     outputs: Sequence[str] = ()
 
+    def at(self, dt: float, name: str) -> StateSpace:
+        """Return the system for use at this sample time, if its own time base allows that."""
+        own: Any = self.dt
+        if own is True:
+            fits = bool(dt)
+        else:
+            fits = own is None or not len(self.A) or math.isclose(own, dt, rel_tol=1e-7)
+        if not fits:
+            remedy = f"Sample it first, as with control.c2d(system, {dt:g})."
+            raise InputError(
+                f"{name} is {_time_base(own)}, and the plant is {_time_base(dt)}. "
+                + (remedy if dt and not own else "Give both the same time base.")
+            )
+        return StateSpace(self.A, self.B, self.C, self.D, dt)
+
+
+def _time_base(dt: float) -> str:
+    if dt is True:
+        return "discrete"
+    return f"discrete with dt = {dt:g}" if dt else "continuous"
+
 
 def realize(system: Any) -> ForeignSystem:
     """Return the matrices, the time base and the signal names of a linear system."""
-    libraries = {cls.__module__.partition(".")[0] for cls in type(system).__mro__}
+    libraries = _libraries(system)
     if "scipy" in libraries and hasattr(system, "to_ss"):
         if not hasattr(system, "A"):
             raise InputError(
@@ -45,3 +70,76 @@ def realize(system: Any) -> ForeignSystem:
         "Give a linear state-space or transfer-function system from python-control, or a "
         f"scipy.signal.StateSpace, not {type(system).__name__}. For matrices, call Plant itself."
     )
+
+
+def linear_system(name: str, value: Any) -> ForeignSystem:
+    """Return a filter, a weight or a model, from any of the forms in which users give one.
+
+    Those are a system of python-control or `scipy.signal`, a gain, the tuples ``(num, den)``,
+    ``(A, B, C, D)`` and ``(A, B, C, D, dt)``, and a dict of the same names. A gain, or a tuple or
+    dict without dt, has an open time base.
+    """
+    if isinstance(value, ForeignSystem):
+        return value
+    libraries = _libraries(value)
+    if "scipy" in libraries and hasattr(value, "to_ss") and not hasattr(value, "A"):
+        transfer = value.to_tf()
+        return _fraction(name, transfer.num, transfer.den, 0 if value.dt is None else value.dt)
+    if "control" in libraries or hasattr(value, "to_ss"):
+        try:
+            system = realize(value)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+        return _matrices(name, system[:4], system.dt)._replace(
+            states=system.states, inputs=system.inputs, outputs=system.outputs
+        )
+    if isinstance(value, Mapping):
+        keys = set(value) - {"dt"}
+        if keys == {"num", "den"}:
+            return _fraction(name, value["num"], value["den"], value.get("dt"))
+        if keys == set("ABCD"):
+            return _matrices(name, [value[key] for key in "ABCD"], value.get("dt"))
+        raise InputError(
+            f"{name} must have the keys num and den, or A, B, C and D; and may add dt."
+        )
+    if isinstance(value, tuple) and len(value) == 2:
+        return _fraction(name, *value, None)
+    if isinstance(value, tuple) and len(value) in (4, 5):
+        return _matrices(name, value[:4], value[4] if len(value) == 5 else None)
+    return _matrices(name, [[], [], [], value], None)
+
+
+def _libraries(value: object) -> set[str]:
+    return {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
+
+
+def _fraction(name: str, num: object, den: object, dt: object) -> ForeignSystem:
+    tops, bottom = np.atleast_2d(real_array(name, num)), np.atleast_1d(real_array(name, den))
+    if tops.ndim > 2 or not tops.size or bottom.ndim > 1 or not bottom.any():
+        raise InputError(
+            f"{name} must be (num, den): two lists of coefficients, highest power first, of which "
+            "den is not zero."
+        )
+    try:
+        matrices = realize_transfer_matrix(tops[:, None], [[bottom]] * len(tops), bool(dt))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    return _matrices(name, matrices, dt)
+
+
+def _matrices(name: str, matrices: Sequence[object], dt: object) -> ForeignSystem:
+    A, B, C, D = (np.atleast_2d(real_array(name, matrix)) for matrix in matrices)
+    n = len(A) if A.size else 0
+    if D.ndim > 2 or not D.size:
+        raise InputError(f"{name} must be a linear system, a number or a matrix.")
+    shapes = (n, n), (n, D.shape[1]), (len(D), n)
+    for letter, matrix, shape in zip("ABC", (A, B, C), shapes, strict=True):
+        is_vector = min(shape) <= 1 and matrix.size == math.prod(shape)
+        if matrix.shape != shape and not is_vector:
+            raise InputError(f"{letter} of {name} has shape {matrix.shape}, and must be {shape}.")
+    if not (dt is None or dt is True):
+        stated = real_array(f"dt of {name}", dt)
+        if stated.size != 1 or stated.item() < 0:
+            raise InputError(f"dt of {name} must be a sample time, or 0 for continuous time.")
+        dt = stated.item()
+    return ForeignSystem(A.reshape(shapes[0]), B.reshape(shapes[1]), C.reshape(shapes[2]), D, dt)

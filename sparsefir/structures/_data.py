@@ -1,0 +1,173 @@
+"""Structures and controllers as plain data: dicts of text, numbers and nested lists.
+
+No value is NaN or infinite. None stands for a coefficient that is not fixed, or for no bound.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsefir._arrays import Array, positive_number, real_array, whole_number
+from sparsefir._errors import InputError, one_of
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.foreign import ForeignSystem, linear_system
+from sparsefir._systems.pattern import tap_pattern
+from sparsefir._systems.plant import Plant, sample_time
+from sparsefir._systems.wiring import system_matrix
+from sparsefir.structures._coefficients import bound_pair, numbers
+from sparsefir.structures._free import Free, of_realization
+from sparsefir.structures._kinds import Basis, Fir, Laguerre, Pid
+from sparsefir.structures._parametrization import Parametrization
+from sparsefir.structures._structure import Structure
+
+KINDS: dict[str, type[Structure]] = {cls.kind: cls for cls in (Fir, Pid, Laguerre, Basis, Free)}
+
+_KEYS = {"_limit": "max_gain", "_entries": "entries"}
+
+
+def as_structure(plant: Plant, given: object, order: object, initial: object = None) -> Structure:
+    """Return a structure as it is, and for a pattern the FIR filter that it stands for.
+
+    An order of None is that of a pattern with layers, or else that of `initial`, or else 0.
+    """
+    if isinstance(given, Structure):
+        if order is not None and order != getattr(given, "order", None):
+            raise InputError(
+                f"order is for a bare pattern, and {given} has its own dynamics. Leave order out."
+            )
+        return given
+    if order is not None:
+        return Fir(tap_pattern(plant, given, whole_number("order", order)))
+    structure = Fir(given)
+    if np.ndim(structure.pattern) == 3 or initial is None or isinstance(initial, Mapping):
+        return structure
+    if isinstance(initial, Controller):
+        return structure._with(order=initial.order if hasattr(initial, "taps") else 0)
+    taps = real_array("initial", initial)
+    return structure._with(order=len(taps) - 1 if taps.ndim == 3 and taps.size else 0)
+
+
+def structure_of(controller: Controller) -> Structure:
+    """Return a structure that has this controller, with the same states."""
+    if controller._structure is not None:
+        structure: Structure = controller._structure
+        return structure
+    if hasattr(controller, "taps"):
+        return Fir(controller.taps != 0)
+    return of_realization(controller.state_space())
+
+
+def structure_to_data(structure: Structure) -> dict[str, Any]:
+    """Return "kind", and the arguments of the function of that name which were given."""
+    data: dict[str, Any] = {"kind": structure.kind}
+    for field in dataclasses.fields(structure):
+        value = getattr(structure, field.name)
+        if value is None or (field.name == "_limit" and math.isinf(value)):
+            continue
+        if field.name == "bounds":
+            value = _each(value, bound_pair)
+        elif field.name in ("tied", "fixed"):
+            value = _each(value, lambda part: numbers("tied or fixed", part))
+        data[_KEYS.get(field.name, field.name)] = _plain(value)
+    return data
+
+
+def structure_from_data(data: object) -> Structure:
+    """Invert `structure_to_data`. A filter may also be a number, or a dict of num and den."""
+    if not isinstance(data, Mapping):
+        raise InputError('A structure must be a table with a kind, such as kind = "pid".')
+    cls = KINDS[one_of("kind of structure", data.get("kind"), KINDS)]
+    fields = {_KEYS.get(field.name, field.name): field for field in dataclasses.fields(cls)}
+    arguments = {
+        fields[one_of(f"key of a {cls.kind} structure", key, fields)].name: value
+        for key, value in data.items()
+        if key != "kind"
+    }
+    for key, field in fields.items():
+        if field.default is dataclasses.MISSING and key not in data:
+            raise InputError(f"A {cls.kind} structure needs {key}.")
+    if "max_gain" in data:
+        arguments["_limit"] = positive_number("max_gain", data["max_gain"])
+    return cls(**arguments)
+
+
+def controller_to_data(controller: Controller) -> dict[str, Any]:
+    """Return "dt" with "taps", or with "A" to "D"; and "structure" and "gains" if it has them."""
+    data: dict[str, Any] = {"dt": controller.dt}
+    if hasattr(controller, "taps"):
+        data["taps"] = controller.taps
+    else:
+        data |= zip("ABCD", controller.state_space(), strict=False)
+    if controller._structure is not None:
+        data["structure"] = structure_to_data(controller._structure)
+        data["gains"] = {name: gain for name, gain in controller.gains.items() if gain.size}
+    return {key: _plain(value) for key, value in data.items()}
+
+
+def controller_from_data(data: Mapping[str, Any]) -> Controller:
+    """Invert `controller_to_data`, to the last bit. The gains must be those of the matrices."""
+    if missing := [
+        key for key in (["dt"] if "taps" in data else [*"ABCD", "dt"]) if key not in data
+    ]:
+        raise InputError(f"The controller lacks {', '.join(missing)}.")
+    dt = sample_time(data["dt"])
+    if "taps" in data:
+        controller = Controller(data["taps"], dt)
+    else:
+        matrices = linear_system("the controller", {key: data[key] for key in "ABCD"})
+        controller = Controller._realized(matrices.at(dt, "The controller"))
+    if data.get("structure") is None:
+        return controller
+    if not isinstance(data.get("gains"), Mapping):
+        raise InputError("The controller has a structure, and lacks its gains.")
+    sizes = (
+        np.eye(0),
+        np.eye(0, 1),
+        np.eye(0, controller.nu),
+        np.eye(1, 0),
+        np.eye(controller.ny, 0),
+    )
+    fitted = structure_from_data(data["structure"])._fitted(Plant(*sizes, dt=dt))
+    rebuilt = fitted.controller(fitted.parameters(data["gains"]))
+    stored, made = (system_matrix(each.state_space()) for each in (controller, rebuilt))
+    tolerance = 1e-13 * np.abs(made).max()
+    if stored.shape != made.shape or not np.allclose(stored, made, rtol=1e-9, atol=tolerance):
+        raise InputError(
+            "The controller's gains do not give its matrices, so one of them has been changed. "
+            "Save it again, or remove its structure to use the matrices alone."
+        )
+    return controller._described(rebuilt._structure, rebuilt._law, rebuilt.gains)
+
+
+def fitted_to(controller: Controller, plant: Plant) -> tuple[Parametrization, Array]:
+    """Return the structure of a controller on a plant, and the theta that gives it."""
+    controller._as_gain(plant)  # which refuses a plant of other sizes or another sample time
+    fitted = structure_of(controller)._fitted(plant)
+    return fitted, fitted.parameters(controller)
+
+
+def _each(option: object, convert: Any) -> object:
+    if isinstance(option, Mapping):
+        return {name: convert(part) for name, part in option.items()}
+    return convert(option)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, ForeignSystem):
+        if not len(value.A):
+            return value.D.item()
+        timed = {} if value.dt is None else {"dt": value.dt}
+        return _plain(dict(zip("ABCD", value, strict=False))) | timed
+    if isinstance(value, Mapping):
+        return {key: _plain(part) for key, part in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, np.ndarray | np.generic):
+        array = np.asarray(value)
+        if array.dtype == bool:
+            return array.astype(int).tolist()
+        return np.where(np.isfinite(array), array.astype(object), None).tolist()
+    return value

@@ -1,0 +1,230 @@
+"""The structure whose poles are free: any controller of a given order."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from sparsefir._arrays import Array, Mask, real_array, whole_number
+from sparsefir._errors import InputError
+from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._systems.connections import lasting_poles, paths, reachable
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.pattern import fit_pattern, zeros_and_ones
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.statespace import StateSpace
+from sparsefir._systems.wiring import Wiring, system_matrix
+from sparsefir.structures._coefficients import Layout, Table
+from sparsefir.structures._minimal import check_movable
+from sparsefir.structures._structure import Structure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Free(Structure):
+    """The coefficients ``[A B; C D]``, with `states` states for each station.
+
+    The structure of a given realization has `_entries` instead: those of the coefficients that may
+    be nonzero. Then `states` counts them all.
+    """
+
+    kind = "state_space"
+    states: int
+    _entries: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(states=whole_number("states", self.states))
+        check_count("The number of states", self.states, MAX_STATES)
+        if self._entries is not None:
+            self._set(_entries=zeros_and_ones(self._entries, "entries"))
+
+    def _settings(self) -> list[str]:
+        return [f"{self.states} states"]
+
+    def _resolved(self, plant: Plant) -> Self:
+        shape = plant.nu, plant.ny
+        links = np.ones(shape, bool) if self.pattern is None else fit_pattern(plant, self.pattern)
+        if links.size != math.prod(shape):
+            raise InputError(
+                f"The pattern has shape {links.shape}. A state-space controller has no taps or "
+                f"terms, so give one pattern of shape {shape}."
+            )
+        fitted = self._with(pattern=links.reshape(1, *shape))
+        check_count("The number of closed-loop states", plant.nx + fitted._order, MAX_STATES)
+        return fitted
+
+    def _stations(self) -> list[tuple[Array, Array, Array]]:
+        """Return the states, the controls and the measurements of each station."""
+        links = self.pattern[0]
+        if self._entries is not None:
+            return [(np.arange(self.states), *map(np.arange, links.shape))]
+        controls: dict[bytes, list[int]] = {}
+        for i in np.flatnonzero(links.any(axis=1)):
+            controls.setdefault(links[i].tobytes(), []).append(int(i))
+        return [
+            (k * self.states + np.arange(self.states), np.array(u), np.flatnonzero(links[u[0]]))
+            for k, u in enumerate(controls.values())
+        ]
+
+    @property
+    def _order(self) -> int:
+        return self.states * len(self._stations())
+
+    def _layout(self) -> Layout:
+        n, (_, nu, ny) = self._order, self.pattern.shape
+        named = {"A": np.s_[:n, :n], "B": np.s_[:n, n:], "C": np.s_[n:, :n], "D": np.s_[n:, n:]}
+        return Layout((n + nu, n + ny), named, named["D"])
+
+    def _allowed(self) -> Mask:
+        allowed, n = np.zeros(self._layout().shape, dtype=bool), self._order
+        for x, u, y in self._stations():
+            allowed[np.ix_(np.r_[x, n + u], np.r_[x, n + y])] = True
+        if self._entries is None:
+            return allowed
+        if self._entries.shape != allowed.shape:
+            raise InputError(f"entries has shape {self._entries.shape}, not {allowed.shape}.")
+        return np.asarray(self._entries)
+
+    def _tie_links(self, labels: Array) -> Array:
+        """Give stations with a tied link one A, and their tied links one B, C and D."""
+        tied, n = np.zeros(self._layout().shape, dtype=int), self._order
+        labels, stations = labels * self.pattern[0], self._stations()
+        sets = [set(labels[u].ravel()) - {0} for _, u, _ in stations]
+        shared = np.reshape([bool(a & b) for a in sets for b in sets], (len(sets),) * 2)
+        _, kinds = scipy.sparse.csgraph.connected_components(shared)
+        numbers: dict[tuple[object, ...], int] = {}
+
+        def number(*key: object) -> int:
+            return numbers.setdefault(key, labels.max() + 1 + len(numbers))
+
+        for (x, u, y), kind, own in zip(stations, kinds, sets, strict=True):
+            for k, state in enumerate(x if own else ()):
+                tied[state, x] = [number("A", kind, k, m) for m in range(len(x))]
+                tied[n + u, state] = [number("C", kind, k, m) for m in range(len(u))]
+                for j in y[labels[np.ix_(u, y)].any(axis=0)]:
+                    tied[state, n + j] = number("B", k, *labels[u, j])
+        tied[n:, n:] = labels
+        return tied
+
+    def _wire(self, table: Table, dt: float) -> tuple[Wiring, Array]:
+        links, series = self.pattern[0], self._series(dt)
+        wiring, poles = Wiring.free(self._order, *links.shape), lasting_poles(series)
+        controls, measurements = links.any(axis=1), links.any(axis=0)
+        if poles.size and measurements.sum() < controls.sum():
+            wiring = wiring.transposed().filtered(series, measurements).transposed()
+        else:
+            wiring = wiring.filtered(series, controls)
+        check_movable(wiring, table.generic(), poles, dt)
+        return wiring, np.arange(table.groups.size).reshape(table.groups.shape)
+
+    def _law(self, dt: float) -> str:
+        return f"x{'+' if dt else chr(39)} = A x + B y, u = C x + D y"
+
+    def _links(self, gains: Mapping[str, Array]) -> Mask:
+        return paths(_system(gains))
+
+    def _neutral(self, dt: float, speeds: tuple[float, float]) -> Array:
+        """Return distinct stable poles that y excites and u does not yet show.
+
+        With B zero as well, the gradient in both B and C would vanish.
+        """
+        coefficients, n = np.zeros(self._layout().shape), self._order
+        rates = np.geomspace(speeds[0] / 2, speeds[1] * 2, self.states + 2)[1:-1]
+        poles, gains = (np.exp(-rates * dt), -np.expm1(-rates * dt)) if dt else (-rates, rates)
+        for x, _, y in self._stations():
+            coefficients[x, x] = poles
+            mixture = np.cos(np.add.outer(np.arange(len(x)), 2 * np.arange(len(y))) ** 2)
+            coefficients[np.ix_(x, n + y)] = gains[:, None] * mixture
+        return coefficients
+
+    def _embed(self, initial: object, neutral: Array, dt: float, strict: bool) -> Array:
+        layout, n = self._layout(), self._order
+        if isinstance(initial, Controller):
+            system = self._without_series(initial)
+            given = system_matrix(system)
+            if given.shape == neutral.shape and not given[~self._allowed()].any():
+                return given
+            return self._distributed(system, neutral, strict)
+        coefficients = neutral.copy()
+        for index, value in layout.parts("initial", initial):
+            values = real_array("initial", value)
+            if index is None and values.size == coefficients[n:, n:].size:
+                index = layout.links
+            layout.write(coefficients, "initial", index, values)
+        return coefficients
+
+    def _without_series(self, initial: Controller) -> StateSpace:
+        if self.series is None:
+            return initial.state_space()
+        theirs, dt = initial._structure, initial.dt
+        if not isinstance(theirs, Free) or not np.array_equal(
+            system_matrix(theirs._series(dt)), system_matrix(self._series(dt))
+        ):
+            raise InputError(
+                "initial must be a state-space design with the same series filter, or the "
+                "coefficients [A B; C D] without it."
+            )
+        return _system(initial.gains)
+
+    def _distributed(self, system: StateSpace, neutral: Array, strict: bool) -> Array:
+        """Give each station the states that it needs of a system. Its others stay neutral."""
+        coefficients, n, m = neutral.copy(), self._order, len(system.A)
+        if strict and (outside := np.argwhere(paths(system) & ~self.pattern[0])).size:
+            raise InputError(
+                f"initial is not zero outside the pattern, first in link {outside[0].tolist()}. "
+                "Allow that link, or leave initial out."
+            )
+        given = system_matrix(system)
+        moved, seen = reachable(system.A, system.B), reachable(system.A.T, system.C.T)
+        for x, u, y in self._stations():
+            needed = np.flatnonzero(moved[:, y].any(axis=1) & seen[:, u].any(axis=1))
+            if len(needed) > len(x):
+                raise InputError(
+                    f"initial needs {len(needed)} states for the controls {u.tolist()}, and the "
+                    f"structure has {len(x)}. Raise states."
+                )
+            x = x[: len(needed)]
+            source = np.ix_(np.r_[needed, m + u], np.r_[needed, m + y])
+            coefficients[np.ix_(np.r_[x, n + u], np.r_[x, n + y])] = given[source]
+        return coefficients
+
+    def _restricted(self, pattern: Mask) -> Self:
+        if not self.states or (pattern == self.pattern).all():
+            return self._with(pattern=pattern)
+        restricted = self._with(pattern=pattern)
+        if self._entries is None and np.shape(self.tied) != self._layout().shape:
+            with contextlib.suppress(InputError):
+                restricted._table()
+                return restricted
+        raise InputError(
+            "Links cannot be dropped from this state-space structure: that regroups its states, "
+            "and tied, fixed or bounds name them or those links. Use a structure without these."
+        )
+
+    def _simpler(self, table: Table) -> Structure | None:
+        n, dynamic = self._order, np.ones(table.groups.shape, dtype=bool)
+        dynamic[n:, n:] = False
+        dynamic &= self._allowed()
+        is_free = (table.groups >= 0) & (table.lower <= -self._limit) & (table.upper >= self._limit)
+        by_link = self.tied is None or np.shape(self.tied) == self.pattern.shape[1:]
+        if not n or self._entries is not None or not by_link or not is_free[dynamic].all():
+            return None
+        bounds = {"D": (table.lower[n:, n:], table.upper[n:, n:])}
+        is_bounded = self.bounds is not None or self.fixed is not None
+        return self._with(states=self.states - 1, fixed=None, bounds=bounds if is_bounded else None)
+
+
+def of_realization(system: StateSpace) -> Free:
+    """Return the structure whose coefficients are the nonzero entries of this system."""
+    entries = system_matrix(system) != 0
+    return Free(paths(system)[None], states=len(system.A), _entries=entries)
+
+
+def _system(gains: Mapping[str, Array]) -> StateSpace:
+    return StateSpace(gains["A"], gains["B"], gains["C"], gains["D"], 0.0)

@@ -1,0 +1,223 @@
+"""A structure on a plant: the unknowns, and the static gain that they make."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sparsefir._arrays import Array, Mask
+from sparsefir._errors import InputError
+from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.fir import augment, taps_to_gain
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.wiring import Wiring
+from sparsefir.structures._coefficients import Table, first_name
+
+
+@dataclass(frozen=True, eq=False)
+class Parametrization:
+    """The gains ``K.ravel() = offset.ravel() + basis @ theta``, for theta within bounds.
+
+    The controller is ``u = K y`` on the plant that `augment` returns. `structure` is a `Structure`
+    with its defaults and its pattern settled. `speeds` is a range of frequencies that are typical
+    of the plant. The unknowns are numbered as they first appear in K, row by row.
+    """
+
+    structure: Any
+    dt: float
+    speeds: tuple[float, float] = (1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        self._slots  # noqa: B018 (so that a structure that is wrong is refused here)
+
+    @functools.cached_property
+    def table(self) -> Table:
+        table: Table = self.structure._table()
+        return table
+
+    @functools.cached_property
+    def _wired(self) -> tuple[Wiring, Array]:
+        wired: tuple[Wiring, Array] = self.structure._wire(self.table, self.dt)
+        return wired
+
+    @functools.cached_property
+    def _slots(self) -> Array:
+        """The flat index of the coefficient in each entry of the gain, or -1."""
+        if self.is_fir:  # its wiring is large, and is not needed
+            flat = np.arange(self.table.groups.size).reshape(self.table.groups.shape)
+            return taps_to_gain(flat)
+        return self._wired[1]
+
+    def _in_gain(self, values: Array, elsewhere: float) -> Array:
+        return np.where(self._slots >= 0, values.ravel()[self._slots], elsewhere)
+
+    @functools.cached_property
+    def _unknowns(self) -> Array:
+        """The unknown of each coefficient, or -1."""
+        groups = self._in_gain(self.table.groups, -1)
+        distinct, first = np.unique(groups[groups >= 0], return_index=True)
+        numbers = np.full(self.table.groups.max(initial=0) + 2, -1)
+        numbers[distinct[np.argsort(first)]] = np.arange(len(distinct))
+        return numbers[self.table.groups]
+
+    @property
+    def is_fir(self) -> bool:
+        """Whether this is the paper's FIR filter or static gain, with nothing in series."""
+        return bool(self.structure._is_fir)
+
+    @property
+    def nu(self) -> int:
+        return int(self.structure.pattern.shape[1])
+
+    @property
+    def ny(self) -> int:
+        return int(self.structure.pattern.shape[2])
+
+    @property
+    def states(self) -> int:
+        """The number of the controller's states."""
+        return self._slots.shape[1] - self.ny if self.is_fir else len(self._wired[0].A)
+
+    @property
+    def pattern(self) -> Mask:
+        """The coefficients that may be nonzero, as (terms, nu, ny); under free poles, the links."""
+        present = self.table.present
+        return present if present.ndim == 3 else np.array(self.structure.pattern)
+
+    @property
+    def places(self) -> Array:
+        """The unknown of each entry of `pattern`, or -1. Under free poles, these are D's."""
+        return self._unknowns[self.structure._layout().links].reshape(-1, self.nu, self.ny)
+
+    @functools.cached_property
+    def size(self) -> int:
+        return int(self._unknowns.max(initial=-1)) + 1
+
+    @functools.cached_property
+    def offset(self) -> Array:
+        return self._in_gain(self.table.constants, 0.0)
+
+    @functools.cached_property
+    def basis(self) -> scipy.sparse.csr_array:
+        unknowns = self._in_gain(self._unknowns, -1).ravel()
+        rows = np.flatnonzero(unknowns >= 0)
+        entries = np.ones(len(rows)), (rows, unknowns[rows])
+        return scipy.sparse.csr_array(entries, shape=(len(unknowns), self.size))
+
+    @functools.cached_property
+    def lower(self) -> Array:
+        return self._of_unknowns(self.table.lower)
+
+    @functools.cached_property
+    def upper(self) -> Array:
+        return self._of_unknowns(self.table.upper)
+
+    def _of_unknowns(self, values: Array) -> Array:
+        """Return for each unknown the value at one of its coefficients."""
+        free, theta = self._unknowns >= 0, np.zeros(self.size)
+        theta[self._unknowns[free]] = values[free]
+        return theta
+
+    @functools.cached_property
+    def neutral(self) -> Array:
+        """A start for a search: zero gain as far as the bounds allow, and stable free poles."""
+        theta = self._of_unknowns(self.structure._neutral(self.dt, self.speeds))
+        return np.clip(theta, self.lower, self.upper)
+
+    def gain(self, theta: Array) -> Array:
+        return self.offset + (self.basis @ theta).reshape(self.offset.shape)
+
+    def coefficients(self, theta: Array) -> Array:
+        return np.append(theta, 0.0)[self._unknowns] + self.table.constants
+
+    def augment(self, plant: Plant) -> Plant:
+        """Return the plant with the controller's states after its own."""
+        if self.is_fir:
+            return augment(plant, self.states // self.ny)
+        check_count("The number of closed-loop states", plant.nx + self.states, MAX_STATES)
+        return self._wired[0].augment(plant)
+
+    def controller(self, theta: Array) -> Controller:
+        coefficients = self.coefficients(theta)
+        if self.is_fir:
+            return Controller(coefficients, self.dt)
+        system = self._wired[0].realize(self.gain(theta), self.dt)
+        controller: Controller = self.structure._controller(coefficients, system)
+        return controller
+
+    def parameters(self, initial: object, *, strict: bool = True) -> Array:
+        """Return theta, within its bounds, for a controller or an array of coefficients.
+
+        A controller that breaks the pattern, the ties or the fixed values is refused if `strict`.
+        Otherwise the nearest coefficients that obey them are taken.
+        """
+        if isinstance(initial, Controller):
+            self._check_fits(initial)
+        neutral = self.coefficients(self.neutral)
+        given = self.structure._embed(initial, neutral, self.dt, strict)
+        theta, free = self._of_unknowns(given), self._unknowns >= 0
+        members = self._unknowns[free]
+        spread = np.bincount(members, given[free] - theta[members], self.size)
+        theta = theta + spread / np.bincount(members, minlength=self.size)
+        if strict:
+            self._check_same(given, self.coefficients(theta))
+        return np.clip(theta, self.lower, self.upper)
+
+    def _check_fits(self, initial: Controller) -> None:
+        if not math.isclose(initial.dt, self.dt):
+            remedy = "Pass initial.taps to use its taps at the plant's rate."
+            raise InputError(
+                f"initial has dt = {initial.dt:g} and the plant dt = {self.dt:g}. "
+                + (remedy if hasattr(initial, "taps") else "Pass initial.gains to use its gains.")
+            )
+        if (initial.nu, initial.ny) != (self.nu, self.ny) and not self.is_fir:
+            raise InputError(
+                f"initial has {initial.nu} controls and {initial.ny} measurements, and the plant "
+                f"{self.nu} and {self.ny}."
+            )
+
+    def _check_same(self, given: Array, kept: Array) -> None:
+        layout = self.structure._layout()
+        if (outside := (given != 0) & ~self.structure._allowed()).any():
+            index = np.argwhere(outside)[0].tolist()
+            where = f"taps{index}" if self.is_fir else first_name(layout, outside)
+            raise InputError(
+                f"initial is not zero outside the pattern, first at {where}. "
+                "Multiply it by the pattern, or allow that link."
+            )
+        if (differs := ~np.isclose(given, kept, rtol=1e-9, atol=0)).any():
+            raise InputError(
+                "initial does not obey the structure's tied or fixed values, first at "
+                f"{first_name(layout, differs)}. Make it obey them, or leave it out."
+            )
+
+    def restricted(self, pattern: Mask) -> Parametrization:
+        """Return the structure with only those of its coefficients that are in this pattern."""
+        structure = self.structure._restricted(self.structure.pattern & pattern)
+        return Parametrization(structure, self.dt, self.speeds)
+
+    def bounded(self, limit: float) -> Parametrization:
+        """Return the structure with no coefficient of a modulus above the limit."""
+        structure = self.structure._with(_limit=min(limit, self.structure._limit))
+        return Parametrization(structure, self.dt, self.speeds)
+
+    def simpler(self) -> Parametrization | None:
+        """Return the next simpler member of the family, whose controllers `parameters` accepts."""
+        structure = self.structure._simpler(self.table)
+        return None if structure is None else Parametrization(structure, self.dt, self.speeds)
+
+    def coefficient_gains(self) -> list[tuple[Array, Array]]:
+        """Return the rows and columns of the gain that hold each named matrix, for `np.ix_`."""
+        flat = np.arange(self.table.groups.size).reshape(self.table.groups.shape)
+        held = (np.isin(self._slots, flat[at]) for at in self.structure._layout().named.values())
+        return [
+            (np.flatnonzero(each.any(axis=1)), np.flatnonzero(each.any(axis=0)))
+            for each in held
+            if each.any()
+        ]

@@ -1,0 +1,167 @@
+"""What all structures have in common."""
+
+from __future__ import annotations
+
+import abc
+import copy
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from sparsefir._arrays import Array, Mask
+from sparsefir._errors import InputError
+from sparsefir._systems.connections import static
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.foreign import ForeignSystem, linear_system
+from sparsefir._systems.labels import LabelledPattern
+from sparsefir._systems.pattern import zeros_and_ones
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.statespace import StateSpace
+from sparsefir._systems.wiring import Wiring
+from sparsefir.structures._coefficients import Layout, Table, tabulate, tie_labels
+from sparsefir.structures._parametrization import Parametrization
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Structure(abc.ABC):
+    """The form of a controller, with its coefficients left open. It knows no plant.
+
+    Make one with `fir`, `pid`, `laguerre`, `basis` or `state_space`, whose name is its `kind`.
+    """
+
+    kind: ClassVar[str]
+
+    pattern: Any = None
+    tied: Any = None
+    fixed: Any = None
+    bounds: Any = None
+    series: Any = None
+    _limit: float = math.inf  # max_gain
+
+    def __post_init__(self) -> None:
+        if isinstance(self.pattern, LabelledPattern):
+            self._set(pattern=self.pattern.copy())
+        elif self.pattern is not None:
+            self._set(pattern=zeros_and_ones(self.pattern))
+        self._set(**{k: copy.deepcopy(getattr(self, k)) for k in ("tied", "fixed", "bounds")})
+        if self.series is not None:
+            self._set(series=scalar_filter("series", self.series))
+
+    def _set(self, **fields: object) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    def _with(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, **fields)
+
+    def __repr__(self) -> str:
+        facts = [self.kind, *self._settings()]
+        if self.pattern is not None:
+            links = self.pattern.any(axis=0) if self.pattern.ndim == 3 else self.pattern
+            facts.append(f"{links.sum()} links")
+        options = ("tied", "fixed", "bounds", "series")
+        facts += [name for name in options if getattr(self, name) is not None]
+        return f"<Structure: {', '.join(facts)}>"
+
+    def _fitted(self, plant: Plant) -> Parametrization:
+        """Return the unknowns of this structure on a plant, or say why it does not fit."""
+        return Parametrization(self._resolved(plant), plant.dt, plant_speeds(plant))
+
+    def _table(self) -> Table:
+        layout = self._layout()
+        labels = tie_labels(layout, self.tied, self._tie_links)
+        return tabulate(layout, self._allowed(), labels, self.fixed, self.bounds, self._limit)
+
+    def _series(self, dt: float) -> StateSpace:
+        return static(1, dt) if self.series is None else self.series.at(dt, "series")
+
+    def _controller(self, coefficients: Array, system: StateSpace) -> Controller:
+        """Return the controller with these coefficients, whose realization is `system`."""
+        gains = {name: coefficients[index] for name, index in self._layout().named.items()}
+        law = self._law(system.dt) + ("" if self.series is None else ", then the series filter")
+        return Controller._realized(system)._described(self, law, gains)
+
+    @property
+    def _is_fir(self) -> bool:
+        """Whether the gain is the taps, on the paper's delay line."""
+        return False
+
+    @abc.abstractmethod
+    def _settings(self) -> list[str]:
+        """Return what sets this structure apart from the others of its kind, in words."""
+
+    @abc.abstractmethod
+    def _resolved(self, plant: Plant) -> Self:
+        """Return the structure with no defaults left, and a pattern of shape (terms, nu, ny).
+
+        The methods below are for such a structure only.
+        """
+
+    @abc.abstractmethod
+    def _layout(self) -> Layout:
+        """Return how the coefficients are arranged and named."""
+
+    @abc.abstractmethod
+    def _allowed(self) -> Mask:
+        """Return the coefficients that the pattern allows."""
+
+    @abc.abstractmethod
+    def _tie_links(self, labels: Array) -> Array:
+        """Return the ties of the coefficients, from those of the links."""
+
+    @abc.abstractmethod
+    def _wire(self, table: Table, dt: float) -> tuple[Wiring, Array]:
+        """Return the wiring, and the flat index of the coefficient in each entry of the gain.
+
+        An entry that holds no coefficient has -1.
+        """
+
+    @abc.abstractmethod
+    def _law(self, dt: float) -> str:
+        """Return the equation that gives the gains their meaning."""
+
+    @abc.abstractmethod
+    def _links(self, gains: Mapping[str, Array]) -> Mask:
+        """Return the links that these gains use."""
+
+    @abc.abstractmethod
+    def _neutral(self, dt: float, speeds: tuple[float, float]) -> Array:
+        """Return coefficients whose transfer function is zero, to start a search from."""
+
+    @abc.abstractmethod
+    def _embed(self, initial: object, neutral: Array, dt: float, strict: bool) -> Array:
+        """Return the coefficients of a controller, or of an array that the user gave."""
+
+    @abc.abstractmethod
+    def _restricted(self, pattern: Mask) -> Self:
+        """Return the structure under this pattern, of shape (terms, nu, ny)."""
+
+    @abc.abstractmethod
+    def _simpler(self, table: Table) -> Structure | None:
+        """Return the next simpler structure whose controllers this one has too, if any."""
+
+
+def scalar_filter(name: str, value: object) -> ForeignSystem:
+    """Return a filter with one input and one output."""
+    system = linear_system(name, value)
+    if system.D.shape != (1, 1):
+        raise InputError(
+            f"{name} has {system.D.shape[1]} input(s) and {len(system.D)} output(s), and must have "
+            "one of each. Give a scalar system, a number, or a tuple (num, den)."
+        )
+    if not (system.D.any() or (system.B.any() and system.C.any())):
+        raise InputError(f"{name} is zero. Leave it out, or give a filter that passes something.")
+    return system
+
+
+def plant_speeds(plant: Plant) -> tuple[float, float]:
+    """Return the lowest and highest natural frequency of the plant, if it is continuous."""
+    if plant.dt:
+        return 0.1 / plant.dt, 1 / plant.dt
+    own = np.delete(np.arange(plant.nx), plant._weight_states)
+    speeds = np.abs(np.linalg.eigvals(plant.A[np.ix_(own, own)]))
+    speeds = speeds[speeds > 1e-6 * speeds.max(initial=0)]
+    return (float(speeds.min()), float(speeds.max())) if speeds.size else (1.0, 1.0)
