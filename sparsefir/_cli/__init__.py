@@ -1,11 +1,13 @@
 """The command line. Each command's module has ``add_parser(subparsers)``, which sets `run`."""
 
 import argparse
-import importlib.metadata
+import contextlib
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from sparsefir._cli import (
@@ -23,6 +25,7 @@ from sparsefir._cli import (
 )
 from sparsefir._cli.console import Exit, note, print_json
 from sparsefir._errors import InputError, SparseFIRError
+from sparsefir._version import __version__
 
 _COMMANDS = (
     synth,
@@ -57,7 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="Exit codes: 0 success, 1 no controller or a rejected proof, 2 bad input. "
         "For a first design, try: sparsefir example 1",
     )
-    parser.add_argument("--version", action="version", version=f"sparsefir {_version()}")
+    parser.add_argument("--version", action="version", version=f"sparsefir {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in _COMMANDS:
         command.add_parser(subparsers)
@@ -70,12 +73,43 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may not fit the console's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        code = _run(words)
+        with _stopping_on_sigterm() as terminated:
+            code = _run(words)
         sys.stdout.flush()
-    except BrokenPipeError:  # the reader has left, as `head` does; keep Python's exit quiet too
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return int(Exit.BROKEN_PIPE)
-    return int(code)
+    except OSError as error:
+        _discard_output()
+        if isinstance(error, BrokenPipeError):  # the reader has left, as `head` does
+            return int(Exit.BROKEN_PIPE)
+        note(f"sparsefir: error: Cannot write the output: {error.strerror or error}.")
+        return int(Exit.BAD_INPUT)
+    return int(Exit.TERMINATED if code == Exit.INTERRUPTED and terminated.is_set() else code)
+
+
+@contextlib.contextmanager
+def _stopping_on_sigterm() -> Iterator[threading.Event]:
+    """Let SIGTERM act as Ctrl-C does, so that a search ends with its best design so far."""
+    terminated = threading.Event()
+
+    def stop(_: int, frame: Any) -> None:
+        terminated.set()
+        on_ctrl_c = signal.getsignal(signal.SIGINT)
+        (on_ctrl_c if callable(on_ctrl_c) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    ours = in_main_thread and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if ours:
+        signal.signal(signal.SIGTERM, stop)
+    try:
+        yield terminated
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _discard_output() -> None:
+    """Send what is still buffered nowhere, or Python would fail on it again as it exits."""
+    with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 def _run(words: list[str]) -> int:
@@ -105,10 +139,3 @@ def _run(words: list[str]) -> int:
     if "--json" in words:
         print_json({"status": "error", "message": message, "norm": None, "taps": None})
     return code
-
-
-def _version() -> str:
-    try:
-        return importlib.metadata.version("sparsefir")
-    except importlib.metadata.PackageNotFoundError:
-        return "(not installed)"

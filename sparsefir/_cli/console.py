@@ -1,5 +1,6 @@
 """What the commands print: answers on standard output, all else on standard error."""
 
+import contextlib
 import json
 import math
 import sys
@@ -20,7 +21,7 @@ _LONGEST_SILENCE = 10.0
 
 
 class Exit(IntEnum):
-    """The exit codes. The last two are what a shell reports for SIGINT and SIGPIPE."""
+    """The exit codes. The last three are what a shell reports for SIGINT, SIGPIPE and SIGTERM."""
 
     SUCCESS = 0
     FAILURE = 1
@@ -28,11 +29,13 @@ class Exit(IntEnum):
     FAULT = 3
     INTERRUPTED = 130
     BROKEN_PIPE = 141
+    TERMINATED = 143
 
 
 def note(line: str) -> None:
-    """Write a line to standard error."""
-    print(line, file=sys.stderr, flush=True)
+    """Write a line to standard error. A log that cannot be written must not end a design."""
+    with contextlib.suppress(OSError):
+        print(line, file=sys.stderr, flush=True)
 
 
 def print_json(document: Mapping[str, Any]) -> None:

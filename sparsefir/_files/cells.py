@@ -115,13 +115,18 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _without_margin(rows: list[Row]) -> list[Row]:
-    """Drop the blank columns to the left of a table, which a title may stand in."""
+    """Drop the blank columns to the left of a table, which a title may stand in.
+
+    A column under a header's label is not blank margin: it has lost its entries.
+    """
 
     def indent(row: Row) -> int:
         return next(index for index, cell in enumerate(row.cells) if cell)
 
     numeric = [row for row in rows if any(value_of(cell) is not None for cell in row.cells)]
-    margin = min(map(indent, numeric), default=0)
+    width = max((len(row.cells) for row in numeric), default=0)
+    headers = [row for row in rows if len(row.cells) == width > indent(row) + 1]
+    margin = min(map(indent, numeric + headers), default=0)
     return [
         row._replace(cells=row.cells[min(margin, indent(row)) :], span=row.span - margin)
         for row in rows

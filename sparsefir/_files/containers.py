@@ -1,22 +1,30 @@
 """Telling JSON, NumPy and MAT files apart by their contents, and writing each."""
 
 import io
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 from sparsefir._errors import InputError
 from sparsefir._files import hdf5, mat, npz
 from sparsefir._files.documents import check_version, format_json, parse_json
+from sparsefir._files.folder import read_folder
+from sparsefir._files.sparse import to_parts
 from sparsefir._files.variables import Kind, Scope, json_variables
 from sparsefir._io.atomic import write_atomically
-from sparsefir._io.paths import PathLike, suffix_among
+from sparsefir._io.paths import PathLike, as_path, suffix_among
 from sparsefir._io.text import decode, read_bytes
 
 CONTAINERS = ".json", ".npz", ".mat"
 
+_FORMATS = (
+    "Give a JSON file, a NumPy archive (.npz), a MAT-file, or a folder with one CSV or Matrix "
+    "Market file for each matrix, such as A.csv and B1.mtx."
+)
 _ZIP = b"PK\x03\x04", b"PK\x05\x06"
 _NPY = (b"\x93NUMPY",)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -44,19 +52,20 @@ _REFUSED = (
 
 
 def read_scope(path: PathLike) -> Scope:
-    """Return the variables of a JSON, NumPy or MAT file."""
+    """Return the variables of a JSON, NumPy or MAT file, or of a folder of matrices."""
+    if as_path(path).is_dir():
+        return _known_version(Scope(read_folder(as_path(path))))
     data = read_bytes(path)
     if (scope := binary_scope(data)) is not None:
         return scope
     try:
         text = decode(data)
     except InputError as error:
-        raise InputError("This is not JSON text, a NumPy archive or a MAT-file.") from error
-    if text.strip() and str(path).lower().endswith((".mat", ".npz")) and "{" not in text:
-        raise InputError(
-            "This is plain text, whatever its name says, and names no matrices. "
-            "In MATLAB, save without -ascii."
-        )
+        raise InputError(f"This is not JSON text, nor any other format here. {_FORMATS}") from error
+    name = str(path).lower()
+    if text.strip() and not name.endswith(".json") and not re.search(r"\{\s*\W", text):
+        remedy = "In MATLAB, save without -ascii. " * name.endswith(".mat")
+        raise InputError(f"This is plain text, which names no matrices. {remedy}{_FORMATS}")
     return json_scope(parse_json(text))
 
 
@@ -88,36 +97,52 @@ def binary_scope(data: bytes) -> Scope | None:
     return _known_version(Scope(variables, from_matlab=not data.startswith(_ZIP + _NPY)))
 
 
-def is_ours(scope: Scope) -> bool:
-    """Whether the file carries the stamp of one of our formats."""
+def our_format(scope: Scope) -> str:
+    """Return the stamp of one of our formats that the file carries, or an empty string."""
     label = scope.find("format")
     text = label.read() if label is not None and label.kind is Kind.TEXT else []
-    return len(text) == 1 and str(text[0]).startswith("sparsefir-")
+    return text[0] if len(text) == 1 and str(text[0]).startswith("sparsefir-") else ""
 
 
 def _known_version(scope: Scope) -> Scope:
-    if is_ours(scope):
-        check_version(scope.scalar("format_version"))
+    if label := our_format(scope):
+        check_version(label, scope.scalar("format_version"))
     return scope
 
 
 def write_variables(path: PathLike, variables: Mapping[str, Any]) -> None:
-    """Write arrays, numbers, text, and mappings of names, in the format that the name ends in."""
+    """Write arrays, numbers, text, and mappings of them, in the format that the name ends in."""
     suffix = suffix_among(path, *CONTAINERS)
     if suffix == ".json":
         write_atomically(path, format_json(variables))
         return
-    flat: dict[str, Any] = {}
-    for name, value in variables.items():
-        if not isinstance(value, Mapping):
-            flat[name] = float(value) if suffix == ".mat" and isinstance(value, int) else value
-        elif suffix == ".npz":
-            flat |= {f"{name}.{key}": np.array(text, dtype=str) for key, text in value.items()}
-        else:
-            flat[name] = {key: np.array(text, dtype=object) for key, text in value.items()}
     buffer = io.BytesIO()
     if suffix == ".npz":
-        np.savez_compressed(buffer, **flat)
+        np.savez_compressed(buffer, **_for_numpy(variables))
     else:
-        scipy.io.savemat(buffer, flat, do_compression=True)
+        scipy.io.savemat(buffer, _for_matlab(variables), do_compression=True)
     write_atomically(path, buffer.getvalue())
+
+
+def _for_numpy(variables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """An archive has no structs, so the field b of a is named ``a.b``."""
+    flat: dict[str, Any] = {}
+    for name, value in variables.items():
+        value = to_parts(value) if scipy.sparse.issparse(value) else value
+        if isinstance(value, Mapping):
+            flat |= _for_numpy(value, f"{prefix}{name}.")
+        else:
+            flat[prefix + name] = np.array(value, dtype=str) if _is_names(value) else value
+    return flat
+
+
+def _for_matlab(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _for_matlab(item) for name, item in value.items()}
+    if _is_names(value):
+        return np.array(value, dtype=object)
+    return float(value) if isinstance(value, int) else value
+
+
+def _is_names(value: object) -> bool:
+    return isinstance(value, tuple) and all(isinstance(item, str) for item in value)

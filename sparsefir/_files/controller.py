@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsefir._arrays import real_array
 from sparsefir._errors import InputError
-from sparsefir._files.containers import CONTAINERS, is_ours, read_scope, write_variables
+from sparsefir._files.containers import CONTAINERS, our_format, read_scope, write_variables
 from sparsefir._files.documents import stamp
 from sparsefir._files.plant import stated_sample_time
 from sparsefir._io.paths import PathLike, naming, suffix_among
@@ -48,10 +48,10 @@ def load_controller(path: PathLike) -> Controller:
         if "taps" not in top:
             raise InputError(f"The file holds {top}. It lacks taps, so it has no controller.")
         taps = real_array("taps", top.numbers("taps"))
-        if taps.ndim == 2 and top.from_matlab and is_ours(top):
+        if taps.ndim == 2 and top.from_matlab and our_format(top):
             taps = taps[..., np.newaxis]  # MATLAB drops a last axis of one when it saves again
         dt = stated_sample_time(top)
-        if dt is None and is_ours(top):  # a result, which has it in its plant
+        if dt is None and our_format(top):  # a result, which has it in its plant
             dt = next((stated_sample_time(s) for s in top.walk() if s.name == "plant"), None)
         if dt is None:
             raise InputError("The file lacks the controller's sample time. Add it as dt.")

@@ -7,12 +7,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._errors import InputError
+from sparsefir._files.sparse import to_parts
 from sparsefir._io.text import syntax_hint
 from sparsefir._limits import MAX_ENTRIES, MAX_JSON_CONTAINERS, check_count, check_nesting
 
-FORMAT_VERSION = 1
+NEWEST_VERSIONS = {"plant": 2, "pattern": 2, "controller": 1, "result": 1}
+"""The newest version of each format. One that is not listed has only the first."""
 
 _ALL_BUT_BRACKETS = re.compile(r'(?:"(?:[^"\\]++|\\.)*+"?|[^\[\]{}"]++)++', re.DOTALL)
 
@@ -69,6 +72,8 @@ def format_json(document: Mapping[str, Any]) -> str:
 
 def _format(value: Any, indent: str) -> str:
     inner = indent + " "
+    if scipy.sparse.issparse(value):
+        value = to_parts(value)
     if isinstance(value, Mapping) and value:
         items = (f"{inner}{json.dumps(key)}: {_format(item, inner)}" for key, item in value.items())
         return "{\n" + ",\n".join(items) + f"\n{indent}}}"
@@ -83,17 +88,19 @@ def _compact(value: Any) -> str:
     return json.dumps(value, allow_nan=False, default=lambda array: array.tolist())
 
 
-def stamp(kind: str) -> dict[str, Any]:
+def stamp(kind: str, version: int = 1) -> dict[str, Any]:
     """Return the keys that say what one of our files holds, and in which version of its format."""
-    return {"format": f"sparsefir-{kind}", "format_version": FORMAT_VERSION}
+    return {"format": f"sparsefir-{kind}", "format_version": version}
 
 
-def check_version(version: object) -> None:
-    """Refuse a format that this release does not know."""
+def check_version(label: str, version: object) -> int:
+    """Return the version of the format with this label, unless this release does not know it."""
     if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
         raise InputError(f"format_version must be a whole number from 1 up, not {version!r:.40}.")
-    if version > FORMAT_VERSION:
+    newest = NEWEST_VERSIONS.get(label.removeprefix("sparsefir-"), 1)
+    if version > newest:
         raise InputError(
             f"The file has format version {version}, and this sparsefir reads up to version "
-            f"{FORMAT_VERSION}. Upgrade sparsefir."
+            f"{newest}. Upgrade sparsefir."
         )
+    return int(version)

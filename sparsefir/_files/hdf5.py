@@ -18,7 +18,8 @@ from sparsefir import _limits
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
-from sparsefir._files.mat import from_columns, text_rows
+from sparsefir._files.mat import text_rows
+from sparsefir._files.sparse import from_columns
 from sparsefir._files.variables import Budget, Kind, Variable, damaged
 
 _SECONDS = 30
@@ -82,11 +83,13 @@ class _Reader:
         self.budget.spend(name, node["bytes"])
         values = node.get("values") or self.ask(node["path"])
         flat = np.frombuffer(base64.b64decode(values["data"]), values["dtype"])
-        return flat.reshape(node["shape"]).T
+        array = flat.reshape(node["shape"]).T
+        return array != 0 if node.get("logical") else array
 
     def variable(self, name: str, node: dict[str, Any]) -> Variable:
         def lazily(kind: Kind, decode: Callable[[], Any], shape: Any = ()) -> Variable:
-            return Variable(name, kind, damaged("MAT-file")(decode), tuple(shape))
+            read = damaged("MAT-file")(decode)
+            return Variable(name, kind, read, tuple(shape), is_sparse=node["form"] == "sparse")
 
         match node["form"]:
             case "dense":
@@ -114,7 +117,7 @@ class _Reader:
         _limits.check_count(f"The length of the text in {name}", length, _limits.MEBIBYTE)
         return text_rows(np.atleast_2d(self.array(name, node)))
 
-    def sparse(self, name: str, node: dict[str, Any]) -> Array:
+    def sparse(self, name: str, node: dict[str, Any]) -> Any:
         rows, starts, values = (
             self.array(name, node["parts"][part]).ravel() if part in node["parts"] else np.zeros(0)
             for part in ("ir", "jc", "data")

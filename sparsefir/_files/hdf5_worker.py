@@ -74,7 +74,8 @@ class Lister:
             return {"form": "cell", "cells": cells}
         if not _is_numeric(node):
             return {"form": "other", "note": "not a matrix"}
-        return {"form": "text" if label == "char" else "dense", **self.dataset(node)}
+        form = "text" if label == "char" else "dense"
+        return {"form": form, "logical": label == "logical", **self.dataset(node)}
 
     def check_chunks(self, node: Any) -> None:
         if math.prod(node.chunks or ()) * node.dtype.itemsize > self.limits["bytes"]:

@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError, unknown_name
@@ -19,6 +20,7 @@ from sparsefir._systems.blocks import (
 )
 
 _D_BLOCKS = "D11", "D12", "D21", "D22"
+_DELAYS = "inputdelay", "outputdelay", "internaldelay", "iodelay", "iodelaymatrix"
 _MODEL_CLASSES = {"ss", "tf", "zpk", "genss", "uss", "idss", "idtf"}
 
 
@@ -76,7 +78,9 @@ def _no_plant(scopes: list[Scope]) -> str:
     if models:
         parts.append(
             "Only MATLAB can open a model object. Export it there with: "
-            f"[A, B, C, D, Ts] = ssdata({models[0]}); save('plant.mat', 'A', 'B', 'C', 'D', 'Ts')"
+            f"assert(~hasdelay({models[0]})); [A, B, C, D, Ts] = ssdata({models[0]}); "
+            "save('plant.mat', 'A', 'B', 'C', 'D', 'Ts'). The assertion stops a model with "
+            "delays, which ssdata drops: apply absorbDelay or pade to that first."
         )
     return " ".join(parts)
 
@@ -208,17 +212,23 @@ def _refuse_other_dynamics(scope: Scope, nx: int) -> None:
     """Refuse the parts of a MATLAB model that would change the plant if they were ignored."""
     usual_name = "E" if any(variable.name == "A" for variable in scope.variables) else "e"
     for variable in scope.variables:
-        if variable.kind is not Kind.NUMBERS:
-            continue
-        square = variable.shape == (nx, nx) and variable.name in ("E", usual_name)
-        if square and not np.array_equal(real_array("E", variable.numbers()), np.eye(nx)):
+        # MATLAB's dss takes a scalar for that multiple of the identity.
+        fits = variable.shape == (nx, nx) or math.prod(variable.shape) == 1
+        is_E = variable.kind is Kind.NUMBERS and variable.name in ("E", usual_name)
+        if is_E and fits and not _is_identity(variable.numbers(sparse=True)):
             raise InputError(
                 f"{variable} looks like the E of a descriptor system, E x' = A x + B u. Multiply "
                 "A and B by its inverse, or remove it if it is something else."
             )
-        delay = name_key(variable.name) in ("inputdelay", "outputdelay", "iodelay")
+        delay = name_key(variable.name) in _DELAYS
         if delay and real_array(variable.name, variable.numbers()).any():
             raise InputError(
                 f"{variable.name} is not zero. Put the delay in the states first, as MATLAB's "
                 "absorbDelay and pade do."
             )
+
+
+def _is_identity(E: Any) -> bool:
+    E = E if scipy.sparse.issparse(E) else np.atleast_2d(real_array("E", E))
+    matrix = scipy.sparse.csr_array(E)
+    return matrix.count_nonzero() == matrix.shape[0] and bool((matrix.diagonal() == 1).all())

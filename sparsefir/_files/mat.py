@@ -7,6 +7,7 @@ MathWorks' "MAT-File Format".
 """
 
 import functools
+import itertools
 import math
 import struct
 import zlib
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._files.sparse import from_columns, from_triplets
 from sparsefir._files.variables import Budget, Kind, Variable, damaged
 from sparsefir._limits import MEBIBYTE, check_count, check_shape
 
@@ -89,7 +91,7 @@ class _Reader:
             self.budget.spend(header.name, size)
             stream = zlib.decompressobj()
             whole = stream.decompress(element.data, size + 16)
-            if not stream.eof:  # which also means that the checksum was not seen
+            if not stream.eof or any(whole[8 + size :]):  # the checksum is seen only at the end
                 raise ValueError(f"{header.name} is not the size that it declares")
             return _Element(code, memoryview(whole)[8 : 8 + size])
 
@@ -112,18 +114,22 @@ class _Reader:
         return _Header(flags & 0xFF, flags, tuple(map(int, sizes)), _name(next(parts).data), parts)
 
     def variable(self, name: str, header: _Header, whole: Callable[[], _Element]) -> Variable:
-        def lazily(kind: Kind, decode: Callable[[_Header], Any]) -> Variable:
+        def lazily(kind: Kind, decode: Callable[[_Header], Any], sparse: bool = False) -> Variable:
             @functools.cache
             def read() -> Any:
                 with damaged("MAT-file"):
-                    return decode(self.header(whole())._replace(name=name))
+                    opened = self.header(whole())._replace(name=name)
+                    value = decode(opened)
+                    if any(element.data for element in opened.rest):
+                        raise ValueError(f"{name} has data left over")
+                    return value
 
-            return Variable(name, kind, read, header.shape)
+            return Variable(name, kind, read, header.shape, is_sparse=sparse)
 
         if header.array_class in _NUMERIC:
             return lazily(Kind.NUMBERS, self.dense)
         if header.array_class == _SPARSE:
-            return lazily(Kind.NUMBERS, self.sparse)
+            return lazily(Kind.NUMBERS, self.sparse, sparse=True)
         if header.array_class == _CHAR:
             return lazily(Kind.TEXT, self.text)
         if header.array_class == _CELL:
@@ -147,24 +153,36 @@ class _Reader:
         return real + 1j * self.numbers(next(header.rest)) if header.flags & _COMPLEX else real
 
     def dense(self, header: _Header) -> Array:
-        return self.values(header).reshape(header.shape, order="F")
+        if not header.flags & _LOGICAL:
+            return self.values(header).reshape(header.shape, order="F")
+        parts = list(itertools.islice(header.rest, 3))
+        if len(parts) == 3:  # Octave gives a logical sparse matrix the class of a dense one
+            check_shape(header.name, header.shape)
+            return self.sparse(header._replace(rest=iter(parts))).toarray()
+        (stored,) = parts
+        return self.numbers(stored).reshape(header.shape, order="F") != 0
 
-    def sparse(self, header: _Header) -> Array:
+    def sparse(self, header: _Header) -> Any:
         rows, starts = self.numbers(next(header.rest)), self.numbers(next(header.rest))
-        # MATLAB labels the bytes of a logical sparse matrix as doubles. All are true.
-        values = np.ones(len(rows)) if header.flags & _LOGICAL else self.values(header)
-        if header.flags & _LOGICAL and len(stored := next(header.rest).data) == len(rows):
-            values = np.frombuffer(stored, "u1")
-        return from_columns(header.name, header.shape, rows, starts, values)
+        if not header.flags & _LOGICAL:
+            return from_columns(header.name, header.shape, rows, starts, self.values(header))
+        stored = next(header.rest)
+        in_bytes = len(stored.data) in (len(rows), starts[-1])  # which MATLAB labels as doubles
+        values = np.frombuffer(stored.data, "u1") if in_bytes else self.numbers(stored)
+        return from_columns(header.name, header.shape, rows, starts, values != 0)
 
     def text(self, header: _Header) -> list[str]:
         element = next(header.rest)
         check_count(f"The length of the text in {header.name}", len(element.data), MEBIBYTE)
-        if element.type == _UTF8:
-            codes = np.array([ord(letter) for letter in str(element.data, "utf-8")])
-        else:
-            codes = self.numbers(element)
-        return text_rows(codes.reshape(header.shape[0], -1, order="F")) if len(codes) else [""]
+        if not element.data:
+            return [""]
+        if element.type != _UTF8:
+            return text_rows(self.numbers(element).reshape(header.shape[0], -1, order="F"))
+        codes = np.frombuffer(element.data, "u1")
+        if len(codes) != math.prod(header.shape):  # Octave counts bytes, and others characters
+            codes = np.array([ord(letter) for letter in str(element.data, "utf-8", "replace")])
+            return text_rows(codes.reshape(header.shape[0], -1, order="F"))
+        return text_rows(codes.reshape(header.shape[0], -1, order="F"), utf8=True)
 
     def cells(self, header: _Header) -> list[Variable]:
         count = math.prod(header.shape)
@@ -182,33 +200,19 @@ def _name(data: memoryview) -> str:
     return bytes(data[:256]).partition(b"\0")[0].decode("utf-8", "replace")
 
 
-def text_rows(codes: Array) -> list[str]:
-    """Return the rows of a matrix of character codes. Those of several are padded with spaces."""
-    rows = ["".join(map(chr, row)) for row in codes.astype(int).tolist()]
+def text_rows(codes: Array, *, utf8: bool = False) -> list[str]:
+    """Return the rows of a matrix of character codes. Those of several are padded with spaces.
+
+    A character that was cut in the middle, as indexing a name can do, becomes U+FFFD.
+    """
+
+    def decoded(row: list[int]) -> str:
+        if utf8:
+            return bytes(row).decode("utf-8", "replace")
+        return "".join(map(chr, row)).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+    rows = list(map(decoded, codes.astype(int).tolist()))
     return rows if len(rows) == 1 else [row.rstrip(" ") for row in rows]
-
-
-def from_columns(
-    name: str, shape: tuple[int, ...], rows: Array, starts: Array, values: Array
-) -> Array:
-    """Return the dense form of a matrix stored as compressed sparse columns."""
-    starts = starts.astype(np.int64)
-    counts = np.diff(starts)
-    if len(counts) != shape[1] or starts[0] or (counts < 0).any() or starts[-1] > len(rows):
-        raise ValueError(f"the columns of {name} are out of order")
-    columns = np.repeat(np.arange(shape[1]), counts)
-    return _scatter(name, shape, rows[: len(columns)], columns, values[: len(columns)])
-
-
-def _scatter(
-    name: str, shape: tuple[int, ...], rows: Array, columns: Array, values: Array
-) -> Array:
-    check_shape(name, shape)
-    if not len(rows) == len(columns) == len(values) or (rows < 0).any() or (columns < 0).any():
-        raise ValueError(f"the entries of {name} do not match their positions")
-    matrix = np.zeros(shape, np.result_type(values, float))
-    np.add.at(matrix, (rows.astype(np.int64), columns.astype(np.int64)), values)
-    return matrix
 
 
 def version_4_byte_order(data: bytes, position: int = 0) -> str | None:
@@ -260,7 +264,9 @@ def _version_4_variable(name: str, form: int, parts: Array) -> Variable:
             if form == 2:
                 rows, columns, *values = real[:-1].T
                 entries = values[0] + 1j * values[1] if len(values) > 1 else values[0]
-                return _scatter(name, shape, rows - 1, columns - 1, entries)
+                return from_triplets(name, shape, rows - 1, columns - 1, entries)
             return real + 1j * parts[1] if len(parts) > 1 else real
 
-    return Variable(name, Kind.TEXT if form == 1 else Kind.NUMBERS, read, shape)
+    return Variable(
+        name, Kind.TEXT if form == 1 else Kind.NUMBERS, read, shape, is_sparse=form == 2
+    )

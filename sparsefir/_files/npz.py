@@ -10,7 +10,8 @@ from typing import IO, Any
 import numpy as np
 
 from sparsefir._errors import InputError
-from sparsefir._files.variables import Budget, Kind, Variable, damaged
+from sparsefir._files.sparse import checked_shape, from_columns, from_triplets
+from sparsefir._files.variables import Budget, Kind, Scope, Variable, damaged, struct_variable
 from sparsefir._limits import MAX_VARIABLES, MEBIBYTE, check_count, check_expanded
 
 _LONGEST_HEADER = 2**14
@@ -42,7 +43,31 @@ def read_npz(data: bytes) -> list[Variable]:
             owner, _, name = member.filename.removesuffix(".npy").rpartition(".")
             variable = _variable(name, opened, member.file_size, budget)
             (structs.setdefault(owner, []) if owner else variables).append(variable)
-    return variables + [Variable(name, Kind.STRUCT, kept.copy) for name, kept in structs.items()]
+    if matrix := _scipy_matrix(variables):
+        return [matrix]
+    return variables + [struct_variable(name, fields) for name, fields in structs.items()]
+
+
+def _scipy_matrix(variables: list[Variable]) -> Variable | None:
+    """Return the one matrix of an archive that `scipy.sparse.save_npz` wrote."""
+    parts = Scope(variables)
+    label = parts.find("format")
+    if label is None or label.kind is not Kind.TEXT or not ("data" in parts and "shape" in parts):
+        return None
+    layout, shape = label.strings(), checked_shape("array", parts.numbers("shape"))
+
+    @damaged("NumPy archive")
+    def read() -> Any:
+        if layout == ["coo"]:
+            return from_triplets("array", shape, *map(parts.numbers, ("row", "col", "data")))
+        if layout not in (["csr"], ["csc"]):
+            raise InputError("Convert the sparse matrix with .tocsr() before saving it.")
+        stored = [parts.numbers(name) for name in ("indices", "indptr", "data")]
+        if layout == ["csc"]:
+            return from_columns("array", shape, *stored)
+        return from_columns("array", shape[::-1], *stored).T
+
+    return Variable("array", Kind.NUMBERS, read, shape, is_sparse=True)
 
 
 def _variable(name: str, opened: Callable[[], IO[bytes]], size: int, budget: Budget) -> Variable:
@@ -54,21 +79,21 @@ def _variable(name: str, opened: Callable[[], IO[bytes]], size: int, budget: Bud
         shape, _, dtype = np.lib.format.read_array_header_2_0(start)
     if dtype.hasobject:
         return Variable(name, Kind.OTHER, note="pickled, so never loaded")
-    if dtype.kind not in "biufcU":
+    if dtype.kind not in "biufcUS":
         return Variable(name, Kind.OTHER, note="not a matrix")
-    expanded = math.prod(shape) * dtype.itemsize
+    expanded, is_text = math.prod(shape) * dtype.itemsize, dtype.kind in "US"
 
     @damaged("NumPy file")
     def read() -> Any:
         check_expanded(name, expanded)
         if size != start.tell() + expanded:
             raise ValueError(f"{name} is not the size that it declares")
-        if dtype.kind == "U":
+        if is_text:
             length = max(expanded // 4, math.prod(shape))
             check_count(f"The length of the text in {name}", length, MEBIBYTE)
         budget.spend(name, expanded)
         with opened() as file:
             array = np.lib.format.read_array(file, allow_pickle=False)
-        return array.ravel().tolist() if dtype.kind == "U" else array
+        return array.astype(str).ravel().tolist() if is_text else array
 
-    return Variable(name, Kind.TEXT if dtype.kind == "U" else Kind.NUMBERS, read, shape)
+    return Variable(name, Kind.TEXT if is_text else Kind.NUMBERS, read, shape)

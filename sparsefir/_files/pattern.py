@@ -12,21 +12,23 @@ from sparsefir._errors import InputError
 from sparsefir._files.containers import (
     CONTAINERS,
     binary_scope,
-    is_ours,
     json_scope,
+    our_format,
+    read_scope,
     write_variables,
 )
 from sparsefir._files.documents import parse_json, stamp
+from sparsefir._files.market import format_market, is_market, read_market
 from sparsefir._files.table import parse_table
 from sparsefir._files.variables import Kind, Scope, Variable, json_variable
 from sparsefir._io.atomic import write_atomically
-from sparsefir._io.paths import PathLike, naming, suffix_among
+from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
 from sparsefir._io.text import check_size, decode, read_bytes
 from sparsefir._limits import MAX_TABLE_BYTES, check_expanded
 from sparsefir._systems.pattern import zeros_and_ones
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
-PATTERN_SUFFIXES = (*_SEPARATORS, *CONTAINERS)
+PATTERN_SUFFIXES = (*_SEPARATORS, ".mtx", *CONTAINERS)
 
 
 def load_pattern(path: PathLike) -> Mask:
@@ -38,10 +40,14 @@ def load_pattern(path: PathLike) -> Mask:
     stand beside a plant, or else the only array.
     """
     with naming(path):
+        if as_path(path).is_dir():
+            return _only_pattern(read_scope(path))
         data = read_bytes(path)
         scope = binary_scope(data)
         if scope is None:
             text = decode(data)
+            if is_market(text):
+                return _only_pattern(Scope([read_market("pattern", text)]))
             if not (re.match(r"\s*(\{|\[\s*\[[^\]]*\]\s*,|(\[\s*){3})", text) or _named_json(path)):
                 check_size(len(text), MAX_TABLE_BYTES)
                 return parse_table(text)
@@ -63,7 +69,7 @@ def _only_pattern(top: Scope) -> Mask:
     if holders and (pattern := carried_pattern(holders[0])) is not None:
         return pattern
     arrays = [variable for variable in top.variables if variable.kind in (Kind.NUMBERS, Kind.CELL)]
-    if len(arrays) != 1 or is_ours(top):
+    if len(arrays) != 1 or our_format(top):
         raise InputError(f"The file holds {top}. It lacks a variable named pattern.")
     return _pattern(arrays[0], top)
 
@@ -75,6 +81,8 @@ def carried_pattern(scope: Scope) -> Mask | None:
 
 
 def _pattern(variable: Variable, scope: Scope) -> Mask:
+    if variable.kind is Kind.TABLE:
+        return variable.read()
     if variable.kind is Kind.CELL:  # MATLAB's {S0, S1, ...}
         taps = variable.read()
         check_expanded(variable.name, sum(8 * math.prod(tap.shape) for tap in taps))
@@ -82,7 +90,7 @@ def _pattern(variable: Variable, scope: Scope) -> Mask:
     else:
         links = zeros_and_ones(variable.numbers(), variable.name)
         cube = links.ndim == 3 and len(set(links.shape)) == 1
-        if cube and scope.from_matlab and not is_ours(scope) and _depends_on_axis(links):
+        if cube and scope.from_matlab and not our_format(scope) and _depends_on_axis(links):
             raise InputError(
                 f"The taps of {variable} could be along its first axis or its last. Save them as a "
                 "cell array, {S0, S1, ...}."
@@ -105,7 +113,7 @@ def stored_pattern(links: Mask) -> Array:
 
 
 def save_pattern(pattern: object, path: PathLike) -> None:
-    """Write a pattern as ``.csv``, ``.tsv``, ``.txt``, ``.json``, ``.npz`` or ``.mat``.
+    """Write a pattern as ``.csv``, ``.tsv``, ``.txt``, ``.mtx``, ``.json``, ``.npz`` or ``.mat``.
 
     One pattern for each tap needs one of the last three. The first three keep the labels.
     """
@@ -117,7 +125,12 @@ def save_pattern(pattern: object, path: PathLike) -> None:
         write_variables(path, {**stamp("pattern"), "pattern": values})
         return
     if values.ndim == 3:
-        raise InputError(f"{path}: A table holds one pattern. For one a tap, use JSON, NPZ or MAT.")
+        raise InputError(
+            f"{path}: A table holds one pattern. For one for each tap, use JSON, NPZ or MAT."
+        )
+    if suffix == ".mtx":
+        write_atomically(path, format_market(values))
+        return
     controls, measurements = getattr(pattern, "controls", ()), getattr(pattern, "measurements", ())
     rows = values.tolist()
     if controls:

@@ -2,16 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from sparsefir._arrays import Mask
 from sparsefir._errors import InputError
 from sparsefir._files.containers import read_scope, write_variables
 from sparsefir._files.documents import stamp
+from sparsefir._files.folder import is_folder, write_matrices
 from sparsefir._files.layouts import find_plant, read_blocks
 from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.variables import Kind, Scope
-from sparsefir._io.paths import PathLike, naming
+from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._systems.blocks import BLOCKS, SIGNALS
-from sparsefir._systems.pattern import fit_pattern
+from sparsefir._systems.pattern import fit_pattern, zeros_and_ones
 from sparsefir._systems.plant import Plant, settle_sample_time
 
 
@@ -25,9 +28,10 @@ def load_plant(
     delay_measurement: bool = False,
     variable: str | None = None,
 ) -> Plant:
-    """Read a plant from a JSON file, a NumPy archive or a MAT-file of any version.
+    """Read a plant from a JSON file, a NumPy archive, a MAT-file of any version, or a folder.
 
-    The file holds A, B1, B2 (or B), C1 and C2 (or C), with any of D11, D12, D21 and D22, or else a
+    A folder has a CSV or Matrix Market file for each matrix, such as ``A.csv``. The file holds
+    A, B1, B2 (or B), C1 and C2 (or C), with any of D11, D12, D21 and D22, or else a
     whole system A, B, C, D. Names may be in any letter case, and inside a struct.
 
     Parameters
@@ -74,7 +78,7 @@ def _plant(
     delay_measurement: bool,
 ) -> Plant:
     blocks = read_blocks(scope, nmeas, ncon)
-    return Plant(
+    plant = Plant(
         *(blocks[name] for name in BLOCKS),
         D22=blocks["D22"],
         dt=settle_sample_time(stated_sample_time(scope), dt, "struct" if scope.name else "file"),
@@ -82,6 +86,18 @@ def _plant(
         sample_at=sample_at,
         delay_measurement=delay_measurement,
     )
+    plant._weight_states = _weight_states(scope, blocks["A"].shape[0])
+    return plant
+
+
+def _weight_states(scope: Scope, nx: int) -> tuple[int, ...]:
+    """Return the states that are marked with 1 as those of performance weights."""
+    if (stored := scope.numbers("weight_states")) is None:
+        return ()
+    marks = zeros_and_ones(stored, "weight_states").ravel()
+    if len(marks) != nx:
+        raise InputError(f"weight_states must hold a 0 or a 1 for each of the {nx} states.")
+    return tuple(np.flatnonzero(marks).tolist())
 
 
 def stated_sample_time(scope: Scope) -> Any:
@@ -104,16 +120,27 @@ def _names(scope: Scope) -> dict[str, list[str]]:
 
 
 def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
-    """Write a plant, and a pattern with it if one is given, as ``.json``, ``.npz`` or ``.mat``."""
+    """Write a plant, and a pattern with it if one is given, as ``.json``, ``.npz`` or ``.mat``.
+
+    A name that ends in a slash is a new folder, which gets a Matrix Market file for each matrix.
+    """
     if not isinstance(plant, Plant):
         raise InputError(f"Give a Plant and then a file's name, not {type(plant).__name__}.")
     carried = {} if pattern is None else {"pattern": stored_pattern(fit_pattern(plant, pattern))}
-    write_variables(path, {**stamp("plant"), **carried, **plant_variables(plant)})
+    # A reader of version 1 would take the weights' states for the loop's.
+    version = 2 if plant._weight_states else 1
+    variables = {**stamp("plant", version), **carried, **plant_variables(plant)}
+    if is_folder(path):
+        write_matrices(as_path(path), variables)
+    else:
+        write_variables(path, variables)
 
 
 def plant_variables(plant: Plant) -> dict[str, Any]:
     """Return what is stored of a plant. With dt last, a file that is cut short cannot load."""
-    names = {"names": plant.names} if plant.names else {}
-    feedthrough = {"D22": plant.D22} if plant.D22.any() else {}
-    blocks = dict(zip(BLOCKS, plant.matrices, strict=True))
-    return {**names, **blocks, **feedthrough, "dt": plant.dt}
+    stored: dict[str, Any] = {"names": plant.names} if plant.names else {}
+    if plant._weight_states:
+        stored["weight_states"] = np.isin(np.arange(plant.nx), plant._weight_states).astype("u1")
+    if plant.D22.any():
+        stored["D22"] = plant.D22
+    return {**stored, **dict(zip(BLOCKS, plant.matrices, strict=True)), "dt": plant.dt}

@@ -1,12 +1,12 @@
 """The saved result: one JSON file that holds the problem, the controller and its proof."""
 
 import dataclasses
-import importlib.metadata
 import math
 import platform
 from typing import Any
 
 import numpy as np
+import scipy
 
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError, one_of
@@ -20,6 +20,7 @@ from sparsefir._systems.blocks import BLOCKS
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.pattern import tap_pattern
 from sparsefir._systems.plant import Plant
+from sparsefir._version import __version__
 
 
 def save_result(result: Result, path: PathLike) -> None:
@@ -56,13 +57,8 @@ def result_document(result: Result) -> dict[str, Any]:
 
 
 def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in ("sparsefir", "numpy", "scipy"):
-        try:
-            versions[package] = importlib.metadata.version(package)
-        except importlib.metadata.PackageNotFoundError:
-            versions[package] = "unknown"
-    return versions
+    packages = {"sparsefir": __version__, "numpy": np.__version__, "scipy": scipy.__version__}
+    return {"python": platform.python_version(), **packages}
 
 
 def _encode(value: Any, null: float = math.nan) -> Any:
@@ -84,7 +80,7 @@ def result_from(document: object) -> Result:
         raise InputError(
             "This is not a saved result. Write one with save_result or `sparsefir synth --out`."
         )
-    check_version(document.get("format_version"))
+    check_version(document["format"], document.get("format_version"))
     fields = _Fields(document, "The result")
     status = one_of("status", fields.text("status"), [str(each) for each in Status])
     plant = _plant(_Fields(fields["plant"], "The plant"))

@@ -25,7 +25,8 @@ def parse_table(text: str) -> Mask:
     start, stop = _find_entries(rows)
     if start and stop - start > 1:
         rows[start - 1 : stop] = _without_text_columns(rows[start - 1 : stop])
-    start += _numbers_the_columns(rows[start], rows[start + 1 : stop])
+    headed = start > 0 and _spans(rows[start - 1], rows[start])
+    start += not headed and _numbers_the_columns(rows[start], rows[start + 1 : stop])
     sparse = _leaves_zeros_blank(rows[start:stop])
     if sparse:
         start, stop, sparse = _with_unlinked_rows(rows, start, stop)
@@ -38,12 +39,24 @@ def parse_table(text: str) -> Mask:
         width = max(width, len(above) - 1)
     values = np.array([_entries(row, width, has_labels, sparse) for row in body], dtype=bool)
     is_header = len(above) in (width, width + has_labels) and all(above[-width:])
-    if width + has_labels < len(above) <= min(row.span for row in body) and len(above) > 2:
-        raise InputError(f"The column {above[-1]!r:.30} is blank. Write 0 or 1 in every cell.")
+    _refuse_emptied_column(body, above, width + has_labels, sparse)
     if not is_header and any(value_of(cell) is not None for cell in above) and not above[0]:
         raise InputError(f"Line {rows[start - 1].line} does not label each of {width} columns.")
     controls = [row.cells[0] for row in body] if has_labels else []
     return labelled(values, controls, above[-width:] if is_header else [])
+
+
+def _refuse_emptied_column(body: list[Row], above: list[str], width: int, sparse: bool) -> None:
+    """Refuse a label with no entries under it, unless other blanks show that they are zeros."""
+    spanned = len(above) <= min(row.span for row in body)
+    is_header = above and (spanned or _is_corner(above[0]) or stem(above) is not None)
+    empty = above[width:] if is_header else []
+    if sparse and len(body) > 1 and len(above) == width and not any(row.marked for row in body):
+        filled = [sum(any(row.cells[at : at + 1]) for row in body) for at in range(width)]
+        if set(filled) == {0, len(body)}:
+            empty = [above[filled.index(0)]]
+    if empty:
+        raise InputError(f"The column {empty[-1]!r:.30} is blank. Write 0 or 1 in every cell.")
 
 
 def _find_entries(rows: list[Row]) -> tuple[int, int]:
@@ -67,7 +80,20 @@ def _find_entries(rows: list[Row]) -> tuple[int, int]:
     found = [index for index in found if not is_caption(index)]
     if len(found) > 1 and rows[found[-1]].cells[0].casefold() in ("total", "totals", "sum"):
         found.pop()
-    return found[0], found[-1] + 1
+    start, stop = found[0], found[-1] + 1
+
+    def is_spoilt(index: int) -> bool:
+        """Whether a row at the edge is as wide as the entries, and has one among its text."""
+        cells = rows[index].cells if 0 <= index < len(rows) else []
+        values = [value_of(cell) for cell in cells[1:]]
+        return len(cells) == len(widest.cells) and None in values and bool({0, 1} & set(values))
+
+    return start - is_spoilt(start - 1), stop + is_spoilt(stop)
+
+
+def _spans(header: Row, first: Row) -> bool:
+    """Whether a header labels every column of the first row, which is then no second header."""
+    return len(header.cells) == len(first.cells) and all(header.cells) and not first.cells[0]
 
 
 def _is_word(cell: str) -> bool:
@@ -165,7 +191,7 @@ def _entries(row: Row, width: int, has_labels: bool, sparse: bool) -> list[bool]
     if not any(value is not None for value in values) and not sparse:
         raise InputError(
             f"Line {row.line} has text between rows of the pattern. A table holds one pattern; "
-            "for one a tap, use JSON, NPZ or MAT."
+            "for one for each tap, use JSON, NPZ or MAT."
         )
     for column, (cell, value) in enumerate(zip(cells, values, strict=True), 1 + has_labels):
         if value not in (0, 1):

@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsefir._errors import InputError
+from sparsefir._files.sparse import PARTS, checked_shape, from_triplets
 from sparsefir._limits import MAX_VARIABLES, check_expanded, check_nesting, check_shape
 
 
@@ -19,6 +19,7 @@ class Kind(Enum):
     TEXT = auto()
     STRUCT = auto()
     CELL = auto()
+    TABLE = auto()  # a pattern in a text table, with its labels
     OBJECT = auto()
     OTHER = auto()
 
@@ -27,9 +28,9 @@ class Kind(Enum):
 class Variable:
     """One named thing in a file.
 
-    `read` returns an array or nested lists for numbers, a list of strings for text, and a list of
-    variables for a struct or a cell array. `note` is an object's class, or says what something of
-    no use to us is.
+    `read` returns an array, a sparse matrix or nested lists for numbers, a list of strings for
+    text, and a list of variables for a struct or a cell array. `note` is an object's class, or
+    says what something of no use to us is.
     """
 
     name: str
@@ -37,14 +38,20 @@ class Variable:
     read: Callable[[], Any] = lambda: None
     shape: tuple[int, ...] = ()
     note: str = ""
+    is_sparse: bool = False
 
-    def numbers(self) -> Any:
-        """Return the value, which must be numeric and within the limits."""
+    def numbers(self, *, sparse: bool = False) -> Any:
+        """Return the value, which must be numeric and within the limits.
+
+        It is dense, unless it is stored as a sparse matrix and `sparse` allows that.
+        """
         if self.kind is not Kind.NUMBERS:
             remedy = ", without quotes" if self.kind is Kind.TEXT else ""
             raise InputError(f"{self} must be plain numbers{remedy}.")
+        if sparse and self.is_sparse:
+            return self.read()
         check_shape(self.name, self.shape)
-        return self.read()
+        return self.read().toarray() if self.is_sparse else self.read()
 
     def strings(self) -> list[str]:
         """Return the value, which must be text or a cell array of text."""
@@ -59,6 +66,7 @@ class Variable:
             Kind.TEXT: "text",
             Kind.STRUCT: "struct",
             Kind.CELL: "cell array",
+            Kind.TABLE: "table",
             Kind.OBJECT: f"{self.note} object",
             Kind.OTHER: self.note,
         }[self.kind]
@@ -92,10 +100,10 @@ class Scope:
     def __contains__(self, name: str) -> bool:
         return name_key(name) in self._by_key
 
-    def numbers(self, name: str) -> Any:
+    def numbers(self, name: str, *, sparse: bool = False) -> Any:
         """Return the value of a numeric variable, or None if there is none of this name."""
         variable = self.find(name)
-        return variable and variable.numbers()
+        return variable and variable.numbers(sparse=sparse)
 
     def scalar(self, name: str) -> Any:
         """Return one number, or None if the variable is absent or empty."""
@@ -104,7 +112,7 @@ class Scope:
             return None
         if variable.kind is not Kind.NUMBERS or set(variable.shape) - {1}:
             raise InputError(f"{variable} must be one number.")
-        value = variable.read()
+        value = variable.numbers()
         while isinstance(value, list) and len(value) == 1:
             value = value[0]
         return value.item() if isinstance(value, np.ndarray) else value
@@ -156,7 +164,7 @@ class Budget:
 def damaged(what: str) -> Iterator[None]:
     """Report whatever a decoder raises on bad data as damage to the file."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             yield
     except (InputError, MemoryError):
         raise
@@ -167,6 +175,19 @@ def damaged(what: str) -> Iterator[None]:
         ) from error
 
 
+def struct_variable(name: str, fields: list[Variable]) -> Variable:
+    """Return a struct, or the sparse matrix that its fields spell out."""
+    if sorted(field.name for field in fields) != sorted(PARTS):
+        return Variable(name, Kind.STRUCT, fields.copy)
+    parts = Scope(fields)
+    shape = checked_shape(name, parts.numbers("shape"))
+
+    def read() -> Any:
+        return from_triplets(name, shape, *(parts.numbers(part) for part in PARTS[1:]))
+
+    return Variable(name, Kind.NUMBERS, read, shape, is_sparse=True)
+
+
 def json_variables(document: Mapping[str, Any]) -> list[Variable]:
     """Return the keys of a JSON object as variables. A null is as good as absent."""
     check_variable_count(len(document))
@@ -174,6 +195,8 @@ def json_variables(document: Mapping[str, Any]) -> list[Variable]:
 
 
 def json_variable(name: str, value: Any) -> Variable:
+    if isinstance(value, dict) and value.keys() == set(PARTS):
+        return struct_variable(name, json_variables(value))
     if isinstance(value, dict):
         return Variable(name, Kind.STRUCT, lambda: json_variables(value))
     shape, first = [], value

@@ -5,6 +5,7 @@ import errno
 import os
 import secrets
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 
 from sparsefir._errors import InputError
@@ -27,6 +28,25 @@ def write_atomically(path: PathLike, data: bytes | str) -> None:
         raise InputError(f"{target}: Cannot write it, as its folder does not exist.") from error
     except OSError as error:
         raise InputError(f"{target}: Cannot write it: {error.strerror or error}.") from error
+
+
+def write_folder(path: PathLike, files: Mapping[str, str]) -> None:
+    """Make a new or empty folder hold these text files, all of them or none."""
+    target = Path(os.path.realpath(as_path(path)))
+    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+    try:
+        if target.exists() and (not target.is_dir() or any(target.iterdir())):
+            raise InputError(f"{path} exists, and is not an empty folder. Give a new name.")
+        temporary.mkdir()
+        for name, text in files.items():
+            (temporary / name).write_bytes(text.encode("utf-8", "backslashreplace"))
+        if target.exists():
+            target.rmdir()
+        temporary.rename(target)
+    except OSError as error:
+        raise InputError(f"{path}: Cannot write it: {error.strerror or error}.") from error
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
 
 
 def _replace(target: Path, content: bytes) -> None:

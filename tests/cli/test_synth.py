@@ -179,8 +179,9 @@ def test_a_burst_of_steps_is_throttled(monkeypatch, capsys):
     assert capsys.readouterr().err.count("\n") == 1
 
 
-@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT to a child")
-def test_ctrl_c_keeps_the_best_design(run):
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal to a child")
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_and_sigterm_keep_the_best_design(run, stop):
     program = (
         "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
         "runpy.run_module('sparsefir', run_name='__main__')"
@@ -189,11 +190,22 @@ def test_ctrl_c_keeps_the_best_design(run):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", program, *words], **pipes) as child:
         next(line for line in child.stderr if "step" in line)
-        child.send_signal(signal.SIGINT)
+        child.send_signal(stop)
         out, err = child.communicate(timeout=300)
     assert child.returncode == 0, err
     assert "interrupt" in out.lower()
     assert sf.verify("r.json").norm <= sf.load_result("design.json").norm * (1 + 1e-9)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize("flags", [[], ["-u"]])
+def test_output_that_cannot_be_written_is_an_error_with_no_traceback(run, flags):
+    command = [sys.executable, *flags, "-m", "sparsefir", "verify", "design.json", "--json"]
+    with open("/dev/full", "w") as full:
+        child = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert child.returncode == 2
+    assert "No space left" in child.stderr
+    assert "Traceback" not in child.stderr
 
 
 def test_a_public_aircraft_model(run, shared_data):

@@ -25,6 +25,7 @@ def assert_same():
         assert (found.dt, found.names) == (expected.dt, expected.names)
         for left, right in zip(found.matrices, expected.matrices, strict=True):
             np.testing.assert_array_equal(left, right, strict=True)
+        np.testing.assert_array_equal(found.D22, expected.D22, strict=True)
 
     return compare
 

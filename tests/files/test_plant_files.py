@@ -142,6 +142,8 @@ AMBIGUOUS = {
     "differs from its part": lambda b: {**without(b, "D11"), "D": 2 * whole(b)["D"]},
     "could be B1": lambda b: {**renamed(b, B1="b1"), "B_1": b["B1"]},
     "descriptor": lambda b: {**b, "E": 2 * np.eye(4)},
+    r"E \(.*descriptor": lambda b: {**b, "E": 2.0},
+    "InternalDelay": lambda b: {**b, "InternalDelay": [0.3]},
     "InputDelay": lambda b: {**b, "InputDelay": [0, 0.2]},
     "nmeas is 2, and the blocks say 3": lambda b: {**b, "nmeas": 2},
     r"A\[0, 0\] is NaN": lambda b: {**b, "A": np.full((4, 4), np.nan)},
@@ -184,18 +186,95 @@ def test_complex_matrices_are_refused(save_mat, blocks, version):
         sf.load_plant(save_mat({**blocks, "A": 1j * blocks["A"]}, format=version), dt=1)
 
 
-def test_a_big_endian_file_with_small_elements(tmp_path):
-    def variable(name, value):
-        body = struct.pack(">4I", 6, 8, 6, 0) + struct.pack(">2I2i", 5, 8, 1, 1)
-        body += struct.pack(">2H4s", len(name), 1, name) + struct.pack(">2Hh2x", 2, 3, value)
-        return struct.pack(">2I", 14, len(body)) + body
+def element(code, data):
+    return struct.pack(">2I", code, len(data)) + data + bytes(-len(data) % 8)
 
-    values = {b"A": -300, b"B1": 2, b"B2": 3, b"C1": 4, b"C2": 5, b"Ts": 1}
-    path = tmp_path / "plant.mat"
-    header = b"MATLAB 5.0 MAT-file".ljust(124) + b"\x01\x00MI"
-    path.write_bytes(header + b"".join(map(variable, values, values.values())))
+
+def matrix(name, flags, shape, *parts):
+    header = element(6, struct.pack(">2I", flags, 0)) + element(5, struct.pack(">2i", *shape))
+    return element(14, header + element(1, name) + b"".join(parts))
+
+
+def small(name, value):
+    return matrix(name, 6, (1, 1), struct.pack(">2Hh2x", 2, 3, value))
+
+
+@pytest.fixture
+def big_endian(tmp_path):
+    """Write a MAT-file byte by byte: a scalar plant, with these variables in place of its own."""
+
+    def write(**variables):
+        values = {"A": -300, "B1": 2, "B2": 3, "C1": 4, "C2": 5, "Ts": 1}
+        stored = {name: small(name.encode(), value) for name, value in values.items()} | variables
+        header = b"MATLAB 5.0 MAT-file".ljust(124) + b"\x01\x00MI"
+        (tmp_path / "plant.mat").write_bytes(header + b"".join(stored.values()))
+        return tmp_path / "plant.mat"
+
+    return write
+
+
+def test_a_big_endian_file_with_small_elements(big_endian):
+    path = big_endian()
     assert scipy.io.loadmat(path)["A"] == -300
     assert [matrix.item() for matrix in sf.load_plant(path).matrices[:5]] == [-300, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("flags", [0x209, 0x205])
+def test_a_logical_sparse_matrix_under_either_class(big_endian, flags):
+    rows, starts = element(5, bytes(12)), element(5, struct.pack(">4i", 0, 1, 2, 3))
+    B1 = matrix(b"B1", flags, (1, 3), rows, starts, element(9, struct.pack(">3d", 1, 0, 1)))
+    assert sf.load_plant(big_endian(B1=B1)).B1.tolist() == [[1, 0, 1]]
+
+
+def test_the_logical_sparse_matrix_that_octave_wrote(shared_data):
+    path = shared_data / "failing" / "v7_octave_sparse_logical.mat"
+    assert sf.load_plant(path).B1.tolist() == [[1], [1]]
+
+
+@pytest.mark.parametrize(("flags", "count"), [(6, 2), (6, 3), (0x209, 2), (0x209, 4), (0x806, 3)])
+def test_an_element_with_data_left_over_is_refused(big_endian, flags, count):
+    B1 = matrix(b"B1", flags, (1, 1), *[element(9, struct.pack(">d", 0))] * count)
+    with pytest.raises(sf.InputError, match="damaged"):
+        sf.load_plant(big_endian(B1=B1))
+
+
+@pytest.mark.parametrize(
+    ("code", "data", "length", "name"),
+    [
+        (16, b"Dr\xc3", 3, "Dr\ufffd"),
+        (16, "Dr\xfcck".encode(), 6, "Dr\xfcck"),
+        (16, "Dr\xfcck".encode(), 5, "Dr\xfcck"),
+        (17, "a\U0001d465".encode("utf-16-be"), 3, "a\U0001d465"),
+        (17, "a\U0001d465".encode("utf-16-be")[:4], 2, "a\ufffd"),
+    ],
+)
+def test_a_name_may_be_cut_in_the_middle_of_a_character(big_endian, code, data, length, name):
+    text = matrix(b"", 4, (1, length), element(code, data))
+    names = matrix(b"names", 2, (1, 1), element(5, struct.pack(">i", 2)), element(1, b"y\0"), text)
+    assert sf.load_plant(big_endian(names=names)).names == {"y": (name,)}
+
+
+@pytest.mark.parametrize("version", ["5", "7.3"])
+def test_a_logical_sample_time_is_not_one_second(request, tmp_path, save_mat, blocks, version):
+    stored = {**blocks, "dt": True}
+    if version == "5":
+        path = save_mat(stored)
+    else:
+        path = request.getfixturevalue("save_v73")(tmp_path / "plant.mat", stored)
+    with pytest.raises(sf.InputError, match="unspecified"):
+        sf.load_plant(path)
+    assert sf.load_plant(path, dt=0.2).dt == 0.2
+
+
+@pytest.mark.parametrize("name", ["plant.json", "plant.npz", "plant.mat", "plant/"])
+def test_a_saved_plant_keeps_its_feedthrough_and_weights(tmp_path, blocks, assert_same, name):
+    plant = sf.Plant(**blocks, D22=np.ones((3, 2)), dt=0, names={"u": ["pump", "valve"]})
+    plant._weight_states = (1, 3)
+    sf.save_plant(plant, f"{tmp_path}/{name}", pattern=np.eye(2, 3))
+    found = sf.load_plant(tmp_path / name)
+    assert_same(found, plant)
+    assert sf.load_plant(tmp_path / name, sample_at=1)._weight_states == (1, 3)
+    assert np.array_equal(sf.load_pattern(tmp_path / name), np.eye(2, 3))
 
 
 def test_a_plant_inside_structs(save_mat, blocks, plant, assert_same):
@@ -247,7 +326,7 @@ def test_version_73_never_reads_another_file(tmp_path, save_v73, blocks):
         file["model"] = np.zeros(6, "u4")
         file["model"].attrs["MATLAB_class"] = np.bytes_("ss")
 
-    with pytest.raises(sf.InputError, match=r"ssdata\(model\)") as caught:
+    with pytest.raises(sf.InputError, match=r"~hasdelay\(model\).*ssdata\(model\)") as caught:
         sf.load_plant(save_v73(tmp_path / "plant.mat", {}, add_links), dt=0)
     assert str(caught.value).count("never followed") == 4
 

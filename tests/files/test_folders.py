@@ -1,0 +1,112 @@
+"""A plant in a folder, with one CSV or Matrix Market file for each matrix."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+import sparsefir as sf
+
+A = [[0.5, -1250], [0, 0.25]]
+SPARE = {"B1.csv": "1\n0", "B2.csv": "0\n1", "C1.csv": "1 0", "C2.csv": "0 1", "dt.txt": "0.1"}
+BANNER = "%%MatrixMarket matrix coordinate real "
+
+
+@pytest.fixture
+def load(tmp_path):
+    def read(files, encoding="utf-8"):
+        for name, text in ({"A.csv": "1 0\n0 1"} | SPARE | files).items():
+            (tmp_path / name).write_bytes(text.encode(encoding))
+        return sf.load_plant(tmp_path)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5,-1250\n0,0.25\n",
+        "0,5;-1250\r\n0;0,25\r\n",
+        "sep=;\n0,5;\u22121250\n;\n0;,25",
+        '"0,5","-1250"\n"0","0,25"\n',
+        "  5.0e-01  -1.25D+03\n  0  2.5E-1\n",
+        "0,5 -1250\n0 0,25",
+        "0.5\t-1250\n0\t0.25",
+        "# from the rig\nMatrix A, version 2\n\nx1,x2\n0.5, -1250\n0, 0.25\nMeasured in 2024\n",
+        ",x1,x2\nx1,0.5,-1250\nx2,0,0.25\nTotal,0.5,-1249.75\n",
+        ",0,1\n0,0.5,-1250\n1,0,0.25\n",
+        "%%MatrixMarket matrix array real general\n% A\n2 2\n0.5\n0\n-1250\n0.25",
+        BANNER + "general\r\n2 2 3\r\n1 1 .5\r\n1 2 -1250\r\n2 2 .25 ",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_matrix_as_people_save_it(load, text, encoding):
+    assert load({"A.csv": text}, encoding).A.tolist() == A
+
+
+def test_the_wider_tables_say_what_a_lone_comma_is(load):
+    assert load({"A.csv": "0,5;1\n0;1", "B1.csv": "1,5\n2,5"}).B1.tolist() == [[1.5], [2.5]]
+    assert load({"A.csv": "0.5,1\n0,1", "B1.csv": "1,5\n2,5"}).B1.tolist() == [[1, 5], [2, 5]]
+    with pytest.raises(sf.InputError, match=r"B1.csv: Its commas could"):
+        load({"A.csv": "1;1\n0;1", "B1.csv": "1,5\n2,5"})
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("B1.csv", "1,\n2,\n", "B1.csv: Line 1, column 2 is blank"),
+        ("B1.csv", ",1\n,2\n", "Line 1, column 1 is blank"),
+        ("B1.csv", "NaN,1\nNaN,2\n", "Line 1, column 1 holds 'NaN'"),
+        ("C1.csv", "1,0\n1,#DIV/0!\n", "Line 2, column 2"),
+        ("C1.csv", "1,0\n1,O\n", "Line 2, column 2"),
+        ("C1.csv", "1,0\n1\n", "Line 2, column 2 is blank"),
+        ("C1.csv", "1,0\n5%,3%\n", "holds '5%'"),
+        ("C1.csv", "1.250;0,5\n", "holds '1.250'"),
+        ("C1.csv", "1,250\t1\n", "holds '1,250'"),
+        ("C1.csv", "z1,about 1,0\nz2,1,0\n", "Line 1, column 2"),
+        ("D12.csv", "", "D12.csv: The file is empty"),
+        ("D12.xlsx", "", "D12 .*xlsx"),
+        ("Dzu.csv", "1", "Rename that"),
+        ("InputDelay.csv", "1", "absorbDelay"),
+        ("A.mtx", BANNER + "general\n2 2 0", "could be A"),
+        ("D12.mtx", BANNER + "general\n1 1 1\n1 1 1,5", "D12.mtx: .*not plain numbers"),
+        ("D12.mtx", BANNER + "general\n1 1 2\n1 1 1", "declares 2 entries, and holds 1"),
+        ("D12.mtx", BANNER + "general\n1 1 1\n0 0 1", "outside"),
+        ("A.csv", BANNER + "symmetric\n2 2 2\n1 2 1\n2 1 1", "both triangles"),
+        ("A.csv", BANNER + "general\n99999 99999 0", "limit"),
+    ],
+)
+def test_what_is_unclear_is_refused_with_its_place(load, name, text, message):
+    with pytest.raises(sf.InputError, match=message):
+        load({name: text})
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_matrix])
+@pytest.mark.parametrize("sign", [0, 1, -1])
+def test_the_files_that_scipy_writes(tmp_path, blocks, assert_same, form, sign):
+    blocks["A"] = blocks["A"] + sign * blocks["A"].T
+    for name in ("A", "B1", "D11", "D12", "D21"):
+        scipy.io.mmwrite(tmp_path / f"{name}.mtx", form(blocks[name]), precision=17)
+    for name, layout in {"B2": "csr", "C1": "csc", "C2": "coo"}.items():
+        stored = scipy.sparse.coo_matrix(blocks[name]).asformat(layout)
+        scipy.sparse.save_npz(tmp_path / f"{name}.npz", stored)
+    (tmp_path / "notes.txt").write_text("1, 2; 3")
+    assert_same(sf.load_plant(tmp_path, dt=1), sf.Plant(**blocks, dt=1))
+
+
+def test_scipy_reads_the_folder_that_we_write(tmp_path, plant):
+    sf.save_plant(plant, tmp_path)
+    np.testing.assert_array_equal(scipy.io.mmread(tmp_path / "B1.mtx").toarray(), plant.B1)
+    with pytest.raises(sf.InputError, match="not an empty folder"):
+        sf.save_plant(plant, tmp_path)
+
+
+def test_a_pattern_beside_the_matrices_keeps_its_labels(load, tmp_path):
+    load({"pattern.csv": "u;speed\npump;x\n"})
+    assert sf.load_pattern(tmp_path).measurements == ("speed",)
+
+
+def test_one_table_is_no_plant_and_the_formats_are_listed(tmp_path):
+    (tmp_path / "plant.csv").write_text("0.5,1\n1,0\n")
+    with pytest.raises(sf.InputError, match="a folder with one CSV or Matrix Market file"):
+        sf.load_plant(tmp_path / "plant.csv")
