@@ -95,7 +95,7 @@ def tie_labels(layout: Layout, tied: object, of_links: Callable[[Array], Array])
             "share an unknown, and 0 leaves one to itself."
         )
     labels = labels.astype(int)
-    if tied is None or isinstance(tied, Mapping) or np.size(tied) in (1, labels.size):
+    if tied is None or isinstance(tied, Mapping) or np.asarray(tied).size in (1, labels.size):
         return labels
     return of_links(labels[layout.links])
 

@@ -169,5 +169,5 @@ def _plain(value: Any) -> Any:
         array = np.asarray(value)
         if array.dtype == bool:
             return array.astype(int).tolist()
-        return np.where(np.isfinite(array), array.astype(object), None).tolist()
+        return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
     return value

@@ -63,7 +63,7 @@ class Free(Structure):
         """Return the states, the controls and the measurements of each station."""
         links = self.pattern[0]
         if self._entries is not None:
-            return [(np.arange(self.states), *map(np.arange, links.shape))]
+            return [(np.arange(self.states), np.arange(len(links)), np.arange(links.shape[1]))]
         controls: dict[bytes, list[int]] = {}
         for i in np.flatnonzero(links.any(axis=1)):
             controls.setdefault(links[i].tobytes(), []).append(int(i))

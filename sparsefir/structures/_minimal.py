@@ -39,8 +39,10 @@ def wire_sum(table: Table, families: Sequence[Sequence[int]], bank: Bank) -> tup
         left, right = np.eye(nu), np.eye(ny)
         if not table.is_generic and lasting_poles(bank(_terms(present))).size:
             left, right = _combinations(table, present, 1).T, _combinations(table, present, 2)
-            present &= left.any(axis=0)[:, None] & right.any(axis=1)
-        columns = min(_covers(present.any(axis=0)), key=lambda c: _states(present, c, bank))
+            present &= np.outer(left.any(axis=0), right.any(axis=1))
+        columns = min(
+            _covers(np.asarray(present.any(axis=0))), key=lambda c: _states(present, c, bank)
+        )
         before.add(present & columns, flat, left.T, right, bank)
         behind.add((present & ~columns).swapaxes(1, 2), flat.swapaxes(1, 2), right, left.T, bank)
     return _joined(before, behind)
@@ -124,7 +126,7 @@ def _terms(present: Mask) -> tuple[int, ...]:
 
 def _states(present: Mask, columns: Mask, bank: Bank) -> int:
     """Count the states with filters before these columns, and behind the rows of what is left."""
-    lines = [*present.any(axis=1).T[columns], *(present & ~columns).any(axis=2).T]
+    lines = [*present.transpose(2, 0, 1)[columns], *(present & ~columns).swapaxes(0, 1)]
     return sum(len(bank(_terms(line)).A) for line in lines if line.any())
 
 
@@ -165,8 +167,6 @@ def _combinations(table: Table, present: Mask, axis: int) -> Array:
     R, order = scipy.linalg.qr(lines / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True)
     kept = order[: np.count_nonzero(np.abs(R.diagonal()) > 1e-12)]
     T = np.zeros((lines.shape[1],) * 2)
-    T[kept] = (
-        np.linalg.lstsq(lines[:, kept] / sizes[kept], lines, rcond=None)[0] / sizes[kept, None]
-    )
+    T[kept] = scipy.linalg.pinv(lines[:, kept] / sizes[kept]) @ lines / sizes[kept, None]
     exact = np.abs(T - np.round(T)) * sizes[:, None] <= 1e-12 * sizes
     return np.where(exact, np.round(T) + 0.0, T)

@@ -119,7 +119,12 @@ def test_there_are_as_many_integrators_as_the_rank_of_ki(make_plant, seed):
     nu, ny = random.integers(1, 6, size=2)
     pattern = random.random((nu, ny)) < random.uniform(0.2, 0.8)
     tied = random.integers(1, 3, (nu, ny)) if seed % 2 else None
-    *_, controller = designed(pid(pattern, "pi", tied=tied), make_plant(nu, ny, dt=0))
+    try:
+        *_, controller = designed(pid(pattern, "pi", tied=tied), make_plant(nu, ny, dt=0))
+    except sf.InputError as error:  # ties that lower the rank, though no two lines are alike
+        assert "no gain could move" in str(error)
+        assert np.linalg.matrix_rank(pattern * tied) < min(nu, ny)
+        return
     Kp, Ki = controller.gains.values()
     assert controller.order == np.linalg.matrix_rank(Ki)
     assert np.allclose(response(controller.state_space()), Kp + Ki / (1j * W[:, None, None]))
