@@ -17,7 +17,7 @@ from sparsefir._certificates.frames import Check, Frame, search, variances
 from sparsefir._certificates.loop import Closed, Interconnection, Matrix, Proof
 from sparsefir._certificates.positivity import REFUSED, decide, dissipation, identity, symmetric
 from sparsefir._systems.gramians import balancing
-from sparsefir._systems.norm import gain_estimate
+from sparsefir._systems.norm import Peak, gain_estimate, peak_gain
 from sparsefir._systems.statespace import StateSpace, compressed
 
 _DOUBLINGS = 50
@@ -25,6 +25,11 @@ _ATTEMPTS = 7
 _FLOOR = 1e-10  # of the Gramians that give the balanced coordinates
 _COMFORTABLE_MARGIN = 1e-12
 _MOST_SPARE_SIGNALS = 200  # F is formed whole unless w or z is longer than the rest by this
+
+
+def peak(loop: Interconnection) -> Peak:
+    """Return the loop's norm and peak frequency, unspoilt by the rounding in closing it."""
+    return peak_gain(loop.closed(), loop.exact_source)
 
 
 def check(loop: Interconnection, P: Array, basis: Array | None, mu: float) -> Definiteness:
@@ -83,17 +88,17 @@ def _solve(frame: Frame, norm: float, mu: float, check: Check) -> Proof | None:
 
     def safe_noise(variances: Array) -> Array:
         """Scale a further disturbance so that, on any frequency, it fills half the room."""
-        if not np.isfinite(variances).all():
-            return variances
-        noise = StateSpace(A, np.diag(np.sqrt(variances)), C, np.zeros_like(C), dt)
-        gain = gain_estimate(noise) ** 2
-        return variances * min(room / 2 / gain if gain else math.inf, 1.0)
+        further = frame.disturbance(variances)
+        if not np.isfinite(further).all():
+            raise np.linalg.LinAlgError("The loop has no Gramian in this frame.")
+        gain = gain_estimate(StateSpace(A, further, C, np.zeros_like(C), dt)) ** 2
+        return further @ further.T * min(room / 2 / gain if gain else math.inf, 1.0)
 
     solve = _riccati_solver(StateSpace(A, B, C, D, dt))
     best, solved = None, 0
     noise = safe_noise(variances(A, B))
     for _ in range(_ATTEMPTS):
-        X = solve(noise) if np.isfinite(noise).all() else None
+        X = solve(noise)
         if X is None:
             if solved > 1:
                 break
@@ -102,7 +107,7 @@ def _solve(frame: Frame, norm: float, mu: float, check: Check) -> Proof | None:
         solved += 1
         if (proof := frame.proof(X, check)) and (best is None or proof.margin > best.margin):
             best = proof
-        if best and best.margin > _COMFORTABLE_MARGIN:
+        if best and (best.margin > _COMFORTABLE_MARGIN or frame.change):
             break
         # The margin is about the least ratio of noise to P's diagonal. Even that out, and then
         # add more, for there may be room at the frequencies where the noise comes through.
@@ -111,7 +116,7 @@ def _solve(frame: Frame, norm: float, mu: float, check: Check) -> Proof | None:
 
 
 def _riccati_solver(loop: StateSpace) -> Callable[[Array], Array | None]:
-    """Return the solution as a function of each state's further noise.
+    """Return the solution as a function of the further disturbance's covariance.
 
     It is found in balanced coordinates, since a loop of high gain loses many digits in its own.
     """
@@ -122,7 +127,7 @@ def _riccati_solver(loop: StateSpace) -> Callable[[Array], Array | None]:
     A, B, C = T_inverse @ loop.A @ T, T_inverse @ loop.B, loop.C @ T
 
     def solve(noise: Array) -> Array | None:
-        X = _solve_riccati(A, B, C, loop.D, T_inverse * noise @ T_inverse.T)
+        X = _solve_riccati(A, B, C, loop.D, T_inverse @ noise @ T_inverse.T)
         if X is None:
             return None
         X = T @ X @ T.T

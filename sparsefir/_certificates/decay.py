@@ -5,9 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from sparsefir._arrays import EPSILON, Array
+from sparsefir._arrays import Array
 from sparsefir._certificates.checks import Definiteness
-from sparsefir._certificates.frames import Frame, search
+from sparsefir._certificates.frames import Frame, radius, search
 from sparsefir._certificates.loop import Closed, Interconnection, Matrix, Proof
 from sparsefir._certificates.positivity import REFUSED, decide, dissipation, symmetric
 from sparsefir._systems.gramians import gramians
@@ -41,14 +41,9 @@ def find(loop: Interconnection, rate: float) -> Proof | None:
     def solve(frame: Frame) -> Proof | None:
         A = frame.system.A
         (X,) = gramians(A, np.eye(len(A)))
-        return frame.proof(X, checked) or frame.proof(gramians(A, np.diag(np.diag(X)))[0], checked)
+        if proof := frame.proof(X, checked):
+            return proof
+        B = frame.disturbance(X.diagonal())
+        return frame.proof(gramians(A, B @ B.T)[0], checked)
 
     return search(loop, solve, checked, rate) if 0 <= rate < math.inf else None
-
-
-def radius(rate: float, dt: float) -> Fraction:
-    """Return a number just below ``exp(-rate dt)``, whose distance from 1 is accurate too."""
-    exponent = rate * dt * (1 + 2 * EPSILON)
-    if exponent < 1:
-        return 1 + Fraction(math.expm1(-exponent) * (1 + 4 * EPSILON))
-    return Fraction(math.exp(-exponent) * (1 - 4 * EPSILON) if exponent < 700 else 0)

@@ -1,54 +1,86 @@
 """The coordinates in which a Lyapunov matrix is sought, and the way back to the user's."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import EPSILON, Array
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._systems.balance import normalized
-from sparsefir._systems.h2 import gramians
+from sparsefir._systems.conditioning import Triangular, increment, triangularized, warped
+from sparsefir._systems.exact import Exact
+from sparsefir._systems.gramians import gramians
+from sparsefir._systems.stability import exactly_stable
 from sparsefir._systems.statespace import StateSpace
 from sparsefir._threads import blas_threads
 
 Check = Callable[[Array, Array | None], Definiteness]
 
+_FAINT = 1e-8
+
 
 class Frame(NamedTuple):
     """A discrete system with the loop's Gramians and Lyapunov matrices, in coordinates of its own.
 
-    The loop's gain is `gain` times this system's, and its Lyapunov matrix is ``T X T'``, where T
-    has the diagonal `units`.
+    The loop's gain is `gain` times this system's, and C takes this system's state to the loop's
+    output. The loop's state is this one times `units`, and then times the T of any `change`.
     """
 
     system: StateSpace
-    units: Array
+    C: Array
     gain: float
+    units: Array
+    change: Triangular | None = None
+    with_basis: bool = False
 
     def proof(self, X: Array, check: Check) -> Proof | None:
         """Return the proof that X stands for, if it passes the check."""
-        P = X * np.outer(self.units, self.units)
-        holds, margin = check(P, None)
-        return Proof(P, None, margin) if holds else None
+        P, basis = X * np.outer(self.units, self.units), None
+        if not np.isfinite(P).all():
+            return None
+        if self.change is not None and self.with_basis:
+            # Rounding T gives a slightly different basis, in which P is then expressed.
+            basis = self.change.T.rounded()
+            Z = np.linalg.inv((self.change.T_inverse @ Exact.of(basis)).rounded())
+            P = Z @ P @ Z.T
+            P = (P + P.T) / 2
+        elif self.change is not None:
+            P = (self.change.T @ Exact.of(P) @ self.change.T.T).rounded()
+        holds, margin = check(P, basis)
+        return Proof(P, basis, margin) if holds else None
+
+    def disturbance(self, variances: Array) -> Array:
+        """Return an input matrix that gives every state about this variance, up to one factor.
+
+        A slow state sums its input for longer, so it gets less.
+        """
+        if self.change is None:
+            return np.diag(np.sqrt(variances))
+        (W,) = gramians(self.system.A, np.diag(variances))
+        return np.diag(variances / np.sqrt(W.diagonal()))
 
 
 def search(
     loop: Interconnection, solve: Callable[[Frame], Proof | None], check: Check, rate: float = 0.0
 ) -> Proof | None:
-    """Return the first proof that `solve` finds, in frames of rising cost."""
+    """Return the first proof that `solve` finds, in frames of rising cost.
+
+    With a `rate`, the frames are those of the loop whose modes all decay that much more slowly.
+    """
     if not loop.order:
         holds, margin = check(np.zeros((0, 0)), None)
         return Proof(np.zeros((0, 0)), None, margin) if holds else None
     with blas_threads(loop.order), np.errstate(all="ignore"):
-        try:
-            for frame in _frames(loop, rate):
-                if (proof := solve(frame)) is not None:
-                    return proof
-        except np.linalg.LinAlgError:
-            pass
+        for frames in (_rounded_frames, _refined_frames):
+            with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
+                for frame in frames(loop, rate):
+                    if (proof := solve(frame)) is not None:
+                        return proof
     return None
 
 
@@ -59,15 +91,65 @@ def variances(A: Array, B: Array) -> Array:
     return np.abs(gramians(A, W)[0].diagonal())
 
 
-def _frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
+def radius(rate: float, dt: float) -> Fraction:
+    """Return a number just below ``exp(-rate dt)``, whose distance from 1 is accurate too."""
+    exponent = rate * dt * (1 + 2 * EPSILON)
+    if exponent < 1:
+        return 1 + Fraction(math.expm1(-exponent) * (1 + 4 * EPSILON))
+    return Fraction(math.exp(-exponent) * (1 - 4 * EPSILON) if exponent < 700 else 0)
+
+
+def _rounded_frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
+    """Yield the loop in the user's coordinates, with balanced units."""
     A, B, C, D, dt = loop.closed()
-    I = np.eye(len(A))
-    A = A / math.exp(-rate * dt) if dt else A + rate * I
-    (A, B, C, D, dt), units, input_unit, output_unit = normalized(StateSpace(A, B, C, D, dt))
-    if not dt:
-        moduli = np.abs(np.linalg.eigvals(A))
-        shift = math.sqrt(moduli.min() * moduli.max())
-        R = np.linalg.inv(shift * I - A)
-        root = math.sqrt(2 * shift)
-        A, B, C, D = 2 * shift * R - I, root * R @ B, root * C @ R, D + C @ R @ B
-    yield Frame(StateSpace(A, B, C, D, 1.0), units * input_unit, input_unit * output_unit)
+    A = A / float(radius(rate, dt)) if dt else A + rate * np.eye(len(A))
+    if not all(np.isfinite(M).all() for M in (A, B, C, D)):
+        return
+    if dt:
+        yield _frame(StateSpace(A, B, C, D, dt), C)
+    if not (dt and loop.fits_exact_arithmetic):
+        system, units, b, c = normalized(StateSpace(A, B, C, D, dt))
+        bent = warped(increment(system.A, dt), *system[1:]).system
+        yield Frame(bent, C * units * b, b * c, units * b)
+
+
+def _refined_frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
+    """Yield the loop in triangular coordinates: first for a plain P, and then for a basis."""
+    if not (loop.fits_exact_arithmetic and np.isfinite(loop.K).all()):
+        return
+
+    def refine() -> Frame | None:
+        A, B, C, D, E = loop.closed_in(Exact)
+        I, r = Exact.of(np.eye(loop.order)), radius(rate, loop.dt)
+        if not r:
+            return None
+        E = A * (1 / r) - I if loop.dt else E + I * rate
+        if not exactly_stable(E, loop.dt):
+            return None
+        good = triangularized(E, B, C)
+        bent = warped(good.E, good.B, good.C, D.rounded(), loop.dt).system
+        return _equalized(_frame(bent, good.C))._replace(change=good)
+
+    if (frame := loop.remembered(("frame", rate), refine)) is not None:
+        yield frame
+        yield frame._replace(with_basis=True)
+
+
+def _equalized(frame: Frame) -> Frame:
+    """Return the frame in units, all powers of two, in which each state is as driven as seen."""
+    A, B, C, D, dt = frame.system
+    reached, seen = (np.abs(gramians(M, N @ N.T)[0].diagonal()) for M, N in [(A, B), (A.T, C.T)])
+    sizes = np.sqrt(reached * seen)
+    largest = sizes.max() or 1.0
+    sizes = np.maximum(sizes, _FAINT * largest)
+    # A state that is only driven or only seen takes its unit from that.
+    squares = np.where(reached > 0, reached / sizes, np.where(seen > 0, sizes / seen, 1.0))
+    squares = np.where((reached > 0) & (seen > 0), np.sqrt(reached / seen), squares)
+    t = np.exp2(np.round(np.log2(squares) / 2))
+    system = StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt)
+    return Frame(system, frame.C * t, frame.gain, frame.units * t)
+
+
+def _frame(system: StateSpace, C: Array) -> Frame:
+    system, units, b, c = normalized(system)
+    return Frame(system, C * units * b, b * c, units * b)

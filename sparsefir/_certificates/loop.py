@@ -79,6 +79,13 @@ class Interconnection:
         """Return the loop in this arithmetic. Raise LinAlgError unless it is proved well posed."""
         return self.remembered(arithmetic, lambda: self._close(arithmetic))
 
+    def exact_source(self) -> tuple[Exact, Exact, Exact]:
+        """Return E, B and C exactly. Raise OverflowError if that would take too long."""
+        if not self.fits_exact_arithmetic:
+            raise OverflowError("The loop is too large for exact arithmetic.")
+        closed = self.closed_in(Exact)
+        return closed.E, closed.B, closed.C
+
     def remembered(self, key: object, compute: Callable[[], Any]) -> Any:
         """Return what `compute` gave for this key, so that several bounds can share the work."""
         if key not in self._known:

@@ -11,6 +11,12 @@ from sparsefir._certificates.frames import Frame, search, variances
 from sparsefir._certificates.loop import Closed, Interconnection, Matrix, Proof
 from sparsefir._certificates.positivity import REFUSED, decide, dissipation, identity, symmetric
 from sparsefir._systems.gramians import gramians
+from sparsefir._systems.h2 import h2_of
+
+
+def norm(loop: Interconnection) -> float:
+    """Return the loop's H2 norm, unspoilt by the rounding in closing it."""
+    return h2_of(loop.closed(), loop.exact_source)
 
 
 def check(loop: Interconnection, P: Array, basis: Array | None, bound: float) -> Definiteness:
@@ -47,10 +53,9 @@ def find(loop: Interconnection, bound: float) -> Proof | None:
         return check(loop, P, basis, bound)
 
     def solve(frame: Frame) -> Proof | None:
-        A, B = frame.system[:2]
-        _, _, C, D, _ = loop.closed()
-        C = C * frame.units
-        X, extra = gramians(A, B @ B.T, np.diag(variances(A, B)))
+        (A, B), C, D = frame.system[:2], frame.C, loop.closed().D * bool(loop.dt)
+        further = frame.disturbance(variances(A, B))
+        X, extra = gramians(A, B @ B.T, further @ further.T)
         room = bound * bound - np.sum((C @ X) * C) - np.sum(D * D)
         if not room > 0:
             return None

@@ -25,7 +25,8 @@ class Exact:
         integers = np.ldexp(fractions, 53).astype(np.int64)
         exponents = np.where(integers != 0, exponents - 53, 0)
         least = int(exponents.min(initial=0))
-        return cls(integers.astype(object) << (exponents - least).astype(object), 1 << -least)
+        numerators = integers.astype(object) << (exponents - least).astype(object)
+        return cls(numerators, 1 << -least)._reduced()
 
     @classmethod
     def block(cls, rows: Sequence[Sequence[Exact]]) -> Exact:
@@ -61,6 +62,25 @@ class Exact:
         product = np.dot(self.numerators, other.numerators)
         return Exact(product, self.denominator * other.denominator)
 
+    def scaled(self, rows: Array, columns: Array) -> Exact:
+        """Return the matrix with each row and each column multiplied by its factor."""
+        left, right = Exact.of(rows[:, None]), Exact.of(columns)
+        below = self.denominator * left.denominator * right.denominator
+        return Exact(left.numerators * self.numerators * right.numerators, below)._reduced()
+
+    def truncated(self, bits: int) -> Exact:
+        """Return the matrix in fixed point, with about this many bits in its largest entry."""
+        size = int(abs(self.numerators).max(initial=0)).bit_length()
+        places = max(bits - size + self.denominator.bit_length(), 0)
+        nearest = ((self.numerators << places + 1) + self.denominator) // (2 * self.denominator)
+        return Exact(nearest, 1 << places)
+
+    def with_rows(self, index: Array, rows: Exact) -> Exact:
+        common = math.lcm(self.denominator, rows.denominator)
+        numerators = self._over(common).copy()
+        numerators[index] = rows._over(common)
+        return Exact(numerators, common)
+
     def inner(self, other: Exact) -> Exact:
         """Return the sum of the products of corresponding entries, as a 1 by 1 matrix."""
         total = np.array([[(self.numerators * other.numerators).sum()]], dtype=object)
@@ -86,9 +106,11 @@ class Exact:
             M[:, k:] = (M[:, k:] * row[0] - np.outer(M[:, k], row)) // previous
             M[k, k:], previous = row, row[0]
         above = M[:, n:] * (self.denominator if previous > 0 else -self.denominator)
-        below = abs(previous) * right.denominator
-        common = math.gcd(below, *above.ravel())
-        return Exact(above // common, below // common)
+        return Exact(above, abs(previous) * right.denominator)._reduced()
+
+    def _reduced(self) -> Exact:
+        common = math.gcd(self.denominator, *self.numerators.ravel())
+        return Exact(self.numerators // common, self.denominator // common)
 
     def _over(self, denominator: int) -> Array:
         factor = denominator // self.denominator

@@ -1,5 +1,7 @@
 """Gramians, and the coordinates that balance them."""
 
+import math
+
 import numpy as np
 
 from sparsefir._arrays import EPSILON, Array
@@ -24,6 +26,30 @@ def gramians(A: Array, *sources: Array) -> list[Array]:
                 break
             A = A @ A
         return [(W + W.T) / 2 for W in sums]
+
+
+def gramian(A: Array, Q: Array, dt: float) -> Array:
+    """Return W with ``A W A' + Q = W``, or in continuous time ``A W + W A' + Q = 0``."""
+    if dt or not len(A):
+        return gramians(A, Q)[0]
+    A, into, _ = bilinear(A, dt, np.linalg.eigvals(A))
+    return gramians(A, into @ Q @ into.T)[0]
+
+
+def bilinear(E: Array, dt: float, offsets: Array) -> tuple[Array, Array, float]:
+    """Return A and M, so that the discrete ``(A, M B, C M)`` has the Gramians of ``(E, B, C)``.
+
+    E is ``A - I`` in discrete time and else A, and `offsets` are its eigenvalues. The map puts the
+    slowest and the fastest pole equally far from 1 and from -1. The third result is the continuous
+    frequency that it sends to a quarter of the circle.
+    """
+    speeds = np.abs(offsets / (2 + offsets) if dt else offsets).clip(1e-150, 1e150)
+    shift, I = math.sqrt(speeds.min() * speeds.max()), np.eye(len(E))
+    if dt:
+        R = np.linalg.inv(2 * shift * I + (shift - 1) * E)
+        return I + 2 * R @ E, 2 * math.sqrt(shift) * R, shift
+    R = np.linalg.inv(shift * I - E)
+    return I + 2 * R @ E, math.sqrt(2 * shift) * R, shift
 
 
 def balancing(system: StateSpace, floor: float) -> tuple[Array, Array]:

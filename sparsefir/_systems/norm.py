@@ -6,21 +6,36 @@ Each level is first raised to the top of a peak (Benner and Mitchell, 2018), so 
 eigenvalue problem usually settles the matter.
 """
 
+import contextlib
 import math
-import numbers
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from sparsefir._arrays import Array, positive_number, real_array
-from sparsefir._errors import InputError
+from sparsefir._arrays import Array
 from sparsefir._systems.balance import normalized
 from sparsefir._systems.climb import ascend
+from sparsefir._systems.conditioning import (
+    LARGEST_REFINED_ORDER,
+    Triangular,
+    exact_increment,
+    triangularized,
+    warped,
+)
+from sparsefir._systems.exact import Exact
 from sparsefir._systems.response import Response, largest_singular_value
-from sparsefir._systems.statespace import StateSpace, compressed
+from sparsefir._systems.stability import exactly_stable, surely_unstable
+from sparsefir._systems.statespace import StateSpace, checked_system, compressed
 from sparsefir._threads import blas_threads
+
+ExactSource = Callable[[], tuple[Exact, Exact, Exact]]
+"""Gives a system's E, B and C before rounding, where E is ``A - I`` in discrete time and else A."""
+
+TOLERABLE_DOUBT = 1e-6
+"""The estimated relative error above which a norm is found again in extended precision."""
 
 _TOLERANCE = 1e-9
 _MAX_LEVELS = 50
@@ -39,6 +54,9 @@ class Peak(NamedTuple):
     frequency: float
 
 
+_UNSTABLE = Peak(math.inf, math.nan)
+
+
 def hinf_norm(A: object, B: object, C: object, D: object = None, *, dt: float) -> float:
     """Return the H-infinity norm of ``C (zI - A)^-1 B + D``, which is infinite if A is unstable.
 
@@ -53,35 +71,73 @@ def hinf_norm(A: object, B: object, C: object, D: object = None, *, dt: float) -
 
 def hinf_peak(A: object, B: object, C: object, D: object = None, *, dt: float) -> Peak:
     """Like `hinf_norm`, but return the pair ``(norm, frequency)``, with the frequency in rad/s."""
-    return peak_gain(_checked_system(A, B, C, D, dt))
+    return peak_gain(checked_system(A, B, C, D, dt))
 
 
-def peak_gain(system: StateSpace) -> Peak:
-    """Return the norm of a system whose shapes agree, and its peak frequency."""
+def peak_gain(system: StateSpace, exact: ExactSource | None = None) -> Peak:
+    """Return the norm of a system whose shapes agree, and its peak frequency.
+
+    If rounding may have changed the answer, it is found again in good coordinates. For a system
+    that was itself rounded, `exact` gives the matrices to start from then.
+    """
     if not all(np.isfinite(matrix).all() for matrix in system[:4]):
-        return Peak(math.inf, math.nan)
+        return _UNSTABLE
     if not len(system.A):
         return Peak(largest_singular_value(system.D), 0.0)
     with blas_threads(len(system.A)), np.errstate(all="ignore"):
-        system, _, input_unit, output_unit = normalized(compressed(system))
+        peak, sure = _rounded_peak(system, rounded=exact is not None)
+        if not sure and len(system.A) <= LARGEST_REFINED_ORDER:
+            with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
+                peak = _refined_peak(system, exact)
+    return Peak(float(peak.norm), float(peak.frequency / (system.dt or 1.0)))
+
+
+def refined(system: StateSpace, exact: ExactSource | None) -> Triangular | None:
+    """Return the system in good coordinates, or None if it is unstable."""
+    A, B, C, _, dt = system
+    E, *ports = exact() if exact else (exact_increment(A, dt), Exact.of(B), Exact.of(C))
+    return triangularized(E, *ports) if exactly_stable(E, dt) else None
+
+
+def rounding_size(E: Array, dt: float, rounded: bool) -> float:
+    """Return the size to which the errors in E are relative. Those of a rounded A count too."""
+    return float(np.linalg.norm(E, 1)) + bool(rounded and dt)
+
+
+def _rounded_peak(system: StateSpace, rounded: bool = False) -> tuple[Peak, bool]:
+    """Return the peak in double precision, and whether it can be relied on."""
+    system, _, input_unit, output_unit = normalized(compressed(system))
+    try:
         response = Response(system)
+        size = rounding_size(response.E, system.dt, rounded)
         if not np.all(response.damping > 0):
-            return Peak(math.inf, math.nan)
-        try:
-            norm, frequency = _highest_peak(response)
-        except np.linalg.LinAlgError:  # a pole is on the boundary, to working precision
-            return Peak(math.inf, math.nan)
-    return Peak(float(norm * input_unit * output_unit), float(frequency / (system.dt or 1.0)))
+            return _UNSTABLE, surely_unstable(response.E, response.offsets, system.dt, size)
+        frequencies = likely_peaks(response)
+        norm, frequency = _highest_peak(response, frequencies)
+        sure = response.doubt(frequencies, size, norm) < TOLERABLE_DOUBT
+    except np.linalg.LinAlgError:  # a pole is on the boundary, to working precision
+        return _UNSTABLE, False
+    if not norm < math.inf:
+        return _UNSTABLE, False
+    return Peak(norm * input_unit * output_unit, frequency), sure
+
+
+def _refined_peak(system: StateSpace, exact: ExactSource | None) -> Peak:
+    if (good := refined(system, exact)) is None:
+        return _UNSTABLE
+    bent = warped(good.E, good.B, good.C, system.D, system.dt)
+    (norm, angle), _ = _rounded_peak(bent.system)
+    return Peak(norm, bent.frequency(angle, system.dt))
 
 
 def gain_estimate(system: StateSpace) -> float:
     """Return a stable system's highest gain on its likely peaks, which is at most its norm."""
     response = Response(system)
-    return float(_gains(response, _likely_peaks(response)).max())
+    return float(_gains(response, likely_peaks(response)).max())
 
 
-def _highest_peak(response: Response) -> tuple[float, float]:
-    norm, frequency = _highest(response, _likely_peaks(response))
+def _highest_peak(response: Response, likely: Array) -> tuple[float, float]:
+    norm, frequency = _highest(response, likely)
     for _ in range(_MAX_LEVELS):
         if not 0 < norm < math.inf:
             break
@@ -100,11 +156,11 @@ def _highest_peak(response: Response) -> tuple[float, float]:
     return norm, frequency
 
 
-def _likely_peaks(response: Response) -> Array:
+def likely_peaks(response: Response) -> Array:
     """Return the poles' frequencies and a coarse sweep, or the most promising of them."""
     poles = response.poles
     if response.system.dt:
-        resonances, slowest, fastest = np.abs(np.angle(poles)), response.damping.min(), 3.0
+        resonances, slowest, fastest = np.abs(np.angle(poles)), min(response.damping.min(), 1), 3.0
     else:
         resonances, slowest, fastest = np.abs(poles.imag), abs(poles).min(), 3 * abs(poles).max()
     sweep = np.geomspace(max(slowest / 3, 1e-300), fastest, 12)
@@ -135,7 +191,7 @@ def _highest(
     if value < (0.99 if response.small else 1.0) * level:
         return value, frequency
     if crossings is None:
-        width = np.abs(response.points(np.array(frequency)) - response.poles).min() / 2
+        width = np.abs(response.domain.points(frequency) - response.offsets).min() / 2
     else:
         width = np.abs(crossings - frequency).min()
     span = max(width, 1e-15 * frequency), response.last_frequency
@@ -216,34 +272,3 @@ def _pencil_eigenvalues(system: StateSpace) -> Array:
     inputs = np.vstack([B, -C.T @ D, D.T @ D - np.eye(m)])
     complement = np.linalg.qr(inputs, mode="complete")[0][:, m:].T
     return scipy.linalg.eigvals(complement @ M, complement @ N, check_finite=False)
-
-
-def _checked_system(A: object, B: object, C: object, D: object, dt: object) -> StateSpace:
-    continuous = isinstance(dt, numbers.Real) and dt == 0
-    dt = 0.0 if continuous else positive_number("dt, unless it is 0 for continuous time,", dt)
-    A, B, C = real_array("A", A), real_array("B", B), real_array("C", C)
-    n = len(np.atleast_1d(A)) if A.size else 0
-    if n:
-        A = np.atleast_2d(A)
-        if A.shape != (n, n):
-            raise InputError(f"A has shape {A.shape}, and must be square.")
-        B = B.reshape(n, -1) if B.ndim < 2 and B.size and n in (1, B.size) else B
-        C = C.reshape(-1, n) if C.ndim < 2 and C.size and n in (1, C.size) else C
-        if B.ndim != 2 or len(B) != n:
-            raise InputError(f"B has shape {B.shape}, and must have {n} rows, as A has.")
-        if C.ndim != 2 or C.shape[1] != n:
-            raise InputError(f"C has shape {C.shape}, and must have {n} columns, as A has.")
-    elif B.size or C.size:
-        raise InputError("A is empty, so B and C must be empty too.")
-    shape = (len(C), B.shape[1]) if n else (0, 0)
-    D = np.zeros(shape) if D is None else real_array("D", D)
-    if not n and D.ndim <= 2:
-        D = np.atleast_2d(D)
-        return StateSpace(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, dt)
-    if D.size <= 1 and not D.any():
-        D = np.zeros(shape)
-    elif D.ndim < 2 and 1 in shape and D.size == math.prod(shape):
-        D = D.reshape(shape)
-    if D.shape != shape:
-        raise InputError(f"D has shape {D.shape}, and must be {shape[0]} by {shape[1]}.")
-    return StateSpace(A, B, C, D, dt)

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import EPSILON, Array
+from sparsefir._systems.domain import time_domain
 from sparsefir._systems.statespace import StateSpace
 
 _LARGEST_SMALL_ORDER = 40
@@ -17,21 +18,25 @@ _LANCZOS_STEPS = 8
 class Response:
     """The gain by backward-stable solves, on a Schur form if the system is large.
 
-    `sweep` gives many gains at once. Unless `exact_sweep`, they only rank the frequencies.
+    `sweep` gives many gains at once. Unless `exact_sweep`, they only rank the frequencies. In
+    discrete time it works on ``E = A - I``, whose eigenvalues are the `offsets` of the poles.
     """
 
     def __init__(self, system: StateSpace) -> None:
         self.system = system
         self.small = self.exact_sweep = len(system.A) <= _LARGEST_SMALL_ORDER
-        self.last_frequency = math.pi if system.dt else math.inf
+        self.domain = time_domain(system.dt)
+        self.last_frequency = self.domain.last_frequency
+        self.E = system.A - self.domain.origin * np.eye(len(system.A))
         if self.small:
-            self.poles = np.linalg.eigvals(system.A)
+            self.offsets = np.linalg.eigvals(self.E)
         else:
-            T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(system.A), check_finite=False)
-            self.poles = T.diagonal().copy()
+            T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(self.E), check_finite=False)
+            self.offsets = T.diagonal().copy()
             self._shifted = np.asfortranarray(-T)
             self._B, self._C = U.conj().T @ system.B, system.C @ U
-        self.damping = 1 - np.abs(self.poles) if system.dt else -self.poles.real
+        self.poles = self.offsets + self.domain.origin
+        self.damping = -self.domain.exponents(self.offsets).real
         self._known: dict[float, float] = {}
 
     def gain(self, frequency: float) -> float:
@@ -46,10 +51,9 @@ class Response:
         return self._known[frequency]
 
     def sweep(self, frequencies: Array) -> Array:
-        A, B, C, D, _ = self.system
+        _, B, C, D, _ = self.system
         if self.small:
-            shifted = self.points(frequencies)[:, None, None] * np.eye(len(A)) - A
-            G = C @ np.linalg.solve(shifted, B[None]) + D
+            G = C @ self._states(frequencies, B) + D
             return np.linalg.svd(G, compute_uv=False).max(axis=1, initial=0.0)
         probe = _probe(B.shape[1])
         driven, direct = self._B @ probe, D @ probe
@@ -63,12 +67,30 @@ class Response:
             gains.append(np.linalg.norm(right) / (np.linalg.norm(left) or 1.0))
         return np.array(gains)
 
-    def points(self, frequencies: Array) -> Array:
-        return np.exp(1j * frequencies) if self.system.dt else 1j * frequencies
+    def doubt(self, frequencies: Array, size: float, norm: float) -> float:
+        """Estimate how far rounding E, relative to `size`, moves the poles and the gain.
+
+        The poles' move is measured against their damping, and the gain's against `norm`.
+        """
+        B, C = (self.system.B, self.system.C) if self.small else (self._B, self._C)
+        X = self._states(frequencies, np.column_stack([_probe(len(B)), B @ _probe(B.shape[1])]))
+        resolvent, reached = np.linalg.norm(X, axis=1).T
+        seen = size * np.linalg.norm(X[:, :, 0] @ C.T, axis=1) + np.linalg.norm(C)
+        change = (seen * reached).max()
+        return EPSILON * float(np.maximum(size * resolvent.max(), change and change / norm))
+
+    def _states(self, frequencies: Array, B: Array) -> Array:
+        if not self.small:
+            return np.array([self._solve(frequency, B) for frequency in frequencies])
+        shifted = self.domain.points(frequencies)[:, None, None] * np.eye(len(B)) - self.E
+        return np.linalg.solve(shifted, B[None])
 
     def _apply(self, frequency: float, B: Array) -> Array:
-        np.fill_diagonal(self._shifted, self.points(np.array(frequency)) - self.poles)
-        return self._C @ scipy.linalg.solve_triangular(self._shifted, B, check_finite=False)
+        return self._C @ self._solve(frequency, B)
+
+    def _solve(self, frequency: float, B: Array) -> Array:
+        np.fill_diagonal(self._shifted, self.domain.points(frequency) - self.offsets)
+        return scipy.linalg.solve_triangular(self._shifted, B, check_finite=False)
 
 
 class ModalResponse:
