@@ -1,24 +1,34 @@
 """Controllers in files."""
 
+import json
+import re
+from typing import Any
+
 import numpy as np
 
 from sparsefir._arrays import real_array
 from sparsefir._errors import InputError
 from sparsefir._files.containers import CONTAINERS, our_format, read_scope, write_variables
-from sparsefir._files.documents import stamp
+from sparsefir._files.documents import parse_json, stamp
+from sparsefir._files.layouts import refuse_other_dynamics
 from sparsefir._files.plant import stated_sample_time
+from sparsefir._files.variables import Kind, Scope
 from sparsefir._io.paths import PathLike, naming, suffix_among
 from sparsefir._problem.result import Result
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.pattern import checked_order
+from sparsefir.structures._data import controller_from_data, structure_to_data
 
-_CONVENTION = "u[k] = sum of taps[i] @ y[k - i]; taps is (order + 1, nu, ny); feedback is u = +K y"
+CONTROLLER_SUFFIXES = CONTAINERS
+
+_OF_TAPS = "u[k] = sum of taps[i] @ y[k - i]; taps is (order + 1, nu, ny); feedback is u = +K y"
+_OF_MATRICES = "K is the system (A, B, C, D), continuous if dt is 0; feedback is u = +K y"
 
 
 def save_controller(controller: Controller | Result, path: PathLike) -> None:
     """Write a controller, or the one in a result, as ``.json``, ``.npz`` or ``.mat``.
 
-    A MAT-file also holds a realization, so that ``ss(A, B, C, D, Ts)`` is the controller.
+    A MAT-file always holds a realization, so that ``ss(A, B, C, D, Ts)`` is the controller.
     """
     if isinstance(controller, Result):
         if controller.controller is None:
@@ -29,37 +39,79 @@ def save_controller(controller: Controller | Result, path: PathLike) -> None:
             f"Give a Controller and then a file's name, not {type(controller).__name__}. "
             "A result has a controller only if it is certified."
         )
+    suffix, has_taps = suffix_among(path, *CONTROLLER_SUFFIXES), hasattr(controller, "taps")
     variables = {
-        **stamp("controller"),
-        "convention": _CONVENTION,
-        "order": controller.order,
-        "dt": controller.dt,
-        "taps": controller.taps,
+        **stamp("controller", 1 if has_taps and controller.dt else 2),
+        "convention": _OF_TAPS if has_taps else _OF_MATRICES,
+        **controller_variables(controller),
     }
-    if suffix_among(path, *CONTAINERS) == ".mat":
+    if "structure" in variables and suffix != ".json":
+        variables["structure"] = json.dumps(variables["structure"], separators=(",", ":"))
+    if suffix == ".mat":
         variables |= zip(("A", "B", "C", "D", "Ts"), controller.state_space(), strict=True)
     write_variables(path, variables)
 
 
+def controller_variables(controller: Controller) -> dict[str, Any]:
+    """Return what is stored of a controller. The taps say all there is to say of an FIR filter."""
+    stored: dict[str, Any] = {"order": controller.order, "dt": controller.dt}
+    structure = controller._structure
+    if hasattr(controller, "taps"):
+        stored["taps"] = controller.taps
+    else:
+        stored |= zip("ABCD", controller.state_space(), strict=False)
+    if structure is not None and not (structure.kind == "fir" and "taps" in stored):
+        gains = {re.sub(r"\W", "", name): K for name, K in controller.gains.items() if K.size}
+        stored |= {"gains": gains, "structure": structure_to_data(structure)}
+    return stored
+
+
 def load_controller(path: PathLike) -> Controller:
-    """Read the controller from what `save_controller` or `save_result` wrote."""
+    """Read the controller from what `save_controller` or `save_result` wrote.
+
+    Any other JSON, NPZ or MAT file serves if it holds ``taps``, or else A, B, C and D, with the
+    sample time as dt or Ts. The loop closes as ``u = +K y``.
+    """
     with naming(path):
         top = read_scope(path)
-        if "taps" not in top:
-            raise InputError(f"The file holds {top}. It lacks taps, so it has no controller.")
-        taps = real_array("taps", top.numbers("taps"))
-        if taps.ndim == 2 and top.from_matlab and our_format(top):
-            taps = taps[..., np.newaxis]  # MATLAB drops a last axis of one when it saves again
         dt = stated_sample_time(top)
-        if dt is None and our_format(top):  # a result, which has it in its plant
+        if dt is None and our_format(top):  # a result of version 1, which has it in its plant
             dt = next((stated_sample_time(s) for s in top.walk() if s.name == "plant"), None)
-        if dt is None:
-            raise InputError("The file lacks the controller's sample time. Add it as dt.")
-        controller = Controller(taps, dt)
-        checked_order(controller.order)
-        if (order := top.scalar("order")) not in (None, controller.order):
-            raise InputError(
-                f"order is {order}, and taps has shape {taps.shape}. It must be "
-                "(order + 1, nu, ny)."
-            )
-        return controller
+        return controller_in(top, dt)
+
+
+def controller_in(scope: Scope, dt: object) -> Controller:
+    """Return the controller whose variables these are."""
+    if "taps" in scope:
+        taps = real_array("taps", scope.numbers("taps"))
+        if taps.ndim == 2 and scope.from_matlab and our_format(scope):
+            taps = taps[..., np.newaxis]  # MATLAB drops a last axis of one when it saves again
+        data: dict[str, Any] = {"taps": taps}
+    elif all(name in scope for name in "ABCD") and "B1" not in scope:
+        data = {name: scope.numbers(name) for name in "ABCD"}
+    else:
+        raise InputError(
+            f"The file holds {scope}. It lacks taps, or A, B, C and D, so it has no controller."
+        )
+    if dt is None:
+        raise InputError("The file lacks the controller's sample time. Add it as dt.")
+    controller = controller_from_data({**data, "dt": dt, **_description(scope)})
+    if "taps" not in data:
+        refuse_other_dynamics(scope, controller.order)
+    elif (order := scope.scalar("order")) not in (None, checked_order(controller.order)):
+        raise InputError(
+            f"order is {order}, and taps has shape {taps.shape}. It must be (order + 1, nu, ny)."
+        )
+    return controller
+
+
+def _description(scope: Scope) -> dict[str, Any]:
+    """Return the structure, which is JSON text in the binary formats, and the gains in it."""
+    structure, gains = scope.find("structure"), scope.find("gains")
+    if structure is None or gains is None or gains.kind is not Kind.STRUCT:
+        return {}
+    is_text = structure.kind is Kind.TEXT
+    return {
+        "structure": parse_json("".join(structure.strings())) if is_text else structure.source,
+        "gains": {re.sub(r"(\d+)$", r"[\1]", each.name): each.numbers() for each in gains.read()},
+    }

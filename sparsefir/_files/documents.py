@@ -14,7 +14,7 @@ from sparsefir._files.sparse import to_parts
 from sparsefir._io.text import syntax_hint
 from sparsefir._limits import MAX_ENTRIES, MAX_JSON_CONTAINERS, check_count, check_nesting
 
-NEWEST_VERSIONS = {"plant": 2, "pattern": 2, "controller": 1, "result": 1}
+NEWEST_VERSIONS = {"plant": 2, "pattern": 2, "controller": 2, "result": 1}
 """The newest version of each format. One that is not listed has only the first."""
 
 _ALL_BUT_BRACKETS = re.compile(r'(?:"(?:[^"\\]++|\\.)*+"?|[^\[\]{}"]++)++', re.DOTALL)

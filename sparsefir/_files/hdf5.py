@@ -114,7 +114,7 @@ class _Reader:
 
     def text(self, name: str, node: dict[str, Any]) -> list[str]:
         length = max(node["bytes"] // 8, *node["shape"])
-        _limits.check_count(f"The length of the text in {name}", length, _limits.MEBIBYTE)
+        _limits.check_count(f"The length of the text in {name}", length, _limits.MAX_TEXT_LENGTH)
         return text_rows(np.atleast_2d(self.array(name, node)))
 
     def sparse(self, name: str, node: dict[str, Any]) -> Any:

@@ -107,7 +107,7 @@ def read_blocks(scope: Scope, nmeas: int | None, ncon: int | None) -> Blocks:
         )
     else:
         blocks = checked_blocks(partition(*_whole_system(scope), nmeas, ncon))
-    _refuse_other_dynamics(scope, len(blocks["A"]))
+    refuse_other_dynamics(scope, len(blocks["A"]))
     return blocks
 
 
@@ -208,7 +208,7 @@ def _refuse_misspelt(scope: Scope, blocks: Blocks, missing: list[str]) -> None:
                 )
 
 
-def _refuse_other_dynamics(scope: Scope, nx: int) -> None:
+def refuse_other_dynamics(scope: Scope, nx: int) -> None:
     """Refuse the parts of a MATLAB model that would change the plant if they were ignored."""
     usual_name = "E" if any(variable.name == "A" for variable in scope.variables) else "e"
     for variable in scope.variables:

@@ -19,7 +19,7 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._files.sparse import from_columns, from_triplets
 from sparsefir._files.variables import Budget, Kind, Variable, damaged
-from sparsefir._limits import MEBIBYTE, check_count, check_shape
+from sparsefir._limits import MAX_TEXT_LENGTH, check_count, check_shape
 
 _HEADER_BYTES = 128
 
@@ -173,7 +173,7 @@ class _Reader:
 
     def text(self, header: _Header) -> list[str]:
         element = next(header.rest)
-        check_count(f"The length of the text in {header.name}", len(element.data), MEBIBYTE)
+        check_count(f"The length of the text in {header.name}", len(element.data), MAX_TEXT_LENGTH)
         if not element.data:
             return [""]
         if element.type != _UTF8:
@@ -259,7 +259,9 @@ def _version_4_variable(name: str, form: int, parts: Array) -> Variable:
     def read() -> Any:
         with damaged("MAT-file"):
             if form == 1:
-                check_count(f"The length of the text in {name}", max(*shape, real.size), MEBIBYTE)
+                check_count(
+                    f"The length of the text in {name}", max(*shape, real.size), MAX_TEXT_LENGTH
+                )
                 return text_rows(real)
             if form == 2:
                 rows, columns, *values = real[:-1].T

@@ -12,7 +12,7 @@ import numpy as np
 from sparsefir._errors import InputError
 from sparsefir._files.sparse import checked_shape, from_columns, from_triplets
 from sparsefir._files.variables import Budget, Kind, Scope, Variable, damaged, struct_variable
-from sparsefir._limits import MAX_VARIABLES, MEBIBYTE, check_count, check_expanded
+from sparsefir._limits import MAX_TEXT_LENGTH, MAX_VARIABLES, check_count, check_expanded
 
 _LONGEST_HEADER = 2**14
 
@@ -90,7 +90,7 @@ def _variable(name: str, opened: Callable[[], IO[bytes]], size: int, budget: Bud
             raise ValueError(f"{name} is not the size that it declares")
         if is_text:
             length = max(expanded // 4, math.prod(shape))
-            check_count(f"The length of the text in {name}", length, MEBIBYTE)
+            check_count(f"The length of the text in {name}", length, MAX_TEXT_LENGTH)
         budget.spend(name, expanded)
         with opened() as file:
             array = np.lib.format.read_array(file, allow_pickle=False)

@@ -39,6 +39,7 @@ class Variable:
     shape: tuple[int, ...] = ()
     note: str = ""
     is_sparse: bool = False
+    source: Any = None  # the object in a JSON file that a struct was made from
 
     def numbers(self, *, sparse: bool = False) -> Any:
         """Return the value, which must be numeric and within the limits.
@@ -198,7 +199,7 @@ def json_variable(name: str, value: Any) -> Variable:
     if isinstance(value, dict) and value.keys() == set(PARTS):
         return struct_variable(name, json_variables(value))
     if isinstance(value, dict):
-        return Variable(name, Kind.STRUCT, lambda: json_variables(value))
+        return Variable(name, Kind.STRUCT, lambda: json_variables(value), source=value)
     shape, first = [], value
     while isinstance(first, list):
         shape.append(len(first))

@@ -95,7 +95,9 @@ def test_a_result_opens_whole_and_loses_nothing_when_saved_again(path, tmp_path)
             assert sf.load_controller(source).taps.tolist() == stored["taps"]
 
 
-def test_a_continuous_fit_is_still_written_so(tmp_path):
+def test_a_continuous_fit_opens_and_is_still_written_so(tmp_path):
+    stored = json.loads((SAVED / "fit.json").read_text())
+    assert sf.load_controller(SAVED / "fit.json").state_space().C.tolist() == stored["C"]
     sf.save_controller(examples.get("example1-order1").printed_controller, tmp_path / "K.json")
     files = [tmp_path / "K.json", SAVED / "plant-continuous.json", "--out", tmp_path / "fit.json"]
     assert main(["fit", "-q", *map(str, files)]) == 0
