@@ -31,13 +31,16 @@ def example_steps(name):
     return {"F0": steps.f0_step(), "P": p_step, "K": steps.k_step(P)}
 
 
-def random_blocks(seed):
+def random_blocks(seed, symmetric=True):
     """Two LMIs with every kind of term and sparse factors, and their variables."""
     random = np.random.default_rng(seed)
     n, m, p, q = (int(each) for each in random.integers(1, 5, 4))
 
     def matrix(*shape):
         return random.standard_normal(shape) * (random.random(shape) < 0.7)
+
+    def part(M):
+        return (M + M.T) / 2 if symmetric else M
 
     P, t = lmi.Symmetric("P", n), lmi.Scalar("t")
     K = lmi.Patterned("K", random.random((p, q)) < 0.7)
@@ -46,9 +49,9 @@ def random_blocks(seed):
     first = lmi.BlockLMI([
         [3 * I(n) + P - A @ P @ A.T, gain.T + P @ matrix(n, m), t * matrix(n, q)],
         [..., (2 + t) * I(m), matrix(m, p) @ K],
-        [..., ..., I(q) + K.T @ matrix(p, q) - 0.5 * t * I(q)],
+        [..., ..., I(q) + part(K.T @ matrix(p, q)) - 0.5 * t * I(q)],
     ])  # fmt: skip
-    second = lmi.BlockLMI([[I(n) - P, P @ A], [..., I(n) + matrix(n, n) @ (t * A) + P]])
+    second = lmi.BlockLMI([[I(n) - P, P @ A], [..., I(n) + part(matrix(n, n) @ (t * A)) + P]])
     return [first, second], (P, K, t)
 
 

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from sparsefir._errors import SparseFIRError
+from sparsefir._memory import OutOfMemoryError
 from sparsefir._studies.jobs import Job
 from sparsefir._studies.machine import resident_megabytes
 from sparsefir._studies.measure import measure
 from sparsefir._studies.process import INPUT, JOB, LOG, MESSAGES, RECORDING
 from sparsefir._studies.rows import Outcome
-from sparsefir.lmi._memory import OutOfMemoryError
 
 
 def main(folder: Path) -> None:

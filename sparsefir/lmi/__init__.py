@@ -1,27 +1,38 @@
 """Symbolic block LMIs, programs made of them, and the backends that solve programs."""
 
-from sparsefir.lmi._backend import Backend, Solution, Stop
+from sparsefir._arrays import Array
+from sparsefir._errors import BackendError, InputError
+from sparsefir._threads import blas_threads
+from sparsefir.lmi._backend import Backend
 from sparsefir.lmi._block import BlockLMI
 from sparsefir.lmi._export import write_cbf, write_sdpa
 from sparsefir.lmi._expression import Constant, Expression, identity
 from sparsefir.lmi._flat_backend import FlatBackend
 from sparsefir.lmi._flatten import FlatProgram, flatten
-from sparsefir.lmi._linear import Linear
+from sparsefir.lmi._linear import Linear, Point
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._registry import available_backends, backend_status, get_backend
+from sparsefir.lmi._sdpa import read_sdpa
+from sparsefir.lmi._solution import Duals, Errors, Solution, Stop
 from sparsefir.lmi._terms import AffineLMI, Term
 from sparsefir.lmi._variables import Patterned, Scalar, Symmetric, Variable
 
 __all__ = [
     "AffineLMI",
+    "Array",
     "Backend",
+    "BackendError",
     "BlockLMI",
     "Constant",
+    "Duals",
+    "Errors",
     "Expression",
     "FlatBackend",
     "FlatProgram",
+    "InputError",
     "Linear",
     "Patterned",
+    "Point",
     "Program",
     "Scalar",
     "Solution",
@@ -31,9 +42,11 @@ __all__ = [
     "Variable",
     "available_backends",
     "backend_status",
+    "blas_threads",
     "flatten",
     "get_backend",
     "identity",
+    "read_sdpa",
     "write_cbf",
     "write_sdpa",
 ]

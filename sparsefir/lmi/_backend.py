@@ -2,55 +2,43 @@
 
 from __future__ import annotations
 
+import contextlib
+import numbers
+import time
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from enum import StrEnum
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from sparsefir._arrays import EPSILON, Array, positive_number, whole_number
+from sparsefir._arrays import positive_number, whole_number
 from sparsefir._errors import BackendError, InputError
-from sparsefir.lmi._memory import OutOfMemoryError, format_bytes, free_memory
+from sparsefir._memory import OutOfMemoryError, format_bytes, free_memory
+from sparsefir.lmi import _reduction
+from sparsefir.lmi._accuracy import cleaned
+from sparsefir.lmi._entry_points import BUILT_IN, plug_ins
 from sparsefir.lmi._program import Program
+from sparsefir.lmi._solution import Duals, Solution, Stop
 
+SHORTEST_TIME_LIMIT = 1e-6
 _ALWAYS_FITS = 2**24  # bytes; it spares small steps the cost of reading the limits
-
-
-class Stop(StrEnum):
-    """Why a solver stopped, in its own opinion. None of these is a certificate."""
-
-    OPTIMAL = "optimal"
-    GOAL = "goal"
-    ITERATIONS = "iterations"
-    TIME = "time"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    BREAKDOWN = "breakdown"
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """What a solve returned.
-
-    `x` is the last iterate, for `Program.unpack`, or None if the solver left no finite point.
-    `detail` is the solver's own account of why it stopped.
-    """
-
-    x: Array | None
-    stop: Stop
-    iterations: int
-    setup_seconds: float
-    solve_seconds: float
-    detail: str = ""
+_UNSTATED_TOLERANCE = 1e-6
 
 
 class Backend(ABC):
     """A solver of programs. A subclass sets `name` and implements `run`.
 
     Its options are the keyword arguments of its constructor, which does not import the solver.
+    One of them should be ``tolerance``, kept in an attribute of that name.
     """
 
     name: str
+    gives_duals = False
+    """Whether its solutions have duals, and rays behind their claims."""
+    takes_equalities = False
+    """Whether `run` takes equalities. If not, they are eliminated first."""
+    takes_sparse = False
+    """Whether `run` takes a sparse program. If not, it gets dense data and variables."""
 
     @classmethod
     def variants(cls) -> tuple[str, ...]:
@@ -78,7 +66,8 @@ class Backend(ABC):
         """Solve the program, within a cap on iterations and a limit in seconds if given.
 
         A solver looks at the clock between iterations, so it may overrun by one. A program that
-        will not fit in memory is refused before any work is done.
+        will not fit in memory is refused before any work is done. The stop is `Stop.INACCURATE`
+        if the solver claims an optimum whose errors exceed its tolerance, or has a ray that fails.
         """
         if not isinstance(program, Program):
             raise InputError(f"solve takes a Program, such as Program([lmi]), not {type(program)}.")
@@ -88,53 +77,112 @@ class Backend(ABC):
             time_limit = positive_number("time_limit", time_limit)
         if reason := self.unavailable():
             raise BackendError(f"Backend {self.name} cannot run: {reason}")
-        if not program.size or not (program.lmis or len(program.h)):
-            return solve_without_unknowns(program)
-        self._check_memory(program)
         try:
-            solution = self.run(program, iterations, time_limit)
+            return _judged(self, program, _reduced_and_run(self, program, iterations, time_limit))
         except MemoryError as error:
-            remedy = self._remedy(program, free_memory()[0])
+            remedy = _remedy(self, program, free_memory()[0])
             raise OutOfMemoryError(
                 f"Backend {self.name} ran out of memory on {program!r}. {remedy}"
             ) from error
+
+
+def _reduced_and_run(
+    backend: Backend, program: Program, iterations: int | None, time_limit: float | None
+) -> Solution:
+    """Run the backend on a program that needs only the abilities that it declares."""
+    began, reductions = time.perf_counter(), []
+    if len(program.f) and not (backend.takes_equalities and _has_a_cone(program)):
+        reduction = _reduction.without_equalities(program)
+        if isinstance(reduction, Solution):
+            return reduction
+        reductions.append(reduction)
+        program = reduction.program
+    if not _has_a_cone(program):
+        solution = _reduction.solve_without_unknowns(program)
+    else:
+        if not (backend.takes_sparse and program.sparse):
+            if program.sparse:
+                _check_memory(backend, program, _dense_bytes(program))
+                program = program.dense()
+            if not _reduction.has_plain_variables(program):
+                reductions.append(_reduction.with_plain_variables(program))
+                program = reductions[-1].program
+        _check_memory(backend, program, backend.memory(program))
+        seconds = time.perf_counter() - began if reductions else 0.0
+        time_limit = time_limit and max(time_limit - seconds, min(time_limit, SHORTEST_TIME_LIMIT))
+        solution = backend.run(program, iterations, time_limit)
         if solution.x is not None and not np.isfinite(solution.x).all():
-            return replace(solution, x=None, stop=Stop.BREAKDOWN)
+            solution = replace(solution, x=None, duals=None, stop=Stop.BREAKDOWN)
+        if reductions:
+            solution = replace(solution, setup_seconds=solution.setup_seconds + seconds)
+    for each in reversed(reductions):
+        solution = each.restore(solution)
+    return solution
+
+
+def _has_a_cone(program: Program) -> bool:
+    return bool(program.size and (program.lmis or len(program.h)))
+
+
+def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
+    """Check a claim. Of a backend that gives no duals, only a point can be checked."""
+    if solution.stop == Stop.OPTIMAL:
+        tolerance = getattr(backend, "tolerance", None)
+        tolerance = float(tolerance) if isinstance(tolerance, numbers.Real) else _UNSTATED_TOLERANCE
+        if not backend.gives_duals:
+            tolerance = max(tolerance, _UNSTATED_TOLERANCE)
+        if solution.x is None or (backend.gives_duals and solution.duals is None):
+            doubt = "no point or no duals came with it"
+        elif (worst := program.errors(solution).worst) <= tolerance:
+            return solution
+        else:
+            doubt = f"its worst error is {worst:.1e}, for a tolerance of {tolerance:g}"
+    elif solution.stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
+        ray = solution.ray
+        if ray is None and not backend.gives_duals:
+            return solution
+        fits = isinstance(ray, Duals) == (solution.stop == Stop.INFEASIBLE)
+        if ray is not None and fits and (ray := cleaned(program, ray)) is not None:
+            return replace(solution, ray=ray)
+        doubt = "no ray proves it"
+    else:
         return solution
-
-    def _check_memory(self, program: Program) -> None:
-        needed = self.memory(program)
-        if needed < _ALWAYS_FITS:
-            return
-        free, owner = free_memory()
-        if needed > free:
-            raise OutOfMemoryError(
-                f"Backend {self.name} needs about {format_bytes(needed)} of memory for "
-                f"{program!r}, and {owner} leaves {format_bytes(free)}. "
-                + self._remedy(program, free)
-            )
-
-    def _remedy(self, program: Program, free: float) -> str:
-        from sparsefir.lmi._registry import usable_backends  # which imports this module
-
-        for other in usable_backends():
-            needed = other.memory(program)
-            if 0 < needed <= free and (other.name != self.name or needed < self.memory(program)):
-                how = " with its default options" if other.name == self.name else ""
-                return f"Use backend {other.name}{how}, which needs about {format_bytes(needed)}."
-        return "No backend here can hold it. Use more memory, fewer states or a lower order."
+    detail = f"claimed {solution.stop}, but {doubt}; {solution.detail}".removesuffix("; ")
+    return replace(solution, stop=Stop.INACCURATE, detail=detail, ray=None)
 
 
-def solve_without_unknowns(program: Program) -> Solution:
-    """Solve a program in whose constraints no unknown appears."""
-    x = np.zeros(program.size)
-    if not (all(is_semidefinite(lmi.constant) for lmi in program.lmis) and np.all(program.h >= 0)):
-        return Solution(None, Stop.INFEASIBLE, 0, 0.0, 0.0, "a constant constraint fails")
-    stop = Stop.UNBOUNDED if program.c.any() else Stop.OPTIMAL
-    return Solution(x, stop, 0, 0.0, 0.0, "no unknown appears in a constraint")
+def _dense_bytes(program: Program) -> int:
+    return 24 * sum(lmi.order**2 for lmi in program.lmis)  # the constant, and the terms' factors
 
 
-def is_semidefinite(M: Array) -> bool:
-    """Whether a symmetric matrix is positive semidefinite, up to rounding."""
-    spectrum = np.linalg.eigvalsh(M)
-    return bool(spectrum[0] >= -len(M) * EPSILON * spectrum[-1])
+def _check_memory(backend: Backend, program: Program, needed: int) -> None:
+    if needed < _ALWAYS_FITS:
+        return
+    free, owner = free_memory()
+    if needed > free:
+        raise OutOfMemoryError(
+            f"Backend {backend.name} needs about {format_bytes(needed)} of memory for "
+            f"{program!r}, and {owner} leaves {format_bytes(free)}. "
+            + _remedy(backend, program, free)
+        )
+
+
+def _remedy(backend: Backend, program: Program, free: float) -> str:
+    for other in _installed():
+        if program.sparse and not other.takes_sparse:
+            continue
+        needed = other.memory(program)
+        if 0 < needed <= free and (other.name != backend.name or needed < backend.memory(program)):
+            how = " with its default options" if other.name == backend.name else ""
+            return f"Use backend {other.name}{how}, which needs about {format_bytes(needed)}."
+    return "No backend here can hold it. Use more memory, fewer states or a lower order."
+
+
+def _installed() -> Iterator[Backend]:
+    """Yield the backends without variants that can run here, with their default options."""
+    for name, point in (BUILT_IN | plug_ins()).items():
+        with contextlib.suppress(Exception, SystemExit):  # `backend_status` reports a broken one
+            backend = point.load()()
+            backend.name = name
+            if not backend.unavailable():
+                yield backend

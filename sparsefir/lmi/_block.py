@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from sparsefir._arrays import Array
 from sparsefir._errors import InputError
-from sparsefir.lmi._affine import Monomial
-from sparsefir.lmi._expression import Expression, Point, as_expression
+from sparsefir.lmi._affine import Affine, Monomial
+from sparsefir.lmi._expression import Expression, as_expression
+from sparsefir.lmi._linear import Point
+from sparsefir.lmi._matrices import Matrix, placed, stored
 from sparsefir.lmi._terms import AffineLMI, Term
-from sparsefir.lmi._variables import Scalar, Symmetric, Variable
+from sparsefir.lmi._variables import Patterned, Scalar, Symmetric, Variable
+
+_ASYMMETRY = 1e-8  # relative to the block; less is taken for rounding
 
 
 class BlockLMI:
     """A symmetric block matrix, which a program requires to be positive semidefinite.
 
     Give the rows in full, with ``0`` for a zero block and ``...`` below the diagonal. A diagonal
-    block stands for its symmetric part.
+    block stands for its symmetric part, and `expand` warns if that differs from the block.
 
     >>> P = Symmetric("P", 2)
     >>> print(BlockLMI([[P, 0], [..., 2 * P]]))
@@ -29,6 +34,8 @@ class BlockLMI:
     """
 
     def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
+        if not hasattr(rows, "__len__") or not all(hasattr(row, "__len__") for row in rows):
+            raise InputError("A block LMI takes a list of rows. For one block: BlockLMI([[M]]).")
         if not rows or any(len(row) != len(rows) for row in rows):
             raise InputError("A block LMI must be square. Give as many blocks in a row as rows.")
         self._blocks: dict[tuple[int, int], Expression] = {}
@@ -39,6 +46,7 @@ class BlockLMI:
             if i <= j and not (isinstance(block, int | float) and block == 0):
                 self._blocks[i, j] = as_expression(block)
         self.sizes = _block_sizes(self._blocks, len(rows))
+        self._sparse = any(block._sparse for block in self._blocks.values())
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -57,22 +65,31 @@ class BlockLMI:
             blocks[i, i] = blocks[i, i] - shift if (i, i) in blocks else -shift
         return self._with(blocks)
 
-    def evaluate(self, point: Point) -> Array:
-        """Return the symmetric matrix at this point."""
-        return self._assemble({at: block.evaluate(point) for at, block in self._blocks.items()})
+    def evaluate(self, point: Point) -> Matrix:
+        """Return the symmetric matrix at this point. It is sparse if any block is."""
+        values = {at: block._value(point, self._sparse) for at, block in self._blocks.items()}
+        return self._assemble(values, self._sparse)
 
     def expand(self) -> AffineLMI:
         """Return the constant and the terms ``L X R``. The matrix must be affine."""
+        return self._expand(self._sparse)
+
+    def _expand(self, sparse: bool) -> AffineLMI:
         spans = self._spans()
-        expanded = {place: block._expand() for place, block in self._blocks.items()}
-        terms = tuple(
-            _term(monomial, spans[i], spans[j])
-            for (i, j), affine in expanded.items()
-            if affine.constant.size
-            for monomial in affine.monomials
-        )
-        constant = self._assemble({place: affine.constant for place, affine in expanded.items()})
-        return AffineLMI(self.sizes, constant, terms)
+        expanded = {place: block._expand(sparse) for place, block in self._blocks.items()}
+        terms: list[Term] = []
+        for (i, j), affine in expanded.items():
+            if not self.sizes[i] * self.sizes[j]:
+                continue
+            terms += (_term(each, spans[i], spans[j], sparse) for each in affine.monomials)
+            if i == j and self.sizes[i] > 1 and not _is_symmetric(affine):
+                warnings.warn(
+                    f"Diagonal block {i}, {str(self._blocks[i, i])[:80]}, is not symmetric, so its "
+                    "symmetric part is used. If that is meant, write (M + M.T) / 2.",
+                    stacklevel=3,
+                )
+        constants = {place: affine.constant for place, affine in expanded.items()}
+        return AffineLMI(self.sizes, self._assemble(constants, sparse), tuple(terms))
 
     def latex(self) -> str:
         """Return the matrix as LaTeX."""
@@ -99,8 +116,15 @@ class BlockLMI:
         edges = [0, *itertools.accumulate(self.sizes)]
         return [slice(*pair) for pair in itertools.pairwise(edges)]
 
-    def _assemble(self, values: Mapping[tuple[int, int], Array]) -> Array:
+    def _assemble(self, values: Mapping[tuple[int, int], Matrix], sparse: bool) -> Matrix:
         spans = self._spans()
+        if sparse:
+            blocks = [
+                (spans[i].start, spans[j].start, value / 2 if i == j else value)
+                for (i, j), value in values.items()
+            ]
+            half = placed(blocks, sum(self.sizes))
+            return half + half.T
         matrix = np.zeros((sum(self.sizes),) * 2)
         for (i, j), value in values.items():
             block = (value + value.T) / 2 if i == j else value
@@ -123,7 +147,38 @@ def _block_sizes(blocks: Mapping[tuple[int, int], Expression], count: int) -> tu
     return tuple(sizes[index] for index in range(count))
 
 
-def _term(monomial: Monomial, rows: slice, columns: slice) -> Term:
+def _is_symmetric(block: Affine) -> bool:
+    """Compare ``M v`` with ``M' v``, for a fixed random vector and values of the variables."""
+    with np.errstate(all="ignore"):
+        C = block.constant
+        if np.abs(stored(C - C.T)).max(initial=0) > _ASYMMETRY * np.abs(stored(C)).max(initial=0):
+            return False
+        doubtful = [
+            each
+            for each in block.monomials
+            if isinstance(each.variable, Patterned) or not (each.left is None is each.right)
+        ]
+        if not doubtful:
+            return True
+        random = np.random.default_rng(0)
+        v, skew, size = random.standard_normal(C.shape[0]), 0.0, 0.0
+        variables = dict.fromkeys(each.variable for each in doubtful)
+        point = {X: X.unpack(random.standard_normal(X.size)) for X in variables}
+        for each in doubtful:
+            X = point[each.variable]
+            product, mirrored = _applied(each, X, v), _applied(each.transpose(), X, v)
+            skew, size = skew + product - mirrored, size + np.abs(product).max()
+        return not np.abs(skew).max() > _ASYMMETRY * size
+
+
+def _applied(monomial: Monomial, X: Matrix, v: Matrix) -> Matrix:
+    for M in monomial.right, X.T if monomial.transposed else X, monomial.left:
+        if M is not None:
+            v = M @ v if M.ndim else M * v
+    return monomial.scale * v
+
+
+def _term(monomial: Monomial, rows: slice, columns: slice, sparse: bool) -> Term:
     """Place a monomial. ``L X' R`` at one block is ``R' X L'`` at its mirror image."""
     scale = monomial.scale / 2 if rows == columns else monomial.scale
     variable = monomial.variable
@@ -132,4 +187,8 @@ def _term(monomial: Monomial, rows: slice, columns: slice) -> Term:
     left, right = monomial.left, monomial.right
     if isinstance(variable, Scalar) and right is not None:
         left, right = (right if left is None else left @ right), None
+    if sparse:
+        if isinstance(variable, Scalar) and left is None:
+            left = scipy.sparse.eye_array(rows.stop - rows.start)
+        left, right = (None if M is None else scipy.sparse.csr_array(M) for M in (left, right))
     return Term(variable, rows, columns, left, right, scale)

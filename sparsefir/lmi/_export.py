@@ -23,7 +23,8 @@ def write_sdpa(program: Program, path: PathLike) -> None:
 
     The file says: minimize ``c @ x`` subject to ``sum of x[i] F[i] - F[0] >= 0``, with x as in
     `Program.unpack`. Each LMI is a block, and the linear inequalities are a last, diagonal one.
-    The format has no constant in the objective, so a comment gives `Program.offset`.
+    The format has no equalities, so each becomes two inequalities. It has no constant in the
+    objective either, so a comment gives `Program.offset`.
     """
     flat = _flattened(program)
     blocks = [
@@ -59,14 +60,16 @@ def write_cbf(program: Program, path: PathLike) -> None:
     lines += ["VAR", f"{program.size} 1", f"F {program.size}", ""]
     if flat.orders:
         lines += ["PSDCON", str(len(flat.orders)), *map(str, flat.orders), ""]
-    if flat.inequalities:
-        lines += ["CON", f"{flat.inequalities} 1", f"L+ {flat.inequalities}", ""]
+    cones = [(kind, len(v)) for kind, v in (("L+", program.h), ("L=", program.f)) if len(v)]
+    h = np.concatenate([program.h, program.f])
+    if cones:
+        lines += ["CON", f"{len(h)} {len(cones)}", *(f"{kind} {n}" for kind, n in cones), ""]
     lines += _section("OBJACOORD", [(np.flatnonzero(flat.c), flat.c[flat.c != 0])])
     if program.offset:
         lines += ["OBJBCOORD", repr(program.offset), ""]
-    G = scipy.sparse.coo_array(-flat.A[: flat.inequalities])
+    G = scipy.sparse.coo_array(-flat.A[: len(h)])
     lines += _section("ACOORD", [(G.row, G.col, G.data)])
-    lines += _section("BCOORD", [(np.flatnonzero(program.h), program.h[program.h != 0])])
+    lines += _section("BCOORD", [(np.flatnonzero(h), h[h != 0])])
     coefficients, constants = [], []
     for index, (order, rows) in enumerate(zip(flat.orders, flat.spans, strict=True)):
         matrix, i, j, values = _lower_triangle(flat, rows, order)
@@ -93,8 +96,8 @@ def _comments(program: Program) -> Iterator[str]:
 
 def _affine(flat: FlatProgram, rows: slice) -> scipy.sparse.coo_array:
     """Return these rows of the slack: the constant in column 0, and then the coefficients."""
-    constant = scipy.sparse.coo_array(flat.b[rows, None])
-    return scipy.sparse.hstack([constant, -flat.A[rows]], format="coo")
+    b = flat.b[rows] if flat.program.sparse else flat.b[rows, None]
+    return scipy.sparse.hstack([scipy.sparse.csc_array(b), -flat.A[rows]], format="csc").tocoo()
 
 
 def _lower_triangle(flat: FlatProgram, rows: slice, order: int) -> tuple[Array, ...]:

@@ -2,47 +2,54 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
-from sparsefir._arrays import Array, real_array
+from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir.lmi._affine import Affine
+from sparsefir.lmi._linear import Linear, Point, reciprocal, selection
+from sparsefir.lmi._matrices import Matrix, real_sparse, times
 
-if TYPE_CHECKING:
-    from sparsefir.lmi._variables import Variable
-
-Point: TypeAlias = Mapping["Variable", Any]
-"""A value for each variable: an array of its shape, or a number for a scalar."""
-
-Operand: TypeAlias = "Expression | Array | float"
+Operand: TypeAlias = "Expression | Array | scipy.sparse.sparray | float"
 
 
 class Expression(ABC):
-    """A matrix, or a scalar of shape ``()``, built with ``+``, ``-``, ``@``, ``*`` and ``.T``."""
+    """A matrix, or a scalar of shape ``()``.
+
+    Build one with ``+``, ``-``, ``@``, ``*``, ``/``, ``.T``, ``sum`` and ``[rows, columns]``. If
+    it holds a sparse variable or constant, all its arithmetic and its value are sparse.
+    """
 
     shape: tuple[int, ...]
+    _sparse = False
     __array_ufunc__ = None  # makes ``array @ expression`` come to __rmatmul__
+    __iter__ = None  # indexing does not make it a sequence
 
-    @abstractmethod
-    def evaluate(self, point: Point) -> Array:
+    def evaluate(self, point: Point) -> Matrix:
         """Return the value at this point."""
+        return self._value(point, self._sparse)
 
     @abstractmethod
     def fix(self, point: Point) -> Expression:
         """Return the expression with these variables replaced by constants."""
 
     @abstractmethod
-    def _expand(self) -> Affine: ...
+    def _value(self, point: Point, sparse: bool) -> Matrix: ...
+
+    @abstractmethod
+    def _expand(self, sparse: bool) -> Affine: ...
 
     @abstractmethod
     def _format(self, latex: bool) -> str: ...
 
-    def _variables(self) -> Iterator[Variable]:
+    def _variables(self) -> Iterator[Any]:
         return iter(())
 
     def latex(self) -> str:
@@ -57,20 +64,59 @@ class Expression(ABC):
         """The transpose."""
         return _Transpose(self) if self.shape else self
 
+    @property
+    def entries(self) -> Linear:
+        """The entries as a vector, row by row, for linear constraints and objectives."""
+        height, width = self.shape or (1, 1)
+        return self._linear(height * width, diagonal=False)
+
+    def trace(self) -> Linear:
+        """Return the trace as a linear form."""
+        if self.shape != self.shape[::-1]:
+            raise InputError(f"{self} has shape {self.shape}. Only a square matrix has a trace.")
+        return self._linear(1, diagonal=True)
+
+    def _linear(self, length: int, diagonal: bool) -> Linear:
+        """Return all the entries, or the sum of those on the diagonal."""
+        affine, (height, width) = self._expand(sparse=True), self.shape or (1, 1)
+        coefficients: dict[Any, scipy.sparse.csr_array] = {}
+        for monomial in affine.monomials:
+            X = monomial.variable
+            i, j, own, values = monomial.derivative(height, width)
+            places, values = (0 * i, values * (i == j)) if diagonal else (i * width + j, values)
+            part = scipy.sparse.csr_array((values, (places, own)), shape=(length, X.size))
+            coefficients[X] = coefficients[X] + part if X in coefficients else part
+        constant = affine.constant
+        if self.shape:
+            constant = constant.trace() if diagonal else constant.toarray()
+        return Linear(coefficients, np.ravel(constant))
+
+    def __getitem__(self, index: Any) -> Expression:
+        """Return the submatrix of these rows and columns. One entry is a matrix of 1 by 1."""
+        indices = index if isinstance(index, tuple) else (index, slice(None))
+        if not self.shape or len(indices) != 2:
+            raise InputError(f"Cannot index {self} of shape {self.shape} by {index!r}.")
+        return _Submatrix(self, *map(selection, indices, self.shape))
+
     def __add__(self, other: Operand) -> Expression:
-        return _Sum(self, as_expression(other))
+        return self if _is_zero(other) else _Sum(self, self._summand(other))
 
     def __radd__(self, other: Operand) -> Expression:
-        return as_expression(other) + self
+        return self if _is_zero(other) else self._summand(other) + self
+
+    def _summand(self, other: Operand) -> Expression:
+        if self.shape == (1, 1) and isinstance(other, numbers.Real):
+            return Constant(f"{float(other):g}", [[other]])
+        return as_expression(other)
 
     def __neg__(self) -> Expression:
         return -1 * self
 
     def __sub__(self, other: Operand) -> Expression:
-        return self + -as_expression(other)
+        return self if _is_zero(other) else self + -self._summand(other)
 
     def __rsub__(self, other: Operand) -> Expression:
-        return as_expression(other) - self
+        return other + -self
 
     def __matmul__(self, other: Operand) -> Expression:
         other = as_expression(other)
@@ -92,81 +138,125 @@ class Expression(ABC):
     def __rmul__(self, other: Operand) -> Expression:
         return as_expression(other) * self
 
+    def __truediv__(self, number: float) -> Expression:
+        return reciprocal(number) * self
+
 
 class Constant(Expression):
-    """A matrix or a scalar with a name to print, and optionally another for LaTeX."""
+    """A matrix or a scalar with a name to print, and optionally another for LaTeX.
 
-    def __init__(self, name: str, value: object, latex: str | None = None) -> None:
-        self.name, self._latex = name, latex or name
-        self.value = real_array(name, value)
-        self.shape = self.value.shape
-        if self.value.ndim not in (0, 2):
+    With `sparse`, its `value` is a SciPy sparse matrix, and so is every expression that holds it.
+    """
+
+    def __init__(
+        self, name: str, value: object, latex: str | None = None, *, sparse: bool = False
+    ) -> None:
+        self.name, self._latex, self._sparse = name, latex or name, sparse
+        if scipy.sparse.issparse(value) or (sparse and np.ndim(value)):  # type: ignore[arg-type]
+            self._compressed = real_sparse(name, value)
+            self.shape = self._compressed.shape
+        else:
+            self.value = real_array(name, value)
+            self.shape = self.value.shape
+        if len(self.shape) not in (0, 2):
             raise InputError(f"{name} has shape {self.shape}. Give a scalar or a matrix.")
 
-    def evaluate(self, point: Point) -> Array:
-        return self.value
+    @functools.cached_property
+    def value(self) -> Matrix:
+        """The matrix or the scalar."""
+        return self._compressed if self._sparse else real_array(self.name, self._compressed)
+
+    @functools.cached_property
+    def _compressed(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(self.value)
 
     def fix(self, point: Point) -> Expression:
         return self
 
-    def _expand(self) -> Affine:
-        return Affine(self.value)
+    def _value(self, point: Point, sparse: bool) -> Matrix:
+        return self._compressed if sparse and self.shape else self.value
+
+    def _expand(self, sparse: bool) -> Affine:
+        return Affine(self._value({}, sparse))
 
     def _format(self, latex: bool) -> str:
         return self._latex if latex else self.name
 
 
-def identity(order: int) -> Constant:
-    """Return the identity matrix of this order."""
-    return Constant("I", np.eye(order))
+class _Identity(Constant):
+    """It is formed when first used, as dense or as sparse as the expression around it."""
+
+    def __init__(self, order: int, sparse: bool) -> None:
+        self.name = self._latex = "I"
+        self.shape, self._sparse = (order, order), sparse
+
+    @functools.cached_property
+    def value(self) -> Matrix:
+        return self._compressed if self._sparse else real_array("I", np.eye(self.shape[0]))
+
+    @functools.cached_property
+    def _compressed(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.eye_array(self.shape[0], format="csr")
+
+
+def identity(order: int, *, sparse: bool = False) -> Constant:
+    """Return the identity matrix of this order. In a sparse expression it is sparse anyway."""
+    return _Identity(whole_number("The order of the identity", order), sparse)
 
 
 def as_expression(value: Operand) -> Expression:
     """Wrap a number or an array as a constant."""
     if isinstance(value, Expression):
         return value
+    if isinstance(value, Linear):
+        raise InputError("A linear form is not a matrix. Combine it with the .entries of one.")
     if isinstance(value, numbers.Real):
         return Constant(f"{float(value):g}", value)
     return Constant(f"[{'x'.join(map(str, np.shape(value)))}]", value)
 
 
-class _Pair(Expression):
-    def __init__(self, first: Expression, second: Expression) -> None:
-        self.first, self.second = first, second
+def _is_zero(value: object) -> bool:
+    """Whether this is the number 0, with which ``sum`` starts."""
+    return isinstance(value, numbers.Real) and value == 0
+
+
+class _Sum(Expression):
+    """A sum. It is flat, so that its depth does not grow with the number of terms."""
+
+    def __init__(self, *parts: Expression) -> None:
+        first, last = parts[0], parts[-1]
+        if first.shape != last.shape:
+            raise InputError(
+                f"Cannot add {first} of shape {first.shape} to {last} of shape {last.shape}."
+            )
+        self.shape, self._sparse = first.shape, any(part._sparse for part in parts)
+        self.parts: list[Expression] = []
+        for part in parts:
+            self.parts += part.parts if isinstance(part, _Sum) else [part]
 
     def fix(self, point: Point) -> Expression:
-        return type(self)(self.first.fix(point), self.second.fix(point))
+        return _Sum(*(part.fix(point) for part in self.parts))
 
-    def _variables(self) -> Iterator[Variable]:
-        yield from self.first._variables()
-        yield from self.second._variables()
+    def _variables(self) -> Iterator[Any]:
+        return (X for part in self.parts for X in part._variables())
 
+    def _value(self, point: Point, sparse: bool) -> Matrix:
+        values = (part._value(point, sparse) for part in self.parts)
+        return sum(values, next(values))
 
-class _Sum(_Pair):
-    def __init__(self, first: Expression, second: Expression) -> None:
-        if first.shape != second.shape:
-            raise InputError(
-                f"Cannot add {first} of shape {first.shape} to {second} of shape {second.shape}."
-            )
-        super().__init__(first, second)
-        self.shape = first.shape
-
-    def evaluate(self, point: Point) -> Array:
-        return self.first.evaluate(point) + self.second.evaluate(point)
-
-    def _expand(self) -> Affine:
-        return self.first._expand() + self.second._expand()
+    def _expand(self, sparse: bool) -> Affine:
+        return Affine.sum(part._expand(sparse) for part in self.parts)
 
     def _format(self, latex: bool) -> str:
-        first, second = self.first._format(latex), self.second._format(latex)
-        return f"{first} - {second[1:]}" if second.startswith("-") else f"{first} + {second}"
+        first, *others = (part._format(latex) for part in self.parts)
+        return first + "".join(f" - {t[1:]}" if t.startswith("-") else f" + {t}" for t in others)
 
 
-class _Product(_Pair):
+class _Product(Expression):
     """A product of matrices, or of a scalar, which comes first, and anything."""
 
     def __init__(self, first: Expression, second: Expression) -> None:
-        super().__init__(first, second)
+        self.first, self.second, self._sparse = first, second, first._sparse or second._sparse
         self.shape = (first.shape[0], second.shape[1]) if first.shape else second.shape
 
     @property
@@ -175,18 +265,22 @@ class _Product(_Pair):
             return _Product(self.second.T, self.first.T)
         return _Product(self.first, self.second.T)
 
-    def evaluate(self, point: Point) -> Array:
-        first, second = self.first.evaluate(point), self.second.evaluate(point)
-        return first @ second if self.first.shape else first * second
+    def fix(self, point: Point) -> Expression:
+        return _Product(self.first.fix(point), self.second.fix(point))
 
-    def _expand(self) -> Affine:
-        return self.first._expand().times(self.second._expand())
+    def _variables(self) -> Iterator[Any]:
+        yield from self.first._variables()
+        yield from self.second._variables()
+
+    def _value(self, point: Point, sparse: bool) -> Matrix:
+        first, second = self.first._value(point, sparse), self.second._value(point, sparse)
+        return first @ second if self.first.shape else times(first, second)
+
+    def _expand(self, sparse: bool) -> Affine:
+        return self.first._expand(sparse).times(self.second._expand(sparse))
 
     def _format(self, latex: bool) -> str:
-        first, second = (
-            f"({side._format(latex)})" if isinstance(side, _Sum) else side._format(latex)
-            for side in (self.first, self.second)
-        )
+        first, second = (_bracketed(side, latex, _Sum) for side in (self.first, self.second))
         if second.startswith("-"):
             second = f"({second})"
         return f"-{second}" if first == "-1" else f"{first} {second}"
@@ -194,26 +288,53 @@ class _Product(_Pair):
 
 class _Transpose(Expression):
     def __init__(self, inner: Expression) -> None:
-        self.inner, self.shape = inner, inner.shape[::-1]
+        self.inner, self.shape, self._sparse = inner, inner.shape[::-1], inner._sparse
 
     @property
     def T(self) -> Expression:
         return self.inner
 
-    def evaluate(self, point: Point) -> Array:
-        return self.inner.evaluate(point).T
-
     def fix(self, point: Point) -> Expression:
         return _Transpose(self.inner.fix(point))
 
-    def _variables(self) -> Iterator[Variable]:
+    def _variables(self) -> Iterator[Any]:
         return self.inner._variables()
 
-    def _expand(self) -> Affine:
-        return self.inner._expand().transpose()
+    def _value(self, point: Point, sparse: bool) -> Matrix:
+        return self.inner._value(point, sparse).T
+
+    def _expand(self, sparse: bool) -> Affine:
+        return self.inner._expand(sparse).transpose()
 
     def _format(self, latex: bool) -> str:
-        inner = self.inner._format(latex)
-        if isinstance(self.inner, _Pair):
-            inner = f"({inner})"
-        return inner + (r"^\top" if latex else "'")
+        return _bracketed(self.inner, latex, _Sum | _Product) + (r"^\top" if latex else "'")
+
+
+class _Submatrix(_Product):
+    """``S M T'``, where S and T are rows of the identity, printed as an index."""
+
+    def __init__(self, inner: Expression, rows: Matrix, columns: Matrix) -> None:
+        super().__init__(Constant("S", rows) @ inner, Constant("T'", columns.T))
+        self.inner, self.rows, self.columns = inner, rows, columns
+
+    @property
+    def T(self) -> Expression:
+        return _Submatrix(self.inner.T, self.columns, self.rows)
+
+    def fix(self, point: Point) -> Expression:
+        return _Submatrix(self.inner.fix(point), self.rows, self.columns)
+
+    def _format(self, latex: bool) -> str:
+        index = ", ".join(_range(each.indices) for each in (self.rows, self.columns))
+        return f"{_bracketed(self.inner, latex, _Sum | _Product)}[{index}]"
+
+
+def _range(indices: Array) -> str:
+    if len(indices) > 1 and np.all(np.diff(indices) == 1):
+        return f"{indices[0]}:{indices[-1] + 1}"
+    return str(indices[0] if len(indices) == 1 else indices.tolist())
+
+
+def _bracketed(expression: Expression, latex: bool, kinds: Any) -> str:
+    text = expression._format(latex)
+    return f"({text})" if isinstance(expression, kinds) else text

@@ -7,17 +7,20 @@ import itertools
 import time
 from abc import abstractmethod
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from sparsefir._arrays import EPSILON, Array
-from sparsefir.lmi._backend import Backend, Solution, Stop, is_semidefinite, solve_without_unknowns
+from sparsefir.lmi._backend import SHORTEST_TIME_LIMIT, Backend
 from sparsefir.lmi._flatten import FlatProgram, Layout, count_nonzeros, flatten
 from sparsefir.lmi._program import Program
+from sparsefir.lmi._reduction import constant_ray, solve_without_unknowns, zero_duals
+from sparsefir.lmi._solution import Duals, Solution, Stop
 
-_SHORTEST_TIME_LIMIT = 1e-6
+_MOST_COMPARED = 4000  # columns of a sparse program, whose Gram matrix is dense
 _MOST_PEELINGS = 8
 _NEGLIGIBLE = 1e-7
 
@@ -35,7 +38,15 @@ class FlatBackend(Backend):
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
     ) -> Solution:
-        """Solve a flat program, which has at least one column, and independent ones."""
+        """Solve a flat program, which has at least one column, and independent ones.
+
+        `FlatProgram.duals` turns the solver's multipliers into the solution's duals, or its ray.
+        """
+
+    @staticmethod
+    def nonzeros(program: Program) -> int:
+        """Return a bound on the nonzeros in one triangle of the coefficients, for `memory`."""
+        return count_nonzeros(program)
 
     def memory(self, program: Program) -> int:
         """Return the bytes that the flat program takes. A subclass adds those of its solver."""
@@ -46,60 +57,76 @@ class FlatBackend(Backend):
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         began = time.perf_counter()
         flat = flatten(program, self.layout)
-        varying = [flat.A[rows].nnz > 0 for rows in flat.spans]
-        if not all(varying):
-            constant = _with_lmis(program, [not each for each in varying])
-            if not all(is_semidefinite(lmi.constant) for lmi in constant.lmis):
-                return Solution(None, Stop.INFEASIBLE, 0, 0.0, 0.0, "a constant LMI fails")
-            flat = flatten(_with_lmis(program, varying), self.layout)
-        kept, has_ray = _independent_columns(flat.A, flat.c)
+        edges = [0, flat.inequalities, *(rows.stop for rows in flat.spans)]
+        varying = np.histogram(flat.A.indices, edges)[0][1:] > 0
+        if not varying.all():
+            if ray := constant_ray(program, np.flatnonzero(~varying).tolist()):
+                return Solution(None, Stop.INFEASIBLE, 0, 0.0, 0.0, "a constant LMI fails", ray=ray)
+            part = copy.copy(program)
+            part.lmis = tuple(itertools.compress(program.lmis, varying))
+            flat = flatten(part, self.layout)
+        kept, unseen = _independent_columns(flat.A, flat.c, program.sparse)
         if len(kept) < program.size:
             flat = replace(flat, c=flat.c[kept], A=flat.A[:, kept], unknowns=kept)
         seconds = time.perf_counter() - began
         if time_limit is not None:
-            time_limit = max(time_limit - seconds, _SHORTEST_TIME_LIMIT)
+            time_limit = max(time_limit - seconds, SHORTEST_TIME_LIMIT)
         if not len(kept):
             return replace(solve_without_unknowns(program), setup_seconds=seconds)
         solution = self.run_flat(flat, iterations, time_limit)
-        x = None
-        if solution.x is not None:
+
+        def restored(part: Any) -> Any:
+            """Put zeros in for the unknowns and the LMIs that were left out."""
+            if part is None:
+                return None
+            if isinstance(part, Duals):
+                if varying.all():
+                    return part
+                given, absent = iter(part.lmis), zero_duals(program).lmis
+                lmis = (next(given) if v else Z for v, Z in zip(varying, absent, strict=True))
+                return replace(part, lmis=tuple(lmis))
             x = np.zeros(program.size)
-            x[kept] = np.ravel(solution.x)
-        if has_ray and solution.stop is Stop.OPTIMAL:
+            x[kept] = np.ravel(part)
+            return x
+
+        x, duals, ray = map(restored, (solution.x, solution.duals, solution.ray))
+        solution = replace(solution, x=x, duals=duals, ray=ray)
+        if unseen.any() and solution.stop is Stop.OPTIMAL:
             detail = "the objective falls along a direction that no constraint sees"
-            solution = replace(solution, stop=Stop.UNBOUNDED, detail=detail)
-        return replace(solution, x=x, setup_seconds=solution.setup_seconds + seconds)
+            solution = replace(solution, stop=Stop.UNBOUNDED, detail=detail, duals=None, ray=unseen)
+        return replace(solution, setup_seconds=solution.setup_seconds + seconds)
 
 
-def _with_lmis(program: Program, chosen: list[bool]) -> Program:
-    part = copy.copy(program)
-    part.lmis = tuple(itertools.compress(program.lmis, chosen))
-    return part
-
-
-def _independent_columns(A: scipy.sparse.csc_array, c: Array) -> tuple[Array, bool]:
-    """Return a basis of A's columns, and whether c has a component in the null space of A."""
+def _independent_columns(A: scipy.sparse.csc_array, c: Array, sparse: bool) -> tuple[Array, Array]:
+    """Return a basis of A's columns, and a null vector of A along which c falls, or else zero."""
     present = np.flatnonzero(np.diff(A.indptr))
-    has_ray = bool(np.delete(c, present).any())
+    unseen = -c
+    unseen[present] = 0
     unit = A[:, present]
+    if sparse:  # most of its rows are empty, and they may be too many to count
+        rows, indices = np.unique(unit.indices, return_inverse=True)
+        unit = scipy.sparse.csc_array((unit.data, indices, unit.indptr), (len(rows), len(present)))
     largest = np.maximum.reduceat(np.abs(unit.data), unit.indptr[:-1])
     unit.data /= np.repeat(largest, np.diff(unit.indptr))
     doubtful = _peel(unit)
-    if len(doubtful) < 2:
-        return present, has_ray
+    if len(doubtful) < 2 or (sparse and len(doubtful) > _MOST_COMPARED):
+        return present, unseen
     part = unit[:, doubtful]
     gram = (part.T @ part).toarray()
     lengths = np.sqrt(gram.diagonal())
     gram = gram / lengths / lengths[:, None]
     U, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=(len(gram) + 50) * EPSILON)
     if rank == len(gram):
-        return present, has_ray
+        return present, unseen
     basis, rest = pivots[:rank] - 1, pivots[rank:] - 1
     combinations = scipy.linalg.solve_triangular(U[:rank, :rank], U[:rank, rank:])
     cost = c[present[doubtful]] / largest[doubtful] / lengths
     slopes = cost[rest] - cost[basis] @ combinations
-    has_ray |= bool(np.abs(slopes).max() > _NEGLIGIBLE * np.abs(cost).max())
-    return np.delete(present, doubtful[rest]), has_ray
+    if np.abs(slopes).max() > _NEGLIGIBLE * np.abs(cost).max():
+        direction = np.zeros(len(doubtful))
+        direction[rest], direction[basis] = -slopes, combinations @ slopes
+        unseen[present[doubtful]] = direction / largest[doubtful] / lengths
+    return np.delete(present, doubtful[rest]), unseen
 
 
 def _peel(A: scipy.sparse.csc_array) -> Array:

@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array
-from sparsefir._errors import InputError, one_of
+from sparsefir._errors import one_of
+from sparsefir.lmi._matrices import Matrix, stored
 from sparsefir.lmi._program import Program
-from sparsefir.lmi._terms import AffineLMI, Term
-from sparsefir.lmi._variables import Scalar, Symmetric
+from sparsefir.lmi._solution import Duals
+from sparsefir.lmi._terms import ListedLMI
 
 Layout: TypeAlias = Literal["full", "lower", "upper"]
 
@@ -23,19 +24,36 @@ class FlatProgram:
     """Minimize ``c @ x`` subject to ``b - A @ x`` lying in a cone.
 
     Its first `inequalities` entries are nonnegative. Then comes one positive semidefinite matrix
-    for each of `orders`, laid out as `flatten` was asked to. Column j belongs to the unknown
-    ``unknowns[j]`` of `program`.
+    for each of `orders`, in the `layout` that `flatten` was asked for. Column j belongs to the
+    unknown ``unknowns[j]`` of `program`. If that is sparse, b is a sparse matrix of one column.
     """
 
     c: Array
     A: scipy.sparse.csc_array
-    b: Array
+    b: Matrix
     inequalities: int
     orders: tuple[int, ...]
     spans: tuple[slice, ...]
     """The rows of each matrix."""
     program: Program
     unknowns: Array
+    layout: Layout = "full"
+
+    def duals(self, z: object) -> Duals:
+        """Return the multipliers whose entries z lists as b does, so that ``A' z + c = 0``."""
+        entries, matrices = np.asarray(z, dtype=float).ravel(), []
+        for order, rows in zip(self.orders, self.spans, strict=True):
+            if self.layout == "full":  # some solvers keep only the lower triangle up to date
+                half = np.triu(entries[rows].reshape(order, order))
+                half.flat[:: order + 1] /= 2
+            else:
+                half, lower = np.zeros((order, order)), np.tri(order, dtype=bool)
+                half[lower.T if self.layout == "lower" else lower] = entries[rows] / np.sqrt(2)
+                half.flat[:: order + 1] /= np.sqrt(2)
+            matrices.append(half + half.T)
+        count = len(self.program.h)
+        above, below = np.split(entries[count : self.inequalities], 2)
+        return Duals(tuple(matrices), entries[:count].copy(), above - below)
 
 
 def flatten(program: Program, layout: Layout = "full") -> FlatProgram:
@@ -43,93 +61,74 @@ def flatten(program: Program, layout: Layout = "full") -> FlatProgram:
 
     A matrix is listed column by column: all of it for ``"full"``, and for ``"lower"`` and
     ``"upper"`` that triangle, with the entries off the diagonal times the square root of 2.
+    Equalities follow the inequalities, as two more of them each.
     """
     one_of("layout", layout, get_args(Layout))
-    parts, constants = [scipy.sparse.csr_array(program.G)], [program.h]
-    with np.errstate(all="ignore"):
-        for lmi in program.lmis:
-            rows, columns, weights = _listing(lmi.order, layout)
-            half = _half(lmi, program)
-            both = half[rows * lmi.order + columns] + half[columns * lmi.order + rows]
-            both.data *= np.repeat(weights, np.diff(both.indptr))
-            parts.append(both)
-            constants.append(weights * lmi.constant[rows, columns])
-    A = -scipy.sparse.csc_array(scipy.sparse.vstack(parts, format="csr"))
-    A.eliminate_zeros()
-    b = np.concatenate(constants)
-    if not (np.isfinite(A.data).all() and np.isfinite(b).all()):
-        raise InputError(f"The data of {program.name} overflow or hold NaN. Rescale the problem.")
-    edges = itertools.pairwise(itertools.accumulate(map(len, constants)))
-    orders = tuple(lmi.order for lmi in program.lmis)
-    spans = tuple(slice(*pair) for pair in edges)
-    unknowns = np.arange(program.size)
-    return FlatProgram(program.c, A, b, len(program.h), orders, spans, program, unknowns)
+    h = np.concatenate([program.h, program.f, -program.f])
+    G = scipy.sparse.vstack([program.G, program.E, -program.E]) if len(program.f) else program.G
+    G, present = G.tocoo(), np.flatnonzero(h)
+    A, b = [(G.row.astype(int), G.col, G.data)], [(present, 0 * present, h[present])]
+    edges = [len(h)]
+    for index, lmi in enumerate(program.lmis):
+        n, F, F_0 = lmi.order, program.coefficients(index), scipy.sparse.coo_array(lmi.constant)
+        unknowns = np.repeat(np.arange(program.size), np.diff(F.indptr))
+        for table, (j, i), columns, values in (
+            (A, np.divmod(F.indices.astype(int), n), unknowns, F.data),
+            (b, (F_0.row.astype(int), F_0.col.astype(int)), 0 * F_0.row, F_0.data),
+        ):
+            kept, rows, weights = _listing(i, j, n, layout)
+            table.append((edges[-1] + rows[kept], columns[kept], (weights * values)[kept]))
+        edges.append(edges[-1] + (n * n if layout == "full" else n * (n + 1) // 2))
+    constant = _assembled(b, (edges[-1], 1))
+    return FlatProgram(
+        c=program.c,
+        A=-_assembled(A, (edges[-1], program.size)),
+        b=constant if program.sparse else constant.toarray().ravel(),
+        inequalities=len(h),
+        orders=tuple(lmi.order for lmi in program.lmis),
+        spans=tuple(slice(*pair) for pair in itertools.pairwise(edges)),
+        program=program,
+        unknowns=np.arange(program.size),
+        layout=layout,
+    )
 
 
 def count_nonzeros(program: Program) -> int:
     """Return a bound on the nonzeros in one triangle of the coefficients, without forming them."""
     count = program.G.nnz
-    for term in (term for lmi in program.lmis for term in lmi.terms):
-        height, width = _extent(term)
-        if isinstance(term.variable, Scalar):
-            count += height if term.left is None else np.count_nonzero(term.left)
+    for lmi in program.lmis:
+        if isinstance(lmi, ListedLMI):
+            count += lmi.listed.nnz
             continue
-        left = np.ones(height) if term.left is None else np.count_nonzero(term.left, axis=0)
-        right = np.ones(width) if term.right is None else np.count_nonzero(term.right, axis=1)
-        if isinstance(term.variable, Symmetric):
-            count += left.sum() * right.sum()
-        else:
-            count += left[term.variable.rows] @ right[term.variable.columns]
+        for term in lmi.terms:
+            height, width = term._shape
+            if not term.variable.shape:
+                count += height if term.left is None else np.count_nonzero(stored(term.left))
+                continue
+            left = np.ones(height) if term.left is None else (term.left != 0).sum(axis=0)
+            right = np.ones(width) if term.right is None else (term.right != 0).sum(axis=1)
+            rows, columns, _ = term.variable._places()
+            count += left[rows] @ right[columns]
     return int(count)
 
 
-def _listing(order: int, layout: Layout) -> tuple[Array, Array, Array]:
-    """Return the row, the column and the weight of each entry that a layout lists."""
+def _listing(
+    i: Array, j: Array, order: int, layout: Layout
+) -> tuple[Array | slice, Array, Array | float]:
+    """Return which of these entries a layout lists, and the place and the weight of each."""
     if layout == "full":
-        columns, rows = np.divmod(np.arange(order * order), order)
-        return rows, columns, np.ones(order * order)
-    columns, rows = np.triu_indices(order) if layout == "lower" else np.tril_indices(order)
-    return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2.0))
+        return slice(None), j * order + i, 1.0
+    weights = np.where(i == j, 1.0, np.sqrt(2.0))
+    if layout == "lower":
+        return i >= j, j * order - j * (j + 1) // 2 + i, weights
+    return i <= j, j * (j + 1) // 2 + i, weights
 
 
-def _half(lmi: AffineLMI, program: Program) -> scipy.sparse.csr_array:
-    """Return the map from the unknowns to the sum of the blocks M, row by row."""
-    places, unknowns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-    for term in lmi.terms:
-        rows, columns, own, entries = _entries(term)
-        places.append((term.rows.start + rows) * lmi.order + term.columns.start + columns)
-        unknowns.append(program.slices[term.variable].start + own)
-        values.append(term.scale * entries)
-    where = np.concatenate(places), np.concatenate(unknowns)
-    shape = lmi.order**2, program.size
-    return scipy.sparse.csr_array((np.concatenate(values), where), shape=shape)
-
-
-def _entries(term: Term) -> tuple[Array, Array, Array, Array]:
-    """Return the rows, columns, unknowns and values of the nonzeros in the derivative of L X R.
-
-    The entry (a, b) of X contributes the outer product of column a of L and row b of R.
-    """
-    X = term.variable
-    height, width = _extent(term)
-    L = scipy.sparse.csc_array(scipy.sparse.eye_array(height) if term.left is None else term.left)
-    if isinstance(X, Scalar):
-        found = L.tocoo()
-        return found.row.astype(int), found.col.astype(int), np.zeros(L.nnz, int), found.data
-    R = scipy.sparse.csr_array(scipy.sparse.eye_array(width) if term.right is None else term.right)
-    a, b, own = X.rows, X.columns, np.arange(X.size)
-    if isinstance(X, Symmetric):
-        off = a != b
-        a, b, own = np.r_[a, b[off]], np.r_[b, a[off]], np.r_[own, own[off]]
-    across = np.diff(R.indptr).astype(int)[b]
-    counts = np.diff(L.indptr)[a] * across
-    entry = np.repeat(np.arange(len(a)), counts)
-    down, along = np.divmod(
-        np.arange(len(entry)) - (counts.cumsum() - counts)[entry], across[entry]
-    )
-    i, j = L.indptr[a][entry] + down, R.indptr[b][entry] + along
-    return L.indices[i].astype(int), R.indices[j].astype(int), own[entry], L.data[i] * R.data[j]
-
-
-def _extent(term: Term) -> tuple[int, int]:
-    return term.rows.stop - term.rows.start, term.columns.stop - term.columns.start
+def _assembled(
+    tables: list[tuple[Array, Array, Array]], shape: tuple[int, int]
+) -> scipy.sparse.csc_array:
+    rows, columns, values = map(np.concatenate, zip(*tables, strict=True))
+    kind = np.int32 if max(*shape, len(values)) < 2**31 else np.int64
+    M = scipy.sparse.csc_array((values, (rows.astype(kind), columns.astype(kind))), shape=shape)
+    M.eliminate_zeros()
+    return M

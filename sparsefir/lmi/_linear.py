@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+import numbers
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -12,26 +14,38 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
 
-if TYPE_CHECKING:
-    from sparsefir.lmi._expression import Point
-    from sparsefir.lmi._variables import Variable
+Point: TypeAlias = Mapping[Any, Any]
+"""A value for each variable: a matrix of its shape, or a number for a scalar."""
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
     """``constant + sum of coefficients[X] @ (the unknowns of X)``.
 
-    Start from ``X.entries``, ``X.inner(W)`` or ``P.trace()``, and combine with ``+``, ``-``,
-    ``number * v`` and ``matrix @ v``. A vector of one entry is repeated to match a longer one.
+    Start from ``X.entries``, ``X.inner(W)`` or ``X.trace()``, and combine with ``+``, ``-``,
+    ``number * v``, ``v / number``, ``matrix @ v`` and ``v[index]``. A vector of one entry is
+    repeated to match a longer one.
     """
 
-    coefficients: Mapping[Variable, scipy.sparse.csr_array]
+    coefficients: Mapping[Any, scipy.sparse.csr_array]
     constant: Array
 
     __array_ufunc__ = None  # makes ``array @ linear`` come to __rmatmul__
 
     def __len__(self) -> int:
         return len(self.constant)
+
+    def __getitem__(self, index: Any) -> Linear:
+        return self.__rmatmul__(selection(index, len(self)))
+
+    def __iter__(self) -> Iterator[Linear]:
+        return (self[i] for i in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Be one object to NumPy, and not a sequence, so that ``sparse @ linear`` comes here."""
+        whole = np.empty((), object)
+        whole[()] = self
+        return whole
 
     def evaluate(self, point: Point) -> Array:
         """Return the vector at this point."""
@@ -52,6 +66,8 @@ class Linear:
 
     def __add__(self, other: Linear | Array | float) -> Linear:
         if not isinstance(other, Linear):
+            if hasattr(other, "entries"):
+                raise InputError(f"Cannot add a linear form to {other}. Use its .entries.")
             other = Linear({}, real_array("A constant", other).reshape(-1))
         first, second = self._repeated(len(other)), other._repeated(len(self))
         if len(first) != len(second):
@@ -68,6 +84,9 @@ class Linear:
     __radd__ = __add__
     __rmul__ = __mul__
 
+    def __truediv__(self, number: float) -> Linear:
+        return reciprocal(number) * self
+
     def __neg__(self) -> Linear:
         return -1 * self
 
@@ -79,3 +98,20 @@ class Linear:
 
     def _repeated(self, length: int) -> Linear:
         return self.__rmatmul__(np.ones((length, 1))) if len(self) == 1 != length else self
+
+
+def reciprocal(number: object) -> float:
+    """Return ``1 / number``, or say why one cannot divide by it."""
+    if not (isinstance(number, numbers.Real) and number and math.isfinite(number)):
+        raise InputError(f"Cannot divide by {number!r}. Divide by a finite number other than zero.")
+    return 1 / float(number)
+
+
+def selection(index: Any, length: int) -> scipy.sparse.csr_array:
+    """Return the rows of the identity that an index picks: a number, a slice, a list or a mask."""
+    try:
+        picked = np.atleast_1d(np.arange(length)[index])
+        (count,) = picked.shape
+    except (IndexError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot pick {index!r} from {length} entries: {error}.") from error
+    return scipy.sparse.csr_array((np.ones(count), picked, np.arange(count + 1)), (count, length))

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError
+from sparsefir.lmi import _accuracy
 from sparsefir.lmi._block import BlockLMI
-from sparsefir.lmi._expression import Point
-from sparsefir.lmi._linear import Linear
-from sparsefir.lmi._variables import Variable
+from sparsefir.lmi._expression import Expression
+from sparsefir.lmi._linear import Linear, Point
+from sparsefir.lmi._matrices import Matrix, least_eigenvalue, stored
+from sparsefir.lmi._solution import Duals, Errors, Solution
+from sparsefir.lmi._terms import AffineLMI, ListedLMI
+from sparsefir.lmi._variables import Scalar, Variable
 
 
 class Program:
-    """Minimize a linear form subject to LMIs and linear inequalities.
+    """Minimize a linear form subject to LMIs, linear inequalities and equalities.
 
-    In the vector x of all unknowns: minimize ``c @ x + offset`` subject to ``G @ x + h >= 0`` and
-    to each of `lmis` being positive semidefinite. ``slices[X]`` says where in x a variable lies.
+    In the vector x of all unknowns: minimize ``c @ x + offset`` subject to ``G @ x + h >= 0``, to
+    ``E @ x + f == 0``, and to each of `lmis` being positive semidefinite. ``slices[X]`` says where
+    in x a variable lies. If one LMI is sparse, the program is `sparse`, and so are all its LMIs.
 
     Parameters
     ----------
@@ -30,6 +37,8 @@ class Program:
         The objective. None asks only for a feasible point.
     nonnegative
         Vectors whose entries must be zero or more.
+    zero
+        Vectors whose entries must be zero.
     variables
         Variables to put first in x, whether they appear or not.
     name
@@ -38,7 +47,12 @@ class Program:
         A hint: a point to start from. Variables that it leaves out are zero.
     goal
         A hint: a backend may stop at a feasible point whose objective is this or less.
+    gap
+        A hint: a backend may stop at a feasible point whose duality gap is at most this share of
+        the objective's modulus. For either hint, it stops with `Stop.GOAL`.
     """
+
+    gap: float | None = None
 
     def __init__(
         self,
@@ -46,34 +60,94 @@ class Program:
         *,
         minimize: Linear | None = None,
         nonnegative: Sequence[Linear] = (),
+        zero: Sequence[Linear] = (),
         variables: Sequence[Variable] = (),
         name: str = "program",
         start: Point | None = None,
         goal: float | None = None,
+        gap: float | None = None,
     ) -> None:
         objective = Linear({}, np.zeros(1)) if minimize is None else minimize
-        if not all(isinstance(each, Linear) for each in (objective, *nonnegative)):
-            raise InputError("Objectives and inequalities are linear forms, such as t.entries.")
+        lmis, nonnegative, zero = map(_listed, (lmis, nonnegative, zero))
+        for lmi in lmis:
+            if not isinstance(lmi, BlockLMI):
+                raise InputError(
+                    f"An LMI of a program is a BlockLMI, not {str(lmi)[:80]}. "
+                    "To ask that a matrix M be semidefinite, write BlockLMI([[M]])."
+                )
+        if not all(isinstance(each, Linear) for each in (objective, *nonnegative, *zero)):
+            raise InputError(
+                "Objectives, inequalities and equalities are linear forms, "
+                "such as t.entries, X[0, 1].entries or (A @ X).trace()."
+            )
         if len(objective) != 1:
             raise InputError(f"The objective has {len(objective)} entries. Reduce it with .sum().")
         found: list[Iterable[Variable]] = [variables, *(lmi.variables for lmi in lmis)]
-        found += [each.coefficients for each in (objective, *nonnegative)]
+        found += [each.coefficients for each in (objective, *nonnegative, *zero)]
         self.name, self.goal = name, goal
+        self.gap = None if gap is None else positive_number("gap", gap)
         self.variables = tuple(dict.fromkeys(itertools.chain(*found)))
         edges = [0, *itertools.accumulate(X.size for X in self.variables)]
         self.size = edges[-1]
         self.slices = {X: slice(edges[i], edges[i + 1]) for i, X in enumerate(self.variables)}
-        self.lmis = tuple(lmi.expand() for lmi in lmis if sum(lmi.sizes))
+        sparse = any(lmi._sparse for lmi in lmis)
+        self.lmis = tuple(lmi._expand(sparse) for lmi in lmis if sum(lmi.sizes))
         self.c = np.zeros(self.size)
         for X, part in objective.coefficients.items():
             self.c[self.slices[X]] = part.toarray()[0]
         self.offset = float(objective.constant[0])
         self.G = self._stack(nonnegative)
         self.h = np.concatenate([np.zeros(0), *(each.constant for each in nonnegative)])
+        if zero:
+            self.E, self.f = self._stack(zero), np.concatenate([each.constant for each in zero])
         self.start = None if start is None else self.pack(start)
-        data = [self.c, self.G.data, self.h, *(lmi.constant for lmi in self.lmis)]
+        data = [self.c, self.G.data, self.h, *(stored(lmi.constant) for lmi in self.lmis)]
+        data += [self.E.data, self.f] if zero else []
         if not all(np.isfinite(each).all() for each in data):
             raise InputError(f"The data of {name} overflow or hold NaN. Rescale the problem.")
+
+    @functools.cached_property
+    def E(self) -> scipy.sparse.csr_array:
+        """The coefficients of the equalities."""
+        return scipy.sparse.csr_array((0, self.size))
+
+    @functools.cached_property
+    def f(self) -> Array:
+        """The constants of the equalities."""
+        return np.zeros(0)
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the data of the LMIs are SciPy sparse matrices."""
+        return any(scipy.sparse.issparse(lmi.constant) for lmi in self.lmis)
+
+    def coefficients(self, index: int) -> scipy.sparse.csc_array:
+        """Return the coefficient matrices of the LMI of this index, one unknown to a column.
+
+        The entry (a, b) of each is in row ``a * order + b``. Both triangles are there.
+        """
+        lmi = self.lmis[index]
+        if lmi in self._coefficients:
+            return self._coefficients[lmi]
+        with np.errstate(all="ignore"):
+            found = lmi._coefficients(self.slices, self.size)
+        if not np.isfinite(found.data).all():
+            raise InputError(f"The data of {self.name} overflow or hold NaN. Rescale the problem.")
+        if scipy.sparse.issparse(lmi.constant):  # those of dense terms may be far larger than they
+            self._coefficients[lmi] = found
+        return found
+
+    @functools.cached_property
+    def _coefficients(self) -> dict[AffineLMI, scipy.sparse.csc_array]:
+        return {}
+
+    def dense(self) -> Program:
+        """Return the same program, in the same variables, with arrays as the data of its LMIs."""
+        if not self.sparse:
+            return self
+        program = copy.copy(self)
+        program.lmis, program._coefficients = tuple(lmi._dense() for lmi in self.lmis), {}
+        return program
 
     def pack(self, point: Point) -> Array:
         """Return the vector x of this point. Variables that it leaves out are zero."""
@@ -83,7 +157,7 @@ class Program:
                 x[span] = X.pack(point[X])
         return x
 
-    def unpack(self, x: Array) -> dict[Variable, Array]:
+    def unpack(self, x: Array) -> dict[Variable, Matrix]:
         """Return each variable's value in the vector x."""
         return {X: X.unpack(x[span]) for X, span in self.slices.items()}
 
@@ -93,15 +167,28 @@ class Program:
 
     def slack(self, x: Array) -> float:
         """Return the least eigenvalue or entry of the constraints: negative if x violates one."""
-        point = self.unpack(x)
-        least = [np.linalg.eigvalsh(lmi.evaluate(point))[0] for lmi in self.lmis]
-        return float(min([*least, *(self.G @ x + self.h)], default=np.inf))
+        least = [least_eigenvalue(M) for M in _accuracy.slacks(self, x)]
+        unequal = -np.abs(self.E @ x + self.f)
+        return float(min([*least, *(self.G @ x + self.h), *unequal], default=np.inf))
+
+    def errors(self, solution: Solution) -> Errors:
+        """Return the six DIMACS errors of a solution. Those that it lacks the data for are NaN."""
+        return _accuracy.errors(self, solution.x, solution.duals)
+
+    def proves(self, ray: Duals | Array | None) -> bool:
+        """Whether a ray shows that the program is infeasible, or for a vector, unbounded.
+
+        Each equation of the ray must hold to a millionth of the terms that cancel in it, times
+        the ray's own relative margin. So the verdict does not depend on the units of the data.
+        """
+        return ray is not None and _accuracy.cleaned(self, ray) is not None
 
     def __repr__(self) -> str:
         orders = [lmi.order for lmi in self.lmis]
+        equalities = f", {len(self.f)} equalities" if len(self.f) else ""
         return (
             f"<Program {self.name}: {self.size} unknowns, LMIs of order {orders}, "
-            f"{len(self.h)} linear inequalities>"
+            f"{len(self.h)} linear inequalities{equalities}>"
         )
 
     def _stack(self, vectors: Sequence[Linear]) -> scipy.sparse.csr_array:
@@ -117,3 +204,18 @@ class Program:
             height += len(vector)
         places = np.concatenate(rows), np.concatenate(columns)
         return scipy.sparse.csr_array((np.concatenate(values), places), shape=(height, self.size))
+
+
+def from_matrices(
+    name: str, c: Array, lmis: Iterable[tuple[Matrix, Matrix]], G: Matrix, h: Array
+) -> Program:
+    """Return the program in scalars whose LMIs have these constants and `Program.coefficients`."""
+    program = Program([], variables=[Scalar(f"x{j + 1}") for j in range(len(c))], name=name)
+    program.c, program.G, program.h = c, scipy.sparse.csr_array(G), h
+    program.lmis = tuple(ListedLMI(F, A.tocsc(), program.variables) for F, A in lmis)
+    return program
+
+
+def _listed(items: Iterable) -> list:
+    """Return the items of a list. One that was given without its list is an item too."""
+    return [items] if isinstance(items, BlockLMI | Expression | Linear) else list(items)

@@ -2,21 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 from collections.abc import Iterator
-from importlib.metadata import EntryPoint, entry_points
 
 from sparsefir._errors import BackendError, InputError, SparseFIRError, one_of, unknown_name
 from sparsefir.lmi._backend import Backend
-
-_GROUP = "sparsefir.backends"
-
-# These stand even where the package's metadata is missing, as in a frozen or vendored copy.
-_BUILT_IN = {
-    name: EntryPoint(name, f"sparsefir_backends.{name}:{name.capitalize()}Backend", _GROUP)
-    for name in ("native", "cvxopt", "picos", "clarabel", "scs")
-}
+from sparsefir.lmi._entry_points import BUILT_IN, plug_ins
 
 
 def get_backend(name: str, /, **options: object) -> Backend:
@@ -25,7 +16,7 @@ def get_backend(name: str, /, **options: object) -> Backend:
     It may be unable to run here: see `Backend.unavailable`.
     """
     family, colon, variant = str(name).strip().lower().partition(":")
-    if family not in _BUILT_IN and family not in _plug_ins():
+    if family not in BUILT_IN and family not in plug_ins():
         if f"picos:{family}" in _spellings("picos"):
             raise InputError(f"Unknown backend {name!r}. Did you mean 'picos:{family}'?")
         raise unknown_name("backend", name, backend_names())
@@ -47,7 +38,7 @@ def get_backend(name: str, /, **options: object) -> Backend:
 
 def backend_names() -> list[str]:
     """Return the name of every backend, whether it can run or not. Ours come first."""
-    return [name for family in _BUILT_IN | _plug_ins() for name in _spellings(family)]
+    return [name for family in BUILT_IN | plug_ins() for name in _spellings(family)]
 
 
 def backend_status() -> dict[str, str | None]:
@@ -57,12 +48,7 @@ def backend_status() -> dict[str, str | None]:
 
 def available_backends() -> list[str]:
     """Return the names of the backends that can run here."""
-    return [backend.name for backend in usable_backends()]
-
-
-def usable_backends() -> Iterator[Backend]:
-    """Yield the backends that can run here, with default options, importing one at a time."""
-    return (backend for _, backend, reason in _survey() if backend and reason is None)
+    return [name for name, _, reason in _survey() if reason is None]
 
 
 def why_unavailable(backend: Backend) -> str | None:
@@ -83,14 +69,8 @@ def _survey() -> Iterator[tuple[str, Backend | None, str | None]]:
             yield name, backend, why_unavailable(backend)
 
 
-@functools.cache
-def _plug_ins() -> dict[str, EntryPoint]:
-    found = {point.name.lower(): point for point in entry_points(group=_GROUP)}
-    return {name: found[name] for name in sorted(found) if name not in _BUILT_IN}
-
-
 def _load(family: str) -> type[Backend]:
-    point = _BUILT_IN.get(family) or _plug_ins()[family]
+    point = BUILT_IN.get(family) or plug_ins()[family]
     try:
         kind = point.load()
     except (Exception, SystemExit) as error:

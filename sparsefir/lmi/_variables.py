@@ -11,8 +11,9 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array, real_matrix, whole_number
 from sparsefir._errors import InputError
 from sparsefir.lmi._affine import Affine, Monomial
-from sparsefir.lmi._expression import Constant, Expression, Point
-from sparsefir.lmi._linear import Linear
+from sparsefir.lmi._expression import Constant, Expression
+from sparsefir.lmi._linear import Linear, Point
+from sparsefir.lmi._matrices import Matrix, real_sparse, zeros
 
 
 class Variable(Expression):
@@ -37,42 +38,54 @@ class Variable(Expression):
 
     def inner(self, W: object) -> Linear:
         """Return the linear form ``trace(W' X)``."""
-        gradient = self._adjoint(self._checked(W, f"The weight on {self.name}"))
+        gradient = self.adjoint(self._checked(W, f"The weight on {self.name}", self._sparse))
         return Linear({self: scipy.sparse.csr_array(gradient[None, :])}, np.zeros(1))
 
     def pack(self, value: object) -> Array:
         """Return the unknowns of this value."""
-        return np.atleast_2d(self._checked(value, self.name))[self.rows, self.columns]
+        return _picked(self._checked(value, self.name, self._sparse), self.rows, self.columns)
 
-    def unpack(self, x: Array) -> Array:
-        """Return the value that has these unknowns."""
+    def unpack(self, x: Array) -> Matrix:
+        """Return the value that has these unknowns. That of a sparse variable is sparse."""
+        if self._sparse:
+            rows, columns, own = self._places()
+            return scipy.sparse.csr_array((np.asarray(x)[own], (rows, columns)), shape=self.shape)
         X = np.zeros(self.shape or (1, 1))
         X[self.rows, self.columns] = x
         return X.reshape(self.shape)
 
-    def evaluate(self, point: Point) -> Array:
-        if self not in point:
-            raise InputError(f"The point has no value for {self.name}. Give one for each variable.")
-        return self._checked(point[self], self.name)
+    def adjoint(self, G: Matrix) -> Array:
+        """Return the gradient of ``trace(G' X)`` in the unknowns."""
+        return _picked(G, self.rows, self.columns)
+
+    def _adjoint(self, G: Matrix) -> Array:
+        return self.adjoint(G)
 
     def fix(self, point: Point) -> Expression:
-        return Constant(self.name, self.evaluate(point), self._latex) if self in point else self
+        if self not in point:
+            return self
+        return Constant(self.name, self.evaluate(point), self._latex, sparse=self._sparse)
 
-    def _adjoint(self, G: Array) -> Array:
-        """Return the gradient of ``trace(G' X)`` in the unknowns."""
-        return np.atleast_2d(G)[self.rows, self.columns]
+    def _places(self) -> tuple[Array, Array, Array]:
+        """Return the row, the column and the unknown of each free entry."""
+        return self.rows, self.columns, np.arange(self.size)
 
-    def _checked(self, value: object, name: str) -> Array:
-        array = real_array(name, value)
-        if array.shape != self.shape:
-            raise InputError(f"{name} has shape {array.shape}, and must have shape {self.shape}.")
-        return array
+    def _value(self, point: Point, sparse: bool) -> Matrix:
+        if self not in point:
+            raise InputError(f"The point has no value for {self.name}. Give one for each variable.")
+        return self._checked(point[self], self.name, sparse)
+
+    def _checked(self, value: object, name: str, sparse: bool) -> Matrix:
+        M = real_sparse(name, value) if sparse and self.shape else real_array(name, value)
+        if M.shape != self.shape:
+            raise InputError(f"{name} has shape {M.shape}, and must have shape {self.shape}.")
+        return M
 
     def _variables(self) -> Iterator[Variable]:
         yield self
 
-    def _expand(self) -> Affine:
-        return Affine(np.zeros(self.shape), (Monomial(self),) if self.size else ())
+    def _expand(self, sparse: bool) -> Affine:
+        return Affine(zeros(self.shape, sparse), (Monomial(self),) if self.size else ())
 
     def _format(self, latex: bool) -> str:
         return self._latex if latex else self.name
@@ -87,37 +100,77 @@ class Scalar(Variable):
 
 
 class Patterned(Variable):
-    """A matrix variable that is free where `pattern` is nonzero, row by row, and zero elsewhere."""
+    """A matrix variable that is free where `pattern` is nonzero, row by row, and zero elsewhere.
 
-    def __init__(self, name: str, pattern: object, latex: str | None = None) -> None:
-        mask = real_matrix(f"The pattern of {name}", pattern)
-        rows, columns = np.nonzero(mask)
-        super().__init__(name, mask.shape, rows, columns, latex)
+    With `sparse`, its values are SciPy sparse matrices, and a program that holds it is sparse.
+    """
+
+    def __init__(
+        self, name: str, pattern: object, latex: str | None = None, *, sparse: bool = False
+    ) -> None:
+        super().__init__(name, *_nonzeros(name, pattern), latex)
+        self._sparse = sparse
 
 
 class Symmetric(Variable):
-    """A symmetric matrix variable. Its unknowns are the upper triangle, row by row."""
+    """A symmetric matrix variable. Its unknowns are the upper triangle, row by row.
 
-    def __init__(self, name: str, order: int, latex: str | None = None) -> None:
+    With a `pattern`, it is free only where that or its transpose is nonzero. If the pattern is a
+    SciPy sparse matrix, so are its values, and a program that holds it is sparse.
+    """
+
+    def __init__(
+        self, name: str, order: int, latex: str | None = None, *, pattern: object = None
+    ) -> None:
         order = whole_number(f"The order of {name}", order)
-        super().__init__(name, (order, order), *_upper_triangle(order), latex)
+        if pattern is None:
+            rows, columns = _upper_triangle(order)
+        else:
+            shape, i, j = _nonzeros(name, pattern)
+            if shape != (order, order):
+                raise InputError(
+                    f"The pattern of {name} is {shape}, and must be {order} by {order}."
+                )
+            rows, columns = np.divmod(np.unique(np.minimum(i, j) * order + np.maximum(i, j)), order)
+        super().__init__(name, (order, order), rows, columns, latex)
+        self._sparse = scipy.sparse.issparse(pattern)
 
     @property
     def T(self) -> Expression:
         return self
 
     def trace(self) -> Linear:
-        """Return the trace as a linear form."""
-        return self.inner(np.eye(self.shape[0]))
+        diagonal = (self.rows == self.columns).astype(float)
+        return Linear({self: scipy.sparse.csr_array(diagonal[None, :])}, np.zeros(1))
 
-    def unpack(self, x: Array) -> Array:
+    def unpack(self, x: Array) -> Matrix:
         X = super().unpack(x)
-        X[self.columns, self.rows] = x
+        if not self._sparse:
+            X[self.columns, self.rows] = x
         return X
 
-    def _adjoint(self, G: Array) -> Array:
-        both = G[self.rows, self.columns] + G[self.columns, self.rows]
+    def adjoint(self, G: Matrix) -> Array:
+        both = _picked(G, self.rows, self.columns) + _picked(G, self.columns, self.rows)
         return np.where(self.rows == self.columns, both / 2, both)
+
+    def _places(self) -> tuple[Array, Array, Array]:
+        a, b, own = super()._places()
+        off = a != b
+        return np.r_[a, b[off]], np.r_[b, a[off]], np.r_[own, own[off]]
+
+
+def _nonzeros(name: str, pattern: object) -> tuple[tuple[int, ...], Array, Array]:
+    """Return a pattern's shape, and the rows and columns of its nonzeros, row by row."""
+    read = real_sparse if scipy.sparse.issparse(pattern) else real_matrix
+    mask: Matrix = read(f"The pattern of {name}", pattern)
+    rows, columns = mask.nonzero()
+    return mask.shape, rows.astype(int), columns.astype(int)
+
+
+def _picked(M: Matrix, rows: Array, columns: Array) -> Array:
+    if not scipy.sparse.issparse(M):
+        return np.atleast_2d(M)[rows, columns]
+    return np.ravel(M.tocsr()[rows, columns]) if len(rows) else np.zeros(0)
 
 
 @functools.lru_cache(maxsize=8)

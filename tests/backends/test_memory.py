@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from lmi_cases import BUILT_IN, backend_or_skip, chain_step
-from sparsefir import BackendError, lmi
-from sparsefir.lmi import _backend, _flat_backend, _memory
+from sparsefir import BackendError, _memory, lmi
+from sparsefir.lmi import _backend, _flat_backend
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -47,30 +47,27 @@ def test_running_out_of_memory_is_our_own_error():
 )
 def test_the_limit_of_a_container_is_read(membership, limit_file, tmp_path, monkeypatch):
     files = {
-        "proc/meminfo": "MemAvailable: 8000000 kB",
-        "proc/self/status": "Name: python\nVmRSS: 1000 kB",
         "proc/self/cgroup": f"7:cpu:/\n{membership}",
         "cgroup/jobs/one/memory.max": "max",
-        f"cgroup/{limit_file}": "50000000",
+        f"cgroup/{limit_file}": "5000",
     }
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(_memory, "_PROC", tmp_path / "proc")
+    monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "proc/self/cgroup")
     monkeypatch.setattr(_memory, "_CGROUPS", tmp_path / "cgroup")
-    assert _memory.free_memory() == (50_000_000 - 1_024_000, "this container")
+    assert _memory.free_memory() == (0, "this container")
 
 
 PRELUDE = """
 import resource, sys
 from sparsefir import examples, formulation, lmi
-from sparsefir.lmi._memory import _PROC, _sizes
 def step(masses):
     chain = examples.chain(masses)
     steps = formulation.Formulation(chain.plant, chain.pattern, mu=chain.mu)
     return steps.p_step(-1.0 * chain.pattern)
 def used(kind):
-    return _sizes(_PROC / "self" / "status")[kind]
+    return 1024 * int(open("/proc/self/status").read().split(kind + ":")[1].split()[0])
 """
 
 

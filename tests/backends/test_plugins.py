@@ -10,7 +10,7 @@ import pytest
 import sparsefir as sf
 from sparsefir import lmi
 from sparsefir._configuration import select_backends
-from sparsefir.lmi import _registry
+from sparsefir.lmi import _entry_points, _registry
 
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLE = ROOT / "examples" / "plugin"
@@ -84,9 +84,9 @@ class Moody(Sound):
         raise OSError("no dongle")
 """)
     monkeypatch.syspath_prepend(tmp_path)
-    _registry._plug_ins.cache_clear()
+    _entry_points.plug_ins.cache_clear()
     yield
-    _registry._plug_ins.cache_clear()
+    _entry_points.plug_ins.cache_clear()
     sys.modules.pop("other_backends", None)
 
 
@@ -109,5 +109,5 @@ def test_a_plug_in_takes_options_but_not_the_name_of_a_built_in(plug_ins):
 
 
 def test_built_ins_need_no_metadata(monkeypatch):
-    monkeypatch.setattr(_registry, "_plug_ins", dict)
+    monkeypatch.setattr(_registry, "plug_ins", dict)
     assert sf.available_backends()[0] == "native"

@@ -31,6 +31,7 @@ expressions = st.recursive(
 )
 
 
+@pytest.mark.filterwarnings("ignore:Diagonal block")
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(expressions, expressions)
 def test_evaluating_expanding_and_fixing_agree_with_numpy(diagonal, corner):

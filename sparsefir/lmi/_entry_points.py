@@ -1,0 +1,19 @@
+"""Where the class of each family of backends is found."""
+
+import functools
+from importlib.metadata import EntryPoint, entry_points
+
+GROUP = "sparsefir.backends"
+
+# These stand even where the package's metadata is missing, as in a frozen or vendored copy.
+BUILT_IN = {
+    name: EntryPoint(name, f"sparsefir_backends.{name}:{name.capitalize()}Backend", GROUP)
+    for name in ("native", "cvxopt", "picos", "clarabel", "scs")
+}
+
+
+@functools.cache
+def plug_ins() -> dict[str, EntryPoint]:
+    """Return the entry points of other packages, by name."""
+    found = {point.name.lower(): point for point in entry_points(group=GROUP)}
+    return {name: found[name] for name in sorted(found) if name not in BUILT_IN}

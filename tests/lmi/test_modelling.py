@@ -1,0 +1,106 @@
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from lmi_cases import random_blocks
+from sparsefir import InputError, lmi
+from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Stop, Symmetric, identity
+
+RANDOM = np.random.default_rng(0)
+A, B, W = (RANDOM.standard_normal(shape) for shape in [(3, 3), (3, 2), (2, 3)])
+P, K, t = Symmetric("P", 3), Patterned("K", [[1, 0, 1], [1, 1, 0]]), Scalar("t")
+POINT = {X: X.unpack(RANDOM.standard_normal(X.size)) for X in (P, K, t)}
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda P, K, t: sum([P, A @ P, B @ K]) / 4,
+        lambda P, K, t: (A @ P + K.T @ W + t * A + A)[1:, [2, 0]],
+        lambda P, K, t: (B @ K @ A).T[::2, :2].T - 0,
+        lambda P, K, t: 0 - (A @ (t * A) @ A)[:2, 1:],
+    ],
+)
+def test_sums_quotients_indices_and_traces_agree_with_numpy(formula):
+    ours, truth = formula(P, K, t), formula(*POINT.values())
+    np.testing.assert_allclose(ours.evaluate(POINT), truth)
+    np.testing.assert_allclose(ours.fix({K: POINT[K]}).evaluate(POINT), truth)
+    np.testing.assert_allclose(ours.entries.evaluate(POINT), truth.ravel())
+    np.testing.assert_allclose((ours.trace() / 2).evaluate(POINT), np.trace(truth) / 2)
+    np.testing.assert_allclose(ours.entries[1:3].evaluate(POINT), truth.ravel()[1:3])
+    np.testing.assert_allclose((1 - ours[1, 0]).entries.evaluate(POINT), 1 - truth[1, 0])
+
+
+def test_a_sparse_matrix_multiplies_a_linear_form():
+    M = scipy.sparse.csr_array(np.ones((2, K.size)))
+    np.testing.assert_allclose((M @ K.entries).evaluate(POINT), POINT[K].sum())
+
+
+def test_an_expression_may_have_thousands_of_terms():
+    scalars = [Scalar(f"x{i}") for i in range(3000)]
+    block = BlockLMI([[sum(x * np.diag([1.0, i]) for i, x in enumerate(scalars))]])
+    assert Program([block]).slack(np.ones(3000)) == 3000
+    assert block.fix(dict.fromkeys(scalars, 1)).evaluate({})[1, 1] == 2999 * 1500
+    assert "x2999" in str(block)
+
+
+@pytest.mark.parametrize("block", [A @ P, P + A, t * A, B @ K, Patterned("M", np.ones((3, 3)))])
+def test_an_unsymmetric_diagonal_block_warns(block):
+    with pytest.warns(UserWarning, match="Diagonal block 0.*not symmetric"):
+        Program([BlockLMI([[block]])])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_unsymmetric_block_stands_for_its_symmetric_part(seed):
+    with warnings.catch_warnings(action="error"):
+        meant = lmi.flatten(Program(random_blocks(seed)[0]))
+    with warnings.catch_warnings(action="ignore"):
+        written = lmi.flatten(Program(random_blocks(seed, symmetric=False)[0]))
+    np.testing.assert_allclose(written.A.toarray(), meant.A.toarray(), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: Program([P - identity(3)]), r"BlockLMI\(\[\[M\]\]\)"),
+        (lambda: Program(P), r"BlockLMI\(\[\[M\]\]\)"),
+        (lambda: Program([], zero=[P[0, 0]]), r"X\[0, 1\].entries"),
+        (lambda: BlockLMI([P]), "list of rows"),
+        (lambda: P / 0, "Cannot divide by 0"),
+        (lambda: P / t, "Cannot divide by t"),
+        (lambda: P[3, 0], "Cannot pick 3"),
+        (lambda: t[0], "Cannot index t"),
+        (lambda: K.trace(), "square"),
+        (lambda: P.trace() + t, "entries"),
+        (lambda: t + P.trace(), "entries"),
+        (lambda: Symmetric("S", 2, pattern=np.eye(3)), "must be 2 by 2"),
+    ],
+)
+def test_mistakes_are_named(mistake, message):
+    with pytest.raises(InputError, match=message):
+        mistake()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_redundant_equalities_in_any_units_are_met_or_shown_to_conflict(seed):
+    random = np.random.default_rng(seed)
+    E = random.standard_normal((5, 3)) @ random.standard_normal((3, 6))
+    E *= 10.0 ** random.integers(-4, 5, (5, 1))
+    inside, native = P.pack(np.eye(3)), lmi.get_backend("native")
+    equalities = E @ P.entries - E @ inside
+    program = Program([BlockLMI([[P]])], minimize=P.trace(), zero=[equalities])
+    x = native.solve(program).x
+    assert np.all(np.abs(E @ (x - inside)) <= 1e-11 * np.abs(E).sum(axis=1))
+    assert program.objective(x) <= 3
+    program = Program([BlockLMI([[P]])], zero=[equalities + E[:, 0] * [1, 0, 0, 0, 0]])
+    solution = native.solve(program)
+    assert solution.stop == Stop.INFEASIBLE and program.proves(solution.ray)
+
+
+def test_equalities_may_leave_no_freedom():
+    program = Program([BlockLMI([[P]])], minimize=P.trace(), zero=[(P - A @ A.T).entries])
+    solution = lmi.get_backend("native").solve(program)
+    assert solution.stop == Stop.OPTIMAL and program.errors(solution).worst < 1e-14
+    np.testing.assert_allclose(P.unpack(solution.x), A @ A.T)
