@@ -107,7 +107,7 @@ def describe_all():
         if inspect.isclass(value):
             yield from describe_class(name, value)
         else:
-            yield from describe_call(name, value) if callable(value) else [name]
+            yield from describe_call(name, value) if inspect.isfunction(value) else [name]
     for name, value in instances().items():
         yield from (f"sparsefir.{name}.{attribute}" for attribute in public(dir(value)))
     yield from describe_command(_cli.build_parser())

@@ -43,9 +43,9 @@ def faulty(monkeypatch):
     """Install the backend "faulty", for this process and those that it starts."""
     monkeypatch.syspath_prepend(PLUGIN)
     monkeypatch.setenv("PYTHONPATH", str(PLUGIN), prepend=os.pathsep)
-    _registry._plug_ins.cache_clear()
+    _registry.plug_ins.cache_clear()
     yield
-    _registry._plug_ins.cache_clear()
+    _registry.plug_ins.cache_clear()
 
 
 @pytest.fixture
