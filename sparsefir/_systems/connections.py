@@ -18,6 +18,11 @@ def static(D: object, dt: float) -> StateSpace:
     return StateSpace(np.eye(0), np.eye(0, gain.shape[1]), np.eye(len(gain), 0), gain, dt)
 
 
+def transposed(system: StateSpace) -> StateSpace:
+    A, B, C, D, dt = system
+    return StateSpace(A.T, C.T, B.T, D.T, dt)
+
+
 def cascade(first: StateSpace, second: StateSpace) -> StateSpace:
     """Return the system that feeds the first's output to the second. Its states are in turn."""
     above = np.zeros((len(first.A), len(second.A)))

@@ -11,7 +11,7 @@ import scipy.linalg
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
-from sparsefir._systems.controller import Controller, check_connectable, signal_names
+from sparsefir._systems.controller import Controller, check_connectable, is_well_posed, signal_names
 from sparsefir._systems.norm import peak_gain
 from sparsefir._systems.plant import Plant, close_loop
 from sparsefir._systems.rational import Rational, fit_rational
@@ -31,7 +31,7 @@ class ContinuousFit:
 
     The polynomials are in s, highest power first. A link that the FIR controller lacks is 0 / 1.
     `stable` and `norm` describe the loop with the continuous plant, which the discrete certificate
-    does not cover; `norm` is infinite if that loop is unstable.
+    does not cover; `norm` is infinite if that loop is unstable or not well posed.
 
     `error` is the largest misfit of a link below `bandwidth` (rad/s), as a share of the link's peak
     gain. `hold` says whether the response that was fitted includes the zero-order hold.
@@ -89,8 +89,10 @@ def fit_continuous(
     with blas_threads(plant.nx + order * int(controller.links.sum())):
         for hold, band in itertools.product((False, True) if order else (False,), _BANDS):
             links, error = _fit_links(controller, order, strictly_proper, hold, band * math.pi)
-            loop = _close(plant, _realize(links))
-            abscissa = float(np.linalg.eigvals(loop.A).real.max(initial=-math.inf))
+            fitted = Controller._realized(_realize(links))
+            loop, abscissa = close_loop(*fitted._as_gain(plant)), math.inf
+            if is_well_posed(fitted.state_space().D, plant.D22):
+                abscissa = float(np.linalg.eigvals(loop.A).real.max(initial=-math.inf))
             norm = peak_gain(loop).norm if abscissa < 0 else math.inf
             fit = ContinuousFit(
                 numerators=[[link.numerator for link in row] for row in links],
@@ -113,6 +115,13 @@ def _check_request(controller: Controller, plant: Plant, order: int, strictly_pr
         raise InputError(
             f"controller must be a Controller, not {type(controller).__name__}. "
             "Give the .controller of a certified result."
+        )
+    if not controller.dt:
+        raise InputError("The controller is continuous already, so there is nothing to fit.")
+    if not hasattr(controller, "taps"):
+        raise InputError(
+            "fit_continuous is for FIR filters, and this controller has poles of its own. Design "
+            "its structure for the continuous plant instead, which is certified directly."
         )
     check_connectable(controller, plant)
     if plant.dt:
@@ -160,16 +169,3 @@ def _realize(links: _Links) -> StateSpace:
             B.append(np.outer(b, np.arange(ny) == j))
             C.append(np.outer(np.arange(nu) == i, c))
     return StateSpace(scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C), D, 0.0)
-
-
-def _close(plant: Plant, controller: StateSpace) -> StateSpace:
-    """Return the system from w to z under a dynamic controller."""
-    A, B, C, D, _ = controller
-    direct = close_loop(plant, D)
-    return StateSpace(
-        np.block([[direct.A, plant.B2 @ C], [B @ plant.C2, A]]),
-        np.vstack([direct.B, B @ plant.D21]),
-        np.hstack([direct.C, plant.D12 @ C]),
-        direct.D,
-        plant.dt,
-    )

@@ -109,6 +109,13 @@ def linear_system(name: str, value: Any) -> ForeignSystem:
     return _matrices(name, [[], [], [], value], None)
 
 
+def is_listed(value: object) -> bool:
+    """Whether this is a list of systems or numbers, and not a tuple that describes one system."""
+    if isinstance(value, tuple):
+        return not any(isinstance(part, list | np.ndarray) for part in value)
+    return isinstance(value, list)
+
+
 def _libraries(value: object) -> set[str]:
     return {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
 

@@ -6,8 +6,7 @@ import contextlib
 import copy
 import math
 import numbers
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,9 @@ from sparsefir._errors import InputError, one_of
 from sparsefir._limits import MAX_STATES, check_count, check_shape
 from sparsefir._systems.blocks import BLOCKS, SIGNALS, Blocks, checked_blocks, partition
 from sparsefir._systems.foreign import realize
+from sparsefir._systems.mixed_sensitivity import signal_labels, weighted
+from sparsefir._systems.process import Process
+from sparsefir._systems.sampling import zero_order_hold
 from sparsefir._systems.statespace import StateSpace
 
 
@@ -161,6 +163,62 @@ class Plant:
         check_count("The number of states", states := shape[0] if shape else 1, MAX_STATES)
         return cls(A, B1, B2, C1, np.eye(states), D11, D12, dt=dt, sample_at=sample_at)
 
+    @classmethod
+    def mixed_sensitivity(
+        cls,
+        G: Any,
+        W1: Any = None,
+        W2: Any = None,
+        W3: Any = None,
+        *,
+        delays: object = None,
+        sample_at: float | None = None,
+        pade: int | None = None,
+        dt: float | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> Plant:
+        """Return the plant whose closed loop is ``[W1 S; W2 K S; W3 T]``, as in `control.mixsyn`.
+
+        The disturbance is the reference r, and the controller reads the error ``e = r - G u``.
+        A system is one of python-control or `scipy.signal`, a gain, or a tuple ``(num, den)``.
+
+        Parameters
+        ----------
+        G
+            The process: a system, or rows of scalar systems.
+        W1, W2, W3
+            Stable weights on e, u and ``G u``. A scalar one is repeated, and a list is a diagonal.
+        delays
+            G's dead times in units of time: one number, one for each input, or a matrix.
+        sample_at
+            Sample G by zero-order hold, with its dead times exactly, and continuous weights by
+            Tustin's rule.
+        pade
+            The order of the Pade approximants of the dead times, to stay in continuous time.
+        dt
+            G's sample time, if it states none. Such a G is otherwise continuous.
+        inputs, outputs
+            Names for G's signals, in place of its own. For an input "valve" and an output "level",
+            w is "reference level", and z is "error level", "effort valve" and "output level".
+        """
+        process = Process(G)
+        ny, nu = process.shape
+        is_open = process.dt is None and dt is None
+        own = 0.0 if is_open else settle_sample_time(process.dt, dt, "process G")
+        model = process.realized(own, delays, sample_at, pade)
+        system, names = weighted(
+            model,
+            {"W1": W1, "W2": W2, "W3": W3},
+            own,
+            signal_labels("inputs", inputs, process.inputs, nu),
+            signal_labels("outputs", outputs, process.outputs, ny),
+        )
+        blocks = partition(*system[:4], ny, nu)
+        plant = cls(*(blocks[n] for n in BLOCKS), D22=blocks["D22"], dt=system.dt, names=names)
+        plant._weight_states = tuple(range(len(model.A), plant.nx))
+        return plant
+
     @property
     def matrices(self) -> tuple[Array, ...]:
         """A, B1, B2, C1, C2, D11, D12 and D21, in the constructor's order."""
@@ -263,26 +321,8 @@ def settle_sample_time(stated: object, given: object, source: str) -> float:
 
 
 def _held(blocks: Blocks, dt: float) -> Blocks:
-    """Sample by zero-order hold: the exponential of ``[A B; 0 0] dt`` is ``[A_d B_d; 0 I]``."""
-    A, B = blocks["A"], np.hstack([blocks["B1"], blocks["B2"]])
-    nx, nw = blocks["B1"].shape
-    if nx == 0:
-        return blocks
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        # Inputs in small units would otherwise force squarings that cost A its accuracy.
-        _, exponents = np.frexp(np.abs(B).max(axis=0) * dt)
-        units = np.ldexp(1.0, np.maximum(exponents, 0))
-        wide = B.shape[1] > nx
-        inputs = np.eye(nx) / dt if wide else B / units
-        generator = np.zeros((nx + inputs.shape[1],) * 2)
-        generator[:nx] = dt * np.hstack([A, inputs])
-        held = scipy.linalg.expm(generator)[:nx] if np.isfinite(generator).all() else generator[:nx]
-        A, B = held[:, :nx], held[:, nx:] @ (dt * B) if wide else held[:, nx:] * units
-    if not (np.isfinite(A).all() and np.isfinite(B).all()):
-        raise InputError(
-            f"Sampling at {dt:g} overflows: the plant grows by more than 1e308 in one sample. "
-            "Choose a shorter sample time, and check the units of A."
-        )
+    A, B = zero_order_hold(blocks["A"], np.hstack([blocks["B1"], blocks["B2"]]), dt)
+    nw = blocks["B1"].shape[1]
     return {**blocks, "A": A, "B1": B[:, :nw], "B2": B[:, nw:]}
 
 

@@ -91,3 +91,18 @@ def test_bad_requests_are_refused():
         sf.fit_continuous(controller, plant, order=13)
     with pytest.raises(sf.InputError, match="1 or more"):
         sf.fit_continuous(controller, plant, order=0, strictly_proper=True)
+
+
+def test_the_loop_is_closed_through_the_feedthrough():
+    plant = sf.Plant(-1, 1, 1, 1, 1, D22=0.5, dt=0)
+    assert sf.fit_continuous(sf.Controller([[[-2.0]]], 0.1), plant, order=0).norm == pytest.approx(
+        0.5
+    )
+    assert not sf.fit_continuous(sf.Controller([[[2.0]]], 0.1), plant, order=0).stable
+
+
+@pytest.mark.parametrize(("dt", "message"), [(0, "continuous already"), (1, "for FIR filters")])
+def test_only_an_fir_filter_is_fitted(dt, message):
+    controller = sf.Controller.from_control(([1], [1, 0.5]), dt=dt)
+    with pytest.raises(sf.InputError, match=message):
+        sf.fit_continuous(controller, sf.Plant(-1, 1, 1, 1, 1, dt=0))
