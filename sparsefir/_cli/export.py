@@ -10,6 +10,7 @@ from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
 from sparsefir._errors import BackendError
+from sparsefir._files.controller import CONTROLLER_SUFFIXES
 from sparsefir._io.paths import suffix_among
 from sparsefir._problem.request import Request, checked_request, checked_target
 from sparsefir._search.paper import PAPER_CAPS
@@ -19,7 +20,7 @@ _PROGRAM_SUFFIXES = (".dat-s", ".cbf")
 
 
 def add_parser(subparsers: Any) -> None:
-    summary = "write a controller as JSON, MAT or NPZ, or a step as SDPA or CBF"
+    summary = "write a controller as JSON, MAT, NPZ or C, or a step as SDPA or CBF"
     parser = subparsers.add_parser("export", help=summary, description=f"W{summary[1:]}.")
     kinds = parser.add_subparsers(title="what to export", metavar="KIND", required=True)
 
@@ -27,7 +28,7 @@ def add_parser(subparsers: Any) -> None:
     controller = arguments.add_command(kinds, "controller", run_controller, summary)
     controller.add_argument("result", metavar="RESULT.json", help="a file that --out wrote")
     controller.add_argument(
-        "--out", required=True, metavar="FILE", help="a .json, .mat or .npz file"
+        "--out", required=True, metavar="FILE", help="a .json, .mat, .npz or .c file"
     )
 
     step = arguments.add_command(kinds, "step", run_step, "write the program of one step")
@@ -46,7 +47,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run_controller(args: argparse.Namespace) -> int:
-    arguments.check_output(args, args.out, ".json", ".mat", ".npz")
+    arguments.check_output(args, args.out, *CONTROLLER_SUFFIXES)
     sf.save_controller(sf.load_controller(args.result), args.out)
     (print_json if args.json else print_fields)({"saved": args.out})
     return Exit.SUCCESS

@@ -13,24 +13,29 @@ from sparsefir._files.documents import parse_json, stamp
 from sparsefir._files.layouts import refuse_other_dynamics
 from sparsefir._files.plant import stated_sample_time
 from sparsefir._files.variables import Kind, Scope
-from sparsefir._io.paths import PathLike, naming, suffix_among
+from sparsefir._io.atomic import write_together
+from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
 from sparsefir._problem.result import Result
+from sparsefir._systems.c_code import c_code
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.pattern import checked_order
 from sparsefir.structures._data import controller_from_data, structure_to_data
 
-CONTROLLER_SUFFIXES = CONTAINERS
+CONTROLLER_SUFFIXES = (*CONTAINERS, ".c")
 
 _OF_TAPS = "u[k] = sum of taps[i] @ y[k - i]; taps is (order + 1, nu, ny); feedback is u = +K y"
 _OF_MATRICES = "K is the system (A, B, C, D), continuous if dt is 0; feedback is u = +K y"
 
 
 def save_controller(controller: Controller | Result, path: PathLike) -> None:
-    """Write a controller, or the one in a result, as ``.json``, ``.npz`` or ``.mat``.
+    """Write a controller, or the one in a result, as ``.json``, ``.npz``, ``.mat`` or ``.c``.
 
     A MAT-file always holds a realization, so that ``ss(A, B, C, D, Ts)`` is the controller.
+    ``law.c`` is C99 that needs no library, and its header ``law.h`` is written beside it.
     """
+    names = None
     if isinstance(controller, Result):
+        names = controller.plant.names
         if controller.controller is None:
             raise InputError(f"The result is {controller.status}, so it has no controller to save.")
         controller = controller.controller
@@ -40,6 +45,10 @@ def save_controller(controller: Controller | Result, path: PathLike) -> None:
             "A result has a controller only if it is certified."
         )
     suffix, has_taps = suffix_among(path, *CONTROLLER_SUFFIXES), hasattr(controller, "taps")
+    if suffix == ".c":
+        source, header = c_code(controller, as_path(path).stem, names)
+        write_together({as_path(path).with_suffix(".h"): header, path: source})
+        return
     variables = {
         **stamp("controller", 1 if has_taps and controller.dt else 2),
         "convention": _OF_TAPS if has_taps else _OF_MATRICES,

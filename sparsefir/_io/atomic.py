@@ -5,7 +5,7 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from sparsefir._errors import InputError
@@ -17,13 +17,25 @@ def write_atomically(path: PathLike, data: bytes | str) -> None:
 
     Text is written as UTF-8. A symbolic link is followed, and the permissions are kept.
     """
-    target = as_path(path)
-    content = data.encode("utf-8", "backslashreplace") if isinstance(data, str) else data
+    write_together({path: data})
+
+
+def write_together(files: Mapping[PathLike, bytes | str]) -> None:
+    """Like `write_atomically`, for files that must match: none is replaced until all are ready."""
+    with contextlib.ExitStack() as stack:
+        for path, data in files.items():
+            content = data.encode("utf-8", "backslashreplace") if isinstance(data, str) else data
+            stack.enter_context(_replacing(as_path(path), content))
+
+
+@contextlib.contextmanager
+def _replacing(target: Path, content: bytes) -> Iterator[None]:
     try:
         if target.exists() and not target.is_file():
             target.write_bytes(content)  # a pipe or a device, which must not be replaced
+            yield
         else:
-            _replace(Path(os.path.realpath(target)), content)
+            yield from _replace(Path(os.path.realpath(target)), content)
     except FileNotFoundError as error:
         raise InputError(f"{target}: Cannot write it, as its folder does not exist.") from error
     except OSError as error:
@@ -49,7 +61,8 @@ def write_folder(path: PathLike, files: Mapping[str, str]) -> None:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
-def _replace(target: Path, content: bytes) -> None:
+def _replace(target: Path, content: bytes) -> Iterator[None]:
+    """Write the contents beside the target, pause, and then move them into its place."""
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, "The file is read-only")
     temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
@@ -61,6 +74,7 @@ def _replace(target: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        yield
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)

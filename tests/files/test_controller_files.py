@@ -68,3 +68,15 @@ def test_a_users_own_realization(tmp_path):
     scipy.io.savemat(path, lag | {"InputDelay": 0.1})
     with pytest.raises(sf.InputError, match="InputDelay"):
         sf.load_controller(path)
+
+
+def test_c_code_and_its_header_are_written_together_or_not_at_all(tmp_path, plant):
+    controller = design(STRUCTURES["pid"], plant)
+    (tmp_path / "law.c").mkdir()
+    with pytest.raises(sf.InputError, match="Cannot write"):
+        sf.save_controller(controller, tmp_path / "law.c")
+    assert [path.name for path in tmp_path.iterdir()] == ["law.c"]
+    (tmp_path / "law.c").rmdir()
+    sf.save_controller(controller, tmp_path / "law.c")
+    assert '#include "law.h"' in (tmp_path / "law.c").read_text()
+    assert "void law_step(" in (tmp_path / "law.h").read_text()
