@@ -1,142 +1,117 @@
-"""The headline figures: `native` and its peers side by side, each case in a fresh process."""
+"""The headline figures. Each case is a small study of its own, so it can be run or redone alone."""
 
-import json
-import multiprocessing
-import resource
-import statistics
-import sys
-import time
-import tracemalloc
-from collections.abc import Callable, Iterator
+import os
+import shutil
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-from threadpoolctl import threadpool_limits
+import psutil
 
-from benchmarks.suite.workloads import CAPS, STOCK, Chain, backend_of
-from sparsefir.lmi import flatten
+import sparsefir as sf
+from benchmarks.suite.workloads import Chain
+from sparsefir._studies.journal import open_journal
+from sparsefir._studies.rows import Outcome, Row
 
-QICS = "QICS (direct)"
-GROWTH_SIZES = (25, 50, 100, 250)
-_REPEAT_FOR_SECONDS = 2.0
-Row = dict[str, Any]
+SOLVERS: dict[str, dict[str, Any]] = {
+    "native": {"name": "native", "label": "native"},
+    "csdp": {"name": "csdp", "label": "CSDP"},
+    "sdpa": {"name": "sdpa", "label": "SDPA"},
+    "qics": {"name": "picos:qics", "label": "QICS"},
+    "cvxopt": {"name": "cvxopt", "label": "CVXOPT", "options": {"kkt": "chol"}},
+}
+"""`native` and its peers. CVXOPT has the fastest of its own KKT solvers, and not ours."""
 
+P_STEP_MASSES = (4, 8, 16, 32)
+DESIGN_MASSES = (50, 100, 250)
+TOLERANCE = 1e-8
 
-class Case(NamedTuple):
-    """`work` is "capped" or "certificate" for the P-step, or the strategy of a synthesis."""
+_HOUR = 3600.0
+_SECONDS_FOR_REPEATS = 60.0
+_CURVE_MASSES = (4, 8, 16, 32, 64, 128)
+_CURVE_SECONDS = 15.0  # the limit of a run
+_CURVE_LAST_SECONDS = 1.0  # Twice the masses cost a general solver up to 64 times as much.
 
-    work: str
-    backend: str
-    masses: int
-    uneven: bool = False
-
-
-class Setting(NamedTuple):
-    """The most BLAS threads, or None for the default, and whether QICS gets a dense matrix."""
-
-    threads: int | None = None
-    dense: bool = False
-
-
-def settings(backend: str) -> list[Setting]:
-    """Return the settings of which the fastest counts. Our own backends get their defaults."""
-    if backend == QICS:
-        return [Setting(threads, dense) for threads in (1, None) for dense in (False, True)]
-    return [Setting(1), Setting()] if backend == STOCK else [Setting()]
+Cases = dict[tuple[int, str], list[Row]]
+"""The repeats of each case, by its number of masses and its label."""
 
 
-def cases(largest: int) -> Iterator[Case]:
-    """Yield the cases, and syntheses at `largest` masses if that is above 250."""
-    for uneven in (False, True):
-        for masses in (4, 8, 32):
-            yield Case("certificate", "native", masses, uneven)
-            yield from (Case("capped", peer, masses, uneven) for peer in (STOCK, QICS, "cvxopt"))
-        yield from (Case("lmi", "native", masses, uneven) for masses in (50, 100))
-        yield Case("auto", "native", 250, uneven)
-    yield from (Case("capped", "native", masses) for masses in GROWTH_SIZES)
-    if largest > 250:
-        yield from (Case(strategy, "native", largest) for strategy in ("auto", "lmi"))
+def p_steps(
+    folder: Path, solvers: Sequence[str], sizes: Sequence[int], repeats: int, redo: bool
+) -> None:
+    """Solve the chain's P-step to one tolerance, with no hints and one thread."""
+    for masses in sizes:
+        for solver in solvers:
+            _measure(folder, solver, masses, _p_step(solver, masses, _HOUR), repeats, redo)
 
 
-def run(path: Path, largest: int) -> None:
-    """Measure every case of up to `largest` masses, saving the rows as they come."""
-    rows: list[Row] = []
-    path.parent.mkdir(parents=True, exist_ok=True)
-    for case in cases(largest):
-        if case.masses <= largest:
-            tried = [_in_a_fresh_process(case, setting) for setting in settings(case.backend)]
-            rows.append({**case._asdict(), **min(tried, key=lambda row: row["seconds"])})
-            path.write_text(json.dumps(rows))
-            print(case, f"{rows[-1]['seconds']:.3g} s", flush=True)
+def curve(folder: Path, solvers: Sequence[str]) -> None:
+    """Solve each P-step once and afresh, doubling the masses until a solver takes a second."""
+    shutil.rmtree(folder, ignore_errors=True)
+    for solver in solvers:
+        for masses in _CURVE_MASSES:
+            row = _measure(folder, solver, masses, _p_step(solver, masses, _CURVE_SECONDS))
+            if row.seconds is None or row.seconds > _CURVE_LAST_SECONDS:
+                break
 
 
-def measure(case: Case, setting: Setting) -> Row:
-    """Return the median of as many runs as fit in two seconds, and the process's memory."""
-    work = _work(case, setting.dense)
-    threadpool_limits(setting.threads)
-    rows: list[Row] = []
-    began = time.perf_counter()
-    while not rows or time.perf_counter() - began < _REPEAT_FOR_SECONDS:
-        rows.append(work())
-    seconds = statistics.median(row["seconds"] for row in rows)
-    row = {**rows[0], "seconds": seconds, "peak": _peak_bytes(), **setting._asdict()}
-    if case[:2] == ("capped", "native"):
-        tracemalloc.start()
-        work()
-        row["allocated"] = tracemalloc.get_traced_memory()[1]
-    return row
+def designs(folder: Path, sizes: Sequence[int], repeats: int, redo: bool) -> None:
+    """Design for long chains with `native`, by each strategy that suits them, on every core."""
+    for masses in sizes:
+        for strategy in ("auto", "lmi"):
+            for uneven in (False, True):
+                label = strategy + ", uneven" * uneven
+                study = {
+                    "problems": {"chain": masses, "uneven": uneven},
+                    "backends": {"name": "native", "label": label},
+                    "strategies": strategy,
+                    "limits": _limits(_HOUR, os.cpu_count() or 1),
+                }
+                _measure(folder, label, masses, study, repeats, redo)
 
 
-def _in_a_fresh_process(case: Case, setting: Setting) -> Row:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(measure, (case, setting))
+def saved(folder: Path) -> Cases:
+    """Return the cases in a folder. Of each, only the rows that are like its newest one count."""
+
+    def cases() -> Iterator[tuple[tuple[int, str], list[Row]]]:
+        for path in folder.glob("*/rows.jsonl"):
+            with open_journal(path.parent) as journal:
+                rows = list(journal.rows.values())
+            if rows:
+                newest = max(rows, key=lambda row: row.finished)
+                masses = int(path.parent.name.partition("-")[0])
+                yield (masses, newest.backend), [r for r in rows if r.settings == newest.settings]
+
+    return dict(sorted(cases(), key=lambda case: case[0]))
 
 
-def _work(case: Case, dense: bool) -> Callable[[], Row]:
-    """Return the work. A peer is charged for its solve alone, and `native` for everything."""
-    chain = Chain(case.masses, uneven=case.uneven)
-    if case.backend == QICS:
-        _qics(Chain(2), dense)
-        return lambda: _qics(chain, dense)
-    backend = backend_of(case.backend)
-
-    def work() -> Row:
-        began = time.perf_counter()
-        if case.work == "capped":
-            solution = backend.solve(chain.program("P"), iterations=CAPS["P"])
-            row: Row = {"iterations": solution.iterations}
-            if case.backend != "native":
-                row["x"] = np.asarray(solution.x).tolist()
-            if case.backend == STOCK:
-                return {**row, "seconds": solution.solve_seconds}
-        elif case.work == "certificate":
-            solution, certified = chain.certify(backend)
-            row = {"iterations": solution.iterations, "certified": certified}
-        else:
-            result = chain.synthesize(backend, case.work)
-            steps = [record.step for record in result.history]
-            row = {"certified": result.status == "certified", "steps": steps}
-        return {**row, "seconds": time.perf_counter() - began}
-
-    return work
+def _p_step(solver: str, masses: int, seconds: float) -> dict[str, Any]:
+    return {
+        "problems": {"program": Chain(masses).program("P"), "label": f"{masses} masses"},
+        "backends": SOLVERS.get(solver, solver),
+        "hints": False,
+        "solve": {"tolerance": TOLERANCE},
+        "limits": _limits(seconds, 1),
+    }
 
 
-def _qics(chain: Chain, dense: bool) -> Row:
-    """Run QICS with no modelling layer in between, which is its fastest."""
-    import qics
-    import scipy.sparse
-
-    flat = flatten(chain.program("P"))
-    cones = [qics.cones.PosSemidefinite(order) for order in flat.orders]
-    G = flat.A.toarray() if dense else scipy.sparse.csr_matrix(flat.A)
-    model = qics.Model(c=flat.c[:, None], G=G, h=flat.b[:, None], cones=cones)
-    solver = qics.Solver(model, max_iter=CAPS["P"], verbose=0)
-    began = time.perf_counter()
-    iterations = solver.solve()["num_iter"]
-    return {"seconds": time.perf_counter() - began, "iterations": int(iterations)}
+def _limits(seconds: float, threads: int) -> dict[str, float]:
+    memory = int(0.9 * psutil.virtual_memory().total / 2**20)
+    return {"seconds": seconds, "threads": threads, "memory_mb": memory}
 
 
-def _peak_bytes() -> int:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
+def _measure(
+    folder: Path, name: str, masses: int, study: dict, repeats: int = 1, redo: bool = False
+) -> Row:
+    """Make the runs that a case lacks, as many as fit in a minute, and return its last row."""
+    case = folder / f"{masses}-{''.join(c if c.isalnum() else '_' for c in name)}"
+    if redo:
+        shutil.rmtree(case, ignore_errors=True)
+    for count in range(1, repeats + 1):
+        rows = sf.compare(study | {"repeats": count}, out=case, retry=Outcome.UNAVAILABLE).rows
+        last = rows[-1]
+        took = "" if last.seconds is None else f" in {last.seconds:.3g} s"
+        print(f"{masses} masses, {last.backend}: {last.outcome}{took}. {last.message}", flush=True)
+        if last.seconds is None or (count + 1) * last.seconds > _SECONDS_FOR_REPEATS:
+            break
+    return last

@@ -1,44 +1,209 @@
-"""Turn the saved measurements into the tables and the plot of docs/performance.md."""
+"""Turn the saved measurements into the pages of docs/results, and the plot of time and masses."""
 
 import ast
-import importlib.metadata
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
 
-from benchmarks.headline import GROWTH_SIZES, QICS, Case, Row
-from benchmarks.markdown import table, write_section
-from benchmarks.suite.workloads import STOCK
+from benchmarks.headline import SOLVERS, Cases, saved
+from benchmarks.markdown import table
+from sparsefir import InputError
+from sparsefir._extras import import_extra
+from sparsefir._studies.markup import duration
+from sparsefir._studies.rows import Outcome, Row
+from sparsefir._studies.sheets import largest_error, solvers_sheet, words
 
 Grid = dict[tuple[Any, int], float | None]
 """An asv benchmark's values by its two parameters: NaN where skipped, None where failed."""
 
+_LABELS = [solver["label"] for solver in SOLVERS.values()]
 _SMALLEST_FITTED = 8  # below it, the interpreter's overhead hides the growth
 
 
-def write(results: Path, headline: Path, docs: Path) -> None:
-    """Rewrite the page from the newest asv run and the headline run."""
-    runs = [path for path in results.glob("*/*.json") if path.name != "machine.json"]
-    run = json.loads(max(runs, key=lambda path: path.stat().st_mtime).read_text())
-    suite = {name.removeprefix("chain."): _grid(*v[:2]) for name, v in run["results"].items()}
-    rows = {Case(*map(row.get, Case._fields)): row for row in json.loads(headline.read_text())}
-    sections = {
-        "machine": _machine(run["params"]),
-        "peers": _peers(rows),
-        "synthesis": _syntheses(rows),
-        "growth": _growth(rows),
-        "suite": _suite(suite),
+def write(results: Path, docs: Path) -> Iterator[str]:
+    """Write a page for each benchmark that has results, leave the others, and say which."""
+    p_steps, designs = saved(results / "headline"), saved(results / "designs")
+    runs = [path for path in results.glob("results/*/*.json") if path.name != "machine.json"]
+    pages = {
+        "headline": ("The P-step beside other solvers", p_steps and _p_steps(p_steps)),
+        "designs": ("Whole designs for long chains", designs and _designs(designs)),
+        "suite": ("The asv suite", runs and _suite(max(runs, key=lambda p: p.stat().st_mtime))),
     }
-    for name, text in sections.items():
-        write_section(docs / "performance.md", name, text)
-    _plot(suite, rows).savefig(docs / "images" / "performance.png", dpi=100)
+    if not any(parts for _, parts in pages.values()):
+        raise InputError(f"{results} has no results. Run headline, designs or suite first.")
+    (docs / "results").mkdir(parents=True, exist_ok=True)
+    for name, (title, parts) in pages.items():
+        path = docs / "results" / f"{name}.md"
+        if not parts:
+            yield f"Left {path} as it is: `python -m benchmarks {name}` has not been run."
+            continue
+        origin = (
+            f"`python -m benchmarks {name}` measured this, and `python -m benchmarks page` wrote "
+            "it. [Performance](../performance.md) explains the figures."
+        )
+        path.write_text("\n\n".join([f"# {title}", origin, *parts]) + "\n", encoding="utf-8")
+        yield f"Wrote {path}"
+    if any(map(_charged, p_steps.values())):
+        plot(new_figure(), p_steps, docs / "images" / "performance.png")
+        yield f"Wrote {docs / 'images' / 'performance.png'}"
+
+
+def new_figure() -> Any:
+    return import_extra("matplotlib.figure", "plot").Figure((6.4, 4.2), layout="constrained")
+
+
+def plot(figure: Any, cases: Cases, path: Path) -> None:
+    """Draw each solver's time against the masses. A cross marks an answer that was inaccurate."""
+    axes = figure.subplots()
+    for label in _labels(cases):
+        own = {masses: rows for (masses, each), rows in cases.items() if each == label}
+        times = {masses: time for masses, rows in own.items() if (time := _charged(rows))}
+        if times:
+            width = 2.5 if label == "native" else 1.2
+            axes.loglog(list(times), list(times.values()), "o-", ms=4, lw=width, label=label)
+            missed = [masses for masses in times if not _solved(own[masses])]
+            axes.loglog(missed, [times[masses] for masses in missed], "kx", ms=8)
+    if not axes.lines:
+        raise InputError("No solver finished a P-step, so there is nothing to plot.")
+    sizes = sorted({masses for masses, _ in cases})
+    axes.set(title="The chain's P-step, solved to one tolerance", xlabel="masses", ylabel="seconds")
+    axes.set_xticks(sizes, map(str, sizes))
+    axes.set_xticks([], minor=True)
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=120)
+
+
+def _p_steps(cases: Cases) -> list[str]:
+    labels, lines, notes = _labels(cases), [], []
+    for masses in sorted({masses for masses, _ in cases}):
+        own = {label: cases[masses, label] for label in labels if (masses, label) in cases}
+        peers = [t for label, rows in own.items() if label != "native" and (t := _charged(rows))]
+        native = _charged(own["native"]) if "native" in own and _solved(own["native"]) else None
+        factor = f"**{_factor(min(peers) / native)}**" if peers and native else ""
+        cells = (_summary(own[label]) if label in own else "not run" for label in labels)
+        lines.append([masses, *cells, factor])
+        if len({(r[0].settings["problem"], r[0].settings["tolerance"]) for r in own.values()}) > 1:
+            notes.append(f"**At {masses} masses the programs or the tolerances differed.**")
+
+    def details(masses: int, label: str, rows: list[Row]) -> list[object]:
+        row, error = rows[-1], largest_error(e for each in rows for e in each.errors)
+        return [
+            *(masses, label, words(row.outcome), len(rows), row.iterations or ""),
+            "" if row.objective is None else f"{row.objective:.9g}",
+            "" if error is None else f"{error:.0e}",
+            *(_median(rows, part) for part in ("setup_seconds", "solve_seconds", "cpu_seconds")),
+            *_time_and_memory(rows),
+        ]
+
+    head = ["Masses", "Solver", "Outcome", "Runs", "Iterations", "Objective", "Worst error"]
+    head += ["Set-up", "Solve", "CPU", "Whole time", "Memory"]
+    return [
+        "Times are medians. `native` is charged its whole time, and a peer its solve alone. The "
+        "speed-up is over the fastest peer, whether or not that peer's answer was accurate.",
+        table(["Masses", *labels, "Speed-up"], lines),
+        *notes,
+        "## Every case",
+        table(head, (details(*case, rows) for case, rows in cases.items())),
+        *_conditions(cases),
+    ]
+
+
+def _designs(cases: Cases) -> list[str]:
+    lines = [
+        [
+            *case,
+            words(rows[-1].outcome),
+            rows[-1].iterations or 0,
+            len(rows),
+            *_time_and_memory(rows),
+        ]
+        for case, rows in cases.items()
+    ]
+    head = ["Masses", "Strategy", "Outcome", "SDP iterations", "Runs", "Time", "Memory"]
+    return [table(head, lines), *_conditions(cases)]
+
+
+def _conditions(cases: Cases) -> list[str]:
+    rows = [row for repeats in cases.values() for row in repeats if row.versions]
+    machines = {
+        f"{row.machine['processor']}, {row.machine['cores']} cores, of which a run had "
+        f"{row.settings['threads']}"
+        for row in rows
+    }
+    versions = {f"{name} {number}" for row in rows for name, number in row.versions.items()}
+    sheet = solvers_sheet(rows)
+    return [
+        "## Conditions",
+        f"{'; '.join(sorted(machines))}. {', '.join(sorted(versions))}.",
+        table(sheet.header[1:], (line[1:] for line in sheet.lines)),
+    ]
+
+
+def _labels(cases: Cases) -> list[str]:
+    present = [label for _, label in cases]
+    return list(dict.fromkeys([*(label for label in _LABELS if label in present), *present]))
+
+
+def _solved(rows: list[Row]) -> bool:
+    return all(row.outcome is Outcome.SOLVED for row in rows)
+
+
+def _charged(rows: list[Row]) -> float | None:
+    """Return the median time that counts, or None if a run did not end by itself."""
+    times = [row.seconds if row.backend == "native" else row.solve_seconds for row in rows]
+    return None if None in times else median(time or 0.0 for time in times)
+
+
+def _summary(rows: list[Row]) -> str:
+    if (time := _charged(rows)) is None:
+        return words(next(row.outcome for row in rows if row.seconds is None))
+    return duration(time) + ("" if _solved(rows) else ", inaccurate")
+
+
+def _median(rows: list[Row], field: str) -> str:
+    values = [value for row in rows if (value := getattr(row, field)) is not None]
+    return duration(median(values)) if values else ""
+
+
+def _time_and_memory(rows: list[Row]) -> list[str]:
+    times = [row.seconds for row in rows if row.seconds is not None]
+    spread = f" [{duration(min(times))}, {duration(max(times))}]" if len(times) > 1 else ""
+    memory = max(row.memory_mb or 0 for row in rows)
+    return [_median(rows, "seconds") + spread, _bytes(2**20 * memory)]
+
+
+def _suite(path: Path) -> list[str]:
+    run = json.loads(path.read_text())
+    tables: list[tuple[str, str, Callable[[float], str]]] = [
+        ("P-step, 5 iterations", "PStep.time_step", duration),
+        ("F_0 step, 10 iterations", "F0Step.time_step", duration),
+        ("K-step, 2 iterations", "KStep.time_step", duration),
+        ("P-step to a certificate", "Certificate.time_certificate", duration),
+        ("Whole `lmi` synthesis", "Synthesis.time_synthesis", duration),
+        ("Peak memory of a P-step's process", "PStep.peakmem_step", _bytes),
+        ("P-step at 8 masses, by FIR order", "FIROrder.time_step", duration),
+    ]
+    parts = [f"{run['params']['cpu']}, {run['params']['num_cpu']} cores. Columns are masses."]
+    for title, name, show in tables:
+        if f"chain.{name}" not in run["results"]:
+            continue
+        grid = _grid(*run["results"][f"chain.{name}"][:2])
+        sizes, fitted = sorted({size for _, size in grid}), name == "PStep.time_step"
+        lines = []
+        for label in dict.fromkeys(label for label, _ in grid):
+            values = {size: grid[label, size] for size in sizes}
+            cells = [_cell(value, show) for value in values.values()]
+            lines.append([f"`{label}`", *cells, *[_exponent(values)] * fitted])
+        parts.append(table([title, *map(str, sizes), *["Exponent"] * fitted], lines))
+    return parts
 
 
 def _grid(values: list[float | None] | None, parameters: list[list[str]]) -> Grid:
@@ -46,132 +211,12 @@ def _grid(values: list[float | None] | None, parameters: list[list[str]]) -> Gri
     return {(a, b): v for (a, b), v in zip(keys, values or itertools.repeat(None), strict=False)}
 
 
-def _machine(machine: Mapping[str, str]) -> str:
-    names = ("numpy", "scipy", "cvxopt", "qics", "picos", "clarabel", "scs")
-    installed = {each.name.lower(): each.version for each in importlib.metadata.distributions()}
-    versions = ", ".join(f"{name} {installed[name]}" for name in names if name in installed)
-    memory = int(machine["ram"]) / 2**30
-    return f"{machine['cpu']}, {machine['num_cpu']} cores, {memory:.0f} GiB; {versions}."
-
-
-def _peers(rows: Mapping[Case, Row]) -> str:
-    lines = []
-    for case, native in sorted(rows.items(), key=lambda item: item[0].masses):
-        if case.work == "certificate":
-            stock, qics, ours = (
-                rows[case._replace(work="capped", backend=peer)] for peer in (STOCK, QICS, "cvxopt")
-            )
-            distance = np.abs(np.subtract(ours["x"], stock["x"])).max() / np.abs(stock["x"]).max()
-            lines.append([
-                _chain(case),
-                f"{_time(native)} ({native['iterations']} iterations)",
-                _time(stock),
-                _time(qics),
-                f"**{_factor(min(stock['seconds'], qics['seconds']) / native['seconds'])}**",
-                _time(ours),
-                _factor(stock["seconds"] / ours["seconds"]),
-                f"{distance:.0e}",
-            ])  # fmt: skip
-    head = ["Masses", "`native`, to a certificate", "Stock CVXOPT", "QICS", "Speed-up"]
-    return table([*head, "`cvxopt`, our KKT solver", "Speed-up", "Iterates differ by"], lines)
-
-
-def _syntheses(rows: Mapping[Case, Row]) -> str:
-    lines = [
-        [_chain(case), f"`{case.work}`", ", ".join(row["steps"]), _time(row), _bytes(row["peak"])]
-        for case, row in sorted(rows.items(), key=lambda item: item[0].masses)
-        if "steps" in row
-    ]
-    return table(
-        ["Masses", "Strategy", "Steps", "Time to a certified design", "Peak memory"], lines
-    )
-
-
-def _growth(rows: Mapping[Case, Row]) -> str:
-    cases = (Case("capped", "native", masses) for masses in GROWTH_SIZES)
-    found = {case.masses: rows[case] for case in cases if case in rows}
-    measures: dict[str, tuple[Callable[[Row], float], Callable[[float], str]]] = {
-        "Time": (lambda row: row["seconds"], _seconds),
-        "Peak memory of the process": (lambda row: row["peak"], _bytes),
-        "Peak memory of the step's arrays": (lambda row: row["allocated"], _bytes),
-    }
-    lines = []
-    for name, (read, show) in measures.items():
-        values = {masses: read(row) for masses, row in found.items()}
-        lines.append([name, *map(show, values.values()), _exponent(values)])
-    return table(["Masses", *map(str, found), "Exponent"], lines)
-
-
-def _suite(suite: Mapping[str, Grid]) -> str:
-    tables: list[tuple[str, str, Callable[[float], str]]] = [
-        ("P-step, 5 iterations", "PStep.time_step", _seconds),
-        ("F_0 step, 10 iterations", "F0Step.time_step", _seconds),
-        ("K-step, 2 iterations", "KStep.time_step", _seconds),
-        ("P-step to a certificate", "Certificate.time_certificate", _seconds),
-        ("Whole `lmi` synthesis", "Synthesis.time_synthesis", _seconds),
-        ("Peak memory of a P-step's process", "PStep.peakmem_step", _bytes),
-        ("P-step at 8 masses, by FIR order", "FIROrder.time_step", _seconds),
-    ]
-    parts = []
-    for title, name, show in tables:
-        labels, sizes = _axes(suite[name])
-        lines = [
-            [f"`{label}`", *(_cell(suite[name][label, size], show) for size in sizes)]
-            for label in labels
-        ]
-        head = [title, *map(str, sizes)]
-        if name == "PStep.time_step":
-            head.append("Exponent")
-            for line, label in zip(lines, labels, strict=True):
-                times = _series(suite[name], label)
-                line.append(_exponent({m: t for m, t in times.items() if m >= _SMALLEST_FITTED}))
-        parts.append(table(head, lines))
-    return "\n\n".join(parts)
-
-
-def _plot(suite: Mapping[str, Grid], rows: Mapping[Case, Row]) -> Figure:
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    left, right = figure.subplots(1, 2, sharey=True)
-    labels, sizes = _axes(suite["PStep.time_step"])
-    for label in labels:
-        times = _series(suite["PStep.time_step"], label)
-        if row := rows.get(Case("capped", QICS if label == "picos:qics" else label, 32)):
-            times.setdefault(32, row["seconds"])
-        width = 2.5 if label == "native" else 1.2
-        left.loglog(*zip(*sorted(times.items()), strict=True), "o-", ms=4, lw=width, label=label)
-    for label, name in {
-        "F_0 step, 10 iterations": "F0Step.time_step",
-        "P-step to a certificate": "Certificate.time_certificate",
-        "K-step, 2 iterations": "KStep.time_step",
-        "whole synthesis": "Synthesis.time_synthesis",
-        "whole synthesis, uneven chain": "UnevenSynthesis.time_synthesis",
-    }.items():
-        times = _series(suite[name], "native")
-        right.loglog(list(times), list(times.values()), "o-", ms=4, lw=1.2, label=label)
-    left.set(title="P-step, 5 iterations", ylabel="seconds")
-    right.set(title="native")
-    for axes in (left, right):
-        axes.set_xlabel("masses")
-        axes.set_xticks(sizes, map(str, sizes))
-        axes.xaxis.set_minor_locator(NullLocator())
-        axes.grid(alpha=0.3)
-        axes.legend(frameon=False, loc="upper left", fontsize=9)
-    return figure
-
-
-def _axes(grid: Grid) -> tuple[list[str], Sequence[int]]:
-    return list(dict.fromkeys(label for label, _ in grid)), sorted({size for _, size in grid})
-
-
-def _series(grid: Grid, label: str) -> dict[int, float]:
-    return {size: v for (each, size), v in grid.items() if each == label and v and v > 0}
-
-
-def _exponent(values: Mapping[int, float]) -> str:
+def _exponent(values: Mapping[int, float | None]) -> str:
     """Return the slope of the least-squares line on log-log axes."""
-    if len(values) < 2:
+    points = {size: v for size, v in values.items() if size >= _SMALLEST_FITTED and v and v > 0}
+    if len(points) < 2:
         return ""
-    return f"{np.polyfit(_logs(values), _logs(values.values()), 1)[0]:.2f}"
+    return f"{np.polyfit(_logs(points), _logs(points.values()), 1)[0]:.2f}"
 
 
 def _logs(values: Iterable[float]) -> list[float]:
@@ -182,22 +227,8 @@ def _cell(value: float | None, show: Callable[[float], str]) -> str:
     return "failed" if value is None else "skipped" if math.isnan(value) else show(value)
 
 
-def _chain(case: Case) -> str:
-    return f"{case.masses}, uneven" if case.uneven else str(case.masses)
-
-
-def _time(row: Row) -> str:
-    return _seconds(row["seconds"]) + ("" if row.get("certified", True) else ", **not certified**")
-
-
 def _factor(ratio: float) -> str:
-    return f"{ratio:.1f}" if ratio < 10 else f"{ratio:.0f}"
-
-
-def _seconds(seconds: float) -> str:
-    if seconds < 1:
-        return f"{1000 * seconds:.0f} ms"
-    return f"{seconds:.1f} s" if seconds < 100 else f"{seconds:.0f} s"
+    return f"{ratio:.1f}" if ratio < 10 else f"{ratio:,.0f}"
 
 
 def _bytes(count: float) -> str:

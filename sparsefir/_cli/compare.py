@@ -1,14 +1,17 @@
 """``sparsefir compare``: run a study of backends, or resume it."""
 
 import argparse
-from collections import Counter, defaultdict
+import itertools
+from dataclasses import asdict
 from typing import Any
 
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, note, print_fields, print_json, print_table
 from sparsefir._studies.api import Comparison, compare
 from sparsefir._studies.markup import duration
-from sparsefir._studies.rows import Outcome, Row
+from sparsefir._studies.rows import Row
+from sparsefir._studies.sheets import ranking_sheet, runs_sheet
+from sparsefir._studies.standings import count_runs
 
 
 def add_parser(subparsers: Any) -> None:
@@ -50,14 +53,13 @@ def run(args: argparse.Namespace) -> int:
 def _describe(row: Row, left: int) -> str:
     took = "" if row.seconds is None else f" in {duration(row.seconds)}"
     caps = [f"caps {' '.join(map(str, row.caps))}"] if row.caps else []
-    how = ", ".join([row.backend, row.strategy, *caps, f"seed {row.seed}"])
+    design = [row.strategy, *caps, f"seed {row.seed}"] if row.strategy else []
+    repeat = [f"repeat {row.repeat}"] if row.repeat > 1 else []
+    how = ", ".join([row.backend, *design, *repeat])
     return f"{row.mode} of {row.problem} ({how}): {row.outcome}{took}; {left} left"
 
 
 def _show(comparison: Comparison, as_json: bool) -> None:
-    tally: dict[tuple[str, str], Counter[Outcome]] = defaultdict(Counter)
-    for row in comparison.rows:
-        tally[row.mode, row.backend][row.outcome] += 1
     facts = {
         "rows": len(comparison.rows),
         "ran": comparison.ran,
@@ -66,13 +68,17 @@ def _show(comparison: Comparison, as_json: bool) -> None:
         "csv": str(comparison.csv),
     }
     if as_json:
+        tally = count_runs(comparison.rows)
         outcomes = [{"mode": mode, "backend": name, **tally[mode, name]} for mode, name in tally]
+        ranking = [asdict(rank) for rank in comparison.ranking]
         status = "unfinished" if comparison.pending else "finished"
-        print_json({"status": status, **facts, "outcomes": outcomes})
+        print_json({"status": status, **facts, "outcomes": outcomes, "ranking": ranking})
         return
-    seen = [each for each in Outcome if any(each in counts for counts in tally.values())]
-    if tally:
-        lines = ([*names, *(counts[each] for each in seen)] for names, counts in tally.items())
-        print_table(["mode", "backend", *seen], lines)
+    sheets = [runs_sheet(comparison.rows)] if comparison.rows else []
+    for _, ranks in itertools.groupby(comparison.ranking, key=lambda rank: rank.mode):
+        sheets.append(ranking_sheet(list(ranks)))
+    for sheet in sheets:
+        print(sheet.caption)
+        print_table(sheet.header, sheet.lines)
         print()
     print_fields(facts)

@@ -3,29 +3,24 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from sparsefir._arrays import whole_number
 from sparsefir._errors import InputError, one_of
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, as_path
-from sparsefir._studies.jobs import (
-    Case,
-    Job,
-    cases,
-    pack_problem,
-    record_job,
-    replay_job,
-    synthesis_job,
-)
+from sparsefir._studies.jobs import Case, Job, cases, record_job, run_job
 from sparsefir._studies.journal import Journal, open_journal
 from sparsefir._studies.machine import describe_machine
 from sparsefir._studies.pools import Pool, dask_pool, local_pool
 from sparsefir._studies.rows import Mode, Outcome, Row
 from sparsefir._studies.spreadsheet import runs_csv, solves_csv
-from sparsefir._studies.study import Study, load_study
+from sparsefir._studies.standings import Naming, Rank, ranking, standings
+from sparsefir._studies.study import Study, build_study, load_study
+from sparsefir._studies.tasks import GivenProgram
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +28,7 @@ class Comparison:
     """A study's rows in the study's order, and the files that hold and show them.
 
     `ran` counts the runs of this call, recordings included, and `pending` the rows still to come.
+    `ranking` holds the lines of the report's rankings: mode by mode, the best solver first.
     """
 
     rows: tuple[Row, ...] = field(repr=False)
@@ -41,10 +37,11 @@ class Comparison:
     folder: Path
     report: Path
     csv: Path
+    ranking: tuple[Rank, ...] = field(default=(), repr=False)
 
 
 def compare(
-    study: PathLike,
+    study: PathLike | Mapping[str, Any],
     *,
     out: PathLike | None = None,
     jobs: int = 1,
@@ -53,16 +50,18 @@ def compare(
     max_runs: int | None = None,
     progress: Callable[[Row, int], object] | None = None,
 ) -> Comparison:
-    """Run the study in a TOML file, and write its rows, its CSV tables and its report.
+    """Run a study, and write its rows, its tables and its report.
 
     Runs that already have a row are not made again, so a second call resumes a killed one.
 
     Parameters
     ----------
     study
-        The study file. All of it is checked before anything runs.
+        A TOML file, or a dictionary with the same keys, whose problems may hold plants and
+        programs themselves. All of it is checked before anything runs.
     out
-        The folder for the results. By default it is beside the study: ``NAME.results``.
+        The folder for the results. By default it is ``NAME.results`` beside the file, or
+        ``study.results`` in the working directory.
     jobs
         How many runs to make at a time on this machine. More than one disturbs their times.
     scheduler
@@ -74,7 +73,7 @@ def compare(
     progress
         Called with each row once it is saved, and with the number of runs that are left.
     """
-    path = as_path(study)
+    path = Path("study") if isinstance(study, Mapping) else as_path(study)
     folder = path.parent / f"{path.stem}.results" if out is None else as_path(out)
     jobs = whole_number("jobs", jobs, 1)
     budget = None if max_runs is None else whole_number("max_runs", max_runs)
@@ -88,7 +87,9 @@ def compare(
         raise InputError("On a cluster each worker's thread makes one run at a time. Omit jobs.")
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of a row and the number of runs left.")
-    checked = load_study(path)
+    checked = (
+        build_study(study, Path(), "Study") if isinstance(study, Mapping) else load_study(path)
+    )
 
     with open_journal(folder) as journal:
         schedule = _Schedule(checked, journal, again)
@@ -106,7 +107,7 @@ def compare(
 class _Schedule:
     """Which runs a study still needs, given the rows in its journal.
 
-    Recordings go first, because the key of a replay holds the digest of its programs.
+    Recordings go first, because the key of a run on recorded steps holds their digest.
     """
 
     def __init__(self, study: Study, journal: Journal, retry: set[str]) -> None:
@@ -116,12 +117,17 @@ class _Schedule:
         self._recordings = {
             case: record_job(study, case)
             for case in self._cases
-            if Mode.REPLAY in study.modes and Mode.REPLAY in case.problem.modes
+            if any(_needs_recording(case, mode) for mode in study.modes)
         }
-        for case, job in self._recordings.items():
-            row = journal.rows.get(job.key)
-            if row and row.programs and self._awaits_replay(case) and not journal.recording(row):
-                self._done.discard(job.key)
+        awaited = {
+            case
+            for case, job in self.jobs()
+            if _needs_recording(case, job.identity["mode"]) and job.key not in self._done
+        }
+        for case in awaited:
+            row = journal.rows.get(self._recordings[case].key)
+            if row and row.programs and not journal.recording(row):
+                self._done.discard(row.key)
         self.left = self._count_left()
 
     def run(
@@ -141,24 +147,20 @@ class _Schedule:
             self.left = self._count_left()
 
     def jobs(self) -> Iterator[tuple[Case, Job]]:
-        """Yield the runs that the report shows. A case's backends follow one another."""
+        """Yield the runs that the report shows.
+
+        A case's backends follow one another, and its repeats lie far apart, so that a slow spell
+        of the machine falls on all backends alike and on one repeat only.
+        """
         study = self.study
-        for mode, case, backend in itertools.product(study.modes, self._cases, study.backends):
-            if mode not in case.problem.modes:
-                continue
-            if mode is Mode.SYNTHESIS:
-                yield case, synthesis_job(study, case, backend)
-            else:
-                yield case, replay_job(study, case, backend, self._programs(case))
-
-    def _programs(self, case: Case) -> str | None:
-        row = self.journal.rows.get(self._recordings[case].key)
-        return row.programs if row else None
-
-    def _awaits_replay(self, case: Case) -> bool:
-        programs = self._programs(case)
-        replays = (replay_job(self.study, case, each, programs) for each in self.study.backends)
-        return any(job.key not in self._done for job in replays)
+        repeats = range(1, study.repeats + 1)
+        for mode, repeat, case in itertools.product(study.modes, repeats, self._cases):
+            if mode in case.problem.modes:
+                recorded = _needs_recording(case, mode)
+                source = self.journal.rows.get(self._recordings[case].key) if recorded else None
+                programs = source.programs if source else None
+                for backend in study.backends:
+                    yield case, run_job(mode, study, case, backend, programs, repeat)
 
     def _count_left(self) -> int:
         jobs = itertools.chain(self._recordings.items(), self.jobs())
@@ -167,16 +169,16 @@ class _Schedule:
     def _recordings_to_make(self) -> Iterator[tuple[Job, bytes]]:
         for case, job in self._recordings.items():
             if job.key not in self._done:
-                yield job, pack_problem(case.problem)
+                yield job, case.problem.task.packed
 
     def _runs_to_make(self, save: Callable[[Row], None]) -> Iterator[tuple[Job, bytes]]:
-        """Yield the runs with their inputs. A replay with nothing to replay gets its row here."""
+        """Yield the runs with their inputs. One whose recording has no steps gets its row here."""
         read = functools.lru_cache(1)(lambda key: self.journal.recording(self.journal.rows[key]))
         for case, job in self.jobs():
             if job.key in self._done:
                 continue
-            if job.identity["mode"] == Mode.SYNTHESIS:
-                yield job, pack_problem(case.problem)
+            if not _needs_recording(case, job.identity["mode"]):
+                yield job, case.problem.task.packed
             elif data := read(self._recordings[case].key):
                 yield job, data
             elif not (source := self.journal.rows[self._recordings[case].key]).programs:
@@ -187,13 +189,21 @@ class _Schedule:
                 )
 
 
+def _needs_recording(case: Case, mode: Mode) -> bool:
+    designed = not isinstance(case.problem.task, GivenProgram)
+    return designed and mode != Mode.SYNTHESIS and mode in case.problem.modes
+
+
 def _publish(schedule: _Schedule) -> Comparison:
     """Write the tables and the report from the rows that belong to the study as it now stands."""
-    from sparsefir._studies.report import render_report  # which no run's process should load
+    # No run's process should load these.
+    from sparsefir._studies.publication import write_for_a_paper
+    from sparsefir._studies.report import render_report
 
-    saved, folder = schedule.journal.rows, schedule.journal.folder
+    study, saved, folder = schedule.study, schedule.journal.rows, schedule.journal.folder
     planned = [(case.problem.family, job.key) for case, job in schedule.jobs()]
     rows = tuple(replace(saved[key], family=family) for family, key in planned if key in saved)
+    naming = Naming(rows)
     comparison = Comparison(
         rows=rows,
         ran=schedule.ran,
@@ -201,8 +211,14 @@ def _publish(schedule: _Schedule) -> Comparison:
         folder=folder,
         report=folder / "report.html",
         csv=folder / "runs.csv",
+        ranking=tuple(
+            rank
+            for mode in study.modes
+            for rank in ranking(standings(mode, rows, naming), study.limits.seconds, study.shift)
+        ),
     )
-    write_atomically(comparison.report, render_report(schedule.study, rows, comparison.pending))
+    write_atomically(comparison.report, render_report(study, rows, comparison.pending))
     write_atomically(comparison.csv, runs_csv(rows))
     write_atomically(folder / "solves.csv", solves_csv(rows))
+    write_for_a_paper(study, rows, folder)
     return comparison

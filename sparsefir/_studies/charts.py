@@ -1,4 +1,4 @@
-"""Line charts as inline SVG."""
+"""Line charts, and their form as inline SVG."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -31,17 +31,28 @@ class Pen:
     backend: int
     variant: int = 0
 
+    @property
+    def colour(self) -> str:
+        return _COLOURS[self.backend % len(_COLOURS)]
+
+    @property
+    def dashes(self) -> str | None:
+        """The lengths of the dashes and the gaps, or None for a solid line."""
+        return _DASHES[self.variant % len(_DASHES)]
+
     def line(self, path: str, *content: Element) -> Element:
-        colour, dashes = (
-            _COLOURS[self.backend % len(_COLOURS)],
-            _DASHES[self.variant % len(_DASHES)],
+        return tag(
+            "path",
+            *content,
+            d=path,
+            class_="line",
+            stroke=self.colour,
+            stroke_dasharray=self.dashes,
         )
-        return tag("path", *content, d=path, class_="line", stroke=colour, stroke_dasharray=dashes)
 
     def marker(self, x: float, y: float, *content: Element) -> Element:
         shape = _MARKERS[self.backend % len(_MARKERS)]
-        colour = _COLOURS[self.backend % len(_COLOURS)]
-        return tag("path", *content, d=f"M{x:.1f} {y:.1f}{shape}", fill=colour)
+        return tag("path", *content, d=f"M{x:.1f} {y:.1f}{shape}", fill=self.colour)
 
     def swatch(self) -> Element:
         parts = self.line("M0 6H30"), self.marker(15, 6)
@@ -50,9 +61,12 @@ class Pen:
 
 @dataclass(frozen=True)
 class Series:
+    """A solver's points, and at some of their abscissas the least and the most of its repeats."""
+
     name: str
     pen: Pen
     points: Sequence[tuple[float, float]]
+    spreads: Sequence[tuple[float, float, float]] = ()
 
 
 @dataclass(frozen=True)
@@ -68,6 +82,19 @@ class Axis:
     def share(self, value: float) -> float:
         low, high = self.warp(self.low), self.warp(self.high)
         return (self.warp(value) - low) / (high - low) if high > low else 0.5
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Lines with markers, or staircases without. `name` is for its file."""
+
+    name: str
+    caption: str
+    x: Axis
+    y: Axis
+    series: Sequence[Series]
+    staircase: bool = False
+    shade_above: float | None = None
 
 
 def log_axis(
@@ -125,18 +152,10 @@ def margin_axis(title: str, margins: Sequence[float]) -> Axis:
     return Axis(title, 1.3 * ticks[0][0], 1.3 * ticks[-1][0], ticks, warp)
 
 
-def chart(
-    caption: str,
-    x: Axis,
-    y: Axis,
-    series: Iterable[Series],
-    *,
-    size: tuple[int, int] = (520, 310),
-    staircase: bool = False,
-    shade_above: float | None = None,
-) -> Element:
-    """Return a figure of lines with markers, or of staircases without."""
-    width, height = size
+def as_svg(chart: Chart, width: int = 520, height: int = 310) -> Element:
+    """Return the chart as a figure of the report."""
+    caption, x, y, series = chart.caption, chart.x, chart.y, chart.series
+    staircase, shade_above = chart.staircase, chart.shade_above
     right, bottom = width - _RIGHT, height - _BOTTOM
 
     def across(value: float) -> float:
@@ -166,6 +185,8 @@ def chart(
         move = "H{:.1f}V{:.1f}" if staircase else "L{:.1f} {:.1f}"
         path = "M{:.1f} {:.1f}".format(*places[0]) + "".join(move.format(*p) for p in places[1:])
         yield each.pen.line(path, tag("title", each.name))
+        for a, least, most in each.spreads:
+            yield Pen(each.pen.backend).line(f"M{across(a):.1f} {up(least):.1f}V{up(most):.1f}")
         if not staircase:
             for (a, b), place in zip(each.points, places, strict=True):
                 yield each.pen.marker(*place, tag("title", f"{each.name}: {b:.3g} at {a:g}"))

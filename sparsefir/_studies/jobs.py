@@ -6,12 +6,11 @@ from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-import numpy as np
-
-from sparsefir._studies.packing import digest, pack
+from sparsefir._studies.packing import digest
 from sparsefir._studies.problems import Caps, StudyProblem
 from sparsefir._studies.rows import Mode, Row, typed
 from sparsefir._studies.study import Contender, Study
+from sparsefir._studies.tasks import GivenProgram
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,50 +43,57 @@ class Job:
 
 
 def cases(study: Study) -> Iterator[Case]:
-    axes = itertools.product(study.problems, study.strategies, study.caps, study.seeds)
-    return itertools.starmap(Case, axes)
-
-
-def synthesis_job(study: Study, case: Case, backend: Contender) -> Job:
-    return _job(Mode.SYNTHESIS, study, case, backend)
+    """Yield each design problem with each strategy, caps and seed, and each given program once."""
+    for problem in study.problems:
+        if isinstance(problem.task, GivenProgram):
+            yield Case(problem, "", None, 0)
+        else:
+            axes = itertools.product(study.strategies, study.caps, study.seeds)
+            yield from (Case(problem, *each) for each in axes)
 
 
 def record_job(study: Study, case: Case) -> Job:
-    return _job(Mode.RECORD, study, case, study.replay.recorder, steps=study.replay.steps)
+    return run_job(Mode.RECORD, study, case, study.replay.recorder)
 
 
-def replay_job(study: Study, case: Case, backend: Contender, programs: str | None) -> Job:
-    """Return the replay of the recording with this digest, which is part of its key."""
-    sweep = study.replay.iterations
-    return _job(Mode.REPLAY, study, case, backend, highest_cap=sweep, programs=programs)
-
-
-def pack_problem(problem: StudyProblem) -> bytes:
-    """Return the input of a synthesis or a recording."""
-    about = {"dt": problem.plant.dt, "mu": problem.mu}
-    return pack(about, [np.asarray(problem.pattern), *problem.plant.matrices])
-
-
-def _job(mode: Mode, study: Study, case: Case, backend: Contender, **more: object) -> Job:
+def run_job(
+    mode: Mode,
+    study: Study,
+    case: Case,
+    backend: Contender,
+    programs: str | None = None,
+    repeat: int = 1,
+) -> Job:
+    """Return a run. `programs` is the digest of the recording that it gets, if it gets one."""
     problem = case.problem
     identity = {
         "mode": str(mode),
         "problem": problem.label,
         "family": problem.family,
-        "states": problem.states,
+        "states": problem.task.states,
         "backend": backend.label,
         "strategy": case.strategy,
         "caps": case.caps,
         "seed": case.seed,
     }
+    # These two are left out at the defaults of a row, so that rows of version 1 keep their keys.
+    if repeat > 1:
+        identity["repeat"] = repeat
+    if mode is not Mode.RECORD and mode not in study.hinted:
+        identity["hints"] = False
     caps = case.caps or problem.caps
     settings = {
         "problem": problem.digest,
         "backend": backend.name,
         "options": backend.options,
         "iterations": caps and list(caps),
-        "max_rounds": study.max_rounds,
+        "max_rounds": study.max_rounds if case.strategy else None,
         **asdict(study.limits),
-        **more,
     }
-    return Job(identity, settings)
+    of_the_mode: dict[Mode, dict[str, Any]] = {
+        Mode.SYNTHESIS: {},
+        Mode.RECORD: {"steps": study.replay.steps},
+        Mode.REPLAY: {"highest_cap": study.replay.iterations, "programs": programs},
+        Mode.SOLVE: {**asdict(study.accuracy), "programs": programs},
+    }
+    return Job(identity, settings | of_the_mode[mode])

@@ -23,7 +23,7 @@ class Journal:
 
     def append(self, row: Row, recording: bytes | None = None) -> None:
         """Save a row, after the recording that it vouches for."""
-        with _writing(self.folder):
+        with writing(self.folder):
             if recording is not None:
                 self._recording_path(row).parent.mkdir(exist_ok=True)
                 write_atomically(self._recording_path(row), recording)
@@ -72,7 +72,7 @@ class Journal:
 def open_journal(folder: Path) -> Iterator[Journal]:
     """Open the folder's journal, for this process alone."""
     with contextlib.ExitStack() as stack:
-        with _writing(folder):
+        with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             file = stack.enter_context(io.FileIO(folder / "rows.jsonl", "a+"))
             try:
@@ -104,7 +104,7 @@ def _lock(file: io.FileIO) -> None:
 
 
 @contextlib.contextmanager
-def _writing(folder: Path) -> Iterator[None]:
+def writing(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

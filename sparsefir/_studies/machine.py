@@ -1,12 +1,19 @@
-"""Facts about the machine and the processes that a run has."""
+"""Facts about the machine and the software that a run has."""
 
 import contextlib
 import functools
 import os
 import platform
+import re
+import shutil
+import subprocess
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+
+import threadpoolctl
+
+from sparsefir._version import __version__
 
 
 @functools.cache
@@ -14,7 +21,7 @@ def describe_machine() -> dict[str, Any]:
     return {
         "host": platform.node(),
         "system": f"{platform.system()} {platform.machine()}",
-        "processor": _proc_entry("cpuinfo", "model name") or platform.processor(),
+        "processor": _processor(),
         "cores": os.cpu_count(),
     }
 
@@ -26,29 +33,42 @@ def describe_versions(backend: str) -> dict[str, Any]:
     entries = metadata.entry_points(group="sparsefir.backends", name=parts[0])
     plugins = [entry.dist.name for entry in entries if entry.dist]
     versions = {"python": platform.python_version()}
-    for name in ("sparsefir", "numpy", "scipy", *plugins, *parts):
+    for name in ("numpy", "scipy", *plugins, *parts):
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-    return versions
+    return versions | {"sparsefir": __version__}
 
 
-def resident_megabytes(pid: int) -> float | None:
-    """Return a process's peak resident memory on Linux, and elsewhere what psutil reads now."""
-    if peak := _proc_entry(f"{pid}/status", "VmHWM"):
-        return int(peak.split()[0]) / 2**10
+def describe_blas(backend: str) -> list[str]:
+    """Name each BLAS that this process has loaded, and any that a backend's program links."""
+    loaded = [
+        f"{each['internal_api']} {each['version']} ({_short(each['filepath'])})"
+        for each in threadpoolctl.threadpool_info()
+        if each["user_api"] == "blas"
+    ]
+    return [*sorted(loaded), *(f"{backend} links {each}" for each in _linked_blas(backend))]
+
+
+def _linked_blas(name: str) -> list[str]:
+    """Return the BLAS libraries of the program of this name, where ldd can tell."""
+    program, ldd = shutil.which(name), shutil.which("ldd")
+    if not (program and ldd):
+        return []
     try:
-        import psutil
-    except ImportError:
-        return None
-    try:
-        return psutil.Process(pid).memory_info().rss / 2**20
-    except psutil.Error:
-        return None
+        listing = subprocess.run([ldd, program], capture_output=True, text=True, timeout=30).stdout
+    except (OSError, subprocess.SubprocessError):
+        return []
+    paths = map(os.path.realpath, re.findall(r"(?:blas|blis|mkl)\S* => (/\S+)", listing))
+    return sorted({"/".join(Path(path).parts[-2:]) for path in paths})
 
 
-def _proc_entry(file: str, name: str) -> str | None:
-    with contextlib.suppress(OSError):
-        for line in Path("/proc", file).read_text(errors="replace").splitlines():
-            if line.startswith(name):
-                return line.partition(":")[2].strip()
-    return None
+def _short(library: str) -> str:
+    """Return a library's folder, which tells a wheel's own copy from the system's."""
+    return Path(library).parent.name
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError):  # On Linux, `platform` gives only the architecture.
+        if model := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            return model[1].strip()
+    return platform.processor()

@@ -6,15 +6,14 @@ import itertools
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from sparsefir._errors import InputError, SparseFIRError
 from sparsefir._extras import import_extra
+from sparsefir._studies.execution import Finished, execute
 from sparsefir._studies.jobs import Job
-from sparsefir._studies.process import Finished, execute
 from sparsefir._studies.rows import Outcome
 
 _CONNECT_SECONDS = 10
@@ -73,8 +72,7 @@ def dask_pool(address: str) -> Iterator[Pool]:
     """Run a job on each thread of a cluster's workers. Inputs and rows travel as messages."""
     distributed = import_extra("distributed", "dask")
     try:
-        with warnings.catch_warnings(action="ignore"):  # The rows hold each worker's versions.
-            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address!r} ({error}). Start one, or check the address."
@@ -92,7 +90,7 @@ class _Cluster:
 
     def submit(self, job: Job, data: bytes) -> Any:
         name = f"sparsefir-{uuid.uuid4().hex}"
-        with _reaching_the_cluster(), warnings.catch_warnings(action="ignore"):  # of large inputs
+        with _reaching_the_cluster():
             return self._client.submit(_execute_on_worker, job, data, name, key=name)
 
     def collect(self, job: Job, future: Any) -> Finished:

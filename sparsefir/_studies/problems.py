@@ -1,6 +1,8 @@
-"""The design problems of a study: the paper's examples, chains and plant files."""
+"""The problems of a study: design problems, and semidefinite programs that are given whole."""
 
+import glob
 import hashlib
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,26 +16,33 @@ from sparsefir._io.paths import as_path
 from sparsefir._io.text import read_bytes
 from sparsefir._problem.request import checked_target
 from sparsefir._studies.packing import digest
+from sparsefir._studies.recording import program_digest
 from sparsefir._studies.rows import Mode
 from sparsefir._studies.table import Table
+from sparsefir._studies.tasks import Design, GivenProgram
 from sparsefir._systems.pattern import tap_pattern
 from sparsefir._systems.plant import Plant
+from sparsefir.lmi import Program, read_sdpa
 
 Caps = tuple[int, ...]
 
-MODES = ["synthesis", "replay"]
+MODES = ["synthesis", "replay", "solve"]
 
-_COMMON_KEYS = ("label", "family", "order", "pattern", "gamma", "mu", "modes")
+_COMMON_KEYS = ("label", "family", "modes")
+_DESIGN_KEYS = ("order", "pattern", "gamma", "mu")
+_READING_KEYS = ("sample_at", "dt", "nmeas", "ncon", "delay_measurement")
 _KEYS_BY_SOURCE = {
-    "example": (),
-    "chain": ("uneven",),
-    "plant": ("sample_at", "dt", "nmeas", "ncon", "delay_measurement"),
+    "example": _DESIGN_KEYS,
+    "chain": (*_DESIGN_KEYS, "uneven"),
+    "plant": (*_DESIGN_KEYS, *_READING_KEYS),
+    "sdpa": (),
+    "program": (),
 }
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StudyProblem:
-    """A discrete plant, a pattern for each tap, and a target `mu`, or None to minimize.
+    """A `task` under its label.
 
     The problems of one `family` make a scaling curve. `caps` are the paper's, where it has any.
     `modes` are those that it takes part in, if the study has them.
@@ -42,17 +51,10 @@ class StudyProblem:
 
     label: str
     family: str
-    plant: Plant
-    pattern: Mask
-    mu: float | None
-    caps: Caps | None
+    task: Design | GivenProgram
     digest: str
     modes: tuple[Mode, ...]
-
-    @property
-    def states(self) -> int:
-        """The number of states of the closed loop."""
-        return self.plant.nx + (len(self.pattern) - 1) * self.plant.ny
+    caps: Caps | None = None
 
 
 def read_modes(table: Table, default: list[str]) -> tuple[Mode, ...]:
@@ -63,18 +65,24 @@ def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
     """Yield the problems that one entry of a study stands for. Paths start from `folder`."""
     if isinstance(entry, str):
         entry = {"example": entry}
+    elif isinstance(entry, Plant | Program):
+        entry = {"plant" if isinstance(entry, Plant) else "program": entry}
     special = [key for keys in _KEYS_BY_SOURCE.values() for key in keys]
     table = Table(entry, [*_KEYS_BY_SOURCE, *special, *_COMMON_KEYS])
     sources = [source for source in _KEYS_BY_SOURCE if source in table]
     if len(sources) != 1:
-        raise InputError("Give exactly one of the keys example, chain and plant.")
+        raise InputError("Give exactly one of the keys example, chain, plant, sdpa and program.")
     [source] = sources
     for key in special:
         if key in table and key not in _KEYS_BY_SOURCE[source]:
             raise InputError(f"The key {key} does not go with {source}. Leave it out.")
 
     if source == "plant":
-        yield _from_file(table, folder)
+        yield _from_plant(table, folder)
+    elif source == "program":
+        yield _from_program(table)
+    elif source == "sdpa":
+        yield from _from_sdpa(table, folder)
     elif source == "example":
         names = examples.names() if table.get("example") == "all" else table.entries("example")
         for name in names:
@@ -99,38 +107,86 @@ def _from_example(
     return StudyProblem(
         label=label,
         family=table.text("family", family),
-        plant=plant,
-        pattern=pattern,
-        mu=mu,
+        task=Design(plant, pattern, mu),
         caps=example.iterations,
         modes=read_modes(table, MODES),
         digest=digest([plant.dt, f"{mu:.10e}"], [*example.continuous.matrices, pattern]),
     )
 
 
-def _from_file(table: Table, folder: Path) -> StudyProblem:
-    path = folder / as_path(table.text("plant"))
-    options = {key: table.get(key) for key in _KEYS_BY_SOURCE["plant"] if key in table}
-    plant, carried = load_plant_and_pattern(path, **options)
+def _from_plant(table: Table, folder: Path) -> StudyProblem:
+    options = {key: table.get(key) for key in _READING_KEYS if key in table}
+    given = table.get("plant")
+    if isinstance(given, Plant):
+        if options:
+            raise InputError(
+                f"The key {next(iter(options))} says how to read a file. Leave it out, and "
+                "prepare the Plant itself, as with plant.discretize(dt)."
+            )
+        plant, carried, name = given, None, "plant"
+        source = digest(plant.dt, [*plant.matrices, plant.D22])
+    else:
+        path = _path("plant", given, folder)
+        plant, carried = load_plant_and_pattern(path, **options)
+        name, source = path.stem, _file_digest(path)
     if not plant.dt:
-        raise InputError(f"The plant in {path} is continuous. Give a sample time as sample_at.")
+        raise InputError(f"The plant {name} is continuous. Give a sample time as sample_at.")
     pattern, mu = _pattern(table, folder, plant, carried, 0), _target(table)
     return StudyProblem(
-        label=table.text("label", path.stem),
+        label=table.text("label", name),
         family=table.text("family"),
-        plant=plant,
-        pattern=pattern,
-        mu=mu,
-        caps=None,
+        task=Design(plant, pattern, mu),
         modes=read_modes(table, MODES),
-        digest=digest([hashlib.sha256(read_bytes(path)).hexdigest(), options, mu], [pattern]),
+        digest=digest([source, options, mu], [pattern]),
     )
+
+
+def _from_program(table: Table) -> StudyProblem:
+    program = table.get("program")
+    if not isinstance(program, Program):
+        raise InputError(
+            f"program must be an lmi.Program, not {program!r}. Name a file with the key sdpa."
+        )
+    return _given(table, table.text("label", program.name), program, program_digest(program))
+
+
+def _from_sdpa(table: Table, folder: Path) -> Iterator[StudyProblem]:
+    paths = []
+    for entry in table.entries("sdpa"):
+        path = _path("sdpa", entry, folder)
+        matches = [] if path.exists() else glob.glob(os.fspath(entry), root_dir=folder)
+        paths += [folder / each for each in sorted(matches)] or [path]
+    for path in paths:
+        label = table.text("label", path.stem)
+        if len(paths) > 1 and "label" in table:
+            label += f" {path.stem}"
+        yield _given(table, label, read_sdpa(path), _file_digest(path))
+
+
+def _given(table: Table, label: str, program: Program, source: str) -> StudyProblem:
+    modes = read_modes(table, ["solve"])
+    if modes != (Mode.SOLVE,):
+        raise InputError('A program takes part only in the mode "solve". Leave out its modes.')
+    task = GivenProgram.of(program)
+    return StudyProblem(
+        label=label, family=table.text("family"), task=task, digest=source, modes=modes
+    )
+
+
+def _path(key: str, value: object, folder: Path) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value).strip():
+        raise InputError(f"{key} must be the path of a file, in quotes, not {value!r}.")
+    return folder / as_path(value)
+
+
+def _file_digest(path: Path) -> str:
+    return hashlib.sha256(read_bytes(path)).hexdigest()
 
 
 def _pattern(table: Table, folder: Path, plant: Plant, default: Mask | None, order: int) -> Mask:
     """Return the pattern of each tap: a word, a file's or the study's own rows, or the default."""
     given = table.get("pattern", default)
-    if isinstance(given, str):
+    if isinstance(given, str | os.PathLike):
         if given == "dense":
             given = None
         elif given == "diagonal":

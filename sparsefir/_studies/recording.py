@@ -1,5 +1,6 @@
-"""The programs of a synthesis, kept bit for bit so that every backend can be given the same."""
+"""Programs, kept bit for bit so that every backend can be given the same."""
 
+import copy
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,8 +24,10 @@ from sparsefir.lmi import (
     Term,
     Variable,
 )
+from sparsefir.lmi._terms import ListedLMI
 
-RECORDING_VERSION = 1
+RECORDING_VERSION = 2
+"""Version 1 lacks equalities, sparse data, the hint `gap` and patterned symmetric variables."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class RecordedStep:
 
     def program(self) -> Program:
         """Return a new copy, so that no solve profits or suffers from an earlier one."""
-        return _StoredProgram(self.layout, [array.copy(order="K") for array in self.arrays])
+        return _rebuilt(self.layout, [array.copy(order="K") for array in self.arrays])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +59,12 @@ class Call:
     solution: Solution
 
 
-class Recorder(Backend):
-    """Pass programs on to a backend, keeping the first ``count - 1`` steps and the last."""
+class Relay(Backend):
+    """Pass programs on to a backend, whole, so that it alone decides what to convert."""
 
-    def __init__(self, backend: Backend, count: int) -> None:
-        self.name, self._backend, self._count = backend.name, backend, count
-        self.calls: list[Call] = []
-        self._positions = itertools.count(1)
+    def __init__(self, backend: Backend) -> None:
+        self.name, self._backend = backend.name, backend
+        self.gives_duals, self.takes_sparse = backend.gives_duals, backend.takes_sparse
 
     def unavailable(self) -> str | None:
         return self._backend.unavailable()
@@ -70,8 +72,34 @@ class Recorder(Backend):
     def memory(self, program: Program) -> int:
         return self._backend.memory(program)
 
+    def solve(
+        self, program: Program, *, iterations: int | None = None, time_limit: float | None = None
+    ) -> Solution:
+        return self.run(program, iterations, time_limit)
+
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
-        solution = self._backend.solve(program, iterations=iterations, time_limit=time_limit)
+        return self._backend.solve(program, iterations=iterations, time_limit=time_limit)
+
+
+class Unhinted(Relay):
+    """Pass programs on without their hints: where to start, and when to stop early."""
+
+    def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
+        bare = copy.copy(program)
+        bare.start = bare.goal = bare.gap = None
+        return super().run(bare, iterations, time_limit)
+
+
+class Recorder(Relay):
+    """Pass programs on, keeping the first ``count - 1`` steps and the last."""
+
+    def __init__(self, backend: Backend, count: int) -> None:
+        super().__init__(backend)
+        self.calls: list[Call] = []
+        self._count, self._positions = count, itertools.count(1)
+
+    def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
+        solution = super().run(program, iterations, time_limit)
         if program.name in STEPS:
             cap = iterations or max(solution.iterations, 1)
             self.calls[self._count - 1 :] = [Call(next(self._positions), program, cap, solution)]
@@ -79,44 +107,61 @@ class Recorder(Backend):
 
 
 def describe(program: Program) -> tuple[dict[str, Any], list[Array]]:
-    """Return all that a backend can see of a program, as a layout and its arrays."""
+    """Return all that a backend can see of a program, as a layout and its arrays.
+
+    A program that version 1 could hold has the layout that it had then, and so the same digest.
+    """
     arrays: list[Array] = []
 
-    def keep(array: Array | None) -> int | None:
-        if array is None:
+    def keep(M: Any) -> Any:
+        if M is None:
             return None
-        arrays.append(array)
+        if scipy.sparse.issparse(M):
+            M = M if M.format == "csc" else M.tocsr()
+            return {"format": M.format, "shape": list(map(int, M.shape)), "parts": parts(M)}
+        arrays.append(M)
         return len(arrays) - 1
+
+    def parts(M: Any) -> list[int]:
+        return [keep(M.data), keep(M.indices), keep(M.indptr)]
 
     def variable(X: Variable) -> list[object]:
         if isinstance(X, Scalar):
             return ["scalar", X.name, None]
-        if isinstance(X, Symmetric):
+        if not isinstance(X, Symmetric):
+            return ["patterned", X.name, keep(X.unpack(np.ones(X.size)))]
+        if 2 * X.size == X.shape[0] * (X.shape[0] + 1) and not X._sparse:
             return ["symmetric", X.name, X.shape[0]]
-        return ["patterned", X.name, keep(X.unpack(np.ones(X.size)))]
+        return ["patterned symmetric", X.name, keep(X.unpack(np.ones(X.size)))]
 
     def term(each: Term) -> list[object]:
         place = [
             int(edge) for span in (each.rows, each.columns) for edge in (span.start, span.stop)
         ]
-        index = program.variables.index(each.variable)
-        return [index, place, keep(each.left), keep(each.right), float(each.scale)]
+        return [indices[each.variable], place, keep(each.left), keep(each.right), float(each.scale)]
 
-    G = program.G
+    def lmi(each: AffineLMI) -> list[object]:
+        head = [list(map(int, each.sizes)), keep(each.constant)]
+        if isinstance(each, ListedLMI):
+            return [*head, keep(each.listed)]
+        return [*head, list(map(term, each.terms))]
+
+    indices = {X: index for index, X in enumerate(program.variables)}
     layout = {
         "name": program.name,
         "goal": None if program.goal is None else float(program.goal),
         "offset": program.offset,
         "variables": [variable(X) for X in program.variables],
-        "lmis": [
-            [list(map(int, lmi.sizes)), keep(lmi.constant), [term(each) for each in lmi.terms]]
-            for lmi in program.lmis
-        ],
+        "lmis": [lmi(each) for each in program.lmis],
         "c": keep(program.c),
-        "G": [keep(G.data), keep(G.indices), keep(G.indptr)],
+        "G": parts(program.G),
         "h": keep(program.h),
         "start": keep(program.start),
     }
+    if program.gap is not None:
+        layout["gap"] = float(program.gap)
+    if len(program.f):
+        layout |= {"E": keep(program.E), "f": keep(program.f)}
     return layout, arrays
 
 
@@ -146,31 +191,42 @@ def unpack_steps(data: bytes) -> list[RecordedStep]:
     ]
 
 
-class _StoredProgram(Program):
-    """The program that `describe` took apart."""
+def _rebuilt(layout: dict[str, Any], arrays: list[Array]) -> Program:
+    """Return the program that `describe` took apart."""
 
-    def __init__(self, layout: dict[str, Any], arrays: list[Array]) -> None:
-        def optional(index: int | None) -> Array | None:
-            return None if index is None else arrays[index]
+    def matrix(kept: Any) -> Any:
+        if not isinstance(kept, dict):
+            return None if kept is None else arrays[kept]
+        kind = scipy.sparse.csc_array if kept["format"] == "csc" else scipy.sparse.csr_array
+        return kind(tuple(arrays[index] for index in kept["parts"]), shape=tuple(kept["shape"]))
 
-        def variable(kind: str, name: str, detail: int) -> Variable:
-            if kind == "scalar":
-                return Scalar(name)
-            return (
-                Symmetric(name, detail) if kind == "symmetric" else Patterned(name, arrays[detail])
-            )
+    def variable(kind: str, name: str, detail: Any) -> Variable:
+        if kind == "scalar":
+            return Scalar(name)
+        if kind == "symmetric":
+            return Symmetric(name, detail)
+        pattern = matrix(detail)
+        if kind == "patterned":
+            return Patterned(name, pattern, sparse=scipy.sparse.issparse(pattern))
+        return Symmetric(name, pattern.shape[0], pattern=pattern)
 
-        def term(index: int, place: list[int], left: int, right: int, scale: float) -> Term:
-            rows, columns = slice(*place[:2]), slice(*place[2:])
-            return Term(variables[index], rows, columns, optional(left), optional(right), scale)
+    def term(index: int, place: list[int], left: Any, right: Any, scale: float) -> Term:
+        rows, columns = slice(*place[:2]), slice(*place[2:])
+        return Term(variables[index], rows, columns, matrix(left), matrix(right), scale)
 
-        variables = [variable(*each) for each in layout["variables"]]
-        super().__init__([], variables=variables, name=layout["name"], goal=layout["goal"])
-        self.lmis = tuple(
-            AffineLMI(tuple(sizes), arrays[constant], tuple(term(*each) for each in terms))
-            for sizes, constant, terms in layout["lmis"]
-        )
-        self.c, self.h, self.offset = arrays[layout["c"]], arrays[layout["h"]], layout["offset"]
-        parts = tuple(arrays[index] for index in layout["G"])
-        self.G = scipy.sparse.csr_array(parts, shape=(len(self.h), self.size))
-        self.start = optional(layout["start"])
+    def lmi(sizes: list[int], constant: Any, terms: Any) -> AffineLMI:
+        if isinstance(terms, dict):
+            return ListedLMI(matrix(constant), matrix(terms), variables)
+        return AffineLMI(tuple(sizes), matrix(constant), tuple(term(*each) for each in terms))
+
+    variables = [variable(*each) for each in layout["variables"]]
+    program = Program([], variables=variables, name=layout["name"], goal=layout["goal"])
+    program.lmis = tuple(lmi(*each) for each in layout["lmis"])
+    program.c, program.h, program.start = (matrix(layout[key]) for key in ("c", "h", "start"))
+    program.G = matrix(
+        {"format": "csr", "shape": (len(program.h), program.size), "parts": layout["G"]}
+    )
+    program.offset, program.gap = layout["offset"], layout.get("gap")
+    if "E" in layout:
+        program.E, program.f = matrix(layout["E"]), matrix(layout["f"])
+    return program

@@ -3,22 +3,26 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from importlib import resources
+from statistics import fmean
 
-from sparsefir._studies.figures import Figures, words
+from sparsefir._studies.charts import as_svg
+from sparsefir._studies.figures import Figures
 from sparsefir._studies.markup import Content, document, duration, table, tag
 from sparsefir._studies.rows import Mode, Outcome, Row
-from sparsefir._studies.standings import Solver, by_case, replay_standings, synthesis_standings
+from sparsefir._studies.sections import Section, sections
+from sparsefir._studies.sheets import Sheet, ranking_sheet, runs_sheet, solvers_sheet, words
+from sparsefir._studies.standings import Solver
+from sparsefir._studies.statistics import Trial, shifted_geometric_mean
 from sparsefir._studies.study import Study
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _OPEN_RECORDINGS = 2
+_FAILURES = {words(outcome) for outcome in Outcome if outcome is not Outcome.SOLVED}
 
 
 def render_report(study: Study, rows: Sequence[Row], pending: int) -> str:
     """Return the page for these rows. `pending` more are still to come."""
     figures = Figures([backend.label for backend in study.backends], rows)
-    syntheses = [row for row in rows if row.mode is Mode.SYNTHESIS]
-    replays = [row for row in rows if row.mode is Mode.REPLAY]
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -30,9 +34,8 @@ def render_report(study: Study, rows: Sequence[Row], pending: int) -> str:
     body = tag(
         "body",
         _heading(study, rows, pending),
-        _syntheses(study, syntheses, figures) if syntheses else None,
-        _replays(study, replays, figures) if replays else None,
-        _runs(syntheses, replays, figures) if rows else None,
+        (_section(study, each, figures) for each in sections(study, rows, figures)),
+        _runs(rows, figures) if rows else None,
         _conditions(study, rows),
     )
     return document(tag("html", head, body, lang="en"))
@@ -48,7 +51,12 @@ def _heading(study: Study, rows: Sequence[Row], pending: int) -> Iterator[Conten
         f"{_count(limits.threads, 'thread')}, {limits.seconds:g} s and {limits.memory_mb:g} MB. "
         "Solved means that sparsefir's own check passed, whatever the solver said. Means are "
         f"shifted geometric means, with a shift of {study.shift:g} s. In the first of them a "
-        "failure costs the whole time limit.",
+        "run that ended by itself without a solution costs the time that it took, which makes the "
+        "mean a lower bound. Any other failure costs the whole time limit.",
+        f" Each run was repeated {study.repeats} times. A time is the median, with the least and "
+        "the most in brackets, and a failure of one repeat is a failure of all."
+        if study.repeats > 1
+        else None,
     )
     if pending:
         yield _notice(
@@ -62,85 +70,118 @@ def _heading(study: Study, rows: Sequence[Row], pending: int) -> Iterator[Conten
         yield _notice("The runs were made with different versions of a package, listed at the end.")
 
 
-def _syntheses(study: Study, rows: Sequence[Row], figures: Figures) -> Iterator[Content]:
-    def time_if_solved(row: Row) -> list[float]:
-        return [row.seconds] if row.outcome is Outcome.SOLVED and row.seconds else []
+def _section(study: Study, section: Section, figures: Figures) -> Iterator[Content]:
+    solvers = dict.fromkeys(map(figures.naming.solver, section.rows))
+    legend = tag("p", (_key(solver, figures) for solver in solvers), class_="legend")
+    title, explanation = _introduction(study, section)
+    hints = "on, so a program carries" if section.rows[0].hints else "off, so no program carries"
+    yield tag("h2", title)
+    yield tag("p", explanation, f" Hints are {hints} a starting point and a goal to stop at.")
+    yield _ranking(section, figures, study.shift) if section.ranks else None
+    yield legend, tag("div", map(as_svg, section.charts), class_="charts")
+    yield map(_sheet, section.sheets)
+    if section.margins:
+        yield tag("h3", "Margin against iteration")
+        yield tag(
+            "p",
+            "The least eigenvalue of the step's inequality at unit diagonal, at the point that a "
+            "solve with that cap returned. It holds in the shaded part. A line ends where the "
+            "solver stopped by itself.",
+        )
+        yield legend
+    for index, (case, charts) in enumerate(section.margins.items()):
+        panels = tag("div", (as_svg(each, 350, 235) for each in charts), class_="charts small")
+        yield tag(
+            "details", tag("summary", case), panels, open="" if index < _OPEN_RECORDINGS else None
+        )
 
-    trials = synthesis_standings(rows, figures.naming).trials
-    yield tag("h2", "Whole syntheses")
-    yield tag(
-        "p", "From the plant to a verified certificate. Each backend follows its own iterates."
-    )
-    yield figures.ranking(trials, study.limits.seconds, study.shift, ["set-up", "solve", "core"])
-    yield figures.legend(map(figures.naming.solver, rows))
-    curves = figures.scaling(rows, "a solved synthesis", time_if_solved)
-    yield tag("div", figures.profile(trials), curves, class_="charts")
 
-
-def _replays(study: Study, rows: Sequence[Row], figures: Figures) -> Iterator[Content]:
-    def p_step_times(row: Row) -> list[float]:
-        solves = (step.at_recorded_cap for step in row.steps if step.name == "P")
-        return [solve.seconds for solve in solves if solve]
-
-    trials, excluded = replay_standings(rows)
-    legend = figures.legend(Solver(row.backend) for row in rows)
-    yield tag("h2", "Replayed steps")
-    yield tag(
-        "p",
+def _introduction(study: Study, section: Section) -> tuple[str, str]:
+    mode, excluded = section.standings.mode, section.standings.excluded
+    if mode is Mode.SYNTHESIS:
+        text = "From the plant to a verified certificate. Each backend follows its own iterates."
+        return "Whole syntheses", text
+    if mode is Mode.SOLVE:
+        return "Programs solved to one tolerance", (
+            f"Every backend gets the same programs and a tolerance of {study.accuracy.tolerance:g}"
+            ", unless the conditions at the end say otherwise. A program is solved if each of the "
+            f"six DIMACS errors, as sparsefir computes them, is at most {study.accuracy.accept:g}, "
+            "or if a checked ray shows that it is infeasible or unbounded."
+        )
+    text = (
         f"Every backend gets the same programs, recorded from {study.replay.recorder.label}, at "
         f"caps from 1 to {study.replay.iterations}. A step is solved at the lowest cap where its "
-        "inequality holds, and takes the time of that solve. ",
-        f"Left out of the ranking: {_count(excluded, 'step')} that no backend satisfied, and that "
-        "may be infeasible."
-        if excluded
-        else None,
+        "inequality holds, and takes the time of that solve."
     )
-    yield figures.ranking(trials, study.limits.seconds, study.shift, ["set-up", "solve"])
-    yield legend
-    curves = figures.scaling(rows, "a P-step at its recorded cap", p_step_times)
-    yield tag("div", figures.profile(trials), curves, class_="charts")
-    yield tag("h3", "Margin against iteration")
-    yield tag(
-        "p",
-        "The least eigenvalue of the step's inequality at unit diagonal, at the point that a solve "
-        "with that cap returned. It holds in the shaded part. A line ends where the solver stopped "
-        "by itself.",
+    if excluded:
+        text += (
+            f" Left out of the ranking: {_count(excluded, 'step')} that no backend satisfied, and "
+            "that may be infeasible."
+        )
+    return "Replayed steps", text
+
+
+def _ranking(section: Section, figures: Figures, shift: float) -> Content:
+    """Return the ranking as the terminal shows it, and also where the time went."""
+    sheet, trials = ranking_sheet(section.ranks), section.standings.trials
+    solvers = {str(solver): solver for solver in trials}
+    lines = []
+    for rank, (_, count, mean, relative, failures) in zip(section.ranks, sheet.lines, strict=True):
+        solver = solvers[rank.solver]
+        solved = [trial for trial in trials[solver] if trial.solved]
+        means = (
+            duration(shifted_geometric_mean((getattr(trial, part) for trial in solved), shift))
+            for part in ("seconds", "setup_seconds", "solve_seconds")
+        )
+        rate = [_bar([rank.solved / rank.instances], "rate"), count]
+        lines.append(
+            [_key(solver, figures), rate, mean, relative, *means, _shares(solved), failures]
+        )
+    parts = ["set-up", "solve", "core"][: 3 if section.standings.mode is Mode.SYNTHESIS else 2]
+    key = (tag("span", name, class_=f"part{i}") for i, name in enumerate(parts))
+    *first, last = sheet.header
+    return table([*first, "Mean if solved", "Set-up", "Solve", key, last], lines, "ranking")
+
+
+def _key(solver: Solver, figures: Figures) -> Content:
+    return tag("span", figures.pen(solver).swatch(), str(solver), class_="key")
+
+
+def _shares(solved: Sequence[Trial]) -> Content:
+    """Return a bar of the mean shares of set-up, solve and the rest."""
+    timed = [trial for trial in solved if trial.seconds > 0]
+    if not timed:
+        return None
+    setup = fmean(trial.setup_seconds / trial.seconds for trial in timed)
+    solve = fmean(trial.solve_seconds / trial.seconds for trial in timed)
+    return _bar([setup, solve, max(1 - setup - solve, 0)], "shares")
+
+
+def _bar(shares: Sequence[float], kind: str) -> Content:
+    parts = (
+        tag("i", class_=f"part{i}", style=f"width:{share:.1%}", title=f"{share:.0%}")
+        for i, share in enumerate(shares)
     )
-    yield legend
-    for index, case in enumerate(by_case(rows)):
-        if panels := list(figures.margins(case)):
-            yield tag(
-                "details",
-                tag("summary", figures.naming.case(case[0])),
-                tag("div", panels, class_="charts small"),
-                open="" if index < _OPEN_RECORDINGS else None,
-            )
+    return tag("span", parts, class_=f"bar {kind}")
 
 
-def _runs(syntheses: Sequence[Row], replays: Sequence[Row], figures: Figures) -> Iterator[Content]:
-    def time(row: Row) -> str:
-        return duration(row.seconds)
+def _sheet(sheet: Sheet) -> Content:
+    lines = (
+        [tag("span", cell, class_="failed") if cell in _FAILURES else cell for cell in line]
+        for line in sheet.lines
+    )
+    kind = "numbers" if sheet.labels < len(sheet.header) else "messages"
+    return tag("h3", sheet.caption), table(sheet.header, lines, kind)
 
-    def norm(row: Row) -> str:
-        return "" if row.norm is None else f"{row.norm:.5g}"
 
-    yield tag("h2", "Every run")
-    if syntheses:
-        yield tag("h3", "Syntheses: time"), figures.grid(syntheses, time)
-        yield tag("h3", "Syntheses: norm of the closed loop"), figures.grid(syntheses, norm)
-    if replays:
-        yield tag("h3", "Replays: all steps at their recorded caps"), figures.grid(replays, time)
-    failures = [
-        [
-            row.mode,
-            figures.naming.case(row),
-            str(figures.naming.solver(row)),
-            words(row.outcome),
-            row.message,
-        ]
-        for row in (*syntheses, *replays)
+def _runs(rows: Sequence[Row], figures: Figures) -> Iterator[Content]:
+    naming = figures.naming
+    failures = dict.fromkeys(
+        (row.mode, naming.case(row), str(naming.solver(row)), words(row.outcome), row.message)
+        for row in rows
         if row.outcome is not Outcome.SOLVED
-    ]
+    )
+    yield tag("h2", "Every run"), _sheet(runs_sheet(rows))
     if failures:
         yield tag("h3", "Why runs failed")
         yield table(["Mode", "Problem", "Solver", "Outcome", "Message"], failures, "messages")
@@ -162,6 +203,7 @@ def _conditions(study: Study, rows: Sequence[Row]) -> Iterator[Content]:
         "Strategies": ", ".join(study.strategies),
         "Caps": ", ".join(caps),
         "Seeds": ", ".join(map(str, study.seeds)),
+        "Repeats": str(study.repeats),
         "Rounds, at most": str(study.max_rounds or "default"),
         "Versions": ", ".join(versions),
         "Run": f"{days[0]} to {days[-1]}" if days else "not yet",
@@ -170,6 +212,7 @@ def _conditions(study: Study, rows: Sequence[Row]) -> Iterator[Content]:
     yield tag("dl", ((tag("dt", name), tag("dd", value)) for name, value in settings.items()))
     lines = ([*machine, str(count)] for machine, count in machines.items())
     yield table([*map(str.capitalize, facts), "Runs"], lines)
+    yield _sheet(solvers_sheet(rows)) if rows else None
 
 
 def _located(rows: Sequence[Row]) -> list[Row]:

@@ -10,14 +10,16 @@ from typing import Any
 
 from sparsefir._errors import InputError
 
-ROW_VERSION = 1
+ROW_VERSION = 2
+"""Version 1 lacks the mode "solve", and the fields whose defaults say what its runs did."""
 
 
 class Mode(StrEnum):
-    """What a run does. A recording is the synthesis whose steps the replays get."""
+    """What a run does. A recording is the synthesis whose steps the other modes get."""
 
     SYNTHESIS = "synthesis"
     REPLAY = "replay"
+    SOLVE = "solve"
     RECORD = "record"
 
 
@@ -35,7 +37,11 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class Solve:
-    """One solve under a cap. The core measured `margin` and `holds` at the point it returned."""
+    """One solve, whose `cap` is 0 if it had none. `holds` is the core's verdict on its answer.
+
+    A replay measures the `margin` of the step's inequality. A solve to a tolerance measures the
+    `objective` and the six DIMACS `errors`, of which those that need duals may be None.
+    """
 
     cap: int
     iterations: int
@@ -44,6 +50,9 @@ class Solve:
     holds: bool
     setup_seconds: float
     solve_seconds: float
+    cpu_seconds: float | None = None
+    objective: float | None = None
+    errors: tuple[float | None, ...] = ()
 
     @property
     def seconds(self) -> float:
@@ -57,9 +66,10 @@ class Solve:
 
 @dataclass(frozen=True, kw_only=True)
 class Step:
-    """A recorded program, the `position`-th of its synthesis, and its solves by rising cap.
+    """A program, the `position`-th of its synthesis, and its solves by rising cap.
 
-    `cap` is the one that the synthesis gave it, and `digest` names the program's data.
+    `cap` is the one that the synthesis gave it, and `digest` names the program's data. A program
+    that no synthesis made has position 1 and cap 0.
     """
 
     position: int
@@ -71,7 +81,7 @@ class Step:
 
     @property
     def certificate(self) -> Solve | None:
-        """The solve with the lowest cap at whose point the inequality holds."""
+        """The solve with the lowest cap whose answer passed the core's check."""
         return next((solve for solve in self.solves if solve.holds), None)
 
     @property
@@ -85,7 +95,8 @@ class Step:
 class Row:
     """One run: what it was, how it ended, what it measured, and where it ran.
 
-    `key` is a digest of all that defines the run. A figure that was not measured is None.
+    `key` is a digest of all that defines the run. `tolerance` is the one that the backend had. A
+    figure that was not measured is None.
     """
 
     key: str
@@ -97,6 +108,8 @@ class Row:
     strategy: str
     caps: tuple[int, ...] | None
     seed: int
+    repeat: int = 1
+    hints: bool = True
 
     outcome: Outcome
     message: str = ""
@@ -108,6 +121,9 @@ class Row:
     iterations: int | None = None
     norm: float | None = None
     margin: float | None = None
+    objective: float | None = None
+    errors: tuple[float | None, ...] = ()
+    tolerance: float | None = None
     programs: str | None = None
     steps: tuple[Step, ...] = field(default=(), repr=False)
 
@@ -115,6 +131,7 @@ class Row:
     settings: dict[str, Any] = field(repr=False)
     machine: dict[str, Any] = field(repr=False)
     versions: dict[str, Any] = field(repr=False)
+    blas: tuple[str, ...] = field(default=(), repr=False)
 
 
 class NewerRowError(InputError):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import median
 from typing import TypeVar
 
 from sparsefir._studies.rows import Outcome
@@ -14,16 +15,41 @@ _SHORTEST_SECONDS = 1e-6  # A clock that reads zero must not give an infinite ra
 
 @dataclass(frozen=True)
 class Trial:
-    """One solver's attempt at one instance. The times count only if it is solved."""
+    """One solver's attempt at one instance, with the median times of its repeats.
+
+    `spread` holds the least and the most `seconds` of a repeat, if there were several.
+    """
 
     outcome: Outcome
     seconds: float = 0.0
     setup_seconds: float = 0.0
     solve_seconds: float = 0.0
+    cpu_seconds: float | None = None
+    spread: tuple[float, float] | None = None
 
     @property
     def solved(self) -> bool:
         return self.outcome is Outcome.SOLVED
+
+    def cost(self, limit: float) -> float:
+        """Return the time taken by an attempt that ended by itself, and else the time limit."""
+        return self.seconds if self.outcome in (Outcome.SOLVED, Outcome.UNSOLVED) else limit
+
+
+def median_trial(repeats: Sequence[Trial]) -> Trial:
+    """Return one trial for the repeats of an attempt. It is solved only if each of them is."""
+    if failed := [trial for trial in repeats if not trial.solved]:
+        return max(failed, key=lambda trial: trial.cost(math.inf))
+    seconds = [trial.seconds for trial in repeats]
+    cpu = [trial.cpu_seconds for trial in repeats if trial.cpu_seconds is not None]
+    return Trial(
+        Outcome.SOLVED,
+        median(seconds),
+        median(trial.setup_seconds for trial in repeats),
+        median(trial.solve_seconds for trial in repeats),
+        median(cpu) if cpu else None,
+        (min(seconds), max(seconds)) if len(repeats) > 1 else None,
+    )
 
 
 def shifted_geometric_mean(times: Iterable[float], shift: float) -> float | None:

@@ -1,31 +1,35 @@
-"""The study file, checked as a whole before anything runs."""
+"""A study, from a file or built in Python, checked as a whole before anything runs."""
 
 import contextlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from sparsefir._arrays import whole_number
 from sparsefir._errors import BackendError, InputError, one_of, unknown_name
+from sparsefir._extras import import_extra
 from sparsefir._io.text import read_toml
 from sparsefir._limits import check_count
 from sparsefir._problem.request import STRATEGIES
 from sparsefir._studies.problems import Caps, StudyProblem, read_modes, read_problems
 from sparsefir._studies.rows import Mode
-from sparsefir._studies.table import Table, require_distinct, within
-from sparsefir.lmi import backend_status, get_backend
+from sparsefir._studies.table import Table, listed, require_distinct, within
+from sparsefir._studies.tasks import GivenProgram
+from sparsefir.lmi import Backend, backend_status, get_backend
 from sparsefir.lmi._registry import backend_names
 
-STUDY_VERSION = 1
+STUDY_VERSION = 2
 
 _MAX_RUNS = 100_000
+_FIGURE_FORMATS = ("pdf", "svg", "png")
 _KEYS = (
     *("version", "title", "modes", "problems", "backends", "strategies", "caps", "seeds"),
-    *("max_rounds", "limits", "replay", "report"),
+    *("max_rounds", "repeats", "hints", "limits", "replay", "solve", "report"),
 )
 
 
@@ -56,9 +60,21 @@ class Replay:
     iterations: int
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """The tolerance that every backend is given, and the largest DIMACS error that is accepted."""
+
+    tolerance: float
+    accept: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """What to run. In `caps`, None stands for each problem's own."""
+    """What to run. In `caps`, None stands for each problem's own.
+
+    `hinted` are the modes in which programs keep their starting point and their goal, and
+    `figures` the formats in which each chart is saved.
+    """
 
     title: str
     modes: tuple[Mode, ...]
@@ -68,45 +84,52 @@ class Study:
     caps: tuple[Caps | None, ...]
     seeds: tuple[int, ...]
     max_rounds: int | None
+    repeats: int
+    hinted: frozenset[Mode]
     limits: Limits
     replay: Replay
+    accuracy: Accuracy
     shift: float
+    figures: tuple[str, ...]
 
 
 def load_study(path: Path) -> Study:
     """Read a study and every file that it names, or say what is wrong and where."""
     document = read_toml(path)
     with within(str(path)):
-        _check_version(document.get("version", STUDY_VERSION))
-        table = Table(document, _KEYS)
-        modes = read_modes(table, ["synthesis"])
-        with within("[report]"):
-            shift = Table(table.get("report", {}), ["shift"]).number("shift", 0.01)
-        study = Study(
-            title=table.text("title", path.stem),
-            modes=modes,
-            strategies=table.axis(
-                "strategies", "lmi", lambda name: one_of("strategy", name, STRATEGIES)
-            ),
-            caps=_caps_axis(table),
-            seeds=table.axis("seeds", 0, lambda seed: whole_number("A seed", seed)),
-            max_rounds=table.count("max_rounds", None),
-            limits=_limits(table.get("limits", {})),
-            replay=_replay(table.get("replay", {})),
-            shift=shift,
-            backends=_backends(table.entries("backends", "available")),
-            problems=_problems(table.entries("problems"), path.parent, modes),
-        )
-        axes = (
-            study.modes,
-            study.problems,
-            study.backends,
-            study.strategies,
-            study.caps,
-            study.seeds,
-        )
-        check_count("The number of runs", math.prod(map(len, axes)), _MAX_RUNS)
-        return study
+        return build_study(document, path.parent, path.stem)
+
+
+def build_study(document: Mapping[str, Any], folder: Path, title: str) -> Study:
+    """Check the keys of a study. Its paths start from `folder`."""
+    _check_version(document.get("version", STUDY_VERSION))
+    table = Table(document, _KEYS)
+    with within("[report]"):
+        report = Table(table.get("report", {}), ["shift", "figures"])
+        shift, figures = report.number("shift", 0.01), _figures(report)
+    problems, modes = _problems(table, folder)
+    study = Study(
+        title=table.text("title", title),
+        modes=modes,
+        problems=problems,
+        backends=_backends(table.entries("backends", "available")),
+        strategies=table.axis(
+            "strategies", "lmi", lambda name: one_of("strategy", name, STRATEGIES)
+        ),
+        caps=_caps_axis(table),
+        seeds=table.axis("seeds", 0, lambda seed: whole_number("A seed", seed)),
+        max_rounds=table.count("max_rounds", None),
+        repeats=table.count("repeats", 1),
+        hinted=frozenset(mode for mode in modes if table.flag("hints", mode is not Mode.SOLVE)),
+        limits=_limits(table.get("limits", {})),
+        replay=_replay(table.get("replay", {})),
+        accuracy=_accuracy(table.get("solve", {})),
+        shift=shift,
+        figures=figures,
+    )
+    axes = modes, problems, study.backends, study.strategies, study.caps, study.seeds
+    check_count("The number of runs", study.repeats * math.prod(map(len, axes)), _MAX_RUNS)
+    return study
 
 
 def _check_version(version: object) -> None:
@@ -117,17 +140,23 @@ def _check_version(version: object) -> None:
         )
 
 
-def _problems(
-    entries: list[object], folder: Path, modes: tuple[Mode, ...]
-) -> tuple[StudyProblem, ...]:
-    problems: list[StudyProblem] = []
-    for number, entry in enumerate(entries, 1):
+def _problems(table: Table, folder: Path) -> tuple[tuple[StudyProblem, ...], tuple[Mode, ...]]:
+    """Return the problems and the modes. Programs alone are solved, unless the study says else."""
+    entries: list[list[StudyProblem]] = []
+    for number, entry in enumerate(table.entries("problems"), 1):
         with within(f"problem {number}"):
-            problems += read_problems(entry, folder)
-            if not set(problems[-1].modes) & set(modes):
-                raise InputError("None of its modes is the study's. Add one to the study's modes.")
+            entries.append(list(read_problems(entry, folder)))
+    problems = tuple(problem for entry in entries for problem in entry)
+    programs_only = all(isinstance(problem.task, GivenProgram) for problem in problems)
+    modes = read_modes(table, ["solve" if programs_only else "synthesis"])
+    for number, (first, *_) in enumerate(entries, 1):
+        if not set(first.modes) & set(modes):
+            raise InputError(
+                f"problem {number}: None of its modes is the study's. "
+                f"Add {' or '.join(first.modes)} to the study's modes."
+            )
     require_distinct((each.label for each in problems), "problems holds", "Give one a label.")
-    return tuple(problems)
+    return problems, modes
 
 
 def _backends(entries: list[object]) -> tuple[Contender, ...]:
@@ -150,14 +179,11 @@ def _backends(entries: list[object]) -> tuple[Contender, ...]:
 
 
 def _contender(entry: object) -> Contender:
-    table = Table(
-        {"name": entry} if isinstance(entry, str) else entry, ["name", "label", "options"]
-    )
-    if "name" not in table:
-        raise InputError('A backend needs a name, such as name = "native".')
+    given = entry if isinstance(entry, Mapping) else {"name": entry}
+    table = Table({**given, "name": _name(given.get("name"))}, ["name", "label", "options"])
     name, options = table.text("name"), table.get("options", {})
     try:
-        json.dumps(dict(**options), allow_nan=False)
+        options = json.loads(json.dumps(dict(**options), allow_nan=False))
     except (TypeError, ValueError) as error:
         raise InputError(
             "options must be a table of finite numbers, text, true or false, and lists of them."
@@ -170,21 +196,40 @@ def _contender(entry: object) -> Contender:
     )
 
 
+def _name(backend: object) -> object:
+    """Return the name by which a run's process finds a backend, which may be given as a class."""
+    if backend is None:
+        raise InputError('A backend needs a name, such as name = "native".')
+    if isinstance(backend, Backend):
+        raise InputError(
+            "Each run makes its own backend in its own process, so a study takes no instance. "
+            'Give {"name": a name or a class, "options": {...}}.'
+        )
+    if not isinstance(backend, type):
+        return backend
+    if backend.__module__ == "__main__" or "." in backend.__qualname__:
+        raise InputError(
+            f"A run's process cannot import {backend.__qualname__}. Define it at the top level "
+            "of a module other than the script that runs the study."
+        )
+    return f"{backend.__module__}:{backend.__qualname__}"
+
+
 def _caps_axis(table: Table) -> tuple[Caps | None, ...]:
     entries = table.entries("caps", "default")
-    if all(isinstance(entry, int | float) for entry in entries):
+    if all(isinstance(entry, Real) for entry in entries):
         entries = [entries]
     return Table({"caps": entries}, ["caps"]).axis("caps", None, _caps)
 
 
 def _caps(entry: object) -> Caps | None:
-    if entry == "default":
+    if isinstance(entry, str) and entry == "default":
         return None
-    if not isinstance(entry, list) or len(entry) != 3:
+    if len(listed(entry)) != 3:
         raise InputError(
             f'caps holds {entry!r}. Give "default", or the caps of the three steps: [10, 5, 2].'
         )
-    return tuple(whole_number("A cap", cap, 1) for cap in entry)
+    return tuple(whole_number("A cap", cap, 1) for cap in listed(entry))
 
 
 def _limits(value: object) -> Limits:
@@ -205,3 +250,19 @@ def _replay(value: object) -> Replay:
             table.count("steps", 4),
             table.count("iterations", 12),
         )
+
+
+def _accuracy(value: object) -> Accuracy:
+    with within("[solve]"):
+        table = Table(value, ["tolerance", "accept"])
+        tolerance = table.number("tolerance", 1e-8)
+        # Each solver scales its residuals in its own way, and none as DIMACS does.
+        return Accuracy(tolerance, table.number("accept", float(f"{100 * tolerance:.12g}")))
+
+
+def _figures(report: Table) -> tuple[str, ...]:
+    if report.get("figures") is None or not listed(report.get("figures")):
+        return ()
+    formats = report.axis("figures", None, lambda name: one_of("format", name, _FIGURE_FORMATS))
+    import_extra("matplotlib", "plot")
+    return formats

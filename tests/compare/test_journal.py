@@ -27,7 +27,7 @@ def test_a_line_torn_anywhere_loses_only_itself(tmp_path, make_row):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "Upgrade sparsefir"),
+        ('"version": 2', '"version": 3', "Upgrade sparsefir"),
         ('"solved"', '"won"', "Line 1 of .* is damaged"),
         ('"states": 2', '"states": "two"', "Line 1"),
         ('"seconds": null', '"seconds": NaN', "Line 1"),

@@ -4,7 +4,7 @@ import pytest
 from sparsefir import examples
 from sparsefir._certificates.checks import check_certificate
 from sparsefir._studies.check import check_step
-from sparsefir._studies.jobs import cases, pack_problem, record_job, replay_job, synthesis_job
+from sparsefir._studies.jobs import cases, record_job, run_job
 from sparsefir._studies.measure import measure
 from sparsefir._studies.recording import (
     RecordedStep,
@@ -14,6 +14,7 @@ from sparsefir._studies.recording import (
     program_digest,
     unpack_steps,
 )
+from sparsefir._studies.rows import Mode
 from sparsefir._studies.study import load_study
 from sparsefir._systems.fir import augment
 from sparsefir.formulation import Formulation
@@ -76,9 +77,9 @@ def test_backends_get_the_same_steps_and_a_claim_of_success_counts_for_nothing(w
         """)
     )
     [case] = cases(study)
-    recorded, data = run_here(record_job(study, case), pack_problem(case.problem))
+    recorded, data = run_here(record_job(study, case), case.problem.task.packed)
     honest, liar = (
-        run_here(replay_job(study, case, backend, recorded.programs), data)[0]
+        run_here(run_job(Mode.REPLAY, study, case, backend, recorded.programs), data)[0]
         for backend in study.backends
     )
     assert honest.programs == liar.programs == recorded.programs
@@ -87,12 +88,16 @@ def test_backends_get_the_same_steps_and_a_claim_of_success_counts_for_nothing(w
     solves = honest.steps[0].solves
     assert [solve.cap for solve in solves[:2]] == [1, 2]
     assert all(solve.holds == (solve.margin > 0) for solve in solves)
-    whole = run_here(synthesis_job(study, case, study.backends[1]), pack_problem(case.problem))[0]
+    whole = run_here(
+        run_job(Mode.SYNTHESIS, study, case, study.backends[1]), case.problem.task.packed
+    )[0]
     assert whole.outcome == "unsolved"
 
 
 def test_a_plant_without_a_target_is_minimized(write_study):
     study = load_study(write_study('problems = [{ plant = "tiny.json" }]\nstrategies = "auto"'))
     [case] = cases(study)
-    row, _ = run_here(synthesis_job(study, case, study.backends[0]), pack_problem(case.problem))
+    row, _ = run_here(
+        run_job(Mode.SYNTHESIS, study, case, study.backends[0]), case.problem.task.packed
+    )
     assert row.outcome == "solved" and 1 < row.norm < 2

@@ -4,9 +4,11 @@ from html.parser import HTMLParser
 
 import pytest
 
+from sparsefir._studies.publication import as_latex, write_for_a_paper
 from sparsefir._studies.report import render_report
-from sparsefir._studies.rows import Outcome
-from sparsefir._studies.standings import Naming, Solver, replay_standings, synthesis_standings
+from sparsefir._studies.rows import Mode, Outcome
+from sparsefir._studies.sheets import Sheet
+from sparsefir._studies.standings import Naming, Solver, ranking, standings
 from sparsefir._studies.statistics import Trial, performance_ratios, shifted_geometric_mean
 from sparsefir._studies.study import load_study
 
@@ -56,18 +58,17 @@ def test_performance_ratios():
 
 def test_an_unfinished_study_ranks_only_common_instances(make_row):
     rows = [make_row(backend=b, problem=p, seconds=1) for b, p in ("ax", "bx", "ay")]
-    assert [len(t) for t in synthesis_standings(rows, Naming(rows)).trials.values()] == [1, 1]
+    assert [len(t) for t in standings(Mode.SYNTHESIS, rows, Naming(rows)).trials.values()] == [1, 1]
 
 
 def test_a_step_costs_the_lowest_cap_that_satisfies_it(make_row):
     first = [step(1, -1, 1, 2), step(2, -1, -1), step(3, 1)]
     second = [step(1, -1, -1, -1), step(2, -1), step(3)]
-    trials, excluded = replay_standings(
-        [
-            make_row(mode="replay", backend="a", steps=first),
-            make_row(mode="replay", backend="b", steps=second, outcome="timeout"),
-        ]
-    )
+    rows = [
+        make_row(mode="replay", backend="a", steps=first),
+        make_row(mode="replay", backend="b", steps=second, outcome="timeout"),
+    ]
+    *_, trials, excluded = standings(Mode.REPLAY, rows, Naming(rows))
     assert excluded == 1
     assert [trial.seconds for trial in trials[Solver("a")]] == [3, 2]
     assert [trial.outcome for trial in trials[Solver("b")]] == ["timeout", "timeout"]
@@ -77,6 +78,52 @@ def test_a_failure_costs_the_time_limit(write_study, make_row):
     study = load_study(write_study("[limits]\nseconds = 17\n[report]\nshift = 1"))
     rows = [make_row(problem="x", seconds=1), make_row(problem="y", outcome="crash", seconds=0.1)]
     assert {"1 / 2", "5 s", "1 crash"} <= set(Page(render_report(study, rows, 0)).texts)
+
+
+def test_a_missed_cap_costs_the_time_it_took_and_ranks_below_a_success(write_study, make_row):
+    study = load_study(write_study("backends = ['native', 'scs']\n[report]\nshift = 1"))
+    slow, missing = [step(1, -1, -1, -1, -1, 1), step(2, -1, -1, 1)], [step(1, -1, -1), step(2, 1)]
+    rows = [
+        make_row(mode="replay", backend="scs", steps=missing, outcome="unsolved"),
+        make_row(mode="replay", backend="native", steps=slow),
+    ]
+    first, second = ranking(standings(Mode.REPLAY, rows, Naming(rows)), limit=60, shift=1)
+    assert (first.solver, second.solved, second.failures) == ("native", 1, {"unsolved": 1})
+    assert second.mean_seconds == pytest.approx(math.sqrt(4 * 3) - 1)
+    assert "\N{GREATER-THAN OR EQUAL TO} 2.46 s" in Page(render_report(study, rows, 0)).texts
+
+
+def test_repeats_give_a_median_and_a_range_and_fail_together(write_study, make_row):
+    rows = [make_row(problem="x", repeat=i, seconds=t) for i, t in enumerate([9, 1, 2], 1)]
+    rows += [make_row(problem="y", seconds=1), make_row(problem="y", repeat=2, outcome="crash")]
+    texts = Page(render_report(load_study(write_study("repeats = 3")), rows, 0)).texts
+    assert {"2 s [1 s, 9 s]", "1 / 2", "1 crash"} <= set(texts)
+
+
+def test_latex_takes_any_name_as_text():
+    sheet = Sheet("name", "caption", ["a_b & c", "[50%]"], [["\\input{x}$#^~", "-1e-08"]])
+    assert as_latex(sheet).splitlines()[1:6] == [
+        r"\begin{tabular}{lr}",
+        r"\toprule",
+        r"a\_b \& c & {[}50\%{]} \\",
+        r"\midrule",
+        r"\textbackslash{}input\{x\}\$\#\textasciicircum{}\textasciitilde{} & $-$1e-08 \\",
+    ]
+
+
+def test_charts_become_files_whatever_the_names(write_study, make_row, tmp_path):
+    pytest.importorskip("matplotlib")
+    name = r"_$\nonsense$ ../x"
+    text = (
+        f"backends = [{{ name = 'native', label = '{name}' }}]\n[report]\nfigures = ['pdf', 'svg']"
+    )
+    rows = [
+        make_row(problem=str(n), states=n, seconds=n, backend=name, family=name) for n in (1, 2)
+    ]
+    write_for_a_paper(load_study(write_study(text)), rows, tmp_path)
+    stem = tmp_path / "figures" / "synthesis-scaling-nonsense-x"
+    pdf, svg = (stem.with_suffix(kind).read_bytes() for kind in (".pdf", ".svg"))
+    assert pdf.startswith(b"%PDF") and b"/Type3" not in pdf and name.encode() in svg
 
 
 def test_names_stay_text_and_nothing_is_fetched(write_study, make_row):

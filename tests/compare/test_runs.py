@@ -13,6 +13,7 @@ import pytest
 
 import sparsefir as sf
 from sparsefir._studies import pools
+from sparsefir._studies.processes import stopwatch
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="processes are watched in /proc")
 
@@ -79,6 +80,41 @@ def test_faults_become_rows(write_study, faulty, tmp_path):
     assert (error.outcome, error.message) == ("error", "ZeroDivisionError('a pivot vanished')")
     assert hog.outcome == "out_of_memory" and hog.memory_mb > 300
     assert has_ended(*pids(tmp_path / "hog"))
+
+
+def test_a_launcher_and_a_solvers_own_processes_are_watched_and_ended(
+    write_study, faulty, tmp_path, monkeypatch, eventually
+):
+    launcher = tmp_path / "launcher"  # as a virtual environment's python.exe is
+    launcher.write_text(f'#!/bin/sh\n"{sys.executable}" "$@"\nexit $?\n')
+    launcher.chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(launcher))
+    study = write_study(backends("delegate", trace=tmp_path) + "[limits]\nmemory_mb = 300")
+    [row] = sf.compare(study).rows
+    started = pids(tmp_path / "delegate")
+    assert row.outcome == "out_of_memory" and len(started) == 2
+    eventually(lambda: all(map(has_ended, started)))
+
+
+def test_without_a_shell_a_run_still_ends_with_its_study(start):
+    study = start("-c", "import time; time.sleep(120)")
+    script = f"from sparsefir._studies.child import end_after; end_after({study.pid})"
+    run = start("-c", script)
+    study.kill()
+    study.wait()
+    assert run.wait(100) == -signal.SIGKILL
+
+
+def test_cpu_time_includes_child_processes():
+    script = "import time\nwhile time.process_time() < 0.2: pass\nprint(flush=True)\ninput()"
+    command = [sys.executable, "-c", script]
+    with stopwatch() as ended:
+        subprocess.run(command, input=b"\n", capture_output=True, check=True)
+    with stopwatch() as running:
+        child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        child.stdout.readline()
+    child.communicate(b"\n")
+    assert min(ended.cpu, running.cpu) > 0.15
 
 
 def test_a_run_that_hangs_is_killed(write_study, faulty):

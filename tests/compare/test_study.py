@@ -8,7 +8,8 @@ import pytest
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._cli import main
-from sparsefir._studies.jobs import cases, synthesis_job
+from sparsefir._studies.jobs import cases, run_job
+from sparsefir._studies.rows import Mode
 from sparsefir._studies.study import load_study
 
 
@@ -33,7 +34,15 @@ from sparsefir._studies.study import load_study
         ("caps = [10, 5, 0]", "A cap must be a whole number"),
         ("seeds = [1, 1]", "1 twice"),
         ("seeds = [true]", "A seed must be"),
-        ("version = 2\nnovelty = 1", "Upgrade sparsefir"),
+        ("version = 3\nnovelty = 1", "Upgrade sparsefir"),
+        ("repeats = 0", "repeats must be"),
+        ("hints = 'no'", "true or false"),
+        ("[solve]\ntolerance = 0", "[solve]: tolerance must be"),
+        ("[report]\nfigures = 'pfd'", "Unknown format 'pfd'"),
+        ("problems = [{ sdpa = 'gone*.dat-s' }]", "no such file"),
+        ("problems = [{ sdpa = 'tiny.json' }]", "not valid SDPA"),
+        ("problems = [{ sdpa = 'tiny.json', gamma = 1 }]", "does not go with sdpa"),
+        ("problems = [{ program = 'tiny.json' }]", "the key sdpa"),
         ("title = 3", "title must be text"),
         ("[limits]\nsecond = 3", "[limits]: Unknown key 'second'. Did you mean 'seconds'?"),
         ("[limits]\nseconds = nan", "finite number"),
@@ -95,7 +104,7 @@ def test_files_are_found_from_the_study(write_study, tmp_path, monkeypatch):
         { plant = "tiny.json", pattern = "links.csv" },
     ]""")
     monkeypatch.chdir(tmp_path.parent)
-    sampled, other = load_study(study).problems
+    sampled, other = (problem.task for problem in load_study(study).problems)
     assert (sampled.plant.dt, sampled.mu, sampled.states, other.mu) == (0.1, 9, 4, None)
     np.testing.assert_array_equal(sampled.pattern, [[[1, 0]], [[1, 0]]])
     np.testing.assert_array_equal(other.pattern, [[[0, 1]]])
@@ -106,7 +115,7 @@ def test_files_are_found_from_the_study(write_study, tmp_path, monkeypatch):
 def test_a_key_changes_with_what_defines_the_run_and_nothing_else(write_study, tmp_path):
     def key(text):
         study = load_study(write_study(text))
-        return synthesis_job(study, next(cases(study)), study.backends[0]).key
+        return run_job(Mode.SYNTHESIS, study, next(cases(study)), study.backends[0]).key
 
     first = key("")
     assert key("title = 'New'\nseeds = [0, 1]\n[report]\nshift = 1") == first

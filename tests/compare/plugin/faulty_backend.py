@@ -3,6 +3,8 @@
 import ctypes
 import os
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -44,6 +46,13 @@ class FaultyBackend(Backend):
         elif self.fault == "hog":
             self.hoard = np.ones(40_000_000)
             time.sleep(120)
+        elif self.fault == "delegate":
+            script = "import time; hoard = b'x' * 300_000_000; time.sleep(120)"
+            helper = subprocess.Popen([sys.executable, "-c", script], start_new_session=True)
+            Path(self.trace, str(helper.pid)).touch()
+            helper.wait()
+        elif self.fault == "hints" and (program.start is not None or program.goal is not None):
+            raise ValueError("a hint came")
         elif self.fault == "gate":
             while Path(self.trace, "closed").exists():
                 # Unlike time.sleep, this keeps the interpreter's lock, as some solvers do.

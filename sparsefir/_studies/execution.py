@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sparsefir._studies.jobs import Job
-from sparsefir._studies.machine import describe_machine, describe_versions, resident_megabytes
+from sparsefir._studies.machine import describe_machine, describe_versions
+from sparsefir._studies.processes import ProcessTree
 from sparsefir._studies.rows import Outcome, Row
 
 JOB, INPUT, MESSAGES, RECORDING, LOG = "job.json", "input", "messages", "recording", "log"
@@ -48,15 +49,18 @@ def execute(job: Job, data: bytes, abandoned: Callable[[], bool]) -> Finished:
         (folder / JOB).write_text(json.dumps([job.identity, job.settings]))
         (folder / INPUT).write_bytes(data)
         with _start(folder, job.settings["threads"]) as process:
+            tree = ProcessTree(process.pid)
             try:
-                verdict = _watch(process, folder, job.settings, abandoned)
+                verdict, peak = _watch(process, tree, folder, job.settings, abandoned)
             finally:
-                _kill(process)
+                _kill(process, tree)
         measured = _read_messages(folder / MESSAGES)
-        if "outcome" not in measured:
+        measured["memory_mb"] = peak = max(peak, measured.get("memory_mb", 0))
+        if peak > job.settings["memory_mb"]:
+            message = f"Reached {peak:.0f} MB, past the limit of {job.settings['memory_mb']:g} MB."
+            measured |= {"outcome": Outcome.OUT_OF_MEMORY, "message": message}
+        elif "outcome" not in measured:
             measured |= verdict or _crash(process.returncode, folder / LOG)
-        elif (measured.get("memory_mb") or 0) > job.settings["memory_mb"]:
-            measured |= _out_of_memory(measured["memory_mb"], job.settings)
         recording = (folder / RECORDING).read_bytes() if _has_recorded(job, measured) else None
     versions = describe_versions(job.settings["backend"])
     return Finished(job.row(measured, describe_machine(), versions), recording)
@@ -79,7 +83,7 @@ def _start(folder: Path, threads: int) -> subprocess.Popen[bytes]:
     }
     with (folder / LOG).open("wb") as log:
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", "sparsefir._studies.child", str(folder)],
+            [sys.executable, "-P", "-m", "sparsefir._studies.child", str(folder), str(os.getpid())],
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
@@ -90,39 +94,37 @@ def _start(folder: Path, threads: int) -> subprocess.Popen[bytes]:
 
 def _watch(
     process: subprocess.Popen[bytes],
+    tree: ProcessTree,
     folder: Path,
     limits: dict[str, Any],
     abandoned: Callable[[], bool],
-) -> dict[str, Any] | None:
-    """Wait until the process ends, or return the row's fields for the limit that it passes.
+) -> tuple[dict[str, Any] | None, float]:
+    """Wait until the process ends or passes a limit. Return any timeout, and the peak memory.
 
     The clock starts at its first message, after the warm-up. A run stops itself at the limit if
     it can, so it gets a little longer before it is killed.
     """
-    deadline, started = time.monotonic() + _START_SECONDS, False
-    while process.poll() is None:
+    deadline, started, peak = time.monotonic() + _START_SECONDS, False, 0.0
+    while process.poll() is None and peak <= limits["memory_mb"]:
         if abandoned():
             raise AbandonedError
         if not started and (folder / MESSAGES).exists():
             deadline, started = time.monotonic() + 1.1 * limits["seconds"] + 1, True
-        memory = resident_megabytes(process.pid) or 0
-        if memory > limits["memory_mb"]:
-            return _out_of_memory(memory, limits)
         if time.monotonic() > deadline:
             if started:
                 message = f"Killed after passing the limit of {limits['seconds']:g} s."
             else:
                 message = f"Killed, still warming up after {_START_SECONDS} s."
-            return {"outcome": Outcome.TIMEOUT, "message": message, "memory_mb": memory or None}
+            return {"outcome": Outcome.TIMEOUT, "message": message}, peak
+        peak = max(peak, tree.megabytes())
         time.sleep(_POLL_SECONDS)
-    return None
+    return None, peak
 
 
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    """End the process and any that its solver started."""
-    if sys.platform == "win32":
-        process.kill()
-    else:
+def _kill(process: subprocess.Popen[bytes], tree: ProcessTree) -> None:
+    """End the process and any that its solver started, in its process group or out of it."""
+    tree.kill()
+    if sys.platform != "win32":
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
 
@@ -134,11 +136,6 @@ def _read_messages(path: Path) -> dict[str, Any]:
         for line in path.read_bytes().split(b"\n")[:-1]:
             measured |= json.loads(line)
     return measured
-
-
-def _out_of_memory(memory: float, limits: dict[str, Any]) -> dict[str, Any]:
-    message = f"Reached {memory:.0f} MB, past the limit of {limits['memory_mb']:g} MB."
-    return {"outcome": Outcome.OUT_OF_MEMORY, "message": message, "memory_mb": memory}
 
 
 def _crash(code: int, log: Path) -> dict[str, Any]:
