@@ -122,7 +122,7 @@ def _body(A: Array, B: Array, C: Array, D: Array) -> str:
 def _sum(coefficients: Array, operands: Sequence[str]) -> str:
     """Return the sum of products, with none for a coefficient of 0 or 1."""
     text = []
-    for count, j in enumerate(np.flatnonzero(coefficients)):
+    for count, j in enumerate(np.flatnonzero(coefficients).tolist()):
         size, sign = abs(float(coefficients[j])), "-" if coefficients[j] < 0 else "+"
         space = " " if count % _TERMS_A_LINE else "\n        "
         text.append(f"{space}{sign} " if count else sign.strip("+"))

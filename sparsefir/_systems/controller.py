@@ -37,6 +37,7 @@ class Controller:
 
     _taps: Array | None = None
     _structure: Any = None  # the Structure, from a layer above, that gives `gains` their meaning
+    _system: StateSpace  # of a law that has no taps
     _memory: Array
 
     def __init__(self, taps: object, dt: float) -> None:
@@ -68,8 +69,9 @@ class Controller:
             return cls(system.D[None], system.dt)
         self = cls.__new__(cls)
         self.dt, (self.nu, self.ny) = system.dt, system.D.shape
-        self.gains = {name: real_array(name, M) for name, M in zip("ABCD", system, strict=False)}
-        self._system = StateSpace(*(self.gains[name] for name in "ABCD"), system.dt)
+        A, B, C, D = map(real_array, "ABCD", system)
+        self.gains = {"A": A, "B": B, "C": C, "D": D}
+        self._system = StateSpace(A, B, C, D, system.dt)
         self._law = f"x{'+' if self.dt else chr(39)} = A x + B y, u = C x + D y"
         self._gain = system_matrix(system)
         self.reset()
