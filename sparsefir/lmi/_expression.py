@@ -221,34 +221,38 @@ def _is_zero(value: object) -> bool:
 
 
 class _Sum(Expression):
-    """A sum. It is flat, so that its depth does not grow with the number of terms."""
-
-    def __init__(self, *parts: Expression) -> None:
-        first, last = parts[0], parts[-1]
-        if first.shape != last.shape:
+    def __init__(self, first: Expression, second: Expression) -> None:
+        if first.shape != second.shape:
             raise InputError(
-                f"Cannot add {first} of shape {first.shape} to {last} of shape {last.shape}."
+                f"Cannot add {first} of shape {first.shape} to {second} of shape {second.shape}."
             )
-        self.shape, self._sparse = first.shape, any(part._sparse for part in parts)
-        self.parts: list[Expression] = []
-        for part in parts:
-            self.parts += part.parts if isinstance(part, _Sum) else [part]
+        self.first, self.second = first, second
+        self.shape, self._sparse = first.shape, first._sparse or second._sparse
+
+    def _parts(self) -> Iterator[Expression]:
+        """Yield the terms without recursion, since a long sum is as deep as it is long."""
+        waiting: list[Expression] = [self]
+        while waiting:
+            if isinstance(part := waiting.pop(), _Sum):
+                waiting += part.second, part.first
+            else:
+                yield part
 
     def fix(self, point: Point) -> Expression:
-        return _Sum(*(part.fix(point) for part in self.parts))
+        return functools.reduce(_Sum, (part.fix(point) for part in self._parts()))
 
     def _variables(self) -> Iterator[Any]:
-        return (X for part in self.parts for X in part._variables())
+        return (X for part in self._parts() for X in part._variables())
 
     def _value(self, point: Point, sparse: bool) -> Matrix:
-        values = (part._value(point, sparse) for part in self.parts)
+        values = (part._value(point, sparse) for part in self._parts())
         return sum(values, next(values))
 
     def _expand(self, sparse: bool) -> Affine:
-        return Affine.sum(part._expand(sparse) for part in self.parts)
+        return Affine.sum(part._expand(sparse) for part in self._parts())
 
     def _format(self, latex: bool) -> str:
-        first, *others = (part._format(latex) for part in self.parts)
+        first, *others = (part._format(latex) for part in self._parts())
         return first + "".join(f" - {t[1:]}" if t.startswith("-") else f" + {t}" for t in others)
 
 
