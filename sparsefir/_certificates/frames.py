@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._certificates.checks import Definiteness
@@ -128,7 +129,7 @@ def _refined_frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
             return None
         good = triangularized(E, B, C)
         bent = warped(good.E, good.B, good.C, D.rounded(), loop.dt).system
-        return _equalized(_frame(bent, good.C))._replace(change=good)
+        return _input_normal(_equalized(_frame(bent, good.C)), good)
 
     if (frame := loop.remembered(("frame", rate), refine)) is not None:
         yield frame
@@ -148,6 +149,24 @@ def _equalized(frame: Frame) -> Frame:
     t = np.exp2(np.round(np.log2(squares) / 2))
     system = StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt)
     return Frame(system, frame.C * t, frame.gain, frame.units * t)
+
+
+def _input_normal(frame: Frame, good: Triangular) -> Frame:
+    """Return the frame in coordinates, still triangular, in which its Gramian is diagonal."""
+    A, B, C, D, dt = frame.system
+    (W,) = gramians(A, B @ B.T)
+    (spread,) = gramians(A, np.eye(len(A)))
+    filler = _FAINT * (W.diagonal().max() or 1.0) / spread.diagonal()
+    W = W + gramians(A, np.diag(filler))[0]
+    U = np.linalg.cholesky(W[::-1, ::-1])[::-1, ::-1]
+    U = U / U.diagonal()
+    V = scipy.linalg.solve_triangular(U, np.eye(len(U)), check_finite=False)
+    change = good._replace(
+        T=good.T @ Exact.of(frame.units[:, None] * U),
+        T_inverse=Exact.of(V / frame.units) @ good.T_inverse,
+    )
+    system = StateSpace(V @ A @ U, V @ B, C @ U, D, dt)
+    return Frame(system, frame.C @ U, frame.gain, np.ones(len(A)), change)
 
 
 def _frame(system: StateSpace, C: Array) -> Frame:
