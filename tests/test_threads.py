@@ -27,3 +27,16 @@ def test_only_the_busiest_library_keeps_the_users_threads(allowed, order, busies
         with blas_threads(order, busiest):
             assert (threads()["numpy.libs"], threads()["scipy.libs"]) == expected
         assert set(threads().values()) == {allowed}
+
+
+def test_overlapping_calls_restore_the_users_threads():
+    """Two threads can enter and leave in this order."""
+    with threadpool_limits(2):
+        before = threads()
+        first, second = blas_threads(10), blas_threads(10)
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert set(threads().values()) <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before

@@ -13,11 +13,11 @@ from sparsefir._arrays import EPSILON, Array
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._systems.balance import normalized
-from sparsefir._systems.conditioning import Triangular, increment, triangularized, warped
 from sparsefir._systems.exact import Exact
 from sparsefir._systems.gramians import gramians
 from sparsefir._systems.stability import exactly_stable
 from sparsefir._systems.statespace import StateSpace
+from sparsefir._systems.triangular import Triangular, increment, triangularized, warped
 from sparsefir._threads import blas_threads
 
 Check = Callable[[Array, Array | None], Definiteness]

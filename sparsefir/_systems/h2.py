@@ -7,12 +7,12 @@ import numpy as np
 
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._systems.balance import normalized
-from sparsefir._systems.conditioning import LARGEST_REFINED_ORDER, increment
 from sparsefir._systems.domain import time_domain
 from sparsefir._systems.gramians import bilinear, gramians
 from sparsefir._systems.norm import TOLERABLE_DOUBT, ExactSource, refined, rounding_size
 from sparsefir._systems.stability import surely_unstable
 from sparsefir._systems.statespace import StateSpace, checked_system
+from sparsefir._systems.triangular import LARGEST_REFINED_ORDER, increment
 from sparsefir._threads import blas_threads
 
 

@@ -18,17 +18,17 @@ from scipy.linalg import lapack
 from sparsefir._arrays import Array
 from sparsefir._systems.balance import normalized
 from sparsefir._systems.climb import ascend
-from sparsefir._systems.conditioning import (
+from sparsefir._systems.exact import Exact
+from sparsefir._systems.response import Response, largest_singular_value
+from sparsefir._systems.stability import exactly_stable, surely_unstable
+from sparsefir._systems.statespace import StateSpace, checked_system, compressed
+from sparsefir._systems.triangular import (
     LARGEST_REFINED_ORDER,
     Triangular,
     exact_increment,
     triangularized,
     warped,
 )
-from sparsefir._systems.exact import Exact
-from sparsefir._systems.response import Response, largest_singular_value
-from sparsefir._systems.stability import exactly_stable, surely_unstable
-from sparsefir._systems.statespace import StateSpace, checked_system, compressed
 from sparsefir._threads import blas_threads
 
 ExactSource = Callable[[], tuple[Exact, Exact, Exact]]

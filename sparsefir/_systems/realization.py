@@ -6,6 +6,7 @@ rank tests on the whole system fails once the poles are a few decades apart. So 
 poles is realized by itself, from contour integrals around it, with the method of Ho and Kalman.
 """
 
+import contextlib
 import itertools
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ from numpy.polynomial.polynomial import polyval
 from sparsefir._arrays import EPSILON, Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._systems.cancellation import without_cancellation
+from sparsefir._systems.exact import Exact
+from sparsefir._systems.stability import exactly_stable
 
 _USUAL_BLOCKS = 12  # of a Hankel matrix, unless one entry has more poles in the cluster
 _CLUSTER_WIDTHS = 1e-6, 1e-4, 1e-2, 0.2, 3, 30, 1e3  # relative to the poles' moduli
@@ -25,6 +29,9 @@ _ACCURACY = 1e-6
 _ROLL_OFF = 1e-6  # a gain this far below its mid-band value may be less accurate,
 _ROLL_OFF_SLACK = 1e2  # by this factor
 _BACKWARD_ERROR = 1e-10
+_CLEAR_DAMPING = 1e-7  # more than rounding gives to a double pole on the unit circle
+
+_Fractions = dict[tuple[int, int], tuple[Array, Array]]
 
 
 class _Part(NamedTuple):
@@ -42,8 +49,9 @@ def realize_transfer_matrix(
 
     The result has the fewest states that were found to reproduce every entry near every pole.
     """
-    matrix = _TransferMatrix(numerators, denominators)
-    best, least = matrix.entry_by_entry(), 0.0
+    matrix = _TransferMatrix(numerators, denominators, discrete)
+    exact = best = matrix.companions(matrix.fractions)
+    least = 0.0
     with np.errstate(all="ignore"):
         for width, factor in itertools.product(_CLUSTER_WIDTHS, _NOISE_FACTORS):
             parts = matrix.cluster_by_cluster(width, factor)
@@ -52,9 +60,10 @@ def realize_transfer_matrix(
             acceptable, misfit = matrix.misfit(parts, discrete)
             if acceptable and (_states(parts), misfit) < (_states(best), least):
                 best, least = parts, misfit
-    outputs, inputs = matrix.D.shape
-    A, B, C = zip(_Part(np.eye(0), np.eye(0, inputs), np.eye(outputs, 0)), *best, strict=True)
-    return scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C), matrix.D
+        if best is not exact:
+            with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
+                best = [_Part(*without_cancellation(*matrix.summed(best), discrete))]
+    return *matrix.summed(best + matrix.companions(matrix.delicate)), matrix.D
 
 
 def _states(parts: list[_Part]) -> int:
@@ -62,11 +71,15 @@ def _states(parts: list[_Part]) -> int:
 
 
 class _TransferMatrix:
-    """D, and for each entry that is not constant a strictly proper fraction, monic below."""
+    """D, and for each entry that is not constant a strictly proper fraction, monic below.
 
-    def __init__(self, numerators: Any, denominators: Any) -> None:
+    The `delicate` entries are kept apart, and take no part in anything but `companions`.
+    """
+
+    def __init__(self, numerators: Any, denominators: Any, discrete: bool) -> None:
         self.D = np.zeros((len(numerators), len(numerators[0])))
-        self.fractions: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self.fractions: _Fractions = {}
+        self.delicate: _Fractions = {}
         for i, j in np.ndindex(self.D.shape):
             name = f"The transfer function from input {j} to output {i}"
             top = np.trim_zeros(real_array(name, numerators[i][j]), "f")
@@ -79,7 +92,8 @@ class _TransferMatrix:
             top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
             self.D[i, j] = top[0]
             if (remainder := top[1:] - top[0] * bottom[1:]).any():
-                self.fractions[i, j] = remainder, bottom
+                apart = discrete and _is_delicate(bottom)
+                (self.delicate if apart else self.fractions)[i, j] = remainder, bottom
         terms = max((len(bottom) for _, bottom in self.fractions.values()), default=1)
         self.coefficients = np.zeros((terms, 2, *self.D.shape))  # the lowest power first
         self.coefficients[0, 1] = 1
@@ -102,11 +116,16 @@ class _TransferMatrix:
         noise = EPSILON * (above + (abs(values) + abs(self.D)) * below) / abs(bottom)
         return values, noise * (above > 0)
 
-    def entry_by_entry(self) -> list[_Part]:
+    def summed(self, parts: list[_Part]) -> _Part:
+        outputs, inputs = self.D.shape
+        A, B, C = zip(_Part(np.eye(0), np.eye(0, inputs), np.eye(outputs, 0)), *parts, strict=True)
+        return _Part(scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C))
+
+    def companions(self, fractions: _Fractions) -> list[_Part]:
         """Return a balanced companion form of each entry, which is exact and rarely minimal."""
         rows, columns = (np.eye(size) for size in self.D.shape)
         parts = []
-        for (i, j), (top, bottom) in self.fractions.items():
+        for (i, j), (top, bottom) in fractions.items():
             A = np.eye(len(top), k=-1)
             A[0] = -bottom[1:]
             A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
@@ -169,6 +188,20 @@ class _TransferMatrix:
 
         misfit = worst(0.0)
         return misfit <= _ROLL_OFF_SLACK and worst(_ROLL_OFF * midband) <= 1, misfit
+
+
+def _is_delicate(bottom: Array) -> bool:
+    """Tell whether a stable denominator is mostly rounding error somewhere on the unit circle.
+
+    Only its own companion form is then faithful to it. Repeating its poles does no harm.
+    """
+    nearest = np.exp(1j * np.angle(np.append(np.roots(bottom), 1)))
+    if np.abs(np.polyval(bottom, nearest)).min() > EPSILON * np.abs(bottom).sum() / (
+        10 * _ACCURACY
+    ):
+        return False
+    A = Exact.of(scipy.linalg.companion(bottom)) * (1 + _CLEAR_DAMPING)
+    return exactly_stable(A - Exact.of(np.eye(len(bottom) - 1)), 1.0)
 
 
 def _circle(count: int) -> Array:

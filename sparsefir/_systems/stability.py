@@ -6,15 +6,15 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sparsefir._arrays import EPSILON, Array
-from sparsefir._systems.conditioning import (
+from sparsefir._systems.domain import time_domain
+from sparsefir._systems.exact import Exact
+from sparsefir._systems.triangular import (
     LARGEST_REFINED_ORDER,
     balanced_states,
     exact_increment,
     irreducible_blocks,
     triangularized,
 )
-from sparsefir._systems.domain import time_domain
-from sparsefir._systems.exact import Exact
 
 _LARGEST_POLYNOMIAL = 24  # Routh's test on it takes a tenth of a second
 _SURE = 1e3  # roundings of the matrix that it would take to change the verdict
