@@ -32,12 +32,6 @@ class Table(NamedTuple):
         free = self.groups[self.groups >= 0]
         return not self.constants.any() and len(np.unique(free)) == len(free)
 
-    def generic(self) -> Array:
-        """Return coefficients that obey no relation beyond those of the ties and fixed values."""
-        values = np.random.default_rng(0).uniform(0.5, 1.5, self.groups.max(initial=0) + 1)
-        size = np.abs(self.constants).max(initial=0) or 1.0
-        return np.where(self.groups >= 0, size * values[self.groups], self.constants)
-
 
 class Layout(NamedTuple):
     """The coefficients' shape, where each named matrix lies, and where a (nu, ny) matrix goes."""
@@ -67,16 +61,17 @@ class Layout(NamedTuple):
             raise InputError(
                 f"{option} has shape {values.shape}. Give {' or '.join(map(str, shapes))}, or a "
                 f"dict with the keys {', '.join(self.named)} and matrices of their shapes."
+                + (" A list of two is read as (lower, upper)." if option == "bounds" else "")
             )
         target[index] = np.where(np.isnan(values), place, values)
 
 
 def numbers(option: str, value: object) -> Array:
-    """Return an array of doubles, with NaN for None. Infinities are allowed."""
+    """Return an array of doubles, with NaN for None or a masked entry. Infinities are allowed."""
     try:
         if np.asarray(value).dtype.kind not in "biufO":
             raise TypeError
-        return np.array(value, dtype=float)
+        return np.array(np.ma.filled(np.ma.array(value, dtype=float), math.nan))
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{option} must be real numbers, in rows of equal length.") from error
 

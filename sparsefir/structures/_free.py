@@ -120,8 +120,9 @@ class Free(Structure):
             wiring = wiring.transposed().filtered(series, measurements).transposed()
         else:
             wiring = wiring.filtered(series, controls)
-        check_movable(wiring, table.generic(), poles, dt)
-        return wiring, np.arange(table.groups.size).reshape(table.groups.shape)
+        slots = np.arange(table.groups.size).reshape(table.groups.shape)
+        check_movable(wiring, slots, table, poles, dt)
+        return wiring, slots
 
     def _law(self, dt: float) -> str:
         return f"x{'+' if dt else chr(39)} = A x + B y, u = C x + D y"
@@ -197,27 +198,27 @@ class Free(Structure):
     def _restricted(self, pattern: Mask) -> Self:
         if not self.states or (pattern == self.pattern).all():
             return self._with(pattern=pattern)
-        restricted = self._with(pattern=pattern)
-        if self._entries is None and np.shape(self.tied) != self._layout().shape:
-            with contextlib.suppress(InputError):
-                restricted._table()
-                return restricted
-        raise InputError(
-            "Links cannot be dropped from this state-space structure: that regroups its states, "
-            "and tied, fixed or bounds name them or those links. Use a structure without these."
-        )
+        if (restricted := self._regrouped(pattern=pattern)) is None:
+            raise InputError(
+                "Links cannot be dropped from this state-space structure: that regroups its "
+                "states, and tied, fixed or bounds name them or those links. Leave these out."
+            )
+        return restricted
 
     def _simpler(self, table: Table) -> Structure | None:
-        n, dynamic = self._order, np.ones(table.groups.shape, dtype=bool)
-        dynamic[n:, n:] = False
-        dynamic &= self._allowed()
-        is_free = (table.groups >= 0) & (table.lower <= -self._limit) & (table.upper >= self._limit)
-        by_link = self.tied is None or np.shape(self.tied) == self.pattern.shape[1:]
-        if not n or self._entries is not None or not by_link or not is_free[dynamic].all():
-            return None
-        bounds = {"D": (table.lower[n:, n:], table.upper[n:, n:])}
-        is_bounded = self.bounds is not None or self.fixed is not None
-        return self._with(states=self.states - 1, fixed=None, bounds=bounds if is_bounded else None)
+        C = self._layout().named["C"]
+        can_vanish = (table.lower[C] <= 0).all() and (table.upper[C] >= 0).all()
+        return self._regrouped(states=self.states - 1) if self._order and can_vanish else None
+
+    def _regrouped(self, **fields: object) -> Self | None:
+        """Return the structure with other states, unless an option speaks of the present ones."""
+        other, layout = self._with(**fields), self._layout()
+        is_whole = not isinstance(self.tied, Mapping) and np.shape(self.tied) == layout.shape
+        if self._entries is None and not is_whole:
+            with contextlib.suppress(InputError):
+                other._table()
+                return other
+        return None
 
 
 def of_realization(system: StateSpace) -> Free:

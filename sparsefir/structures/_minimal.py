@@ -22,6 +22,8 @@ from sparsefir._systems.statespace import StateSpace
 from sparsefir._systems.wiring import Wiring
 from sparsefir.structures._coefficients import Table
 
+_TRIALS = 12
+
 Bank: TypeAlias = Callable[[tuple[int, ...]], StateSpace]
 """Gives a minimal system with one input, and an output for each of these terms."""
 
@@ -48,17 +50,33 @@ def wire_sum(table: Table, families: Sequence[Sequence[int]], bank: Bank) -> tup
     return _joined(before, behind)
 
 
-def check_movable(wiring: Wiring, K: Array, poles: Array, dt: float) -> None:
-    """Refuse a realization that hides one of these poles, which do not decay, at a generic gain."""
-    system = wiring.realize(K, dt)
-    for pole in np.unique(poles) if len(system.A) else ():
-        is_there = np.abs(np.linalg.eigvals(system.A) - pole).min() <= 1e-7 * abs(pole)
-        if is_there and is_hidden(system, pole):
+def check_movable(wiring: Wiring, slots: Array, table: Table, poles: Array, dt: float) -> None:
+    """Refuse a realization that hides one of these poles, which do not decay, at every gain."""
+    for pole in np.unique(poles) if len(wiring.A) else ():
+        gains = (np.where(slots >= 0, each.ravel()[slots], 0) for each in _trials(table))
+        if all(is_hidden(wiring.realize(K, dt), pole) for K in gains):
             raise InputError(
                 f"The structure has a pole at {np.real_if_close(pole):.6g} that no gain could "
                 "move: a zero of another filter cancels it, or the ties and fixed values make "
                 "copies of it redundant. Remove the cancellation, or some of those coefficients."
             )
+
+
+def _trials(table: Table) -> Iterator[Array]:
+    """Yield random coefficients that obey the ties and the fixed values.
+
+    A random banded matrix can be singular to rounding, though its rank is full. So the first trial
+    is dominated by a matching of rows with columns, and the others have entries of all sizes.
+    """
+    random, groups = np.random.default_rng(0), table.groups
+    sizes = np.ones(groups.max(initial=0) + 2)
+    for term in groups.reshape(-1, *groups.shape[-2:]):
+        partner = _matching(term >= 0)
+        sizes[term[partner >= 0, partner[partner >= 0]]] = 3 * (term >= 0).sum(axis=1).max()
+    for _ in range(_TRIALS):
+        values = sizes * random.uniform(0.5, 1.5, len(sizes)) * (abs(table.constants).max() or 1)
+        yield np.where(groups >= 0, values[groups], table.constants)
+        sizes = random.lognormal(0, 2, len(sizes))
 
 
 class _Side:
@@ -138,10 +156,15 @@ def _covers(links: Mask) -> Iterator[Mask]:
     yield ~_alternating(links.T)[0]
 
 
+def _matching(links: Mask) -> Array:
+    """Return each row's column in a maximum matching, or -1."""
+    graph = scipy.sparse.csr_array(links)
+    return np.asarray(scipy.sparse.csgraph.maximum_bipartite_matching(graph, perm_type="column"))
+
+
 def _alternating(links: Mask) -> tuple[Mask, Mask]:
     """Return the rows and columns that alternating paths reach from the unmatched rows."""
-    graph = scipy.sparse.csr_array(links)
-    partner = scipy.sparse.csgraph.maximum_bipartite_matching(graph, perm_type="column")
+    partner = _matching(links)
     rows, columns = partner < 0, np.zeros(links.shape[1], dtype=bool)
     new = rows.copy()
     for _ in range(len(links) + 1):

@@ -71,8 +71,7 @@ class Sum(Structure):
             wiring, slots = wire_sum(table, self._families(dt), lambda t: self._bank(t, dt))
             wiring = wiring.filtered(series, np.flatnonzero(table.present.any(axis=(0, 2))))
         poles = [lasting_poles(f) for f in (series, *(self._bank((t,), dt) for t in terms))]
-        K = np.where(slots >= 0, table.generic().ravel()[slots], 0)
-        check_movable(wiring, K, np.concatenate(poles), dt)
+        check_movable(wiring, slots, table, np.concatenate(poles), dt)
         return wiring, slots
 
     def _links(self, gains: Mapping[str, Array]) -> Mask:

@@ -235,3 +235,16 @@ def test_a_loop_that_is_not_well_posed_is_refused():
     plant = sf.Plant(0.5, 1, 1, 1, 1, D22=0.1, dt=1)
     with pytest.raises(sf.InputError, match="not well posed"):
         sf.Controller([[[10.0]]], 1).closed_loop(plant)
+
+
+@pytest.mark.parametrize("bands", [(0, -1), (0, -1, -2), (-1, 0, 1)])
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_a_long_chain_keeps_all_its_integrators(make_plant, bands, is_tied):
+    labels = sum((k + 3) * np.eye(150, k=k) for k in bands)
+    structure = pid(labels > 0, "pi", tied=labels if is_tied else None)
+    assert structure._fitted(make_plant(150, 150)).states == 150
+
+
+def test_a_masked_coefficient_is_not_fixed(make_plant):
+    fixed = np.ma.masked_array(np.ones((2, 3)), PATTERN)
+    assert fir(None, fixed=fixed)._fitted(make_plant()).size == PATTERN.sum()
