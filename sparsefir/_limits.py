@@ -20,13 +20,16 @@ MAX_STATES = 5_000
 MAX_SIGNALS = 10_000
 MAX_ORDER = 1_000
 
+MAX_SPARSE_SIZE = 1_000_000  # states, or signals of one kind, in a sparse plant
+MAX_NONZEROS = 30_000_000  # in one sparse matrix
+
 MAX_ENTRIES = MAX_EXPANDED_BYTES // 8
 
 
-def check_count(what: str, count: int, limit: int) -> None:
+def check_count(what: str, count: int, limit: int, remedy: str = "") -> None:
     """Refuse a count above its limit. `what` is the subject of the sentence."""
     if count > limit:
-        raise InputError(f"{what} is {count:,}, and the limit is {limit:,}.")
+        raise InputError(f"{what} is {count:,}, and the limit is {limit:,}.{remedy}")
 
 
 def check_expanded(name: str, size: int) -> None:

@@ -1,4 +1,4 @@
-"""The designs of the paper, and a mass-spring chain of any size.
+"""The designs of the paper, and a mass-spring chain and a lattice of any size.
 
 >>> from sparsefir import examples
 >>> example = examples.get("example1-order1")
@@ -11,14 +11,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from sparsefir._arrays import Array, Mask, whole_number
 from sparsefir._errors import one_of
-from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._limits import MAX_SPARSE_SIZE, MAX_STATES, check_count
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
+from sparsefir._systems.sparse import Sparse, eye, joined, scaled, zeros
 
-__all__ = ["Example", "chain", "get", "names"]
+__all__ = ["Example", "chain", "get", "lattice", "names"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +57,9 @@ def get(name: str) -> Example:
     return _DESIGNS[one_of("example", name, _DESIGNS)]()
 
 
-def chain(masses: int, uneven: bool = False) -> Example:
+def chain(
+    masses: int, uneven: bool = False, *, grounded: bool = False, sparse: bool = False
+) -> Example:
     """Return masses in a row between two walls, joined by springs, under local velocity feedback.
 
     The state is the positions and then the velocities, all measured. A disturbance and a control
@@ -68,37 +72,77 @@ def chain(masses: int, uneven: bool = False) -> Example:
     from six masses up. On shorter chains the resonances stand above the static gain, and `mu`
     may be out of any controller's reach.
 
+    With `grounded`, a unit spring also holds each mass to the ground. The norm then does not grow
+    with the length, and `mu` is 49. With `sparse`, the plants and the pattern are sparse.
+
     >>> round(chain(8).floor, 4)
     8.2909
     """
     n = whole_number("masses", masses, 1)
-    check_count("The number of states, at two a mass,", 2 * n, MAX_STATES)
+    limit = MAX_SPARSE_SIZE // 2 if sparse else MAX_STATES
+    check_count("The number of states, at two a mass,", 2 * n, limit)
     values = 2 ** np.random.default_rng(0).uniform(-0.5, 0.5, 2 * n + 1)
     if not uneven:
         values[:] = 1
-    spring, inverse_mass = values[::2], np.diag(1 / values[1::2])
-    coupling = np.diag(spring[1:-1], 1)
-    stiffness = np.diag(spring[:-1] + spring[1:]) - coupling - coupling.T
-    I, zero = np.eye(n), np.zeros((n, n))
-    force = np.vstack([zero, inverse_mass])
+    spring, inverse_mass = values[::2], scipy.sparse.diags_array(1 / values[1::2])
+    diagonal, beside = spring[:-1] + spring[1:] + bool(grounded), -spring[1:-1]
+    coupling = scaled(eye(n, k=1), spring[1:])
+    stiffness = scipy.sparse.diags_array(diagonal) - coupling - coupling.T
+    I, zero = eye(n), zeros(n, n)
+    force = joined([[zero], [inverse_mass]])
     continuous = Plant(
-        A=np.block([[zero, I], [-inverse_mass @ stiffness, zero]]),
+        A=joined([[zero, I], [-inverse_mass @ stiffness, zero]]),
         B1=force,
         B2=force,
-        C1=np.eye(3 * n, 2 * n),
-        C2=np.eye(2 * n),
-        D12=np.vstack([zero, zero, np.sqrt(10) * I]),
+        C1=eye(3 * n, 2 * n),
+        C2=eye(2 * n),
+        D12=np.sqrt(10) * eye(3 * n, n, -2 * n),
         dt=0,
+        sparse=sparse,
     )
-    floor = float(1 / scipy.linalg.eigvalsh(stiffness, subset_by_index=(0, 0))[0])
+    least = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
+    floor, pattern = float(1 / least[0]), eye(n, 2 * n, n) != 0
     return Example(
-        name=f"{'uneven-' if uneven else ''}chain{n}",
+        name=f"{'uneven-' if uneven else ''}{'grounded-' if grounded else ''}chain{n}",
         plant=continuous.discretize(0.5),
         continuous=continuous,
-        pattern=np.hstack([zero, I]) != 0,
+        pattern=pattern if sparse else pattern.toarray(),
         order=0,
-        mu=1.2 * floor**2,
+        mu=49.0 if grounded else 1.2 * floor**2,
         floor=floor,
+    )
+
+
+def lattice(side: int, *, sparse: bool = False) -> Example:
+    """Return a square lattice of slightly unstable cells, each with its own sensor and actuator.
+
+    A cell obeys ``x' = a x + (sum of its neighbours' x less its own) + w + u``, with a drawn
+    between 0.05 and 0.15 from a fixed seed. Each x is measured, ``z = [x; u]``, the sample time
+    is 0.1 and the pattern is diagonal. `mu` asks for a norm below 1.2, and the best is near 1.
+
+    >>> lattice(3).plant.nx
+    9
+    """
+    side = whole_number("side", side, 1)
+    check_count("The number of cells", side**2, MAX_SPARSE_SIZE // 2 if sparse else MAX_STATES)
+    path = eye(side, k=1) + eye(side, k=-1)
+    return _cells(f"lattice{side}", scipy.sparse.kronsum(path, path), sparse)
+
+
+def _cells(name: str, adjacency: Sparse, sparse: bool) -> Example:
+    """Return the cells of `lattice`, joined along the edges of any graph."""
+    adjacency = scipy.sparse.csr_array(adjacency)
+    n = adjacency.shape[0]
+    growth = np.random.default_rng(0).uniform(0.05, 0.15, n)
+    A, I = scipy.sparse.diags_array(growth - adjacency.sum(axis=1)) + adjacency, eye(n)
+    continuous = Plant(A, I, I, eye(2 * n, n), I, D12=eye(2 * n, n, -n), dt=0, sparse=sparse)
+    return Example(
+        name=name,
+        plant=continuous.discretize(0.1),
+        continuous=continuous,
+        pattern=I != 0 if sparse else I.toarray() != 0,
+        order=0,
+        mu=1.44,
     )
 
 

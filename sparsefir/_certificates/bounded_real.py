@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sparsefir._arrays import Array
+from sparsefir._certificates import sparse
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.frames import Check, Frame, search, variances
 from sparsefir._certificates.loop import Closed, Interconnection, Matrix, Proof
@@ -36,6 +37,9 @@ def check(loop: Interconnection, P: Array, basis: Array | None, mu: float) -> De
     """Test ``F > 0`` for the exact loop, in its own time domain. `mu` bounds the squared norm."""
     if not 0 < mu < math.inf:
         return REFUSED
+    if loop.plant.sparse:
+        plain = basis is None and loop.weight is None
+        return sparse.check(loop.plant, P, loop.K, float(mu)) if plain else REFUSED
     dt, mu = loop.dt, float(mu)
 
     def whole(closed: Closed, P: Matrix) -> list[Matrix]:

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
-from sparsefir._limits import MAX_SIGNALS, MAX_STATES, check_count, check_shape
+from sparsefir._limits import MAX_SIGNALS, MAX_SPARSE_SIZE, MAX_STATES, check_count, check_shape
+from sparsefir._systems.sparse import sparse_matrix, zeros
 
 Blocks: TypeAlias = dict[str, Array]
 
@@ -37,7 +39,7 @@ _AXES = {
 }
 
 
-def checked_blocks(given: Mapping[str, object]) -> Blocks:
+def checked_blocks(given: Mapping[str, object], sparse: bool = False) -> Blocks:
     """Return all nine blocks as matrices that fit together, or name the one that does not.
 
     A scalar or a vector takes the one shape that fits. A D that is None, empty or a bare 0 is zero.
@@ -47,33 +49,52 @@ def checked_blocks(given: Mapping[str, object]) -> Blocks:
         value = given.get(name)
         if value is None and name[0] != "D":
             raise InputError(f"{name} is None. Only a D block may be left out.")
-        array = _array(name, [] if value is None else value)
+        array = _array(name, [] if value is None else value, sparse)
         if name[0] != "D" or array.size > 1 or array.any():
             arrays[name] = array
-    sizes = _sizes(arrays)
+    sizes = _sizes(arrays, sparse)
     blocks = {}
     for name, (rows, columns) in _AXES.items():
         shape = sizes[rows], sizes[columns]
-        check_shape(name, shape)
-        blocks[name] = _fitted(name, arrays, shape) if name in arrays else np.zeros(shape)
+        if not sparse:
+            check_shape(name, shape)
+            blocks[name] = _fitted(name, arrays, shape) if name in arrays else np.zeros(shape)
+        elif name in arrays:
+            blocks[name] = _as_sparse(name, given[name], _fitted(name, arrays, shape))
+        else:
+            blocks[name] = zeros(*shape)
     return blocks
 
 
-def check_block_shape(name: str, shape: tuple[int, ...]) -> None:
+def check_block_shape(name: str, shape: tuple[int, ...], sparse: bool = False) -> None:
     """Hold a block to the limits, from its shape alone."""
     if len(shape) == 2 and name in _AXES:
         for size, signal in zip(shape, _AXES[name], strict=True):
-            _check_size(signal, size, f", going by {name},")
-    check_shape(name, shape)
+            _check_size(signal, size, sparse, f", going by {name},")
+    if not sparse:
+        check_shape(name, shape)
 
 
-def _check_size(signal: str, size: int, source: str = "") -> None:
-    limit = MAX_STATES if signal == "x" else MAX_SIGNALS
-    check_count(f"The number of {SIGNALS[signal]}{source}", size, limit)
+def _check_size(signal: str, size: int, sparse: bool, source: str = "") -> None:
+    limit = MAX_SPARSE_SIZE if sparse else MAX_STATES if signal == "x" else MAX_SIGNALS
+    remedy = "" if sparse else " A network may be larger, as a sparse plant (sparse=True)."
+    check_count(f"The number of {SIGNALS[signal]}{source}", size, limit, remedy)
 
 
-def _array(name: str, value: object) -> Array:
-    check_block_shape(name, getattr(value, "shape", ()))
+def _stays_sparse(value: Any) -> bool:
+    return scipy.sparse.issparse(value) and value.ndim == 2 and value.shape[0] * value.shape[1] > 1
+
+
+def _as_sparse(name: str, value: object, array: Array) -> Any:
+    """Return a block of a sparse plant, given the value and what `_array` made of it."""
+    return sparse_matrix(name, value if _stays_sparse(value) else array)
+
+
+def _array(name: str, value: Any, sparse: bool) -> Array:
+    """Return a block as an array. For one that stays sparse, that has its shape and no memory."""
+    check_block_shape(name, getattr(value, "shape", ()), sparse)
+    if sparse and _stays_sparse(value):
+        return np.broadcast_to(0.0, value.shape)
     array = real_array(name, value)
     if array.ndim > 2:
         raise InputError(f"{name} has shape {array.shape}, and must be a matrix.")
@@ -98,7 +119,7 @@ def _upright(name: str, array: Array, nx: int) -> tuple[int, ...]:
     return (nx, signals) if name[0] == "B" else (signals, nx)
 
 
-def _sizes(arrays: Blocks) -> dict[str, int]:
+def _sizes(arrays: Blocks, sparse: bool) -> dict[str, int]:
     """Return the size of each signal that most of the blocks agree on. A gives the states."""
     nx = _states(arrays["A"])
     others = [arrays[name].shape[name[0] == "C" :][:1] for name in BLOCKS[1:5]]
@@ -116,7 +137,7 @@ def _sizes(arrays: Blocks) -> dict[str, int]:
             if array.ndim == 1 and array.size and known in sizes and other not in sizes:
                 sizes[other] = array.size if sizes[known] == 1 else 1
     for signal, size in sizes.items():
-        _check_size(signal, size)
+        _check_size(signal, size, sparse)
         if size == 0 and signal != "x":
             raise InputError(_no_signals(signal))
     return {signal: sizes.get(signal, 1) for signal in SIGNALS}
@@ -152,11 +173,13 @@ def _fitted(name: str, arrays: Blocks, shape: tuple[int, int]) -> Array:
     )
 
 
-def partition(A: Any, B: Any, C: Any, D: Any, nmeas: object, ncon: object) -> Blocks:
+def partition(
+    A: Any, B: Any, C: Any, D: Any, nmeas: object, ncon: object, sparse: bool = False
+) -> Blocks:
     """Split a whole system into a plant's blocks: the last `ncon` inputs and `nmeas` outputs."""
     ny, nu = whole_number("nmeas", nmeas, 1), whole_number("ncon", ncon, 1)
-    A, B, C = _array("A", A), _array("B", B), _array("C", C)
-    D = _array("D", [] if D is None else D)
+    given = A, B, C, [] if D is None else D
+    A, B, C, D = (_array(name, value, sparse) for name, value in zip("ABCD", given, strict=True))
     nx = _states(A)
     if nx == 0 and D.ndim == 2:
         B, C = np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
@@ -179,14 +202,15 @@ def partition(A: Any, B: Any, C: Any, D: Any, nmeas: object, ncon: object) -> Bl
             f"nmeas is {ny} and the system has {outputs} output(s), which leaves none to regulate. "
             "The measurements are the last nmeas outputs, and at least one must come before them."
         )
-    check_shape("D", (outputs, inputs))
+    check_block_shape("D", (outputs, inputs), sparse)
     if D.size <= 1 and not D.any():
-        D = np.zeros((outputs, inputs))
+        D = zeros(outputs, inputs) if sparse else np.zeros((outputs, inputs))
     if D.shape != (outputs, inputs):
         raise InputError(
             f"D has shape {D.shape}, and must be {outputs} by {inputs}, to fit C and B."
         )
-    B1, B2 = np.hsplit(B, [-nu])
-    C1, C2 = np.vsplit(C, [-ny])
-    (D11, D12), (D21, D22) = (np.hsplit(rows, [-nu]) for rows in np.vsplit(D, [-ny]))
-    return dict(zip(_AXES, (A, B1, B2, C1, C2, D11, D12, D21, D22), strict=True))
+    if sparse:
+        A, B, C, D = map(_as_sparse, "ABCD", given, (A, B, C, D))
+    w, u, z, y = slice(-nu), slice(-nu, None), slice(-ny), slice(-ny, None)
+    parts = A, B[:, w], B[:, u], C[z], C[y], D[z, w], D[z, u], D[y, w], D[y, u]
+    return dict(zip(_AXES, parts, strict=True))

@@ -14,7 +14,8 @@ from sparsefir._extras import import_extra
 from sparsefir._systems.connections import paths, transfer
 from sparsefir._systems.fir import augment, delay_line, taps_to_gain
 from sparsefir._systems.foreign import linear_system
-from sparsefir._systems.plant import Plant, close_loop, settle_sample_time
+from sparsefir._systems.plant import Plant, close_loop, refuse_sparse, settle_sample_time
+from sparsefir._systems.sparse import Stack, holds_sparse, sparse_matrix, sparse_stack
 from sparsefir._systems.statespace import StateSpace
 from sparsefir._systems.wiring import Wiring, system_matrix
 
@@ -28,6 +29,8 @@ class Controller:
     shape (order + 1, nu, ny). One tap is a static gain, for which `dt` may be 0. Other laws come
     from a design with one of `sparsefir.structures`, or from `from_control`.
 
+    If the taps are a list of SciPy sparse matrices, they stay so, as do `links` and `state_space`.
+
     `gains` has the law's coefficients by name, such as "Kp" and "Ki", and `print` shows them.
 
     >>> controller = Controller([[[2.0]], [[-1.0]]], dt=0.1)
@@ -35,13 +38,13 @@ class Controller:
     (array([2.]), array([-1.]))
     """
 
-    _taps: Array | None = None
+    _taps: Any = None  # an array, or a Stack
     _structure: Any = None  # the Structure, from a layer above, that gives `gains` their meaning
     _system: StateSpace  # of a law that has no taps
     _memory: Array
 
     def __init__(self, taps: object, dt: float) -> None:
-        self._taps = real_array("taps", taps)
+        self._taps = (sparse_stack if holds_sparse(taps) else real_array)("taps", taps)
         is_static = self._taps.shape[:1] == (1,) and isinstance(dt, int | float) and dt is not False
         self.dt = 0.0 if is_static and dt == 0 else positive_number("dt", dt)
         if self._taps.ndim != 3 or not len(self._taps):
@@ -105,6 +108,8 @@ class Controller:
 
     @functools.cached_property
     def _links(self) -> Mask:
+        if isinstance(self._taps, Stack):
+            return sum(map(abs, self._taps[1:]), abs(self._taps[0])).astype(bool)
         if self._taps is not None:
             return np.asarray((self._taps != 0).any(axis=0))
         if self._structure is None:
@@ -175,7 +180,7 @@ class Controller:
             points = np.asarray(np.exp(1j * w * self.dt) if self.dt else 1j * w)
             return np.where(self._links, transfer(self._system, points), 0)
         delays = np.exp(-1j * np.asarray(w * self.dt)[..., None] * np.arange(len(self._taps)))
-        return np.tensordot(delays, self._taps, axes=1)
+        return np.tensordot(delays, np.asarray(self._taps), axes=1)
 
     def state_space(self) -> StateSpace:
         """Return ``(A, B, C, D, dt)`` of the whole law, with the states of the certificates.
@@ -185,8 +190,8 @@ class Controller:
         if self._taps is None:
             A, B, C, D = (matrix.copy() for matrix in self._system[:4])
         else:
-            A, B = delay_line(self.ny, self.order)
-            C, D = np.hsplit(self._gain.copy(), [len(A)])
+            A, B = delay_line(self.ny, self.order, isinstance(self._taps, Stack))
+            C, D = self._gain[:, : A.shape[0]].copy(), self._gain[:, A.shape[0] :].copy()
         return StateSpace(A, B, C, D, self.dt)
 
     def to_control(self, **names: Any) -> Any:
@@ -195,12 +200,15 @@ class Controller:
         Keywords such as `inputs`, `outputs` and `name` go to `control.ss`.
         """
         control = import_extra("control", "control")
-        return control.ss(*self.state_space(), **(signal_names(self.nu, self.ny) | names))
+        *matrices, dt = self.state_space()
+        return control.ss(
+            *map(real_array, "ABCD", matrices), dt, **(signal_names(self.nu, self.ny) | names)
+        )
 
     def closed_loop(self, plant: Plant) -> StateSpace:
         """Return the system ``(A, B, C, D, dt)`` from w to z, with the plant's states first."""
         augmented, K = self._as_gain(plant)
-        if not is_well_posed(self.state_space().D, plant.D22):
+        if not (plant.sparse or is_well_posed(real_array("D", self.state_space().D), plant.D22)):
             raise InputError(
                 "The loop is not well posed: I - D D22 is singular, where D is the controller's "
                 "feedthrough, so u and y are not determined. Change D, or delay the measurement."
@@ -220,8 +228,10 @@ class Controller:
                 f"Give the plant {wanted}."
             )
         if self._taps is None:
+            refuse_sparse(plant, "A controller that is not an FIR filter")
             return Wiring.free(self.order, self.nu, self.ny).augment(plant), self._gain.copy()
-        return augment(plant, self.order), self._gain.copy()
+        K = (sparse_matrix if plant.sparse else real_array)("The gain", self._gain)
+        return augment(plant, self.order), K.copy()
 
     def __repr__(self) -> str:
         kind = "" if self._taps is not None else f"{getattr(self._structure, 'kind', 'system')}, "
@@ -237,7 +247,11 @@ class Controller:
         """Return the law, and each gain as a matrix, or its nonzero entries if it is wide."""
         lines = [self._law]
         for name, gain in self.gains.items():
-            if gain.shape[1] > _WIDEST_TABLE:
+            if isinstance(self._taps, Stack):
+                values = np.asarray(gain.data)
+                span = f", from {values.min():.6g} to {values.max():.6g}" if len(values) else ""
+                lines.append(f"{name} has {len(values)} nonzeros{span}")
+            elif gain.shape[1] > _WIDEST_TABLE:
                 entries = np.argwhere(gain)
                 lines += [f"{name}{at.tolist()} = {gain[tuple(at)]:.6g}" for at in entries]
             elif gain.size:

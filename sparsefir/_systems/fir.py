@@ -1,21 +1,26 @@
 """The FIR realization, and the augmented plant for which an FIR filter is a static gain."""
 
+from typing import Any
+
 import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._limits import MAX_SPARSE_SIZE, check_count
 from sparsefir._systems.plant import Plant
+from sparsefir._systems.sparse import Stack, eye, joined, zeros
 from sparsefir._systems.wiring import Wiring
 
 
-def delay_line(inputs: int, order: int) -> tuple[Array, Array]:
+def delay_line(inputs: int, order: int, sparse: bool = False) -> tuple[Array, Array]:
     """Return A_q and B_q, whose state is ``y[k - order], ..., y[k - 1]``, oldest first."""
     states = inputs * order
-    return np.eye(states, k=inputs), np.eye(states, inputs, k=inputs - states)
+    ones: Any = eye if sparse else np.eye
+    return ones(states, k=inputs), ones(states, inputs, k=inputs - states)
 
 
-def taps_to_gain(taps: Array) -> Array:
+def taps_to_gain(taps: Array | Stack) -> Array:
     """Return ``K_o = [Q_order ... Q_1 Q_0]`` from taps, or a pattern, of shape (taps, nu, ny)."""
-    return np.hstack(list(taps[::-1]))
+    return joined([list(taps[::-1])]) if isinstance(taps, Stack) else np.hstack(list(taps[::-1]))
 
 
 def gain_to_taps(K: Array, order: int) -> Array:
@@ -33,4 +38,21 @@ def fir_wiring(nu: int, ny: int, order: int) -> Wiring:
 
 def augment(plant: Plant, order: int) -> Plant:
     """Return the plant of the paper's Lemma 2, whose state is x and then the delay line's."""
+    if order and plant.sparse:
+        return _sparse_augment(plant, order)
     return fir_wiring(plant.nu, plant.ny, order).augment(plant) if order else plant
+
+
+def _sparse_augment(plant: Plant, order: int) -> Plant:
+    nq = order * plant.ny
+    check_count("With the delay line, the number of states", plant.nx + nq, MAX_SPARSE_SIZE)
+    A_q, B_q = delay_line(plant.ny, order, sparse=True)
+    return plant._with(
+        A=joined([[plant.A, None], [B_q @ plant.C2, A_q]]),
+        B1=joined([[plant.B1], [B_q @ plant.D21]]),
+        B2=joined([[plant.B2], [B_q @ plant.D22]]),
+        C1=joined([[plant.C1, zeros(plant.nz, nq)]]),
+        C2=joined([[None, eye(nq)], [plant.C2, None]]),
+        D21=joined([[zeros(nq, plant.nw)], [plant.D21]]),
+        D22=joined([[zeros(nq, plant.nu)], [plant.D22]]),
+    )

@@ -15,11 +15,20 @@ import scipy.linalg
 from sparsefir._arrays import Array, positive_number, real_array, refuse_duration
 from sparsefir._errors import InputError, one_of
 from sparsefir._limits import MAX_STATES, check_count, check_shape
-from sparsefir._systems.blocks import BLOCKS, SIGNALS, Blocks, checked_blocks, partition
+from sparsefir._systems import sparse_sampling
+from sparsefir._systems.blocks import (
+    BLOCKS,
+    SIGNALS,
+    Blocks,
+    check_block_shape,
+    checked_blocks,
+    partition,
+)
 from sparsefir._systems.foreign import realize
 from sparsefir._systems.mixed_sensitivity import signal_labels, weighted
 from sparsefir._systems.process import Process
 from sparsefir._systems.sampling import zero_order_hold
+from sparsefir._systems.sparse import eye, frozen
 from sparsefir._systems.statespace import StateSpace
 
 
@@ -45,6 +54,9 @@ class Plant:
         Sample a continuous plant by zero-order hold, as `discretize` does.
     delay_measurement
         Let the controller see y one sample late. That adds ny states and removes any D22.
+    sparse
+        Keep the matrices as SciPy sparse arrays, and design with a sparse certificate. Sampling
+        then drops entries below 1e-15 in balanced units, and `dropped` is the largest of them.
     """
 
     A: Array
@@ -56,6 +68,8 @@ class Plant:
     D12: Array
     D21: Array
     D22: Array
+    sparse = False
+    dropped = 0.0
     _weight_states: tuple[int, ...] = ()  # those of performance weights, which are not the loop's
 
     def __init__(
@@ -74,10 +88,11 @@ class Plant:
         names: Mapping[str, Iterable[str]] | None = None,
         sample_at: float | None = None,
         delay_measurement: bool = False,
+        sparse: bool = False,
     ) -> None:
-        self.dt = sample_time(dt)
+        self.dt, self.sparse = sample_time(dt), bool(sparse)
         given = dict(zip(BLOCKS, (A, B1, B2, C1, C2, D11, D12, D21), strict=True), D22=D22)
-        blocks = checked_blocks(given)
+        blocks = checked_blocks(given, self.sparse)
         self.names = _checked_names(names, blocks)
         if sample_at is not None:
             if self.dt:
@@ -86,27 +101,34 @@ class Plant:
                     "sampled. Use it as it is."
                 )
             self.dt = positive_number("The sample time", sample_at)
-            blocks = _held(blocks, self.dt)
+            if sparse:
+                blocks, self.dropped = sparse_sampling.held(blocks, self.dt)
+            else:
+                blocks = _held(blocks, self.dt)
         if delay_measurement:
             if not self.dt:
                 raise InputError(
                     "A continuous plant must be sampled before its measurement can be delayed by "
                     "a sample. Give sample_at (--sample-at) as well."
                 )
-            blocks = _delayed(blocks)
+            blocks = sparse_sampling.delayed(blocks) if sparse else _delayed(blocks)
             if "x" in self.names:
-                measurements = self.names.get("y", [f"y[{i}]" for i in range(len(blocks["C2"]))])
+                numbered = [f"y[{i}]" for i in range(blocks["C2"].shape[0])]
+                measurements = self.names.get("y", numbered)
                 self.names["x"] += tuple(f"delayed {name}" for name in measurements)
         self._keep(blocks)
 
     def _keep(self, blocks: Blocks) -> None:
         for name in (*BLOCKS, "D22"):
-            matrix = np.ascontiguousarray(blocks[name])
-            matrix.flags.writeable = False
+            if self.sparse:
+                matrix = frozen(blocks[name])
+            else:
+                matrix = np.ascontiguousarray(blocks[name])
+                matrix.flags.writeable = False
             setattr(self, name, matrix)
-        self.nx: int = len(self.A)
-        self.nz: int = len(self.D11)
-        self.ny: int = len(self.D21)
+        self.nx: int = self.A.shape[0]
+        self.nz: int = self.D11.shape[0]
+        self.ny: int = self.D21.shape[0]
         self.nw: int = self.D11.shape[1]
         self.nu: int = self.D12.shape[1]
 
@@ -157,11 +179,13 @@ class Plant:
         *,
         dt: float | None = None,
         sample_at: float | None = None,
+        sparse: bool = False,
     ) -> Plant:
         """Return the plant that measures its whole state with no noise: C2 = I and D21 = 0."""
-        shape = real_array("A", A).shape
-        check_count("The number of states", states := shape[0] if shape else 1, MAX_STATES)
-        return cls(A, B1, B2, C1, np.eye(states), D11, D12, dt=dt, sample_at=sample_at)
+        shape = A.shape if hasattr(A, "shape") else real_array("A", A).shape
+        check_block_shape("A", shape, sparse)
+        C2 = eye(shape[0] if shape else 1)
+        return cls(A, B1, B2, C1, C2, D11, D12, dt=dt, sample_at=sample_at, sparse=sparse)
 
     @classmethod
     def mixed_sensitivity(
@@ -227,7 +251,14 @@ class Plant:
     def discretize(self, dt: float) -> Plant:
         """Return the zero-order-hold equivalent of a continuous plant at this sample time."""
         dt = positive_number("The sample time", dt)
-        sampled = Plant(*self.matrices, D22=self.D22, dt=self.dt, names=self.names, sample_at=dt)
+        sampled = Plant(
+            *self.matrices,
+            D22=self.D22,
+            dt=self.dt,
+            names=self.names,
+            sample_at=dt,
+            sparse=self.sparse,
+        )
         sampled._weight_states = self._weight_states
         return sampled
 
@@ -239,9 +270,11 @@ class Plant:
         return other
 
     def __repr__(self) -> str:
+        kind = ", sparse" if self.sparse else ""
+        kind += f", entries up to {self.dropped:.1g} dropped in sampling" if self.dropped else ""
         return (
             f"<Plant: {self.nx} states, {self.nw} disturbances, {self.nu} controls, "
-            f"{self.nz} regulated outputs, {self.ny} measurements, dt = {self.dt:g}>"
+            f"{self.nz} regulated outputs, {self.ny} measurements, dt = {self.dt:g}{kind}>"
         )
 
 
@@ -263,10 +296,24 @@ def close_loop(plant: Plant, K: Array) -> StateSpace:
 
 def effective_gain(plant: Plant, K: Array) -> Array:
     """Return ``(I - K D22)^-1 K``, which acts as K does if D22 is struck out, or else NaN."""
-    if not plant.D22.any():
+    if plant.sparse and plant.D22.size:
+        raise InputError(
+            "A sparse plant with a D22 has a dense closed loop. Give delay_measurement=True, or "
+            "leave out sparse=True."
+        )
+    if plant.sparse or not plant.D22.any():
         return K
     _, _, solved, singular = scipy.linalg.lapack.dgesv(np.eye(len(K)) - K @ plant.D22, K)
     return np.full(K.shape, math.nan) if singular else solved
+
+
+def refuse_sparse(plant: object, task: str) -> None:
+    """Refuse a sparse plant for a task that needs dense matrices."""
+    if getattr(plant, "sparse", False):
+        raise InputError(
+            f"{task} needs a dense plant, and this one is sparse. If it is small enough, make it "
+            "again without sparse=True."
+        )
 
 
 def moduli(plant: Plant) -> Plant:
@@ -349,7 +396,7 @@ def _checked_names(names: object, blocks: Blocks) -> dict[str, tuple[str, ...]]:
     if not isinstance(names, Mapping):
         raise InputError('names must map signals to lists of names, as in {"u": ["valve"]}.')
     (nz, nw), (ny, nu) = blocks["D11"].shape, blocks["D22"].shape
-    sizes = {"x": len(blocks["A"]), "w": nw, "u": nu, "z": nz, "y": ny}
+    sizes = {"x": blocks["A"].shape[0], "w": nw, "u": nu, "z": nz, "y": ny}
     checked = {}
     for signal, given in names.items():
         one_of("signal in names", signal, SIGNALS)

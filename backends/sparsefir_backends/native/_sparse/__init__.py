@@ -1,0 +1,43 @@
+"""The path for large LMIs with sparse data, in time and memory that follow a Cholesky factor's."""
+
+import math
+import time
+
+import numpy as np
+
+from sparsefir.lmi import Program, Solution, Stop, blas_threads
+from sparsefir_backends.native._sparse.method import Barrier
+
+_UNCAPPED_ITERATIONS = 150
+_BYTES_AN_UNKNOWN, _BYTES_A_ROW = 4_000, 8_000  # on a chain; other graphs have larger factors
+
+
+def applies(program: Program) -> bool:
+    """Whether the program has sparse data and a matrix variable, as the steps of a network do."""
+    return program.sparse and any(X.shape for X in program.variables)
+
+
+def memory(program: Program) -> int:
+    """Return about the fewest bytes that a solve takes."""
+    rows = len(program.h) + sum(lmi.order for lmi in program.lmis)
+    return _BYTES_AN_UNKNOWN * program.size + _BYTES_A_ROW * rows
+
+
+def solve(
+    program: Program, tolerance: float, iterations: int | None, time_limit: float | None
+) -> Solution:
+    """Solve a program with no equalities. Its point is strictly feasible once one is found."""
+    began = time.monotonic()
+    cap, deadline = iterations or _UNCAPPED_ITERATIONS, began + (time_limit or math.inf)
+    with blas_threads(0), np.errstate(all="raise", under="ignore"):
+        try:
+            method = Barrier(program, tolerance, cap, deadline)
+        except (np.linalg.LinAlgError, FloatingPointError) as error:
+            detail = f"no starting point: {error}"
+            return Solution(None, Stop.BREAKDOWN, 0, time.monotonic() - began, 0.0, detail)
+        ready = time.monotonic()
+        stop, remark = method.run()
+    work = f"sparse barrier method, {method.newton.products} conjugate-gradient products"
+    seconds = ready - began, time.monotonic() - ready
+    detail = f"{remark}; {work}" if remark else work
+    return Solution(method.x[:-1], stop, method.iterations, *seconds, detail)

@@ -1,0 +1,167 @@
+"""A barrier method that keeps only the slack S, which is as sparse as the LMI.
+
+Each iteration centres the point among those with its objective, and then moves most of the way to
+the boundary along the tangent of the central path. An infeasible start is first given a shift,
+``S + r I``, and r is minimized in the same way until it is zero.
+
+The barrier is ``-log det S + trace(inv(S0) S)``, whose minimum is at the start S0. The analytic
+centre of ``-log det S`` alone may be far from every optimum, and a path from it takes many times
+the iterations. The added term does not move the path's end.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsefir.lmi import Program, Stop
+from sparsefir_backends.native._sparse.cholesky import Cholesky
+from sparsefir_backends.native._sparse.newton import Directions, NewtonEquations
+from sparsefir_backends.native._sparse.operator import Operator
+
+Array = NDArray[Any]
+
+_TRIALS = 60  # factorizations in one search along a line
+_GROWTH = 1.3  # between the lengths tried in the search for the boundary
+_FRACTION = 0.85  # of the longest of them that fits
+_CERTAINTY = 1e9  # an objective this many times the data's size is taken to be unbounded
+_REDUCED_ACCURACY = 1e-4
+_LOG = logging.getLogger("sparsefir.native")
+
+
+class Barrier:
+    """One solve. `x` is the present iterate at every moment, with the shift as its last entry."""
+
+    def __init__(self, program: Program, tolerance: float, cap: int, deadline: float) -> None:
+        self.program, self.tolerance, self.cap, self.deadline = program, tolerance, cap, deadline
+        self.operator = Operator(program)
+        self.newton = NewtonEquations(self.operator, deadline)
+        self.iterations, self.gap, self._reach = 0, math.inf, 1.0
+        self._c = np.append(program.c, 0.0)
+        self._shift = np.append(np.zeros(program.size), 1.0)
+        self._data_size = float(np.abs(self.operator.constant.data).max(initial=0.0)) or 1.0
+        self._start()
+
+    def run(self) -> tuple[Stop, str]:
+        """Iterate until there is a reason to stop, and return it with any remark."""
+        program = self.program
+        try:
+            if self.x[-1] > 0 and (stop := self._minimize(self._shift, 0.0)) is not Stop.GOAL:
+                return (Stop.INFEASIBLE if stop is Stop.OPTIMAL else stop), ""
+            if not program.c.any():
+                return Stop.OPTIMAL, ""
+            if np.delete(self._c, self.operator.dyads.unknown).any():
+                return Stop.UNBOUNDED, "the objective holds an unknown that no constraint does"
+            goal = -math.inf if program.goal is None else program.goal - program.offset
+            return self._minimize(self._c, goal), ""
+        except (np.linalg.LinAlgError, FloatingPointError) as error:
+            accuracy = self.gap / self._size(self._c) if program.c.any() else math.inf
+            if self.x[-1] > 0 or accuracy > _REDUCED_ACCURACY:
+                return Stop.BREAKDOWN, str(error)
+            return Stop.OPTIMAL, f"to an accuracy of {accuracy:.0e} only"
+
+    def _start(self) -> None:
+        """Find a feasible point: the hint, one with a worse objective, or one with a shift."""
+        start = self.program.start
+        x = np.append(np.zeros(self.program.size) if start is None else start, 0.0)
+        if self._move(x):
+            return
+        radius = float(abs(self.operator.matrix(x)).sum(axis=1).max()) or 1.0
+        worse = self.operator.matrix(self._c) - self.operator.constant
+        if worse.nnz and (worse.diagonal() >= 0).all():
+            unit = radius / abs(worse).max() * self._c
+            for length in 4.0 ** np.arange(-3, 4):
+                if self._factor(x + length * unit) and self._move(x + 2 * length * unit):
+                    return
+        if not self._move(x + 2 * radius * self._shift):
+            raise np.linalg.LinAlgError("the data are too large")
+
+    def _minimize(self, c: Array, goal: float) -> Stop:
+        shifted = c is self._shift
+        free = np.ones(len(c)) if shifted else 1 - self._shift
+        self.gap, self._reach = math.inf, 0.3 * math.sqrt(self.operator.order)
+        self.newton.restart()
+        while self.iterations < self.cap:
+            if time.monotonic() >= self.deadline:
+                return Stop.TIME
+            directions = self.newton.solve(self.x, self.factor, c, free)
+            self.iterations += 1
+            centred = self._centre(directions)
+            if centred and directions.weight > 0:
+                order = self.operator.order
+                self.gap = (order + directions.decrement * math.sqrt(order)) / directions.weight
+            if centred:
+                self._descend(directions.descent)
+            if self._reach_goal(c, goal):
+                return Stop.GOAL
+            objective = c @ self.x + self.program.offset
+            _LOG.debug(
+                "%3d  objective %.6e  gap %.1e  products %d",
+                self.iterations,
+                objective,
+                self.gap,
+                self.newton.products,
+            )
+            if self.gap <= (_REDUCED_ACCURACY if shifted else self.tolerance) * self._size(c):
+                return Stop.OPTIMAL
+            if not shifted and self.gap <= (self.program.gap or 0.0) * abs(objective):
+                return Stop.GOAL
+            if -c @ self.x > _CERTAINTY * self._data_size * np.linalg.norm(c):
+                return Stop.UNBOUNDED
+        return Stop.ITERATIONS
+
+    def _centre(self, directions: Directions) -> bool:
+        """Take a damped Newton step, and say whether the point is now near the central path."""
+        length, fall = 1.0, directions.decrement**2
+        if fall < 1e-4:
+            return True
+        for _ in range(_TRIALS):
+            x = self.x + length * directions.centering
+            factor = self._factor(x)
+            ceiling = self.factor.barrier - length * (0.25 * fall + directions.drift)
+            if factor and factor.barrier <= ceiling:
+                self.x, self.factor = x, factor
+                return length == 1 and directions.decrement < max(self._reach, 0.7)
+            length *= 0.6
+        raise np.linalg.LinAlgError("rounding has stopped the progress")
+
+    def _descend(self, direction: Array) -> None:
+        """Go most of the way to the boundary, searching from the length that fitted last."""
+        length = self._reach
+        fits = self._factor(self.x + length * direction) is not None
+        for trial in range(_TRIALS):
+            ratio = _GROWTH ** (1 + trial // 2)
+            longer = length * ratio if fits else length / ratio
+            if (self._factor(self.x + longer * direction) is not None) != fits:
+                length = min(length, longer)
+                break
+            length = longer
+        self._reach = length
+        if not self._move(self.x + _FRACTION * length * direction):
+            raise np.linalg.LinAlgError("no step stays inside the cone")
+
+    def _reach_goal(self, c: Array, goal: float) -> bool:
+        """Move straight down the objective to the goal, if the slack allows it already."""
+        excess = c @ self.x - goal
+        if c is self._shift:
+            return self._move(self.x * (1 - c))
+        return excess <= 0 or (
+            excess < self.gap and self._move(self.x - (1 + 1e-9) * excess * c / (c @ c))
+        )
+
+    def _size(self, c: Array) -> float:
+        return float(max(abs(c @ self.x), 1e-2 * np.abs(c).max()))
+
+    def _factor(self, x: Array) -> Cholesky | None:
+        return Cholesky.of(self.operator.chordal, self.operator.slack(x))
+
+    def _move(self, x: Array) -> bool:
+        """Go to x if it is strictly feasible."""
+        if factor := self._factor(x):
+            self.x, self.factor = x, factor
+        return factor is not None

@@ -1,0 +1,148 @@
+"""Sparse matrices as a plant and a controller keep them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from sparsefir._arrays import Array, real_array
+from sparsefir._errors import InputError
+from sparsefir._limits import MAX_NONZEROS, MAX_SPARSE_SIZE, check_count, check_shape
+
+Sparse: TypeAlias = Any
+"""A ``scipy.sparse.csr_array``, which has no type annotations."""
+
+_BALANCING_SWEEPS = 40
+_PRODUCTS_AT_ONCE = 20_000_000
+
+
+class Stack(tuple[Sparse, ...]):
+    """Sparse matrices of one shape, one for each tap. `numpy.asarray` makes them one array."""
+
+    ndim = 3
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self), *self[0].shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        check_shape("The sparse taps, as an array", self.shape)
+        return np.array([matrix.toarray() for matrix in self], dtype=dtype)
+
+
+def holds_sparse(value: object) -> bool:
+    """Whether a value is a list with a sparse matrix in it."""
+    return isinstance(value, list | tuple) and any(map(scipy.sparse.issparse, value))
+
+
+def sparse_stack(name: str, matrices: Iterable[object]) -> Stack:
+    """Return checked copies of some matrices of one shape."""
+    stack = Stack(sparse_matrix(f"{name}[{i}]", each) for i, each in enumerate(matrices))
+    for i, matrix in enumerate(stack):
+        if matrix.shape != stack[0].shape:
+            raise InputError(
+                f"{name}[{i}] has shape {matrix.shape}, and {name}[0] has {stack[0].shape}. "
+                "Give matrices of one shape."
+            )
+    return stack
+
+
+def sparse_matrix(name: str, value: Any) -> Sparse:
+    """Return a copy of a matrix as finite doubles with no stored zero, or say what is wrong."""
+    if not scipy.sparse.issparse(value):
+        value = real_array(name, value)
+    if value.ndim != 2:
+        raise InputError(f"{name} has shape {value.shape}, and must be a matrix.")
+    check_count(f"The longer side of {name}", max(value.shape), MAX_SPARSE_SIZE)
+    check_nonzeros(name, getattr(value, "nnz", 0))
+    M = scipy.sparse.csr_array(value, copy=True)
+    M.sum_duplicates()
+    if (wrong := ~np.isfinite(M.data)).any():
+        at = int(wrong.argmax())
+        index = [int(np.searchsorted(M.indptr, at, "right")) - 1, int(M.indices[at])]
+        kind = "NaN" if np.isnan(M.data[at]) else "infinite"
+        raise InputError(f"{name}{index} is {kind}. Every entry must be a finite number.")
+    return frozen(scipy.sparse.csr_array((real_array(name, M.data), M.indices, M.indptr), M.shape))
+
+
+def frozen(matrix: Any) -> Sparse:
+    """Return a copy with no stored zero, whose entries cannot be written to."""
+    M = scipy.sparse.csr_array(matrix, copy=True)
+    M.sum_duplicates()
+    M.eliminate_zeros()
+    M.data.flags.writeable = False
+    return M
+
+
+def check_nonzeros(name: str, count: int) -> None:
+    check_count(f"The number of nonzeros in {name}", count, MAX_NONZEROS)
+
+
+def eye(rows: int, columns: int | None = None, k: int = 0) -> Sparse:
+    """Return ones on the diagonal of number k, which may lie outside the matrix."""
+    shape = rows, rows if columns is None else columns
+    at = np.arange(max(0, -k), min(rows, shape[1] - k))
+    return scipy.sparse.csr_array((np.ones(len(at)), (at, at + k)), shape=shape)
+
+
+def zeros(rows: int, columns: int) -> Sparse:
+    return scipy.sparse.csr_array((rows, columns))
+
+
+def joined(blocks: list[list[Any]]) -> Sparse:
+    """Return a block matrix, in which None is a zero block."""
+    return scipy.sparse.csr_array(scipy.sparse.block_array(blocks, format="csr"))
+
+
+def scaled(M: Sparse, rows: Array | float = 1.0, columns: Array | float = 1.0) -> Sparse:
+    """Return ``diag(rows) M diag(columns)``."""
+    M = scipy.sparse.csr_array(M)
+    factors = np.repeat(np.broadcast_to(rows, M.shape[0]), np.diff(M.indptr))
+    factors = factors * np.broadcast_to(columns, M.shape[1])[M.indices]
+    return scipy.sparse.csr_array((M.data * factors, M.indices.copy(), M.indptr.copy()), M.shape)
+
+
+def above(M: Sparse, threshold: float) -> Sparse:
+    """Return the entries whose moduli exceed a threshold."""
+    kept = scipy.sparse.csr_array(M, copy=True)
+    kept.data[np.abs(kept.data) <= threshold] = 0
+    kept.eliminate_zeros()
+    return kept
+
+
+def largest(M: Sparse, axis: int) -> Array:
+    """Return the largest modulus in each column (axis 0) or row (axis 1), or 1 where none is."""
+    entries, sizes = scipy.sparse.coo_array(M), np.zeros(M.shape[1 - axis])
+    np.maximum.at(sizes, entries.row if axis else entries.col, np.abs(entries.data))
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def norm_bound(M: Sparse) -> float:
+    """Return a bound on the largest singular value, which is close if M is nearly diagonal."""
+    columns, rows = (np.max(abs(M).sum(axis=axis), initial=0.0) for axis in (0, 1))
+    return float(np.sqrt(columns) * np.sqrt(rows))
+
+
+def row_blocks(left: Sparse, right: Sparse) -> list[slice]:
+    """Return slices of rows in which to form ``left @ right``, so that no part is large."""
+    counts = np.minimum(left.astype(bool) @ np.diff(right.indptr).astype(float), right.shape[1])
+    starts = np.flatnonzero(np.diff(counts.cumsum() // _PRODUCTS_AT_ONCE, prepend=-1)).tolist()
+    return [slice(*pair) for pair in zip(starts, [*starts[1:], len(counts)], strict=True)]
+
+
+def balance(A: Sparse, inputs: Array | float = 0.0, outputs: Array | float = 0.0) -> Array:
+    """Return powers of two d for which ``A[i, j] d[j] / d[i]`` has rows and columns alike in size.
+
+    `inputs` and `outputs` are the squared lengths of the rows of B and the columns of C, which
+    then count too. This is Osborne's iteration, on all states at once and with half steps.
+    """
+    squares = scipy.sparse.csr_array(A - scipy.sparse.diags_array(A.diagonal())).power(2)
+    d = np.ones(A.shape[0])
+    with np.errstate(all="ignore"):
+        for _ in range(_BALANCING_SWEEPS):
+            ratio = (squares @ d + inputs) / d / ((squares.T @ (1 / d) + outputs) * d)
+            d *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0) ** 0.25
+    return np.exp2(np.round(np.log2(d) / 2))

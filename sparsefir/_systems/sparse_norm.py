@@ -1,0 +1,128 @@
+"""The highest gain that a search over frequency finds in a large sparse system.
+
+Each gain is ``|T(jw) v|`` for a unit vector v, so it never exceeds the H-infinity norm. Nothing
+here tests stability or bounds the norm from above: that is the certificate's work.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+
+from sparsefir._arrays import Array
+from sparsefir._systems import sparse
+from sparsefir._systems.domain import time_domain
+from sparsefir._systems.statespace import StateSpace
+
+_GRID = 12  # frequencies, evenly spaced and again logarithmically
+_POLES = 10  # whose frequencies are tried as well
+_ARNOLDI_STEPS = 60
+_PEAKS = 3  # that are refined
+_ROUGH, _FINE = 8, 60  # Lanczos steps for a gain on the grid, and for a final one
+
+
+def attained_gain(system: StateSpace, expired: Callable[[], bool] = lambda: False) -> float:
+    """Return the highest gain found, from a grid, the least damped poles and a local search."""
+    A, B, _, _, dt = system
+    random = np.random.default_rng(0)
+    noise = random.standard_normal(B.shape[1]) + 0j
+    fastest = math.pi if dt else 2 * sparse.norm_bound(A) or 1.0
+    grid = [*np.linspace(0, fastest, _GRID), *np.geomspace(1e-4 * fastest, fastest / 2, _GRID)]
+    frequencies = np.unique([*grid, *_pole_frequencies(system, random)])
+    found = [_gain(system, frequencies[0], noise, _ROUGH)]
+    for frequency in frequencies[1:]:
+        found.append((0.0, noise) if expired() else _gain(system, frequency, noise, _ROUGH))
+    gains = np.array([gain for gain, _ in found])
+    if not np.isfinite(gains).all():
+        return math.inf
+    padded = np.pad(gains, 1)
+    peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
+    best = gains.max() if dt else max(gains.max(), _gain(system, math.inf, noise, _FINE)[0])
+    for at in peaks[np.argsort(-gains[peaks])][:_PEAKS]:
+        if gains[at] > 0.8 * best and not expired():
+            low, high = frequencies[[max(at - 1, 0), min(at + 1, len(gains) - 1)]]
+            best = max(best, _refined(system, low, frequencies[at], high, found[at][1], expired))
+    return float(best)
+
+
+def _refined(
+    system: StateSpace,
+    low: float,
+    middle: float,
+    high: float,
+    v: Array,
+    expired: Callable[[], bool],
+) -> float:
+    """Return the highest gain between two frequencies, following the worst input as it turns."""
+    best, v = _gain(system, middle, v, _FINE)
+    peak = middle
+
+    def loss(frequency: float) -> float:
+        nonlocal best, peak, v
+        gain, worst = (0.0, v) if expired() else _gain(system, frequency, v, _ROUGH)
+        if gain > best:
+            best, peak, v = gain, frequency, worst
+        return -gain
+
+    options = {"xatol": 1e-4 * (high - low), "maxiter": 14}
+    scipy.optimize.minimize_scalar(loss, bounds=(low, high), method="bounded", options=options)
+    return best if peak == middle or expired() else max(best, _gain(system, peak, v, _FINE)[0])
+
+
+def _gain(system: StateSpace, frequency: float, v: Array, steps: int) -> tuple[float, Array]:
+    """Return the largest gain at one frequency over a Krylov space of inputs, and that input."""
+    A, B, C, D, dt = system
+    factors = None
+    if A.shape[0] and frequency < math.inf:
+        domain = time_domain(dt)
+        point = complex(domain.origin + domain.points(frequency))
+        M = scipy.sparse.csc_array(point * sparse.eye(A.shape[0]) - A)
+        M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
+        try:
+            factors = scipy.sparse.linalg.splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+        except RuntimeError:  # a pole lies here
+            return math.inf, v
+
+    def squared(v: Array) -> Array:
+        z = D @ v + (C @ factors.solve(B @ v) if factors else 0)
+        return D.T @ z + (B.T @ factors.solve(C.T @ z, "H") if factors else 0)
+
+    V, H = arnoldi(squared, v, steps)
+    if not np.isfinite(H).all():
+        return math.inf, v
+    values, vectors = scipy.linalg.eigh(H, lower=False)
+    return math.sqrt(max(values[-1], 0.0)), vectors[:, -1] @ V
+
+
+def _pole_frequencies(system: StateSpace, random: np.random.Generator) -> Array:
+    """Return the frequencies of the least damped Ritz values, which for few states are poles."""
+    A, domain = system.A, time_domain(system.dt)
+    if not A.shape[0]:
+        return np.zeros(0)
+    _, H = arnoldi(lambda v: A @ v, random.standard_normal(A.shape[0]), _ARNOLDI_STEPS)
+    exponents = domain.exponents(scipy.linalg.eigvals(H) - domain.origin)
+    exponents = exponents[exponents.imag > 0]
+    return exponents.imag[np.argsort(np.abs(exponents.real))][:_POLES]
+
+
+def arnoldi(apply: Callable[[Array], Array], v: Array, steps: int) -> tuple[Array, Array]:
+    """Return orthonormal rows that span a Krylov space of a map, and the map within that space."""
+    steps = min(steps, len(v))
+    V, H = np.zeros((steps + 1, len(v)), v.dtype), np.zeros((steps + 1, steps), v.dtype)
+    V[0] = v / np.linalg.norm(v)
+    with np.errstate(all="ignore"):
+        for k in range(steps):
+            w = apply(V[k])
+            for _ in range(2):
+                overlap = (V[: k + 1] @ w.conj()).conj()
+                w = w - overlap @ V[: k + 1]
+                H[: k + 1, k] += overlap
+            H[k + 1, k] = length = np.linalg.norm(w)
+            if not length > 1e-12 * np.abs(H[:, k]).max():
+                break
+            V[k + 1] = w / length
+    return V[: k + 1], H[: k + 1, : k + 1]

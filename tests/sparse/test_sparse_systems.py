@@ -1,0 +1,150 @@
+"""Sparse plants, patterns, controllers, norms and checks, against their dense counterparts."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import sparsefir as sf
+from sparsefir import examples, patterns
+from sparsefir._certificates import bounded_real
+from sparsefir._certificates.loop import Interconnection
+from sparsefir._certificates.sparse import definiteness
+from sparsefir._systems.sparse_norm import attained_gain
+
+csr = scipy.sparse.csr_array
+
+
+def random_matrices(seed, n=12, radius=0.8):
+    random = np.random.default_rng(seed)
+    shapes = (n, n), (n, 3), (n, 4), (5, n), (6, n), (5, 3), (5, 4), (6, 3)
+    A, *others = (random.normal(size=s) * (random.random(s) < 0.3) for s in shapes)
+    return radius * A / np.abs(np.linalg.eigvals(A)).max(), *others
+
+
+def assert_same(sparse, dense, tolerance=0.0):
+    for M, expected in zip(sparse, dense, strict=True):
+        assert scipy.sparse.issparse(M)
+        np.testing.assert_allclose(M.toarray(), expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("delay", [False, True])
+@pytest.mark.parametrize("dt", [1e-3, 0.3, 4.0])
+def test_sampling_agrees_with_the_dense_exponential(dt, delay):
+    matrices = random_matrices(1)
+    options = {"dt": 0, "sample_at": dt, "delay_measurement": delay, "D22": np.eye(6, 4)}
+    sparse = sf.Plant(*map(csr, matrices), **options, sparse=True)
+    dense = sf.Plant(*matrices, **options)
+    assert_same((*sparse.matrices, sparse.D22), (*dense.matrices, dense.D22), 1e-11)
+
+
+def test_sampling_keeps_states_in_odd_units():
+    A, B1, B2, C1, C2 = examples.chain(30).continuous.matrices[:5]
+    d = np.repeat([1e-9, 1e9], 30)[:, None]
+    odd = sf.Plant(d * A / d.T, d * B1, d * B2, C1, C2, dt=0, sample_at=0.5, sparse=True)
+    np.testing.assert_allclose(odd.A.toarray() / d * d.T, examples.chain(30).plant.A, atol=1e-13)
+
+
+def test_a_sampled_chain_stays_sparse_beyond_the_dense_limit_and_says_what_it_dropped():
+    plant = examples.chain(3000, uneven=True, grounded=True, sparse=True).plant
+    assert plant.nx == 6000
+    assert np.diff(plant.A.indptr).max() < 40
+    assert 0 < plant.dropped <= 1e-15
+    assert "dropped" in repr(plant)
+    with pytest.raises(sf.InputError, match="sparse=True"):
+        sf.Plant(*plant.matrices, dt=plant.dt)
+
+
+def test_a_sparse_plant_copies_and_checks_its_data():
+    A, *others = map(csr, random_matrices(2))
+    plant = sf.Plant(A, *others, dt=1, sparse=True)
+    A.data[0] = np.nan
+    assert np.isfinite(plant.A.data).all()
+    with pytest.raises(sf.InputError, match=r"A\[\d+, \d+\] is NaN"):
+        sf.Plant(A, *others, dt=1, sparse=True)
+    with pytest.raises(sf.InputError, match="transposed"):
+        sf.Plant(plant.A, plant.B1.T, *others[1:], dt=1, sparse=True)
+    with pytest.raises(sf.InputError, match="complex"):
+        sf.Plant(1j * plant.A, *others, dt=1, sparse=True)
+    with pytest.raises(sf.InputError, match="limit is 1,000,000"):
+        sf.Plant(scipy.sparse.coo_array((10**9, 10**9)), *others, dt=1, sparse=True)
+    scalar = sf.Plant.state_feedback(0.5, 1, 1, [1, 2], dt=1, sparse=True)
+    assert_same([scalar.C1, scalar.C2], [[[1], [2]], [[1]]])
+
+
+def test_sparse_patterns_equal_the_dense_ones():
+    ring = np.roll(np.eye(7), 1, axis=1)
+    for function, arguments, keywords in [
+        (patterns.diagonal, (3, 5), {}),
+        (patterns.banded, (6, 4), {"below": 2, "above": 9}),
+        (patterns.block, ([1, 0, 2], [2, 1, 1]), {}),
+    ]:
+        made = function(*arguments, **keywords, sparse=True)
+        assert_same([made], [function(*arguments, **keywords)])
+    for keywords in {"delay": 2}, {"delay": 0, "hops": 2}, {"controls": [2, 0, 1, 1, 1, 1, 3]}:
+        made = patterns.graph(csr(ring), 4, **keywords, sparse=True)
+        assert_same(made, patterns.graph(ring, 4, **keywords))
+
+
+@pytest.mark.parametrize("order", [0, 2])
+def test_a_sparse_controller_acts_as_the_dense_one(order):
+    random = np.random.default_rng(order)
+    taps = random.normal(size=(order + 1, 4, 6)) * (random.random((4, 6)) < 0.4)
+    sparse, dense = sf.Controller(list(map(csr, taps)), 0.1), sf.Controller(taps, 0.1)
+    y = random.normal(size=(5, 6))
+    np.testing.assert_allclose(sparse.filter(y), dense.filter(y))
+    np.testing.assert_allclose([sparse.step(each) for each in y], dense.filter(y))
+    np.testing.assert_allclose(sparse.frequency_response([1.0]), dense.frequency_response([1.0]))
+    assert_same([sparse.links, *sparse.state_space()[:4]], [dense.links, *dense.state_space()[:4]])
+    assert repr(sparse) == repr(dense)
+    assert "nonzeros" in str(sparse)
+    plants = [sf.Plant(*random_matrices(3), dt=0.1, sparse=each) for each in (True, False)]
+    expected = dense.closed_loop(plants[1])[:4]
+    assert_same(sparse.closed_loop(plants[0])[:4], expected, 1e-13)
+    assert_same(dense.closed_loop(plants[0])[:4], expected, 1e-13)
+    np.testing.assert_allclose(sparse.closed_loop(plants[1]).A, expected[0])
+
+
+def loops(seed, dt, radius=0.8):
+    A, *others = random_matrices(seed, radius=radius)
+    A = A if dt else A - np.eye(len(A))
+    K = np.zeros((4, 6))
+    K[1, 2] = 1e-4
+    sparse = Interconnection(sf.Plant(A, *others, dt=dt, sparse=True), csr(K))
+    return sparse, Interconnection(sf.Plant(A, *others, dt=dt), K)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+@pytest.mark.parametrize(("seed", "radius"), [(4, 0.8), (5, 0.95), (6, 0.999)])
+def test_the_sparse_norm_is_attained_and_close(seed, radius, dt):
+    sparse, dense = loops(seed, dt, radius)
+    exact = bounded_real.peak(dense)[0]
+    assert 0.999 * exact <= attained_gain(sparse.closed()) <= (1 + 1e-7) * exact
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_the_sparse_check_accepts_a_tight_proof_and_nothing_false(dt):
+    sparse, dense = loops(7, dt)
+    norm = bounded_real.peak(dense)[0]
+    P = csr(bounded_real.find(dense, norm, 1.001 * norm**2).P)
+    assert bounded_real.check(sparse, P, None, 1.001 * norm**2).holds
+    assert not bounded_real.check(sparse, P, None, 0.999999 * norm**2).holds
+    skew = P + csr(([1e-9], ([0], [1])), P.shape)
+    for wrong in -P, skew, np.nan * P, P[1:, 1:]:
+        assert not bounded_real.check(sparse, wrong, None, 2 * norm**2).holds
+
+
+def test_definiteness_is_never_claimed_against_exact_arithmetic():
+    """The path's Laplacian is singular, so the sign of the shift that survives rounding decides."""
+    n = 60
+    laplacian = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    laplacian[[0, -1], [0, -1]] = 1
+    for shift in -1e-10, -1e-15, 0, 1e-17, 1e-11, 1e-3:
+        M = laplacian + shift * np.eye(n)
+        found = definiteness(csr(M), csr((n, n)))
+        assert found.holds == (shift >= 1e-11)
+        if found.holds:
+            assert sum(map(Fraction, M.ravel())) > 0
+            assert found.margin == pytest.approx(shift / 2, rel=0.05)
+            assert not definiteness(csr(M), csr(1.01 * shift * np.eye(n))).holds
