@@ -169,7 +169,7 @@ def _parse(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[
         choice["default"] = document["backend"]
     tables = _table(document, "options")
     options = {name.lower(): dict(_table(tables, name, "options.")) for name in tables}
-    _plan(list(options) or _DEFAULT_BACKEND, options)
+    _plan(list(tables) or _DEFAULT_BACKEND, options)
     _plan(choice, options)
     return choice, options
 

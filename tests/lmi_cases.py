@@ -7,6 +7,7 @@ from sparsefir import examples, lmi
 from sparsefir.formulation import Formulation
 
 BUILT_IN = ["native", "cvxopt", "picos:cvxopt", "picos:mosek", "picos:qics", "clarabel", "scs"]
+BUILT_IN += ["csdp", "sdpa", "cvxpy:clarabel", "cvxpy:scs"]
 
 
 def backend_or_skip(name, **options):

@@ -12,10 +12,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import positive_number
-from sparsefir._errors import InputError, one_of
-from sparsefir.lmi import AffineLMI, FlatBackend, FlatProgram, Program, Solution, Stop
-from sparsefir_backends._options import solver_settings
+from sparsefir.lmi import (
+    AffineLMI,
+    Array,
+    Duals,
+    FlatBackend,
+    FlatProgram,
+    InputError,
+    Program,
+    Solution,
+    Stop,
+)
+from sparsefir_backends._options import OWN_TOLERANCE, one_of, positive_number, solver_settings
 from sparsefir_backends._packages import missing
 
 _STOPS = {
@@ -28,6 +36,7 @@ _STOPS = {
 _MOST_ITERATIONS = 200
 _LARGEST_CAP = 2**31 - 1
 _CLIQUE_GROWTH = 1.3  # from fill and from the other cliques, as measured on steps
+_LARGEST_COMPLETED = 2000  # the order up to which a sparse program gets dense duals
 
 
 class ClarabelBackend(FlatBackend):
@@ -36,16 +45,17 @@ class ClarabelBackend(FlatBackend):
     Parameters
     ----------
     tolerance
-        On the residuals and on the gap.
+        On the DIMACS errors.
     settings
         Further settings of Clarabel, such as ``chordal_decomposition_enable``.
     """
 
     name = "clarabel"
     layout = "upper"
+    gives_duals = takes_sparse = True
 
     def __init__(
-        self, *, tolerance: float = 1e-8, settings: Mapping[str, Any] | None = None
+        self, *, tolerance: float = 1e-7, settings: Mapping[str, Any] | None = None
     ) -> None:
         self.tolerance = positive_number("tolerance", tolerance)
         self.settings = solver_settings(settings)
@@ -58,8 +68,18 @@ class ClarabelBackend(FlatBackend):
     def memory(self, program: Program) -> int:
         # The KKT matrix holds a dense block, of the order of the triangle, for each LMI.
         chordal = self.settings.get("chordal_decomposition_enable", True)
-        orders = [_decomposed_order(lmi) if chordal else lmi.order for lmi in program.lmis]
-        return super().memory(program) + 55 * sum((n * (n + 1) // 2) ** 2 for n in orders)
+        total = super().memory(program)
+        for index, lmi in enumerate(program.lmis):
+            cliques, n = 1, lmi.order
+            if program.sparse:  # Clarabel's own vectors are dense until it has decomposed them
+                total += 40 * n**2
+            if chordal and program.sparse:
+                n = _clique_order(_sparse_degrees(program, index))
+                cliques = lmi.order // n
+            elif chordal:
+                n = _clique_order(_degrees(lmi))
+            total += 55 * cliques * (n * (n + 1) // 2) ** 2
+        return total
 
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
@@ -74,9 +94,13 @@ class ClarabelBackend(FlatBackend):
         cones += [clarabel.PSDTriangleConeT(order) for order in flat.orders]
         quadratic = scipy.sparse.csc_matrix((len(flat.c), len(flat.c)))
         A = scipy.sparse.csc_matrix(flat.A)
+        b = flat.b.toarray().ravel() if flat.program.sparse else flat.b
+        partial = flat.program.sparse and max(flat.orders, default=0) > _LARGEST_COMPLETED
+        if partial:
+            settings.chordal_decomposition_complete_dual = False
         ready = began
         try:
-            solver = clarabel.DefaultSolver(quadratic, flat.c, A, flat.b, cones, settings)
+            solver = clarabel.DefaultSolver(quadratic, flat.c, A, b, cones, settings)
             ready = time.perf_counter()
             with _deferred_interrupt() as interrupted:
                 solver.set_termination_callback(lambda info: interrupted.is_set())
@@ -96,15 +120,21 @@ class ClarabelBackend(FlatBackend):
             stop = Stop.TIME
         else:
             stop = _STOPS.get(status.removeprefix("Almost"), Stop.BREAKDOWN)
-        x = None if status.endswith("Infeasible") else np.array(found.x)
-        return Solution(x, stop, found.iterations, ready - began, ended - ready, status)
+        x, z = np.array(found.x), np.array(found.z)
+        duals = _partial_duals(flat, z) if partial else flat.duals(z)
+        account = stop, found.iterations, ready - began, ended - ready, status
+        if status.endswith("Infeasible"):
+            return Solution(None, *account, ray=duals if "Primal" in status else x)
+        return Solution(x, *account, duals)
 
     def _settings(self) -> Any:
         import clarabel
 
         settings = clarabel.DefaultSettings()
         settings.verbose = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = self.tolerance
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = (
+            OWN_TOLERANCE * self.tolerance
+        )
         for name, value in self.settings.items():
             setattr(settings, name, value)
         return settings
@@ -122,8 +152,27 @@ class ClarabelBackend(FlatBackend):
             raise InputError(f"Clarabel refuses {self.settings}: {error}") from error
 
 
-def _decomposed_order(lmi: AffineLMI) -> int:
-    """Estimate the order of one dense LMI that costs as much as this one's chordal cliques."""
+def _partial_duals(flat: FlatProgram, z: Array) -> Duals:
+    """Return the entries on Clarabel's cliques, which are the only ones that it has set."""
+    matrices = []
+    for order, rows in zip(flat.orders, flat.spans, strict=True):
+        places, starts = np.flatnonzero(z[rows]), np.cumsum(np.arange(order))
+        j = np.searchsorted(starts, places, side="right") - 1
+        i = places - starts[j]
+        values = z[rows][places] / np.where(i == j, 2, np.sqrt(2))
+        half = scipy.sparse.csr_array((values, (i, j)), shape=(order, order))
+        matrices.append(half + half.T)
+    return Duals(tuple(matrices), z[: flat.inequalities])
+
+
+def _sparse_degrees(program: Program, index: int) -> Array:
+    lmi = program.lmis[index]
+    rows = np.unique(program.coefficients(index).indices) // lmi.order
+    return np.maximum(np.bincount(rows, minlength=lmi.order), np.diff(lmi.constant.indptr))
+
+
+def _degrees(lmi: AffineLMI) -> Array:
+    """Return how many entries of each row may be nonzero."""
     used = lmi.constant != 0
     for term in lmi.terms:
         block = used[term.rows, term.columns]
@@ -132,9 +181,13 @@ def _decomposed_order(lmi: AffineLMI) -> int:
             continue
         rows = np.ones(len(block), bool) if term.left is None else term.left.any(axis=1)
         block[rows] |= True if term.right is None else term.right.any(axis=0)
-    degrees = np.sort((used | used.T).sum(axis=0))[::-1]
-    largest_clique = np.count_nonzero(degrees > np.arange(lmi.order))  # or more than it
-    return min(lmi.order, int(_CLIQUE_GROWTH * largest_clique))
+    return (used | used.T).sum(axis=0)
+
+
+def _clique_order(degrees: Array) -> int:
+    """Estimate the order of the largest cliques of an LMI, once it is made chordal."""
+    largest = np.count_nonzero(np.sort(degrees)[::-1] > np.arange(len(degrees)))  # or more than it
+    return max(1, min(len(degrees), int(_CLIQUE_GROWTH * largest)))
 
 
 @contextlib.contextmanager

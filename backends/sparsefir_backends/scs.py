@@ -8,18 +8,22 @@ import math
 import sys
 import threading
 import time
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import scipy.sparse
 
-from sparsefir._arrays import positive_number, whole_number
-from sparsefir._errors import InputError, one_of
-from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution, Stop
-from sparsefir_backends._options import solver_settings
+from sparsefir.lmi import FlatBackend, FlatProgram, InputError, Program, Solution, Stop
+from sparsefir_backends._options import (
+    OWN_TOLERANCE,
+    one_of,
+    positive_number,
+    solver_settings,
+    whole_number,
+)
 from sparsefir_backends._packages import missing
 
+ITERATION_SCALE = 100
 _STOPS = {1: Stop.OPTIMAL, -1: Stop.UNBOUNDED, -2: Stop.INFEASIBLE}
 _INACCURATE = (2, -6, -7)
 _WITH_A_POINT = (1, 2)
@@ -48,19 +52,20 @@ class ScsBackend(FlatBackend):
     iteration_scale
         The SCS iterations that count as one. `Solution.detail` gives the count in SCS's own.
     tolerance
-        On the residuals and on the gap. At SCS's own 1e-4, infeasible steps pass as solved.
+        On the DIMACS errors. At SCS's own 1e-4, infeasible steps pass as solved.
     settings
         Further settings of SCS, such as ``linear_solver``.
     """
 
     name = "scs"
     layout = "lower"
+    gives_duals = True
 
     def __init__(
         self,
         *,
-        iteration_scale: int = 100,
-        tolerance: float = 1e-8,
+        iteration_scale: int = ITERATION_SCALE,
+        tolerance: float = 1e-7,
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         self.iteration_scale = whole_number("iteration_scale", iteration_scale, minimum=1)
@@ -83,15 +88,12 @@ class ScsBackend(FlatBackend):
 
         began = time.perf_counter()
         cap = min(self.iteration_scale * iterations, _LARGEST_CAP) if iterations else None
-        settings = {"eps_abs": self.tolerance, "eps_rel": self.tolerance, "verbose": False}
+        own = OWN_TOLERANCE * self.tolerance
+        settings = {"eps_abs": own, "eps_rel": own, "verbose": False}
         settings |= {"max_iters": cap or _MOST_ITERATIONS, "time_limit_secs": time_limit or 0.0}
         data = {"A": scipy.sparse.csc_matrix(flat.A), "b": flat.b, "c": flat.c}
         cone = {"l": flat.inequalities, "s": list(flat.orders)}
-        with (
-            _GLOBAL_STATE,
-            contextlib.redirect_stdout(_Muffled()),
-            warnings.catch_warnings(action="ignore"),
-        ):
+        with muffled():
             try:
                 solver = scs.SCS(data, cone, **settings, **self.settings)
             except (TypeError, ValueError) as error:
@@ -103,18 +105,33 @@ class ScsBackend(FlatBackend):
             found = solver.solve(warm_start=False)
         seconds = time.perf_counter() - ready
         status, used = found["info"]["status_val"], found["info"]["iter"]
-        if status == _INTERRUPTED:
-            raise KeyboardInterrupt
+        pass_on_interrupt(found["info"])
         if status in _STOPS:
             stop = _STOPS[status]
         elif used >= settings["max_iters"]:
             stop = Stop.ITERATIONS
         else:
             stop = Stop.TIME if time_limit and status in _INACCURATE else Stop.BREAKDOWN
-        x = found["x"] if status in _WITH_A_POINT else None
         blocks = math.ceil(max(used, 0) / self.iteration_scale)
         detail = f"{found['info']['status']} after {used} SCS iterations"
-        return Solution(x, stop, blocks, ready - began, seconds, detail)
+        account = stop, blocks, ready - began, seconds, detail
+        if status in _WITH_A_POINT:
+            return Solution(found["x"], *account, flat.duals(found["y"]))
+        rays = {Stop.INFEASIBLE: flat.duals(found["y"]), Stop.UNBOUNDED: found["x"]}
+        return Solution(None, *account, ray=rays.get(stop))
+
+
+def pass_on_interrupt(info: Mapping[str, Any]) -> None:
+    """Raise the Ctrl-C that SCS has swallowed, if there was one."""
+    if info["status_val"] == _INTERRUPTED:
+        raise KeyboardInterrupt
+
+
+@contextlib.contextmanager
+def muffled() -> Iterator[None]:
+    """Let one thread at a time run SCS, in silence."""
+    with _GLOBAL_STATE, contextlib.redirect_stdout(_Muffled()):
+        yield
 
 
 class _Muffled(io.StringIO):

@@ -73,6 +73,34 @@ def solves_a_linear_program(backend: Backend) -> None:
 
 
 @_check
+def solves_with_equalities(backend: Backend) -> None:
+    _require_optimum(backend, programs.equalities())
+
+
+@_check
+def solves_a_sparse_program(backend: Backend) -> None:
+    _require_optimum(backend, programs.sparse())
+
+
+@_check
+def gives_the_right_duals(backend: Backend) -> None:
+    """A backend that declares duals finds those of a known program, and has them at a cap too.
+
+    Every other check tests them as well, through the DIMACS errors and the rays.
+    """
+    if not backend.gives_duals:
+        return
+    program, Z, z = programs.with_known_duals()
+    duals = _solve(backend, program).duals
+    if duals is None:
+        raise ConformanceError("it declares duals and gives none")
+    found = np.r_[(duals.lmis[0] @ np.eye(len(Z))).ravel(), duals.inequalities]
+    _require(np.allclose(found, np.r_[Z.ravel(), z], atol=_ACCURACY**0.5), f"the duals are {found}")
+    capped = _solve(backend, programs.slow(), iterations=2)
+    _require(capped.duals is not None, "a capped solve has no duals")
+
+
+@_check
 def copes_with_absent_unknowns(backend: Backend) -> None:
     _require_optimum(backend, programs.with_absent_unknowns())
 
@@ -224,7 +252,9 @@ def _solve(backend: Backend, program: Program, **limits: Any) -> Solution:
 
 
 def _require_optimum(backend: Backend, case: programs.Case, **limits: Any) -> None:
-    x = _point(_solve(backend, case.program, **limits), Stop.OPTIMAL)
+    solution = _solve(backend, case.program, **limits)
+    x, errors = _point(solution, Stop.OPTIMAL), case.program.errors(solution)
+    _require(errors.worst <= _ACCURACY, f"its DIMACS errors are {errors}")
     value, slack = case.program.objective(x), case.program.slack(x)
     allowed = _ACCURACY * max(1, abs(case.value))
     _require(abs(value - case.value) <= allowed, f"it finds {value:.9g}, not {case.value:.9g}")

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from sparsefir._arrays import Array
 from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Symmetric, identity
@@ -57,6 +58,30 @@ def mixture() -> Case:
         nonnegative=[s.entries - 2, 10 - t.entries],
     )
     return Case(program, 4 + 3 + 2 - 2)
+
+
+def with_known_duals() -> tuple[Program, Array, Array]:
+    """Minimize t + 3 s with ``t I >= M`` and ``1 <= s <= 2``. Z is M's leading projector."""
+    M, s, t = dynamics(3, 1.0), Scalar("s").entries, Scalar("t")
+    lmi = BlockLMI([[t * identity(3) - (M + M.T)]])
+    program = Program([lmi], minimize=t.entries + 3 * s, nonnegative=[s - 1, 2 - s])
+    v = np.linalg.eigh(M + M.T)[1][:, -1]
+    return program, np.outer(v, v), np.array([3.0, 0.0])
+
+
+def equalities() -> Case:
+    """The least ``trace(M X)`` with ``trace(X) = 1`` is M's least eigenvalue. It is said twice."""
+    M, X, t = dynamics(3, 1.0), Symmetric("X", 3), Scalar("t")
+    zero = [X.trace() - 1, 2 - 2 * X.trace(), t.entries - X.inner(M)]
+    program = Program([BlockLMI([[X]])], minimize=t.entries, zero=zero)
+    return Case(program, np.linalg.eigvalsh(M + M.T)[0] / 2)
+
+
+def sparse() -> Case:
+    """The least trace of a tridiagonal P above a tridiagonal matrix is that matrix's."""
+    M = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=(-1, 0, 1), shape=(6, 6))
+    P = Symmetric("P", 6, pattern=M)
+    return Case(Program([BlockLMI([[P - M]])], minimize=P.trace()), 12.0)
 
 
 def linear() -> Case:

@@ -8,7 +8,7 @@ GROUP = "sparsefir.backends"
 # These stand even where the package's metadata is missing, as in a frozen or vendored copy.
 BUILT_IN = {
     name: EntryPoint(name, f"sparsefir_backends.{name}:{name.capitalize()}Backend", GROUP)
-    for name in ("native", "cvxopt", "picos", "clarabel", "scs")
+    for name in ("native", "cvxopt", "picos", "clarabel", "scs", "csdp", "sdpa", "cvxpy")
 }
 
 

@@ -18,15 +18,20 @@ from sparsefir.lmi._program import Program
 _LONGEST_COMMENT = 200  # readers have short buffers for a line
 
 
-def write_sdpa(program: Program, path: PathLike) -> None:
+def write_sdpa(program: Program | FlatProgram, path: PathLike) -> None:
     """Write a program as SDPA sparse data, usually named ``*.dat-s``.
 
     The file says: minimize ``c @ x`` subject to ``sum of x[i] F[i] - F[0] >= 0``, with x as in
     `Program.unpack`. Each LMI is a block, and the linear inequalities are a last, diagonal one.
     The format has no equalities, so each becomes two inequalities. It has no constant in the
-    objective either, so a comment gives `Program.offset`.
+    objective either, so a comment gives `Program.offset`. A backend may give a flat program,
+    in the layout ``"full"``.
     """
-    flat = _flattened(program)
+    if isinstance(program, FlatProgram) and program.layout == "full":
+        flat = program
+    else:
+        flat = _flattened(program)
+    program = flat.program
     blocks = [
         (order, _lower_triangle(flat, rows, order))
         for order, rows in zip(flat.orders, flat.spans, strict=True)
@@ -37,8 +42,8 @@ def write_sdpa(program: Program, path: PathLike) -> None:
         blocks.append((-linear.shape[0], (found.col, found.row, found.row, found.data)))
     lines = [f"* {line}" for line in _comments(program)]
     lines.append(f"* Add {program.offset!r} to the objective.")
-    lines += [str(program.size), str(len(blocks)), _line(size for size, _ in blocks)]
-    lines.append(_line(program.c.tolist()))
+    lines += [str(len(flat.c)), str(len(blocks)), _line(size for size, _ in blocks)]
+    lines.append(_line(flat.c.tolist()))
     tables = [
         (matrix, np.full(len(matrix), block), j + 1, i + 1, np.where(matrix, values, -values))
         for block, (_, (matrix, i, j, values)) in enumerate(blocks, 1)
@@ -80,7 +85,7 @@ def write_cbf(program: Program, path: PathLike) -> None:
     write_atomically(path, "\n".join(lines))
 
 
-def _flattened(program: Program) -> FlatProgram:
+def _flattened(program: object) -> FlatProgram:
     if not isinstance(program, Program):
         raise InputError(f"Give a Program and then a path, not {type(program).__name__} first.")
     if not program.size:

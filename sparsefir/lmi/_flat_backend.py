@@ -50,7 +50,7 @@ class FlatBackend(Backend):
 
     def memory(self, program: Program) -> int:
         """Return the bytes that the flat program takes. A subclass adds those of its solver."""
-        entries = sum(lmi.order**2 for lmi in program.lmis)
+        entries = 0 if program.sparse else sum(lmi.order**2 for lmi in program.lmis)
         copies = 2 if self.layout == "full" else 1
         return 60 * copies * count_nonzeros(program) + 100 * entries
 

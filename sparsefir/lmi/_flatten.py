@@ -52,7 +52,7 @@ class FlatProgram:
                 half.flat[:: order + 1] /= np.sqrt(2)
             matrices.append(half + half.T)
         count = len(self.program.h)
-        above, below = np.split(entries[count : self.inequalities], 2)
+        above, below = entries[count : count + 2 * len(self.program.f)].reshape(2, -1)
         return Duals(tuple(matrices), entries[:count].copy(), above - below)
 
 

@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
+import importlib.util
 import inspect
+import sys
 from collections.abc import Iterator
+from importlib.metadata import EntryPoint
 
 from sparsefir._errors import BackendError, InputError, SparseFIRError, one_of, unknown_name
 from sparsefir.lmi._backend import Backend
-from sparsefir.lmi._entry_points import BUILT_IN, plug_ins
+from sparsefir.lmi._entry_points import BUILT_IN, GROUP, plug_ins
 
 
 def get_backend(name: str, /, **options: object) -> Backend:
     """Return the backend of this name, such as ``"picos:qics"``, with these options.
 
-    It may be unable to run here: see `Backend.unavailable`.
+    A name of the form ``module:Class`` imports a backend that no package registers. The backend
+    may be unable to run here: see `Backend.unavailable`.
     """
-    family, colon, variant = str(name).strip().lower().partition(":")
-    if family not in BUILT_IN and family not in plug_ins():
-        if f"picos:{family}" in _spellings("picos"):
-            raise InputError(f"Unknown backend {name!r}. Did you mean 'picos:{family}'?")
-        raise unknown_name("backend", name, backend_names())
-    kind = _load(family)
-    spelt = family + colon + variant
-    if bool(colon) == (_spellings(family) == [family]):
-        raise unknown_name("backend", name, backend_names())
-    arguments = [variant] if colon else []
+    spelt = str(name).strip()
+    family, colon, variant = spelt.lower().partition(":")
+    if family in BUILT_IN or family in plug_ins():
+        kind, spelt, arguments = _load(_point(family)), spelt.lower(), [variant] if colon else []
+        if bool(colon) == (_spellings(family) == [family]):
+            raise unknown_name("backend", name, backend_names())
+    elif _is_importable(spelt):
+        kind, arguments = _load(EntryPoint(spelt, spelt, GROUP)), []
+    elif f"picos:{family}" in _spellings("picos"):
+        raise InputError(f"Unknown backend {name!r}. Did you mean 'picos:{family}'?")
+    else:
+        hint = " For module:Class, put the module's folder on PYTHONPATH." if colon else ""
+        raise InputError(f"{unknown_name('backend', name, backend_names())}{hint}")
     _check_options(spelt, kind, len(arguments), options)
     try:
         backend = kind(*arguments, **options)
@@ -69,8 +76,21 @@ def _survey() -> Iterator[tuple[str, Backend | None, str | None]]:
             yield name, backend, why_unavailable(backend)
 
 
-def _load(family: str) -> type[Backend]:
-    point = BUILT_IN.get(family) or plug_ins()[family]
+def _point(family: str) -> EntryPoint:
+    return BUILT_IN.get(family) or plug_ins()[family]
+
+
+def _is_importable(name: str) -> bool:
+    """Whether the name has the form ``module:Class``, and the module's package exists."""
+    module, _, kind = name.partition(":")
+    if not all(word.isidentifier() for word in (*module.split("."), *kind.split("."))):
+        return False
+    package = module.partition(".")[0]
+    return package in sys.modules or importlib.util.find_spec(package) is not None
+
+
+def _load(point: EntryPoint) -> type[Backend]:
+    family = point.name
     try:
         kind = point.load()
     except (Exception, SystemExit) as error:
@@ -87,7 +107,7 @@ def _load(family: str) -> type[Backend]:
 
 def _spellings(family: str) -> list[str]:
     try:
-        return [f"{family}:{variant}" for variant in _load(family).variants()] or [family]
+        return [f"{family}:{variant}" for variant in _load(_point(family)).variants()] or [family]
     except Exception:  # asking for the backend by this name reports the cause
         return [family]
 

@@ -4,7 +4,7 @@ import pytest
 
 from lmi_cases import BUILT_IN, backend_or_skip, chain_step, example_steps, random_program
 from sparsefir import testing
-from sparsefir.lmi import Backend, Stop, get_backend
+from sparsefir.lmi import Backend, Duals, Stop, get_backend
 
 
 @pytest.mark.parametrize("check", testing.CHECKS)
@@ -32,7 +32,8 @@ def test_optimal_values_agree(name, optima):
     backend = backend_or_skip(name)
     for program, value in optima:
         found = program.objective(backend.solve(program).x)
-        assert found == pytest.approx(value, rel=1e-6, abs=1e-6), program
+        allowed = 10 * backend.tolerance
+        assert found == pytest.approx(value, rel=allowed, abs=allowed), program
 
 
 @pytest.mark.parametrize("name", ["cvxopt", "picos:cvxopt", "picos:qics"])
@@ -53,6 +54,44 @@ class Faulty(Backend):
 
     def run(self, program, iterations, time_limit):
         return self.fault(get_backend("native").run, program, iterations, time_limit)
+
+
+class WithFaultyDuals(Backend):
+    """CVXOPT, with a fault in its duals or rays."""
+
+    name, gives_duals = "faulty", True
+
+    def __init__(self, fault):
+        self.fault = fault
+
+    def run(self, program, iterations, time_limit):
+        return self.fault(backend_or_skip("cvxopt").run(program, iterations, time_limit))
+
+
+@pytest.mark.parametrize(
+    ("check", "fault"),
+    [
+        ("gives_the_right_duals", lambda s: replace(s, duals=None)),
+        (
+            "gives_the_right_duals",
+            lambda s: replace(s, duals=replace(s.duals, lmis=(-s.duals.lmis[0],))),
+        ),
+        (
+            "solves_a_linear_program",
+            lambda s: replace(s, duals=Duals((), 2 * s.duals.inequalities)),
+        ),
+        ("reports_infeasibility", lambda s: replace(s, ray=None)),
+        ("reports_unboundedness", lambda s: replace(s, ray=-s.ray)),
+    ],
+)
+def test_the_suite_catches_faults_in_duals(check, fault):
+    (check,) = (each for each in testing.CHECKS if each.__name__ == check)
+    with pytest.raises(testing.ConformanceError):
+        check(WithFaultyDuals(fault))
+
+
+def test_a_backend_without_duals_conforms():
+    testing.check_backend(Faulty(lambda run, *rest: replace(run(*rest), duals=None, ray=None)))
 
 
 def swallows_ctrl_c(run, *arguments):

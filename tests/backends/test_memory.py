@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from lmi_cases import BUILT_IN, backend_or_skip, chain_step
+from lmi_cases import backend_or_skip, chain_step
 from sparsefir import BackendError, _memory, lmi
 from sparsefir.lmi import _backend, _flat_backend
 
@@ -15,7 +15,9 @@ def large():
     return chain_step(120)
 
 
-@pytest.mark.parametrize("name", BUILT_IN[1:])
+@pytest.mark.parametrize(
+    "name", ["cvxopt", "picos:cvxopt", "picos:qics", "clarabel", "scs", "csdp"]
+)
 def test_a_program_too_large_is_refused_before_it_is_flattened(name, large, monkeypatch):
     monkeypatch.setattr(_backend, "free_memory", lambda: (2e9, "this machine"))
     monkeypatch.setattr(_flat_backend, "flatten", None)

@@ -9,8 +9,9 @@ import pytest
 
 from lmi_cases import chain_step, example_steps, random_program
 from sparsefir import BackendError, lmi
+from sparsefir._conformance import programs
 from sparsefir.lmi import Stop
-from sparsefir_backends import picos
+from sparsefir_backends import _packages, picos
 
 pytest.importorskip("picos")
 cvxopt, mosek = pytest.importorskip("cvxopt"), pytest.importorskip("mosek")
@@ -39,30 +40,40 @@ def solve_elsewhere(task):
     G = -np.vstack([A.T[signed], *(each.reshape(count, -1).T for each in As)])
     h = -np.concatenate([np.array(task.getc())[signed], *(each.ravel() for each in Cs)])
     dims = {"l": int(signed.sum()), "q": [], "s": orders}
-    options = {"show_progress": False, "reltol": 1e-7}
+    options = {"show_progress": False, "reltol": 1e-8, "abstol": 1e-8, "feastol": 1e-8}
     found = cvxopt.solvers.conelp(*map(cvxopt.matrix, (np.array(b), G, h)), dims, options=options)
-    return np.ravel(found["x"])
+    if found["x"] is not None:
+        task.puty(ITR, np.ravel(found["x"]))
+    if found["z"] is not None:
+        linear, *blocks = np.split(np.ravel(found["z"]), np.cumsum([dims["l"], *np.square(orders)]))
+        x = np.zeros(len(signed))
+        x[signed] = linear
+        task.putxx(ITR, x)
+        for j, n in enumerate(orders):
+            task.putbarxj(ITR, j, blocks[j].reshape(n, n)[np.triu_indices(n)])
 
 
 @pytest.fixture
 def stand_in(monkeypatch):
     """Return a function that solves a program on picos:mosek, with this outcome of ``optimize``."""
 
-    def solve(program, code, problem_status, solution_status, **limits):
+    def solve(program, code, problem_status, solution_status, tolerance=None, **limits):
         tasks = []
 
         def optimize(task):
             tasks.append(task)
-            task.puty(ITR, solve_elsewhere(task))
+            solve_elsewhere(task)
             return code
 
         info = {mosek.iinfitem.optimize_response: int(code), mosek.iinfitem.intpnt_iter: 4}
-        monkeypatch.setattr(picos, "_unlicensed", lambda: None)
+        monkeypatch.setattr(picos, "unlicensed_mosek", lambda: None)
         monkeypatch.setattr(mosek.Task, "optimize", optimize)
         monkeypatch.setattr(mosek.Task, "getintinf", lambda task, item: info[item])
         monkeypatch.setattr(mosek.Task, "getprosta", lambda task, which: problem_status)
         monkeypatch.setattr(mosek.Task, "getsolsta", lambda task, which: solution_status)
-        return lmi.get_backend("picos:mosek").solve(program, **limits), tasks[0]
+        return lmi.get_backend("picos:mosek", tolerance=tolerance).solve(program, **limits), tasks[
+            0
+        ]
 
     return solve
 
@@ -98,10 +109,18 @@ def test_mosek_is_given_the_dual_of_the_program(stand_in, build):
 def test_the_limits_reach_mosek_and_its_reason_and_iterate_come_back(stand_in, code, stop):
     program = chain_step(2)
     solution, task = stand_in(
-        program, code, mosek.prosta.unknown, mosek.solsta.unknown, iterations=4, time_limit=100
+        program,
+        code,
+        mosek.prosta.unknown,
+        mosek.solsta.unknown,
+        tolerance=1e-6,
+        iterations=4,
+        time_limit=0.9,
     )
     assert task.getintparam(mosek.iparam.intpnt_max_iterations) == 4
-    assert 0 < task.getdouparam(mosek.dparam.optimizer_max_time) <= 100
+    assert 0 < task.getdouparam(mosek.dparam.optimizer_max_time) <= 0.9
+    for residual in mosek.dparam.intpnt_co_tol_pfeas, mosek.dparam.intpnt_co_tol_dfeas:
+        assert task.getdouparam(residual) == pytest.approx(1e-7)
     assert (solution.stop, solution.iterations) == (stop, 4)
     assert program.slack(solution.x) > -1e-6
 
@@ -113,9 +132,25 @@ def test_the_limits_reach_mosek_and_its_reason_and_iterate_come_back(stand_in, c
         (mosek.prosta.prim_infeas, mosek.solsta.prim_infeas_cer, Stop.UNBOUNDED),
     ],
 )
-def test_a_certificate_about_the_dual_is_no_point(stand_in, problem_status, solution_status, stop):
-    solution, _ = stand_in(chain_step(1), mosek.rescode.ok, problem_status, solution_status)
+def test_a_certificate_about_the_dual_is_a_ray(stand_in, problem_status, solution_status, stop):
+    P = lmi.Symmetric("P", 3)
+    radius = 1.5 if stop is Stop.INFEASIBLE else 0.7
+    program = lmi.Program([programs.stability(P, radius)], minimize=-P.trace() * (radius < 1))
+    solution, _ = stand_in(program, mosek.rescode.ok, problem_status, solution_status)
     assert (solution.stop, solution.x) == (stop, None)
+    assert program.proves(solution.ray)
+
+
+def test_other_licence_errors_are_told_apart_and_a_server_needs_no_licence(monkeypatch):
+    def refuse(environment, feature):
+        raise mosek.Error(mosek.rescode.err_license_expired, "")
+
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", refuse)
+    _packages._check_licence.cache_clear()
+    reason = lmi.get_backend("picos:mosek").unavailable()
+    assert "has expired" in reason and "mosek.lic" not in reason
+    remote = lmi.get_backend("picos:mosek", settings={"mosek_server": "never contacted"})
+    assert remote.unavailable() is None
 
 
 def test_without_a_licence_it_is_unavailable_and_says_why(monkeypatch):
@@ -123,7 +158,7 @@ def test_without_a_licence_it_is_unavailable_and_says_why(monkeypatch):
         raise mosek.Error(mosek.rescode.err_missing_license_file, "no file in /home/someone")
 
     monkeypatch.setattr(mosek.Env, "checkoutlicense", refuse)
-    picos._check_licence.cache_clear()
+    _packages._check_licence.cache_clear()
     reason = lmi.backend_status()["picos:mosek"]
     assert "err_missing_license_file" in reason
     assert "someone" not in reason

@@ -108,6 +108,21 @@ def test_a_plug_in_takes_options_but_not_the_name_of_a_built_in(plug_ins):
     assert type(lmi.get_backend("native")).__module__.startswith("sparsefir_backends")
 
 
+def test_a_backend_may_be_named_by_its_module_and_class(plug_ins, tmp_path):
+    config = tmp_path / "choice.toml"
+    config.write_text(
+        'backend = "other_backends:Sound"\n[options."other_backends:Sound"]\ndepth = 4'
+    )
+    backend = select_backends(config=config).default
+    assert (backend.name, backend.depth) == ("other_backends:Sound", 4)
+    with pytest.raises(sf.BackendError, match="not a subclass"):
+        lmi.get_backend("other_backends:NUMBER")
+    with pytest.raises(sf.BackendError, match="no attribute 'sound'"):
+        lmi.get_backend("other_backends:sound")
+    with pytest.raises(sf.InputError, match="PYTHONPATH"):
+        lmi.get_backend("nowhere:Sound")
+
+
 def test_built_ins_need_no_metadata(monkeypatch):
     monkeypatch.setattr(_registry, "plug_ins", dict)
     assert sf.available_backends()[0] == "native"

@@ -1,6 +1,7 @@
 """What is peculiar to each solver."""
 
 import math
+import os
 import signal
 import subprocess
 import sys
@@ -120,6 +121,9 @@ def test_solves_run_in_threads(name):
         ("scs", {"acceleration_lookback": 0}),
         ("picos:qics", {"qics_params": {"toa": False}}),
         ("picos:cvxopt", {"dualize": True}),
+        ("csdp", {"minstepfrac": 0.5, "maxstepfrac": 0.6}),
+        ("sdpa", {"lambdaStar": 10}),
+        ("cvxpy:clarabel", {"max_step_fraction": 0.5}),
     ],
 )
 def test_settings_reach_the_solver(name, settings):
@@ -185,11 +189,66 @@ def test_a_missing_solver_says_how_to_install_it(monkeypatch):
         lmi.get_backend("scs").solve(programs.gramian().program)
 
 
+def test_qics_gets_a_limit_of_under_a_second_and_no_setting_overrides_the_cap(monkeypatch):
+    backend = backend_or_skip("picos:qics", settings={"qics_params": {"max_iter": 50}})
+    qics, seen = pytest.importorskip("qics"), []
+    real = qics.Solver
+    monkeypatch.setattr(qics, "Solver", lambda m, **given: seen.append(given) or real(m, **given))
+    assert backend.solve(programs.slow(), iterations=2).iterations == 2
+    backend.solve(programs.gramian().program, time_limit=0.99)
+    assert seen[0]["max_time"] == math.inf and 0 < seen[1]["max_time"] <= 0.99
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a shell script")
+@pytest.mark.parametrize("name", ["csdp", "sdpa"])
+def test_a_program_that_crashes_or_is_missing_is_reported(name, tmp_path):
+    path = tmp_path / "solver"
+    assert "apt install" in lmi.get_backend(name, executable=path).unavailable()
+    path.write_text("#!/bin/sh\necho no storage left; exit 205")
+    path.chmod(0o700)
+    solution = lmi.get_backend(name, executable=path).solve(programs.slow())
+    assert solution.stop is Stop.BREAKDOWN and "205: no storage left" in solution.detail
+
+
+def test_cvxpy_drives_its_other_sdp_solvers_and_names_them():
+    case = programs.mixture()
+    solution = backend_or_skip("cvxpy:CVXOPT").solve(case.program)
+    assert solution.stop is Stop.OPTIMAL
+    assert case.program.objective(solution.x) == pytest.approx(case.value)
+    assert "no SDP solver OSQP. Choose from" in lmi.get_backend("cvxpy:osqp").unavailable()
+
+
+def test_clarabel_leaves_the_duals_of_a_large_sparse_program_on_its_cliques(monkeypatch):
+    monkeypatch.setattr("sparsefir_backends.clarabel._LARGEST_COMPLETED", 5)
+    solution = backend_or_skip("clarabel").solve(programs.sparse().program)
+    assert solution.stop is Stop.OPTIMAL and solution.duals.lmis[0].nnz < 36
+
+
+def test_solves_leave_random_numbers_and_warnings_alone():
+    backend_or_skip("picos:cvxopt")
+    code = """
+import random, warnings
+from sparsefir import lmi
+from sparsefir._conformance import programs
+state = random.getstate()
+backends = [lmi.get_backend(name) for name in ("picos:cvxopt", "scs")]
+backends = [each for each in backends if not each.unavailable()]
+from picos.expressions import vectorizations
+vectorizations.CACHE_SIZE, vectorizations.CACHE_BULK_REMOVE = 1, 1
+warnings.catch_warnings, filters = None, list(warnings.filters)
+for backend in backends:
+    for order in 2, 3:
+        backend.solve(programs.gramian(order).program)
+assert random.getstate() == state and warnings.filters == filters
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
 def test_no_solver_is_imported_before_it_is_needed():
     code = """
 import sys, sparsefir.lmi
-for name in "native", "cvxopt", "picos:mosek", "clarabel", "scs":
+for name in "native", "cvxopt", "picos:mosek", "clarabel", "scs", "cvxpy:scs":
     sparsefir.lmi.get_backend(name)
-sys.exit(sorted({"cvxopt", "picos", "mosek", "qics", "clarabel", "scs"} & set(sys.modules)) or 0)
+sys.exit(sorted({"cvxopt", "picos", "mosek", "qics", "clarabel", "scs", "cvxpy"} & set(sys.modules)) or 0)
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

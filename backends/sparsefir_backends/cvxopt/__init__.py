@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from sparsefir._arrays import positive_number
-from sparsefir._errors import one_of
 from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
+from sparsefir_backends._options import one_of, positive_number
 from sparsefir_backends._packages import missing
 
 TOLERANCE = 1e-7
@@ -20,10 +19,11 @@ class CvxoptBackend(FlatBackend):
         ``"structured"`` forms the Schur complement from the terms. ``"chol"``, ``"qr"`` and
         ``"ldl"`` are CVXOPT's own KKT solvers. All give the same iterates, up to rounding.
     tolerance
-        On the residuals and on the gap.
+        On the DIMACS errors.
     """
 
     name = "cvxopt"
+    gives_duals = True
 
     def __init__(self, *, kkt: str = "structured", tolerance: float = TOLERANCE) -> None:
         self.kkt = one_of("KKT solver", kkt, ("structured", "chol", "qr", "ldl"))

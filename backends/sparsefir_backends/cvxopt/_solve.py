@@ -9,9 +9,9 @@ import cvxopt
 import cvxopt.solvers
 import numpy as np
 
-from sparsefir._threads import blas_threads
-from sparsefir.lmi import FlatProgram, Solution, Stop
-from sparsefir_backends.cvxopt._stock import Monitor, dimensions, sparse_matrix, stock_kkt
+from sparsefir.lmi import FlatProgram, Solution, Stop, blas_threads
+from sparsefir_backends._iterates import point_or_ray
+from sparsefir_backends.cvxopt._stock import Monitor, dimensions, iterate, sparse_matrix, stock_kkt
 from sparsefir_backends.cvxopt._structured import StructuredSystem
 
 
@@ -36,14 +36,12 @@ def solve(
         return cvxopt.solvers.conelp(*data, kktsolver=monitor.factor, options=limited)
 
     ready = time.perf_counter()
-    x = None
     try:
         with blas_threads(max([len(flat.c), *flat.orders]), "scipy"), np.errstate(all="ignore"):
             found = monitor.run(conelp, cap)
     except (ArithmeticError, ValueError) as error:
-        stop, used, detail = Stop.BREAKDOWN, 0, repr(error)
-    else:
-        stop, used, detail = monitor.outcome(found, cap)
-        if stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
-            x = np.array(found["x"])
-    return Solution(x, stop, used, ready - began, time.perf_counter() - ready, detail)
+        seconds = time.perf_counter() - ready
+        return Solution(None, Stop.BREAKDOWN, 0, ready - began, seconds, repr(error))
+    stop, used, detail = monitor.outcome(found, cap)
+    x, duals, ray = point_or_ray(stop, *iterate(flat, found))
+    return Solution(x, stop, used, ready - began, time.perf_counter() - ready, detail, duals, ray)

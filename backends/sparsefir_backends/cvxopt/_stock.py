@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 import cvxopt
 import cvxopt.misc
+import numpy as np
 import scipy.sparse
 
-from sparsefir.lmi import FlatProgram, Stop
+from sparsefir.lmi import Array, Duals, FlatProgram, Stop
 
 Found = TypeVar("Found")
 
@@ -32,6 +33,12 @@ def sparse_matrix(A: scipy.sparse.csc_array) -> cvxopt.spmatrix:
 def dimensions(flat: FlatProgram) -> dict[str, Any]:
     """Return CVXOPT's description of the cone."""
     return {"l": flat.inequalities, "q": [], "s": list(flat.orders)}
+
+
+def iterate(flat: FlatProgram, found: Mapping[str, Any]) -> tuple[Array | None, Duals | None]:
+    """Return the x and the duals in an answer of ``conelp``."""
+    x, z = found["x"], found["z"]
+    return None if x is None else np.ravel(x), None if z is None else flat.duals(z)
 
 
 def stock_kkt(name: str, G: cvxopt.spmatrix, flat: FlatProgram) -> Callable:

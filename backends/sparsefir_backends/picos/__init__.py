@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
-from sparsefir._arrays import positive_number
-from sparsefir._errors import one_of
 from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
-from sparsefir.lmi._flatten import count_nonzeros
 from sparsefir_backends import cvxopt
-from sparsefir_backends._options import solver_settings
-from sparsefir_backends._packages import missing
+from sparsefir_backends._options import OWN_TOLERANCE, one_of, positive_number, solver_settings
+from sparsefir_backends._packages import missing, unlicensed_mosek
 
 _PACKAGES = {  # for each of PICOS's SDP solvers, its package and our extra
     "cvxopt": ("cvxopt", "picos"),
@@ -31,10 +27,12 @@ class PicosBackend(FlatBackend):
     solver
         PICOS's name for it.
     tolerance
-        On the residuals and on the gap. The default is 1e-7 for CVXOPT and 1e-8 for the others.
+        On the DIMACS errors.
     settings
         Further options of PICOS, such as ``mosek_params``, ``qics_params`` or ``dualize``.
     """
+
+    gives_duals = True
 
     def __init__(
         self,
@@ -45,8 +43,7 @@ class PicosBackend(FlatBackend):
     ) -> None:
         self.name = one_of("backend", f"picos:{solver}", [f"picos:{each}" for each in _PACKAGES])
         self.solver = solver
-        if tolerance is None:
-            tolerance = cvxopt.TOLERANCE if solver == "cvxopt" else 1e-8
+        tolerance = cvxopt.TOLERANCE if tolerance is None else tolerance
         self.tolerance = positive_number("tolerance", tolerance)
         self.settings = solver_settings(settings)
         if self.settings and not missing("picos", None):
@@ -61,7 +58,8 @@ class PicosBackend(FlatBackend):
     def unavailable(self) -> str | None:
         package, extra = _PACKAGES[self.solver]
         reason = missing("picos", extra or "picos") or missing(package, extra)
-        return reason or (_unlicensed() if package == "mosek" else None)
+        is_local = package == "mosek" and not self.settings.get("mosek_server")
+        return reason or (unlicensed_mosek() if is_local else None)
 
     def memory(self, program: Program) -> int:
         copies = 3 * super().memory(program)  # PICOS holds the coefficients several times over
@@ -72,7 +70,7 @@ class PicosBackend(FlatBackend):
         if self.solver == "qics":
             # It keeps four dense matrices for an unknown that has as many nonzeros as an LMI rows.
             rows = sum(lmi.order for lmi in program.lmis)
-            dense_unknowns = min(program.size, 2 * count_nonzeros(program) // max(rows, 1))
+            dense_unknowns = min(program.size, 2 * self.nonzeros(program) // max(rows, 1))
             doubles += 4 * dense_unknowns * entries
         return copies + 8 * doubles
 
@@ -81,27 +79,5 @@ class PicosBackend(FlatBackend):
     ) -> Solution:
         from sparsefir_backends.picos._solve import solve
 
-        cap = iterations or cvxopt.MOST_ITERATIONS
-        return solve(flat, self.solver, self.tolerance, self.settings, cap, time_limit)
-
-
-def _unlicensed() -> str | None:
-    import mosek
-
-    try:
-        _check_licence()
-    except mosek.Error as error:
-        return (
-            f"MOSEK has no usable licence ({error.errno}). Put the license file at "
-            "~/mosek/mosek.lic, or name it in MOSEKLM_LICENSE_FILE."
-        )
-    return None
-
-
-@functools.cache  # only a success is remembered, so a licence may be added later
-def _check_licence() -> None:
-    import mosek
-
-    with mosek.Env() as environment:
-        for feature in mosek.feature.pts, mosek.feature.pton:
-            environment.checkoutlicense(feature)
+        own = self.tolerance * (1 if self.solver == "cvxopt" else OWN_TOLERANCE)
+        return solve(flat, self.solver, own, self.settings, iterations, time_limit)

@@ -4,28 +4,44 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import threading
+import math
+import random
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import cvxopt
-import cvxopt.solvers
 import numpy as np
 import picos
-from picos.expressions import AffineExpression
+from picos.expressions import AffineExpression, vectorizations
 from picos.modeling.options import OPTION_OBJS
 
-from sparsefir._errors import BackendError, InputError, one_of
-from sparsefir._threads import blas_threads
-from sparsefir.lmi import FlatProgram, Solution, Stop
-from sparsefir_backends.cvxopt._stock import Monitor, sparse_matrix, stock_kkt
+from sparsefir.lmi import (
+    Array,
+    BackendError,
+    Duals,
+    FlatProgram,
+    InputError,
+    Solution,
+    Stop,
+    blas_threads,
+)
+from sparsefir_backends._iterates import point_or_ray
+from sparsefir_backends._options import one_of
+from sparsefir_backends._packages import cvxopt_options_kept
+from sparsefir_backends.cvxopt import MOST_ITERATIONS
+from sparsefir_backends.cvxopt._stock import Monitor, iterate, sparse_matrix, stock_kkt
 from sparsefir_backends.picos import _outcomes
 
 _OURS = {"solver", "primals", "duals", "apply_solution", "max_iterations", "timelimit"}
+_LIMITS = {  # each solver's own cap and time limit, since PICOS cuts the latter to whole seconds
+    "qics_params": ("max_iter", "max_time"),
+    "mosek_params": ("MSK_IPAR_INTPNT_MAX_ITERATIONS", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
+}
+_LARGEST_CAP = 2**31 - 1
 _TOLERANCES = ("rel_prim_fsb_tol", "rel_dual_fsb_tol", "rel_ipm_opt_tol", "abs_ipm_opt_tol")
-_GLOBAL_STATE = threading.Lock()
+_MOSEK_TOLERANCES = ("abs_prim_fsb_tol", "abs_dual_fsb_tol")  # the only way to its residuals
+_SMALLEST_MOSEK_SIMPLEX_TOLERANCE = 1e-9  # PICOS sets that too, and MOSEK refuses less
 
 
 def check_settings(settings: Mapping[str, Any]) -> None:
@@ -44,15 +60,19 @@ def solve(
     solver: str,
     tolerance: float,
     settings: Mapping[str, Any],
-    cap: int,
+    iterations: int | None,
     time_limit: float | None,
 ) -> Solution:
     """Solve with this solver. All of PICOS's own work counts as set-up."""
-    began = time.perf_counter()
+    began, cap = time.perf_counter(), min(iterations or MOST_ITERATIONS, _LARGEST_CAP)
     options: dict[str, Any] = dict.fromkeys(_TOLERANCES, tolerance)
     options |= {"solver": solver, "verbosity": -1}
-    options |= {"primals": None, "duals": False, "apply_solution": False}
+    options |= {"primals": None, "duals": None, "apply_solution": False}
     options["dualize"] = solver in ("mosek", "mskfsn")  # else each entry of an LMI is an equation
+    if solver == "mosek":
+        options |= dict.fromkeys(
+            _MOSEK_TOLERANCES, max(tolerance, _SMALLEST_MOSEK_SIMPLEX_TOLERANCE)
+        )
     options |= settings
     if solver == "qics":  # at its own 1e-12 it seldom certifies that a program is infeasible
         options["qics_params"] = {"tol_infeas": tolerance, **options.get("qics_params", {})}
@@ -65,8 +85,10 @@ def solve(
         monitor = Monitor(stock_kkt(kkt, sparse_matrix(flat.A), flat), time_limit, tolerance)
         options["cvxopt_kktsolver"] = lambda W: monitor.factor(W)  # PICOS refuses a method
         outcome = functools.partial(_outcomes.cvxopt, monitor)
-    elif time_limit is not None:
-        options["timelimit"] = time_limit
+    elif (table := f"{solver}_params") in _LIMITS:
+        options[table] = _with_limits(table, options.get(table, {}), iterations, time_limit)
+    elif time_limit is not None and solver != "cvxopt":
+        options["timelimit"] = math.ceil(time_limit)
     with _isolated(), blas_threads(max([len(flat.c), *flat.orders]), "scipy"):
         problem, x = _model(flat)
 
@@ -84,10 +106,32 @@ def solve(
         except Exception as error:
             raise BackendError(f"Backend picos:{solver} failed: {error}") from error
     stop, used, detail = outcome(problem, found, cap)
-    values = None if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED) else found.primals.get(x)
-    point = None if values is None else np.array(values, dtype=float)
+    last = iterate(flat, found.info["cvxopt_sol"]) if monitor else _iterate(flat, problem, found, x)
+    point, duals, ray = point_or_ray(stop, *last)
     setup = time.perf_counter() - began - found.searchTime
-    return Solution(point, stop, used, max(setup, 0.0), found.searchTime, detail)
+    return Solution(point, stop, used, max(setup, 0.0), found.searchTime, detail, duals, ray)
+
+
+def _with_limits(
+    table: str, given: Mapping[str, Any], iterations: int | None, time_limit: float | None
+) -> dict[str, Any]:
+    """Return a solver's own parameters with the limits of this solve, which come before them."""
+    unlimited = {"max_time": math.inf} if table == "qics_params" else {}  # else it has an hour
+    asked = zip(
+        _LIMITS[table], (iterations and min(iterations, _LARGEST_CAP), time_limit), strict=True
+    )
+    return unlimited | dict(given) | {name: limit for name, limit in asked if limit}
+
+
+def _iterate(
+    flat: FlatProgram, problem: picos.Problem, found: picos.Solution, x: picos.RealVariable
+) -> tuple[Array | None, Duals | None]:
+    values = found.primals.get(x)
+    parts = [found.duals.get(constraint) for constraint in problem.constraints.values()]
+    point = None if values is None else np.array(values, dtype=float)
+    if any(part is None for part in parts):
+        return point, None
+    return point, flat.duals(np.concatenate([np.ravel(cvxopt.matrix(part)) for part in parts]))
 
 
 def _model(flat: FlatProgram) -> tuple[picos.Problem, picos.RealVariable]:
@@ -110,11 +154,10 @@ def _model(flat: FlatProgram) -> tuple[picos.Problem, picos.RealVariable]:
 
 @contextlib.contextmanager
 def _isolated() -> Iterator[None]:
-    """Restore CVXOPT's global options, which PICOS overwrites, and hold back warnings."""
-    with _GLOBAL_STATE, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        saved = dict(cvxopt.solvers.options)
+    """Keep PICOS from CVXOPT's global options and from Python's random numbers."""
+    with cvxopt_options_kept(), np.errstate(all="ignore"):
+        vectorizations.random = random.Random(0)  # with which it thins out a cache
         try:
             yield
         finally:
-            cvxopt.solvers.options.clear()
-            cvxopt.solvers.options.update(saved)
+            vectorizations.random = random

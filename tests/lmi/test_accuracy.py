@@ -1,0 +1,92 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from lmi_cases import BUILT_IN, backend_or_skip
+from sparsefir import InputError, lmi
+from sparsefir.lmi import BlockLMI, Duals, Program, Scalar, Solution, Stop, Symmetric, identity
+
+
+class Claims(lmi.Backend):
+    name, gives_duals, takes_equalities, tolerance = "claims", True, True, 1e-8
+
+    def __init__(self, stop, x=None, **given):
+        self.solution = Solution(x, stop, 1, 0.0, 0.0, **given)
+
+    def run(self, program, iterations, time_limit):
+        return self.solution
+
+
+def lyapunov(A):
+    P = Symmetric("P", len(A))
+    lmis = [BlockLMI([[-(A.T @ P + P @ A) - identity(len(A))]]), BlockLMI([[P]])]
+    return Program(lmis, minimize=P.trace())
+
+
+def test_the_errors_are_those_worked_out_by_hand():
+    s, t = Scalar("s"), Scalar("t")
+    program = Program(
+        [BlockLMI([[t * identity(2) - np.diag([1.0, 3])]])],
+        minimize=t.entries,
+        nonnegative=[s.entries],
+        zero=[s.entries - 1],
+    )
+    duals = Duals((np.diag([-0.5, 2.0]),), np.array([1.0]), np.array([0.2]))
+    solution = Solution(program.pack({t: 2.0, s: 1.5}), Stop.OPTIMAL, 0, 0.0, 0.0, duals=duals)
+    expected = [1.3 / 2, 0.5 / 2, 0.5 / 4, 1 / 4, (2 - 5.7) / 8.7, -1 / 8.7]
+    np.testing.assert_allclose(program.errors(solution), expected)
+    assert program.errors(solution).worst == pytest.approx(0.65)
+    primal = program.errors(replace(solution, duals=None))
+    np.testing.assert_allclose(primal, [np.nan, np.nan, 0.125, 0.25, np.nan, np.nan])
+    with pytest.raises(InputError, match="duals have shapes"):
+        program.errors(replace(solution, duals=Duals((), np.zeros(1))))
+
+
+@pytest.mark.parametrize(
+    ("P", "Z", "stop"),
+    [(0.5, 0.5, Stop.OPTIMAL), (0.5 + 1e-6, 0.5, Stop.INACCURATE), (0.5, np.nan, Stop.INACCURATE)],
+)
+def test_optimal_means_that_the_tolerance_was_met(P, Z, stop):
+    duals = Duals((np.array([[Z]]), np.zeros((1, 1))), np.zeros(0))
+    solution = Claims(Stop.OPTIMAL, np.array([P]), duals=duals).solve(lyapunov(-np.eye(1)))
+    assert (solution.stop, solution.x[0]) == (stop, P)
+
+
+def test_a_ray_that_is_small_only_in_norm_is_refused():
+    """The optimal duals have a residual of 1 against a value of 5e11, and are no ray."""
+    A = -np.eye(8) + 8 * np.eye(8, k=1)
+    Z = scipy.linalg.solve_continuous_lyapunov(A, -np.eye(8))
+    claim = Claims(Stop.INFEASIBLE, ray=Duals((Z / np.trace(Z), 0 * Z), np.zeros(0)))
+    solution = claim.solve(lyapunov(A))
+    assert (solution.stop, solution.ray) == (Stop.INACCURATE, None)
+    assert "claimed infeasible" in solution.detail
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_a_true_ray_passes_in_any_units_and_with_noise(unit):
+    A, Z = np.diag([unit, -1.0]), np.diag([1.0, 1e-12])
+    ray = Duals((Z, np.diag([2 * unit, 1e-12 * unit])), np.zeros(0))
+    assert lyapunov(A).proves(ray)
+    assert not lyapunov(np.diag([-unit, -1.0])).proves(ray)
+
+
+def test_a_direction_must_stay_in_the_cone_and_lower_the_objective():
+    s, t = Scalar("s"), Scalar("t")
+    program = Program([BlockLMI([[t, s], [..., 1]])], minimize=-t.entries - s.entries)
+    verdicts = [program.proves(np.array(d)) for d in [(1, 0), (1, 1e-9), (1, 1), (-1, 0), (0, 0)]]
+    assert verdicts == [True, True, False, False, False]
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_no_backend_makes_a_false_claim_on_a_badly_scaled_program(name):
+    backend = backend_or_skip(name)
+    if not backend.gives_duals:
+        pytest.skip("its claims cannot be checked")
+    A = -np.eye(8) + 8 * np.eye(8, k=1)
+    program, least = lyapunov(A), np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(8)))
+    solution = backend.solve(program, iterations=60)
+    assert solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED)
+    if solution.stop is Stop.OPTIMAL:
+        assert program.objective(solution.x) == pytest.approx(least, rel=1e-4)
