@@ -25,12 +25,14 @@ def solve_with_rays(
     iterations: int | None,
     time_limit: float | None,
 ) -> Solution:
-    """Solve, and back a claim that there is no optimum by a second solve, which finds the ray."""
+    """Solve, and if a claim that there is no optimum lacks its ray, find that by a second solve."""
     began = time.perf_counter()
     first = solve(flat, iterations, time_limit)
     if first.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED):
         return first
     infeasible = first.stop is Stop.INFEASIBLE
+    if infeasible and flat.program.proves(first.ray):
+        return first
     left = time_limit and max(began + time_limit - time.perf_counter(), 1e-9)
     second = solve(_least_violation(flat) if infeasible else _steepest_ray(flat), iterations, left)
     setup = first.setup_seconds + second.setup_seconds

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from sparsefir.lmi import BackendError, FlatBackend, FlatProgram, Program, Solution, Stop
 from sparsefir_backends import clarabel, scs
-from sparsefir_backends._iterates import solve_with_rays
+from sparsefir_backends._iterates import point_or_ray, solve_with_rays
 from sparsefir_backends._options import OWN_TOLERANCE, positive_number, solver_settings
 from sparsefir_backends._packages import cvxopt_options_kept, missing, unlicensed_mosek
 
@@ -45,7 +45,7 @@ _LARGEST_CAP = 2**31 - 1
 class CvxpyBackend(FlatBackend):
     """A solver behind CVXPY.
 
-    CVXPY does not pass on the rays of all solvers, so a ray is found by a second solve.
+    CVXPY does not pass on the rays of all solvers, so a ray may take a second solve.
 
     Parameters
     ----------
@@ -129,11 +129,11 @@ class CvxpyBackend(FlatBackend):
         stop = stop or _STOPS.get(found.status.removesuffix("_inaccurate"), Stop.BREAKDOWN)
         point, multipliers = found.primal_vars.get(x.id), [found.dual_vars.get(c.id) for c in cones]
         duals = None
-        if point is not None and all(each is not None for each in multipliers):
+        if all(each is not None for each in multipliers):
             duals = flat.duals(np.concatenate([np.ravel(each) for each in multipliers]))
         setup, used = time.perf_counter() - began - seconds, math.ceil(used / scale)
-        point = None if point is None else np.ravel(point)
-        return Solution(point, stop, used, setup, seconds, found.status, duals)
+        point, duals, ray = point_or_ray(stop, None if point is None else np.ravel(point), duals)
+        return Solution(point, stop, used, setup, seconds, found.status, duals, ray)
 
     def _options(self, cap: int | None, seconds: float) -> dict[str, Any]:
         names = _NAMES.get(self.solver)

@@ -121,7 +121,7 @@ def _supports(sizes: Array) -> Iterator[Array]:
     counts = {0}
     for fraction in 0.0, *np.logspace(-16, -2, 15):
         kept = sizes > fraction * sizes.max(initial=0)
-        if (count := np.count_nonzero(kept)) not in counts:
+        if (count := int(kept.sum())) not in counts:
             counts.add(count)
             yield kept.astype(float)
 

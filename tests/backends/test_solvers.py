@@ -249,6 +249,7 @@ def test_no_solver_is_imported_before_it_is_needed():
 import sys, sparsefir.lmi
 for name in "native", "cvxopt", "picos:mosek", "clarabel", "scs", "cvxpy:scs":
     sparsefir.lmi.get_backend(name)
-sys.exit(sorted({"cvxopt", "picos", "mosek", "qics", "clarabel", "scs", "cvxpy"} & set(sys.modules)) or 0)
+solvers = {"cvxopt", "picos", "mosek", "qics", "clarabel", "scs", "cvxpy"}
+sys.exit(sorted(solvers & set(sys.modules)) or 0)
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
