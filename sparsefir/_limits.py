@@ -32,12 +32,12 @@ def check_count(what: str, count: int, limit: int, remedy: str = "") -> None:
         raise InputError(f"{what} is {count:,}, and the limit is {limit:,}.{remedy}")
 
 
-def check_expanded(name: str, size: int) -> None:
+def check_expanded(name: str, size: int, remedy: str = "") -> None:
     """Refuse data that would take more bytes than the limit, once unpacked."""
     if size > MAX_EXPANDED_BYTES:
         raise InputError(
             f"{name} would expand to {size // MEBIBYTE:,} MiB, and the limit is "
-            f"{MAX_EXPANDED_BYTES // MEBIBYTE} MiB."
+            f"{MAX_EXPANDED_BYTES // MEBIBYTE} MiB.{remedy}"
         )
 
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-import scipy.sparse
 
 from sparsefir._errors import InputError
 from sparsefir._files import hdf5, mat, npz
 from sparsefir._files.documents import check_version, format_json, parse_json
 from sparsefir._files.folder import read_folder
-from sparsefir._files.sparse import to_parts
+from sparsefir._files.sparse import is_sparse, to_parts
 from sparsefir._files.variables import Kind, Scope, json_variables
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, as_path, suffix_among
 from sparsefir._io.text import decode, read_bytes
+from sparsefir._systems.sparse import Stack
 
 CONTAINERS = ".json", ".npz", ".mat"
 
@@ -128,7 +128,7 @@ def _for_numpy(variables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]
     """An archive has no structs, so the field b of a is named ``a.b``."""
     flat: dict[str, Any] = {}
     for name, value in variables.items():
-        value = to_parts(value) if scipy.sparse.issparse(value) else value
+        value = to_parts(value) if is_sparse(value) else value
         if isinstance(value, Mapping):
             flat |= _for_numpy(value, f"{prefix}{name}.")
         else:
@@ -139,8 +139,11 @@ def _for_numpy(variables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]
 def _for_matlab(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {name: _for_matlab(item) for name, item in value.items()}
-    if _is_names(value):
-        return np.array(value, dtype=object)
+    if isinstance(value, Stack) or _is_names(value):
+        cells = np.empty(len(value), dtype=object)
+        for index, item in enumerate(value):
+            cells[index] = item
+        return cells
     return float(value) if isinstance(value, int) else value
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsefir._arrays import real_array
 from sparsefir._errors import InputError
 from sparsefir._files.containers import CONTAINERS, our_format, read_scope, write_variables
 from sparsefir._files.documents import parse_json, stamp
 from sparsefir._files.layouts import refuse_other_dynamics
 from sparsefir._files.plant import stated_sample_time
-from sparsefir._files.variables import Kind, Scope
+from sparsefir._files.sparse import is_sparse
+from sparsefir._files.variables import Kind, Scope, Variable
 from sparsefir._io.atomic import write_together
 from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
 from sparsefir._problem.result import Result
@@ -49,8 +49,9 @@ def save_controller(controller: Controller | Result, path: PathLike) -> None:
         source, header = c_code(controller, as_path(path).stem, names)
         write_together({as_path(path).with_suffix(".h"): header, path: source})
         return
+    is_plain = has_taps and controller.dt and not is_sparse(controller.taps)
     variables = {
-        **stamp("controller", 1 if has_taps and controller.dt else 2),
+        **stamp("controller", 1 if is_plain else 2),
         "convention": _OF_TAPS if has_taps else _OF_MATRICES,
         **controller_variables(controller),
     }
@@ -83,18 +84,31 @@ def load_controller(path: PathLike) -> Controller:
     """
     with naming(path):
         top = read_scope(path)
-        dt = stated_sample_time(top)
-        if dt is None and our_format(top):  # a result of version 1, which has it in its plant
-            dt = next((stated_sample_time(s) for s in top.walk() if s.name == "plant"), None)
-        return controller_in(top, dt)
+        if our_format(top) == stamp("result")["format"]:
+            return controller_in_result(top)
+        return _controller_in(top, stated_sample_time(top))
 
 
-def controller_in(scope: Scope, dt: object) -> Controller:
-    """Return the controller whose variables these are."""
-    if "taps" in scope:
-        taps = real_array("taps", scope.numbers("taps"))
-        if taps.ndim == 2 and scope.from_matlab and our_format(scope):
-            taps = taps[..., np.newaxis]  # MATLAB drops a last axis of one when it saves again
+def controller_in_result(top: Scope) -> Controller:
+    """Return the controller of a result file, which keeps any taps apart from the rest of it."""
+
+    def fields(name: str) -> list[Variable]:
+        struct = top.find(name)
+        return struct.read() if struct and struct.kind is Kind.STRUCT else []
+
+    own = fields("controller")
+    if not own and "taps" not in top:
+        raise InputError("This result has no controller.")
+    scope = Scope(own + [each for each in top.variables if each.name == "taps"])
+    return _controller_in(scope, stated_sample_time(scope if own else Scope(fields("plant"))))
+
+
+def _controller_in(scope: Scope, dt: object) -> Controller:
+    if variable := scope.find("taps"):
+        taps = variable.layers(sparse=variable.kind is Kind.CELL)
+        if len(variable.shape) == 2 and variable.kind is Kind.NUMBERS and scope.from_matlab:
+            # MATLAB drops a last axis of one when it saves our file again.
+            taps = taps[..., np.newaxis] if our_format(scope) else taps
         data: dict[str, Any] = {"taps": taps}
     elif all(name in scope for name in "ABCD") and "B1" not in scope:
         data = {name: scope.numbers(name) for name in "ABCD"}
@@ -108,8 +122,9 @@ def controller_in(scope: Scope, dt: object) -> Controller:
     if "taps" not in data:
         refuse_other_dynamics(scope, controller.order)
     elif (order := scope.scalar("order")) not in (None, checked_order(controller.order)):
+        shape = controller.taps.shape
         raise InputError(
-            f"order is {order}, and taps has shape {taps.shape}. It must be (order + 1, nu, ny)."
+            f"order is {order}, and taps has shape {shape}. It must be (order + 1, nu, ny)."
         )
     return controller
 

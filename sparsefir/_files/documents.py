@@ -7,10 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from sparsefir._errors import InputError
-from sparsefir._files.sparse import to_parts
+from sparsefir._files.sparse import is_sparse, to_parts
 from sparsefir._io.text import syntax_hint
 from sparsefir._limits import MAX_ENTRIES, MAX_JSON_CONTAINERS, check_count, check_nesting
 
@@ -72,7 +71,7 @@ def format_json(document: Mapping[str, Any]) -> str:
 
 def _format(value: Any, indent: str) -> str:
     inner = indent + " "
-    if scipy.sparse.issparse(value):
+    if is_sparse(value):
         value = to_parts(value)
     if isinstance(value, Mapping) and value:
         items = (f"{inner}{json.dumps(key)}: {_format(item, inner)}" for key, item in value.items())
@@ -80,8 +79,13 @@ def _format(value: Any, indent: str) -> str:
     if isinstance(value, np.ndarray) and value.ndim > 1 and len(value):
         return "[\n" + ",\n".join(inner + _format(row, inner) for row in value) + f"\n{indent}]"
     if isinstance(value, list) and value and isinstance(value[0], Mapping):
-        return "[\n" + ",\n".join(inner + _compact(row) for row in value) + f"\n{indent}]"
+        rows = (_format(row, inner) if _has_matrix(row) else _compact(row) for row in value)
+        return "[\n" + ",\n".join(inner + row for row in rows) + f"\n{indent}]"
     return _compact(value)
+
+
+def _has_matrix(row: Mapping[str, Any]) -> bool:
+    return any(getattr(item, "ndim", 0) > 1 for item in row.values())
 
 
 def _compact(value: Any) -> str:

@@ -8,8 +8,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import scipy.sparse
-
 from sparsefir._errors import InputError
 from sparsefir._files import npz
 from sparsefir._files.documents import format_json, parse_json
@@ -101,11 +99,7 @@ def is_folder(path: PathLike) -> bool:
 
 def write_matrices(folder: Path, variables: Mapping[str, Any]) -> None:
     """Write each matrix as a Matrix Market file, and the rest as JSON, into a new folder."""
-    matrices = {
-        name: value
-        for name, value in variables.items()
-        if scipy.sparse.issparse(value) or getattr(value, "ndim", 0) == 2
-    }
+    matrices = {name: value for name, value in variables.items() if getattr(value, "ndim", 0) == 2}
     rest = {name: value for name, value in variables.items() if name not in matrices}
     files = {f"{name}.mtx": format_market(matrix) for name, matrix in matrices.items()}
     write_folder(folder, files | {_ABOUT: format_json(rest)})

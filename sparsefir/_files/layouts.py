@@ -9,6 +9,7 @@ import scipy.sparse
 
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError, unknown_name
+from sparsefir._files.sparse import has_nonzero, same_matrix
 from sparsefir._files.variables import Kind, Scope, name_key
 from sparsefir._limits import check_expanded
 from sparsefir._systems.blocks import (
@@ -89,11 +90,11 @@ def _holdings(scope: Scope) -> str:
     return f"{f'The struct {scope.name}' if scope.name else 'The file'} holds {scope}."
 
 
-def read_blocks(scope: Scope, nmeas: int | None, ncon: int | None) -> Blocks:
+def read_blocks(scope: Scope, nmeas: int | None, ncon: int | None, sparse: bool) -> Blocks:
     """Return the nine blocks of the plant in this scope."""
     nmeas, ncon = _count(scope, "nmeas", nmeas), _count(scope, "ncon", ncon)
     if not _lacking(scope):
-        blocks = _named_blocks(scope)
+        blocks = _named_blocks(scope, sparse)
         ny, nu = blocks["D22"].shape
         for name, given, size in (("nmeas", nmeas, ny), ("ncon", ncon, nu)):
             if given not in (None, size):
@@ -106,8 +107,10 @@ def read_blocks(scope: Scope, nmeas: int | None, ncon: int | None) -> Blocks:
             "inputs are controls. Give those (--nmeas, --ncon), or add them to the file."
         )
     else:
-        blocks = checked_blocks(partition(*_whole_system(scope), nmeas, ncon))
-    refuse_other_dynamics(scope, len(blocks["A"]))
+        blocks = checked_blocks(
+            partition(*_whole_system(scope, sparse), nmeas, ncon, sparse), sparse
+        )
+    refuse_other_dynamics(scope, blocks["A"].shape[0])
     return blocks
 
 
@@ -121,32 +124,39 @@ def _count(scope: Scope, name: str, given: int | None) -> int | None:
     return counts.pop() if counts else None
 
 
-def _read(scope: Scope, sources: dict[str, str]) -> dict[str, Any]:
+def _read(scope: Scope, sources: dict[str, str], sparse: bool) -> dict[str, Any]:
     """Return the value for each role, once all their shapes are known to be within the limits."""
     found = {role: variable for role, name in sources.items() if (variable := scope.find(name))}
     for role, variable in found.items():
-        check_block_shape(role, variable.shape)
-    check_expanded("The plant", sum(8 * math.prod(variable.shape) for variable in found.values()))
-    return {role: variable.numbers() for role, variable in found.items()}
+        check_block_shape(role, variable.shape, sparse)
+    dense = [variable for variable in found.values() if not (sparse and variable.is_sparse)]
+    remedy = " Give sparse=True (--sparse)." * any(variable.is_sparse for variable in dense)
+    check_expanded("The plant", sum(8 * math.prod(variable.shape) for variable in dense), remedy)
+    return {role: variable.numbers(sparse=sparse) for role, variable in found.items()}
 
 
-def _whole_system(scope: Scope) -> tuple[Any, Any, Any, Any]:
+def _matrix(scope: Scope, name: str, sparse: bool) -> Any:
+    value = scope.numbers(name, sparse=sparse)
+    return value.tocsr() if scipy.sparse.issparse(value) else np.atleast_2d(real_array(name, value))
+
+
+def _whole_system(scope: Scope, sparse: bool) -> tuple[Any, Any, Any, Any]:
     if all(name in scope for name in "ABC"):
         if "D" not in scope and (named := [name for name in _D_BLOCKS if name in scope]):
             raise InputError(f"The file has {named[0]} beside a whole B and C. Give a whole D.")
-        given = _read(scope, {name: name for name in "ABCD"})
+        given = _read(scope, {name: name for name in "ABCD"}, sparse)
         return given["A"], given["B"], given["C"], given.get("D")
-    packed, nx = real_array("ABCD", scope.numbers("ABCD")), _count(scope, "nx", None)
+    packed, nx = _matrix(scope, "ABCD", sparse), _count(scope, "nx", None)
     if nx is None or packed.ndim != 2 or nx >= min(packed.shape):
         raise InputError(f"ABCD has shape {packed.shape}, and cannot hold nx = {nx} states.")
     return packed[:nx, :nx], packed[:nx, nx:], packed[nx:, :nx], packed[nx:, nx:]
 
 
-def _named_blocks(scope: Scope) -> Blocks:
+def _named_blocks(scope: Scope, sparse: bool) -> Blocks:
     sources = {name: name for name in (*BLOCKS, "D22")}
     sources |= {name: name[0] for name in ("B2", "C2") if name not in scope}
-    given = _read(scope, sources)
-    blocks = checked_blocks(given)
+    given = _read(scope, sources, sparse)
+    blocks = checked_blocks(given, sparse)
     if sources["B2"] == "B" and "D12" not in given:
         _refuse_stacked("B", blocks["B1"].T, blocks["B2"].T)
     if sources["C2"] == "C" and "D21" not in given:
@@ -160,7 +170,8 @@ def _named_blocks(scope: Scope) -> Blocks:
 
 
 def _refuse_stacked(name: str, first: Array, second: Array) -> None:
-    if len(second) > len(first) and first.any() and np.array_equal(second[: len(first)], first):
+    rows = first.shape[0]
+    if second.shape[0] > rows and has_nonzero(first) and same_matrix(second[:rows], first):
         raise InputError(
             f"{name} begins with {name}1, so it could be {name}2 or the two stacked. "
             f"Give {name}2 under that name."
@@ -169,20 +180,22 @@ def _refuse_stacked(name: str, first: Array, second: Array) -> None:
 
 def _from_plain_d(scope: Scope, blocks: Blocks, missing: list[str], aliased: bool) -> Blocks:
     """Return the blocks that a variable named D stands for: all four, or D22 beside B and C."""
-    D = np.atleast_2d(real_array("D", scope.numbers("D")))
+    sparse = scipy.sparse.issparse(blocks["A"])
+    D = _matrix(scope, "D", sparse)
     (nz, nw), (ny, nu) = blocks["D11"].shape, blocks["D22"].shape
     if D.shape == (nz + ny, nw + nu):
         parts = dict(
             zip(_D_BLOCKS, (D[:nz, :nw], D[:nz, nw:], D[nz:, :nw], D[nz:, nw:]), strict=True)
         )
         for name, part in parts.items():
-            if name not in missing and not np.array_equal(part, blocks[name]):
+            if name not in missing and not same_matrix(part, blocks[name]):
                 raise InputError(f"{name} differs from its part of D. Keep one of the two.")
         return parts
-    if not D.any():
+    if not has_nonzero(D):
         return {}
-    if "D22" in missing and D.size == ny * nu and (aliased or missing == ["D22"]):
-        return {"D22": checked_blocks({**blocks, "D22": scope.numbers("D")})["D22"]}
+    if "D22" in missing and math.prod(D.shape) == ny * nu and (aliased or missing == ["D22"]):
+        D22 = scope.numbers("D", sparse=sparse)
+        return {"D22": checked_blocks({**blocks, "D22": D22}, sparse)["D22"]}
     if missing == ["D22"]:
         return {}  # it cannot be the one block that is absent
     raise InputError(

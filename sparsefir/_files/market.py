@@ -85,7 +85,10 @@ def _counted(entries: Any, count: float) -> Any:
 
 
 def format_market(matrix: Any) -> str:
-    """Return a matrix in coordinate form, with exact numbers."""
+    """Return a dense matrix as an array and a sparse one by coordinates, with exact numbers."""
+    if isinstance(matrix, np.ndarray):
+        header = "%%MatrixMarket matrix array real general\n{} {}\n".format(*matrix.shape)
+        return header + "".join(f"{value!r}\n" for value in matrix.ravel("F").tolist())
     entries = scipy.sparse.coo_array(matrix, dtype=float)
     triplets = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
     lines = [

@@ -4,18 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from sparsefir._arrays import Mask
+from sparsefir._arrays import positive_number
 from sparsefir._errors import InputError
-from sparsefir._files.containers import read_scope, write_variables
+from sparsefir._files.containers import our_format, read_scope, write_variables
 from sparsefir._files.documents import stamp
 from sparsefir._files.folder import is_folder, write_matrices
 from sparsefir._files.layouts import find_plant, read_blocks
 from sparsefir._files.pattern import carried_pattern, stored_pattern
+from sparsefir._files.sparse import has_nonzero
 from sparsefir._files.variables import Kind, Scope
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._systems.blocks import BLOCKS, SIGNALS
 from sparsefir._systems.pattern import fit_pattern, zeros_and_ones
 from sparsefir._systems.plant import Plant, settle_sample_time
+from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 
 
 def load_plant(
@@ -27,6 +29,7 @@ def load_plant(
     sample_at: float | None = None,
     delay_measurement: bool = False,
     variable: str | None = None,
+    sparse: bool | None = None,
 ) -> Plant:
     """Read a plant from a JSON file, a NumPy archive, a MAT-file of any version, or a folder.
 
@@ -45,39 +48,43 @@ def load_plant(
         As for `Plant`.
     variable
         The struct to read, where several hold a plant.
+    sparse
+        Make a sparse plant, and never form a dense matrix from a sparse one in the file. By
+        default only a plant that was sparse when it was saved is sparse.
     """
     with naming(path):
-        scope = find_plant(read_scope(path), variable)
-        return _plant(scope, dt, nmeas, ncon, sample_at, delay_measurement)
+        scope = _plant_scope(read_scope(path), variable)
+        return plant_in(scope, dt, nmeas, ncon, sample_at, delay_measurement, sparse)
 
 
 def load_plant_and_pattern(
-    path: PathLike,
-    *,
+    path: PathLike, *, variable: str | None = None, **reading: Any
+) -> tuple[Plant, Any]:
+    """Like `load_plant`, with the pattern that the file carries, if any."""
+    with naming(path):
+        top = read_scope(path)
+        scope = _plant_scope(top, variable)
+        plant = plant_in(scope, **reading)
+        return plant, carried_pattern(scope if "pattern" in scope else top, plant.sparse)
+
+
+def _plant_scope(top: Scope, variable: str | None) -> Scope:
+    is_result = our_format(top) == stamp("result")["format"]  # whose controller has an A too
+    return find_plant(top, variable or ("plant" if is_result else None))
+
+
+def plant_in(
+    scope: Scope,
     dt: float | None = None,
     nmeas: int | None = None,
     ncon: int | None = None,
     sample_at: float | None = None,
     delay_measurement: bool = False,
-    variable: str | None = None,
-) -> tuple[Plant, Mask | None]:
-    """Like `load_plant`, with the pattern that the file carries, if any."""
-    with naming(path):
-        top = read_scope(path)
-        scope = find_plant(top, variable)
-        plant = _plant(scope, dt, nmeas, ncon, sample_at, delay_measurement)
-        return plant, carried_pattern(scope if "pattern" in scope else top)
-
-
-def _plant(
-    scope: Scope,
-    dt: float | None,
-    nmeas: int | None,
-    ncon: int | None,
-    sample_at: float | None,
-    delay_measurement: bool,
+    sparse: bool | None = None,
 ) -> Plant:
-    blocks = read_blocks(scope, nmeas, ncon)
+    """Return the plant whose variables these are."""
+    sparse = bool(scope.scalar("keep_sparse") if sparse is None else sparse)
+    blocks = read_blocks(scope, nmeas, ncon, sparse)
     plant = Plant(
         *(blocks[name] for name in BLOCKS),
         D22=blocks["D22"],
@@ -85,7 +92,10 @@ def _plant(
         names=_names(scope),
         sample_at=sample_at,
         delay_measurement=delay_measurement,
+        sparse=sparse,
     )
+    if dropped := scope.scalar("dropped_in_sampling"):
+        plant.dropped = positive_number("dropped_in_sampling", dropped)
     plant._weight_states = _weight_states(scope, blocks["A"].shape[0])
     return plant
 
@@ -126,9 +136,9 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
     """
     if not isinstance(plant, Plant):
         raise InputError(f"Give a Plant and then a file's name, not {type(plant).__name__}.")
-    carried = {} if pattern is None else {"pattern": stored_pattern(fit_pattern(plant, pattern))}
+    carried = {} if pattern is None else {"pattern": stored_pattern(_fitted(plant, pattern))}
     # A reader of version 1 would take the weights' states for the loop's.
-    version = 2 if plant._weight_states else 1
+    version = 2 if plant._weight_states or plant.sparse else 1
     variables = {**stamp("plant", version), **carried, **plant_variables(plant)}
     if is_folder(path):
         write_matrices(as_path(path), variables)
@@ -136,11 +146,22 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
         write_variables(path, variables)
 
 
+def _fitted(plant: Plant, pattern: object) -> Any:
+    if not plant.sparse:
+        return fit_pattern(plant, pattern)
+    taps = sparse_tap_pattern(plant, pattern, None)
+    return taps if len(taps) > 1 else taps[0]
+
+
 def plant_variables(plant: Plant) -> dict[str, Any]:
     """Return what is stored of a plant. With dt last, a file that is cut short cannot load."""
     stored: dict[str, Any] = {"names": plant.names} if plant.names else {}
     if plant._weight_states:
         stored["weight_states"] = np.isin(np.arange(plant.nx), plant._weight_states).astype("u1")
-    if plant.D22.any():
+    if plant.sparse:
+        stored["keep_sparse"] = 1
+    if plant.dropped:
+        stored["dropped_in_sampling"] = plant.dropped
+    if has_nonzero(plant.D22):
         stored["D22"] = plant.D22
     return {**stored, **dict(zip(BLOCKS, plant.matrices, strict=True)), "dt": plant.dt}

@@ -8,9 +8,13 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_ENTRIES
+from sparsefir._systems.sparse import Stack
 
 PARTS = "shape", "rows", "columns", "values"
-"""The fields of a sparse matrix in JSON and NPZ. Rows and columns count from 0."""
+"""The fields of a sparse matrix in JSON and NPZ. Rows and columns count from 0.
+
+A stack of them, one for each tap, has three sizes in its shape, and `layers` beside `rows`.
+"""
 
 
 def checked_shape(name: str, shape: object) -> tuple[int, int]:
@@ -52,8 +56,24 @@ def from_columns(
     return from_triplets(name, shape, rows[: len(columns)], columns, values[: len(columns)])
 
 
-def to_parts(matrix: Any) -> dict[str, Array]:
-    """Return the fields under which a sparse matrix is stored."""
-    entries = scipy.sparse.coo_array(matrix)
-    parts = np.array(entries.shape), entries.row, entries.col, entries.data
-    return dict(zip(PARTS, parts, strict=True))
+def is_sparse(value: object) -> bool:
+    return scipy.sparse.issparse(value) or isinstance(value, Stack)
+
+
+def to_parts(value: Any) -> dict[str, Array]:
+    """Return the fields under which a sparse matrix, or a stack of them, is stored."""
+    stacked = isinstance(value, Stack)
+    entries = scipy.sparse.coo_array(scipy.sparse.vstack(list(value)) if stacked else value)
+    layers, rows = np.divmod(entries.row, max(value.shape[-2], 1))
+    values = entries.data.astype("u1") if entries.dtype == bool else entries.data
+    parts = dict(zip(PARTS, (np.array(value.shape), rows, entries.col, values), strict=True))
+    return parts | {"layers": layers} if stacked else parts
+
+
+def same_matrix(first: Any, second: Any) -> bool:
+    """Whether two matrices, dense or sparse, are equal."""
+    return np.shape(first) == np.shape(second) and not np.sum(first != second)
+
+
+def has_nonzero(matrix: Any) -> bool:
+    return bool((matrix != 0).sum())

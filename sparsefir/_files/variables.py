@@ -1,14 +1,16 @@
 """The named contents of a file, whatever its format. Values are read only when asked for."""
 
 import contextlib
+import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
+from sparsefir._arrays import real_array
 from sparsefir._errors import InputError
 from sparsefir._files.sparse import PARTS, checked_shape, from_triplets
 from sparsefir._limits import MAX_VARIABLES, check_expanded, check_nesting, check_shape
@@ -53,6 +55,15 @@ class Variable:
             return self.read()
         check_shape(self.name, self.shape)
         return self.read().toarray() if self.is_sparse else self.read()
+
+    def layers(self, *, sparse: bool = False) -> Any:
+        """Like `numbers`, where a cell array of matrices, such as {S0, S1}, gives a list."""
+        if self.kind is not Kind.CELL:
+            return self.numbers(sparse=sparse)
+        cells = self.read()
+        dense = [cell for cell in cells if not (sparse and cell.is_sparse)]
+        check_expanded(self.name, sum(8 * math.prod(cell.shape) for cell in dense))
+        return [cell.numbers(sparse=sparse) for cell in cells]
 
     def strings(self) -> list[str]:
         """Return the value, which must be text or a cell array of text."""
@@ -178,15 +189,36 @@ def damaged(what: str) -> Iterator[None]:
 
 def struct_variable(name: str, fields: list[Variable]) -> Variable:
     """Return a struct, or the sparse matrix that its fields spell out."""
-    if sorted(field.name for field in fields) != sorted(PARTS):
+    if sorted(field.name for field in fields if field.name != "layers") != sorted(PARTS):
         return Variable(name, Kind.STRUCT, fields.copy)
     parts = Scope(fields)
-    shape = checked_shape(name, parts.numbers("shape"))
+    if "layers" in parts:
+        return Variable(name, Kind.CELL, lambda: _layers(name, parts))
+    return _sparse_variable(name, parts.numbers("shape"), lambda: map(parts.numbers, PARTS[1:]))
 
-    def read() -> Any:
-        return from_triplets(name, shape, *(parts.numbers(part) for part in PARTS[1:]))
 
-    return Variable(name, Kind.NUMBERS, read, shape, is_sparse=True)
+def _sparse_variable(name: str, sizes: object, entries: Callable[[], Iterable[Any]]) -> Variable:
+    shape = checked_shape(name, sizes)
+    return Variable(
+        name, Kind.NUMBERS, lambda: from_triplets(name, shape, *entries()), shape, is_sparse=True
+    )
+
+
+def _layers(name: str, parts: Scope) -> list[Variable]:
+    shape, layers, *entries = (
+        real_array(f"{name}.{part}", parts.numbers(part)).ravel()
+        for part in ("shape", "layers", *PARTS[1:])
+    )
+    count = len(shape) == 3 and int(shape[0])
+    check_variable_count(count)
+    fits = all(part.shape == layers.shape for part in entries)
+    if count < 1 or not fits or not np.isin(layers, range(count)).all():
+        raise InputError(f"{name} must have three sizes, and for each entry a layer within them.")
+
+    def layer(index: int) -> Variable:
+        return _sparse_variable(name, shape[1:], lambda: (x[layers == index] for x in entries))
+
+    return list(map(layer, range(count)))
 
 
 def json_variables(document: Mapping[str, Any]) -> list[Variable]:
@@ -196,7 +228,7 @@ def json_variables(document: Mapping[str, Any]) -> list[Variable]:
 
 
 def json_variable(name: str, value: Any) -> Variable:
-    if isinstance(value, dict) and value.keys() == set(PARTS):
+    if isinstance(value, dict) and value.keys() - {"layers"} == set(PARTS):
         return struct_variable(name, json_variables(value))
     if isinstance(value, dict):
         return Variable(name, Kind.STRUCT, lambda: json_variables(value), source=value)

@@ -96,7 +96,7 @@ def test_the_files_that_scipy_writes(tmp_path, blocks, assert_same, form, sign):
 
 def test_scipy_reads_the_folder_that_we_write(tmp_path, plant):
     sf.save_plant(plant, tmp_path)
-    np.testing.assert_array_equal(scipy.io.mmread(tmp_path / "B1.mtx").toarray(), plant.B1)
+    np.testing.assert_array_equal(scipy.io.mmread(tmp_path / "B1.mtx"), plant.B1)
     with pytest.raises(sf.InputError, match="not an empty folder"):
         sf.save_plant(plant, tmp_path)
 
