@@ -1,8 +1,7 @@
 """Certified sparse H-infinity controllers as FIR filters."""
 
-from sparsefir import patterns, structures
-from sparsefir._api import minimize, synthesize
-from sparsefir._bounds.bound import lower_bound
+from sparsefir import goals, patterns, structures
+from sparsefir._api import certify, lower_bound, minimize, synthesize
 from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._files.controller import load_controller, save_controller
 from sparsefir._files.pattern import load_pattern, save_pattern
@@ -37,9 +36,11 @@ __all__ = [
     "TradeoffPoint",
     "Verification",
     "available_backends",
+    "certify",
     "compare",
     "discover_pattern",
     "fit_continuous",
+    "goals",
     "h2_norm",
     "hinf_norm",
     "hinf_peak",

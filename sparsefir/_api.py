@@ -1,60 +1,59 @@
-"""The entry points: a design for a target, and the best design."""
+"""The public functions of design, as thin wrappers."""
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
-from sparsefir._bounds.bound import channel_bound, cheap_lower_bound, lower_bound
+import numpy as np
+
+from sparsefir._bounds.bound import sharp_lower_bound
 from sparsefir._bounds.diagnosis import diagnose
 from sparsefir._configuration import BackendChoice
-from sparsefir._problem.request import Request, checked_request, checked_target
-from sparsefir._problem.result import Result, StepRecord
-from sparsefir._search.alternation import run_lmi
-from sparsefir._search.auto import run_auto
-from sparsefir._search.minimum import minimize_by_descent, minimize_by_targets
-from sparsefir._search.outcome import below_the_bound, below_the_channels, conclude, infeasible
-from sparsefir._search.paper import run_paper
+from sparsefir._errors import InputError
+from sparsefir._problem.options import Options, takes_options
+from sparsefir._problem.posing import checked_goals, checked_plants, pose, target_of
+from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.proving import Prover
+from sparsefir._problem.result import Result
+from sparsefir._problem.run import Run
+from sparsefir._search.outcome import conclude
+from sparsefir._search.strategies import lowest, meet
+from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
+from sparsefir.goals._goal import Goal
+from sparsefir.structures._data import fitted_to
 
-_STEPS = {"lmi": run_lmi, "paper": run_paper}
 
-
+@takes_options()
 def synthesize(
-    plant: Plant,
+    plant: Plant | Sequence[Plant],
     pattern: object = None,
     *,
-    order: int | None = None,
     gamma: float | None = None,
     mu: float | None = None,
-    backend: BackendChoice = None,
-    strategy: str = "auto",
-    iterations: Sequence[int] | None = None,
-    max_rounds: int | None = None,
-    time_limit: float | None = None,
-    seed: int | None = 0,
-    progress: Callable[[StepRecord], object] | None = None,
-    initial: object = None,
-    config: str | os.PathLike[str] | None = None,
-    max_gain: float | None = None,
-    decay_rate: float | None = None,
-    h2: float | None = None,
-    objective: str | None = None,
+    **options: Any,
 ) -> Result:
-    """Find ``u[k] = sum of taps[i] @ y[k - i]``, within a pattern, that meets an H-infinity target.
+    """Find a controller, within a pattern or of a structure, that meets a target and any goals.
 
     A target that is not met is no error: see the result's `status` and `message`.
 
     Parameters
     ----------
     plant
-        A discrete plant.
+        A plant, or a list of plants that one controller must serve.
     pattern
-        Zeros and ones of shape (nu, ny), or (order + 1, nu, ny) for one a tap. None is dense.
+        A structure from `sparsefir.structures`, or else the pattern of the FIR filter
+        ``u[k] = sum of taps[i] @ y[k - i]``: zeros and ones of shape (nu, ny), or of shape
+        (order + 1, nu, ny) to give each tap its own. None is dense.
     order
-        The highest delay. It is 0, unless a pattern for each tap, or else `initial`, has another.
+        That filter's highest delay. The default is that of the pattern, or of `initial`, or 0.
+    goals
+        Goals from `sparsefir.goals`. The default is the H-infinity norm from w to z.
     gamma, mu
-        The target, ``norm < gamma`` or ``norm**2 < mu``. Give exactly one.
+        The target for the goals that have no bound of their own: ``norm < gamma`` or
+        ``norm**2 < mu``. Give exactly one, or neither if every goal has a bound.
     backend
         The SDP solver: a name, a backend, a list to fall back along, or a mapping from steps to
         these. The default is SPARSEFIR_BACKEND, then the configuration file, then "native".
@@ -72,16 +71,16 @@ def synthesize(
     progress
         Called with the `StepRecord` of each step as it ends.
     initial
-        Taps, a controller or a result to start from, in place of the F_0 step. Its order may be
-        lower.
+        Coefficients, a controller or a result to start from, in place of the F_0 step. It may be
+        simpler than the structure.
     config
         The path of a TOML file that chooses backends and their options.
     max_gain
-        A bound on the modulus of every entry of every tap.
+        A bound on the modulus of every coefficient.
     decay_rate
-        Every mode of the closed loop must die out faster than ``exp(-decay_rate * t)``.
+        Shorthand for the further goal ``Decay(decay_rate)``.
     h2
-        A bound on the closed loop's H2 norm, and not on its square.
+        Shorthand for the further goal ``H2(below=h2)``.
     objective
         The name of something to lower as well, while the target stays certified.
 
@@ -91,40 +90,18 @@ def synthesize(
     >>> print(synthesize(plant, gamma=1.5).status)
     certified
     """
-    options = dict(locals())
-    del options["gamma"], options["mu"]
-    request = checked_request(**options)
-    mu = checked_target(gamma, mu)
-    with blas_threads(request.problem.augmented.nx):
-        if reason := diagnose(request.problem):
-            return infeasible(request, reason, mu, None)
-        return _auto(request, mu) if strategy == "auto" else _by_steps(request, mu)
+    run = Run(Options(**options))
+    problem, initial = pose(plant, pattern, run.options)
+    return meet(problem, target_of(problem, gamma, mu), run, initial)
 
 
-def minimize(
-    plant: Plant,
-    pattern: object = None,
-    *,
-    order: int | None = None,
-    backend: BackendChoice = None,
-    strategy: str = "auto",
-    iterations: Sequence[int] | None = None,
-    max_rounds: int | None = None,
-    time_limit: float | None = None,
-    seed: int | None = 0,
-    progress: Callable[[StepRecord], object] | None = None,
-    initial: object = None,
-    config: str | os.PathLike[str] | None = None,
-    max_gain: float | None = None,
-    decay_rate: float | None = None,
-    h2: float | None = None,
-    objective: str | None = None,
-) -> Result:
-    """Find the certified controller with the lowest H-infinity norm for a pattern and an order.
+@takes_options()
+def minimize(plant: Plant | Sequence[Plant], pattern: object = None, **options: Any) -> Result:
+    """Find the certified controller with the lowest norm, within a pattern or of a structure.
 
     The options are those of `synthesize`, with no target. The search is local, from many starts;
     the result's `gap` says how much any controller could still gain. The norm is never above that
-    of an `initial` that meets the side conditions. The time limit and Ctrl-C both end the search
+    of an `initial` that meets the hard goals. The time limit and Ctrl-C both end the search
     and return the best design so far.
 
     Strategy "auto" descends on the norm directly. "lmi" and "paper" solve for one target after
@@ -134,59 +111,65 @@ def minimize(
     >>> round(minimize(plant).norm, 3)
     1.0
     """
-    request = checked_request(**locals())
-    with blas_threads(request.problem.augmented.nx):
-        if reason := diagnose(request.problem):
-            return infeasible(request, reason, None, None)
-        bound = cheap_lower_bound(plant)
-        floor = max(bound or 0.0, channel_bound(request.problem))
-        if strategy == "auto":
-            design, notes = minimize_by_descent(request, floor)
-        else:
-            design, notes = minimize_by_targets(request, floor, _STEPS[strategy])
-        return conclude(request, design, None, bound, notes)
+    run = Run(Options(**options))
+    problem, initial = pose(plant, pattern, run.options)
+    return lowest(problem, run, initial)
 
 
-def _auto(request: Request, mu: float) -> Result:
-    """Rule out the target cheaply, search, and after a miss let a solver sharpen the bound."""
-    plant, run = request.problem.plant, request.run
-    bound = cheap_lower_bound(plant)
-    if refusal := _out_of_reach(request, mu, bound):
-        return refusal
-    design = run_auto(request, mu)
-    if bound is not None and design.norm**2 >= mu and not run.expired:
-        sharper = lower_bound(plant, backend=run.backend_for("bound"), time_limit=run.time_left)
-        bound = max(bound, sharper) if math.isfinite(sharper) else bound
-        if mu <= bound * bound:
-            return below_the_bound(request, mu, bound)
-    return conclude(request, design, mu, bound)
+def certify(
+    plants: Plant | Sequence[Plant],
+    controller: Controller | Result,
+    goals: Sequence[Goal] | None = None,
+) -> Result:
+    """Return the norm and the proofs of a controller that you already have. It is never changed.
+
+    `goals` are as in `synthesize`. Those with no bound of their own are proved as tightly as they
+    can be. If a loop is unstable or a hard goal is missed, the status is "not_found", and the
+    message says which.
+
+    >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
+    >>> round(certify(plant, Controller([[[-1.5]]], dt=1)).norm, 6)
+    2.0
+    """
+    given = controller.controller if isinstance(controller, Result) else controller
+    if not isinstance(given, Controller):
+        raise InputError(
+            f"controller must be a Controller or a certified result, not {controller!r:.60}. Make "
+            "one with Controller(taps, dt), Controller.from_control or load_controller."
+        )
+    checked, run = checked_plants(plants), Run(Options(goals=goals))
+    structure, theta = fitted_to(given, checked[0])
+    problem = Problem(checked, structure, checked_goals(run.options, len(checked)))
+    with blas_threads(problem.states):
+        prover = Prover(problem, Design(theta), given)
+        prover.measure()
+        return conclude(problem, run, prover.prove_tightly(run), None, None, given=given)
 
 
-def _by_steps(request: Request, mu: float) -> Result:
-    """These strategies compare solvers, so bounds that outweigh their steps wait for a miss."""
-    problem = request.problem
-    bound = cheap_lower_bound(problem.plant, riccati=False)
-    if bound and mu <= bound * bound:
-        return below_the_bound(request, mu, bound)
-    design = _STEPS[request.strategy](
-        problem,
-        mu,
-        request.run,
-        caps=request.caps,
-        max_rounds=request.max_rounds,
-        initial=request.initial,
-        objective=request.objective,
-    )
-    if design.norm**2 >= mu:
-        bound = cheap_lower_bound(problem.plant)
-        if refusal := _out_of_reach(request, mu, bound):
-            return refusal
-    return conclude(request, design, mu, bound)
+def lower_bound(
+    plant: Plant,
+    *,
+    backend: BackendChoice = None,
+    time_limit: float | None = None,
+    config: str | os.PathLike[str] | None = None,
+) -> float:
+    """Return a bound that the closed loop's norm is not below, whatever the controller.
 
+    This is the optimum of the full-order LMIs, approached from below through points of their dual
+    that the core checks. It bounds the norm itself, and not its square. The plant is discrete, and
+    may be singular. If no controller stabilizes it, the bound is infinite.
 
-def _out_of_reach(request: Request, mu: float, bound: float | None) -> Result | None:
-    """Return the refusal of a target below `bound`, or below the bound for the channels in use."""
-    if bound and mu <= bound * bound:
-        return below_the_bound(request, mu, bound)
-    floor = channel_bound(request.problem)
-    return below_the_channels(request, mu, floor, bound) if mu <= floor * floor else None
+    `backend` and `config` choose the solver, as in `synthesize`, which small plants are also given
+    to. After `time_limit` seconds no further step starts, and the bound is valid but may be loose.
+
+    >>> plant = Plant([[2]], [[1]], [[1]], [[0]], [[1]], D12=[[1]], dt=1)
+    >>> round(lower_bound(plant), 3)
+    2.0
+    """
+    run = Run(Options(backend=backend, time_limit=time_limit, config=config))
+    (plant,) = checked_plants([plant])
+    if diagnose(plant, np.ones((plant.nu, plant.ny), dtype=bool)):
+        return math.inf
+    if (bound := sharp_lower_bound(plant, run)) is None:
+        raise InputError("The plant is continuous. Sample it with plant.discretize(sample_time).")
+    return bound

@@ -2,24 +2,20 @@
 
 import contextlib
 import math
-import os
 import warnings
 from collections.abc import Iterable, Iterator
+from typing import Protocol
 
 import numpy as np
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._bounds import witness
-from sparsefir._bounds.diagnosis import diagnose
 from sparsefir._bounds.full_order import FullOrder, transposed
 from sparsefir._bounds.units import column_lengths, logarithmic_units
-from sparsefir._configuration import BackendChoice
-from sparsefir._problem.problem import Problem
-from sparsefir._problem.request import checked_request
-from sparsefir._problem.run import Run
 from sparsefir._systems.balance import state_scales
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
+from sparsefir.lmi import Program, Solution
 
 _SAFETY = 1e-5
 _STEP = 1e-4
@@ -34,31 +30,21 @@ _RICCATI_SIZE, _CHEAP_RICCATI_SIZE = 600, 80
 _CHEAP_SIZE = 700
 
 
-def lower_bound(
-    plant: Plant,
-    *,
-    backend: BackendChoice = None,
-    time_limit: float | None = None,
-    config: str | os.PathLike[str] | None = None,
-) -> float:
-    """Return a bound that the closed loop's norm is not below, whatever the controller.
+class Solver(Protocol):
+    """A backend with a clock."""
 
-    This is the optimum of the full-order LMIs, approached from below through points of their dual
-    that the core checks. It bounds the norm itself, and not its square. The plant is discrete, and
-    may be singular. If no controller stabilizes it, the bound is infinite.
+    @property
+    def expired(self) -> bool: ...
 
-    `backend` and `config` choose the solver, as in `synthesize`, which small plants are also given
-    to. After `time_limit` seconds no further step starts, and the bound is valid but may be loose.
+    def solve(self, program: Program, iterations: int | None) -> Solution: ...
 
-    >>> plant = Plant([[2]], [[1]], [[1]], [[0]], [[1]], D12=[[1]], dt=1)
-    >>> round(lower_bound(plant), 3)
-    2.0
-    """
-    request = checked_request(plant, backend=backend, time_limit=time_limit, config=config)
-    if diagnose(request.problem):
-        return math.inf
+
+def sharp_lower_bound(plant: Plant, solver: Solver) -> float | None:
+    """Return the best bound that is found for a discrete plant, and None for a continuous one."""
+    if not plant.dt:
+        return None
     with _quietly(plant):
-        search = _Search(plant, request.run)
+        search = _Search(plant, solver)
         search.try_frequencies([0.0, math.pi])
         if _size(plant) <= _RICCATI_SIZE:
             search.try_riccati()
@@ -66,16 +52,16 @@ def lower_bound(
             search.forget_units()
             search.try_riccati()
         if plant.nx and _size(plant) <= _SOLVER_SIZE:
-            search.try_solver(request.run)
+            search.try_solver(solver)
     return search.bound
 
 
 def cheap_lower_bound(plant: Plant, *, riccati: bool = True) -> float | None:
-    """Like `lower_bound`, but finite, quick and with no solver. A large plant gives None.
+    """Like `sharp_lower_bound`, but quick and with no solver. A large plant gives None.
 
     Without `riccati` only two frequencies are tried, which costs less than any step.
     """
-    if _size(plant) > _CHEAP_SIZE:
+    if _size(plant) > _CHEAP_SIZE or not plant.dt:
         return None
     with _quietly(plant):
         search = _Search(plant, None)
@@ -85,20 +71,20 @@ def cheap_lower_bound(plant: Plant, *, riccati: bool = True) -> float | None:
     return search.bound
 
 
-def channel_bound(problem: Problem) -> float:
-    """Return the cheap bound for the sensors and actuators in use, or 0 if that is all of them."""
-    u, y = problem.pattern.any(axis=(0, 2)), problem.pattern.any(axis=(0, 1))
+def on_links(plant: Plant, links: Mask) -> float | None:
+    """Return the cheap bound for the sensors and actuators in use, unless that is all of them."""
+    u, y = links.any(axis=1), links.any(axis=0)
     if (u.all() and y.all()) or not u.any():
-        return 0.0
-    A, B1, B2, C1, C2, D11, D12, D21 = problem.plant.matrices
-    used = Plant(A, B1, B2[:, u], C1, C2[y], D11, D12[:, u], D21[y], dt=problem.plant.dt)
-    return cheap_lower_bound(used) or 0.0
+        return None
+    A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
+    used = Plant(A, B1, B2[:, u], C1, C2[y], D11, D12[:, u], D21[y], dt=plant.dt)
+    return cheap_lower_bound(used)
 
 
 class _Search:
     """The highest level proved so far, and the ways to raise it."""
 
-    def __init__(self, plant: Plant, run: Run | None) -> None:
+    def __init__(self, plant: Plant, run: Solver | None) -> None:
         self._run, self._proved = run, 0.0
         self._plant = _balanced(plant, 1.0)
         self._size = _typical_gain(self._plant)
@@ -140,7 +126,7 @@ class _Search:
             if complete and self.bound:  # both equations were solved, so more help is not needed
                 return
 
-    def try_solver(self, run: Run) -> None:
+    def try_solver(self, run: Solver) -> None:
         """Have the backend solve the dual, and check the signals that its point stands for."""
         if self._expired:
             return

@@ -6,6 +6,7 @@ coupling that is small, but not the result of cancellation, fails it however sma
 """
 
 import cmath
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +14,6 @@ import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._bounds.units import logarithmic_units, unit_columns
-from sparsefir._problem.problem import Problem
 from sparsefir._systems.balance import state_scales
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
@@ -24,22 +24,22 @@ _LARGEST_RETRIED_ORDER = 100
 _WORK = 3e7  # modes examined, times the cube of the order
 
 
-def diagnose(problem: Problem) -> str | None:
-    """Return a proof, in words, that a pole stays at or beyond `radius`, or None if none is found.
+def diagnose(plant: Plant, links: Mask, rate: float = 0.0) -> str | None:
+    """Return a proof, in words, that a mode cannot decay faster than `rate`, if one is found.
 
     At a nonzero mode the filter is one complex gain, so only the union of its taps counts.
     """
-    plant, links = problem.plant, problem.pattern.max(axis=0)
-    if not plant.nx:
+    if not plant.nx or not plant.dt:
         return None
+    radius, links = math.exp(-rate * plant.dt), links | plant.D22.any()
     with blas_threads(plant.nx), np.errstate(all="ignore"):
         try:
             for units in _starting_units(plant):
                 A, B, C = _balanced(plant, units)
                 closed = A + B @ _generic_gain(A, links) @ C
-                for mode in _suspects(A, closed, problem.radius):
+                for mode in _suspects(A, closed, radius):
                     if cause := _cause(A, B, C, closed, links, mode):
-                        return f"{_name(mode, plant.dt, problem.radius)} {cause}"
+                        return f"{_name(mode, plant.dt, radius)} {cause}"
         except np.linalg.LinAlgError:
             pass  # without a factorization there is no proof
     return None

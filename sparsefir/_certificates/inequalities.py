@@ -1,21 +1,14 @@
 """The paper's inequalities, each stated once, for a plant with no D22.
 
 A continuous plant gets the continuous inequality, with the same blocks in the same places. There
-the first diagonal block is ``-(A P + P A')``, written ``-2 A P`` since a diagonal block stands for
-its symmetric part, and the second only says that P is positive definite.
+the first diagonal block is ``-(A P + P A')``, and the second
+only says that P is positive definite.
 """
 
 from typing import NamedTuple
 
 from sparsefir._systems.plant import Plant
 from sparsefir.lmi import BlockLMI, Constant, Expression, identity
-
-STATE_BLOCKS = (0, 1)
-"""The diagonal blocks of F, F_0 and G that have the state's size, in either time domain.
-
-A step's margin on these two makes the Lyapunov inequality strict. In continuous time the first
-has the units of P over time, so the margin is even only if the unit of time suits the plant.
-"""
 
 
 class Symbols(NamedTuple):
@@ -49,11 +42,12 @@ def F(augmented: Plant, P: Expression, K: Expression, mu: Expression) -> BlockLM
     A_o, B_o, B, C_o, C, D_o, D_12, D_21 = Symbols.of(augmented)
     I_w, I_z = identity(augmented.nw), identity(augmented.nz)
     if not augmented.dt:
+        AP = (A_o + B @ K @ C) @ P
         return BlockLMI([
-            [-2 * (A_o + B @ K @ C) @ P, 0,   -(B_o + B @ K @ D_21), P @ (C_o + D_12 @ K @ C).T],
-            [...,                        P,   0,                     0                         ],
-            [...,                        ..., I_w,                   (D_o + D_12 @ K @ D_21).T ],
-            [...,                        ..., ...,                   mu * I_z                  ],
+            [-AP - AP.T, 0,   -(B_o + B @ K @ D_21), P @ (C_o + D_12 @ K @ C).T],
+            [...,        P,   0,                     0                         ],
+            [...,        ..., I_w,                   (D_o + D_12 @ K @ D_21).T ],
+            [...,        ..., ...,                   mu * I_z                  ],
         ])  # fmt: skip
     return BlockLMI([
         [P,   (A_o + B @ K @ C) @ P, B_o + B @ K @ D_21, 0                           ],
@@ -70,10 +64,10 @@ def F_0(augmented: Plant, P: Expression, K: Expression, mu: Expression) -> Block
     if not augmented.dt:
         AP, PC = A_o @ P + B @ K @ C, P @ C_o.T + (D_12 @ K @ C).T
         return BlockLMI([
-            [-2 * AP, 0,   -(B_o + B @ K @ D_21), PC                       ],
-            [...,     P,   0,                     0                        ],
-            [...,     ..., I_w,                   (D_o + D_12 @ K @ D_21).T],
-            [...,     ..., ...,                   mu * I_z                 ],
+            [-AP - AP.T, 0,   -(B_o + B @ K @ D_21), PC                       ],
+            [...,        P,   0,                     0                        ],
+            [...,        ..., I_w,                   (D_o + D_12 @ K @ D_21).T],
+            [...,        ..., ...,                   mu * I_z                 ],
         ])  # fmt: skip
     return BlockLMI([
         [P,   A_o @ P + B @ K @ C, B_o + B @ K @ D_21, 0                             ],
@@ -87,10 +81,11 @@ def G(augmented: Plant, X: Expression, K: Expression) -> BlockLMI:
     """``G(X, K) > 0`` proves that the loop is stable and that X exceeds its state's covariance."""
     A_o, B_o, B, _, C, _, _, D_21 = Symbols.of(augmented)
     if not augmented.dt:
+        AX = (A_o + B @ K @ C) @ X
         return BlockLMI([
-            [-2 * (A_o + B @ K @ C) @ X, 0,   B_o + B @ K @ D_21    ],
-            [...,                        X,   0                     ],
-            [...,                        ..., identity(augmented.nw)],
+            [-AX - AX.T, 0,   B_o + B @ K @ D_21    ],
+            [...,        X,   0                     ],
+            [...,        ..., identity(augmented.nw)],
         ])  # fmt: skip
     return BlockLMI([
         [X,   (A_o + B @ K @ C) @ X, B_o + B @ K @ D_21    ],

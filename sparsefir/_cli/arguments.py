@@ -14,7 +14,7 @@ from sparsefir._errors import InputError
 from sparsefir._files.costs import load_costs
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._io.paths import as_path, naming, suffix_among
-from sparsefir._problem.request import STRATEGIES
+from sparsefir._problem.options import STRATEGIES
 from sparsefir._systems.plant import Plant
 from sparsefir.formulation._objectives import OBJECTIVES
 

@@ -1,6 +1,7 @@
 """``sparsefir export``: a controller or a step's program, for other software."""
 
 import argparse
+import math
 from typing import Any
 
 import sparsefir as sf
@@ -9,11 +10,15 @@ from sparsefir._arrays import Array
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
-from sparsefir._errors import BackendError
+from sparsefir._errors import BackendError, InputError
 from sparsefir._files.controller import CONTROLLER_SUFFIXES
 from sparsefir._io.paths import suffix_among
-from sparsefir._problem.request import Request, checked_request, checked_target
-from sparsefir._search.paper import PAPER_CAPS
+from sparsefir._problem.options import Options, checked_target
+from sparsefir._problem.posing import pose
+from sparsefir._problem.problem import Problem
+from sparsefir._problem.run import Run
+from sparsefir._search.strategies import meet
+from sparsefir._search.tuning import PAPER_CAPS
 from sparsefir.formulation import Formulation
 
 _PROGRAM_SUFFIXES = (".dat-s", ".cbf")
@@ -38,6 +43,11 @@ def add_parser(subparsers: Any) -> None:
     add = step.add_argument
     add("--step", type=str.upper, choices=STEPS, default="F0", help="which (default: F0)")
     add("--no-margin", action="store_true", help="the paper's zero objective, not a margin")
+    add(
+        "--strategy",
+        choices=["lmi", "paper"],
+        help="the first such step exactly as this strategy poses it, in its own coordinates",
+    )
     add("--out", required=True, metavar="FILE", help="a .dat-s or .cbf file")
     arguments.add_options(
         step,
@@ -55,44 +65,82 @@ def run_controller(args: argparse.Namespace) -> int:
 
 def run_step(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, *_PROGRAM_SUFFIXES)
-    request = checked_request(*arguments.read_problem(args), **arguments.read_options(args))
-    problem = request.problem
-    formulation = Formulation(
-        problem.plant,
-        problem.pattern,
-        order=problem.order,
-        mu=checked_target(args.gamma, args.mu),
-        margin=not args.no_margin,
-        objective=args.objective,
-        h2=problem.h2,
-        radius=problem.radius if problem.radius < 1 else None,
-        max_gain=problem.max_gain,
-    )
+    options = Options(**arguments.read_options(args))
+    problem, initial = pose(*arguments.read_problem(args), options)
+    mu = checked_target(args.gamma, args.mu)
     write = (
         lmi.write_cbf if suffix_among(args.out, *_PROGRAM_SUFFIXES) == ".cbf" else lmi.write_sdpa
     )
     with Progress(args.quiet):
-        write(_program(formulation, request, args.step), args.out)
+        if args.strategy:
+            program = _first_posed(problem, mu, _StoppingRun(options, args.step), initial)
+        else:
+            program = _unscaled(problem, mu, Run(options), initial, args)
+        write(program, args.out)
     (print_json if args.json else print_fields)({"step": args.step, "saved": args.out})
     return Exit.SUCCESS
 
 
-def _program(formulation: Formulation, request: Request, step: str) -> lmi.Program:
+class _Posed(Exception):
+    """Carries the program that was waited for out of the strategy."""
+
+
+class _StoppingRun(Run):
+    def __init__(self, options: Options, step: str) -> None:
+        super().__init__(options)
+        self.step = step
+
+    def solve(self, program: lmi.Program, iterations: int | None) -> lmi.Solution:
+        if program.name == self.step:
+            raise _Posed(program)
+        return super().solve(program, iterations)
+
+
+def _first_posed(
+    problem: Problem, mu: float, run: _StoppingRun, initial: Array | None
+) -> lmi.Program:
+    try:
+        result = meet(problem, mu, run, initial)
+    except _Posed as posed:
+        return posed.args[0]
+    raise InputError(
+        f"The strategy ended with no {run.step} step. {result.message} Choose another step, "
+        "target or initial controller."
+    )
+
+
+def _unscaled(
+    problem: Problem, mu: float, run: Run, initial: Array | None, args: argparse.Namespace
+) -> lmi.Program:
     """Return a step of the first round, after solving those before it to their caps."""
-    if step == "F0":
+    options, plant, pattern = run.options, problem.plants[0], problem.structure.pattern
+    formulation = Formulation(
+        plant,
+        pattern,
+        order=len(pattern) - 1,
+        mu=mu,
+        margin=not args.no_margin,
+        objective=options.objective,
+        h2=options.h2,
+        radius=options.decay_rate and math.exp(-options.decay_rate * plant.dt),
+        max_gain=options.max_gain,
+    )
+    if args.step == "F0":
         return formulation.f0_step()
-    caps, K = request.caps or PAPER_CAPS, request.initial
-    if K is None:
-        K = _solve(request, formulation.f0_step(), caps[0])[formulation.K]
-    if step == "P":
+    caps = options.iterations or PAPER_CAPS
+    if initial is None:
+        K = _solve(run, formulation.f0_step(), caps[0])[formulation.K]
+    else:
+        K = problem.structure.gain(initial)
+    if args.step == "P":
         return formulation.p_step(K)
-    point = _solve(request, formulation.p_step(K), caps[1])
+    point = _solve(run, formulation.p_step(K), caps[1])
     X, Y = point.get(formulation.X), point.get(formulation.Y)
     return formulation.k_step(point[formulation.P], X=X, Y=Y, start=K)
 
 
-def _solve(request: Request, program: lmi.Program, cap: int) -> dict[lmi.Variable, Array]:
-    solution = request.run.solve(program, cap)
+def _solve(run: Run, program: lmi.Program, cap: int) -> dict[lmi.Variable, Array]:
+    solution = run.solve(program, cap)
     if solution.x is None:
         raise BackendError(
             f"The {program.name} step gave no point to go on from ({solution.stop}). "

@@ -1,50 +1,138 @@
-"""What is asked of a design, apart from its H-infinity target."""
+"""The one problem: find the free entries of a static gain that meet some goals on some plants."""
 
+from __future__ import annotations
+
+import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 
-from sparsefir._arrays import Array, Mask
-from sparsefir._problem.result import H2Certificate
-from sparsefir._systems.fir import augment, taps_to_gain
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._certificates.loop import Interconnection
+from sparsefir._systems.conditioning import well_conditioned
+from sparsefir._systems.loop import weighted
 from sparsefir._systems.plant import Plant
+from sparsefir.goals._goal import Certificate, Goal
+from sparsefir.structures._parametrization import Parametrization
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """A discrete plant, a pattern of shape (order + 1, nu, ny), and side conditions, all checked.
+class Requirement:
+    """One goal on the plant of this `index`.
 
-    `max_gain` bounds each tap entry's modulus, `radius` each closed-loop pole's, and `h2` the H2
-    norm. The algorithms see only a static gain K within `mask`, on the `augmented` plant.
+    `plant` has the goal's channels and weight, and on it the controller is a static gain. A `hard`
+    requirement holds below its goal's bound. The others are minimized together, or held below a
+    common level, in multiples of their `unit`.
     """
 
+    goal: Goal
+    index: int
     plant: Plant
-    pattern: Mask
-    max_gain: float | None = None
-    radius: float = 1.0
-    h2: float | None = None
+    hard: bool
 
     @property
-    def order(self) -> int:
-        return len(self.pattern) - 1
+    def unit(self) -> float:
+        return self.goal.below or 1.0
 
     @functools.cached_property
-    def augmented(self) -> Plant:
-        return augment(self.plant, self.order)
+    def conditioned(self) -> tuple[Plant, Array | None]:
+        """The plant in coordinates that a search can work in, and T with ``x = T x_new``."""
+        return well_conditioned(self.plant)
 
-    @functools.cached_property
-    def mask(self) -> Mask:
-        return taps_to_gain(self.pattern)
+    def bound(self, level: float) -> float:
+        """Return what the value must be below, at this level."""
+        return self.unit if self.hard else self.unit * level
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A gain and the closed loop's norm. If P is not None, the core found ``F(P, K) > 0`` at mu.
+    """Values of the unknowns theta, and what the requirements' exact `values` are there.
 
-    Everything is in the user's coordinates.
+    `norm` is the largest of those that are minimized, and `excess` the largest ratio of a hard one
+    to its bound. If there are `certificates`, the core has checked one for each at `level`.
     """
 
-    K: Array
-    norm: float
-    P: Array | None = None
-    mu: float | None = None
-    h2: H2Certificate | None = None
+    theta: Array
+    norm: float = math.inf
+    excess: float = math.inf
+    values: tuple[float, ...] = ()
+    certificates: tuple[Certificate, ...] = ()
+    level: float = math.inf
+
+    @property
+    def cost(self) -> float:
+        """The norm, or infinity if a hard requirement is not met."""
+        return self.norm if self.excess < 1 else math.inf
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """What orders designs from the best: the hard requirements first, and then the norm."""
+        return max(self.excess, 1.0) if self.norm < math.inf else math.inf, self.norm
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Plants that share their controls and measurements, a structure, and goals, all checked.
+
+    If every goal has a bound, none is hard: each is measured against its own bound, and the
+    problem is solved at the level 1.
+    """
+
+    plants: tuple[Plant, ...]
+    structure: Parametrization
+    goals: tuple[Goal, ...]
+
+    @property
+    def has_objective(self) -> bool:
+        """Whether some goal has no bound of its own."""
+        return any(goal.below is None for goal in self.goals)
+
+    @functools.cached_property
+    def requirements(self) -> tuple[Requirement, ...]:
+        """Each goal on each of its plants, in the order of the goals."""
+        found = []
+        for goal in self.goals:
+            for index in goal.plants or range(len(self.plants)):
+                channel = goal._channel(self.plants[index])
+                plant = weighted(self.structure.augment(channel), goal._weight(channel))
+                hard = self.has_objective and goal.below is not None
+                found.append(Requirement(goal, index, plant, hard))
+        return tuple(found)
+
+    @property
+    def principal(self) -> Requirement:
+        """The first requirement that is minimized. Its plant sets the units of the gain."""
+        return next(each for each in self.requirements if not each.hard)
+
+    @property
+    def states(self) -> int:
+        """The order of the largest closed loop."""
+        return max(each.plant.nx for each in self.requirements)
+
+    def on(self, structure: Parametrization) -> Problem:
+        """Return the problem for another structure."""
+        return dataclasses.replace(self, structure=structure)
+
+    def evaluate(self, theta: Array) -> Design:
+        """Return the design at the nearest theta within the structure's bounds."""
+        return self.evaluate_with_peaks(theta)[0]
+
+    def evaluate_with_peaks(self, theta: Array) -> tuple[Design, list[float | None]]:
+        """Like `evaluate`, with the frequency of each requirement's peak, if it has one."""
+        theta = np.clip(theta, self.structure.lower, self.structure.upper)
+        K = self.structure.gain(theta)
+        with np.errstate(all="ignore"):
+            found = [
+                each.goal._measure(Interconnection(each.plant, K)) for each in self.requirements
+            ]
+        values = tuple(each.value for each in found)
+        return Design(theta, *self.summarize(values), values), [each.frequency for each in found]
+
+    def summarize(self, values: tuple[float, ...]) -> tuple[float, float]:
+        """Return the norm and the excess for these values of the requirements."""
+        ratios = [0.0, 0.0]
+        for each, value in zip(self.requirements, values, strict=True):
+            ratios[each.hard] = max(ratios[each.hard], value / each.unit)
+        return ratios[0], ratios[1]

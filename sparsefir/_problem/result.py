@@ -1,11 +1,17 @@
-"""What a synthesis returns."""
+"""What a design returns."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import NamedTuple
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
+from sparsefir.goals import H2
+from sparsefir.goals._goal import Certificate, Goal
+from sparsefir.structures._structure import Structure
 
 
 class Status(StrEnum):
@@ -22,7 +28,8 @@ class StepRecord:
 
     `backend` is "core" for a step that used no solver. `margin` is the least eigenvalue of the
     step's inequality at unit diagonal, and `norm` the closed loop's after the step; each is NaN
-    where it was not computed. `seconds` includes `setup_seconds`.
+    where it was not computed. A norm that is `estimated` may have missed a peak, and so be too low.
+    `seconds` includes `setup_seconds`.
     """
 
     step: str
@@ -33,6 +40,7 @@ class StepRecord:
     setup_seconds: float = 0.0
     stop: str = ""
     norm: float = float("nan")
+    estimated: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +52,36 @@ class H2Certificate:
     P: Array = field(repr=False)
 
 
+class Reached(NamedTuple):
+    """The exact value of a goal on the plant of this index."""
+
+    goal: Goal
+    plant: int
+    value: float
+
+
+def h2_shorthand(
+    bound: float | None, certificates: Sequence[Certificate], reached: Sequence[Reached]
+) -> H2Certificate | None:
+    """Return the certificate on the first plant of the goal that the option `h2` stands for."""
+    for certificate, each in zip(certificates, reached, strict=True):
+        if bound is not None and certificate.goal == H2(below=bound):
+            return H2Certificate(bound, each.value, certificate._rounded)
+    return None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """A controller with its proof, or the reason that there is none.
 
-    `controller` and `P` are None unless the status is "certified". Then ``F(P, K) > 0`` at `mu`,
-    which bounds the square of `norm`. Otherwise `mu` is the target, if there was one, and `norm`
-    the lowest that was reached, which is infinite if no loop was stable.
+    `norm` is the largest value of the goals that have no bound of their own, or if all have one,
+    that of the first goal. If the status is "certified", `mu` bounds its square, there is one of
+    `certificates` for each goal and plant, and `P` is the first one's matrix. Otherwise there is
+    no `controller`, `mu` is the target if there was one, and `norm` and `reached` describe the
+    best that was found. The norm is infinite if no loop was stable.
+
+    `backend` is what was chosen, and `solvers` names the backends that did work, if any did.
+    `plant` is the first of `plants`.
     """
 
     status: Status
@@ -66,6 +97,25 @@ class Result:
     backend: str
     strategy: str
     history: tuple[StepRecord, ...] = field(default=(), repr=False)
+    structure: Structure | None = field(default=None, repr=False)
+    goals: tuple[Goal, ...] = field(default=(), repr=False)
+    certificates: tuple[Certificate, ...] = field(default=(), repr=False)
+    reached: tuple[Reached, ...] = field(default=(), repr=False)
+    solvers: tuple[str, ...] = ()
+    _other_plants: tuple[Plant, ...] = field(default=(), repr=False)
+
+    @property
+    def plants(self) -> tuple[Plant, ...]:
+        """The plants, as they were when the design began."""
+        return self.plant, *self._other_plants
+
+    @property
+    def worst(self) -> Reached | None:
+        """The goal and plant that are furthest beyond a bound, or else that set the norm."""
+        missed = [each for each in self.reached if each.value >= (each.goal.below or math.inf)]
+        minimized = [each for each in self.reached if each.goal.below is None]
+        candidates = missed or minimized or self.reached
+        return max(candidates, key=lambda each: each.value / (each.goal.below or 1), default=None)
 
     @property
     def order(self) -> int:

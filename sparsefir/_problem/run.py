@@ -1,47 +1,80 @@
-"""The clock, the random numbers, the solvers and the history of one synthesis."""
+"""The clock, the random numbers, the solvers and the history of one design."""
 
+from __future__ import annotations
+
+import copy
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 
+from sparsefir._arrays import Array
+from sparsefir._configuration import select_backends
+from sparsefir._problem.options import Options
 from sparsefir._problem.result import StepRecord
-from sparsefir.lmi import Backend, Program, Solution
+from sparsefir.lmi import Program, Solution, Variable
 
 CORE = "core"
+_LARGEST_ITERATE = 1e100  # so that the products in F stay finite
 
 
-@dataclass(eq=False)
 class Run:
-    """What the steps of one synthesis share. `deadline` is on the `time.monotonic` clock."""
+    """What the steps of one design share. The clock starts when it is made.
 
-    backend_for: Callable[[str], Backend]
-    random: np.random.Generator
-    deadline: float = math.inf
-    progress: Callable[[StepRecord], object] | None = None
-    history: list[StepRecord] = field(default_factory=list)
-    interrupted: bool = False
+    `solvers` names, in order, the backends that have been given a program.
+    """
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.backends = select_backends(options.backend, options.config)
+        self.random = np.random.default_rng(options.seed or 0)
+        self.history: list[StepRecord] = []
+        self.solvers: list[str] = []
+        self._deadline = time.monotonic() + (options.time_limit or math.inf)
+        self._root, self._interrupted = self, False
+
+    def child(self, share: float) -> Run:
+        """Return a run that has this share of the time that is left, and shares all else."""
+        child = copy.copy(self)
+        if self.time_left is not None:
+            child._deadline -= (1 - share) * self.time_left
+        return child
+
+    @property
+    def interrupted(self) -> bool:
+        return self._root._interrupted
+
+    def interrupt(self) -> None:
+        """Note a Ctrl-C. What is still done after it is done in silence."""
+        self._root._interrupted = True
 
     @property
     def expired(self) -> bool:
-        return time.monotonic() >= self.deadline
+        """Whether no further step may start."""
+        return self.interrupted or time.monotonic() >= self._deadline
 
     @property
     def time_left(self) -> float | None:
         """A positive number of seconds, or None if there is no limit."""
-        left = max(self.deadline - time.monotonic(), 1e-3)
+        left = max(self._deadline - time.monotonic(), 1e-3)
         return left if math.isfinite(left) else None
-
-    def interrupt(self) -> None:
-        """Note a Ctrl-C. What is still done after it is done in silence."""
-        self.interrupted, self.deadline, self.progress = True, -math.inf, None
 
     def solve(self, program: Program, iterations: int | None) -> Solution:
         """Hand a program to the backend for its step, with the time that is left."""
-        backend = self.backend_for(program.name)
+        backend = self.backends.for_step(program.name)
+        if backend.name not in self.solvers:
+            self.solvers.append(backend.name)
         return backend.solve(program, iterations=iterations, time_limit=self.time_left)
+
+    def solve_for_point(
+        self, program: Program, iterations: int | None
+    ) -> tuple[Solution, dict[Variable, Array] | None]:
+        """Solve a step. One that leaves no point is recorded here; the caller records others."""
+        solution = self.solve(program, iterations)
+        if solution.x is None or np.abs(solution.x).max(initial=0.0) > _LARGEST_ITERATE:
+            self.record_solve(program, solution, math.nan)
+            return solution, None
+        return solution, program.unpack(solution.x)
 
     def record_solve(
         self, program: Program, solution: Solution, margin: float, norm: float = math.nan
@@ -50,7 +83,7 @@ class Run:
         self.record(
             StepRecord(
                 step=program.name,
-                backend=self.backend_for(program.name).name,
+                backend=self.backends.for_step(program.name).name,
                 iterations=solution.iterations,
                 margin=margin,
                 seconds=solution.setup_seconds + solution.solve_seconds,
@@ -62,5 +95,5 @@ class Run:
 
     def record(self, record: StepRecord) -> None:
         self.history.append(record)
-        if self.progress is not None:
-            self.progress(record)
+        if self.options.progress is not None and not self.interrupted:
+            self.options.progress(record)

@@ -5,41 +5,44 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._certificates.checks import definiteness
-from sparsefir._certificates.inequalities import F_0
 from sparsefir._problem.run import Run
-from sparsefir._search.acceptance import solve_for_point
-from sparsefir._search.rounds import LEAST_MARGIN, Scaled
+from sparsefir._search import tuning
+from sparsefir._search.rounds import Scaled, absorbed
 from sparsefir._systems.plant import Plant
-from sparsefir.formulation._conditions import greatest, with_margin
-from sparsefir.lmi import Constant, Scalar, Symmetric
+from sparsefir._systems.scaling import Scaling
+from sparsefir.formulation._builder import Steps, Target, Values
 
-_ITERATIONS_WHEN_EXACT = 50
+
+def relaxed_steps(scaled: Scaled) -> Steps:
+    """Return the steps for the principal requirement alone, around the neutral gain."""
+    i, gain = scaled.principal, scaled.gain(scaled.problem.structure.neutral)
+    goal, plant, bound, _ = scaled.targets(1.0)[i]
+    ones = np.ones(plant.nx)
+    return Steps(
+        gain, [Target(goal, Scaling(ones, ones, z=bound).apply(absorbed(plant, gain)), 1.0)]
+    )
 
 
 def first_guesses(scaled: Scaled, run: Run, cap: int) -> Iterator[Array]:
-    """Solve the F_0 step, and yield the gains that its point suggests, the likeliest first.
+    """Solve the F_0 step, and yield the unknowns that its point suggests, the likeliest first.
 
     The step may stop as soon as F_0 holds, since its further iterates are no better as guesses.
     """
-    if run.expired:
+    if run.expired or (F_0 := (steps := relaxed_steps(scaled)).relaxation()) is None:
         return
-    gain, mask = scaled.gain(), scaled.problem.mask
-    A, B1, B2, C1, C2, D11, D12, D21 = scaled.plant.matrices
-    u, y = gain.u, gain.y[:, None]
-    plant = Plant(A, B1, B2 * u, C1, y * C2, D11, D12 * u, y * D21, dt=scaled.plant.dt)
-    P, t = Symmetric("P", plant.nx), Scalar("t")
-    conditions = with_margin(F_0(plant, P, gain.K, Constant("mu", 1.0)), t) + greatest(t)
-    program = conditions.program("F0", [P, gain.K], {P: np.eye(plant.nx)}, LEAST_MARGIN)
-    if is_state_feedback(plant, mask):
-        cap = max(cap, _ITERATIONS_WHEN_EXACT)
-    solution, point = solve_for_point(run, program, cap)
-    if point is None:
-        return
-    unshifted = program.lmis[0].evaluate({**point, t: np.zeros(())})
-    run.record_solve(program, solution, definiteness(unshifted).margin)
-    for K in recovered_gains(plant, mask, point[P], point[gain.K]):
-        yield gain.value({gain.K: K})
+    program = steps.f0_step(F_0, tuning.LEAST_MARGIN)
+    if is_state_feedback(steps.targets[0].plant, steps.gain.mask):
+        cap = max(cap, tuning.LARGEST_CAP)
+    solution, point = run.solve_for_point(program, cap)
+    if point is not None:
+        run.record_solve(program, solution, steps.margin(program, point))
+        yield from map(steps.gain.nearest, recovered(steps, point, steps.gain.mask))
+
+
+def recovered(steps: Steps, point: Values, mask: Mask) -> Iterator[Array]:
+    """Yield the changes of gain, within a mask, that a point of F_0 stands for."""
+    Y = mask * steps.gain.change.evaluate(point)
+    return recovered_gains(steps.targets[0].plant, mask, point[steps.lyapunov[0]], Y)
 
 
 def is_state_feedback(plant: Plant, mask: Mask) -> bool:

@@ -1,112 +1,112 @@
 """Algorithm 1 as printed: a zero objective, fixed caps and no scaling."""
 
-import functools
-import math
-
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._certificates.checks import definiteness
+from sparsefir._errors import InputError
 from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.proving import Prover
 from sparsefir._problem.run import Run
-from sparsefir._search.acceptance import clip_gain, judge, loop_norm, solve_for_point
-from sparsefir.formulation import Formulation
+from sparsefir._search import tuning
+from sparsefir._search.rounds import absorbed
+from sparsefir.formulation._builder import Steps, Target, Values
+from sparsefir.formulation._gain import Gain
+from sparsefir.formulation._objectives import find_objective
 from sparsefir.lmi import Program
-
-PAPER_CAPS = 10, 5, 2
-_ROUNDS = 100
 
 
 def run_paper(
-    problem: Problem,
-    mu: float,
-    run: Run,
-    *,
-    caps: tuple[int, int, int] | None = None,
-    max_rounds: int | None = None,
-    initial: Array | None = None,
-    objective: str | None = None,
+    problem: Problem, level: float, run: Run, initial: Array | None, rounds: int | None = None
 ) -> Design:
-    """Alternate between P and K until ``F(P, K) > 0``, or return the gain of the least norm.
+    """Alternate between P and K until ``F(P, K) > 0``, or return the best gain.
 
     It also ends when the rounds or the time run out, or a solver leaves no point to go on from.
-    An `objective` is minimized in the F_0 step, as the paper's conclusion suggests.
+    An objective is minimized in the F_0 step, as the paper's conclusion suggests.
     """
-    k_0, k_1, k_2 = caps or PAPER_CAPS
-    steps = _Steps(problem, mu, run, objective)
+    k_0, k_1, k_2 = run.options.iterations or tuning.PAPER_CAPS
+    rounds = run.options.max_rounds if rounds is None else rounds
+    algorithm = _Algorithm(problem, level, run)
 
     if initial is None:
-        steps.guess(k_0)
+        algorithm.guess(k_0)
     else:
-        steps.adopt(initial)
-    for _ in range(_ROUNDS if max_rounds is None else max_rounds):
-        if steps.ended:
+        algorithm.adopt(initial)
+    for _ in range(tuning.ROUNDS if rounds is None else rounds):
+        if algorithm.ended:
             break
-        steps.find_P(k_1)
-        if steps.ended:
+        algorithm.find_P(k_1)
+        if algorithm.ended:
             break
-        steps.find_K(k_2)
-    return steps.best
+        algorithm.find_K(k_2)
+    return algorithm.best
 
 
-class _Steps:
+def check_applicable(problem: Problem) -> None:
+    """Refuse what the printed algorithm does not cover."""
+    plant = problem.requirements[0].plant
+    obstacles = {
+        "in continuous time": not plant.dt,
+        "with a feedthrough D22": plant.D22.any(),
+        "for several plants": len(problem.plants) > 1,
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        raise InputError(
+            f'strategy="paper" is Algorithm 1 as printed, which does not design {obstacle}. '
+            'Use strategy="lmi" for the same steps with safeguards, or "auto".'
+        )
+
+
+class _Algorithm:
     """The steps of Algorithm 1, after each of which the core tests ``F(P, K) > 0``."""
 
-    def __init__(self, problem: Problem, mu: float, run: Run, objective: str | None) -> None:
-        self.problem, self.mu, self.run = problem, mu, run
-        formulate = functools.partial(
-            Formulation,
-            problem.plant,
-            problem.pattern,
-            order=problem.order,
-            mu=mu,
-            margin=False,
-            h2=problem.h2,
-            radius=problem.radius if problem.radius < 1 and problem.augmented.nx else None,
-            max_gain=problem.max_gain,
-        )
-        self.form = formulate()
-        self.first = self.form if objective is None else formulate(objective=objective)
-        self.values: dict[str, Array] = {}
+    def __init__(self, problem: Problem, level: float, run: Run) -> None:
+        self.problem, self.level, self.run = problem, level, run
+        self.gain = gain = Gain(problem.structure)
+        targets = [
+            Target(each.goal, absorbed(each.plant, gain), each.bound(level))
+            for each in problem.requirements
+        ]
+        self.steps = Steps(gain, targets, margin=False)
+        self.first = Steps(gain, targets[:1], False, find_objective(run.options.objective))
+        self.values: Values = {}
         self._stranded = False
-        self.best = self.design = Design(np.zeros(problem.mask.shape), math.inf)
+        self.best = self.design = Design(problem.structure.neutral)
 
     @property
     def ended(self) -> bool:
         """Whether ``F(P, K) > 0``, or there is no point or no time to go on with."""
-        return self.best.P is not None or self._stranded or self.run.expired
+        return bool(self.best.certificates) or self._stranded or self.run.expired
 
     def guess(self, cap: int) -> None:
-        if not self.run.expired:
-            self._take(self.first.f0_step(), cap)
+        if not self.run.expired and (F_0 := self.first.relaxation()) is not None:
+            self._take(self.first.f0_step(F_0), cap)
         if not self.values:
-            self.adopt(self.design.K)
+            self.adopt(self.design.theta)
 
     def find_P(self, cap: int) -> None:
-        self._take(self.form.p_step(self.design.K), cap)
+        self._take(self.steps.p_step(self.gain.point(self.design.theta)), cap)
 
     def find_K(self, cap: int) -> None:
-        P, X, Y = map(self.values.get, "PXY")
-        self._take(self.form.k_step(P, X=X, Y=Y), cap)
+        self._take(self.steps.k_step(self.values), cap)
 
-    def adopt(self, K: Array) -> None:
-        K = clip_gain(self.problem, K)
-        self.design = Design(K, loop_norm(self.problem, K))
-        self.best = min(self.design, self.best, key=lambda design: design.norm)
+    def adopt(self, theta: Array) -> None:
+        self.design = self.problem.evaluate(theta)
+        self.best = min(self.design, self.best, key=lambda design: design.rank)
 
     def _take(self, program: Program, cap: int) -> None:
-        solution, point = solve_for_point(self.run, program, cap)
+        solution, point = self.run.solve_for_point(program, cap)
         if point is None:
             self._stranded = True
             return
-        found = {variable.name: value for variable, value in point.items()}
-        self.values |= found
-        if "K" in found:
-            self.adopt(found["K"])
-        P, X = self.values["P"], self.values.get("X")
-        verdict, margin = judge(self.problem, self.mu, self.design, P, X)
-        if verdict.P is not None:
+        if program.name != "P":
+            self.adopt(self.gain.theta(point))
+        self.values |= point
+        if program.name == "F0":
+            self.values[self.steps.lyapunov[0]] = point[self.first.lyapunov[0]]
+        matrices = [self.values.get(P, np.zeros(P.shape)) for P in self.steps.lyapunov]
+        verdict, margin = Prover(self.problem, self.design).judge(self.level, matrices)
+        if verdict.certificates:
             self.best = verdict
         if program.name == "F0":
-            margin = definiteness(program.lmis[0].evaluate(point)).margin
+            margin = self.first.margin(program, point)
         self.run.record_solve(program, solution, margin, self.design.norm)

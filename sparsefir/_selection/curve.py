@@ -2,32 +2,30 @@
 
 import dataclasses
 import math
-import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from sparsefir._api import minimize, synthesize
 from sparsefir._arrays import Array, Mask, positive_number, whole_number
-from sparsefir._bounds.bound import cheap_lower_bound
-from sparsefir._bounds.diagnosis import diagnose
-from sparsefir._certificates.riccati import certify_tightly
-from sparsefir._configuration import BackendChoice, select_backends
-from sparsefir._problem.problem import Design, Problem
-from sparsefir._problem.request import Request, checked_request
-from sparsefir._problem.result import Result, StepRecord
-from sparsefir._search.acceptance import clip_gain, loop_norm
-from sparsefir._search.landscape import Landscape
+from sparsefir._problem.options import Options, takes_options
+from sparsefir._problem.posing import pose
+from sparsefir._problem.problem import Problem
+from sparsefir._problem.proving import Prover
+from sparsefir._problem.result import Result
+from sparsefir._problem.run import Run
 from sparsefir._search.outcome import conclude
+from sparsefir._search.refusal import Floors, fixed_mode
+from sparsefir._search.space import Space
+from sparsefir._search.strategies import lowest, meet
 from sparsefir._selection.groups import allowed_pattern, checked_groups
 from sparsefir._selection.pruning import Pruner, Sparse
-from sparsefir._systems.fir import gain_to_taps, taps_to_gain
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
+from sparsefir.formulation._gain import Gain
 
 _SHARE_DROPPED = 0.15  # at each step, while the norm is still climbing slowly
 _SHARE_DROPPED_FOR_FREE = 0.35  # while it has not begun to climb
@@ -96,25 +94,17 @@ class Tradeoff:
         return self.table()
 
 
+@takes_options(without=["strategy", "iterations", "max_rounds", "objective"])
 def tradeoff(
-    plant: Plant,
+    plant: Plant | Sequence[Plant],
     pattern: object = None,
     *,
-    order: int | None = None,
     group: str = "link",
     costs: object = None,
     forbidden: object = None,
     min_links: int = 0,
     max_norm: float | None = None,
-    initial: object = None,
-    backend: BackendChoice = None,
-    time_limit: float | None = None,
-    seed: int | None = 0,
-    progress: Callable[[StepRecord], object] | None = None,
-    config: str | os.PathLike[str] | None = None,
-    max_gain: float | None = None,
-    decay_rate: float | None = None,
-    h2: float | None = None,
+    **options: Any,
 ) -> Tradeoff:
     """Return the lowest certified norm found for each of a series of ever sparser patterns.
 
@@ -129,27 +119,20 @@ def tradeoff(
     >>> [(point.links, round(point.norm, 2)) for point in tradeoff(plant).points]
     [(1, 1.0), (2, 1.0)]
     """
-    options: dict[str, Any] = {
-        "backend": select_backends(backend, config),
-        "initial": initial,
-        "seed": seed,
-        "max_gain": max_gain,
-        "decay_rate": decay_rate,
-        "h2": h2,
-    }
-    request = checked_request(
-        plant, pattern, order=order, time_limit=time_limit, progress=progress, **options
-    )
-    allowed, run = allowed_pattern(request.problem, forbidden), request.run
-    pruner = Pruner(request.problem, checked_groups(allowed, group, costs), run)
+    run = Run(Options(**options))
+    problem, initial = pose(plant, pattern, run.options)
+    pruner = Pruner(problem, checked_groups(allowed_pattern(problem, forbidden), group, costs), run)
     fewest = whole_number("min_links", min_links)
     highest = math.inf if max_norm is None else positive_number("max_norm", max_norm)
 
-    densest = _densest(request, allowed, options)
+    whole = pruner.problem(pruner.groups.all)
+    if initial is not None:
+        initial = whole.structure.parameters(problem.structure.controller(initial))
+    densest = _densest(whole, run, initial)
     if densest.controller is None:
         return Tradeoff((), f"There is no curve. {densest.message}", densest.lower_bound)
-    curve = _Curve(request, pruner, densest)
-    with blas_threads(request.problem.augmented.nx):
+    curve = _Curve(pruner, whole, densest)
+    with blas_threads(problem.states):
         try:
             curve.settle()
             ending = curve.thin(fewest, highest)
@@ -162,22 +145,20 @@ def tradeoff(
     return Tradeoff(points, message, densest.lower_bound)
 
 
-def _densest(request: Request, allowed: Mask, options: dict[str, Any]) -> Result:
+def _densest(problem: Problem, run: Run, initial: Array | None) -> Result:
     """Return the design to start from. With many entries, one descent stands in for a search."""
-    problem, run = request.problem, request.run
-    options = options | {"progress": run.record, "time_limit": run.time_left}
-    if allowed.sum() * problem.augmented.nx <= _LARGEST_SEARCH:
-        options["time_limit"] = run.time_left and _SHARE_FOR_THE_START * run.time_left
-        return minimize(problem.plant, allowed, **options)
-    if request.initial is None:
-        options["initial"] = _regulator(dataclasses.replace(problem, pattern=allowed))
-    loose = _LOOSE * max(Landscape(problem).norm_unit, cheap_lower_bound(problem.plant) or 0.0)
-    return synthesize(problem.plant, allowed, gamma=loose, **options)
+    if problem.structure.size * problem.states <= _LARGEST_SEARCH or not problem.has_objective:
+        return lowest(problem, run.child(_SHARE_FOR_THE_START), initial)
+    loose = _LOOSE * max(Space(problem).norm_unit, Floors(problem).raise_by().norm or 0.0)
+    return meet(problem, loose * loose, run, _regulator(problem) if initial is None else initial)
 
 
 def _regulator(problem: Problem) -> Array | None:
-    """Return the taps that come nearest to the LQR's gain, if they stabilize the loop."""
-    A, B1, B2, C1, C2, _, D12, D21 = problem.augmented.matrices
+    """Return the unknowns that come nearest to the LQR's gain, if they stabilize the loop."""
+    plant, gain = problem.principal.plant, Gain(problem.structure)
+    if not plant.dt:
+        return None
+    A, B1, B2, C1, C2, _, D12, D21 = plant.matrices
     Q, R, S = C1.T @ C1, D12.T @ D12, C1.T @ D12
     Q, R = (M + np.diag(_RIDGE * np.where(M.diagonal() > 0, M.diagonal(), 1.0)) for M in (Q, R))
     try:
@@ -188,29 +169,28 @@ def _regulator(problem: Problem) -> Array | None:
     except (np.linalg.LinAlgError, ValueError):
         return None
     W += _RIDGE * np.diag(W.diagonal())
-    K = np.zeros(problem.mask.shape)
-    for row, free in enumerate(problem.mask):  # regress each control on its measurements
+    K = np.zeros(gain.mask.shape)
+    for row, free in enumerate(gain.mask):  # regress each control on its measurements
         C, noise = C2[free], D21[free] @ D21[free].T
         K[row, free] = np.linalg.lstsq(C @ W @ C.T + noise, C @ W @ F[row], rcond=None)[0]
-    K = clip_gain(problem, K)
-    return gain_to_taps(K, problem.order) if loop_norm(problem, K) < math.inf else None
+    design = problem.evaluate(gain.nearest(K))
+    return design.theta if design.norm < math.inf else None
 
 
 class _Curve:
     """Certified designs, the densest first."""
 
-    def __init__(self, request: Request, pruner: Pruner, densest: Result) -> None:
-        assert densest.controller is not None
-        self.request, self.pruner, self.run = request, pruner, request.run
-        self.bound = densest.lower_bound
-        K = taps_to_gain(densest.controller.taps)
-        design = Design(K, densest.norm, densest.P, densest.mu, densest.h2)
-        self.designs = [Sparse(pruner.groups.all, design)]
+    def __init__(self, pruner: Pruner, whole: Problem, densest: Result) -> None:
+        self.pruner, self.run, self.bound = pruner, pruner.run, densest.lower_bound
+        design = whole.evaluate(whole.structure.parameters(densest.controller))
+        level = math.sqrt(densest.mu or 0.0)
+        design = dataclasses.replace(design, certificates=densest.certificates, level=level)
+        self.designs = [Sparse(pruner.groups.all, whole, design)]
         self._runners_up: list[Sparse] = []
 
     def settle(self) -> None:
         """Descend on the densest pattern until that stalls, and tighten its certificate."""
-        sparse = self.pruner.mend(self.designs[0], _SAME**0.5 * (self.bound or 0.0), effort=3.0)
+        sparse = self.pruner.descend(self.designs[0], _SAME**0.5 * (self.bound or 0.0), effort=3.0)
         self.designs[0] = self._certified(sparse) or self.designs[0]
 
     def thin(self, fewest: int, highest: float) -> str:
@@ -245,18 +225,17 @@ class _Curve:
             if self.run.expired or (sparser.chosen > denser.chosen).any():
                 continue
             if sparser.design.norm < denser.design.norm:
-                start = Sparse(denser.chosen, sparser.design)
-                self.designs[i] = self._certified(self.pruner.mend(start)) or start
+                start = self.pruner.moved(denser.chosen, sparser.problem, [sparser.design.theta])
+                self.designs[i] = self._certified(self.pruner.descend(start)) or denser
 
     def points(self) -> tuple[TradeoffPoint, ...]:
         """Return the designs, the sparsest first, less those that a sparser one beats."""
-        points, lowest = [], math.inf
-        for chosen, design in reversed(self.designs):
-            if design.norm > lowest:
+        points, least = [], math.inf
+        for chosen, problem, design in reversed(self.designs):
+            if design.norm > least:
                 continue
-            lowest = design.norm
-            request = dataclasses.replace(self.request, problem=self.pruner.problem(chosen))
-            result = conclude(request, design, None, self.bound)
+            least = design.norm
+            result = conclude(problem, self.run, design, None, self.bound)
             points.append(TradeoffPoint(result, self.pruner.groups.cost(chosen)))
         return tuple(points)
 
@@ -272,14 +251,14 @@ class _Curve:
             for trial in self.pruner.smaller(parent, count, good_enough):
                 if cost(trial.chosen) < cost(last.chosen):
                     trials.append(trial)
-                if trial.design.norm <= good_enough and not careful:
+                if trial.design.cost <= good_enough and not careful:
                     break
-        trials.sort(key=lambda each: each.design.norm)
+        trials.sort(key=lambda each: each.design.rank)
         for trial in trials:
-            if self.pruner.small and trial.design.norm > _JUMP * last.design.norm:
-                if diagnose(self.pruner.problem(trial.chosen)):
+            if self.pruner.small and trial.design.cost > _JUMP * last.design.norm:
+                if fixed_mode(trial.problem):
                     continue
-                trial = self.pruner.mend(trial, restarts=True)
+                trial = self.pruner.descend(trial, restarts=True)
             if certified := self._certified(trial):
                 others = (each for each in trials if (each.chosen != trial.chosen).any())
                 self._runners_up = [each for each in others if each.design.norm < math.inf][:1]
@@ -287,10 +266,12 @@ class _Curve:
         return None
 
     def _certified(self, sparse: Sparse) -> Sparse | None:
-        if not math.isfinite(sparse.design.norm):
+        if sparse.design.cost == math.inf:
             return None
-        design = certify_tightly(self.pruner.problem(sparse.chosen), sparse.design, self.run)
-        return None if design.P is None else Sparse(sparse.chosen, design)
+        design = Prover(
+            sparse.problem, dataclasses.replace(sparse.design, certificates=())
+        ).prove_tightly(self.run)
+        return sparse._replace(design=design) if design.certificates else None
 
     def _links(self, sparse: Sparse) -> int:
         return int(np.sum(self.pruner.groups.pattern(sparse.chosen).any(axis=0)))

@@ -2,31 +2,28 @@
 
 import dataclasses
 import math
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sparsefir._api import synthesize
 from sparsefir._arrays import Array, Mask, positive_number, whole_number
-from sparsefir._bounds.bound import cheap_lower_bound
-from sparsefir._bounds.diagnosis import diagnose
-from sparsefir._configuration import BackendChoice, select_backends
 from sparsefir._errors import InputError
+from sparsefir._problem.options import Options, takes_options
+from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.problem import Design
-from sparsefir._problem.request import checked_request, checked_target
-from sparsefir._problem.result import Result, Status, StepRecord
-from sparsefir._search.acceptance import clip_gain, loop_norm
+from sparsefir._problem.result import Result, Status
+from sparsefir._problem.run import Run
+from sparsefir._search.refusal import Floors, fixed_mode
+from sparsefir._search.strategies import meet
+from sparsefir._search.tuning import ROOM
 from sparsefir._selection.groups import allowed_pattern, checked_groups
 from sparsefir._selection.pruning import Pruner, Sparse
 from sparsefir._selection.reweighting import Settings, reweighted_l1
-from sparsefir._systems.fir import gain_to_taps, taps_to_gain
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 
-_ROOM = 2e-3  # how far below the target a pruned design stays, so that it can be certified
 _SHARE_FOR_THE_GUESS = 0.5  # of a time limit
 
 
@@ -50,8 +47,9 @@ class Discovery:
         return int(self.pattern.sum())
 
 
+@takes_options(without=["initial", "objective"])
 def discover_pattern(
-    plant: Plant,
+    plant: Plant | Sequence[Plant],
     order: int = 0,
     *,
     gamma: float | None = None,
@@ -63,17 +61,7 @@ def discover_pattern(
     epsilon: float = 1e-3,
     reweightings: int = 6,
     prune: bool = True,
-    backend: BackendChoice = None,
-    strategy: str = "auto",
-    iterations: Sequence[int] | None = None,
-    max_rounds: int | None = None,
-    time_limit: float | None = None,
-    seed: int | None = 0,
-    progress: Callable[[StepRecord], object] | None = None,
-    config: str | os.PathLike[str] | None = None,
-    max_gain: float | None = None,
-    decay_rate: float | None = None,
-    h2: float | None = None,
+    **options: Any,
 ) -> Discovery:
     """Find a sparse pattern on which a certified controller meets an H-infinity target.
 
@@ -105,32 +93,20 @@ def discover_pattern(
     >>> discover_pattern(plant, gamma=1.5).pattern.tolist()
     [[True], [False]]
     """
-    options: dict[str, Any] = {
-        "backend": select_backends(backend, config),
-        "strategy": strategy,
-        "iterations": iterations,
-        "max_rounds": max_rounds,
-        "seed": seed,
-        "max_gain": max_gain,
-        "decay_rate": decay_rate,
-        "h2": h2,
-    }
-    request = checked_request(
-        plant, order=order, time_limit=time_limit, progress=progress, **options
-    )
-    target = checked_target(gamma, mu)
-    allowed = allowed_pattern(request.problem, forbidden)
+    run = Run(Options(order=order, **options))
+    problem, _ = pose(plant, None, run.options)
+    target, allowed = target_of(problem, gamma, mu), allowed_pattern(problem, forbidden)
     settings = Settings(
         positive_number("threshold", threshold),
         positive_number("epsilon", epsilon),
         whole_number("reweightings", reweightings),
-        None if request.caps is None else request.caps[0],
+        None if run.options.iterations is None else run.options.iterations[0],
     )
     if settings.threshold >= 1:
         raise InputError("threshold is a share of the largest entry, so it must be below 1.")
-    pruner = Pruner(request.problem, checked_groups(allowed, group, costs), request.run)
-    search = _Search(pruner, target, options)
-    with blas_threads(request.problem.augmented.nx):
+    pruner = Pruner(problem, checked_groups(allowed, group, costs), run)
+    search = _Search(pruner, target)
+    with blas_threads(problem.states):
         try:
             search.find(settings)
             if prune:
@@ -138,30 +114,29 @@ def discover_pattern(
         except KeyboardInterrupt:
             if search.result is None or search.result.controller is None:
                 raise
-            request.run.interrupt()
+            run.interrupt()
     return search.discovery()
 
 
 class _Search:
     """`result` is the sparsest certified design so far, on `chosen`, or else the last failure."""
 
-    def __init__(self, pruner: Pruner, mu: float, options: dict[str, Any]) -> None:
+    def __init__(self, pruner: Pruner, mu: float) -> None:
         self.pruner, self.groups, self.run = pruner, pruner.groups, pruner.run
-        self.mu, self.goal, self.options = mu, math.sqrt(mu) * (1 - _ROOM), options
-        self.chosen = self.groups.all
+        self.mu, self.goal, self.chosen = mu, math.sqrt(mu) * (1 - ROOM), self.groups.all
         self.result: Result | None = None
+        self.best: Sparse | None = None
         self.guess: Mask | None = None
         self.story: list[str] = []
 
     def find(self, settings: Settings) -> None:
         """Reach a first certified design."""
         whole, free = self.pruner.problem(self.chosen), self.chosen & (self.groups.costs == 0)
-        hopeless = diagnose(whole) or self.mu <= (cheap_lower_bound(whole.plant) or 0.0) ** 2
-        if hopeless or np.array_equal(free, self.chosen):
+        refused = fixed_mode(whole) or Floors(whole).raise_by().refusal(math.sqrt(self.mu))
+        if refused or np.array_equal(free, self.chosen):
             self._confirm(self.chosen)
             return
-        zero = np.zeros(whole.mask.shape)
-        if loop_norm(whole, zero) < self.goal and self._confirm(free, zero):
+        if self._accept(self.pruner.moved(free, whole, [whole.structure.neutral])):
             self.story.append("The target is met with no feedback.")
             return
         if settings.rounds and self._confirm_a_guess(settings):
@@ -170,12 +145,12 @@ class _Search:
             return
         if self._confirm(self.groups.all) and self.guess is not None:
             self._add_to(self.guess)
-        elif self._best():
+        elif self.best:
             self.story.append("The search began from a dense design.")
 
     def prune(self) -> None:
         """Drop groups in batches, which shrink on a failure, until not even one can go."""
-        first = sparse = self._best()
+        first = sparse = self.best
         if first is None or sparse is None:
             return
         count = math.ceil(self.pruner.droppable(sparse.chosen).sum() / 2)
@@ -189,7 +164,9 @@ class _Search:
 
     def discovery(self) -> Discovery:
         assert self.result is not None
-        result = dataclasses.replace(self.result, history=tuple(self.run.history))
+        result = dataclasses.replace(
+            self.result, history=tuple(self.run.history), solvers=tuple(self.run.solvers)
+        )
         pattern = result.pattern.max(axis=0)
         if result.status != Status.CERTIFIED:
             story = ["No pattern was found, even with every allowed link.", result.message]
@@ -201,25 +178,20 @@ class _Search:
         return Discovery(pattern, result, guess, self.groups.cost(self.chosen), " ".join(story))
 
     def _confirm_a_guess(self, settings: Settings) -> bool:
-        deadline = self.run.deadline
-        self.run.deadline -= (1 - _SHARE_FOR_THE_GUESS) * (self.run.time_left or 0.0)
-        try:
-            whole = self.pruner.problem(self.groups.all)
-            guess = reweighted_l1(whole, self.groups, self.mu, self.run, settings)
-        finally:
-            self.run.deadline = deadline
+        whole, run = self.pruner.problem(self.groups.all), self.run.child(_SHARE_FOR_THE_GUESS)
+        with np.errstate(all="ignore"):
+            guess = reweighted_l1(whole, self.groups, math.sqrt(self.mu), run, settings)
         if guess is None:
             self.story.append("F_0 gave no guess.")
             return False
-        self.guess, problem = guess.chosen, self.pruner.problem(guess.chosen)
+        self.guess = guess.chosen
         self.story.append(f"Algorithm 2 proposed {self.groups.counted(guess.chosen)}.")
-        gains = (clip_gain(problem, K) for K in guess.gains)
-        start = next((K for K in gains if loop_norm(problem, K) < self.goal), None)
-        return self._confirm(guess.chosen, start)
+        starts = (self.pruner.moved(guess.chosen, whole, [theta]) for theta in guess.gains)
+        return any(map(self._accept, starts)) or self._confirm(guess.chosen)
 
     def _add_to(self, guess: Mask) -> None:
         """Add the groups that the dense design relies on most, twice as many at each try."""
-        dense = self._best()
+        dense = self.best
         assert dense is not None
         others = [label for label in self.pruner.ranking(dense) if not guess[label]]
         count = 1
@@ -237,30 +209,22 @@ class _Search:
             yield trial
             failed.append(trial)
         for trial in failed if count == 1 and self.pruner.small else ():
-            if not self.run.expired and not diagnose(self.pruner.problem(trial.chosen)):
-                yield self.pruner.mend(trial, self.goal, restarts=True)
+            if not self.run.expired and not fixed_mode(trial.problem):
+                yield self.pruner.descend(trial, self.goal, restarts=True)
 
     def _accept(self, sparse: Sparse) -> bool:
-        return sparse.design.norm <= self.goal and self._confirm(sparse.chosen, sparse.design.K)
+        return sparse.design.cost <= self.goal and self._confirm(sparse.chosen, sparse.design.theta)
 
-    def _confirm(self, chosen: Mask, K: Array | None = None) -> bool:
-        """Run a synthesis on these groups, from K if it is given, and say whether it certified."""
-        result = synthesize(
-            self.pruner.problem(chosen).plant,
-            self.groups.pattern(chosen),
-            mu=self.mu,
-            initial=None if K is None else gain_to_taps(K, self.groups.order),
-            time_limit=self.run.time_left,
-            progress=self.run.record,
-            **self.options,
-        )
-        certified = result.status == Status.CERTIFIED
-        if certified or (self._best() is None and np.array_equal(chosen, self.groups.all)):
+    def _confirm(self, chosen: Mask, theta: Array | None = None) -> bool:
+        """Design on these groups, from theta if it is given, and say whether that certified."""
+        problem = self.pruner.problem(chosen)
+        result = meet(problem, self.mu, self.run, theta)
+        if result.controller is not None:
+            theta, values = (
+                problem.structure.parameters(result.controller),
+                tuple(each.value for each in result.reached),
+            )
+            self.best = Sparse(chosen, problem, Design(theta, *problem.summarize(values), values))
+        if result.controller is not None or (not self.best and (chosen == self.groups.all).all()):
             self.chosen, self.result = chosen, result
-        return certified
-
-    def _best(self) -> Sparse | None:
-        if self.result is None or self.result.controller is None:
-            return None
-        K = taps_to_gain(self.result.controller.taps)
-        return Sparse(self.chosen, Design(K, self.result.norm))
+        return result.controller is not None

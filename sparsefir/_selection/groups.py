@@ -7,8 +7,8 @@ import numpy as np
 from sparsefir._arrays import Array, Mask, real_array
 from sparsefir._errors import InputError, one_of
 from sparsefir._problem.problem import Problem
-from sparsefir._systems.fir import gain_to_taps, taps_to_gain
 from sparsefir._systems.pattern import tap_pattern
+from sparsefir.structures._parametrization import Parametrization
 
 # Which of the axes (tap, actuator, sensor) tell one group from another.
 _AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
@@ -16,35 +16,32 @@ _AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """`labels` has the gain's shape and numbers each entry's group. `costs` is indexed by label.
+    """`labels` has the pattern's shape, (terms, nu, ny), and numbers each coefficient's group.
 
-    A choice of groups is a vector of booleans, indexed likewise.
+    `costs` is indexed by label, and so is a choice of groups, which is a vector of booleans.
     """
 
     allowed: Mask
     labels: Array
     costs: Array
-    order: int
     kind: str
 
-    def mask(self, chosen: Mask) -> Mask:
-        """Return the entries of the gain that a choice leaves free."""
+    def pattern(self, chosen: Mask) -> Mask:
+        """Return the coefficients that a choice leaves free."""
         return chosen[self.labels] & self.allowed
 
-    def pattern(self, chosen: Mask) -> Mask:
-        """Return `mask` with shape (order + 1, nu, ny)."""
-        return gain_to_taps(self.mask(chosen), self.order)
-
-    def largest(self, K: Array) -> Array:
-        """Return the largest modulus among each group's allowed entries."""
-        sizes = np.zeros(len(self.costs))
-        np.maximum.at(sizes, self.labels[self.allowed], np.abs(K[self.allowed]))
-        return sizes
+    def of_unknowns(self, structure: Parametrization) -> Array:
+        """Return the group of each unknown, or -1 for one that belongs to no single group."""
+        places = structure.places
+        least, most = np.full(structure.size, len(self.costs)), np.full(structure.size, -1)
+        np.minimum.at(least, places[places >= 0], self.labels[places >= 0])
+        np.maximum.at(most, places[places >= 0], self.labels[places >= 0])
+        return np.where(least == most, most, -1)
 
     @property
     def all(self) -> Mask:
         """The groups that have an allowed entry."""
-        return self.largest(np.ones(self.allowed.shape)) > 0
+        return np.bincount(self.labels[self.allowed], minlength=len(self.costs)) > 0
 
     def counted(self, chosen: Mask) -> str:
         """Return the size of a choice in words, such as "3 links"."""
@@ -57,10 +54,11 @@ class Groups:
 
 def allowed_pattern(problem: Problem, forbidden: object) -> Mask:
     """Return the problem's pattern less the forbidden links."""
+    pattern = problem.structure.pattern
     if forbidden is None:
-        return problem.pattern
+        return pattern
     try:
-        return problem.pattern & ~tap_pattern(problem.plant, forbidden, problem.order)
+        return pattern & ~tap_pattern(problem.plants[0], forbidden, len(pattern) - 1)
     except InputError as error:
         raise InputError(f"forbidden is given like a pattern. {error}") from error
 
@@ -80,4 +78,4 @@ def checked_groups(allowed: Mask, group: object, costs: object) -> Groups:
     if np.any(values < 0):
         raise InputError("A cost is negative. Give 0 for what is free, and more for the rest.")
     values = np.broadcast_to(values, shape).ravel()
-    return Groups(taps_to_gain(allowed), taps_to_gain(labels), values, len(allowed) - 1, group)
+    return Groups(allowed, labels, values, group)

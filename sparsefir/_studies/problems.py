@@ -14,7 +14,7 @@ from sparsefir._files.pattern import load_pattern
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._io.paths import as_path
 from sparsefir._io.text import read_bytes
-from sparsefir._problem.request import checked_target
+from sparsefir._problem.options import checked_target
 from sparsefir._studies.packing import digest
 from sparsefir._studies.recording import program_digest
 from sparsefir._studies.rows import Mode

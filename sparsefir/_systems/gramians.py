@@ -53,24 +53,29 @@ def bilinear(E: Array, dt: float, offsets: Array) -> tuple[Array, Array, float]:
 
 
 def balancing(system: StateSpace, floor: float) -> tuple[Array, Array]:
-    """Return T and its inverse, so that a stable discrete system is balanced in ``x = T x_new``.
+    """Return T and its inverse, so that a stable system is balanced in ``x = T x_new``.
 
     Every direction is driven and seen by at least `floor`, since the system need not be minimal.
     """
-    A, B, C, _, _ = system
-    (W_c,) = gramians(A, _filled(B @ B.T, floor))
-    (W_o,) = gramians(A.T, _filled(C.T @ C, floor))
-    scale = np.sqrt(W_c.diagonal())
-    values, V = _spectrum(W_c / scale / scale[:, None])
-    T, T_inverse = scale[:, None] * V * np.sqrt(values), (V / np.sqrt(values)).T / scale
-    squares, V = _spectrum(T.T @ W_o @ T)
+    A, B, C, _, dt = system
+    T, T_inverse = root(gramian(A, filled(B @ B.T, floor), dt))
+    squares, V = spectrum(T.T @ gramian(A.T, filled(C.T @ C, floor), dt) @ T)
     return T @ V / squares**0.25, (V * squares**0.25).T @ T_inverse
 
 
-def _filled(Q: Array, floor: float) -> Array:
+def filled(Q: Array, floor: float) -> Array:
+    """Return Q with this share of its size added in every direction."""
     return Q + floor * max(Q.diagonal().max(initial=0.0), floor) * np.eye(len(Q))
 
 
-def _spectrum(M: Array) -> tuple[Array, Array]:
+def spectrum(M: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and vectors of a matrix that, but for rounding, is definite."""
     values, vectors = np.linalg.eigh(M)
     return np.maximum(values, 1e-16 * values.max(initial=0.0)), vectors
+
+
+def root(M: Array) -> tuple[Array, Array]:
+    """Return R with ``R R' = M``, and its inverse."""
+    scale = np.sqrt(M.diagonal())
+    values, V = spectrum(M / scale / scale[:, None])
+    return scale[:, None] * V * np.sqrt(values), (V / np.sqrt(values)).T / scale

@@ -12,7 +12,6 @@ from sparsefir._systems.statespace import StateSpace
 
 _LARGEST_SMALL_ORDER = 40
 _LARGEST_SWEPT_CHANNEL = 12
-_LANCZOS_STEPS = 8
 
 
 class Response:
@@ -91,44 +90,6 @@ class Response:
     def _solve(self, frequency: float, B: Array) -> Array:
         np.fill_diagonal(self._shifted, self.domain.points(frequency) - self.offsets)
         return scipy.linalg.solve_triangular(self._shifted, B, check_finite=False)
-
-
-class ModalResponse:
-    """Like `Response`, for a discrete system with a diagonal A. It is far quicker."""
-
-    def __init__(self, poles: Array, B: Array, C: Array, D: Array) -> None:
-        if len(C) < B.shape[1]:
-            B, C, D = C.T, B.T, D.T
-        self.poles, self._B, self._C, self._D = poles, B, C.astype(complex), D
-        self.exact_sweep = B.shape[1] <= _LARGEST_SWEPT_CHANNEL
-
-    def gain(self, frequency: float) -> float:
-        point = complex(math.cos(frequency), math.sin(frequency))
-        return largest_singular_value(self._C @ (self._B / (point - self.poles)[:, None]) + self._D)
-
-    def sweep(self, frequencies: Array) -> Array:
-        B, C, D = self._B, self._C, self._D
-        R = 1 / (np.exp(1j * frequencies)[:, None] - self.poles)
-        if not self.exact_sweep:
-            return self._lanczos(R)
-        (outputs, inputs), count = D.shape, len(R)
-        X = (R[:, None, :] * B.T).reshape(count * inputs, len(B))
-        G = (X @ C.T).reshape(count, inputs, outputs) + D.T
-        return np.sqrt(np.linalg.eigvalsh(G @ G.conj().transpose(0, 2, 1))[:, -1])
-
-    def _lanczos(self, R: Array) -> Array:
-        """Run Lanczos's method on ``G* G`` at all frequencies together, never forming G."""
-        B, C, D = self._B, self._C, self._D.astype(complex)
-        probe = _probe(B.shape[1])
-        V = np.tile(probe / np.linalg.norm(probe), (len(R), 1))
-        tridiagonal, carried = np.zeros((len(R), _LANCZOS_STEPS + 1, _LANCZOS_STEPS + 1)), 0.0
-        for k in range(_LANCZOS_STEPS):
-            U = (((V @ B.T) * R) @ C.T + V @ D.T).conj()
-            tridiagonal[:, k, k] = alpha = np.einsum("ij,ij->i", U, U.conj()).real
-            W = (((U @ C) * R) @ B + U @ D).conj() - alpha[:, None] * V - carried
-            tridiagonal[:, k + 1, k] = beta = np.linalg.norm(W, axis=1)
-            V, carried = W / (beta[:, None] + 1e-300), beta[:, None] * V
-        return np.sqrt(np.linalg.eigvalsh(tridiagonal[:, :-1, :-1])[:, -1])
 
 
 def largest_singular_value(G: Array) -> float:

@@ -3,29 +3,28 @@
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import Array, Mask
-from sparsefir._certificates.inequalities import F_0
-from sparsefir._systems.plant import Plant
-from sparsefir.lmi import Constant, Linear, Patterned, Program, Symmetric
+from sparsefir._arrays import Array
+from sparsefir.formulation._gain import Gain
+from sparsefir.lmi import BlockLMI, Linear, Patterned, Program, Symmetric
 
 
 class Sparsity:
-    """Minimize ``weights @ s`` subject to ``F_0(P, K) >= 0`` and ``|K[i, j]| <= s[labels[i, j]]``.
+    """Minimize ``weights @ s`` subject to ``F_0 >= 0`` and ``|theta[i]| <= s[labels[i]]``.
 
-    The plant is scaled so that mu is 1. `labels` numbers the groups from zero, and `mask` says
-    which entries are free. So each s is the largest modulus in its group, and with one entry
-    a group this is the paper's program.
+    Theta is in the gain's units. `labels` numbers the groups from zero, and is -1 for an unknown
+    that is in none. So each s is the largest modulus in its group, and with one entry a group this
+    is the paper's program.
     """
 
-    def __init__(self, augmented: Plant, mask: Mask, labels: Array) -> None:
-        self.P, self.K = Symmetric("P", augmented.nx), Patterned("K", mask)
-        self.groups, members = np.unique(labels[mask], return_inverse=True)
+    def __init__(self, F_0: BlockLMI, P: Symmetric, gain: Gain, labels: Array) -> None:
+        self.F_0, self._variables = F_0, [P, *gain.variables]
+        grouped = np.flatnonzero(labels >= 0)
+        self.groups, members = np.unique(labels[grouped], return_inverse=True)
         self.s = Patterned("s", np.ones((1, len(self.groups))))
-        self.F_0 = F_0(augmented, self.P, self.K, Constant("mu", 1.0))
-        places = np.arange(self.K.size), members
-        membership = scipy.sparse.csr_array((np.ones(self.K.size), places))
-        ceilings: Linear = membership @ self.s.entries
-        self._bounds = ceilings - self.K.entries, ceilings + self.K.entries
+        places = np.arange(len(grouped)), members
+        ceilings: Linear = scipy.sparse.csr_array((np.ones(len(grouped)), places)) @ self.s.entries
+        entries = scipy.sparse.diags_array(1 / gain.units, format="csr")[grouped] @ gain.entries
+        self._bounds = ceilings - entries, ceilings + entries
 
     def step(self, weights: Array) -> Program:
         """Return the program for these weights, which are indexed by label."""
@@ -33,6 +32,6 @@ class Sparsity:
             [self.F_0],
             minimize=self.s.inner(weights[None, self.groups]),
             nonnegative=self._bounds,
-            variables=[self.P, self.K],
+            variables=self._variables,
             name="F0",
         )

@@ -1,24 +1,17 @@
-"""The three programs of Algorithm 1."""
+"""The three programs of Algorithm 1, in the user's own coordinates."""
 
-import numpy as np
+import math
 
 from sparsefir._arrays import positive_number, whole_number
 from sparsefir._certificates.inequalities import F_0, F
 from sparsefir._errors import InputError
-from sparsefir._systems.fir import augment, taps_to_gain
-from sparsefir._systems.pattern import tap_pattern
 from sparsefir._systems.plant import Plant
-from sparsefir.formulation._conditions import (
-    Conditions,
-    Gain,
-    greatest,
-    h2_below,
-    poles_within,
-    with_margin,
-)
-from sparsefir.formulation._objectives import Objective, find_objective
-from sparsefir.lmi import Constant, Program, Scalar, Symmetric
-from sparsefir.lmi._expression import Point
+from sparsefir.formulation._builder import Steps, Target
+from sparsefir.formulation._gain import Gain
+from sparsefir.formulation._objectives import find_objective
+from sparsefir.goals import H2, Decay, Hinf
+from sparsefir.lmi import Constant, Program, Symmetric
+from sparsefir.structures import fir
 
 
 class Formulation:
@@ -49,44 +42,36 @@ class Formulation:
     ) -> None:
         if not plant.dt:
             raise InputError("The plant is continuous. Sample it with plant.discretize(dt).")
-        order = whole_number("order", order)
-        gain = Gain(taps_to_gain(tap_pattern(plant, pattern, order)))
-        augmented = augment(plant, order)
-        self.P, self.X, self.Y = (Symmetric(name, augmented.nx) for name in "PXY")
-        self.K, self.t = gain.K, Scalar("t")
-        bound = Constant("mu", positive_number("mu", mu), r"\mu")
-        self.F = F(augmented, self.P, self.K, bound)
-        self.F_0 = F_0(augmented, self.P, self.K, bound)
-
-        t = self.t if margin and objective is None else None
-        self._guess = with_margin(self.F_0, t) + greatest(t)
-        self._bilinear = with_margin(self.F, t) + greatest(t)
-        self._lyapunov = [self.P]
-        if h2 is not None:
-            Z, h2 = Symmetric("Z", augmented.nz), positive_number("h2", h2)
-            self._bilinear += h2_below(augmented, self.X, self.K, Z, h2, t)
-            self._lyapunov.append(self.X)
-        if radius is not None:
-            radius = positive_number("radius", radius)
-            self._bilinear += poles_within(augmented, self.Y, self.K, radius, t)
-            self._lyapunov.append(self.Y)
+        if plant.D22.any():
+            raise InputError(
+                "D22 is not zero, so F is not affine in K. Give the plant delay_measurement=True."
+            )
+        structure = fir(pattern, whole_number("order", order))._fitted(plant)
         if max_gain is not None:
-            max_gain = positive_number("max_gain", max_gain)
-        extra = find_objective(objective) or Objective()
-        self._in_P = extra.in_P(self.P)
-        self._in_K = extra.in_K(gain, order) + gain.within(max_gain)
-        self._margin = t is not None
+            structure = structure.bounded(positive_number("max_gain", max_gain))
+        augmented, gain, mu = structure.augment(plant), Gain(structure), positive_number("mu", mu)
+        targets = [Target(Hinf(), augmented, math.sqrt(mu))]
+        if h2 is not None:
+            targets.append(Target(H2(), augmented, positive_number("h2", h2)))
+        if radius is not None:
+            rate = -math.log(positive_number("radius", radius)) / plant.dt
+            targets.append(Target(Decay(None), augmented, 1 / rate if rate else math.inf))
+        self._steps = Steps(gain, targets, margin, find_objective(objective))
+        named = {P.name: P for P in self._steps.lyapunov}
+        self.P, self.X, self.Y = (
+            named.get(name) or Symmetric(name, augmented.nx) for name in "PXY"
+        )
+        self.K, self.t = gain.K, self._steps.t
+        self.F = F(augmented, self.P, self.K, Constant("mu", mu, r"\mu"))
+        self.F_0 = F_0(augmented, self.P, self.K, Constant("mu", mu, r"\mu"))
 
     def f0_step(self) -> Program:
         """Return the program in P and K that gives the first guess."""
-        conditions = self._guess + self._in_P + self._in_K
-        return self._step("F0", conditions, {self.P: np.eye(self.P.shape[0])}, None)
+        return self._steps.f0_step(self.F_0)
 
     def p_step(self, K: object, *, start: object = None, goal: float | None = None) -> Program:
         """Return the program in P for this gain, from P = `start`, until the margin is `goal`."""
-        point: Point = dict.fromkeys(self._lyapunov, np.eye(self.P.shape[0]))
-        first = point if start is None else {**point, self.P: start}
-        return self._step("P", self._bilinear.fix({self.K: K}) + self._in_P, first, goal)
+        return self._steps.p_step({self.K: K}, None if start is None else {self.P: start}, goal)
 
     def k_step(
         self,
@@ -101,16 +86,8 @@ class Formulation:
 
         With `h2` or `radius`, give the P-step's X or Y too.
         """
-        given = {self.P: P, self.X: X, self.Y: Y}
-        for matrix in self._lyapunov:
+        given = {self.P: P, self.X: X, self.Y: Y, self.K: start}
+        for matrix in self._steps.lyapunov:
             if given[matrix] is None:
                 raise InputError(f"The K-step needs {matrix.name}. Take it from the P-step.")
-        fixed = self._bilinear.fix({matrix: given[matrix] for matrix in self._lyapunov})
-        start = np.zeros(self.K.shape) if start is None else start
-        return self._step("K", fixed + self._in_K, {self.K: start}, goal)
-
-    def _step(self, name: str, conditions: Conditions, start: Point, goal: float | None) -> Program:
-        variables = [V for V in conditions.lmis[0].variables if V is not self.t]
-        if not self._margin:
-            return conditions.program(name, variables)
-        return conditions.program(name, variables, start, goal)
+        return self._steps.k_step({X: M for X, M in given.items() if M is not None}, goal)

@@ -104,11 +104,17 @@ class Parametrization:
         return self._in_gain(self.table.constants, 0.0)
 
     @functools.cached_property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The row, the column and the unknown of each free entry of the gain, row by row."""
+        unknowns = self._in_gain(self._unknowns, -1)
+        rows, columns = np.nonzero(unknowns >= 0)
+        return rows, columns, unknowns[rows, columns]
+
+    @functools.cached_property
     def basis(self) -> scipy.sparse.csr_array:
-        unknowns = self._in_gain(self._unknowns, -1).ravel()
-        rows = np.flatnonzero(unknowns >= 0)
-        entries = np.ones(len(rows)), (rows, unknowns[rows])
-        return scipy.sparse.csr_array(entries, shape=(len(unknowns), self.size))
+        rows, columns, unknowns = self.entries
+        places = rows * self.offset.shape[1] + columns, unknowns
+        return scipy.sparse.csr_array((np.ones(len(rows)), places), (self.offset.size, self.size))
 
     @functools.cached_property
     def lower(self) -> Array:

@@ -6,14 +6,15 @@ import scipy.linalg
 
 import sparsefir as sf
 from sparsefir._bounds.diagnosis import diagnose
-from sparsefir._problem.problem import Problem
 from sparsefir._systems.pattern import tap_pattern
 
 
 def verdict(A, B, C, pattern=None, order=0, radius=1.0):
     I = np.eye(len(A))
     plant = sf.Plant(A, I, B, I, C, dt=0.1)
-    return diagnose(Problem(plant, tap_pattern(plant, pattern, order), radius=radius))
+    return diagnose(
+        plant, tap_pattern(plant, pattern, order).any(axis=0), -np.log(radius) / plant.dt
+    )
 
 
 def rescaled(A, B, C, random):

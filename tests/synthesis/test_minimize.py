@@ -1,6 +1,5 @@
 import json
 import math
-from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +7,7 @@ import pytest
 import sparsefir as sf
 from design_checks import assert_certified, closed_loop, random_plant, rescaled
 from sparsefir import examples
-from sparsefir._search import minimum
+from sparsefir._problem import proving
 
 EXAMPLE = examples.get("example1-order0")
 LOWEST = {
@@ -198,7 +197,7 @@ def test_plants_that_defeated_other_tools(shared_data):
 def test_a_loose_proof_is_said(monkeypatch):
     plant = sf.Plant(1.1, 1, 1, [1, 0], 1, D12=[0, 1], dt=1)
     assert "rounding" not in sf.minimize(plant).message
-    monkeypatch.setattr(minimum, "certify_tightly", partial(minimum.certify_tightly, gaps=(0.5,)))
+    monkeypatch.setattr(proving, "GAPS", (0.5,))
     result = sf.minimize(sf.Plant(0.5, 1, 1, [1, 0], 1, D12=[0, 1], dt=1), [[0]])
     assert result.mu == pytest.approx((1.5 * 2) ** 2)
     assert "rounding allows no tighter proof" in result.message

@@ -10,10 +10,6 @@ from sparsefir import examples
 UNSTABLE = sf.Plant([[2]], [[1]], [[1]], [[1], [0]], [[1]], D12=[[0], [0.1]], dt=0.1)
 
 
-def steps(result):
-    return [record.step for record in result.history]
-
-
 @pytest.mark.parametrize("name", examples.names())
 def test_auto_certifies_the_papers_designs(name):
     example = examples.get(name)
@@ -25,23 +21,20 @@ def test_auto_certifies_the_papers_designs(name):
     assert result.mu == example.mu
     assert 0 < result.lower_bound <= result.norm
     assert seen == list(result.history)
-    assert (result.history[0].step, result.history[0].backend) == ("F0", "native")
+    assert set(result.solvers) == {record.backend for record in seen} - {"core"}
 
 
-def test_descent_takes_over_at_a_tight_target():
+def test_a_tight_target_is_met():
     example = examples.get("example1-order1")
     result = sf.synthesize(example.plant, example.pattern, order=1, gamma=1.8284 * 1.001)
     assert_certified(result)
-    assert {"F0", "P", "K", "descent"} <= set(steps(result))
-    assert (result.history[-1].step, result.history[-1].backend) == ("Riccati", "core")
 
 
 @pytest.mark.parametrize("uneven", [False, True])
-def test_a_large_plant_needs_no_solver(uneven):
+def test_a_long_chain_is_certified(uneven):
     chain = examples.chain(30, uneven)
     result = sf.synthesize(chain.plant, chain.pattern, mu=chain.mu)
     assert_certified(result)
-    assert set(steps(result)) == {"descent", "Riccati"}
     assert result.norm >= chain.floor * (1 - 1e-9)
 
 
@@ -57,7 +50,7 @@ def test_a_good_initial_gain_is_only_certified_whatever_the_units(seed):
     plant, K = rescaled(plant, seed, K)
     result = sf.synthesize(plant, order=seed % 3, gamma=1.001 * norm, initial=K)
     assert_certified(result)
-    assert steps(result) == ["Riccati"]
+    assert not result.solvers
     assert np.array_equal(result.controller.taps[0], K)
 
 
@@ -161,7 +154,7 @@ def test_the_time_limit_ends_the_search():
         ({"initial": 1, "pattern": [[0]]}, "outside the pattern"),
         ({"initial": sf.Controller([[[1]]], 0.2)}, "dt"),
         ({"plant": np.eye(2)}, "must be a Plant"),
-        ({"plant": sf.Plant([[1]], [[1]], [[1]], [[1]], [[1]], dt=0)}, "discretize"),
+        ({"plant": sf.Plant([[1]], [[1]], [[1]], [[1]], [[1]], dt=0), "order": 1}, "discretize"),
     ],
 )
 def test_bad_arguments_are_named(options, words):

@@ -1,0 +1,100 @@
+"""Turning the arguments of a design into a problem, or saying what is wrong with them."""
+
+import copy
+import math
+from typing import Any
+
+from sparsefir._arrays import Array
+from sparsefir._errors import InputError
+from sparsefir._problem.options import Options, checked_target
+from sparsefir._problem.problem import Problem
+from sparsefir._problem.result import Result
+from sparsefir._systems.plant import Plant
+from sparsefir.goals import H2, Decay, Hinf
+from sparsefir.goals._goal import Goal
+from sparsefir.structures._data import as_structure
+
+
+def pose(plants: object, structure: object, options: Options) -> tuple[Problem, Array | None]:
+    """Return the problem, and the unknowns of the initial controller if there is one.
+
+    `structure` may be a pattern, which with the option `order` stands for an FIR filter.
+    """
+    checked, initial = checked_plants(plants), _controller_of(options.initial)
+    fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
+    if options.max_gain is not None:
+        fitted = fitted.bounded(options.max_gain)
+    problem = Problem(checked, fitted, checked_goals(options, len(checked)))
+    problem.requirements  # noqa: B018  (a goal that does not fit a plant is refused here)
+    return problem, None if initial is None else fitted.parameters(initial)
+
+
+def target_of(problem: Problem, gamma: object, mu: object) -> float:
+    """Return the square of the level that the problem is to be solved at."""
+    if problem.has_objective:
+        return checked_target(gamma, mu)
+    if gamma is not None or mu is not None:
+        raise InputError(
+            "Every goal has a bound of its own, so gamma and mu apply to none. Leave them out, or "
+            "add a goal with no bound, such as sparsefir.goals.Hinf()."
+        )
+    return 1.0
+
+
+def checked_plants(plants: object) -> tuple[Plant, ...]:
+    """Return copies of a plant or of a list of plants, which later changes to them cannot reach."""
+    listed: list[Any] = list(plants) if isinstance(plants, list | tuple) and plants else [plants]
+    for index, plant in enumerate(listed):
+        if not isinstance(plant, Plant):
+            raise InputError(
+                f"plant must be a Plant or a list of them, not a {type(plant).__name__}. Make one "
+                "with Plant(...), Plant.from_control(system, nmeas, ncon) or load_plant(path)."
+            )
+        first = listed[0]
+        if (plant.nu, plant.ny) != (first.nu, first.ny):
+            raise InputError(
+                f"Plant {index} has {plant.nu} controls and {plant.ny} measurements, and plant 0 "
+                f"has {first.nu} and {first.ny}. One controller needs the same of each."
+            )
+        if not math.isclose(plant.dt, first.dt):
+            raise InputError(
+                f"Plant {index} has dt = {plant.dt:g}, and plant 0 has dt = {first.dt:g}. Sample "
+                "them all at the controller's rate."
+            )
+        for signal in "uy":
+            own, wanted = plant.names.get(signal, ()), first.names.get(signal, ())
+            if own != wanted and sorted(own) == sorted(wanted):
+                raise InputError(
+                    f"Plant {index} has the names of plant 0 for {signal} in another order. "
+                    "Put the signals of every plant in the same order."
+                )
+    copies = tuple(map(copy.copy, listed))
+    for plant in copies:
+        plant.names = dict(plant.names)
+    return copies
+
+
+def checked_goals(options: Options, plants: int) -> tuple[Goal, ...]:
+    """Return the goals, and after them those for which `h2` and `decay_rate` are shorthand."""
+    goals = list(options.goals or [Hinf()])
+    goals += [H2(below=options.h2)] if options.h2 else []
+    goals += [Decay(options.decay_rate)] if options.decay_rate else []
+    covered = {index for goal in goals for index in goal.plants or range(plants)}
+    if max(covered) >= plants:
+        raise InputError(
+            f"A goal asks for plant {max(covered)}, and the plants count from 0 to {plants - 1}."
+        )
+    if idle := set(range(plants)) - covered:
+        raise InputError(
+            f"No goal applies to plant {min(idle)}, so nothing would be proved of it. Add it to "
+            "the plants of a goal, or leave it out."
+        )
+    return tuple(goals)
+
+
+def _controller_of(initial: object) -> object:
+    if not isinstance(initial, Result):
+        return initial
+    if initial.controller is None:
+        raise InputError(f"initial is a result with no controller: it is {initial.status}.")
+    return initial.controller

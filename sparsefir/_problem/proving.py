@@ -1,0 +1,112 @@
+"""Certificates for a design: found by the core, or taken from a step and checked by it."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.result import StepRecord
+from sparsefir._problem.run import CORE, Run
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.plant import Plant
+from sparsefir.goals._goal import Certificate
+
+GAPS = (1e-4, 1e-3, 9e-3, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0)
+"""How far above the norm, relatively, a bound is tried when there is no target."""
+
+PLAIN = 0.01
+"""Within this gap, a proof that needs no basis is preferred to a tighter one that does."""
+
+_VANISHING = 1e-6  # of the size that the norm would have if nothing cancelled
+
+
+class Prover:
+    """The loops of one design on the user's own plants, and the proofs found for them so far."""
+
+    def __init__(
+        self, problem: Problem, design: Design, controller: Controller | None = None
+    ) -> None:
+        self.problem, self.design = problem, design
+        controller = controller or problem.structure.controller(design.theta)
+        self._loops = [
+            each.goal._loop(problem.plants[each.index], controller) for each in problem.requirements
+        ]
+        self._found: dict[tuple[int, float], tuple[Certificate | None, float]] = {}
+
+    def measure(self) -> None:
+        """Take the design's values from these loops."""
+        pairs = zip(self.problem.requirements, self._loops, strict=True)
+        with np.errstate(all="ignore"):
+            values = tuple(each.goal._measure(loop).value for each, loop in pairs)
+        self.design = Design(self.design.theta, *self.problem.summarize(values), values)
+
+    def judge(self, level: float, matrices: Sequence[Array]) -> tuple[Design, float]:
+        """Return the design, certified if these matrices prove all that is asked, and a margin."""
+        certificates, verdicts = [], []
+        for each, loop, P in zip(self.problem.requirements, self._loops, matrices, strict=True):
+            P, bound = (P + P.T) / 2, each.bound(level)
+            certificates.append(Certificate(each.goal, each.index, bound, P))
+            verdicts.append(each.goal._check(loop, P, None, bound))
+        holds = all(verdict.holds for verdict in verdicts) and self.design.cost < level
+        design = self._with(certificates, level) if holds else self.design
+        return design, min(verdict.margin for verdict in verdicts)
+
+    def prove(self, level: float, run: Run) -> Design:
+        """Return the design with certificates at this level, or else unchanged."""
+        if not self.design.cost < level or not 0 < level * level < math.inf:
+            return self.design
+        started, certificates, margin = time.perf_counter(), [], math.inf
+        for i, each in enumerate(self.problem.requirements):
+            certificate, own = self._find(i, each.bound(level))
+            margin = min(margin, own)
+            if certificate is None:
+                break
+            certificates.append(certificate)
+        complete = len(certificates) == len(self._loops)
+        seconds, stop = time.perf_counter() - started, "certified" if complete else "no certificate"
+        run.record(StepRecord("Riccati", CORE, 1, margin, seconds, 0.0, stop, self.design.norm))
+        return self._with(certificates, level) if complete else self.design
+
+    def prove_tightly(self, run: Run) -> Design:
+        """Like `prove`, at the lowest of a few levels above the norm for which that succeeds."""
+        if not self.problem.has_objective:
+            return self.prove(1.0, run)
+        levels = [self.design.norm * (1 + gap) for gap in GAPS]
+        K = self.problem.structure.gain(self.design.theta)
+        size = _size_without_cancellation(self.problem.principal.plant, K)
+        if self.design.norm <= _VANISHING * size:  # so rounding sets the bound
+            levels += [(size or 1.0) * 10.0**power for power in range(-7, 1)]
+        first = self.design
+        for level in sorted(levels):
+            if first.certificates and level > (1 + PLAIN) * first.norm:
+                break
+            design = self.prove(level, run)
+            if design.certificates and all(each.basis is None for each in design.certificates):
+                return design
+            first = first if first.certificates else design
+        return first
+
+    def _find(self, i: int, bound: float) -> tuple[Certificate | None, float]:
+        if (i, bound) not in self._found:
+            each = self.problem.requirements[i]
+            proof = each.goal._find(self._loops[i], self.design.values[i], bound)
+            self._found[i, bound] = None, -math.inf
+            if proof is not None:
+                certificate = Certificate(each.goal, each.index, bound, proof.P, proof.basis)
+                self._found[i, bound] = certificate, proof.margin
+        return self._found[i, bound]
+
+    def _with(self, certificates: Sequence[Certificate], level: float) -> Design:
+        return dataclasses.replace(self.design, certificates=tuple(certificates), level=level)
+
+
+def _size_without_cancellation(plant: Plant, K: Array) -> float:
+    A, B1, B2, C1, C2, D11, D12, D21 = map(np.abs, plant.matrices)
+    B, C = B1 + B2 @ np.abs(K) @ D21, C1 + D12 @ np.abs(K) @ C2
+    if not plant.dt:
+        A, B = 0 * A, B / (A.max(initial=0.0) or 1.0)
+    return float((C @ (B + A @ B) + D11).max())

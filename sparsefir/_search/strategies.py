@@ -1,0 +1,63 @@
+"""A problem from start to result: rule out what cannot be met, search, and conclude."""
+
+import functools
+import math
+
+from sparsefir._arrays import Array
+from sparsefir._bounds.bound import cheap_lower_bound, sharp_lower_bound
+from sparsefir._problem.problem import Problem
+from sparsefir._problem.result import Result
+from sparsefir._problem.run import Run
+from sparsefir._search.alternation import run_lmi
+from sparsefir._search.auto import run_auto
+from sparsefir._search.minimum import minimize_by_descent, minimize_by_targets
+from sparsefir._search.outcome import conclude, infeasible
+from sparsefir._search.paper import check_applicable, run_paper
+from sparsefir._search.refusal import Floors, fixed_mode
+from sparsefir._threads import blas_threads
+
+_STRATEGIES = {"auto": run_auto, "lmi": run_lmi, "paper": run_paper}
+
+
+def meet(problem: Problem, mu: float, run: Run, initial: Array | None = None) -> Result:
+    """Return a design whose squared norm is below mu, or why there is none.
+
+    The strategies `lmi` and `paper` compare solvers, so with them the bounds that would outweigh
+    the steps wait for a miss. With `auto`, only the bound that takes a solver does.
+    """
+    level, strategy, floors = math.sqrt(mu), run.options.strategy, Floors(problem)
+    if strategy == "paper":
+        check_applicable(problem)
+    with blas_threads(problem.states):
+        if reason := fixed_mode(problem):
+            return infeasible(problem, run, reason, mu, None)
+        if strategy == "auto":
+            floors.raise_by().raise_on_links()
+        else:
+            floors.raise_by(functools.partial(cheap_lower_bound, riccati=False))
+        if not (reason := floors.refusal(level)):
+            design = _STRATEGIES[strategy](problem, level, run, initial)
+            if design.cost >= level and strategy != "auto":
+                floors.raise_by().raise_on_links()
+            elif design.cost >= level and floors.norm is not None and not run.expired:
+                floors.raise_by(functools.partial(sharp_lower_bound, solver=run))
+            if design.certificates or not (reason := floors.refusal(level)):
+                return conclude(problem, run, design, mu, floors.norm)
+        return infeasible(problem, run, reason, mu, floors.norm)
+
+
+def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
+    """Return the certified design of the lowest norm that is found."""
+    if not problem.has_objective:
+        return meet(problem, 1.0, run, initial)
+    if run.options.strategy == "paper":
+        check_applicable(problem)
+    with blas_threads(problem.states):
+        if reason := fixed_mode(problem):
+            return infeasible(problem, run, reason, None, None)
+        floors = Floors(problem).raise_by().raise_on_links()
+        if reason := floors.refusal(math.inf):
+            return infeasible(problem, run, reason, None, floors.norm)
+        search = minimize_by_descent if run.options.strategy == "auto" else minimize_by_targets
+        design, notes = search(problem, run, initial, floors.within_pattern)
+        return conclude(problem, run, design, None, floors.norm, notes)

@@ -1,0 +1,107 @@
+"""Every number that steers the search, with its reason. None is part of a proof.
+
+``python -m benchmarks.ablation`` measures what the search loses without each heuristic.
+"""
+
+ROOM = 2e-3
+"""How far below a target, relatively, the search aims, so that the certificate has a margin."""
+
+INSIDE = 2e-4
+"""Likewise for a hard goal, which a minimum leans on, so that every bit of room costs."""
+
+# Direct descent
+
+ROUGH, FINE = 3e-4, 2e-6
+"""The relative progress over a window of iterations below which a descent has stalled."""
+
+SAME = 5e-3
+"""Norms this close, relatively, are taken for the same minimum."""
+
+PATIENCE = 8
+"""So many starts must end at the same minimum before a search ends."""
+
+NEAR_THE_BEST = 0.3
+"""The share of random starts around the best design, where a better minimum often lies."""
+
+HORIZON = 15
+"""A descent is abandoned if so many windows at its present rate would not reach the best norm."""
+
+RESTARTS = 8
+"""How often BFGS may begin again on a fresh metric, since it loses its way at kinks."""
+
+PENALTIES = (4.0, 32.0, 256.0)
+"""The weights on a broken hard goal. The least that works leaves the mildest kink."""
+
+MANY_UNKNOWNS = 24
+"""From here a cold start first descends on a smooth measure: the norm shows one peak at a time."""
+
+SMOOTH_STEPS = 30
+
+LEAST_DECAY = 1e-7
+"""Beside the plant's fastest rate. A loop with a slower pole can seldom be proved."""
+
+LARGEST_GAIN = 1e6
+"""In balanced units, where a gain of one moves the poles by about one. It bounds every descent."""
+
+OPERATIONS = 1.5e12
+"""The arithmetic that a search may take. Budgets count work, so that a seed reproduces a run."""
+
+SILENT_OPERATIONS = 3e10
+"""The arithmetic that may pass between two records of progress."""
+
+LARGEST_DENSE_METRIC = 1500
+"""With more entries, the metric is diagonal and BFGS has limited memory."""
+
+# Stepping back from an infimum that no usable controller attains
+
+LARGE_GAIN = 1e3
+SLOW_DECAY = 1e-5
+WORTH_GIVING_UP = 5e-4
+"""What a gain below `LARGE_GAIN`, or a decay above `SLOW_DECAY`, may cost in the norm."""
+
+# The LMI steps
+
+PAPER_CAPS = 10, 5, 2
+ROUNDS = 100
+ROUNDS_A_TARGET = 20
+"""When minimizing, since a target that needs more is better replaced by a nearer one."""
+
+LMI_STARTS, AGREEING_LMI_STARTS = 8, 3
+"""The most random starts, and how many that end at the same norm make more pointless."""
+
+LARGEST_CAP = 60
+EASY_CAP = 10
+"""For a certificate from a start that holds, and may be too good to better quickly."""
+
+USEFUL_K_CAP = 8
+"""Beyond this, a K-step that holds gains next to nothing."""
+
+WIDEST_GAP, NARROWEST_GAP = 0.3, 1e-4
+"""Between a gain's norm and its round's bound. A wide gap gives the K-step room to move."""
+
+STALL_ROUNDS, STALL_SHARE = 4, 0.02
+"""So many rounds must cover this share of the remaining way, in logarithms."""
+
+FLOOR = 1e-6
+"""The share of the noise and of the output that every state is given, in choosing coordinates."""
+
+LEAST_MARGIN = 1e-7
+
+# Lowering an extra objective
+
+OBJECTIVE_CAP = 30
+WORTHWHILE = 1e-3
+"""The share by which two rounds must lower the objective."""
+
+KEPT_BY_K, KEPT_BY_P = 0.3, 0.02
+"""The share of the greatest margin that a step must leave, so that the next one can move."""
+
+NEGLIGIBLE = 1e-5
+"""Beside the largest unknown. An interior-point method leaves such entries in place of zeros."""
+
+# The schedule of `auto`
+
+AUTO_ROUNDS = 3
+LARGEST_FOR_LMI_FIRST = 40
+LARGEST_FOR_ROUNDS = 120
+"""In states. Beyond this a P-step costs more than hundreds of steps of descent."""

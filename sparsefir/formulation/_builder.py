@@ -1,0 +1,114 @@
+"""The one builder of the F_0 step, the P-step and the K-step."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._certificates.checks import definiteness
+from sparsefir._systems.plant import Plant
+from sparsefir.formulation._gain import Gain
+from sparsefir.formulation._objectives import Objective
+from sparsefir.goals._conditions import Conditions, with_margin
+from sparsefir.goals._goal import Goal
+from sparsefir.lmi import BlockLMI, Program, Scalar, Symmetric, Variable
+from sparsefir.lmi._expression import Point
+
+Values = dict[Variable, Array]
+
+
+class Target(NamedTuple):
+    """The demand that a goal's value be below `bound`, and a `guess` at its Lyapunov matrix.
+
+    The plant has no D22, and its static gain is the change from the steps' origin.
+    """
+
+    goal: Goal
+    plant: Plant
+    bound: float
+    guess: Array | None = None
+
+
+class Steps:
+    """The programs for some targets, each of which has one of the `lyapunov` matrices.
+
+    With `margin`, a step maximizes the margin t by which all the conditions hold. Without, it
+    minimizes the part of the `objective` that depends on its variables, which may be nothing.
+    """
+
+    def __init__(
+        self,
+        gain: Gain,
+        targets: Sequence[Target],
+        margin: bool = True,
+        objective: Objective | None = None,
+    ) -> None:
+        self.gain, self.targets, self.t = gain, targets, Scalar("t")
+        self._margin = self.t if margin and objective is None else None
+        self.greatest = Conditions() if self._margin is None else Conditions(cost=-self.t.entries)
+        self.conditions, self.lyapunov = Conditions(), []
+        self.start: Values = {}
+        count: Counter[str] = Counter()
+        for goal, plant, bound, guess in targets:
+            count[name := goal._symbol] += 1
+            P = Symmetric(name if count[name] == 1 else f"{name}_{count[name]}", plant.nx)
+            conditions, start = goal._conditions(plant, P, gain.change, bound, self._margin)
+            self.conditions += conditions
+            self.lyapunov.append(P)
+            self.start |= {P: np.eye(plant.nx) if guess is None else guess} | start
+        self._in_P = (objective or Objective()).in_P(self.lyapunov[0])
+        self._in_K = (objective or Objective()).in_K(gain) + gain.within_bounds()
+
+    def relaxation(self) -> BlockLMI | None:
+        """Return F_0 for the first target, if its goal has one."""
+        goal, plant, bound, _ = self.targets[0]
+        return goal._relaxation(plant, self.lyapunov[0], self.gain.change, bound)
+
+    def f0_step(self, F_0: BlockLMI, goal: float | None = None) -> Program:
+        """Return the program in P and the gain that gives the first guess."""
+        P, conditions = self.lyapunov[0], with_margin(F_0, self._margin) + self.greatest
+        conditions += self._in_P + self._in_K
+        return self._step("F0", conditions, [P, *self.gain.variables], {P: self.start[P]}, goal)
+
+    def at(self, gain: Point | None = None) -> Conditions:
+        """Return the conditions on the Lyapunov matrices alone, by default at the origin."""
+        return self.conditions.fix(gain or self.gain.point(self.gain.origin))
+
+    def p_step(
+        self, gain: Point | None = None, start: Point | None = None, goal: float | None = None
+    ) -> Program:
+        """Return the program in the Lyapunov matrices, which may stop at the margin `goal`."""
+        conditions = self.at(gain) + self.greatest + self._in_P
+        return self._step("P", conditions, self.lyapunov, {**self.start, **(start or {})}, goal)
+
+    def k_step(
+        self, point: Point, goal: float | None = None, cost: Conditions | None = None
+    ) -> Program:
+        """Return the program in the gain, for the Lyapunov matrices of a point that it starts from.
+
+        It maximizes the margin, unless another `cost` is given.
+        """
+        fixed = self.conditions.fix({P: point[P] for P in self.lyapunov})
+        start = {**self.gain.inside(), **point, **({} if cost else {self.t: np.zeros(())})}
+        conditions = fixed + (cost or self.greatest) + self._in_K
+        return self._step("K", conditions, self.gain.variables, start, goal)
+
+    def margin(self, program: Program, point: Values) -> float:
+        """Return the least eigenvalue, at unit diagonal, of a step's LMIs with no margin off."""
+        unshifted = {**point, self.t: np.zeros(())}
+        lmis = program.lmis[: 1 if program.name == "F0" else len(self.conditions.lmis)]
+        return min((definiteness(lmi.evaluate(unshifted)).margin for lmi in lmis), default=1.0)
+
+    def _step(
+        self,
+        name: str,
+        conditions: Conditions,
+        variables: Sequence[Variable],
+        start: Point,
+        goal: float | None,
+    ) -> Program:
+        if self._margin is None:
+            return conditions.program(name, variables)
+        return conditions.program(name, variables, start, goal)

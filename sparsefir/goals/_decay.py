@@ -1,0 +1,98 @@
+"""The rate at which the closed loop's modes die out, as a goal."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sparsefir._arrays import EPSILON, Array, positive_number
+from sparsefir._certificates import decay
+from sparsefir._certificates.checks import Definiteness
+from sparsefir._certificates.inequalities import G
+from sparsefir._certificates.loop import Interconnection, Proof
+from sparsefir._errors import InputError
+from sparsefir._systems.gramians import gramian
+from sparsefir._systems.loop import Feedback, Loop, shifted
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.scaling import Scaling, centred
+from sparsefir._systems.statespace import StateSpace
+from sparsefir.goals._conditions import Conditions, with_margin
+from sparsefir.goals._goal import Estimate, Goal, plant_indices
+from sparsefir.lmi import Expression, Scalar, Symmetric, Variable
+
+_SMALLEST_RADIUS = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decay(Goal):
+    """Every mode of the loop dies out faster than ``exp(-rate t)``, with t in the plant's time.
+
+    The goal's value is the slowest time constant, so its bound is ``1 / rate``. With a rate of
+    None that time constant is minimized. The states of the weights that `Plant.mixed_sensitivity`
+    builds in are no part of the loop, and the certificate leaves them out.
+    """
+
+    rate: float | None
+    plants: Any = None
+    _symbol: ClassVar[str] = "Y"
+
+    def __post_init__(self) -> None:
+        rate = None if self.rate is None else positive_number("The decay rate", self.rate)
+        self._set(rate=rate, below=rate and 1 / rate, plants=plant_indices(self.plants))
+
+    @property
+    def _rate(self) -> float:
+        return self.rate or 0.0
+
+    def _channel(self, plant: Plant) -> Plant:
+        if (radius := math.exp(-self._rate * plant.dt)) < _SMALLEST_RADIUS:
+            raise InputError(
+                f"decay_rate = {self.rate:g} asks for poles within {radius:.1e} of zero. "
+                f"The rate is per unit of time, and dt is {plant.dt:g}: ask for less."
+            )
+        x = np.setdiff1d(np.arange(plant.nx), plant._weight_states)
+        A, B1, B2, C1, C2 = plant.matrices[:5]
+        return plant._with(A=A[np.ix_(x, x)], B1=B1[x], B2=B2[x], C1=C1[:, x], C2=C2[:, x])
+
+    def _measure(self, loop: Interconnection) -> Estimate:
+        closed = Feedback(loop.plant).close(loop.K)
+        finite = np.isfinite(closed.matrix).all()
+        return self._estimate(closed, (), math.inf) if finite else Estimate(math.inf)
+
+    def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
+        if not loop.decay > 0:
+            return Estimate(math.inf)
+        return Estimate((loop.dt or 1.0) / loop.decay, lambda: loop.growth()[1] / loop.decay)
+
+    def _conditions(
+        self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
+    ) -> tuple[Conditions, dict[Variable, Array]]:
+        """G proves stability, and so a decay rate for the loop whose poles are moved out by it."""
+        return with_margin(G(_moved_out(plant, bound), P, K), t, [0]), {}
+
+    def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
+        A, I = _moved_out(plant, bound).A, np.eye(plant.nx)
+        scaling, _ = centred(StateSpace(A, I, I, 0 * I, plant.dt), floor)
+        return scaling, gramian(scaling.T_inverse @ A @ scaling.T, 2 * I, plant.dt)
+
+    def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
+        return decay.find(loop, _rounded_up(bound))
+
+    def _check(
+        self, loop: Interconnection, P: Array, basis: Array | None, bound: float
+    ) -> Definiteness:
+        return decay.check(loop, P, basis, _rounded_up(bound))
+
+    def _describe(self, value: float) -> str:
+        return f"a decay rate of {1 / value if value else math.inf:.6g}"
+
+
+def _moved_out(plant: Plant, time_constant: float) -> Plant:
+    return shifted(plant, -(plant.dt or 1.0) / time_constant)
+
+
+def _rounded_up(time_constant: float) -> float:
+    """Return a rate that is no less than the one whose reciprocal was rounded to this."""
+    return (1 + 2 * EPSILON) / time_constant

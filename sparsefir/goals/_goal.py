@@ -1,0 +1,194 @@
+"""What every kind of goal provides: a value, its LMI conditions, and a proof."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from sparsefir._arrays import Array, whole_number
+from sparsefir._certificates.checks import Definiteness
+from sparsefir._certificates.loop import Interconnection, Proof
+from sparsefir._errors import InputError
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.foreign import ForeignSystem
+from sparsefir._systems.loop import Loop
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.scaling import Scaling
+from sparsefir._systems.statespace import StateSpace
+from sparsefir.goals._conditions import Conditions
+from sparsefir.lmi import BlockLMI, Expression, Scalar, Symmetric, Variable
+
+
+class Estimate(NamedTuple):
+    """A goal's value, or less if a peak was missed, and the frequency at which it was seen.
+
+    `slope` computes the gradient of the value's logarithm in the gain.
+    """
+
+    value: float
+    slope: Callable[[], Array] | None = None
+    frequency: float | None = None
+
+
+class Goal(ABC):
+    """A positive value of the closed loop, for which less is better.
+
+    A kind of goal is a frozen dataclass whose fields are its arguments. The search, the steps and
+    the files know it through the methods here alone.
+    """
+
+    below: float | None
+    plants: Any
+    _symbol: ClassVar[str] = "P"  # the name of its Lyapunov matrix in the steps
+
+    @abstractmethod
+    def _channel(self, plant: Plant) -> Plant:
+        """Return the plant with the w and z that this goal measures. No entry is rounded."""
+
+    def _weight(self, channel: Plant) -> StateSpace | None:
+        """Return the weight on that z, if there is one."""
+        return None
+
+    @property
+    def _rate(self) -> float:
+        """The rate of decay that every mode of the channel must exceed."""
+        return 0.0
+
+    @abstractmethod
+    def _measure(self, loop: Interconnection) -> Estimate:
+        """Return the exact value, which is infinite if the loop is unstable."""
+
+    @abstractmethod
+    def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
+        """Return the value and its slope quickly. If it is above `ceiling`, so may any other be.
+
+        `known` lists the frequencies at which nearby loops had peaks, the likeliest last.
+        """
+
+    def _smooth(self, loop: Loop) -> Estimate | None:
+        """Return a smooth measure that tends to fall with the value, if there is one."""
+        return None
+
+    def _lower_bound(self, plant: Plant, method: Callable[[Plant], Any]) -> Any:
+        """Apply a method that bounds the H-infinity norm from below, if it bounds this value."""
+        return None
+
+    @abstractmethod
+    def _conditions(
+        self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
+    ) -> tuple[Conditions, dict[Variable, Array]]:
+        """Return the conditions for a value below `bound`, and a start for their other unknowns.
+
+        They are affine in P and in K, and hold with the margin t.
+        """
+
+    def _relaxation(
+        self, plant: Plant, P: Symmetric, K: Expression, bound: float
+    ) -> BlockLMI | None:
+        """Return the inequality of the F_0 step, if this kind of goal has one."""
+        return None
+
+    @abstractmethod
+    def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
+        """Return coordinates for the conditions of a plant that meets them at K = 0, and a P."""
+
+    @abstractmethod
+    def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
+        """Return a checked proof that the loop's value is below `bound`, if one is found."""
+
+    @abstractmethod
+    def _check(
+        self, loop: Interconnection, P: Array, basis: Array | None, bound: float
+    ) -> Definiteness:
+        """Test a proof rigorously."""
+
+    def _describe(self, value: float) -> str:
+        """Return a value or a bound in an engineer's terms."""
+        return f"{value:.6g}"
+
+    def _loop(self, plant: Plant, controller: Controller) -> Interconnection:
+        """Return the loop that a certificate speaks of."""
+        channel = self._channel(plant)
+        return Interconnection(*controller._as_gain(channel), self._weight(channel))
+
+    def _value(self, plant: Plant, controller: Controller) -> float:
+        """Return the exact value under this controller."""
+        with np.errstate(all="ignore"):
+            return self._measure(self._loop(plant, controller)).value
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return the arguments that are not the defaults, as plain data that make it again."""
+        values = ((each, getattr(self, each.name)) for each in dataclasses.fields(self))  # type: ignore[arg-type]
+        return {
+            each.name: _plain(value)
+            for each, value in values
+            if each.init and (isinstance(value, tuple) or value != each.default)
+        }
+
+    def _set(self, **checked: object) -> None:
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Goal) and type(other) is type(self)
+        return same and repr(self._arguments()) == repr(other._arguments())  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.below))
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={'...' if isinstance(value, dict) else repr(value)}"
+            for name, value in self._arguments().items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Proof that the value of `goal` on the plant of index `plant` is below `bound`.
+
+    The states of P are the plant's, then the controller's, then those of the goal's weight. With a
+    `basis` T, the Lyapunov matrix is ``T P T'``, taken exactly.
+    """
+
+    goal: Goal
+    plant: int
+    bound: float
+    P: Array = field(repr=False)
+    basis: Array | None = field(default=None, repr=False)
+
+    def check(self, plant: Plant, controller: Controller) -> Definiteness:
+        """Test the proof on this plant and controller, with no solver."""
+        return self.goal._check(self.goal._loop(plant, controller), self.P, self.basis, self.bound)
+
+    @property
+    def _rounded(self) -> Array:
+        """The Lyapunov matrix in the user's coordinates."""
+        if self.basis is None:
+            return self.P
+        P = self.basis @ self.P @ self.basis.T
+        return (P + P.T) / 2
+
+
+def plant_indices(plants: object) -> tuple[int, ...] | None:
+    """Return a goal's `plants` as indices, or None for all."""
+    if plants is None:
+        return None
+    listed = [plants] if isinstance(plants, numbers.Integral) else plants
+    if isinstance(listed, str) or not isinstance(listed, Iterable) or not (listed := list(listed)):
+        raise InputError(f"plants must list the indices of some plants, not {plants!r:.40}.")
+    return tuple(dict.fromkeys(whole_number("Each index in plants", each) for each in listed))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, ForeignSystem):
+        matrices = {name: getattr(value, name).tolist() for name in "ABCD"}
+        return matrices if value.dt is None else {**matrices, "dt": value.dt}
+    return list(value) if isinstance(value, tuple) else value

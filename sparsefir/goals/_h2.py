@@ -1,0 +1,75 @@
+"""The H2 norm as a goal."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._certificates import variance
+from sparsefir._certificates.checks import Definiteness
+from sparsefir._certificates.inequalities import G, H
+from sparsefir._certificates.loop import Interconnection, Proof
+from sparsefir._errors import InputError
+from sparsefir._systems.loop import Loop, weighted
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.scaling import Scaling, output_normal
+from sparsefir._systems.statespace import StateSpace
+from sparsefir.goals._conditions import Conditions, with_margin
+from sparsefir.goals._goal import Estimate
+from sparsefir.goals._norm import Norm, h2_estimate
+from sparsefir.lmi import Constant, Expression, Scalar, Symmetric, Variable, identity
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class H2(Norm):
+    """The H2 norm: the RMS value of the outputs under unit white noise on the inputs.
+
+    The arguments are those of `Hinf`. In continuous time, the norm is finite only if the loop has
+    no feedthrough between these channels.
+    """
+
+    _symbol: ClassVar[str] = "X"
+
+    def _channel(self, plant: Plant) -> Plant:
+        channel = super()._channel(plant)
+        if not plant.dt and weighted(channel, self._weight(channel)).D11.any():
+            raise InputError(
+                f"{self!r} is infinite, since D11 of this continuous plant is not zero on those "
+                "channels. Choose other channels, or give a weight that rolls off."
+            )
+        return channel
+
+    def _measure(self, loop: Interconnection) -> Estimate:
+        return Estimate(variance.norm(loop))
+
+    def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
+        finite = loop.decay > 0 and (loop.dt or not loop.system.D.any())
+        return h2_estimate(loop) if finite else Estimate(math.inf)
+
+    def _conditions(
+        self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
+    ) -> tuple[Conditions, dict[Variable, Array]]:
+        """Z bounds the covariance of z, in units in which its mean eigenvalue is below 1."""
+        Z, share = Symmetric("Z", plant.nz), Constant("h", bound**2 / plant.nz)
+        output, spare = H(plant, P, K, share * Z), 1 - (1 / plant.nz) * Z.trace()
+        if t is not None:
+            output = output.shifted({0: t * (share * identity(plant.nz))})
+            spare = spare - t.entries
+        conditions = with_margin(G(plant, P, K), t, [0]) + Conditions((output,), (spare,))
+        return conditions, {Z: np.eye(plant.nz)}
+
+    def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
+        loop = StateSpace(plant.A, plant.B1, plant.C1 / bound, plant.D11 / bound, plant.dt)
+        return dataclasses.replace(output_normal(loop, floor), z=bound), np.eye(plant.nx)
+
+    def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
+        return variance.find(loop, bound)
+
+    def _check(
+        self, loop: Interconnection, P: Array, basis: Array | None, bound: float
+    ) -> Definiteness:
+        return variance.check(loop, P, basis, bound)

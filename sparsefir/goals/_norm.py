@@ -1,0 +1,129 @@
+"""What the goals on a norm share: a choice of channels, and a weight."""
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsefir._arrays import Array, positive_number, whole_number
+from sparsefir._errors import InputError, unknown_name
+from sparsefir._systems.connections import diagonal
+from sparsefir._systems.foreign import ForeignSystem, linear_system
+from sparsefir._systems.gramians import gramian
+from sparsefir._systems.loop import Loop
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.stability import is_stable
+from sparsefir._systems.statespace import StateSpace
+from sparsefir.goals._goal import Estimate, Goal, plant_indices
+
+Channels = tuple[int | str, ...] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Norm(Goal):
+    """A norm from some of the disturbances w to some of the regulated outputs z."""
+
+    inputs: Any = None
+    outputs: Any = None
+    weight: Any = None
+    below: float | None = None
+    plants: Any = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            inputs=_channels("inputs", self.inputs),
+            outputs=_channels("outputs", self.outputs),
+            weight=None if self.weight is None else linear_system("weight", self.weight),
+            below=None if self.below is None else positive_number("below", self.below),
+            plants=plant_indices(self.plants),
+        )
+
+    def _channel(self, plant: Plant) -> Plant:
+        if self.inputs is None and self.outputs is None:
+            return plant
+        w = _positions(self.inputs, plant.names.get("w", ()), plant.nw, "disturbance")
+        z = _positions(self.outputs, plant.names.get("z", ()), plant.nz, "regulated output")
+        return plant._with(
+            B1=plant.B1[:, w], C1=plant.C1[z], D11=plant.D11[np.ix_(z, w)],
+            D12=plant.D12[z], D21=plant.D21[:, w],
+        )  # fmt: skip
+
+    def _weight(self, channel: Plant) -> StateSpace | None:
+        if (weight := self.weight) is None:
+            return None
+        if channel.dt and weight.dt == 0 and len(weight.A):
+            weight = ForeignSystem(*_bilinear(weight, channel.dt), channel.dt)
+        system = weight.at(channel.dt, "The weight")
+        if not is_stable(system.A, system.dt):
+            raise InputError(
+                "A goal's weight is not stable, so no loop has a finite norm. Move an integrator's "
+                "pole a little inside, as from 1 / s to 1 / (s + 1e-4 * bandwidth)."
+            )
+        if system.D.shape == (1, 1):
+            return diagonal([system] * channel.nz)
+        if system.D.shape[1] != channel.nz:
+            raise InputError(
+                f"A goal's weight has {system.D.shape[1]} inputs, and the goal has {channel.nz} "
+                "outputs. Give a scalar weight, or one with an input for each output."
+            )
+        return system
+
+
+def h2_estimate(loop: Loop) -> Estimate:
+    """Return a stable loop's H2 norm and its slope, less any feedthrough in continuous time."""
+    A, B, C, D, dt = loop.system
+    W = gramian(A, B @ B.T, dt)
+    square = float(np.sum((C @ W) * C) + (np.sum(D * D) if dt else 0.0))
+
+    def slope() -> Array:
+        plant = loop.plant
+        BX = plant.B2.T @ gramian(A.T, C.T @ C, dt)
+        on_x, on_w = (BX @ A, BX @ B + plant.D12.T @ D) if dt else (BX, BX @ B)
+        return ((on_x + plant.D12.T @ C) @ W @ plant.C2.T + on_w @ plant.D21.T) / (square or 1.0)
+
+    return Estimate(square**0.5, slope) if square >= 0 else Estimate(np.inf)
+
+
+def _bilinear(weight: ForeignSystem, dt: float) -> tuple[Array, Array, Array, Array]:
+    """Return the matrices of a continuous system with ``s = 2 (z - 1) / (dt (z + 1))``."""
+    A, B, C, D, I = *weight[:4], np.eye(len(weight.A))
+    R = np.linalg.pinv(I - dt / 2 * A, 0.0)
+    return I + dt * R @ A, dt * R @ B, C @ R, D + dt / 2 * C @ R @ B
+
+
+def _channels(name: str, given: object) -> Channels:
+    if given is None:
+        return None
+    listed = [given] if isinstance(given, str | numbers.Integral) else given
+    if not isinstance(listed, Iterable) or not (listed := list(listed)):
+        raise InputError(f"{name} must list some channels by index or name, not {given!r:.40}.")
+    return tuple(
+        str(each) if isinstance(each, str) else whole_number(f"Each index in {name}", each)
+        for each in listed
+    )
+
+
+def _positions(channels: Channels, names: tuple[str, ...], size: int, kind: str) -> list[int]:
+    """Return the indices of these channels. The name ``e`` also stands for ``e[0]``, ``e[1]``..."""
+    positions: list[int] = []
+    for each in range(size) if channels is None else channels:
+        if isinstance(each, str):
+            found = [i for i, name in enumerate(names) if name == each]
+            found = found or [i for i, name in enumerate(names) if name.startswith(f"{each}[")]
+            if not names:
+                raise InputError(
+                    f"A goal names the {kind} {each!r}, and the plant has no names for its "
+                    f"{kind}s. Give the plant names, or give the goal an index."
+                )
+            if not found:
+                raise unknown_name(kind, each, names)
+            positions += found
+        elif each >= size:
+            raise InputError(f"A goal asks for {kind} {each}, and they count from 0 to {size - 1}.")
+        else:
+            positions.append(each)
+    if len(set(positions)) < len(positions):
+        raise InputError(f"A goal lists a {kind} twice, in {list(channels or ())}. Give each once.")
+    return positions

@@ -1,0 +1,80 @@
+"""The functions that descent lowers, against finite differences and exact norms."""
+
+import math
+
+import numpy as np
+import pytest
+
+import sparsefir as sf
+from sparsefir import examples
+from sparsefir._problem.options import Options
+from sparsefir._problem.posing import pose
+from sparsefir._search.bfgs import iterates
+from sparsefir._search.merit import Merit
+from sparsefir._search.space import Space
+from sparsefir.goals import H2, Decay, Hinf, Margins
+
+GOALS = {
+    "norm": [Hinf()],
+    "weighted": [Hinf(outputs=[0, 1], weight=([0.5, 0.1], [1, 0.4]))],
+    "H2": [H2(inputs=0, outputs=0)],
+    "decay": [Decay(None)],
+    "margins": [Margins(None, None, "output")],
+    "penalized": [Hinf(), H2(inputs=0, outputs=0, below=0.01), Decay(20), Margins(30, 80)],
+}
+
+
+def merit_of(plant, structure, goals=None):
+    return Merit(Space(pose(plant, structure, Options(goals=goals))[0]), 0.0)
+
+
+def assert_gradient(function, x):
+    differences = [
+        (function(x + 1e-6 * step)[0] - function(x - 1e-6 * step)[0]) / 2e-6
+        for step in np.eye(len(x))
+    ]
+    gradient = function(x)[1]
+    assert gradient == pytest.approx(differences, abs=2e-3 * np.abs(gradient).max())
+
+
+def stable_start(dt, D22, goals=None):
+    example = examples.get("example1-order0")
+    model = example.plant if dt else example.continuous
+    plant = sf.Plant(*model.matrices, D22=D22 * np.array([[1, 2], [0, -1]]), dt=model.dt)
+    merit = merit_of(plant, sf.structures.fir(None, tied=[[[0, 1], [1, 0]]]), goals)
+    return merit, merit.space.point(np.array([-1.3, 0.05, -0.6]))
+
+
+@pytest.mark.parametrize("name", GOALS)
+@pytest.mark.parametrize(("dt", "D22"), [(0.1, 0), (0.1, 0.1), (0, 0), (0, 0.1)])
+def test_the_merits_gradient(name, dt, D22):
+    merit, x = stable_start(dt, D22, GOALS[name])
+    assert_gradient(lambda x: merit(x, math.inf, [[]] * len(GOALS[name])), x)
+
+
+@pytest.mark.parametrize(("dt", "D22"), [(0.1, 0.1), (0, 0)])
+def test_the_gradients_of_the_first_phases(dt, D22):
+    merit, x = stable_start(dt, D22, [Hinf(inputs=0)])
+    assert_gradient(lambda x: merit.smooth(x, math.inf), x)
+    assert_gradient(lambda x: merit.instability(x, None), x)
+    assert_gradient(lambda x: merit.instability(x, 0.1 if dt else 1), x)
+
+
+@pytest.mark.parametrize(("masses", "order"), [(3, 0), (3, 3), (16, 0), (10, 2)])
+def test_the_swept_norm_is_the_true_one(masses, order):
+    chain = examples.chain(masses, uneven=True)
+    merit = merit_of(chain.plant, sf.structures.fir(chain.pattern, order))
+    controller = sf.Controller([-0.02 * chain.pattern] + [-0.001 * chain.pattern] * order, 0.5)
+    x = merit.space.point(merit.space.problem.structure.parameters(controller))
+    A, B, C, D, dt = controller.closed_loop(chain.plant)
+    assert merit(x, math.inf, [[]]).norm == pytest.approx(sf.hinf_norm(A, B, C, D, dt=dt), rel=1e-6)
+
+
+@pytest.mark.parametrize("metric", [np.eye(3), np.ones(3)], ids=["dense", "limited"])
+def test_bfgs_finds_a_minimum_on_a_kink(metric):
+    def merit(x, _):
+        gradient = np.array([np.sign(x[0] - 1), 2 * (x[1] - 2), 20 * (x[2] - 3)])
+        return abs(x[0] - 1) + (x[1] - 2) ** 2 + 10 * (x[2] - 3) ** 2, gradient
+
+    x, _ = next(point for point in iterates(merit, np.zeros(3), metric) if point[1] < 1e-7)
+    assert x == pytest.approx([1, 2, 3], abs=1e-3)
