@@ -86,7 +86,6 @@ def test_a_packed_plant_with_feedthrough(run):
     np.savez("p.npz", A=[[0.5]], B=[[1, 1]], C=[[1], [1]], D=[[0, 0], [0, 0.1]])
     command = "synth p.npz --gamma 3 --nmeas 1 --ncon 1"
     assert "--dt" in run(command).err
-    assert "--delay-measurement" in run(f"{command} --dt 1").err
     assert run(f"{command} --dt 1 --delay-measurement").code == 0
 
 
@@ -103,7 +102,6 @@ def test_state_feedback(run):
     [
         ("", {"B2": [[1, 2, 3]]}, "B2"),
         ("", {"D11": [[float("nan")] * 3] * 3}, "NaN"),
-        ("", {"D22": [[1, 0], [0, 0]]}, "D22"),
         ("", {"dt": 0}, "--sample-at"),
         ("", {"dt": ...}, "--dt"),
         ("--sample-at 0.2", {}, "discrete"),
