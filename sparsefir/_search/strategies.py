@@ -10,10 +10,11 @@ from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._search.alternation import run_lmi
 from sparsefir._search.auto import run_auto
-from sparsefir._search.minimum import minimize_by_descent, minimize_by_targets
+from sparsefir._search.minimum import minimize_by_descent
 from sparsefir._search.outcome import conclude, infeasible
 from sparsefir._search.paper import check_applicable, run_paper
 from sparsefir._search.refusal import Floors, fixed_mode
+from sparsefir._search.targets import minimize_by_targets
 from sparsefir._threads import blas_threads
 
 _STRATEGIES = {"auto": run_auto, "lmi": run_lmi, "paper": run_paper}
