@@ -34,8 +34,8 @@ def build_parser() -> argparse.ArgumentParser:
     pages = parts.add_parser("page", help="write docs/results from what has been measured")
 
     for each in curve, p_steps:
-        solvers = list(headline.SOLVERS)
-        summary = f"of {', '.join(solvers)}, or other backends (default: those five)"
+        solvers = [name for name in headline.SOLVERS if each is p_steps or name != "qics-dense"]
+        summary = f"any backends, by default {' '.join(solvers)}"
         each.add_argument("--backends", nargs="+", default=solvers, metavar="NAME", help=summary)
     for each, sizes in (p_steps, headline.P_STEP_MASSES), (designs, headline.DESIGN_MASSES):
         add = each.add_argument

@@ -9,6 +9,7 @@ from typing import Any
 import psutil
 
 import sparsefir as sf
+from benchmarks.peers.qics import DirectQics
 from benchmarks.suite.workloads import Chain
 from sparsefir._studies.journal import open_journal
 from sparsefir._studies.rows import Outcome, Row
@@ -17,14 +18,16 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "native": {"name": "native", "label": "native"},
     "csdp": {"name": "csdp", "label": "CSDP"},
     "sdpa": {"name": "sdpa", "label": "SDPA"},
-    "qics": {"name": "picos:qics", "label": "QICS"},
+    "qics": {"name": DirectQics, "label": "QICS"},
+    "qics-dense": {"name": DirectQics, "label": "QICS, dense", "options": {"dense": True}},
     "cvxopt": {"name": "cvxopt", "label": "CVXOPT", "options": {"kkt": "chol"}},
 }
 """`native` and its peers. CVXOPT has the fastest of its own KKT solvers, and not ours."""
 
 P_STEP_MASSES = (4, 8, 16, 32)
 DESIGN_MASSES = (50, 100, 250)
-TOLERANCE = 1e-8
+TOLERANCE = 1e-6
+"""At tighter ones some peers stall, and their wasted iterations would flatter `native`."""
 
 _HOUR = 3600.0
 _SECONDS_FOR_REPEATS = 60.0
@@ -90,7 +93,7 @@ def _p_step(solver: str, masses: int, seconds: float) -> dict[str, Any]:
         "problems": {"program": Chain(masses).program("P"), "label": f"{masses} masses"},
         "backends": SOLVERS.get(solver, solver),
         "hints": False,
-        "solve": {"tolerance": TOLERANCE},
+        "solve": {"tolerance": TOLERANCE, "accept": TOLERANCE},
         "limits": _limits(seconds, 1),
     }
 

@@ -98,7 +98,7 @@ def _p_steps(cases: Cases) -> list[str]:
         return [
             *(masses, label, words(row.outcome), len(rows), row.iterations or ""),
             "" if row.objective is None else f"{row.objective:.9g}",
-            "" if error is None else f"{error:.0e}",
+            "" if error is None else f"{error:.1e}",
             *(_median(rows, part) for part in ("setup_seconds", "solve_seconds", "cpu_seconds")),
             *_time_and_memory(rows),
         ]

@@ -14,7 +14,7 @@ import psutil
 
 from sparsefir._errors import SparseFIRError
 from sparsefir._memory import OutOfMemoryError
-from sparsefir._studies.execution import INPUT, JOB, LOG, MESSAGES, RECORDING
+from sparsefir._studies.execution import INPUT, JOB, MESSAGES, RECORDING
 from sparsefir._studies.jobs import Job
 from sparsefir._studies.measure import measure
 from sparsefir._studies.processes import ProcessTree
@@ -63,9 +63,8 @@ def _dying_with_the_study(folder: Path, study: int) -> Iterator[None]:
         threading.Thread(target=end_after, args=[study], daemon=True).start()
         yield
     else:
-        script = 'read line; rm -f -- "$@"; rmdir -- "$0"; kill -s KILL 0'
-        files = [folder / name for name in (JOB, INPUT, MESSAGES, RECORDING, LOG)]
-        with subprocess.Popen(["/bin/sh", "-c", script, folder, *files]) as sentinel:
+        script = 'read line; rm -rf -- "$0"; kill -s KILL 0'
+        with subprocess.Popen(["/bin/sh", "-c", script, folder]) as sentinel:
             try:
                 yield
             finally:

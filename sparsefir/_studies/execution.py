@@ -79,6 +79,7 @@ def _start(folder: Path, threads: int) -> subprocess.Popen[bytes]:
     environment = {
         **os.environ,
         **dict.fromkeys(_THREAD_VARIABLES, str(threads)),
+        "TMPDIR": str(folder),  # so that a solver that is killed leaves no files behind
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
     }
     with (folder / LOG).open("wb") as log:

@@ -29,7 +29,7 @@ def describe_machine() -> dict[str, Any]:
 @functools.cache
 def describe_versions(backend: str) -> dict[str, Any]:
     """Return the versions of Python, the core, and the packages that a backend's name points to."""
-    parts = backend.split(":")
+    parts = re.findall(r"[^:.]+", backend)
     entries = metadata.entry_points(group="sparsefir.backends", name=parts[0])
     plugins = [entry.dist.name for entry in entries if entry.dist]
     versions = {"python": platform.python_version()}
@@ -39,32 +39,34 @@ def describe_versions(backend: str) -> dict[str, Any]:
     return versions | {"sparsefir": __version__}
 
 
-def describe_blas(backend: str) -> list[str]:
-    """Name each BLAS that this process has loaded, and any that a backend's program links."""
-    loaded = [
-        f"{each['internal_api']} {each['version']} ({_short(each['filepath'])})"
+def describe_blas(executable: str | None) -> list[str]:
+    """Name the BLAS of a backend's program, or else each that this process has loaded.
+
+    A library's folder tells a wheel's own copy from the system's.
+    """
+    if executable:
+        return _linked_blas(executable)
+    return sorted(
+        f"{each['internal_api']} {each['version']} in {Path(each['filepath']).parent.name}"
         for each in threadpoolctl.threadpool_info()
         if each["user_api"] == "blas"
-    ]
-    return [*sorted(loaded), *(f"{backend} links {each}" for each in _linked_blas(backend))]
+    )
 
 
-def _linked_blas(name: str) -> list[str]:
-    """Return the BLAS libraries of the program of this name, where ldd can tell."""
-    program, ldd = shutil.which(name), shutil.which("ldd")
-    if not (program and ldd):
-        return []
-    try:
-        listing = subprocess.run([ldd, program], capture_output=True, text=True, timeout=30).stdout
-    except (OSError, subprocess.SubprocessError):
-        return []
+def _linked_blas(executable: str) -> list[str]:
+    """Return the shared BLAS that ldd finds for a program, or an OpenBLAS that is built into it."""
+    program, listing = shutil.which(executable) or executable, ""
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        listing = subprocess.run(
+            ["ldd", program], capture_output=True, text=True, timeout=30
+        ).stdout
     paths = map(os.path.realpath, re.findall(r"(?:blas|blis|mkl)\S* => (/\S+)", listing))
-    return sorted({"/".join(Path(path).parts[-2:]) for path in paths})
-
-
-def _short(library: str) -> str:
-    """Return a library's folder, which tells a wheel's own copy from the system's."""
-    return Path(library).parent.name
+    if shared := sorted({"/".join(Path(path).parts[-2:]) for path in paths}):
+        return shared
+    with contextlib.suppress(OSError), open(program, "rb") as file:
+        if any(b"OpenBLAS" in line for line in file):
+            return ["openblas, linked statically"]
+    return []
 
 
 def _processor() -> str:

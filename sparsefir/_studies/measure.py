@@ -47,11 +47,12 @@ def measure(job: Job, data: bytes) -> Iterator[Fields]:
     if reason:
         yield {"outcome": Outcome.UNAVAILABLE, "message": str(reason)}
         return
+    executable = getattr(backend, "executable", None)
     if not job.identity.get("hints", True):
         backend = Unhinted(backend)
     mode = Mode(job.identity["mode"])
     _warm_up(backend, mode, job.identity["strategy"])
-    yield {"tolerance": tolerance, "blas": describe_blas(backend.name)}
+    yield {"tolerance": tolerance, "blas": describe_blas(executable)}
     if mode is Mode.SYNTHESIS:
         yield _synthesize(job, data, backend)
     elif mode is Mode.RECORD:

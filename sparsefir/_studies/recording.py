@@ -65,6 +65,8 @@ class Relay(Backend):
     def __init__(self, backend: Backend) -> None:
         self.name, self._backend = backend.name, backend
         self.gives_duals, self.takes_sparse = backend.gives_duals, backend.takes_sparse
+        self.takes_equalities = backend.takes_equalities
+        self.tolerance = getattr(backend, "tolerance", None)
 
     def unavailable(self) -> str | None:
         return self._backend.unavailable()

@@ -255,9 +255,9 @@ def _replay(value: object) -> Replay:
 def _accuracy(value: object) -> Accuracy:
     with within("[solve]"):
         table = Table(value, ["tolerance", "accept"])
-        tolerance = table.number("tolerance", 1e-8)
-        # Each solver scales its residuals in its own way, and none as DIMACS does.
-        return Accuracy(tolerance, table.number("accept", float(f"{100 * tolerance:.12g}")))
+        tolerance = table.number("tolerance", 1e-7)
+        # A solver stops by its own measures, which may fall a little short of those of DIMACS.
+        return Accuracy(tolerance, table.number("accept", float(f"{10 * tolerance:.12g}")))
 
 
 def _figures(report: Table) -> tuple[str, ...]:
