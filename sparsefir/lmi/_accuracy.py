@@ -1,4 +1,4 @@
-"""The core's own measure of a solution: the DIMACS errors, and the tests of rays."""
+"""The core's own measure of a solution: the DIMACS errors."""
 
 from __future__ import annotations
 
@@ -11,12 +11,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import issparse
 
-from sparsefir._arrays import EPSILON, Array
+from sparsefir._arrays import Array
 from sparsefir._errors import InputError
 from sparsefir.lmi._matrices import (
     Matrix,
     completion_violation,
-    congruence,
     dense,
     inner,
     stored,
@@ -25,8 +24,6 @@ from sparsefir.lmi._matrices import (
 from sparsefir.lmi._solution import Duals, Errors
 from sparsefir.lmi._terms import AffineLMI, ListedLMI, Term
 from sparsefir.lmi._variables import Variable
-
-RAY_TOLERANCE = 1e-6
 
 
 class Data(Protocol):
@@ -48,18 +45,18 @@ class Data(Protocol):
 
 def slacks(program: Data, x: Array) -> Iterator[Matrix]:
     """Yield the matrix of each LMI at x."""
-    return (lmi.constant + M for lmi, M in zip(program.lmis, _apply(program, x), strict=True))
+    return (lmi.constant + M for lmi, M in zip(program.lmis, linear_parts(program, x), strict=True))
 
 
 def adjoint(program: Data, duals: Duals) -> Array:
     """Return the gradient in x of the constraints, weighted by their multipliers."""
     total = program.G.T @ duals.inequalities + program.E.T @ duals.equalities
     for index, (lmi, Z) in enumerate(zip(program.lmis, duals.lmis, strict=True)):
-        if _is_listed(lmi):
+        if is_listed(lmi):
             A = program.coefficients(index)
             where = np.divmod(A.indices, lmi.order)
             weights = np.ravel((Z.tocsr() if issparse(Z) else Z)[where]) if A.nnz else A.data
-            total += _column_sums(A, A.data * weights)
+            total += column_sums(A, A.data * weights)
         else:
             Z = dense(Z)
             for term in lmi.terms:
@@ -75,7 +72,7 @@ def errors(program: Data, x: Array | None, duals: Duals | None) -> Errors:
     found = [math.nan] * 6
     with np.errstate(all="ignore"):
         if duals is not None:
-            duals = _checked(program, duals)
+            duals = checked_duals(program, duals)
             scale = 1 + _largest(program.c)
             outside = [*map(completion_violation, duals.lmis), _below_zero(duals.inequalities)]
             found[:2] = _norm(adjoint(program, duals) - program.c) / scale, max(outside) / scale
@@ -85,7 +82,7 @@ def errors(program: Data, x: Array | None, duals: Duals | None) -> Errors:
             outside = [*map(violation, S), _below_zero(s)]
             found[2:4] = _norm(program.E @ x + program.f) / scale, max(outside) / scale
             if duals is not None:
-                primal, dual = float(program.c @ x), -_constant_part(program, duals)
+                primal, dual = float(program.c @ x), -constant_part(program, duals)
                 product = sum(map(inner, S, duals.lmis)) + float(s @ duals.inequalities)
                 scale = 1 + abs(primal) + abs(dual)
                 gaps = (primal - dual) / scale, product / scale
@@ -93,95 +90,11 @@ def errors(program: Data, x: Array | None, duals: Duals | None) -> Errors:
     return Errors(*found)
 
 
-def cleaned(program: Data, ray: Duals | Array) -> Duals | Array | None:
-    """Return the ray that passes, or None.
-
-    An interior-point method leaves small numbers where a ray must be exactly zero, and a
-    componentwise test cannot excuse those. So they are dropped, a decade at a time.
-    """
-    with np.errstate(all="ignore"):
-        if not isinstance(ray, Duals):
-            d = np.asarray(ray, dtype=float)
-            if d.shape != (program.size,):
-                raise InputError(f"The ray has shape {d.shape}, for {program.size} unknowns.")
-            directions = (d * kept for kept in _supports(np.abs(d)))
-            return next((each for each in directions if _is_unbounded(program, each)), None)
-        ray = _checked(program, ray)
-        sizes = [*(Z.diagonal() for Z in ray.lmis), ray.inequalities, np.abs(ray.equalities)]
-        for kept in _supports(np.concatenate(sizes)):
-            *rows, z, y = np.split(kept, np.cumsum([len(each) for each in sizes[:-1]]))
-            lmis = tuple(map(congruence, ray.lmis, rows))
-            part = Duals(lmis, z * ray.inequalities, y * ray.equalities)
-            if _is_infeasible(program, part):
-                return part
-    return None
-
-
-def _supports(sizes: Array) -> Iterator[Array]:
-    counts = {0}
-    for fraction in 0.0, *np.logspace(-16, -2, 15):
-        kept = sizes > fraction * sizes.max(initial=0)
-        if (count := int(kept.sum())) not in counts:
-            counts.add(count)
-            yield kept.astype(float)
-
-
-def _is_infeasible(program: Data, ray: Duals) -> bool:
-    """Each entry of Z counts as large as its diagonal allows: ``|Z| <= d d'``."""
-    roots = [np.sqrt(Z.diagonal()) for Z in ray.lmis]
-    z, y = ray.inequalities, np.abs(ray.equalities)
-    constant = np.abs(program.h) @ z + np.abs(program.f) @ y
-    sizes = abs(program.G).T @ z + abs(program.E).T @ y
-    for index, (lmi, d) in enumerate(zip(program.lmis, roots, strict=True)):
-        constant += d @ (abs(lmi.constant) @ d)
-        if _is_listed(lmi):
-            A = program.coefficients(index)
-            i, j = np.divmod(A.indices, lmi.order)
-            sizes += _column_sums(A, np.abs(A.data) * d[i] * d[j])
-        else:
-            outer = np.outer(d, d)
-            for term in map(_modulus, lmi.terms):
-                sizes[program.slices[term.variable]] += term._adjoint(outer)
-    allowed = _allowance(-_constant_part(program, ray) / constant)
-    return (
-        bool(np.all(np.abs(adjoint(program, ray)) <= allowed * sizes))
-        and allowed > 0
-        and all(
-            completion_violation(congruence(Z, _inverse(d))) <= allowed
-            for Z, d in zip(ray.lmis, roots, strict=True)
-        )
-    )
-
-
-def _is_unbounded(program: Data, d: Array) -> bool:
-    size = np.abs(d)
-    allowed = _allowance(-(program.c @ d) / (np.abs(program.c) @ size))
-    if not (
-        allowed > 0
-        and np.all(program.G @ d >= -allowed * (abs(program.G) @ size))
-        and np.all(np.abs(program.E @ d) <= allowed * (abs(program.E) @ size))
-    ):
-        return False
-    for M, bound in zip(_apply(program, d), _apply(program, size, moduli=True), strict=True):
-        roots = np.sqrt(bound.diagonal())
-        empty = np.flatnonzero(roots == 0)  # a zero on the diagonal needs a zero row
-        if np.any(stored(abs(M[empty]) - allowed * bound[empty]) > 0):
-            return False
-        if violation(congruence(M, _inverse(roots))) > allowed:
-            return False
-    return True
-
-
-def _allowance(margin: float) -> float:
-    """Return the relative error allowed to a ray, or zero if its margin may be mere rounding."""
-    return float(RAY_TOLERANCE * margin) if RAY_TOLERANCE * margin > EPSILON else 0.0
-
-
-def _apply(program: Data, x: Array, moduli: bool = False) -> Iterator[Matrix]:
+def linear_parts(program: Data, x: Array, moduli: bool = False) -> Iterator[Matrix]:
     """Yield the linear part of each LMI at x, or with `moduli` that with its data made positive."""
     point: Mapping[Variable, Array] = {}
     for index, lmi in enumerate(program.lmis):
-        if _is_listed(lmi):
+        if is_listed(lmi):
             A = program.coefficients(index)
             values = (np.abs(A.data) if moduli else A.data) * np.repeat(x, np.diff(A.indptr))
             if issparse(lmi.constant):
@@ -191,11 +104,11 @@ def _apply(program: Data, x: Array, moduli: bool = False) -> Iterator[Matrix]:
                 yield np.bincount(A.indices, values, lmi.order**2).reshape(lmi.constant.shape)
         else:
             point = point or {X: dense(X.unpack(x[span])) for X, span in program.slices.items()}
-            terms = tuple(map(_modulus, lmi.terms)) if moduli else lmi.terms
+            terms = tuple(map(modulus, lmi.terms)) if moduli else lmi.terms
             yield AffineLMI(lmi.sizes, lmi.constant, terms)._linear_part(point)
 
 
-def _checked(program: Data, duals: Duals) -> Duals:
+def checked_duals(program: Data, duals: Duals) -> Duals:
     shapes = [np.shape(each) for each in (*duals.lmis, duals.inequalities, duals.equalities)]
     wanted = [*(lmi.constant.shape for lmi in program.lmis), program.h.shape, program.f.shape]
     if shapes != wanted:
@@ -211,28 +124,24 @@ def _symmetric_part(Z: Matrix) -> Matrix:
     return scipy.sparse.csr_array((np.r_[Z.data, Z.data] / 2, where), shape=Z.shape)
 
 
-def _constant_part(program: Data, duals: Duals) -> float:
+def constant_part(program: Data, duals: Duals) -> float:
     matrices = sum(inner(lmi.constant, Z) for lmi, Z in zip(program.lmis, duals.lmis, strict=True))
     return float(matrices + program.h @ duals.inequalities + program.f @ duals.equalities)
 
 
-def _is_listed(lmi: AffineLMI) -> bool:
+def is_listed(lmi: AffineLMI) -> bool:
     """Whether the LMI's coefficient matrices are at hand, and cheaper to use than its terms."""
     return isinstance(lmi, ListedLMI) or issparse(lmi.constant)
 
 
-def _modulus(term: Term) -> Term:
+def modulus(term: Term) -> Term:
     left, right = (None if M is None else abs(M) for M in (term.left, term.right))
     return replace(term, left=left, right=right, scale=abs(term.scale))
 
 
-def _column_sums(A: scipy.sparse.csc_array, values: Array) -> Array:
+def column_sums(A: scipy.sparse.csc_array, values: Array) -> Array:
     columns = np.repeat(np.arange(A.shape[1]), np.diff(A.indptr))
     return np.bincount(columns, values, A.shape[1])
-
-
-def _inverse(d: Array) -> Array:
-    return np.divide(1, d, out=np.zeros(len(d)), where=d > 0)
 
 
 def _largest(*data: Matrix) -> float:

@@ -15,9 +15,9 @@ from sparsefir._arrays import positive_number, whole_number
 from sparsefir._errors import BackendError, InputError
 from sparsefir._memory import OutOfMemoryError, format_bytes, free_memory
 from sparsefir.lmi import _reduction
-from sparsefir.lmi._accuracy import cleaned
 from sparsefir.lmi._entry_points import BUILT_IN, plug_ins
 from sparsefir.lmi._program import Program
+from sparsefir.lmi._rays import cleaned
 from sparsefir.lmi._solution import Duals, Solution, Stop
 
 SHORTEST_TIME_LIMIT = 1e-6
@@ -142,7 +142,7 @@ def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
         if ray is None and not backend.gives_duals:
             return solution
         fits = isinstance(ray, Duals) == (solution.stop == Stop.INFEASIBLE)
-        if ray is not None and fits and (ray := cleaned(program, ray)) is not None:
+        if ray is not None and fits and (ray := cleaned(program, ray, refine=True)) is not None:
             return replace(solution, ray=ray)
         doubt = "no ray proves it"
     else:

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError
-from sparsefir.lmi import _accuracy
+from sparsefir.lmi import _accuracy, _rays
 from sparsefir.lmi._block import BlockLMI
 from sparsefir.lmi._expression import Expression
 from sparsefir.lmi._linear import Linear, Point
@@ -181,7 +181,7 @@ class Program:
         Each equation of the ray must hold to a millionth of the terms that cancel in it, times
         the ray's own relative margin. So the verdict does not depend on the units of the data.
         """
-        return ray is not None and _accuracy.cleaned(self, ray) is not None
+        return ray is not None and _rays.cleaned(self, ray) is not None
 
     def __repr__(self) -> str:
         orders = [lmi.order for lmi in self.lmis]

@@ -72,6 +72,16 @@ def test_a_true_ray_passes_in_any_units_and_with_noise(unit):
     assert not lyapunov(np.diag([-unit, -1.0])).proves(ray)
 
 
+@pytest.mark.parametrize("name", ["cvxopt", "clarabel", "csdp"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ray_that_must_vanish_on_the_stable_modes_is_accepted(name, seed):
+    A = np.triu(np.random.default_rng(seed).standard_normal((4, 4)), 1) + np.diag([0.3, 1.5, 0, 2])
+    P = Symmetric("P", 4)
+    program = Program([BlockLMI([[P - identity(4), A @ P], [..., P]])])
+    solution = backend_or_skip(name).solve(program)
+    assert solution.stop is Stop.INFEASIBLE and program.proves(solution.ray)
+
+
 def test_a_direction_must_stay_in_the_cone_and_lower_the_objective():
     s, t = Scalar("s"), Scalar("t")
     program = Program([BlockLMI([[t, s], [..., 1]])], minimize=-t.entries - s.entries)
