@@ -19,9 +19,11 @@ STOPS = {
 class RawQics(FlatBackend):
     name = "rawqics"
     layout = "full"
+    gives_duals = True
 
-    def __init__(self, *, tolerance=1e-8):
-        self.tolerances = dict.fromkeys(["tol_gap", "tol_feas", "tol_infeas"], tolerance)
+    def __init__(self, *, tolerance=1e-7):
+        self.tolerance = tolerance  # on the DIMACS errors, which are stricter than QICS's own
+        self.tolerances = dict.fromkeys(["tol_gap", "tol_feas", "tol_infeas"], tolerance / 10)
 
     def unavailable(self):
         return None if importlib.util.find_spec("qics") else "run pip install qics"
@@ -40,8 +42,12 @@ class RawQics(FlatBackend):
         found = solver.solve()
         status = found["sol_status"] if found["exit_status"] == "solved" else found["exit_status"]
         stop = STOPS.get(status, Stop.BREAKDOWN)
+        x, duals = found["x_opt"], flat.duals(found["z_opt"].vec)
+        ray = {Stop.INFEASIBLE: duals, Stop.UNBOUNDED: x}.get(stop)
         return Solution(
-            x=None if stop in (Stop.INFEASIBLE, Stop.UNBOUNDED) else found["x_opt"],
+            x=x if ray is None else None,
+            duals=duals if ray is None else None,
+            ray=ray,
             stop=stop,
             iterations=found["num_iter"],
             setup_seconds=ready - began,

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from lmi_cases import random_blocks
+from lmi_cases import backend_or_skip, random_blocks
 from sparsefir import InputError, lmi
+from sparsefir._conformance import programs
 from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Stop, Symmetric, identity
 
 RANDOM = np.random.default_rng(0)
@@ -104,3 +105,26 @@ def test_equalities_may_leave_no_freedom():
     solution = lmi.get_backend("native").solve(program)
     assert solution.stop == Stop.OPTIMAL and program.errors(solution).worst < 1e-14
     np.testing.assert_allclose(P.unpack(solution.x), A @ A.T)
+
+
+def test_a_backend_may_take_the_equalities_itself():
+    backend, program = backend_or_skip("clarabel"), programs.equalities().program
+    eliminated = backend.solve(program)
+    backend.takes_equalities = True
+    kept = backend.solve(program)
+    assert program.errors(kept).worst < 1e-6
+    np.testing.assert_allclose(kept.duals.lmis[0], eliminated.duals.lmis[0], atol=1e-4)
+
+
+def test_equalities_are_exported(tmp_path):
+    program, value = programs.equalities()
+    lmi.write_sdpa(program, tmp_path / "equal.dat-s")
+    pairs = lmi.read_sdpa(tmp_path / "equal.dat-s")
+    assert pairs.objective(backend_or_skip("clarabel").solve(pairs).x) == pytest.approx(value)
+    mosek = pytest.importorskip("mosek")
+    lmi.write_cbf(program, tmp_path / "equal.cbf")
+    with mosek.Task() as task:
+        task.readdata(str(tmp_path / "equal.cbf"))
+        keys, bounds, _ = task.getconboundslice(0, task.getnumcon())
+    assert list(keys) == 3 * [mosek.boundkey.fx]
+    np.testing.assert_allclose(bounds, -program.f)

@@ -48,8 +48,9 @@ def kkt_memory(kkt: str, program: Program) -> int:
     unknowns = program.size
     full = len(program.h) + sum(lmi.order**2 for lmi in program.lmis)
     packed = len(program.h) + sum(lmi.order * (lmi.order + 1) // 2 for lmi in program.lmis)
+    scalars = sum(not X.shape for X in program.variables)  # each has dense coefficient matrices
     doubles = {
-        "structured": 4 * unknowns**2,
+        "structured": 4 * unknowns**2 + 3 * scalars * full,
         "chol": full * unknowns + unknowns**2,
         "qr": full * unknowns,
         "ldl": (unknowns + packed) ** 2,
