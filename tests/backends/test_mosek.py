@@ -15,6 +15,7 @@ from sparsefir_backends import _packages, picos
 
 pytest.importorskip("picos")
 cvxopt, mosek = pytest.importorskip("cvxopt"), pytest.importorskip("mosek")
+pytestmark = pytest.mark.filterwarnings("error")
 ITR = mosek.soltype.itr
 
 

@@ -125,6 +125,6 @@ def test_equalities_are_exported(tmp_path):
     lmi.write_cbf(program, tmp_path / "equal.cbf")
     with mosek.Task() as task:
         task.readdata(str(tmp_path / "equal.cbf"))
-        keys, bounds, _ = task.getconboundslice(0, task.getnumcon())
-    assert list(keys) == 3 * [mosek.boundkey.fx]
-    np.testing.assert_allclose(bounds, -program.f)
+        kinds = [task.getdomaintype(task.getaccdomain(i)) for i in range(task.getnumacc())]
+        rows = task.getaccafeidxlist(kinds.index(mosek.domaintype.rzero))
+        np.testing.assert_allclose([task.getafeg(row) for row in rows], program.f)

@@ -154,10 +154,24 @@ def _model(flat: FlatProgram) -> tuple[picos.Problem, picos.RealVariable]:
 
 @contextlib.contextmanager
 def _isolated() -> Iterator[None]:
-    """Keep PICOS from CVXOPT's global options and from Python's random numbers."""
-    with cvxopt_options_kept(), np.errstate(all="ignore"):
-        vectorizations.random = random.Random(0)  # with which it thins out a cache
-        try:
-            yield
-        finally:
-            vectorizations.random = random
+    """Keep PICOS from CVXOPT's global options, from Python's random numbers and from warning.
+
+    It thins out a cache at random, and its route to MOSEK calls a method that it has deprecated.
+    """
+    with (
+        cvxopt_options_kept(),
+        np.errstate(all="ignore"),
+        _replaced(vectorizations, "random", random.Random(0)),
+        _replaced(picos.Problem, "is_continuous", lambda problem: problem.continuous),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    original = getattr(owner, name, None)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
