@@ -1,7 +1,7 @@
 """Certified sparse H-infinity controllers as FIR filters."""
 
 from sparsefir import goals, patterns, structures
-from sparsefir._api import certify, lower_bound, minimize, synthesize
+from sparsefir._api import certify, lower_bound, minimize, quantize, synthesize
 from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._files.controller import load_controller, save_controller
 from sparsefir._files.pattern import load_pattern, save_pattern
@@ -51,6 +51,7 @@ __all__ = [
     "lower_bound",
     "minimize",
     "patterns",
+    "quantize",
     "save_controller",
     "save_pattern",
     "save_plant",

@@ -1,5 +1,6 @@
 """The public functions of design, as thin wrappers."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ from sparsefir._search.outcome import conclude
 from sparsefir._search.strategies import lowest, meet
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
+from sparsefir._systems.rounding import rounded
 from sparsefir._threads import blas_threads
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import fitted_to
@@ -144,6 +146,28 @@ def certify(
         prover = Prover(problem, Design(theta), given)
         prover.measure()
         return conclude(problem, run, prover.prove_tightly(run), None, None, given=given)
+
+
+def quantize(result: Result, precision: str | int = "float32") -> Result:
+    """Round a result's controller, and `certify` exactly that on the same plants and goals.
+
+    `precision` is "float32", "float16", or a number of bits. With bits, each coefficient is a
+    signed integer of that width times a power of two, which all taps of an FIR filter share. Any
+    other law is rounded as its A, B, C and D, which the C code holds, with one scale for each.
+
+    >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
+    >>> quantize(certify(plant, Controller([[[-1.7]]], dt=1)), 4).controller.taps.item()
+    -1.75
+    """
+    if not isinstance(result, Result) or result.controller is None:
+        found = f"is {result.status}" if isinstance(result, Result) else "is not a Result"
+        raise InputError(
+            f"quantize takes a certified result, and this {found}. For a controller of your own, "
+            "give certify(plant, controller)."
+        )
+    short = certify(result.plants, rounded(result.controller, precision), result.goals or None)
+    name = precision if isinstance(precision, str) else f"{precision} bits"
+    return dataclasses.replace(short, message=f"Rounded to {name}. {short.message}")
 
 
 def lower_bound(

@@ -37,3 +37,9 @@ def rescaled(plant, seed, K=0.0):
     rows, y = x[:, None], y[:, None]
     A, B1, B2, C1, C2 = A * x / rows, B1 / rows, B2 * u / rows, C1 * x, C2 * x / y
     return sf.Plant(A, B1, B2, C1, C2, D11, D12 * u, D21 / y, dt=plant.dt), K * (y / u).T
+
+
+def is_proved(result):
+    """Whether the result has certificates, and each holds for its controller."""
+    checks = [c.check(result.plants[c.plant], result.controller) for c in result.certificates]
+    return bool(checks) and all(each.holds for each in checks)

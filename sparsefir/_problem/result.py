@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from sparsefir._arrays import Array, Mask
+from sparsefir._problem.report import Report, report_of
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
 from sparsefir.goals import H2
@@ -116,6 +117,10 @@ class Result:
         minimized = [each for each in self.reached if each.goal.below is None]
         candidates = missed or minimized or self.reached
         return max(candidates, key=lambda each: each.value / (each.goal.below or 1), default=None)
+
+    def report(self) -> Report:
+        """Return a table of each goal on each plant, reached against asked, and the margins."""
+        return report_of(self)
 
     @property
     def order(self) -> int:

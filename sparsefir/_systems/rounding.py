@@ -1,0 +1,50 @@
+"""Rounding a controller's coefficients to a shorter format."""
+
+import functools
+import math
+import numbers
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._errors import InputError
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.statespace import StateSpace
+
+_FLOATS = ("float16", "float32", "float64")
+
+
+def rounded(controller: Controller, precision: object) -> Controller:
+    """Return the controller with its taps, or each of its A, B, C and D, in this format."""
+    if isinstance(precision, str) and precision in _FLOATS:
+        convert = functools.partial(_floating, precision)
+    elif isinstance(precision, numbers.Integral) and 2 <= int(precision) <= 64:
+        convert = functools.partial(_fixed, int(precision))
+    else:
+        raise InputError(
+            f'The precision must be "float32", "float16", or a number of bits from 2 to 64, not '
+            f"{precision!r:.40}."
+        )
+    if hasattr(controller, "taps"):
+        return Controller(convert(controller.taps), controller.dt)
+    A, B, C, D = map(convert, controller.state_space()[:4])
+    return Controller._realized(StateSpace(A, B, C, D, controller.dt))
+
+
+def _floating(name: str, values: Array) -> Array:
+    with np.errstate(all="ignore"):
+        short = values.astype(name)
+    if not np.isfinite(short).all():
+        raise InputError(
+            f"A coefficient of {np.abs(values).max():.3g} is too large for {name}. Choose a wider "
+            "format, or other units for the plant's signals."
+        )
+    return short.astype(float)
+
+
+def _fixed(bits: int, values: Array) -> Array:
+    """Round to signed integers of this many bits, times the least power of two that serves all."""
+    exponent = math.frexp(np.abs(values).max(initial=0.0))[1] - (bits - 1)
+    if np.abs(np.round(np.ldexp(values, -exponent))).max(initial=0.0) >= 2.0 ** (bits - 1):
+        exponent += 1
+    return np.ldexp(np.round(np.ldexp(values, -exponent)), exponent) + 0.0

@@ -1,0 +1,125 @@
+"""Each goal's gains, or poles, against its bound."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._arrays import Array
+from sparsefir._problem.result import Result
+from sparsefir._systems.domain import time_domain
+from sparsefir._systems.norm import peak_gain
+from sparsefir._systems.statespace import StateSpace
+from sparsefir._threads import blas_threads
+from sparsefir.goals import Decay, Hinf, Margins
+from sparsefir.goals._goal import Goal
+from sparsefir.goals._hinf import PeakGain
+from sparsefir.plots._canvas import (
+    MOST_CURVES,
+    axes_or_new,
+    controller_of,
+    draw_bound,
+    draw_lower_bound,
+    finish,
+    literal,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def singular_values(result: Result, *, ax: Axes | None = None) -> Figure:
+    """Draw the closed loop's largest singular values against frequency, under the bound.
+
+    The channels and the weight are those of the first `Hinf` goal, with the minimized ones first.
+    Of several plants, each has one curve, for its largest singular value.
+    """
+    controller_of(result)
+    goals = sorted((g for g in result.goals if isinstance(g, Hinf)), key=lambda g: bool(g.below))
+    return draw_goal(result, goals[0] if goals else Hinf(), axes_or_new(ax))
+
+
+def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
+    """Draw a goal on each of its plants."""
+    controller = controller_of(result)
+    indices = goal.plants or range(len(result.plants))
+    loops = {i: goal._loop(result.plants[i], controller).closed() for i in indices}
+    title = "Singular values from w to z" if goal == Hinf() else literal(repr(goal))
+    if isinstance(goal, Margins):
+        title = f"Disk margins: S - I/2 at the plant's {goal.at}"
+    with blas_threads(max(len(loop.A) for loop in loops.values())):
+        if isinstance(goal, Decay):
+            _draw_poles(ax, loops, goal.rate)
+            return finish(ax, title, "decay rate (1/s)", "frequency (rad/s)")
+        peak = _draw_gains(ax, loops)
+    proved = max((each.bound for each in result.certificates if each.goal == goal), default=None)
+    bound = goal.below or proved or (None if result.goals else math.sqrt(result.mu or 0))
+    top = peak
+    if bound and isinstance(goal, PeakGain):
+        draw_bound(ax, "certified bound", bound)
+        top = max(peak, bound)
+        if goal.below is None:
+            draw_lower_bound(ax, result.lower_bound)
+    if top > 10 * peak > 0:
+        ax.set_yscale("log")
+        ax.set_ylim(peak / 1000, top * (1000 * top / peak) ** 0.25)
+    else:
+        ax.set_ylim(0, (1.25 if len(loops) == 1 else 1.45) * top or 1)
+    return finish(ax, title, "frequency (rad/s)", "gain", legend="upper left")
+
+
+def _draw_gains(ax: Axes, loops: dict[int, StateSpace]) -> float:
+    """Draw the curves, and return their highest point. Only the highest few are named."""
+    sweeps = {i: _sweep(loop) for i, loop in loops.items()}
+    peaks = {i: float(gains.max()) for i, (_, gains) in sweeps.items()}
+    named = sorted(peaks, key=lambda i: -peaks[i])[: MOST_CURVES - 2]
+    for i, (frequencies, gains) in sweeps.items():
+        label = f"{'largest' if len(loops) == 1 else f'plant {i}'}, peak {peaks[i]:.5g}"
+        ax.semilogx(frequencies, gains[:, 0], color=f"C{i}", label=label if i in named else None)
+        if len(loops) == 1 and gains.shape[1] > 1:
+            rest = gains[:, 1:MOST_CURVES]
+            others = ax.semilogx(frequencies, rest, color=f"C{i}", alpha=0.4, linewidth=1)
+            others[0].set_label("others" if gains.shape[1] <= MOST_CURVES else "next largest")
+    ax.set_xlim(max(w[0] for w, _ in sweeps.values()), min(w[-1] for w, _ in sweeps.values()))
+    return max(peaks.values())
+
+
+def _draw_poles(ax: Axes, loops: dict[int, StateSpace], rate: float | None) -> None:
+    for i, loop in loops.items():
+        s = exponents(np.linalg.eigvals(loop.A), loop.dt)
+        s = s[(s.imag >= 0) & (s.real * loop.dt > -10)]  # a delay's poles decay at once
+        label = f"plant {i}" if len(loops) > 1 else "closed-loop poles"
+        ax.semilogx(-s.real, s.imag, "x", color=f"C{i}", label=label if i < MOST_CURVES else None)
+    if rate:
+        ax.axvline(rate, color="black", linestyle="--", linewidth=1, label=f"certified {rate:.5g}")
+    ax.xaxis.set_minor_formatter("")
+
+
+def exponents(poles: Array, dt: float) -> Array:
+    """Return the s, per unit of time, for which each pole's mode is ``exp(s t)``."""
+    domain = time_domain(dt)
+    return domain.exponents(poles - domain.origin) / (dt or 1.0)
+
+
+def _sweep(loop: StateSpace) -> tuple[Array, Array]:
+    """Return frequencies that take in the peak and the sharpest resonances, and the gains."""
+    T, U = scipy.linalg.schur(loop.A, output="complex") if len(loop.A) else (loop.A, loop.A)
+    s, peak = exponents(T.diagonal(), loop.dt), np.nan_to_num(peak_gain(loop).frequency, posinf=0)
+    speeds = np.abs(s) if len(s) else np.ones(1)
+    highest = math.pi / loop.dt if loop.dt else 20 * max(speeds.max(), peak)
+    lowest = np.clip(speeds.min() / 20, 1e-10 * highest, highest / 100)
+    lowest = min(lowest, peak / 3) if peak > lowest / 100 else lowest
+    marked = np.append(np.abs(s[np.argsort(-s.real)[:60]].imag), peak)
+    frequencies = np.union1d(np.geomspace(lowest, highest, 300), marked[marked > lowest])
+    B, C, I = U.conj().T @ loop.B, loop.C @ U, np.eye(len(T))
+
+    def gains(frequency: float) -> Array:
+        point = np.exp(1j * frequency * loop.dt) if loop.dt else 1j * frequency
+        states = scipy.linalg.solve_triangular(point * I - T, B) if len(T) else B
+        return np.linalg.svd(C @ states + loop.D, compute_uv=False)
+
+    return frequencies, np.array([gains(frequency) for frequency in frequencies])

@@ -1,0 +1,88 @@
+"""Whole jobs, each checked with python-control or by simulation."""
+
+import numpy as np
+import pytest
+
+import sparsefir as sf
+from design_checks import is_proved
+from sparsefir.structures import basis, fir, laguerre, pid, state_space
+
+control = pytest.importorskip("control")
+
+
+def test_a_decentralized_pi_beats_the_blt_tuning_on_the_wood_berry_column():
+    G = control.tf(
+        [[[12.8], [-18.9]], [[6.6], [-19.4]]], [[[16.7, 1], [21, 1]], [[10.9, 1], [14.4, 1]]]
+    )
+    W1 = control.tf([0.5, 0.05], [1, 5e-5])
+    plant = sf.Plant.mixed_sensitivity(G, W1, W2=0.5, delays=[[1, 3], [7, 3]], sample_at=1)
+    result = sf.minimize(plant, pid(np.eye(2), terms="pi"))
+    assert result.status == "certified" and is_proved(result)
+
+    z = control.tf("z")
+    blt = control.append(
+        *(control.ss(k + k / T / (z - 1)) for k, T in [(0.375, 8.29), (-0.075, 23.6)])
+    )
+    tuned = sf.certify(plant, sf.Controller.from_control(blt, dt=1))
+    assert result.norm < 0.9 * tuned.norm < np.inf
+
+    x, reference = np.zeros(plant.nx), np.array([1.0, -0.5])
+    for _ in range(1500):
+        error = plant.C2 @ x + reference
+        x = plant.A @ x + plant.B1 @ reference + plant.B2 @ result.controller.step(error)
+    assert np.abs(error).max() < 1e-9
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda lag: fir(series=lag),
+        lambda lag: pid(derivative_filter=0.1),
+        lambda lag: laguerre(None, 2, 0.9),
+        lambda lag: basis(None, [1, lag]),
+        lambda lag: state_space(None, 1),
+    ],
+    ids=["series", "pid", "laguerre", "basis", "state_space"],
+)
+def test_each_structure_is_designed_through_a_feedthrough(make, dt):
+    G = control.tf([0.1, 0.2, 1], [1, 1.4, 1])
+    plant = sf.Plant.mixed_sensitivity(G, ([0.5, 0.5], [1, 0.05]), 0.2, sample_at=dt)
+    result = sf.minimize(plant, make(([0.1], [1, -0.9]) if dt else ([1], [1, 1])))
+    assert result.status == "certified" and is_proved(result)
+    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
+    D = np.block([[plant.D11, plant.D12], [plant.D21, plant.D22]])
+    loop = control.ss(plant.A, B, C, D, plant.dt).lft(result.controller.to_control(), 1, 1)
+    assert (np.abs(loop.poles()) < 1 if dt else loop.poles().real < 0).all()
+    w = np.geomspace(1e-4, np.pi / dt if dt else 1e4, 3000)
+    gains = np.linalg.norm(loop(np.exp(1j * w * dt) if dt else 1j * w)[:, 0], axis=0)
+    assert gains.max() == pytest.approx(result.norm, rel=1e-3) and result.norm < 3
+
+
+def test_a_weights_slow_pole_does_not_limit_the_decay_rate():
+    plant = sf.Plant.mixed_sensitivity(([1], [1, 1]), ([0.5, 1], [1, 1e-3]), 0.1)
+    result = sf.minimize(plant, pid(terms="pi"), goals=[sf.goals.Hinf(), sf.goals.Decay(2)])
+    Kp, Ki = (gain.item() for gain in result.controller.gains.values())
+    assert np.roots([1, 1 + Kp, Ki]).real.max() < -2
+
+
+def platoon(cars, lag=0.5, mass=1.0):
+    """Return cars that each measure their spacing error, speed difference and acceleration."""
+    I, ahead = np.eye(cars), np.eye(cars, k=-1)
+    A = np.kron(I, [[0, 1, -0.8], [0, 0, -1], [0, 0, -1 / lag]])
+    A += np.kron(ahead, [[0, 0, 0], [0, 0, 1], [0, 0, 0]])
+    B2 = np.kron(I, [[0], [0], [1 / (lag * mass)]])
+    B1 = np.hstack([B2, 0.2 * np.eye(3 * cars, 1, k=-1)])
+    C1 = np.vstack([np.kron(I, [[1, 0, 0]]), np.zeros((cars, 3 * cars))])
+    plant = sf.Plant.state_feedback(
+        A, B1, B2, C1, D12=np.vstack([0 * I, I / 2]), dt=0, sample_at=0.1
+    )
+    return plant, np.array([np.kron(I, [[1, 2, 3]]), np.kron(ahead, [[4, 5, 6]])])
+
+
+def test_every_car_of_a_tied_platoon_has_the_same_gains():
+    plant, labels = platoon(3)
+    result = sf.minimize(plant, fir(labels > 0, 1, tied=labels))
+    gains = np.array([0, 2.399, 4.026, -2.893, 0.618, 2.054, 0.023])
+    assert result.norm <= sf.certify(plant, sf.Controller(gains[labels.astype(int)], 0.1)).norm
+    assert all(len(set(result.controller.taps[labels == k])) == 1 for k in range(7))
