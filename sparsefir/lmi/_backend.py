@@ -17,7 +17,7 @@ from sparsefir._memory import OutOfMemoryError, format_bytes, free_memory
 from sparsefir.lmi import _reduction
 from sparsefir.lmi._entry_points import BUILT_IN, plug_ins
 from sparsefir.lmi._program import Program
-from sparsefir.lmi._rays import cleaned
+from sparsefir.lmi._rays import cleaned, is_nearly_feasible
 from sparsefir.lmi._solution import Duals, Solution, Stop
 
 SHORTEST_TIME_LIMIT = 1e-6
@@ -133,10 +133,16 @@ def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
             tolerance = max(tolerance, _UNSTATED_TOLERANCE)
         if solution.x is None or (backend.gives_duals and solution.duals is None):
             doubt = "no point or no duals came with it"
-        elif (worst := program.errors(solution).worst) <= tolerance:
-            return solution
+        elif not (errors := program.errors(solution)).worst <= tolerance:
+            doubt = f"its worst error is {errors.worst:.1e}, for a tolerance of {tolerance:g}"
+        elif (
+            backend.gives_duals
+            and errors.primal_cone
+            and not is_nearly_feasible(program, solution.x, tolerance)
+        ):
+            doubt = "its point violates a constraint whose terms are all small. Rescale the problem"
         else:
-            doubt = f"its worst error is {worst:.1e}, for a tolerance of {tolerance:g}"
+            return solution
     elif solution.stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
         ray = solution.ray
         if ray is None and not backend.gives_duals:

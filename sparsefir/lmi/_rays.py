@@ -1,4 +1,4 @@
-"""The tests of the rays behind ``infeasible`` and ``unbounded``.
+"""The tests of the rays behind ``infeasible`` and ``unbounded``, and their like for a point.
 
 A ray whose residual is small in norm proves only that no small point is feasible. So each equation
 is held to the sizes of its own terms, which no change of units affects.
@@ -28,6 +28,7 @@ from sparsefir.lmi._solution import Duals
 
 RAY_TOLERANCE = 1e-6
 _NEARLY = 1e-2  # the relative residual from which a ray is refined
+_GROSS = 1e-3  # the violation of a constraint, relative to its terms, that no optimum may have
 _NEWTON_STEPS = 8
 _GRADIENT_STEPS = 100
 
@@ -143,15 +144,35 @@ def _is_infeasible(program: Data, ray: Duals) -> bool:
 def _is_unbounded(program: Data, d: Array) -> bool:
     size = np.abs(d)
     allowed = _allowance(-(program.c @ d) / (np.abs(program.c) @ size))
-    if not (
+    return (
         allowed > 0
-        and np.all(program.G @ d >= -allowed * (abs(program.G) @ size))
-        and np.all(np.abs(program.E @ d) <= allowed * (abs(program.E) @ size))
-    ):
+        and bool(np.all(np.abs(program.E @ d) <= allowed * (abs(program.E) @ size)))
+        and _is_in_the_cone(program, d, 0.0, allowed)
+    )
+
+
+def is_nearly_feasible(program: Data, x: Array, tolerance: float) -> bool:
+    """Whether x, or x without entries too small to move the objective, grossly violates nothing.
+
+    The DIMACS errors are absolute within an LMI, so they overlook a row whose entries are all tiny.
+    """
+    allowed, slight = max(_GROSS, tolerance**0.5), tolerance**0.5 * (1 + abs(program.c @ x))
+    with np.errstate(all="ignore"):
+        points = (x * kept for kept in (*_supports(np.abs(x)), 0.0))
+        return any(
+            abs(program.c @ (x - each)) <= slight and _is_in_the_cone(program, each, 1.0, allowed)
+            for each in points
+        )
+
+
+def _is_in_the_cone(program: Data, x: Array, weight: float, allowed: float) -> bool:
+    """Test the constraints, with constants times `weight`, against the sizes of their terms."""
+    size, h = np.abs(x), weight * program.h
+    if not np.all(program.G @ x + h >= -allowed * (abs(program.G) @ size + np.abs(h))):
         return False
-    for M, bound in zip(
-        linear_parts(program, d), linear_parts(program, size, moduli=True), strict=True
-    ):
+    parts = linear_parts(program, x), linear_parts(program, size, moduli=True)
+    for lmi, M, bound in zip(program.lmis, *parts, strict=True):
+        M, bound = M + weight * lmi.constant, bound + weight * abs(lmi.constant)
         roots = np.sqrt(bound.diagonal())
         empty = np.flatnonzero(roots == 0)  # a zero on the diagonal needs a zero row
         if np.any(stored(abs(M[empty]) - allowed * bound[empty]) > 0):

@@ -89,13 +89,26 @@ def test_a_direction_must_stay_in_the_cone_and_lower_the_objective():
     assert verdicts == [True, True, False, False, False]
 
 
+def resonance():
+    """The bounded-real LMI of a mode at 1e4 rad/s with 1% damping, whose peak is 50.0025."""
+    A, B, C = np.array([[0, 1], [-1e8, -200.0]]), np.array([[0], [1e8]]), np.array([[1.0, 0]])
+    P, g, I = Symmetric("P", 2), Scalar("g"), identity(1)
+    rows = [[-(A.T @ P + P @ A), -(P @ B), -C.T], [..., g * I, 0], [..., ..., g * I]]
+    return Program([BlockLMI(rows), BlockLMI([[P]])], minimize=g.entries), 50.0025
+
+
+def nonnormal():
+    A = -np.eye(8) + 8 * np.eye(8, k=1)
+    return lyapunov(A), np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(8)))
+
+
+@pytest.mark.parametrize("case", [resonance, nonnormal])
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_no_backend_makes_a_false_claim_on_a_badly_scaled_program(name):
+def test_no_backend_makes_a_false_claim_on_a_badly_scaled_program(name, case):
     backend = backend_or_skip(name)
     if not backend.gives_duals:
         pytest.skip("its claims cannot be checked")
-    A = -np.eye(8) + 8 * np.eye(8, k=1)
-    program, least = lyapunov(A), np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(8)))
+    program, least = case()
     solution = backend.solve(program, iterations=60)
     assert solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED)
     if solution.stop is Stop.OPTIMAL:
