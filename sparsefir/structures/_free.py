@@ -174,7 +174,10 @@ class Free(Structure):
         return _system(initial.gains)
 
     def _distributed(self, system: StateSpace, neutral: Array, strict: bool) -> Array:
-        """Give each station the states that it needs of a system. Its others stay neutral."""
+        """Give each station the states that it needs of a system. Its others stay neutral.
+
+        Unless `strict`, a station with too few takes the first that it needs.
+        """
         coefficients, n, m = neutral.copy(), self._order, len(system.A)
         if strict and (outside := np.argwhere(paths(system) & ~self.pattern[0])).size:
             raise InputError(
@@ -185,12 +188,12 @@ class Free(Structure):
         moved, seen = reachable(system.A, system.B), reachable(system.A.T, system.C.T)
         for x, u, y in self._stations():
             needed = np.flatnonzero(moved[:, y].any(axis=1) & seen[:, u].any(axis=1))
-            if len(needed) > len(x):
+            if strict and len(needed) > len(x):
                 raise InputError(
                     f"initial needs {len(needed)} states for the controls {u.tolist()}, and the "
                     f"structure has {len(x)}. Raise states."
                 )
-            x = x[: len(needed)]
+            x, needed = x[: len(needed)], needed[: len(x)]
             source = np.ix_(np.r_[needed, m + u], np.r_[needed, m + y])
             coefficients[np.ix_(np.r_[x, n + u], np.r_[x, n + y])] = given[source]
         return coefficients

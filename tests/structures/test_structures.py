@@ -248,3 +248,12 @@ def test_a_long_chain_keeps_all_its_integrators(make_plant, bands, is_tied):
 def test_a_masked_coefficient_is_not_fixed(make_plant):
     fixed = np.ma.masked_array(np.ones((2, 3)), PATTERN)
     assert fir(None, fixed=fixed)._fitted(make_plant()).size == PATTERN.sum()
+
+
+def test_a_controller_with_too_many_states_is_refused_or_cut_short(make_plant):
+    *_, controller = designed(state_space(PATTERN, 1), make_plant())
+    dense = state_space(None, 1)._fitted(make_plant())
+    with pytest.raises(sf.InputError, match="needs 2 states"):
+        dense.parameters(controller)
+    K = dense.controller(dense.parameters(controller, strict=False)).frequency_response(W)
+    assert np.allclose(K[:, 0], controller.frequency_response(W)[:, 0])
