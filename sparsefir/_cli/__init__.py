@@ -13,12 +13,16 @@ from typing import Any, NoReturn
 from sparsefir._cli import (
     backends,
     bound,
+    certify,
     compare,
+    design,
     discover,
     example,
     export,
     fit,
     plot,
+    quantize,
+    show,
     synth,
     tradeoff,
     verify,
@@ -29,7 +33,11 @@ from sparsefir._version import __version__
 
 _COMMANDS = (
     synth,
+    design,
+    certify,
     verify,
+    show,
+    quantize,
     example,
     discover,
     tradeoff,
@@ -56,9 +64,9 @@ def build_parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
     parser = _Parser(
         prog="sparsefir",
-        description="Design certified sparse H-infinity controllers as FIR filters.",
+        description="Design certified sparse H-infinity controllers: FIR, PID and more.",
         epilog="Exit codes: 0 success, 1 no controller or a rejected proof, 2 bad input. "
-        "For a first design, try: sparsefir example 1",
+        "For a first design, try: sparsefir example example1-order1",
     )
     parser.add_argument("--version", action="version", version=f"sparsefir {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -128,6 +136,8 @@ def _run(words: list[str]) -> int:
         code, message = Exit.INTERRUPTED, "Interrupted."
     except (SparseFIRError, OSError) as error:
         code, message = Exit.BAD_INPUT, str(error)
+        if "plant.discretize(" in message:
+            message += " On the command line, that is --sample-at T."
     except MemoryError:
         code, message = Exit.BAD_INPUT, "Out of memory. Try a lower order or a smaller plant."
     except Exception as error:

@@ -7,18 +7,16 @@ from collections.abc import Callable
 from typing import Any
 
 import sparsefir as sf
-from sparsefir import patterns
-from sparsefir._arrays import Array, Mask
-from sparsefir._cli.console import note
 from sparsefir._errors import InputError
-from sparsefir._files.costs import load_costs
-from sparsefir._files.plant import load_plant_and_pattern
+from sparsefir._files.costs import load_table
 from sparsefir._io.paths import as_path, naming, suffix_among
 from sparsefir._problem.options import STRATEGIES
-from sparsefir._systems.plant import Plant
 from sparsefir.formulation._objectives import OBJECTIVES
 
-_INPUTS = ("plant", "result", "controller", "pattern", "initial", "config", "costs", "forbidden")
+_INPUTS = (
+    *("plant", "result", "controller", "pattern", "tied", "initial", "config", "costs"),
+    *("forbidden", "job", "named_files"),
+)
 
 # Each is a keyword of the library, and a flag of the same name with hyphens.
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -40,9 +38,6 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "h2": {"type": float, "metavar": "BOUND", "help": "a bound on the H2 norm too"},
     "objective": {"choices": tuple(OBJECTIVES), "help": "what the steps minimize as well"},
 }
-
-READING = ("dt", "nmeas", "ncon", "variable", "sample_at", "delay_measurement")
-"""The keywords of `load_plant`."""
 
 SEARCH = ("order", "backend", "config", "time_limit", "seed", "max_gain", "decay_rate", "h2")
 """The options that every search for a pattern takes."""
@@ -105,7 +100,7 @@ def read_sparsity(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords that the flags of `add_sparsity` stand for."""
     options = given(args, "group")
     if args.costs is not None:
-        costs = load_costs(args.costs)
+        costs = load_table(args.costs, "costs")
         is_list = args.group in ("sensor", "actuator") and 1 in costs.shape
         options["costs"] = costs.ravel() if is_list else costs
     if args.forbidden is not None:
@@ -113,71 +108,31 @@ def read_sparsity(args: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
+def add_goals(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for the goals that have no shorthand among the options, and --hull."""
+    add = parser.add_argument_group("robustness").add_argument
+    add("--margins", type=float, nargs=2, metavar=("DB", "DEG"), help="disk margins at the input")
+    add("--hull", action="store_true", help="prove the goals between the plants too")
+
+
+def read_goals(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that the flags of `add_goals` stand for."""
+    options: dict[str, Any] = {"hull": True} if args.hull else {}
+    if args.margins is not None:
+        options["goals"] = [sf.goals.Hinf(), sf.goals.Margins(*args.margins)]
+    return options
+
+
+def add_out(parser: argparse.ArgumentParser) -> None:
+    """Add --out, for a result."""
+    parser.add_argument("--out", metavar="RESULT.json", help="save the result with its proof")
+
+
 def add_target(parser: argparse.ArgumentParser, *, required: bool) -> None:
     """Add --gamma and --mu."""
     target = parser.add_mutually_exclusive_group(required=required)
     target.add_argument("--gamma", type=float, metavar="G", help="a bound on the norm")
     target.add_argument("--mu", type=float, metavar="M", help="a bound on the norm's square")
-
-
-def add_plant(parser: argparse.ArgumentParser, *, sampled: bool = True) -> None:
-    """Add PLANT and the flags that say how to read it."""
-    parser.add_argument("plant", metavar="PLANT", help="a JSON, NPZ or MAT file")
-    add = parser.add_argument_group("reading the plant").add_argument
-    add("--dt", type=float, metavar="T", help="the sample time if the file has none; 0: continuous")
-    add("--nmeas", type=int, metavar="N", help="for A, B, C, D: the last N outputs are y")
-    add("--ncon", type=int, metavar="N", help="for A, B, C, D: the last N inputs are u")
-    add("--variable", metavar="NAME", help="the struct to read, where several hold a plant")
-    if sampled:
-        add("--sample-at", type=float, metavar="T", help="sample a continuous plant every T")
-        add("--delay-measurement", action="store_true", help="delay y a sample, to remove D22")
-        add("--state-feedback", action="store_true", help="measure the whole state, in place of y")
-
-
-def read_plant(args: argparse.Namespace) -> tuple[Plant, Mask | None]:
-    """Return the discrete plant, and the pattern that its file carries, if any."""
-    plant, pattern = load_plant_and_pattern(args.plant, **given(args, *READING))
-    if not plant.dt:
-        raise InputError(
-            f"{args.plant}: The plant is continuous (dt = 0), and an FIR controller needs a "
-            "sample time. Give one with --sample-at T."
-        )
-    if args.state_feedback:
-        if args.delay_measurement:
-            raise InputError("--state-feedback replaces y, which leaves none to delay. Give one.")
-        A, B1, B2, C1, _, D11, D12, _ = plant.matrices
-        return Plant.state_feedback(A, B1, B2, C1, D11, D12, dt=plant.dt), None
-    return plant, pattern
-
-
-def add_pattern(parser: argparse.ArgumentParser, default: str | None = None) -> None:
-    """Add --pattern."""
-    otherwise = default or "the plant file's pattern, or else dense"
-    parser.add_argument(
-        "--pattern",
-        metavar="FILE|diagonal|dense",
-        default=default,
-        help=f"which links may be used (default: {otherwise})",
-    )
-
-
-def read_problem(args: argparse.Namespace) -> tuple[Plant, Array | None]:
-    """Return the discrete plant and the pattern, where None is dense."""
-    plant, own = read_plant(args)
-    if args.pattern is None:
-        return plant, own
-    if args.pattern.lower() == "dense":
-        return plant, None
-    if args.pattern.lower() == "diagonal":
-        if plant.nu != plant.ny:
-            note(
-                f"sparsefir: warning: With {plant.nu} controls and {plant.ny} measurements, a "
-                f"diagonal pattern uses only the first {min(plant.nu, plant.ny)} of each."
-            )
-        return plant, patterns.diagonal(plant.nu, plant.ny)
-    if not os.path.lexists(as_path(args.pattern)):
-        raise InputError(f"--pattern {args.pattern}: Give a file that exists, diagonal or dense.")
-    return plant, sf.load_pattern(args.pattern)
 
 
 def check_output(args: argparse.Namespace, path: str | None, *suffixes: str) -> None:
@@ -194,7 +149,8 @@ def check_output(args: argparse.Namespace, path: str | None, *suffixes: str) -> 
             f"{path}: A result is saved as JSON. Save it so, and then convert its controller with "
             "`sparsefir export controller`."
         )
-    sources = [getattr(args, name, None) for name in _INPUTS]
+    values = (getattr(args, name, None) for name in _INPUTS)
+    sources = [each for value in values for each in (value if isinstance(value, list) else [value])]
     for source in filter(None, [*sources, os.environ.get("SPARSEFIR_CONFIG")]):
         if target.is_file() and as_path(source).exists() and target.samefile(as_path(source)):
             raise InputError(f"{path} is an input of this command. Write to another file.")

@@ -5,19 +5,19 @@ import math
 from typing import Any
 
 import sparsefir as sf
-from sparsefir._cli import arguments
+from sparsefir._cli import arguments, problem
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 
 
 def add_parser(subparsers: Any) -> None:
     summary = "find a lower bound on the norm, over controllers of every order and pattern"
     parser = arguments.add_command(subparsers, "bound", run, summary)
-    arguments.add_plant(parser)
+    problem.add_plant(parser)
     arguments.add_options(parser, "backend", "config", "time_limit")
 
 
 def run(args: argparse.Namespace) -> int:
-    plant, _ = arguments.read_plant(args)
+    (plant,), _ = problem.read_plants(args)
     with Progress(args.quiet):
         bound = sf.lower_bound(plant, **arguments.read_options(args))
     stabilizable = math.isfinite(bound)

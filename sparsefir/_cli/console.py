@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from sparsefir._files.sparse import is_sparse, to_parts
 from sparsefir._problem.result import StepRecord
 
 _WIDTH = 100
@@ -44,6 +45,8 @@ def print_json(document: Mapping[str, Any]) -> None:
 
 
 def _plain(value: Any) -> Any:
+    if is_sparse(value):
+        value = to_parts(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

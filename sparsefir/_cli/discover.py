@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import sparsefir as sf
-from sparsefir._cli import arguments
+from sparsefir._cli import arguments, problem
 from sparsefir._cli.console import Progress
 from sparsefir._cli.report import Save, deliver, describe
 from sparsefir._errors import InputError
@@ -20,9 +20,9 @@ _LARGEST_SHOWN = 100  # rows or columns
 def add_parser(subparsers: Any) -> None:
     summary = "find a sparse pattern, with a certified controller, that meets a target"
     parser = arguments.add_command(subparsers, "discover", run, summary)
-    arguments.add_plant(parser)
+    problem.add_plant(parser, several=True)
     arguments.add_target(parser, required=True)
-    parser.add_argument("--out", metavar="RESULT.json", help="save the result with its proof")
+    arguments.add_out(parser)
     parser.add_argument("--save-pattern", metavar="FILE", help="save the pattern, for --pattern")
     add = arguments.add_sparsity(parser).add_argument
     add("--threshold", type=float, metavar="SHARE", help="of the largest entry, to keep a link")
@@ -38,12 +38,12 @@ def run(args: argparse.Namespace) -> int:
     paths = [as_path(path).resolve() for path in (args.out, args.save_pattern) if path]
     if len(set(paths)) < len(paths):
         raise InputError("--out and --save-pattern name the same file. Give two names.")
-    plant, _ = arguments.read_plant(args)
+    plants, _ = problem.read_plants(args)
     options = arguments.read_options(args) | arguments.read_sparsity(args)
     options |= arguments.given(args, "gamma", "mu", "threshold", "epsilon", "reweightings", "prune")
     with Progress(args.quiet) as progress:
-        progress.say(describe(plant))
-        found = sf.discover_pattern(plant, progress=progress, **options)
+        progress.say(describe(plants))
+        found = sf.discover_pattern(plants, progress=progress, **options)
     result, certified = found.result, found.result.controller is not None
     saves: list[Save] = []
     if certified:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import math
 import re
 import signal
@@ -13,7 +14,7 @@ import sparsefir as sf
 from sparsefir import examples
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json, print_table
-from sparsefir._cli.report import summary
+from sparsefir._cli.report import print_result, save_all, summary
 from sparsefir._errors import InputError, unknown_name
 from sparsefir.examples import Example
 
@@ -82,7 +83,8 @@ def run(args: argparse.Namespace) -> int:
         options = {**arguments.read_options(args), "progress": progress}
         for example in chosen:
             progress.say(example.name)
-            _reproduce(example, tables, options, args.out)
+            result = _reproduce(example, tables, options)
+    saved = save_all([(functools.partial(sf.save_result, result), args.out)])
     rows = tables["designs"] + tables["discovery"]
     failed = [row for row in rows if row["status"] != "certified"]
     if args.json:
@@ -90,8 +92,17 @@ def run(args: argparse.Namespace) -> int:
         print_json({**single, "status": (failed or rows)[0]["status"], **tables})
     else:
         _print_tables(tables)
-        for row in failed:
-            print(f"\n{row['name']}: {row['message']}")
+        if len(chosen) == 1:
+            print(f"\nOur design for {example.name}, at mu = {example.mu:g}")
+            print_result(result, saved)
+        else:
+            for row in failed:
+                print(f"\n{row['name']}: {row['message']}")
+            print(
+                f"\nFor one of the controllers, name its design: sparsefir example {example.name}"
+            )
+    if saved is None:
+        return Exit.BAD_INPUT
     return Exit.FAILURE if failed else Exit.SUCCESS
 
 
@@ -126,9 +137,7 @@ def _save_plant(args: argparse.Namespace, chosen: list[Example]) -> int:
     return Exit.SUCCESS
 
 
-def _reproduce(
-    example: Example, tables: dict[str, list], options: dict[str, Any], out: str | None
-) -> None:
+def _reproduce(example: Example, tables: dict[str, list], options: dict[str, Any]) -> sf.Result:
     """Do what the paper does with one design, and add a row to each table that it bears on."""
     name, plant, printed = example.name, example.plant, example.printed_controller
     options = {**options, "order": example.order}
@@ -137,10 +146,8 @@ def _reproduce(
     )
     row = {"name": name, **summary(result), "printed": example.printed_norm}
     tables["designs"].append(row | {"recomputed": None, "lowest": None})
-    if out is not None:
-        sf.save_result(result, out)
     if printed is None:
-        return
+        return result
     options.pop("strategy", None)
     with _stop_on_interrupt():
         best = sf.minimize(plant, example.pattern, **options)
@@ -166,6 +173,7 @@ def _reproduce(
                 "within_printed": not (found.pattern > example.pattern).any(),
             }
         )
+    return result
 
 
 @contextlib.contextmanager

@@ -4,15 +4,19 @@ import argparse
 import math
 from typing import Any
 
-import sparsefir as sf
 from sparsefir import lmi
 from sparsefir._arrays import Array
 from sparsefir._cli import arguments
+from sparsefir._cli import problem as flags
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
 from sparsefir._errors import BackendError, InputError
-from sparsefir._files.controller import CONTROLLER_SUFFIXES
-from sparsefir._io.paths import suffix_among
+from sparsefir._files.controller import (
+    CONTROLLER_SUFFIXES,
+    load_controller_and_names,
+    write_controller,
+)
+from sparsefir._io.paths import as_path, suffix_among
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.posing import pose
 from sparsefir._problem.problem import Problem
@@ -37,8 +41,8 @@ def add_parser(subparsers: Any) -> None:
     )
 
     step = arguments.add_command(kinds, "step", run_step, "write the program of one step")
-    arguments.add_plant(step)
-    arguments.add_pattern(step)
+    flags.add_plant(step)
+    flags.add_pattern(step)
     arguments.add_target(step, required=True)
     add = step.add_argument
     add("--step", type=str.upper, choices=STEPS, default="F0", help="which (default: F0)")
@@ -58,15 +62,20 @@ def add_parser(subparsers: Any) -> None:
 
 def run_controller(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, *CONTROLLER_SUFFIXES)
-    sf.save_controller(sf.load_controller(args.result), args.out)
-    (print_json if args.json else print_fields)({"saved": args.out})
+    controller, names = load_controller_and_names(args.result)
+    written = {"saved": args.out}
+    if as_path(args.out).suffix.lower() == ".c":
+        written["header"] = str(as_path(args.out).with_suffix(".h"))
+        arguments.check_output(args, written["header"], ".h")
+    write_controller(controller, args.out, names)
+    (print_json if args.json else print_fields)(written)
     return Exit.SUCCESS
 
 
 def run_step(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, *_PROGRAM_SUFFIXES)
     options = Options(**arguments.read_options(args))
-    problem, initial = pose(*arguments.read_problem(args), options)
+    problem, initial = pose(*flags.read_problem(args), options)
     mu = checked_target(args.gamma, args.mu)
     write = (
         lmi.write_cbf if suffix_among(args.out, *_PROGRAM_SUFFIXES) == ".cbf" else lmi.write_sdpa

@@ -7,7 +7,7 @@ import numpy as np
 
 import sparsefir as sf
 from sparsefir._arrays import Array
-from sparsefir._cli import arguments
+from sparsefir._cli import arguments, problem
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._files.documents import format_json, stamp
 from sparsefir._io.atomic import write_atomically
@@ -17,7 +17,7 @@ def add_parser(subparsers: Any) -> None:
     summary = "fit a continuous controller, and check it in the loop with the continuous plant"
     parser = arguments.add_command(subparsers, "fit", run, summary)
     parser.add_argument("controller", metavar="RESULT", help="a saved result or controller")
-    arguments.add_plant(parser, sampled=False)
+    problem.add_plant(parser, sampled=False)
     add = parser.add_argument
     add("--order", type=int, default=1, metavar="N", help="poles a link (default: 1)")
     add("--strictly-proper", action="store_true", help="give each link fewer zeros than poles")
@@ -27,7 +27,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, ".json")
     controller = sf.load_controller(args.controller)
-    plant = sf.load_plant(args.plant, **arguments.given(args, *arguments.READING))
+    plant = sf.load_plant(args.plant, **arguments.given(args, *problem.READING))
     with Progress(args.quiet):
         fit = sf.fit_continuous(
             controller, plant, order=args.order, strictly_proper=args.strictly_proper

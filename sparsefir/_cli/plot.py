@@ -16,6 +16,7 @@ PICTURES = (".png", ".svg", ".pdf")
 
 _KINDS: dict[str, Callable[[sf.Result], Any]] = {
     "overview": plots.overview,
+    "report": plots.report,
     "singular-values": plots.singular_values,
     "taps": plots.taps,
     "convergence": plots.convergence,

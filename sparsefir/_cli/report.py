@@ -1,35 +1,38 @@
 """Showing and saving a result."""
 
 import argparse
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
-
-import numpy as np
 
 from sparsefir._cli.console import Exit, cell, note, print_fields, print_json
 from sparsefir._errors import SparseFIRError
+from sparsefir._files.controller import controller_variables
+from sparsefir._files.fields import goal_document
 from sparsefir._files.result import save_result
-from sparsefir._problem.result import Result
+from sparsefir._problem.result import Reached, Result
 from sparsefir._systems.plant import Plant
 
 Save: TypeAlias = tuple[Callable[[str], object], str | None]
 """A function that writes a file, and the file's name if it was asked for."""
 
-_MOST_COLUMNS = 8
-_MOST_LINES = 40
+_MOST_LINES = 60
 
 
-def describe(plant: Plant) -> str:
-    """Return a plant's sizes in a line."""
+def describe(plants: Sequence[Plant]) -> str:
+    """Return the sizes of the largest plant in a line."""
+    plant = max(plants, key=lambda each: each.nx)
     sizes = map(_count, (plant.nx, plant.nu, plant.ny), ("state", "control", "measurement"))
-    return f"{', '.join(sizes)}, dt = {plant.dt:g}"
+    several = f"{len(plants)} plants of up to " if len(plants) > 1 else ""
+    return f"{several}{', '.join(sizes)}, {f'dt = {plant.dt:g}' if plant.dt else 'continuous'}"
 
 
 def summary(result: Result) -> dict[str, Any]:
-    """Return what --json says of a result, which is all but its plant, proof and history."""
-    controller, h2 = result.controller, result.h2
+    """Return what --json says of a result, which is all but its plants, proofs and history."""
+    controller, h2, pattern = result.controller, result.h2, result.pattern
+    has_gains = controller is not None and not hasattr(controller, "taps")
     return {
         "status": str(result.status),
         "message": result.message,
@@ -39,15 +42,33 @@ def summary(result: Result) -> dict[str, Any]:
         "lower_bound": result.lower_bound,
         "gap": result.gap,
         "h2": h2 and {"norm": h2.norm, "bound": h2.bound},
+        "goals": goal_rows(result, result.reached),
         "order": result.order,
         "dt": result.plant.dt,
         "links": None if controller is None else int(controller.links.sum()),
-        "taps": None if controller is None else controller.taps,
-        "pattern": result.pattern.any(axis=0).astype(int),
+        "taps": getattr(controller, "taps", None),
+        "controller": controller_variables(controller) if controller and has_gains else None,
+        "pattern": sum(pattern[1:], pattern[0]).astype(bool).astype(int),
         "backend": result.backend,
+        "solvers": result.solvers,
         "strategy": result.strategy,
         "steps": len(result.history),
     }
+
+
+def goal_rows(result: Result, reached: Iterable[Reached]) -> list[dict[str, Any]]:
+    """Return each goal on each plant, with its value and the bound of its certificate."""
+    proved = {(each.goal, each.plant): each.bound for each in result.certificates}
+    return [
+        {
+            "goal": goal_document(goal),
+            "plant": plant,
+            "value": value,
+            "below": goal.below,
+            "proved": proved.get((goal, plant)),
+        }
+        for goal, plant, value in reached
+    ]
 
 
 def save_all(saves: Iterable[Save]) -> list[str] | None:
@@ -68,53 +89,60 @@ def save_all(saves: Iterable[Save]) -> list[str] | None:
 
 
 def deliver(
-    args: argparse.Namespace, result: Result, saves: Iterable[Save] = (), **more: Any
+    args: argparse.Namespace,
+    result: Result,
+    saves: Iterable[Save] = (),
+    *,
+    table: bool = False,
+    **more: Any,
 ) -> int:
-    """Save a result to --out, print it with `more` facts, and return the exit code."""
+    """Save a result to --out, print it with `more` facts, and return the exit code.
+
+    The table of goals is printed if it is asked for, or if there are several goals or plants.
+    """
     saved = save_all([(functools.partial(save_result, result), args.out), *saves])
-    facts = summary(result) | more
     if args.json:
-        print_json(facts)
+        print_json(summary(result) | more)
     else:
-        _print_result(result, facts, saved)
+        print_result(result, saved, more.get("message"), table or len(result.reached) > 1)
     if saved is None:
         return Exit.BAD_INPUT
     return Exit.FAILURE if result.controller is None else Exit.SUCCESS
 
 
-def _print_result(result: Result, facts: dict[str, Any], saved: list[str] | None) -> None:
+def print_result(
+    result: Result, saved: list[str] | None, message: str | None = None, table: bool = False
+) -> None:
+    """Print a result and its controller. `saved` names its files, or is None if a write failed."""
     controller = result.controller
     gap = "" if result.gap is None else f" (gap {result.gap:.2%})"
+    work = f"with SDPs on {', '.join(result.solvers)}" if result.solvers else "with no SDP solver"
     print_fields(
         {
-            "status": facts["status"],
-            "message": facts["message"],
+            "status": str(result.status),
+            "message": message or result.message,
             "norm": result.norm if math.isfinite(result.norm) else None,
-            "certified below" if controller else "target": facts["gamma"],
+            "certified below" if controller else "target": result.mu and math.sqrt(result.mu),
             "lower bound": result.lower_bound and cell(result.lower_bound) + gap,
             "H2 norm": result.h2 and f"{result.h2.norm:.6g}, certified below {result.h2.bound:.6g}",
-            "controller": controller and f"order {result.order}, {_count(facts['links'], 'link')}",
-            "method": f"{result.strategy} on {result.backend}, {_count(facts['steps'], 'step')}",
-            "saved to": ", ".join(saved or ()),
+            "controller": controller and repr(controller).strip("<>").partition(": ")[2],
+            "method": f"{result.strategy}, {_count(len(result.history), 'step')}, {work}",
         }
     )
+    if table and result.reached:
+        print("", dataclasses.replace(result.report(), summary=()), sep="\n")
     if controller is not None:
-        lines = _tap_lines(controller.taps)
+        lines = controller._lines()
         if saved is not None and len(lines) > _MOST_LINES:
-            lines = ["The taps are too many to show here. --json prints them and --out saves them."]
+            lines = [
+                "The gains are too many to show here. --json prints them and --out saves them."
+            ]
         print("", *lines, sep="\n")
+    if saved:
+        print(f"\nSaved to {' and '.join(saved)}.")
+    elif saved is not None and controller is not None:
+        print("\nNot saved. Add --out result.json to keep the controller with its proof.")
 
 
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _tap_lines(taps: np.ndarray) -> list[str]:
-    """Return each tap as a matrix, or its nonzero entries if the matrix is wide."""
-    if taps.shape[2] > _MOST_COLUMNS:
-        return [f"taps{at.tolist()} = {taps[tuple(at)]:.6g}" for at in np.argwhere(taps)]
-    lines = []
-    for delay, tap in enumerate(taps):
-        lines.append(f"taps[{delay}] =")
-        lines += ["".join(f" {entry + 0:12.6g}" for entry in row) for row in tap]
-    return lines

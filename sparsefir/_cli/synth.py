@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import sparsefir as sf
-from sparsefir._cli import arguments
+from sparsefir._cli import arguments, problem
 from sparsefir._cli.console import Progress
 from sparsefir._cli.report import deliver, describe
 
@@ -12,22 +12,25 @@ from sparsefir._cli.report import deliver, describe
 def add_parser(subparsers: Any) -> None:
     summary = "design a controller for a target, or with no target the best one"
     parser = arguments.add_command(subparsers, "synth", run, summary)
-    arguments.add_plant(parser)
-    arguments.add_pattern(parser)
+    problem.add_plant(parser, several=True)
+    problem.add_pattern(parser)
     arguments.add_target(parser, required=False)
-    parser.add_argument("--out", metavar="RESULT.json", help="save the result with its proof")
+    arguments.add_out(parser)
+    problem.add_structure(parser)
+    arguments.add_goals(parser)
     arguments.add_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out)
-    plant, pattern = arguments.read_problem(args)
-    options = arguments.read_options(args)
+    plants, pattern = problem.read_problem(args)
+    options = arguments.read_options(args) | arguments.read_goals(args)
+    structure = problem.read_structure(args, pattern, options)
     with Progress(args.quiet) as progress:
-        progress.say(describe(plant))
+        progress.say(describe(plants))
         if args.gamma is None and args.mu is None:
-            result = sf.minimize(plant, pattern, progress=progress, **options)
+            result = sf.minimize(plants, structure, progress=progress, **options)
         else:
             target = {"gamma": args.gamma, "mu": args.mu}
-            result = sf.synthesize(plant, pattern, progress=progress, **target, **options)
+            result = sf.synthesize(plants, structure, progress=progress, **target, **options)
     return deliver(args, result)

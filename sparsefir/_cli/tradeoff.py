@@ -7,7 +7,7 @@ from typing import Any
 
 import sparsefir as sf
 from sparsefir import plots
-from sparsefir._cli import arguments
+from sparsefir._cli import arguments, problem
 from sparsefir._cli.console import Exit, Progress, print_json
 from sparsefir._cli.plot import PICTURES, save_figure
 from sparsefir._cli.report import describe, save_all, summary
@@ -20,8 +20,8 @@ from sparsefir._io.paths import as_path
 def add_parser(subparsers: Any) -> None:
     purpose = "find the lowest certified norm for fewer and fewer links"
     parser = arguments.add_command(subparsers, "tradeoff", run, purpose)
-    arguments.add_plant(parser)
-    arguments.add_pattern(parser, default="dense")
+    problem.add_plant(parser, several=True)
+    problem.add_pattern(parser, default="dense")
     add = parser.add_argument
     add("--out", metavar="FOLDER", help="a new folder for curve.csv and each point's result")
     add("--plot", metavar="PICTURE", help="draw the curve in a .png, .svg or .pdf file")
@@ -37,12 +37,12 @@ def run(args: argparse.Namespace) -> int:
         import_extra("matplotlib", "plot")
     if args.out is not None:
         _check_folder(args)
-    plant, pattern = arguments.read_problem(args)
+    plants, pattern = problem.read_problem(args)
     options = arguments.read_options(args) | arguments.read_sparsity(args)
     options |= arguments.given(args, "min_links", "max_norm")
     with Progress(args.quiet) as progress:
-        progress.say(describe(plant))
-        curve = sf.tradeoff(plant, pattern, progress=progress, **options)
+        progress.say(describe(plants))
+        curve = sf.tradeoff(plants, pattern, progress=progress, **options)
     if not curve.points:
         code = Exit.FAILURE
     else:

@@ -7,10 +7,11 @@ from typing import Any
 import sparsefir as sf
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
+from sparsefir._cli.report import goal_rows
 
 
 def add_parser(subparsers: Any) -> None:
-    summary = "check the proof in a saved result, with no solver"
+    summary = "check the proofs in a saved result, with no solver"
     parser = arguments.add_command(subparsers, "verify", run, summary)
     parser.add_argument("result", metavar="RESULT.json", help="a file that --out wrote")
 
@@ -30,7 +31,9 @@ def run(args: argparse.Namespace) -> int:
                 "gamma": gamma,
                 "spectral_radius": check.spectral_radius,
                 "margin": check.margin,
-                "taps": result.controller.taps if check.ok and result.controller else None,
+                "goals": goal_rows(result, check.reached),
+                "unchecked": check.unchecked,
+                "taps": getattr(result.controller, "taps", None) if check.ok else None,
             }
         )
     else:
@@ -40,8 +43,20 @@ def run(args: argparse.Namespace) -> int:
                 "reasons": " ".join(check.reasons),
                 "norm": check.norm,
                 "certified below": gamma,
-                "spectral radius": check.spectral_radius,
+                "spectral radius": None
+                if math.isnan(check.spectral_radius)
+                else check.spectral_radius,
                 "margin of F": check.margin,
+                "proofs": "; ".join(_proved(result)) if check.ok else None,
+                "not checked": " ".join(check.unchecked),
             }
         )
     return Exit.SUCCESS if check.ok else Exit.FAILURE
+
+
+def _proved(result: sf.Result) -> list[str]:
+    plants = range(len(result.plants))
+    return [
+        f"{goal!r}" + f" on plants {', '.join(map(str, goal.plants or plants))}" * (len(plants) > 1)
+        for goal in result.goals
+    ]

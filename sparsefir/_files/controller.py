@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from sparsefir._errors import InputError
 from sparsefir._files.containers import CONTAINERS, our_format, read_scope, write_variables
 from sparsefir._files.documents import parse_json, stamp
 from sparsefir._files.layouts import refuse_other_dynamics
-from sparsefir._files.plant import stated_sample_time
+from sparsefir._files.plant import signal_names, stated_sample_time
 from sparsefir._files.sparse import is_sparse
-from sparsefir._files.variables import Kind, Scope, Variable
+from sparsefir._files.variables import Kind, Scope
 from sparsefir._io.atomic import write_together
 from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
 from sparsefir._problem.result import Result
@@ -22,6 +23,8 @@ from sparsefir._systems.pattern import checked_order
 from sparsefir.structures._data import controller_from_data, structure_to_data
 
 CONTROLLER_SUFFIXES = (*CONTAINERS, ".c")
+
+_Names = Mapping[str, Sequence[str]]
 
 _OF_TAPS = "u[k] = sum of taps[i] @ y[k - i]; taps is (order + 1, nu, ny); feedback is u = +K y"
 _OF_MATRICES = "K is the system (A, B, C, D), continuous if dt is 0; feedback is u = +K y"
@@ -44,6 +47,11 @@ def save_controller(controller: Controller | Result, path: PathLike) -> None:
             f"Give a Controller and then a file's name, not {type(controller).__name__}. "
             "A result has a controller only if it is certified."
         )
+    write_controller(controller, path, names)
+
+
+def write_controller(controller: Controller, path: PathLike, names: _Names | None) -> None:
+    """Like `save_controller`, with the names of a plant's signals for the comments of C code."""
     suffix, has_taps = suffix_among(path, *CONTROLLER_SUFFIXES), hasattr(controller, "taps")
     if suffix == ".c":
         source, header = c_code(controller, as_path(path).stem, names)
@@ -82,25 +90,30 @@ def load_controller(path: PathLike) -> Controller:
     Any other JSON, NPZ or MAT file serves if it holds ``taps``, or else A, B, C and D, with the
     sample time as dt or Ts. The loop closes as ``u = +K y``.
     """
+    return load_controller_and_names(path)[0]
+
+
+def load_controller_and_names(path: PathLike) -> tuple[Controller, _Names]:
+    """Like `load_controller`, with the names of the plant's signals if the file is a result."""
     with naming(path):
         top = read_scope(path)
         if our_format(top) == stamp("result")["format"]:
-            return controller_in_result(top)
-        return _controller_in(top, stated_sample_time(top))
+            return controller_in_result(top), signal_names(_struct(top, "plant"))
+        return _controller_in(top, stated_sample_time(top)), {}
+
+
+def _struct(top: Scope, name: str) -> Scope:
+    struct = top.find(name)
+    return Scope(struct.read() if struct and struct.kind is Kind.STRUCT else [])
 
 
 def controller_in_result(top: Scope) -> Controller:
     """Return the controller of a result file, which keeps any taps apart from the rest of it."""
-
-    def fields(name: str) -> list[Variable]:
-        struct = top.find(name)
-        return struct.read() if struct and struct.kind is Kind.STRUCT else []
-
-    own = fields("controller")
+    own = _struct(top, "controller").variables
     if not own and "taps" not in top:
         raise InputError("This result has no controller.")
     scope = Scope(own + [each for each in top.variables if each.name == "taps"])
-    return _controller_in(scope, stated_sample_time(scope if own else Scope(fields("plant"))))
+    return _controller_in(scope, stated_sample_time(scope if own else _struct(top, "plant")))
 
 
 def _controller_in(scope: Scope, dt: object) -> Controller:

@@ -1,4 +1,4 @@
-"""The costs of links, sensors or actuators, in a file."""
+"""A number for each link, sensor or actuator, such as its cost, in a file."""
 
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
@@ -9,8 +9,8 @@ from sparsefir._io.paths import PathLike, naming
 from sparsefir._io.text import decode, read_bytes
 
 
-def load_costs(path: PathLike) -> Array:
-    """Read a bare table or JSON list of numbers, or the variable named ``costs``."""
+def load_table(path: PathLike, name: str) -> Array:
+    """Read a bare table or JSON list of numbers, or the variable of this name."""
     with naming(path):
         data = read_bytes(path)
         scope = binary_scope(data)
@@ -19,8 +19,8 @@ def load_costs(path: PathLike) -> Array:
             if not text.startswith(("{", "[")):
                 return parse_matrix(text, dialect_of([text]), labels=False)
             if isinstance(document := parse_json(text), list):
-                return real_array("costs", document)
+                return real_array(name, document)
             scope = json_scope(document)
-        if "costs" not in scope:
-            raise InputError(f"The file holds {scope}. It lacks a variable named costs.")
-        return real_array("costs", scope.numbers("costs"))
+        if name not in scope:
+            raise InputError(f"The file holds {scope}. It lacks a variable named {name}.")
+        return real_array(name, scope.numbers(name))

@@ -89,7 +89,7 @@ def plant_in(
         *(blocks[name] for name in BLOCKS),
         D22=blocks["D22"],
         dt=settle_sample_time(stated_sample_time(scope), dt, "struct" if scope.name else "file"),
-        names=_names(scope),
+        names=signal_names(scope),
         sample_at=sample_at,
         delay_measurement=delay_measurement,
         sparse=sparse,
@@ -118,7 +118,7 @@ def stated_sample_time(scope: Scope) -> Any:
     return Ts if dt is None else dt
 
 
-def _names(scope: Scope) -> dict[str, list[str]]:
+def signal_names(scope: Scope) -> dict[str, list[str]]:
     names = scope.find("names")
     if names is None or names.kind is not Kind.STRUCT:
         return {}

@@ -1,4 +1,7 @@
-"""The saved result: one JSON file that holds the problem, the controller and its proof."""
+"""The saved result: one JSON file that holds the problem, the controller and its proofs.
+
+Version 2 has every key of version 1, with the same meaning, and adds the rest of the problem.
+"""
 
 import dataclasses
 import math
@@ -8,19 +11,29 @@ from typing import Any
 import numpy as np
 import scipy
 
-from sparsefir._arrays import Array, real_array, whole_number
+from sparsefir._arrays import whole_number
 from sparsefir._errors import InputError, one_of
+from sparsefir._files.containers import json_scope
+from sparsefir._files.controller import controller_in_result, controller_variables
 from sparsefir._files.documents import check_version, format_json, parse_json, stamp
-from sparsefir._files.plant import plant_variables
+from sparsefir._files.fields import Fields, goal_document, goal_from, spelt
+from sparsefir._files.pattern import carried_pattern, stored_pattern
+from sparsefir._files.plant import plant_in, plant_variables
+from sparsefir._files.sparse import is_sparse, same_matrix
+from sparsefir._files.variables import Scope
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, naming
 from sparsefir._io.text import read_text
-from sparsefir._problem.result import H2Certificate, Result, Status, StepRecord
+from sparsefir._problem.result import H2Certificate, Reached, Result, Status, StepRecord
 from sparsefir._systems.blocks import BLOCKS
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.pattern import tap_pattern
+from sparsefir._systems.pattern import checked_order, fit_pattern
 from sparsefir._systems.plant import Plant
+from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 from sparsefir._version import __version__
+from sparsefir.goals import H2, Hinf
+from sparsefir.goals._goal import Certificate, Goal
+from sparsefir.structures import fir
+from sparsefir.structures._data import structure_from_data, structure_to_data
 
 
 def save_result(result: Result, path: PathLike) -> None:
@@ -32,44 +45,89 @@ def save_result(result: Result, path: PathLike) -> None:
 
 def result_document(result: Result) -> dict[str, Any]:
     """Return the contents of a result file, for `format_json`."""
-    h2 = result.h2
+    result = with_its_problem(result)
+    h2, structure = result.h2, result.structure
+    controller = {} if result.controller is None else controller_variables(result.controller)
     return {
-        **stamp("result"),
+        **stamp("result", 2),
         "status": str(result.status),
         "message": result.message,
-        "norm": _encode(result.norm, null=math.inf),
-        "mu": _encode(result.mu),
-        "lower_bound": _encode(result.lower_bound),
+        "norm": spelt(result.norm, null=math.inf),
+        "mu": spelt(result.mu),
+        "lower_bound": spelt(result.lower_bound),
         "backend": result.backend,
+        "solvers": result.solvers,
         "strategy": result.strategy,
-        "versions": _versions(),
+        "versions": {
+            "python": platform.python_version(),
+            "sparsefir": __version__,
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+        },
+        "goals": [goal_document(goal) for goal in result.goals],
+        "reached": [
+            {**_subject(result, each), "value": spelt(each.value)} for each in result.reached
+        ],
         "order": result.order,
-        "taps": None if result.controller is None else result.controller.taps,
-        "pattern": np.asarray(result.pattern, dtype=int),
+        "taps": controller.pop("taps", None),
+        "controller": controller if controller.keys() - {"order", "dt"} else None,
+        "structure": structure and structure_to_data(structure),
+        "pattern": stored_pattern(result.pattern),
         "P": result.P,
-        "h2": h2 and {"bound": _encode(h2.bound), "norm": _encode(h2.norm), "P": h2.P},
+        "h2": h2 and {"bound": spelt(h2.bound), "norm": spelt(h2.norm), "P": h2.P},
+        "certificates": [_certificate_document(result, each) for each in result.certificates],
         "plant": plant_variables(result.plant),
+        "other_plants": [plant_variables(plant) for plant in result.plants[1:]],
         "history": [
-            {name: _encode(value) for name, value in dataclasses.asdict(record).items()}
+            {name: spelt(value) for name, value in dataclasses.asdict(record).items()}
             for record in result.history
         ],
     }
 
 
-def _versions() -> dict[str, str]:
-    packages = {"sparsefir": __version__, "numpy": np.__version__, "scipy": scipy.__version__}
-    return {"python": platform.python_version(), **packages}
+def _subject(result: Result, about: Certificate | Reached) -> dict[str, int]:
+    if about.goal not in result.goals:
+        raise InputError(f"The result speaks of {about.goal!r}, which is not among its goals.")
+    return {"goal": result.goals.index(about.goal), "plant": about.plant}
 
 
-def _encode(value: Any, null: float = math.nan) -> Any:
-    """Spell what strict JSON lacks: the field's usual non-number as null, any other as text."""
-    if isinstance(value, float | np.floating) and not math.isfinite(value):
-        return None if str(value) == str(null) else str(value)
-    return value
+def _certificate_document(result: Result, certificate: Certificate) -> dict[str, Any]:
+    """A matrix that stands elsewhere in the file is given by its key, and is not repeated."""
+    elsewhere = {"P": result.P, "h2.P": result.h2 and result.h2.P}
+    keys = (key for key, P in elsewhere.items() if same_matrix(P, certificate.P))
+    return {
+        **_subject(result, certificate),
+        "bound": spelt(certificate.bound),
+        "P": next(keys, certificate.P),
+        "basis": certificate.basis,
+    }
+
+
+def with_its_problem(result: Result) -> Result:
+    """Give a result that has only the fields of version 1 the problem that those stand for."""
+    if result.goals:
+        return result
+    goals: list[Goal] = [Hinf()]
+    reached, certificates = [Reached(goals[0], 0, result.norm)], []
+    if result.P is not None and result.mu is not None and result.mu > 0:
+        certificates.append(Certificate(goals[0], 0, math.sqrt(result.mu), result.P))
+    if (h2 := result.h2) is not None and 0 < h2.bound < math.inf:
+        goals.append(H2(below=h2.bound))
+        reached.append(Reached(goals[1], 0, h2.norm))
+        certificates.append(Certificate(goals[1], 0, h2.bound, h2.P))
+    worked = (record.backend for record in result.history if record.backend != "core")
+    return dataclasses.replace(
+        result,
+        structure=None if is_sparse(result.pattern) else result.structure or fir(result.pattern),
+        goals=tuple(goals),
+        reached=tuple(reached),
+        certificates=tuple(certificates),
+        solvers=result.solvers or tuple(dict.fromkeys(worked)),
+    )
 
 
 def load_result(path: PathLike) -> Result:
-    """Read what `save_result` wrote. The proof is not checked: `verify` does that."""
+    """Read what `save_result` wrote, in any version. The proofs are not checked: `verify` does."""
     with naming(path):
         return result_from(parse_json(read_text(path)))
 
@@ -80,77 +138,77 @@ def result_from(document: object) -> Result:
         raise InputError(
             "This is not a saved result. Write one with save_result or `sparsefir synth --out`."
         )
-    check_version(document["format"], document.get("format_version"))
-    fields = _Fields(document, "The result")
-    status = one_of("status", fields.text("status"), [str(each) for each in Status])
-    plant = _plant(_Fields(fields["plant"], "The plant"))
-    order = whole_number("order", fields["order"])
-    history = fields["history"]
-    if not isinstance(history, list):
-        raise InputError("history must be a list of steps.")
-    return Result(
-        status=Status(status),
+    version = check_version(document["format"], document.get("format_version"))
+    fields = Fields(document, "The result")
+    plant, scope = _plant(fields["plant"]), json_scope(document)
+    has_controller = fields["taps"] is not None or document.get("controller") is not None
+    result = Result(
+        status=Status(one_of("status", fields.text("status"), [str(each) for each in Status])),
         message=fields.text("message"),
         plant=plant,
-        pattern=tap_pattern(plant, fields.array("pattern"), order),
-        controller=None if fields["taps"] is None else Controller(fields["taps"], plant.dt),
-        P=None if fields["P"] is None else fields.square("P"),
+        pattern=_pattern(scope, plant, checked_order(fields["order"])),
+        controller=controller_in_result(scope) if has_controller else None,
+        P=fields.square("P"),
         mu=None if fields["mu"] is None else fields.number("mu"),
         norm=fields.number("norm", null=math.inf),
         lower_bound=None if fields["lower_bound"] is None else fields.number("lower_bound"),
-        h2=None if fields["h2"] is None else _h2(_Fields(fields["h2"], "The H2 certificate")),
+        h2=None if fields["h2"] is None else _h2(Fields(fields["h2"], "The H2 certificate")),
         backend=fields.text("backend"),
         strategy=fields.text("strategy"),
-        history=tuple(_step(_Fields(record, "A step of the history")) for record in history),
+        history=tuple(map(_step, fields.objects("history"))),
+    )
+    return with_its_problem(result if version == 1 else _with_stored_problem(result, fields))
+
+
+def _with_stored_problem(result: Result, fields: Fields) -> Result:
+    goals = tuple(map(goal_from, fields.items("goals")))
+    others = tuple(map(_plant, fields.items("other_plants")))
+    elsewhere = {"P": result.P, "h2.P": result.h2 and result.h2.P}
+
+    def subject(entry: Fields) -> tuple[Goal, int]:
+        return goals[entry.index("goal", len(goals))], entry.index("plant", 1 + len(others))
+
+    def certificate(entry: Fields) -> Certificate:
+        P = elsewhere.get(entry["P"]) if isinstance(entry["P"], str) else entry.square("P")
+        if P is None:
+            raise InputError("A certificate lacks its matrix P.")
+        return Certificate(*subject(entry), entry.number("bound"), P, entry.square("basis"))
+
+    return dataclasses.replace(
+        result,
+        _other_plants=others,
+        structure=None if fields["structure"] is None else structure_from_data(fields["structure"]),
+        goals=goals,
+        reached=tuple(Reached(*subject(e), e.number("value")) for e in fields.objects("reached")),
+        certificates=tuple(map(certificate, fields.objects("certificates"))),
+        solvers=tuple(map(str, fields.items("solvers"))),
     )
 
 
-class _Fields:
-    """The keys of one JSON object, each read as the type that it must have."""
-
-    def __init__(self, document: object, owner: str) -> None:
-        if not isinstance(document, dict):
-            raise InputError(f"{owner} must be a JSON object.")
-        self.document, self.owner = document, owner
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self.document:
-            raise InputError(f"{self.owner} lacks the key {key!r}.")
-        return self.document[key]
-
-    def text(self, key: str) -> str:
-        if not isinstance(value := self[key], str):
-            raise InputError(f"{key} must be text, not {value!r:.40}.")
-        return value
-
-    def number(self, key: str, null: float = math.nan) -> float:
-        value = self[key]
-        if value is None:
-            return null
-        if value in ("inf", "-inf", "nan"):
-            return float(value)
-        if isinstance(value, bool) or not isinstance(value, int | float):
-            raise InputError(f"{key} must be a number, not {value!r:.40}.")
-        return float(real_array(key, value))
-
-    def array(self, key: str) -> Array:
-        return real_array(key, self[key])
-
-    def square(self, key: str) -> Array:
-        matrix = self.array(key)
-        return matrix.reshape(0, 0) if matrix.shape == (0,) else matrix
+def _plant(document: object) -> Plant:
+    """Read a plant as `load_plant` does, so that nothing which would change it is passed over."""
+    fields = Fields(document, "The plant")
+    for key in (*BLOCKS, "dt"):
+        fields[key]
+    return plant_in(json_scope(document))
 
 
-def _plant(fields: _Fields) -> Plant:
-    names = fields.document.get("names")
-    return Plant(*(fields[name] for name in BLOCKS), dt=fields["dt"], names=names)
+def _pattern(scope: Scope, plant: Plant, order: int) -> Any:
+    if (stored := carried_pattern(scope, plant.sparse)) is None:
+        raise InputError("The result lacks its pattern.")
+    if plant.sparse:
+        return sparse_tap_pattern(plant, stored, order)
+    links = fit_pattern(plant, stored)
+    if links.ndim == 3 and len(links) != order + 1:
+        raise InputError(f"The pattern has {len(links)} layer(s), and order is {order}.")
+    return links if links.ndim == 3 else np.repeat(links[None], order + 1, axis=0)
 
 
-def _h2(fields: _Fields) -> H2Certificate:
+def _h2(fields: Fields) -> H2Certificate:
     return H2Certificate(fields.number("bound"), fields.number("norm"), fields.square("P"))
 
 
-def _step(fields: _Fields) -> StepRecord:
+def _step(fields: Fields) -> StepRecord:
     return StepRecord(
         step=fields.text("step"),
         backend=fields.text("backend"),
@@ -160,4 +218,5 @@ def _step(fields: _Fields) -> StepRecord:
         setup_seconds=fields.number("setup_seconds"),
         stop=fields.text("stop"),
         norm=fields.number("norm"),
+        estimated=fields.document.get("estimated") is True,
     )

@@ -14,7 +14,7 @@ import scipy.io
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._cli import example
-from sparsefir._files.costs import load_costs
+from sparsefir._files.costs import load_table
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import get_backend
 
@@ -136,14 +136,14 @@ def test_discover_in_words_and_with_no_answer(run, redundant):
 )
 def test_costs_as_people_save_them(tmp_path, text):
     (tmp_path / "costs").write_bytes(text.encode())
-    assert load_costs(tmp_path / "costs").tolist() == [[1.5, 2], [3, 4]]
+    assert load_table(tmp_path / "costs", "costs").tolist() == [[1.5, 2], [3, 4]]
 
 
 @pytest.mark.parametrize("text", ["a,b\n1,2", "1,2\n3", "1,,2", "nan", '{"A": 1}'])
 def test_unclear_costs_are_refused(tmp_path, text):
     (tmp_path / "costs").write_text(text)
     with pytest.raises(sf.InputError):
-        load_costs(tmp_path / "costs")
+        load_table(tmp_path / "costs", "costs")
 
 
 def test_tradeoff(run, redundant):

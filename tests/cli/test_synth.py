@@ -102,7 +102,7 @@ def test_state_feedback(run):
     [
         ("", {"B2": [[1, 2, 3]]}, "B2"),
         ("", {"D11": [[float("nan")] * 3] * 3}, "NaN"),
-        ("", {"dt": 0}, "--sample-at"),
+        ("--order 1", {"dt": 0}, "--sample-at"),
         ("", {"dt": ...}, "--dt"),
         ("--sample-at 0.2", {}, "discrete"),
         ("--gamma 2 --mu 4", {}, "--gamma"),

@@ -32,18 +32,34 @@ def test_a_result_of_format_version_1_still_verifies():
     assert 0 < report.spectral_radius < 1
 
 
-def test_saving_again_changes_nothing_but_the_versions(tmp_path):
+def test_version_2_keeps_every_key_of_version_1(tmp_path):
     sf.save_result(sf.load_result(VERSION_1), tmp_path / "again.json")
     old, new = strictly(VERSION_1.read_text()), strictly((tmp_path / "again.json").read_text())
-    assert new["versions"]["numpy"] == np.__version__
-    assert {**new, "versions": None} == {**old, "versions": None}
+    assert (new["format_version"], new["versions"]["numpy"]) == (2, np.__version__)
+    for key in old.keys() - {"format_version", "versions", "history"}:
+        assert new[key] == old[key]
+    assert new["goals"] == [{"kind": "hinf"}, {"kind": "h2", "below": 2}]
 
 
-def test_every_field_of_a_result_is_stored():
-    stored = json.loads(VERSION_1.read_text())
-    fields = {field.name for field in dataclasses.fields(sf.Result)}
-    assert fields - set(stored) == {"controller"}
-    assert {field.name for field in dataclasses.fields(sf.StepRecord)} == set(stored["history"][0])
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [("E", 2, "descriptor"), ("InputDelay", 0.1, "InputDelay"), ("Ts", 5, "Ts is 5")],
+)
+def test_the_plant_is_read_as_strictly_as_a_plant_file(tmp_path, key, value, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.verify(altered(tmp_path, ["plant"], lambda plant: plant | {key: value}))
+
+
+def test_an_added_feedthrough_is_part_of_the_plant_that_is_checked(tmp_path):
+    assert not sf.verify(altered(tmp_path, ["plant"], lambda p: p | {"D22": np.eye(2) / 2}))
+
+
+def test_a_changed_result_in_memory_is_checked_as_it_stands():
+    result = sf.load_result(VERSION_1)
+    assert not sf.verify(dataclasses.replace(result, P=-result.P))
+    assert not sf.verify(dataclasses.replace(result, mu=1.0001 * result.norm**2))
+    assert not sf.verify(dataclasses.replace(result, h2=dataclasses.replace(result.h2, bound=0.1)))
+    assert sf.verify(dataclasses.replace(result, mu=2 * result.mu))
 
 
 @pytest.mark.parametrize("status", [sf.Status.INFEASIBLE, sf.Status.NOT_FOUND])
@@ -111,7 +127,7 @@ def altered(tmp_path, keys, change):
         (["plant", "B1"], lambda B1: 9 * np.array(B1), "not positive definite"),
         (["h2", "bound"], lambda bound: 0.01, "H2 certificate"),
         (["h2", "P"], lambda P: 1e-3 * np.array(P), "H2 certificate"),
-        (["h2", "P"], lambda P: [[1]], "H2 certificate has shape"),
+        (["h2", "P"], lambda P: [[1]], "H2 certificate does not fit"),
         (["h2", "norm"], lambda norm: norm / 2, "stated H2 norm"),
     ],
 )
@@ -125,7 +141,7 @@ def test_verify_trusts_nothing(tmp_path, keys, change, reason):
 @pytest.mark.parametrize(
     ("keys", "value", "message"),
     [
-        (["format_version"], 2, "version 2.*Upgrade"),
+        (["format_version"], 3, "version 3.*Upgrade"),
         (["format_version"], "1", "whole number"),
         (["format"], "other", "not a saved result"),
         (["status"], "certifed", "Did you mean"),

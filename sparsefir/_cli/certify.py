@@ -1,0 +1,61 @@
+"""``sparsefir certify``: the proofs for a controller that exists already."""
+
+import argparse
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import sparsefir as sf
+from sparsefir._cli import arguments, problem
+from sparsefir._cli.console import Progress
+from sparsefir._cli.report import deliver, describe
+from sparsefir._errors import InputError
+from sparsefir._files.job import read_job
+from sparsefir._problem.options import Options, checked_target
+from sparsefir._problem.posing import checked_goals
+from sparsefir.goals._goal import Goal
+
+
+def add_parser(subparsers: Any) -> None:
+    summary = "find the norm and the proofs of a controller that you have, and never change it"
+    parser = arguments.add_command(subparsers, "certify", run, summary)
+    problem.add_plant(parser, several=True)
+    parser.add_argument("controller", metavar="CONTROLLER", help="a saved controller or result")
+    arguments.add_target(parser, required=False)
+    arguments.add_out(parser)
+    arguments.add_goals(parser)
+    arguments.add_options(parser, "decay_rate", "h2")
+
+
+def run(args: argparse.Namespace) -> int:
+    asked = arguments.read_options(args) | arguments.read_goals(args)
+    asked |= arguments.given(args, "gamma", "mu")
+    if args.plant[0].lower().endswith(".toml"):
+        if asked or len(args.plant) > 1:
+            raise InputError("A design file states the plants and goals. Give no others beside it.")
+        job = read_job(args.plant[0])
+        plants, args.named_files = job.plants, job.files
+        asked = job.options | job.target | {"goals": job.goals, "hull": job.hull}
+    else:
+        plants, _ = problem.read_plants(args)
+    arguments.check_output(args, args.out)
+    controller = sf.load_controller(args.controller)
+    hull: dict[str, Any] = {"hull": True} if asked.get("hull") else {}
+    with Progress(args.quiet) as progress:
+        progress.say(describe(plants))
+        result = sf.certify(plants, controller, _goals(asked, len(plants)), **hull)
+    return deliver(args, result, table=True)
+
+
+def _goals(asked: Mapping[str, Any], plants: int) -> list[Goal]:
+    """Return the goals, in which a target is the bound of each that has none."""
+    options = Options(**{name: asked.get(name) for name in ("goals", "h2", "decay_rate")})
+    goals: list[Any] = list(checked_goals(options, plants))
+    if "gamma" not in asked and "mu" not in asked:
+        return goals
+    gamma = checked_target(asked.get("gamma"), asked.get("mu")) ** 0.5
+    for index, goal in enumerate(goals):
+        if goal.below is None and "below" not in {f.name for f in dataclasses.fields(goal)}:
+            raise InputError(f"A target cannot stand for the bound of {goal!r}. Give it its own.")
+        goals[index] = goal if goal.below else dataclasses.replace(goal, below=gamma)
+    return goals

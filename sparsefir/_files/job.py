@@ -1,0 +1,164 @@
+"""The design file: plants, a structure and goals in TOML, to review and repeat without Python."""
+
+import contextlib
+import dataclasses
+import inspect
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sparsefir._arrays import Mask, whole_number
+from sparsefir._errors import InputError, one_of
+from sparsefir._files.controller import load_controller
+from sparsefir._files.fields import call_with, goal_from
+from sparsefir._files.pattern import load_pattern
+from sparsefir._files.plant import load_plant, load_plant_and_pattern
+from sparsefir._io.paths import PathLike, as_path, naming
+from sparsefir._io.text import read_toml
+from sparsefir._problem.options import Options
+from sparsefir._systems.plant import Plant
+from sparsefir.goals._goal import Goal
+from sparsefir.patterns import diagonal
+from sparsefir.structures._data import structure_from_data
+from sparsefir.structures._structure import Structure
+
+JOB_VERSION = 1
+
+_KEYS = "version", "gamma", "mu", "hull", "plants", "structure", "goals", "options"
+_OPTIONS = {each.name for each in dataclasses.fields(Options)} - {
+    "order",
+    "goals",
+    "progress",
+    "hull",
+}
+
+
+class Job(NamedTuple):
+    """The arguments of a design. It has a `target`, gamma or mu, or else it is a minimization."""
+
+    plants: list[Plant]
+    structure: Structure
+    goals: list[Goal]
+    hull: bool
+    target: dict[str, float]
+    options: dict[str, Any]
+    files: list[Path]
+    """The other files that it names."""
+
+
+def read_job(path: PathLike) -> Job:
+    """Read a design file. The names of files in it count from its own folder."""
+    with naming(path):
+        document, reader = read_toml(path), JobReader(as_path(path).parent)
+        _check_version(document.get("version"))
+        for key in document:
+            one_of("key", key, _KEYS)
+        if not isinstance(hull := document.get("hull", False), bool):
+            raise InputError(f"hull must be true or false, not {hull!r:.40}.")
+        plants, pattern = reader.plants(document.get("plants"))
+        return Job(
+            plants,
+            reader.structure(document.get("structure", {}), plants[0], pattern),
+            reader.goals(document.get("goals", [])),
+            hull,
+            {key: document[key] for key in ("gamma", "mu") if key in document},
+            reader.options(document.get("options", {})),
+            reader.files,
+        )
+
+
+def _check_version(version: object) -> None:
+    if version is None:
+        raise InputError(f"The file lacks its version. Begin it with: version = {JOB_VERSION}")
+    if whole_number("version", version, 1) > JOB_VERSION:
+        raise InputError(
+            f"The file has version {version}, and this sparsefir reads up to version "
+            f"{JOB_VERSION}. Upgrade sparsefir."
+        )
+
+
+class JobReader:
+    """Reads the tables of a design file that lies in `folder`, and lists the files they name."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.files: list[Path] = []
+
+    def file(self, name: object) -> Path:
+        self.files.append(self.folder / as_path(name))
+        return self.files[-1]
+
+    def plants(self, entries: object) -> tuple[list[Plant], Mask | None]:
+        """Return the plants, and the pattern that the first one's file carries, if any."""
+        if not entries:
+            raise InputError('There is no plant. Add one, as in: plants = ["plant.json"]')
+        read = []
+        for index, entry in enumerate(_listed(entries)):
+            with _within(f"plants[{index}]"):
+                read.append(self._plant({"file": entry} if isinstance(entry, str) else entry))
+        return [plant for plant, _ in read], read[0][1]
+
+    def _plant(self, entry: object) -> tuple[Plant, Mask | None]:
+        table = _table(entry)
+        if "file" in table:
+            path = self.file(table.pop("file"))
+            for key in table:
+                one_of(
+                    "key of a plant file", key, list(inspect.signature(load_plant).parameters)[1:]
+                )
+            return load_plant_and_pattern(path, **table)
+        if "G" in table:
+            return call_with(Plant.mixed_sensitivity, table, "a mixed-sensitivity plant"), None
+        if "A" not in table:
+            for key in table:
+                one_of("key", key, {"file", "G", *inspect.signature(Plant).parameters})
+            raise InputError("Give a file, the matrices A, B1, B2, C1 and C2, or a process G.")
+        return call_with(Plant, table, "a plant"), None
+
+    def structure(self, entry: object, plant: Plant, pattern: Mask | None) -> Structure:
+        """Return the structure. `pattern` serves if the table has none of its own."""
+        with _within("structure"):
+            table = {"kind": "fir", "pattern": pattern, **_table(entry)}
+            if isinstance(name := table["pattern"], str):
+                named = {"dense": None, "diagonal": diagonal(plant.nu, plant.ny)}
+                table["pattern"] = named[name] if name in named else load_pattern(self.file(name))
+            return structure_from_data(table)
+
+    def goals(self, entries: object) -> list[Goal]:
+        goals = []
+        for index, entry in enumerate(_listed(entries)):
+            with _within(f"goals[{index}]"):
+                goals.append(goal_from(entry))
+        return goals
+
+    def options(self, entry: object) -> dict[str, Any]:
+        with _within("options"):
+            options = _table(entry)
+            for key in options:
+                if key in _KEYS:
+                    raise InputError(f"{key} belongs at the top of the file, before any table.")
+                one_of("option", key, _OPTIONS)
+            if "config" in options:
+                options["config"] = self.file(options["config"])
+            if isinstance(options.get("initial"), str):
+                options["initial"] = load_controller(self.file(options["initial"]))
+            return options
+
+
+def _listed(entries: object) -> list[Any]:
+    """Let ``[goals]`` stand for a single ``[[goals]]``."""
+    return entries if isinstance(entries, list) else [entries]
+
+
+def _table(entry: object) -> dict[str, Any]:
+    if not isinstance(entry, Mapping):
+        raise InputError(f"Give a table of keys and values, not {entry!r:.40}.")
+    return dict(entry)
+
+
+@contextlib.contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {place}: {error}") from error
