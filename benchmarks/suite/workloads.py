@@ -9,7 +9,9 @@ import scipy.linalg
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._arrays import Array
-from sparsefir._certificates.checks import Definiteness, check_certificate
+from sparsefir._certificates import bounded_real
+from sparsefir._certificates.checks import Definiteness
+from sparsefir._certificates.loop import Interconnection
 from sparsefir._systems.fir import augment
 from sparsefir._systems.plant import close_loop
 from sparsefir.formulation import Formulation
@@ -66,7 +68,7 @@ class Chain:
         if solution.x is None:
             return Definiteness(False, float("nan"))
         P = program.unpack(solution.x)[self.formulation.P]
-        return check_certificate(self.augmented, P, self.K, self.mu)
+        return bounded_real.check(Interconnection(self.augmented, self.K), P, None, self.mu)
 
     def certify(self, backend: Backend, cap: int = _MOST_ITERATIONS) -> tuple[Solution, bool]:
         """Assemble the P-step, solve it until F > 0 or the cap, and have the core check it."""

@@ -3,13 +3,14 @@
 import glob
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from sparsefir import examples, patterns
-from sparsefir._arrays import Mask, real_array, whole_number
+from sparsefir._arrays import Array, Mask, real_array, whole_number
 from sparsefir._errors import InputError, one_of, unknown_name
+from sparsefir._files.job import JobReader, read_job
 from sparsefir._files.pattern import load_pattern
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._io.paths import as_path
@@ -18,23 +19,27 @@ from sparsefir._problem.options import checked_target
 from sparsefir._studies.packing import digest
 from sparsefir._studies.recording import program_digest
 from sparsefir._studies.rows import Mode
-from sparsefir._studies.table import Table
-from sparsefir._studies.tasks import Design, GivenProgram
+from sparsefir._studies.table import Table, listed
+from sparsefir._studies.tasks import Design, GivenProgram, describe_plant
 from sparsefir._systems.pattern import tap_pattern
 from sparsefir._systems.plant import Plant
+from sparsefir.goals._goal import Goal
 from sparsefir.lmi import Program, read_sdpa
+from sparsefir.structures._structure import Structure
 
 Caps = tuple[int, ...]
 
 MODES = ["synthesis", "replay", "solve"]
 
 _COMMON_KEYS = ("label", "family", "modes")
-_DESIGN_KEYS = ("order", "pattern", "gamma", "mu")
-_READING_KEYS = ("sample_at", "dt", "nmeas", "ncon", "delay_measurement")
+_DESIGN_KEYS = ("order", "pattern", "structure", "goals", "gamma", "mu")
+_READING_KEYS = ("sample_at", "dt", "nmeas", "ncon", "delay_measurement", "variable")
+_OPTIONS_OF_A_PROBLEM = ("max_gain", "decay_rate", "h2", "objective", "initial")
 _KEYS_BY_SOURCE = {
     "example": _DESIGN_KEYS,
     "chain": (*_DESIGN_KEYS, "uneven"),
     "plant": (*_DESIGN_KEYS, *_READING_KEYS),
+    "design": (),
     "sdpa": (),
     "program": (),
 }
@@ -71,7 +76,9 @@ def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
     table = Table(entry, [*_KEYS_BY_SOURCE, *special, *_COMMON_KEYS])
     sources = [source for source in _KEYS_BY_SOURCE if source in table]
     if len(sources) != 1:
-        raise InputError("Give exactly one of the keys example, chain, plant, sdpa and program.")
+        raise InputError(
+            "Give exactly one of the keys example, chain, plant, design, sdpa and program."
+        )
     [source] = sources
     for key in special:
         if key in table and key not in _KEYS_BY_SOURCE[source]:
@@ -79,6 +86,8 @@ def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
 
     if source == "plant":
         yield _from_plant(table, folder)
+    elif source == "design":
+        yield _from_design_file(table, folder)
     elif source == "program":
         yield _from_program(table)
     elif source == "sdpa":
@@ -101,43 +110,92 @@ def _from_example(
     label = table.text("label", example.name)
     if one_of_several and "label" in table:
         label += f" {example.name}"
-    plant = example.plant
-    pattern = _pattern(table, folder, plant, example.pattern, example.order)
-    mu = _target(table) or example.mu
-    return StudyProblem(
-        label=label,
-        family=table.text("family", family),
-        task=Design(plant, pattern, mu),
-        caps=example.iterations,
-        modes=read_modes(table, MODES),
-        digest=digest([plant.dt, f"{mu:.10e}"], [*example.continuous.matrices, pattern]),
+    mu = _target(table) or (None if "goals" in table else example.mu)
+    design = _design(table, folder, [example.plant], example.pattern, example.order, mu)
+    source = [example.plant.dt, mu and f"{mu:.10e}"]
+    return _designed(
+        table, label, design, source, example.continuous.matrices, family, example.iterations
     )
 
 
 def _from_plant(table: Table, folder: Path) -> StudyProblem:
+    """Return the problem for a plant, or for several plants under one controller."""
     options = {key: table.get(key) for key in _READING_KEYS if key in table}
-    given = table.get("plant")
-    if isinstance(given, Plant):
-        if options:
-            raise InputError(
-                f"The key {next(iter(options))} says how to read a file. Leave it out, and "
-                "prepare the Plant itself, as with plant.discretize(dt)."
-            )
-        plant, carried, name = given, None, "plant"
-        source = digest(plant.dt, [*plant.matrices, plant.D22])
-    else:
+    read = [_read_plant(each, folder, options) for each in table.entries("plant")]
+    plants, carried, names, sources = zip(*read, strict=True)
+    mu = _target(table)
+    design = _design(table, folder, plants, carried[0], 0, mu)
+    return _designed(table, table.text("label", names[0]), design, [*sources, options, mu])
+
+
+def _read_plant(given: object, folder: Path, options: dict) -> tuple[Plant, Mask | None, str, str]:
+    """Return a plant, the pattern that its file carries, its name and its digest."""
+    if not isinstance(given, Plant):
         path = _path("plant", given, folder)
-        plant, carried = load_plant_and_pattern(path, **options)
-        name, source = path.stem, _file_digest(path)
-    if not plant.dt:
-        raise InputError(f"The plant {name} is continuous. Give a sample time as sample_at.")
-    pattern, mu = _pattern(table, folder, plant, carried, 0), _target(table)
+        return *load_plant_and_pattern(path, **options), path.stem, _file_digest(path)
+    if options:
+        raise InputError(
+            f"The key {next(iter(options))} says how to read a file. Leave it out, and prepare "
+            "the Plant itself, as with plant.discretize(dt)."
+        )
+    return given, None, "plant", digest(*describe_plant(given))
+
+
+def _from_design_file(table: Table, folder: Path) -> StudyProblem:
+    """The study chooses how to search, so only the file's options that pose the problem count."""
+    path = _path("design", table.get("design"), folder)
+    job = read_job(path)
+    options = {key: job.options[key] for key in _OPTIONS_OF_A_PROBLEM if key in job.options}
+    options |= {"hull": True} if job.hull else {}
+    mu = _target(Table(job.target, ["gamma", "mu"]))
+    design = Design(tuple(job.plants), job.structure, mu, tuple(job.goals), options).checked()
+    sources = [_file_digest(each) for each in (path, *job.files)]
+    return _designed(table, table.text("label", path.stem), design, sources)
+
+
+def _design(
+    table: Table,
+    folder: Path,
+    plants: Sequence[Plant],
+    pattern: Mask | None,
+    order: int,
+    mu: float | None,
+) -> Design:
+    """Return the design that a table asks for. `pattern` and `order` are the defaults."""
+    reader, plant = JobReader(folder), plants[0]
+    goals = [
+        each if isinstance(each, Goal) else reader.goals([each])[0]
+        for each in listed(table.get("goals", []))
+    ]
+    structure = table.get("structure")
+    if structure is None:
+        structure = _pattern(table, folder, plant, pattern, order)
+    elif "pattern" in table or "order" in table:
+        raise InputError("A structure has its own pattern and order. Give them inside it.")
+    elif not isinstance(structure, Structure):
+        structure = reader.structure(structure, plant, pattern)
+    return Design(tuple(plants), structure, mu, tuple(goals)).checked()
+
+
+def _designed(
+    table: Table,
+    label: str,
+    design: Design,
+    source: list,
+    matrices: Sequence[Array] = (),
+    family: str = "",
+    caps: Caps | None = None,
+) -> StudyProblem:
+    """Return the problem. With no further demands, its digest is the one that version 1 gave it."""
+    pattern = [] if isinstance(design.structure, Structure) else [design.structure]
+    demands = design.demands()
     return StudyProblem(
-        label=table.text("label", name),
-        family=table.text("family"),
-        task=Design(plant, pattern, mu),
+        label=label,
+        family=table.text("family", family),
+        task=design,
+        digest=digest([*source, demands] if demands else source, [*matrices, *pattern]),
         modes=read_modes(table, MODES),
-        digest=digest([source, options, mu], [pattern]),
+        caps=caps,
     )
 
 
@@ -180,6 +238,9 @@ def _path(key: str, value: object, folder: Path) -> Path:
 
 
 def _file_digest(path: Path) -> str:
+    """Return the digest of a file, or of the files in a folder of matrices."""
+    if path.is_dir():
+        return digest({each.name: _file_digest(each) for each in path.iterdir() if each.is_file()})
     return hashlib.sha256(read_bytes(path)).hexdigest()
 
 

@@ -3,49 +3,108 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sparsefir._api import minimize, synthesize
-from sparsefir._arrays import Mask
+from sparsefir._arrays import Array, Mask
+from sparsefir._errors import InputError
+from sparsefir._files.fields import goal_document, goal_from
+from sparsefir._problem.options import Options
+from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.result import Result
 from sparsefir._studies.packing import pack, unpack
 from sparsefir._studies.recording import RecordedStep, describe, pack_steps
 from sparsefir._systems.plant import Plant
+from sparsefir.goals._goal import Goal
 from sparsefir.lmi import Program
+from sparsefir.structures._data import (
+    controller_from_data,
+    controller_to_data,
+    structure_from_data,
+    structure_to_data,
+)
+from sparsefir.structures._structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A discrete plant, a pattern for each tap, and a target `mu`, or None to minimize."""
+    """Plants, a structure or a pattern for each tap, goals, and a target `mu` if there is one.
 
-    plant: Plant
-    pattern: Mask
+    `options` are further keywords of `synthesize` that belong to the problem, such as `max_gain`.
+    """
+
+    plants: tuple[Plant, ...]
+    structure: Structure | Mask
     mu: float | None
+    goals: tuple[Goal, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
 
-    @property
+    def checked(self) -> Design:
+        """Return the design, or say why its parts do not fit together."""
+        for plant in self.plants:
+            describe_plant(plant)
+        problem, _ = pose(self.plants, self.structure, Options(**self._keywords))
+        if self.mu is not None:
+            target_of(problem, None, self.mu)
+        return self
+
+    @functools.cached_property
     def states(self) -> int:
-        """The number of states of the closed loop."""
-        return self.plant.nx + (len(self.pattern) - 1) * self.plant.ny
+        """The number of states of the largest closed loop, without the goals' weights."""
+        first = self.plants[0]
+        if isinstance(self.structure, Structure):
+            own = self.structure._fitted(first).augment(first).nx - first.nx
+        else:
+            own = (len(self.structure) - 1) * first.ny
+        return own + max(plant.nx for plant in self.plants)
+
+    def demands(self) -> dict[str, Any]:
+        """Return as plain data what is asked beyond one FIR filter's norm, if anything is."""
+        structure, options = self.structure, dict(self.options)
+        if "initial" in options:
+            options["initial"] = controller_to_data(options["initial"])
+        demands = {
+            "structure": structure_to_data(structure) if isinstance(structure, Structure) else None,
+            "goals": [goal_document(goal) for goal in self.goals],
+            "options": options,
+        }
+        return {key: value for key, value in demands.items() if value}
 
     @functools.cached_property
     def packed(self) -> bytes:
-        about = {"dt": self.plant.dt, "mu": self.mu}
-        return pack(about, [np.asarray(self.pattern), self.plant.D22, *self.plant.matrices])
+        described, matrices = zip(*map(describe_plant, self.plants), strict=True)
+        pattern = [] if isinstance(self.structure, Structure) else [np.asarray(self.structure)]
+        about = {"plants": described, "mu": self.mu, **self.demands()}
+        return pack(about, [*itertools.chain(*matrices), *pattern])
 
     @classmethod
     def unpacked(cls, data: bytes) -> Design:
-        about, (pattern, D22, *matrices) = unpack(data)
-        return cls(Plant(*matrices, D22=D22, dt=about["dt"]), pattern, about["mu"])
+        about, arrays = unpack(data)
+        plants, remaining = [], iter(arrays)
+        for each in about["plants"]:
+            *blocks, D22 = itertools.islice(remaining, 9)
+            plants.append(Plant(*blocks, D22=D22, dt=each["dt"], names=each["names"]))
+            plants[-1]._weight_states = tuple(each["weight_states"])
+        structure = structure_from_data(about["structure"]) if "structure" in about else arrays[-1]
+        goals, options = tuple(map(goal_from, about.get("goals", ()))), about.get("options", {})
+        if "initial" in options:
+            options["initial"] = controller_from_data(options["initial"])
+        return cls(tuple(plants), structure, about["mu"], goals, options)
 
     def run(self, **options: Any) -> Result:
-        """Meet the target, or minimize if there is none."""
-        options["order"] = len(self.pattern) - 1
-        if self.mu is None:
-            return minimize(self.plant, self.pattern, **options)
-        return synthesize(self.plant, self.pattern, mu=self.mu, **options)
+        """Meet the target and the goals' bounds, or minimize the goals that have none."""
+        options |= self._keywords
+        if self.mu is None and (not self.goals or any(goal.below is None for goal in self.goals)):
+            return minimize(self.plants, self.structure, **options)
+        return synthesize(self.plants, self.structure, mu=self.mu, **options)
+
+    @property
+    def _keywords(self) -> dict[str, Any]:
+        return {"goals": self.goals or None, **self.options}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,3 +117,13 @@ class GivenProgram:
     @classmethod
     def of(cls, program: Program) -> GivenProgram:
         return cls(pack_steps([RecordedStep(1, 0, True, *describe(program))]))
+
+
+def describe_plant(plant: Plant) -> tuple[dict[str, Any], list[Array]]:
+    """Return all of a dense plant, as plain data and its nine matrices."""
+    if plant.sparse:
+        raise InputError(
+            "A study designs for dense plants only. Make this one without sparse=True."
+        )
+    about = {"dt": plant.dt, "names": plant.names, "weight_states": plant._weight_states}
+    return about, [*plant.matrices, plant.D22]

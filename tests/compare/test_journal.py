@@ -8,8 +8,10 @@ import pytest
 
 import sparsefir as sf
 from sparsefir._studies.journal import open_journal
-from sparsefir._studies.rows import row_to_line
+from sparsefir._studies.recording import unpack_steps
+from sparsefir._studies.rows import row_from_line, row_to_line
 from sparsefir._studies.spreadsheet import runs_csv
+from sparsefir.lmi import get_backend
 
 VERSION_1 = Path(__file__).parent / "version1"
 
@@ -70,6 +72,33 @@ def test_a_finished_study_of_version_1_is_read_and_not_run_again(version_1):
     assert comparison.rows[2].steps[0].certificate.holds
     with (comparison.folder / "solves.csv").open(encoding="utf-8-sig", newline="") as file:
         assert {line["step"] for line in csv.DictReader(file)} == {"F0", "P"}
+
+
+def test_an_unfinished_study_of_version_1_resumes_on_its_own_recording(version_1):
+    path = version_1 / "saved" / "rows.jsonl"
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[:3] + lines[4:]))
+    comparison = sf.compare(version_1 / "study.toml", out=version_1 / "saved")
+    old, new = row_from_line(lines[3]), comparison.rows[2]
+    assert (comparison.ran, new.key, new.programs) == (1, old.key, old.programs)
+    assert new.outcome == "solved" and new.hints and old.hints
+
+
+def test_a_study_and_steps_of_version_2_are_read(tmp_path):
+    copy = shutil.copytree(VERSION_1.with_name("version2"), tmp_path / "copy")
+    comparison = sf.compare(copy / "study.toml", out=copy / "saved", max_runs=0)
+    assert [(row.repeat, row.hints) for row in comparison.rows] == [(1, False)] * 2 + [
+        (2, False)
+    ] * 2
+    assert comparison.rows[1].objective == pytest.approx(2 + np.sqrt(2))
+    with open_journal(copy / "saved") as journal:
+        assert journal.recording(next(iter(journal.rows.values())))
+    [step] = unpack_steps((copy / "sparse_program.npz").read_bytes())
+    program = step.program()
+    assert (program.sparse, program.size, program.f.tolist()) == (True, 5, [-1])
+    assert program.objective(get_backend("native").solve(program).x) == pytest.approx(
+        2 - np.sqrt(2)
+    )
 
 
 def test_a_recording_of_version_1_rebuilds_to_its_digest(version_1):

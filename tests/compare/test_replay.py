@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from sparsefir import examples
-from sparsefir._certificates.checks import check_certificate
+from sparsefir._certificates import bounded_real
+from sparsefir._certificates.loop import Interconnection
 from sparsefir._studies.check import check_step
 from sparsefir._studies.jobs import cases, record_job, run_job
 from sparsefir._studies.measure import measure
@@ -18,7 +19,7 @@ from sparsefir._studies.rows import Mode
 from sparsefir._studies.study import load_study
 from sparsefir._systems.fir import augment
 from sparsefir.formulation import Formulation
-from sparsefir.lmi import get_backend
+from sparsefir.lmi import BlockLMI, Program, Scalar, get_backend, identity
 
 EXAMPLE = examples.get("example1-order0")
 GAIN = EXAMPLE.printed_controller.taps[0]
@@ -56,15 +57,25 @@ def test_the_check_of_a_step_is_the_check_of_a_certificate():
     program, verdicts = steps.p_step(GAIN), set()
     for cap in (1, 2, 30):
         x = get_backend("native").solve(program, iterations=cap).x
-        expected = check_certificate(
-            augment(EXAMPLE.plant, 0), program.unpack(x)[steps.P], GAIN, 24
-        )
+        loop = Interconnection(augment(EXAMPLE.plant, 0), GAIN)
+        expected = bounded_real.check(loop, program.unpack(x)[steps.P], None, 24)
         assert check_step(program, x) == pytest.approx(expected)
         verdicts.add(expected.holds)
     assert verdicts == {True, False}
     cheat = program.pack({steps.P: np.eye(4), steps.t: -1e3})
     assert program.slack(cheat) > 0 and not check_step(program, cheat).holds
     assert not check_step(program, None).holds
+
+
+def test_the_margin_is_what_a_step_maximizes_whatever_its_name():
+    margin, t = Scalar("margin"), Scalar("t")
+    lmis = [
+        BlockLMI([[(t - margin) * identity(1)]]),
+        BlockLMI([[identity(1) - (t + margin) * identity(1)]]),
+    ]
+    program = Program(lmis, minimize=-margin.entries)
+    points = [program.pack({t: value, margin: -9}) for value in (-1, 0.5, 2)]
+    assert [check_step(program, x).holds for x in points] == [False, True, False]
 
 
 def test_backends_get_the_same_steps_and_a_claim_of_success_counts_for_nothing(write_study, faulty):

@@ -43,6 +43,10 @@ from sparsefir._studies.study import load_study
         ("problems = [{ sdpa = 'tiny.json' }]", "not valid SDPA"),
         ("problems = [{ sdpa = 'tiny.json', gamma = 1 }]", "does not go with sdpa"),
         ("problems = [{ program = 'tiny.json' }]", "the key sdpa"),
+        ("problems = [{ chain = 2, structure = { kind = 'pdi' } }]", "kind of structure"),
+        ("problems = [{ chain = 2, structure = { kind = 'pid' }, order = 1 }]", "inside it"),
+        ("problems = [{ chain = 2, goals = { kind = 'h2', plants = [1] } }]", "plant 1"),
+        ("problems = [{ chain = 2, goals = { kind = 'h2', below = 9 }, mu = 1 }]", "of its own"),
         ("title = 3", "title must be text"),
         ("[limits]\nsecond = 3", "[limits]: Unknown key 'second'. Did you mean 'seconds'?"),
         ("[limits]\nseconds = nan", "finite number"),
@@ -105,11 +109,11 @@ def test_files_are_found_from_the_study(write_study, tmp_path, monkeypatch):
     ]""")
     monkeypatch.chdir(tmp_path.parent)
     sampled, other = (problem.task for problem in load_study(study).problems)
-    assert (sampled.plant.dt, sampled.mu, sampled.states, other.mu) == (0.1, 9, 4, None)
-    np.testing.assert_array_equal(sampled.pattern, [[[1, 0]], [[1, 0]]])
-    np.testing.assert_array_equal(other.pattern, [[[0, 1]]])
-    with pytest.raises(sf.InputError, match="sample_at"):
-        load_study(write_study('problems = [{ plant = "slow.json" }]'))
+    assert (sampled.plants[0].dt, sampled.mu, sampled.states, other.mu) == (0.1, 9, 4, None)
+    np.testing.assert_array_equal(sampled.structure, [[[1, 0]], [[1, 0]]])
+    np.testing.assert_array_equal(other.structure, [[[0, 1]]])
+    with pytest.raises(sf.InputError, match=r"[Ss]ample"):
+        load_study(write_study('problems = [{ plant = "slow.json", order = 1 }]'))
 
 
 def test_a_key_changes_with_what_defines_the_run_and_nothing_else(write_study, tmp_path):
