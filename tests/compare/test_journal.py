@@ -96,9 +96,8 @@ def test_a_study_and_steps_of_version_2_are_read(tmp_path):
     [step] = unpack_steps((copy / "sparse_program.npz").read_bytes())
     program = step.program()
     assert (program.sparse, program.size, program.f.tolist()) == (True, 5, [-1])
-    assert program.objective(get_backend("native").solve(program).x) == pytest.approx(
-        2 - np.sqrt(2)
-    )
+    # The least trace(M X) over tridiagonal X of unit trace is the least eigenvalue of M[:2, :2].
+    assert program.objective(get_backend("native").solve(program).x) == pytest.approx(1)
 
 
 def test_a_recording_of_version_1_rebuilds_to_its_digest(version_1):
