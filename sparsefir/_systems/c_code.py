@@ -1,6 +1,7 @@
 """A controller as C99 that needs no library."""
 
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -92,7 +93,7 @@ def c_code(
     facts = {"name": name, "NAME": name.upper(), "states": max(len(A), 1)}
     header = _HEADER.format(
         **facts,
-        law=_comment(controller._law),
+        law="\n * ".join(map(_comment, textwrap.wrap(controller._law, 96))),
         when=f"every {dt:g} units of time" if dt else "for each measurement",
         signals="".join([" *\n", *signals]) if signals else "",
         ny=controller.ny,

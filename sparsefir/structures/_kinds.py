@@ -19,7 +19,7 @@ from sparsefir._systems.foreign import ForeignSystem
 from sparsefir._systems.pattern import checked_order, tap_pattern
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.structures._structure import plant_speeds, scalar_filter
+from sparsefir.structures._structure import filter_text, plant_speeds, scalar_filter
 from sparsefir.structures._sums import Sum
 
 
@@ -184,7 +184,8 @@ class Basis(Sum):
         return [f"Q[{i}]" for i in range(len(self.filters))]
 
     def _law(self, dt: float) -> str:
-        return "u = (sum of Q[i] filters[i]) y"
+        texts = (filter_text(self._bank((i,), dt)) for i in range(len(self.filters)))
+        return f"u = (sum of Q[i] filters[i]) y with the filters {', '.join(texts)}"
 
     def _bank(self, terms: tuple[int, ...], dt: float) -> StateSpace:
         bank = _stacked([self.filters[i].at(dt, f"filters[{i}]") for i in terms])

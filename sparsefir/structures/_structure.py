@@ -6,6 +6,7 @@ import abc
 import copy
 import dataclasses
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -23,6 +24,8 @@ from sparsefir._systems.statespace import StateSpace
 from sparsefir._systems.wiring import Wiring
 from sparsefir.structures._coefficients import Layout, Table, tabulate, tie_labels
 from sparsefir.structures._parametrization import Parametrization
+
+_HIGHEST_PRINTED_ORDER = 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +84,9 @@ class Structure(abc.ABC):
     def _controller(self, coefficients: Array, system: StateSpace) -> Controller:
         """Return the controller with these coefficients, whose realization is `system`."""
         gains = {name: coefficients[index] for name, index in self._layout().named.items()}
-        law = self._law(system.dt) + ("" if self.series is None else ", then the series filter")
+        law = self._law(system.dt)
+        if self.series is not None:
+            law += f", then the series filter {filter_text(self._series(system.dt))}"
         return Controller._realized(system)._described(self, law, gains)
 
     @property
@@ -155,6 +160,24 @@ def scalar_filter(name: str, value: object) -> ForeignSystem:
     if not (system.D.any() or (system.B.any() and system.C.any())):
         raise InputError(f"{name} is zero. Leave it out, or give a filter that passes something.")
     return system
+
+
+def filter_text(system: StateSpace) -> str:
+    """Return a scalar filter as a ratio of polynomials, to six digits, if it is short."""
+    A, B, C, D, dt = system
+    if not 0 < (n := len(A)) <= _HIGHEST_PRINTED_ORDER:
+        return f"of order {n}" if n else f"{D.item():.6g}"
+    den = np.poly(A).real
+    markov = [D.item(), *((C @ np.linalg.matrix_power(A, k) @ B).item() for k in range(n))]
+    num = np.convolve(den, markov)[: n + 1]
+    num[np.abs(num) < 1e-13 * np.convolve(np.abs(den), np.abs(markov))[: n + 1]] = 0
+    s = "z" if dt else "s"
+    powers = [*(f" {s}^{k}" for k in range(n, 1, -1)), f" {s}", ""]
+    texts = (
+        " + ".join(f"{c:.6g}{power}" for c, power in zip(each, powers, strict=True) if c)
+        for each in (num, den)
+    )
+    return re.sub(r"(?<=[( ])1 (?=[sz])", "", "({}) / ({})".format(*texts).replace("+ -", "- "))
 
 
 def plant_speeds(plant: Plant) -> tuple[float, float]:

@@ -257,3 +257,9 @@ def test_a_controller_with_too_many_states_is_refused_or_cut_short(make_plant):
         dense.parameters(controller)
     K = dense.controller(dense.parameters(controller, strict=False)).frequency_response(W)
     assert np.allclose(K[:, 0], controller.frequency_response(W)[:, 0])
+
+
+def test_the_printed_law_shows_its_filters(make_plant):
+    structure = basis(None, [2, ([3, 0], [1, -0.5, 0.25])], series=LAG)
+    text = str(designed(structure, make_plant())[2])
+    assert "2, (3 z) / (z^2 - 0.5 z + 0.25), then the series filter (0.5) / (z + 0.4)" in text
