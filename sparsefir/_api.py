@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsefir._bounds.bound import sharp_lower_bound
 from sparsefir._bounds.diagnosis import diagnose
+from sparsefir._bounds.estimate import Estimate
 from sparsefir._configuration import BackendChoice
 from sparsefir._errors import InputError
 from sparsefir._problem.options import Options, takes_options
@@ -177,14 +177,15 @@ def lower_bound(
     time_limit: float | None = None,
     config: str | os.PathLike[str] | None = None,
 ) -> float:
-    """Return a bound that the closed loop's norm is not below, whatever the controller.
+    """Estimate the level that the closed loop's norm is not below, whatever the controller.
 
-    This is the optimum of the full-order LMIs, approached from below through points of their dual
-    that the core checks. It bounds the norm itself, and not its square. The plant is discrete, and
-    may be singular. If no controller stabilizes it, the bound is infinite.
+    This is the optimum of the full-order LMIs, approached from below through points of their dual.
+    It is extrapolated from a regularized plant, so it is no proof: `synthesize` proves a target
+    infeasible. It bounds the norm itself, and not its square. The plant may be singular. The bound
+    is infinite if it is proved that no controller stabilizes the plant.
 
     `backend` and `config` choose the solver, as in `synthesize`, which small plants are also given
-    to. After `time_limit` seconds no further step starts, and the bound is valid but may be loose.
+    to. After `time_limit` seconds no further step starts, and the bound may be loose.
 
     >>> plant = Plant([[2]], [[1]], [[1]], [[0]], [[1]], D12=[[1]], dt=1)
     >>> round(lower_bound(plant), 3)
@@ -194,6 +195,6 @@ def lower_bound(
     (plant,) = checked_plants([plant])
     if diagnose(plant, np.ones((plant.nu, plant.ny), dtype=bool)):
         return math.inf
-    if (bound := sharp_lower_bound(plant, run)) is None:
-        raise InputError("The plant is continuous. Sample it with plant.discretize(sample_time).")
-    return bound
+    estimate = Estimate(plant)
+    estimate.sharply(run)
+    return estimate.value or 0.0

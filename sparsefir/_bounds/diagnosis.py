@@ -1,194 +1,167 @@
-"""Modes that no controller of a pattern can move, which prove a problem infeasible.
-
-Eigenvalues and singular vectors only propose a mode. It is reported once null vectors are found
-whose residual is at rounding level *entry by entry*. That test does not depend on units, and a
-coupling that is small, but not the result of cancellation, fails it however small it is.
-"""
+"""Modes that no controller of a pattern can move: found, proved if possible, and put in words."""
 
 import cmath
+import contextlib
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from sparsefir._arrays import EPSILON, Array, Mask
-from sparsefir._bounds.units import logarithmic_units, unit_columns
-from sparsefir._systems.balance import state_scales
+from sparsefir._arrays import Mask
+from sparsefir._bounds import fixed_mode
+from sparsefir._bounds.fixed_mode import FixedMode, downstream
+from sparsefir._bounds.suspects import Suspect, suspects
+from sparsefir._systems.conditioning import well_conditioned
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 
-_UNMOVED = 2e-3  # wide enough for the scatter of a Jordan block of five
-_NEGLIGIBLE = 1e-9  # steers the search for a proof, and is no part of one
-_LARGEST_RETRIED_ORDER = 100
-_WORK = 3e7  # modes examined, times the cube of the order
+_ROUNDING = 1e-12  # a computed pole this close to the boundary, relatively, is taken to be on it
+_SCATTER = 1e-3  # of a repeated pole
+_PROOFS_TRIED = 3
 
 
-def diagnose(plant: Plant, links: Mask, rate: float = 0.0) -> str | None:
-    """Return a proof, in words, that a mode cannot decay faster than `rate`, if one is found.
+class Diagnosis(NamedTuple):
+    """A mode in words, with what to do about it. It is only suspected if there is no `proof`."""
 
-    At a nonzero mode the filter is one complex gain, so only the union of its taps counts.
-    """
-    if not plant.nx or not plant.dt:
-        return None
-    radius, links = math.exp(-rate * plant.dt), links | plant.D22.any()
-    with blas_threads(plant.nx), np.errstate(all="ignore"):
-        try:
-            for units in _starting_units(plant):
-                A, B, C = _balanced(plant, units)
-                closed = A + B @ _generic_gain(A, links) @ C
-                for mode in _suspects(A, closed, radius):
-                    if cause := _cause(A, B, C, closed, links, mode):
-                        return f"{_name(mode, plant.dt, radius)} {cause}"
-        except np.linalg.LinAlgError:
-            pass  # without a factorization there is no proof
+    mode: complex
+    message: str
+    proof: FixedMode | None = None
+
+
+def diagnose(plant: Plant, links: Mask, rate: float = 0.0) -> Diagnosis | None:
+    """Return a mode that is proved not to decay faster than `rate`, if one is found."""
+    all_u, all_y = np.ones(plant.nu, bool), np.ones(plant.ny, bool)
+
+    def proved(suspect: Suspect, near: complex | None) -> Diagnosis | None:
+        proof = fixed_mode.find(plant, suspect.actuators, suspect.sensors, rate, near)
+        if proof is None:
+            return None
+        message = _words(plant, suspect._replace(mode=proof.mode), rate, sure=True)
+        return Diagnosis(proof.mode, message, proof)
+
+    with _quietly(plant):
+        for u, y in (all_u, ~all_y), (~all_u, all_y):
+            if found := proved(Suspect(0j, u, y), None):
+                return found
+        tried = set()
+        for suspect in suspects(plant, links, rate):
+            channels = suspect.actuators.tobytes(), suspect.sensors.tobytes()
+            if channels not in tried and (found := proved(suspect, suspect.mode)):
+                return found
+            tried.add(channels)
+            if len(tried) == _PROOFS_TRIED:
+                break
     return None
 
 
-def _cause(A: Array, B: Array, C: Array, closed: Array, links: Mask, mode: complex) -> str | None:
-    """Say why this mode cannot be moved, if that can be proved."""
-    left, values, right = np.linalg.svd(closed - mode * np.eye(len(A)))
-    null = values <= _NEGLIGIBLE * max(values[0], abs(mode))
-    if not null.any():
-        return None
-    if _loses_rank(A.T, C.T[:, :0], B.T, mode):
-        return (
-            "is not controllable from u, so the plant is not stabilizable by any controller. "
-            "Add an actuator that reaches it, or remove duplicated or unused states from the model."
+def suspected(plant: Plant, links: Mask, rate: float = 0.0) -> list[Diagnosis]:
+    """Return the modes that seem fixed, and are too slow for `rate` or far slower than the rest."""
+    with _quietly(plant):
+        good, T = well_conditioned(plant)
+        found = list(suspects(good, links, rate, slow=True))
+        if T is not None and not found:
+            # Good coordinates magnify a coupling that is only rounding, but show the true poles.
+            poles = [z for z in np.linalg.eigvals(good.A) if -exponent(z, plant.dt).real <= rate]
+            near = _SCATTER * np.abs(poles).max(initial=0.0)
+            found = [
+                each
+                for each in suspects(plant, links, rate)
+                if any(abs(pole - each.mode) <= near for pole in poles)
+            ]
+        return [Diagnosis(each.mode, _words(plant, each, rate, sure=False)) for each in found]
+    return []
+
+
+def exponent(mode: complex, dt: float) -> complex:
+    """Return the s for which the mode is ``exp(s t)``, in the plant's unit of time."""
+    return cmath.log(mode or 1e-300) / dt if dt else mode
+
+
+def place(mode: complex, dt: float) -> str:
+    """Return where a pole is, with the digits that it takes to tell it from the boundary."""
+
+    def number(z: complex, digits: int) -> str:
+        real = f"{z.real + 0.0:.{digits}g}"
+        return f"{real} +/- {abs(z.imag):.{digits}g}j" if z.imag else real
+
+    if not dt:
+        return f"s = {number(mode, 6)}"
+    distance = abs(1 - abs(mode))
+    digits = min(max(6, 3 - math.floor(math.log10(distance))), 16) if distance else 6
+    return f"z = {number(mode, digits)} (s = {number(exponent(mode, dt), 6)})"
+
+
+def _words(plant: Plant, suspect: Suspect, rate: float, sure: bool) -> str:
+    decay = -exponent(suspect.mode, plant.dt).real
+    marginal = abs(decay) <= _ROUNDING * (1 / plant.dt if plant.dt else np.abs(plant.A).max())
+    stable, where = decay > 0 and not marginal, place(suspect.mode, plant.dt)
+    if not stable:
+        name = f"The unstable mode at {where}"
+    elif decay <= rate:
+        name = f"The mode at {where}, which decays more slowly than the rate {rate:g} asked for,"
+    else:
+        name = f"The slow mode at {where}"
+    cause, remedy = _cause(suspect, sure, stable)
+    if (stable or marginal) and (role := _weight_role(plant, suspect)):
+        remedy = (
+            f"Its states {role}, as those of a weight do, and no controller moves a weight's pole. "
+            "Move that pole further into the stable region: for an integrator, write 1 / (s + a) "
+            "with a small a."
         )
-    if _loses_rank(A, B[:, :0], C, mode):
-        return (
-            "is not observable from y, so the plant is not detectable and no controller helps. "
-            "Add a sensor that sees it, or remove duplicated or unused states from the model."
+        if stable and decay <= rate:
+            remedy = (
+                f"Its states {role}, as those of a weight do. Give the weight to a goal instead."
+            )
+    if stable and decay <= rate:
+        remedy += f" Or ask for a decay rate below {decay:.4g}."
+    return f"{name} {cause} {remedy}"
+
+
+def _cause(suspect: Suspect, sure: bool, stable: bool) -> tuple[str, str]:
+    unused = "or remove duplicated or unused states from the model."
+    if suspect.actuators.all() and not suspect.sensors.any():
+        so = "no controller moves it" if stable else "the plant is not stabilizable"
+        cause = (
+            f"is not controllable from u, so {so}."
+            if sure
+            else "is barely controllable from u, if at all."
         )
-    sensed, driven = C @ right.conj().T, left.conj().T @ B
-    transfer = (sensed[:, ~null] / values[~null]) @ driven[~null]
-    sensors, actuators = _informed(sensed[:, null], transfer, links)
-    if not _loses_rank(A, B[:, actuators], C[~sensors], mode):
-        return None
-    remedy = _freeing_links(driven[null].T, sensed[:, null], ~actuators[:, None] & sensors)
-    return f"is a fixed mode of the pattern: no taps of any order on these links move it. {remedy}"
+        return cause, f"Add an actuator that reaches it, {unused}"
+    if suspect.sensors.all() and not suspect.actuators.any():
+        so = "no controller moves it" if stable else "the plant is not detectable"
+        cause = (
+            f"is not observable from y, so {so}."
+            if sure
+            else "is barely observable from y, if at all."
+        )
+        return cause, f"Add a sensor that sees it, {unused}"
+    cause = "is a fixed mode of the pattern: no controller of any order on these links moves it."
+    links = ", ".join(f"y[{j}] -> u[{i}] (pattern[{i}, {j}])" for i, j in suspect.links)
+    which = (
+        "It is repeated, and these links together" if suspect.repeated else "Any one of these links"
+    )
+    return (
+        cause if sure else "seems to be a fixed mode of the pattern.",
+        f"{which} would free it: {links}.",
+    )
 
 
-def _starting_units(plant: Plant) -> Iterator[Array]:
-    """Yield the user's units for the states and, on a small plant, ones that ignore the user's."""
-    yield np.ones(plant.nx)
-    if plant.nx <= _LARGEST_RETRIED_ORDER:
-        yield logarithmic_units(plant.A, plant.B2, plant.C2)
+def _weight_role(plant: Plant, suspect: Suspect) -> str | None:
+    """Say how the mode stands outside the loop, if it lies in states that do."""
+    A = plant.A
+    unseen = ~downstream(A.T, plant.C2.any(axis=0)) & downstream(A.T, plant.C1.any(axis=0))
+    unreached = ~downstream(A, plant.B2.any(axis=1)) & downstream(A, plant.B1.any(axis=1))
+    for states, role in (unseen, "only feed z"), (unreached, "are only driven by w"):
+        poles = np.linalg.eigvals(A[np.ix_(states, states)])
+        if np.any(np.abs(poles - suspect.mode) <= 1e-6 * np.abs(A).max()):
+            return role
+    return None
 
 
-def _balanced(plant: Plant, units: Array) -> tuple[Array, Array, Array]:
-    """Return A, B2 and C2 in units that even out their entries, with channels of unit length."""
-    A, B, C = plant.A, plant.B2, plant.C2
-    for _ in range(4):
-        A = A * units / units[:, None]
-        B, C = unit_columns(B / units[:, None]), unit_columns((C * units).T).T
-        units = state_scales(A, B, C)
-    return A, B, C
-
-
-def _generic_gain(A: Array, links: Mask) -> Array:
-    """Return a gain on these links that moves every mode that can be moved, almost surely."""
-    random = np.random.default_rng(0)
-    K = links * random.uniform(0.5, 1.0, links.shape) * random.choice((-1, 1), links.shape)
-    return K * max(1.0, np.abs(A.diagonal()).max()) / np.sqrt(links.sum(axis=1).max(initial=1))
-
-
-def _suspects(A: Array, closed: Array, radius: float) -> Iterator[complex]:
-    """Yield points at or beyond `radius` where both matrices seem to have an eigenvalue."""
-    before, after = np.linalg.eigvals(A), np.linalg.eigvals(closed)
-    before = before[(np.abs(before) >= radius * (1 - _UNMOVED)) & (before.imag >= 0)]
-    distances = np.abs(before[:, None] - after) / np.abs(before[:, None])
-    moved = distances.min(axis=1)
-    # Modes just inside the circle come last, since most of them are simply stable.
-    ranking = np.lexsort((moved, np.abs(before) < radius * (1 - _NEGLIGIBLE)))
-    tried: set[complex] = set()
-    for i in ranking[moved[ranking] <= _UNMOVED]:
-        cluster = after[distances[i] <= _UNMOVED]  # the mean of a defective mode is accurate
-        for estimate in before[i], cluster.mean(), after[distances[i].argmin()]:
-            mode = estimate if abs(estimate.imag) > _NEGLIGIBLE else estimate.real
-            if abs(mode) < radius * (1 - _NEGLIGIBLE) or mode in tried:
-                continue
-            if len(tried) >= max(3, _WORK / (len(A) + 40) ** 3):
-                return
-            tried.add(mode)
-            yield mode * max(1.0, radius / abs(mode))
-
-
-def _informed(sensed: Array, transfer: Array, links: Mask) -> tuple[Mask, Mask]:
-    """Return the sensors and actuators that learn of a mode, by links or through the plant."""
-    sensors = np.linalg.norm(sensed, axis=1) > _NEGLIGIBLE
-    signals = np.abs(transfer) > _NEGLIGIBLE * np.abs(transfer).max(initial=1.0)
-    for _ in range(len(sensors) + 1):
-        actuators = links @ sensors
-        reached = sensors | signals[:, actuators].any(axis=1)
-        if (reached == sensors).all():
-            break
-        sensors = reached
-    return sensors, actuators
-
-
-def _loses_rank(A: Array, B: Array, C: Array, mode: complex) -> bool:
-    """Prove, to rounding, that ``[A - mode I, B; C, 0]`` has a rank below the order of A.
-
-    This is the test of Anderson and Clements for a fixed mode, and with B empty that of Hautus.
-    """
-    order, inputs = B.shape
-    tolerance = (200 + 4 * order) * EPSILON
-    T = np.block([[A - mode * np.eye(order), B], [C, np.zeros((len(C), inputs))]])
-    sizes, diagonal = np.abs(T), np.diag_indices(order)
-    cancelled = sizes[diagonal] <= tolerance * abs(mode)
-    T[diagonal] = np.where(cancelled, 0.0, T[diagonal])
-    sizes[diagonal] = np.where(cancelled, 0.0, np.abs(A[diagonal]) + abs(mode))
-    for axis in (1, 0) * 4:
-        largest = sizes.max(axis=axis, keepdims=True)
-        scale = np.sqrt(np.where(largest > 0, largest, 1.0))
-        T, sizes = T / scale, sizes / scale
-    _, values, right = np.linalg.svd(T)
-    rank = np.count_nonzero(values > tolerance * max(values[0], 1.0))
-    if rank >= order:
-        return False
-    # In echelon form the vectors are plainly independent, and their zeros show.
-    basis = right[rank:].conj()
-    pivots = scipy.linalg.qr(basis, mode="r", pivoting=True)[1][: len(basis)]
-    vectors = np.linalg.solve(basis[:, pivots], basis).T
-    proved = np.zeros(len(basis), dtype=bool)
-    for noise in 0.0, 1e-14, 1e-12, 1e-10:
-        X = np.where(np.abs(vectors) > noise, vectors, 0.0)
-        proved |= (np.abs(T @ X) <= tolerance * (sizes @ np.abs(X))).all(axis=0)
-    return np.count_nonzero(proved) > inputs
-
-
-def _freeing_links(driven: Array, sensed: Array, missing: Mask) -> str:
-    """Name links that free a mode, given how each actuator drives it and each sensor sees it."""
-
-    def strongest() -> list[tuple[int, int]]:
-        strength = np.outer(np.linalg.norm(driven, axis=1), np.linalg.norm(sensed, axis=1))
-        strength = np.where(missing, strength, 0.0)
-        ranking = np.argsort(-strength, axis=None, kind="stable")[:3]
-        useful = ranking[strength.flat[ranking] > _NEGLIGIBLE * strength.max()]
-        return [divmod(int(index), len(sensed)) for index in useful]
-
-    def spelt(links: list[tuple[int, int]]) -> str:
-        return ", ".join(f"y[{j}] -> u[{i}] (pattern[{i}, {j}])" for i, j in links)
-
-    if driven.shape[1] == 1:
-        return f"Any one of these links would free it: {spelt(strongest())}."
-    chosen: list[tuple[int, int]] = []
-    while driven.shape[1] and (options := strongest()):  # each link moves one copy of the mode
-        i, j = options[0]
-        chosen.append((i, j))
-        driven = driven @ scipy.linalg.null_space(driven[i : i + 1])
-        sensed = sensed @ scipy.linalg.null_space(sensed[j : j + 1])
-    return f"It is repeated, and these links together would free it: {spelt(chosen)}."
-
-
-def _name(mode: complex, dt: float, radius: float) -> str:
-    def number(z: complex) -> str:
-        real, imaginary = round(z.real, 6) + 0.0, round(abs(z.imag), 6)
-        return f"{real:.6g} +/- {imaginary:.6g}j" if imaginary else f"{real:.6g}"
-
-    where = f"at z = {number(mode)} (s = {number(cmath.log(mode) / (dt or 1.0))})"
-    if abs(mode) >= 1 - _NEGLIGIBLE:
-        return f"The unstable mode {where}"
-    return f"The mode {where}, which decays more slowly than the radius {radius:g} asked for,"
+@contextlib.contextmanager
+def _quietly(plant: Plant) -> Iterator[None]:
+    """Without a factorization there is no diagnosis."""
+    failures = contextlib.suppress(np.linalg.LinAlgError, OverflowError)
+    with blas_threads(plant.nx), np.errstate(all="ignore"), failures:
+        yield

@@ -47,10 +47,10 @@ def decide(
     with blas_threads(loop.order), np.errstate(all="ignore"):
         for form in dict.fromkeys([block, reduced]):
             try:
-                enclosed = [_upper_mirrored(M) for M in matrices(form, Enclosure)]
+                enclosed = matrices(form, Enclosure)
             except np.linalg.LinAlgError:
                 break
-            verdicts = [_enclosed_definiteness(M) for M in enclosed]
+            verdicts = [enclosed_definiteness(M) for M in enclosed]
             verdict = _all(verdicts)
             if verdict.holds or any(map(_refuted, enclosed, verdicts)):
                 return verdict
@@ -60,6 +60,13 @@ def decide(
             return _all([exact_definiteness(M) for M in matrices(reduced, Exact)])
         except np.linalg.LinAlgError:  # the loop is not well posed
             return REFUSED
+
+
+def enclosed_definiteness(M: Enclosure) -> Definiteness:
+    """Prove every symmetric member of an enclosure positive definite, from its upper triangle."""
+    upper = np.tri(M.shape[0], dtype=bool).T
+    middle, radius = (np.where(upper, part, part.T) for part in (M.middle, M.radius))
+    return definiteness(middle, radius) if len(middle) else Definiteness(True, 1.0)
 
 
 def exact_definiteness(M: Exact) -> Definiteness:
@@ -115,15 +122,6 @@ def dissipation(loop: Closed, P: Matrix, dt: float) -> Matrix:
 
 def _all(verdicts: Sequence[Definiteness]) -> Definiteness:
     return Definiteness(all(v.holds for v in verdicts), min(v.margin for v in verdicts))
-
-
-def _upper_mirrored(M: Enclosure) -> Enclosure:
-    upper = np.tri(M.shape[0], dtype=bool).T
-    return Enclosure(np.where(upper, M.middle, M.middle.T), np.where(upper, M.radius, M.radius.T))
-
-
-def _enclosed_definiteness(M: Enclosure) -> Definiteness:
-    return definiteness(M.middle, M.radius) if M.shape[0] else Definiteness(True, 1.0)
 
 
 def _refuted(M: Enclosure, verdict: Definiteness) -> bool:

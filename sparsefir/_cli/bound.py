@@ -10,7 +10,7 @@ from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 
 
 def add_parser(subparsers: Any) -> None:
-    summary = "find a lower bound on the norm, over controllers of every order and pattern"
+    summary = "estimate a lower bound on the norm, over controllers of every order and pattern"
     parser = arguments.add_command(subparsers, "bound", run, summary)
     problem.add_plant(parser)
     arguments.add_options(parser, "backend", "config", "time_limit")
@@ -24,5 +24,6 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json({"status": "bounded" if stabilizable else "infeasible", "lower_bound": bound})
     else:
-        print_fields({"lower bound": bound if stabilizable else "inf: no controller stabilizes it"})
+        kind = "an estimate, and no proof" if stabilizable else "no controller stabilizes the plant"
+        print_fields({"lower bound": bound, "note": kind})
     return Exit.SUCCESS if stabilizable else Exit.FAILURE

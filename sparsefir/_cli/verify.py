@@ -20,8 +20,8 @@ def run(args: argparse.Namespace) -> int:
     with Progress(args.quiet):
         result = sf.load_result(args.result)
         check = sf.verify(result)
-    status = "certified" if check.ok else "rejected"
-    gamma = math.sqrt(result.mu) if check.ok and result.mu else None
+    status = str(result.status) if check.ok else "rejected"
+    gamma = math.sqrt(result.mu) if status == "certified" and result.mu else None
     if args.json:
         print_json(
             {
@@ -51,10 +51,12 @@ def run(args: argparse.Namespace) -> int:
                 "not checked": " ".join(check.unchecked),
             }
         )
-    return Exit.SUCCESS if check.ok else Exit.FAILURE
+    return Exit.SUCCESS if status == "certified" else Exit.FAILURE
 
 
 def _proved(result: sf.Result) -> list[str]:
+    if result.status == "infeasible" and (witness := result.witness):
+        return [f"no controller meets {witness.goal!r} on plant {witness.plant}"]
     plants = range(len(result.plants))
     return [
         f"{goal!r}" + f" on plants {', '.join(map(str, goal.plants or plants))}" * (len(plants) > 1)

@@ -25,6 +25,7 @@ from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, naming
 from sparsefir._io.text import read_text
 from sparsefir._problem.result import H2Certificate, Reached, Result, Status, StepRecord
+from sparsefir._problem.witness import witness_from_data, witness_to_data
 from sparsefir._systems.blocks import BLOCKS
 from sparsefir._systems.pattern import checked_order, fit_pattern
 from sparsefir._systems.plant import Plant
@@ -76,6 +77,7 @@ def result_document(result: Result) -> dict[str, Any]:
         "P": result.P,
         "h2": h2 and {"bound": spelt(h2.bound), "norm": spelt(h2.norm), "P": h2.P},
         "certificates": [_certificate_document(result, each) for each in result.certificates],
+        "witness": result.witness and witness_to_data(result.witness, result.goals),
         "plant": plant_variables(result.plant),
         "other_plants": [plant_variables(plant) for plant in result.plants[1:]],
         "history": [
@@ -174,8 +176,10 @@ def _with_stored_problem(result: Result, fields: Fields) -> Result:
             raise InputError("A certificate lacks its matrix P.")
         return Certificate(*subject(entry), entry.number("bound"), P, entry.square("basis"))
 
+    witness = fields.document.get("witness")
     return dataclasses.replace(
         result,
+        witness=None if witness is None else witness_from_data(witness, goals),
         _other_plants=others,
         structure=None if fields["structure"] is None else structure_from_data(fields["structure"]),
         goals=goals,

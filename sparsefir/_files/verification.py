@@ -13,6 +13,7 @@ from sparsefir._files.result import load_result, with_its_problem
 from sparsefir._files.sparse import same_matrix
 from sparsefir._io.paths import PathLike
 from sparsefir._problem.result import Reached, Result, Status
+from sparsefir._problem.witness import objections
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.sparse_norm import attained_gain
@@ -54,10 +55,13 @@ def verify(result: Result | PathLike) -> Verification:
     """Check that a result, or a saved one, proves what it says of the plants that it holds.
 
     The controller must keep to its structure. Each goal must have a certificate that holds on each
-    of its plants, and the stated values must be the closed loops'. A false result gives reasons,
-    and only a file that cannot be read as a result raises an error.
+    of its plants, and the stated values must be the closed loops'. An infeasible result must have
+    a witness that holds. A false result gives reasons, and only a file that cannot be read as a
+    result raises an error.
     """
     result = with_its_problem(result) if isinstance(result, Result) else load_result(result)
+    if result.status == Status.INFEASIBLE:
+        return _refutation(result)
     if result.status != Status.CERTIFIED:
         return Verification((f"The status is {result.status}, so there is no proof to check.",))
     if result.controller is None or result.P is None or result.mu is None:
@@ -69,6 +73,15 @@ def verify(result: Result | PathLike) -> Verification:
             return _Audit(result, result.controller, math.sqrt(result.mu)).run()
     except InputError as error:  # the parts of the result do not fit together
         return Verification((str(error),))
+
+
+def _refutation(result: Result) -> Verification:
+    try:
+        reasons = objections(result.witness, result.plants, result.goals, result.pattern, result.mu)
+    except InputError as error:
+        reasons = (str(error),)
+    estimate = ["The lower bound, which is an estimate."] * bool(result.lower_bound)
+    return Verification(reasons, unchecked=(*estimate, "The message and the history."))
 
 
 class _Audit:
@@ -266,7 +279,7 @@ def _differences(controller: Controller, nearest: Controller) -> Iterator[str]:
 
 def _unchecked(result: Result) -> Iterator[str]:
     if result.lower_bound:
-        yield f"The lower bound {result.lower_bound:.6g}, beyond that it is below this norm."
+        yield f"The lower bound {result.lower_bound:.6g}, an estimate that is below this norm."
     if result.plant.sparse:
         yield "The stated norm, beyond that it is no higher than a gain that the loop attains."
     yield "The message and the history."

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._problem.report import Report, report_of
+from sparsefir._problem.witness import Witness
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
 from sparsefir.goals import H2
@@ -79,7 +80,8 @@ class Result:
     that of the first goal. If the status is "certified", `mu` bounds its square, there is one of
     `certificates` for each goal and plant, and `P` is the first one's matrix. Otherwise there is
     no `controller`, `mu` is the target if there was one, and `norm` and `reached` describe the
-    best that was found. The norm is infinite if no loop was stable.
+    best that was found. The norm is infinite if no loop was stable. The status "infeasible" has a
+    checked `witness`. `lower_bound` is an estimate, and no proof.
 
     `backend` is what was chosen, and `solvers` names the backends that did work, if any did.
     `plant` is the first of `plants`.
@@ -103,6 +105,7 @@ class Result:
     certificates: tuple[Certificate, ...] = field(default=(), repr=False)
     reached: tuple[Reached, ...] = field(default=(), repr=False)
     solvers: tuple[str, ...] = ()
+    witness: Witness | None = field(default=None, repr=False)
     _other_plants: tuple[Plant, ...] = field(default=(), repr=False)
 
     @property

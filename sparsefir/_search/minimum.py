@@ -9,6 +9,7 @@ from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
+from sparsefir._search.advice import sensitive_pole
 from sparsefir._search.alternation import Alternation, lower_objective
 from sparsefir._search.descent import Descent
 from sparsefir._search.usable import make_usable
@@ -91,4 +92,4 @@ def _rounding(descent: Descent, design: Design) -> list[str]:
         cost = "The loop is so sensitive that rounding allows no tighter proof."
     else:
         return []
-    return [f"{cost} Set max_gain or decay_rate for a tamer one."]
+    return [cost, sensitive_pole(descent.problem, descent.best)]

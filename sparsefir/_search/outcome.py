@@ -5,17 +5,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.proving import PLAIN
 from sparsefir._problem.result import Reached, Result, Status, h2_shorthand
 from sparsefir._problem.run import Run
+from sparsefir._search import advice
+from sparsefir._search.refusal import Refusal
 from sparsefir._systems.controller import Controller
-
-_SHORTHANDS = "max_gain", "decay_rate", "h2"
 
 
 def infeasible(
-    problem: Problem, run: Run, reason: str, mu: float | None, bound: float | None
+    problem: Problem, run: Run, refusal: Refusal, mu: float | None, bound: float | None
 ) -> Result:
-    return _result(problem, run, Status.INFEASIBLE, reason, mu, bound)
+    return _result(
+        problem, run, Status.INFEASIBLE, refusal.reason, mu, bound, witness=refusal.witness
+    )
 
 
 def conclude(
@@ -26,10 +29,12 @@ def conclude(
     bound: float | None,
     notes: Sequence[str] = (),
     given: Controller | None = None,
+    doubt: str | None = None,
 ) -> Result:
     """Return the result for a design. `mu` is the target, or None if the norm was minimized.
 
-    A `given` controller is the design's own, and was not searched for.
+    A `given` controller is the design's own, and was not searched for. A `doubt` says why the
+    goals seem impossible to meet.
     """
     pairs = zip(problem.requirements, design.values, strict=False)
     reached = tuple(Reached(each.goal, each.index, value) for each, value in pairs)
@@ -40,14 +45,14 @@ def conclude(
     stopped = stopped if run.expired else ""
     if not design.certificates:
         words = [_shortfall(problem, run, design, mu, reached, given is not None), stopped]
-        words += [] if given else [_advice(problem, run, design, mu)]
+        words += [] if given else _explanation(problem, run, design, mu, doubt)
         message = " ".join(filter(None, words))
         fields = {"norm": norm, "reached": reached}
         return _result(problem, run, Status.NOT_FOUND, message, mu, bound, **fields)
 
     sentences = [_success(problem, design, reached)]
     if mu is None and bound and design.norm <= 1.001 * bound:
-        sentences.append("That is within 0.1% of the best that any controller can do.")
+        sentences.append("That is within 0.1% of the estimated lower bound for any controller.")
     elif mu is None and stopped and not given:
         sentences += [stopped, "To go on, pass this result as initial."]
     return _result(
@@ -118,7 +123,7 @@ def _shortfall(
             unstable = next(each for each in reached if each.value == math.inf)
             return f"{_name(problem, unstable)} is infinite: the loop is unstable or ill posed."
         also = " within max_gain" if run.options.max_gain else ""
-        return f"No stabilizing controller{also} was found, though one may exist."
+        return f"No stabilizing controller{also} was found."
     best = "The controller" if given else "The best controller found"
     missed = [each for each in reached if each.value >= (each.goal.below or math.inf)]
     if missed:
@@ -132,7 +137,23 @@ def _shortfall(
     if mu is None or design.norm**2 < mu:
         return f"{best}, but no certificate for it was found that outweighs rounding."
     share = _share(design.norm / math.sqrt(mu))
-    return f"{best}, which misses the target {math.sqrt(mu):.6g} by {share}. A better may exist."
+    return f"{best}, which misses the target {math.sqrt(mu):.6g} by {share}."
+
+
+def _explanation(
+    problem: Problem, run: Run, design: Design, mu: float | None, doubt: str | None
+) -> list[str]:
+    """Return the likeliest cause of a failure, with its own remedy, or else what to try."""
+    if design.cost < (math.inf if mu is None else math.sqrt(mu)) / (1 + PLAIN):
+        return [advice.sensitive_pole(problem, design)]
+    if mode := None if run.expired else advice.stubborn_mode(problem, design):
+        return [mode, doubt or ""] if design.norm < math.inf else [mode]
+    if doubt:
+        return [doubt]
+    return [
+        "One may exist." if design.norm == math.inf else "A better one may exist.",
+        advice.remedies(problem, run, design, mu),
+    ]
 
 
 def _name(problem: Problem, reached: Reached) -> str:
@@ -141,21 +162,3 @@ def _name(problem: Problem, reached: Reached) -> str:
 
 def _share(ratio: float) -> str:
     return f"{100 * (ratio - 1):.3g}%" if ratio < 10 else f"a factor of {ratio:.3g}"
-
-
-def _advice(problem: Problem, run: Run, design: Design, mu: float | None) -> str:
-    structure, options, remedies = problem.structure, run.options, []
-    if run.expired and not run.interrupted:
-        remedies.append("a longer time_limit")
-    if mu is not None and problem.has_objective and design.cost < math.inf:
-        remedies.append(f"gamma={1.02 * max(design.norm, math.sqrt(mu)):.4g}")
-    if options.strategy != "auto":
-        remedies.append('strategy="auto"')
-    remedies += [f"a looser {name}" for name in _SHORTHANDS if getattr(options, name)]
-    if any(goal.below for goal in options.goals or ()):
-        remedies.append("looser goals")
-    taps = structure.is_fir and structure.dt
-    remedies.append(f"order={len(structure.pattern)}" if taps else "a structure with more states")
-    if not structure.pattern.all():
-        remedies.append("more links")
-    return f"Try {', '.join(remedies)}, another seed, or a known controller as initial."

@@ -1,10 +1,9 @@
 """A problem from start to result: rule out what cannot be met, search, and conclude."""
 
-import functools
 import math
 
 from sparsefir._arrays import Array
-from sparsefir._bounds.bound import cheap_lower_bound, sharp_lower_bound
+from sparsefir._bounds.estimate import Estimate
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
@@ -30,21 +29,21 @@ def meet(problem: Problem, mu: float, run: Run, initial: Array | None = None) ->
     if strategy == "paper":
         check_applicable(problem)
     with blas_threads(problem.states):
-        if reason := fixed_mode(problem):
-            return infeasible(problem, run, reason, mu, None)
+        if refusal := fixed_mode(problem):
+            return infeasible(problem, run, refusal, mu, None)
         if strategy == "auto":
             floors.raise_by().raise_on_links()
         else:
-            floors.raise_by(functools.partial(cheap_lower_bound, riccati=False))
-        if not (reason := floors.refusal(level)):
+            floors.raise_by(Estimate.quickly)
+        if not (refusal := floors.refusal(level)):
             design = _STRATEGIES[strategy](problem, level, run, initial)
             if design.cost >= level and strategy != "auto":
                 floors.raise_by().raise_on_links()
             elif design.cost >= level and floors.norm is not None and not run.expired:
-                floors.raise_by(functools.partial(sharp_lower_bound, solver=run))
-            if design.certificates or not (reason := floors.refusal(level)):
-                return conclude(problem, run, design, mu, floors.norm)
-        return infeasible(problem, run, reason, mu, floors.norm)
+                floors.raise_by(lambda estimate: estimate.sharply(run))
+            if design.certificates or not (refusal := floors.refusal(level)):
+                return conclude(problem, run, design, mu, floors.norm, doubt=floors.doubt(level))
+        return infeasible(problem, run, refusal, mu, floors.norm)
 
 
 def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
@@ -54,11 +53,13 @@ def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
     if run.options.strategy == "paper":
         check_applicable(problem)
     with blas_threads(problem.states):
-        if reason := fixed_mode(problem):
-            return infeasible(problem, run, reason, None, None)
+        if refusal := fixed_mode(problem):
+            return infeasible(problem, run, refusal, None, None)
         floors = Floors(problem).raise_by().raise_on_links()
-        if reason := floors.refusal(math.inf):
-            return infeasible(problem, run, reason, None, floors.norm)
+        if refusal := floors.refusal(math.inf):
+            return infeasible(problem, run, refusal, None, floors.norm)
         search = minimize_by_descent if run.options.strategy == "auto" else minimize_by_targets
         design, notes = search(problem, run, initial, floors.within_pattern)
-        return conclude(problem, run, design, None, floors.norm, notes)
+        return conclude(
+            problem, run, design, None, floors.norm, notes, doubt=floors.doubt(math.inf)
+        )

@@ -43,9 +43,6 @@ def h2_of(system: StateSpace, exact: ExactSource | None = None) -> float:
         return math.hypot(norm, np.linalg.norm(D))
 
 
-root_variance = h2_of
-
-
 def _rounded_norm(system: StateSpace, rounded: bool) -> tuple[float, bool]:
     """Return the norm without D in double precision, and whether it can be relied on."""
     system, _, input_unit, output_unit = normalized(system)

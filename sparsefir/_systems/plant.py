@@ -316,11 +316,6 @@ def refuse_sparse(plant: object, task: str) -> None:
         )
 
 
-def moduli(plant: Plant) -> Plant:
-    """Return the plant with the modulus of each entry, from which rounding is bounded."""
-    return plant._with(**{name: np.abs(getattr(plant, name)) for name in (*BLOCKS, "D22")})
-
-
 def sample_time(dt: object) -> float:
     """Return `dt` as a float, which is 0 for continuous time."""
     refuse_duration("dt", dt)

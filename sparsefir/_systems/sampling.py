@@ -26,6 +26,11 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
         generator = np.zeros((nx + inputs.shape[1],) * 2)
         generator[:nx] = dt * np.hstack([A, inputs])
         held = scipy.linalg.expm(generator)[:nx] if np.isfinite(generator).all() else generator[:nx]
+        # Pivoting leaves rounding where no path leads, which would couple a hidden mode.
+        paths = _paths(generator)
+        held = np.where(paths[:nx], held, 0.0)
+        alone = np.flatnonzero((paths & paths.T)[:nx].sum(axis=1) == 1)
+        held[alone, alone] = np.exp(generator[alone, alone])
         A, B = held[:, :nx], held[:, nx:] @ (dt * B) if wide else held[:, nx:] * units
     if not (np.isfinite(A).all() and np.isfinite(B).all()):
         raise InputError(
@@ -33,6 +38,17 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
             "Choose a shorter sample time, and check the units of A."
         )
     return A, B
+
+
+def _paths(M: Array) -> Array:
+    """Return where the identity or any power of M has an entry that is not zero by structure."""
+    paths = (M != 0) | np.eye(len(M), dtype=bool)
+    for _ in range(len(M).bit_length()):
+        counts = paths.astype(np.float32)
+        shorter, paths = paths, counts @ counts > 0
+        if np.array_equal(paths, shorter):
+            break
+    return paths
 
 
 def tustin(system: StateSpace, dt: float) -> StateSpace:

@@ -16,7 +16,7 @@ from sparsefir._systems.triangular import (
     triangularized,
 )
 
-_LARGEST_POLYNOMIAL = 24  # Routh's test on it takes a tenth of a second
+LARGEST_POLYNOMIAL = 24  # Routh's test on it takes a tenth of a second
 _SURE = 1e3  # roundings of the matrix that it would take to change the verdict
 
 
@@ -57,7 +57,7 @@ def _block_is_stable(exact: Exact, dt: float) -> bool:
     """Beyond the sizes that can be settled, the computed poles decide."""
     n = exact.shape[0]
     if n <= 2:
-        return _routh(exact, dt)
+        return routh(exact, dt)
     domain = time_domain(dt)
     with np.errstate(all="ignore"):
         E = balanced_states(exact.rounded())
@@ -71,8 +71,8 @@ def _block_is_stable(exact: Exact, dt: float) -> bool:
         frequencies = np.unique(np.abs(exponents.imag))
         if stable and all(_clear(E, 0.0, frequency, dt, size) for frequency in frequencies):
             return True
-        if n <= _LARGEST_POLYNOMIAL:
-            return _routh(exact, dt)
+        if n <= LARGEST_POLYNOMIAL:
+            return routh(exact, dt)
         ports = Exact.of(np.zeros((n, 0)))
         offsets = np.linalg.eigvals(triangularized(exact, ports, ports.T).E)
         # A pole that extended precision still puts on the boundary is taken to be on it.
@@ -87,7 +87,7 @@ def _clear(E: Array, growth: float, frequency: float, dt: float, size: float) ->
     return not singular and lapack.zgecon(factors, 1.0)[0] > _SURE * EPSILON * size
 
 
-def _routh(E: Exact, dt: float) -> bool:
+def routh(E: Exact, dt: float) -> bool:
     """Apply Routh's test to the characteristic polynomial, in integers."""
     polynomial = characteristic_polynomial(E.numerators)
     if dt:  # put ``z - 1 = 2 s / (1 - s)``, and clear the denominators

@@ -7,15 +7,23 @@ import pytest
 import scipy.linalg
 
 import sparsefir as sf
+from sparsefir._certificates import bounded_real, variance
 from sparsefir._certificates.checks import (
-    check_certificate,
-    check_h2_certificate,
     definiteness,
 )
+from sparsefir._certificates.loop import Interconnection
 from sparsefir._systems.plant import close_loop
 
 exact = np.vectorize(Fraction, otypes=[object])
 OFFSETS = [0.0, *(sign * 10.0**-k for k in (16, 15, 14, 13, 12, 10, 6) for sign in (1, -1))]
+
+
+def check_certificate(plant, P, K, mu):
+    return bounded_real.check(Interconnection(plant, K), P, None, mu)
+
+
+def check_h2_certificate(plant, P, K, bound):
+    return variance.check(Interconnection(plant, K), P, None, bound)
 
 
 def is_positive_definite(M):

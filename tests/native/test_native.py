@@ -6,7 +6,8 @@ import scipy.linalg
 
 import sparsefir as sf
 from sparsefir import examples
-from sparsefir._certificates.checks import check_certificate
+from sparsefir._certificates import bounded_real
+from sparsefir._certificates.loop import Interconnection
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import BlockLMI, Program, Symmetric, get_backend
 
@@ -44,7 +45,8 @@ def test_p_step_of_a_long_chain_ends_in_a_certificate_without_factoring(uneven):
     solution = get_backend("native").solve(program)
     assert solution.stop == "goal"
     assert "factored" not in solution.detail
-    assert check_certificate(chain.plant, program.unpack(solution.x)[f.P], K, chain.mu).holds
+    P = program.unpack(solution.x)[f.P]
+    assert bounded_real.check(Interconnection(chain.plant, K), P, None, chain.mu).holds
 
 
 @pytest.mark.parametrize("cap", [1, 2, 5])

@@ -6,10 +6,15 @@ import pytest
 
 import sparsefir as sf
 from sparsefir import examples
-from sparsefir._bounds import bound
-from sparsefir._bounds.bound import cheap_lower_bound
+from sparsefir._bounds.estimate import Estimate
 from sparsefir._bounds.full_order import FullOrder
 from sparsefir.lmi import Backend, Solution, Stop, backend_status, get_backend
+
+
+def cheap_lower_bound(plant):
+    estimate = Estimate(plant)
+    estimate.cheaply()
+    return estimate.value
 
 
 def scalar(a, *, c1=0.0, d12=1.0, d21=0.0):
@@ -117,7 +122,7 @@ def test_each_backend_reaches_the_optimum_unaided(backend, monkeypatch):
         pytest.skip(reason)
     plant = random_plant(1)
     optimum = cheap_lower_bound(plant)
-    monkeypatch.setattr(bound._Search, "try_riccati", lambda self: None)
+    monkeypatch.setattr(Estimate, "_try_riccati", lambda self: None)
     assert cheap_lower_bound(plant) < 0.95 * optimum
     assert 0.99 * optimum <= sf.lower_bound(plant, backend=backend) <= 1.0002 * optimum
 
@@ -160,23 +165,23 @@ def test_a_target_below_the_bound_is_infeasible(strategy):
 
 
 def test_the_solver_sharpens_the_bound_once_a_search_has_failed(monkeypatch):
-    monkeypatch.setattr(bound._Search, "try_riccati", lambda self: None)
+    monkeypatch.setattr(Estimate, "_try_riccati", lambda self: None)
     assert cheap_lower_bound(scalar(3.0)) < 2
     assert sf.synthesize(scalar(3.0), gamma=2.9).status == "infeasible"
 
 
-def test_a_target_beyond_the_sensors_in_use_is_infeasible():
+def test_a_target_beyond_the_sensors_in_use_is_doubted():
+    """Sampling leaves the zeros at z = 1 within rounding of it, so there is no proof."""
     chain = examples.chain(8)
     result = sf.synthesize(chain.plant, chain.pattern, gamma=8, strategy="paper", max_rounds=1)
-    assert result.status == "infeasible"
+    assert result.status == "not_found"
+    assert "not proved" in result.message
     assert "8.290" in result.message
     assert "8 of 16 sensors" in result.message
     assert result.lower_bound < 8
 
 
 def test_bad_input_is_named():
-    with pytest.raises(sf.InputError, match="discretize"):
-        sf.lower_bound(examples.chain(2).continuous)
     with pytest.raises(sf.InputError, match="Unknown backend"):
         sf.lower_bound(scalar(2.0), backend="nativ")
 

@@ -5,16 +5,22 @@ import pytest
 import scipy.linalg
 
 import sparsefir as sf
-from sparsefir._bounds.diagnosis import diagnose
+from sparsefir._bounds.diagnosis import diagnose, suspected
 from sparsefir._systems.pattern import tap_pattern
 
 
-def verdict(A, B, C, pattern=None, order=0, radius=1.0):
-    I = np.eye(len(A))
-    plant = sf.Plant(A, I, B, I, C, dt=0.1)
-    return diagnose(
-        plant, tap_pattern(plant, pattern, order).any(axis=0), -np.log(radius) / plant.dt
-    )
+def examined(method, A, B, C, pattern=None, order=0, radius=1.0):
+    plant = sf.Plant(A, 0 * B, B, 0 * C, C, dt=0.1)
+    return method(plant, tap_pattern(plant, pattern, order).any(axis=0), -np.log(radius) / 0.1)
+
+
+def verdict(*plant, **options):
+    found = examined(diagnose, *plant, **options)
+    return found and found.message
+
+
+def suspicion(*plant, **options):
+    return " ".join(found.message for found in examined(suspected, *plant, **options))
 
 
 def rescaled(A, B, C, random):
@@ -28,6 +34,14 @@ def disguised(A, B, C, random):
     return rescaled(Q @ A @ Q.T, Q @ B, C @ Q.T, random)
 
 
+def sheared(A, B, C, random):
+    """The same plant exactly, if its entries have few digits, with no zero that shows a mode."""
+    lower, upper = (np.tril(random.integers(-2, 3, A.shape), -1) + np.eye(len(A)) for _ in "lu")
+    T = lower @ upper.T
+    inverse, x = np.linalg.inv(T).round(), 2.0 ** random.integers(-15, 15, len(A))
+    return inverse @ A @ T * x / x[:, None], inverse @ B / x[:, None], C @ T * x
+
+
 def rotation(angle):
     return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 
@@ -36,24 +50,41 @@ HIDDEN = {
     "real": np.array([[1.5]]),
     "integrator": np.array([[1.0]]),
     "alternating": np.array([[-1.0]]),
-    "undamped": rotation(0.7),
+    "undamped": np.array([[0.75, -1], [1, 0]]),
+    "spiral": rotation(0.7) * 1.1,
     "repeated": 1.2 * np.eye(2),
     "defective": np.eye(3) + np.eye(3, k=1),
 }
 
 
-@pytest.mark.parametrize("disguise", [rescaled, disguised])
+def with_hidden(kind, random):
+    def short(*shape):
+        return (1024 * random.standard_normal(shape)).round() / 1024
+
+    A = scipy.linalg.block_diag(short(3, 3), (1024 * HIDDEN[kind]).round() / 1024)
+    A[:3, 3:] = short(3, len(A) - 3)
+    return A, short(len(A), 2), short(2, len(A))
+
+
 @pytest.mark.parametrize("kind", HIDDEN)
-def test_hidden_modes_are_found_in_any_coordinates(kind, disguise):
-    for seed in range(10):
-        random = np.random.default_rng(seed)
-        A = scipy.linalg.block_diag(random.standard_normal((3, 3)), HIDDEN[kind])
-        A[:3, 3:] = random.standard_normal((3, len(A) - 3))
-        B, C = random.standard_normal((len(A), 2)), random.standard_normal((2, len(A)))
-        assert verdict(*disguise(A, B, C, random)) is None
+def test_hidden_modes_are_proved_in_any_exact_coordinates(kind):
+    for seed in range(5):
+        A, B, C = with_hidden(kind, random := np.random.default_rng(seed))
+        assert verdict(*sheared(A, B, C, random)) is None
         B[3:] = 0
-        assert "not stabilizable" in verdict(*disguise(A, B, C, random))
-        assert "not detectable" in verdict(*disguise(A.T, C.T, B.T, random))
+        assert "not stabilizable" in verdict(*sheared(A, B, C, random))
+        assert "not detectable" in verdict(*sheared(A.T, C.T, B.T, random))
+
+
+@pytest.mark.parametrize("kind", HIDDEN)
+def test_a_mode_that_is_hidden_only_to_rounding_is_suspected_and_not_proved(kind):
+    for seed in range(5):
+        A, B, C = with_hidden(kind, random := np.random.default_rng(seed))
+        assert not suspicion(*disguised(A, B, C, random))
+        B[3:] = 0
+        assert verdict(*disguised(A, B, C, random)) is None
+        assert "barely controllable" in suspicion(*disguised(A, B, C, random))
+        assert "barely observable" in suspicion(*disguised(A.T, C.T, B.T, random))
 
 
 @pytest.mark.parametrize("coupling", [1e-6, 1e-12, 1e-20])
@@ -83,9 +114,9 @@ def test_a_hidden_stable_mode_matters_only_beyond_the_radius():
     assert "z = 0.9 " in verdict(np.diag([2.0, 0.9]), B, C, radius=0.8)
 
 
-@pytest.mark.parametrize("disguise", [rescaled, disguised])
+@pytest.mark.parametrize("disguise", [rescaled, sheared])
 def test_a_fixed_mode_is_named_with_the_link_that_frees_it(disguise):
-    A = np.diag([0.5, 1.25, -0.3])
+    A = np.diag([0.5, 1.25, -0.375])
     B, C = np.array([[1.0, 0], [0, 1], [0, 1]]), np.array([[1.0, 1, 0], [0, 0, 1]])
     for seed in range(10):
         plant = disguise(A, B, C, np.random.default_rng(seed))

@@ -1,11 +1,12 @@
-"""Signals that no controller can influence, and the lower bounds that they prove.
+"""Signals that no controller can influence, and the lower bounds that they suggest.
 
-These are points of the dual of the full-order conditions, in the notation of `_full_order`. Their
-source is not trusted: the bound is computed from the plant's own matrices, and whatever a signal
-leaves of the equations is added to its energy, divided by `slack`. That makes the bound exact for
-the plant with a weight of `slack` on x and u, and noise of that size on x and y.
+These are points of the dual of the conditions in `full_order`, in its notation. Whatever a signal
+leaves of the equations is added to its energy, divided by `slack`. That gives the bound for the
+plant with a weight of `slack` on x and u, and noise of that size on x and y. It is extrapolated to
+no slack, so it is an estimate. `dual_point` makes a proof of it.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -33,18 +34,38 @@ class Family(NamedTuple):
 
 
 def frequency_bound(plant: Plant, angle: float) -> float:
-    """Return the gain at this frequency that no controller changes, which is Parrott's bound."""
-    point = np.cos(angle) if angle in (0.0, np.pi) else np.exp(1j * angle)
-    bounds = []
-    for side in plant, transposed(plant):
-        advance, constraint, response = adjoint_step(side)
-        I = np.eye(side.nx + side.nz)
-        residual = np.vstack([advance - point * I[: side.nx], constraint])
-        rounding = np.diag(EPSILON * (np.abs(residual).sum(axis=0) + 1))
-        errors = _factor(residual, rounding)
-        maps = (_whitened(response, energy) for energy in _energies(I[side.nx :], errors))
-        bounds.append(_without_slack(*(float(np.linalg.norm(M, 2)) for M in maps)))
-    return max(bounds)
+    """Return the gain at this frequency that the actuators cannot change: Parrott's bound."""
+    response = adjoint_step(plant)[2]
+    maps = (_whitened(response, energy) for energy in _energies_at(plant, _point(angle)))
+    return _without_slack(*(float(np.linalg.norm(M, 2)) for M in maps))
+
+
+def frequency_families(plant: Plant, angle: float) -> Iterator[Family]:
+    """Yield the signal behind that bound, and one beside it that starts from rest."""
+    point = _point(angle)
+    energy = _energies_at(plant, point)[0]
+    direction = np.linalg.svd(_whitened(adjoint_step(plant)[2], energy), False)[2][0].conj()
+    step = scipy.linalg.solve_triangular(energy, direction)
+    step[: plant.nx] *= point
+    step, Lambda = step[:, None] / np.linalg.norm(step), np.array([[point]])
+    if point.imag:
+        step = np.hstack([step.real, step.imag])
+        Lambda = np.array([[point.real, -point.imag], [point.imag, point.real]])
+    else:
+        yield Family(step[: plant.nx], step[plant.nx :], Lambda)
+    yield Family(step[: plant.nx], step[plant.nx :], (1 - _SLACK) * Lambda)
+
+
+def _point(angle: float) -> complex:
+    return np.cos(angle) if angle in (0.0, np.pi) else np.exp(1j * angle)
+
+
+def _energies_at(plant: Plant, point: complex) -> list[Array]:
+    advance, constraint, _ = adjoint_step(plant)
+    I = np.eye(plant.nx + plant.nz)
+    residual = np.vstack([advance - point * I[: plant.nx], constraint])
+    rounding = np.diag(EPSILON * (np.abs(residual).sum(axis=0) + 1))
+    return _energies(I[plant.nx :], _factor(residual, rounding))
 
 
 def pick_bound(plant: Plant, for_R: Family, for_S: Family) -> float:
@@ -117,6 +138,15 @@ def covariance_family(plant: Plant, covariance: Array, cutoff: float) -> tuple[F
     T, U, size = scipy.linalg.schur(Xi.T @ p, sort=lambda x, y: np.hypot(x, y) < _INSIDE)
     family = Family(Xi @ U[:, :size], H @ U[:, :size], T[:size, :size])
     return _corrected(plant, family), _angles(np.linalg.eigvals(T), 0.01)
+
+
+def interior(family: Family) -> Family:
+    """Return the members of a family that are well clear of the boundary, as a proof needs."""
+    Xi, H, Lambda = family
+    if not len(Lambda):
+        return family
+    T, U, k = scipy.linalg.schur(Lambda, sort=lambda x, y=0: abs(x + 1j * y) < 1 - 1e-5)
+    return Family(Xi @ U[:, :k], H @ U[:, :k], T[:k, :k])
 
 
 def _corrected(plant: Plant, family: Family) -> Family:

@@ -1,0 +1,97 @@
+"""What to tell the user when a design falls short: the cause if one is seen, and what to try."""
+
+import math
+
+import numpy as np
+
+from sparsefir._bounds.diagnosis import Diagnosis, exponent, place, suspected
+from sparsefir._limits import MAX_ORDER
+from sparsefir._problem.problem import Design, Problem, Requirement
+from sparsefir._problem.run import Run
+from sparsefir._search.refusal import distinct_loops, on_plant
+from sparsefir._systems.plant import close_loop
+
+_SHORTHANDS = "max_gain", "decay_rate", "h2"
+_BANDWIDTHS = 10.0  # a peak this close to a pole, in multiples of its decay rate, is that pole's
+
+
+def stubborn_mode(problem: Problem, design: Design) -> str | None:
+    """Name a mode that the pattern seems unable to move, if it is what holds the design back.
+
+    It is if it breaks a demand on the poles, or if a goal's gain peaks at its frequency.
+    """
+    peaks = problem.evaluate_with_peaks(design.theta)[1] if design.norm < math.inf else []
+    for each, found in _suspects(problem):
+        dt = problem.plants[each.index].dt
+        s = exponent(found.mode, dt)
+        distances = [abs(peak / (dt or 1.0) - abs(s.imag)) for peak in peaks if peak is not None]
+        at_a_peak = min(distances, default=0.0) <= -_BANDWIDTHS * s.real
+        if at_a_peak or -s.real <= each.goal._rate:
+            return on_plant(problem, each) + found.message
+    return _cancelled_pole(problem) if design.norm == math.inf else None
+
+
+def sensitive_pole(problem: Problem, design: Design) -> str:
+    """Name the pole that makes a loop hard to prove, and say how to move it."""
+    plant = problem.principal.conditioned[0]
+    poles = np.linalg.eigvals(close_loop(plant, problem.structure.gain(design.theta)).A)
+    if not len(poles):
+        return ""
+    pole = complex(max(poles, key=lambda pole: exponent(pole, plant.dt).real))
+    cause = f"The loop's slowest pole is at {place(pole, plant.dt)}."
+    for each, found in _suspects(problem):
+        if abs(abs(found.mode.imag) - abs(pole.imag)) + abs(found.mode.real - pole.real) < 1e-9:
+            return on_plant(problem, each) + found.message
+    rate = 1e3 * abs(exponent(pole, plant.dt).real)
+    if not 0 < rate < np.median([abs(exponent(each, plant.dt)) for each in poles]):
+        return f"{cause} A model with fewer states, or in modal coordinates, is easier to prove."
+    return f"{cause} Set decay_rate={rate:.1g} or more, to keep it clear of the boundary."
+
+
+def remedies(problem: Problem, run: Run, design: Design, mu: float | None) -> str:
+    """List what may help a search that missed for no reason that can be seen."""
+    structure, options, tries = problem.structure, run.options, []
+    if run.expired and not run.interrupted:
+        tries.append("a longer time_limit")
+    if mu is not None and problem.has_objective and design.cost < math.inf:
+        tries.append(f"gamma={1.02 * max(design.norm, math.sqrt(mu)):.4g}")
+    if options.strategy != "auto":
+        tries.append('strategy="auto"')
+    tries += [f"a looser {name}" for name in _SHORTHANDS if getattr(options, name)]
+    if any(goal.below for goal in options.goals or ()):
+        tries.append("looser goals")
+    if not (structure.is_fir and structure.dt):
+        tries.append("a structure with more states")
+    elif len(structure.pattern) <= MAX_ORDER and not run.expired:
+        tries.append(f"order={len(structure.pattern)}")
+    if not structure.pattern.all():
+        tries.append("more links")
+    return f"Try {', '.join([*tries, 'another seed'])}, or a known controller as initial."
+
+
+def _cancelled_pole(problem: Problem) -> str | None:
+    """Name a pole of the structure's own that a zero of the plant keeps in place."""
+    structure = problem.structure
+    links = structure.gain(np.ones(structure.size)) != 0
+    for each in distinct_loops(problem) if structure.states else ():
+        channel = each.goal._channel(problem.plants[each.index])
+        for found in suspected(structure.augment(channel), links, each.goal._rate):
+            if -exponent(found.mode, channel.dt).real <= each.goal._rate + 1e-9:
+                return (
+                    f"{on_plant(problem, each)}The controller's own pole at "
+                    f"{place(found.mode, channel.dt)} seems to be fixed, since the plant's gain "
+                    "from u to y is singular there. Leave that term out of the structure: if it is "
+                    "an integrator, drop the integral term."
+                )
+    return None
+
+
+def _suspects(problem: Problem) -> list[tuple[Requirement, Diagnosis]]:
+    links = problem.structure.pattern.max(axis=0)
+    return [
+        (each, found)
+        for each in distinct_loops(problem)
+        for found in suspected(
+            each.goal._channel(problem.plants[each.index]), links, each.goal._rate
+        )
+    ]
