@@ -100,7 +100,9 @@ def chain(
         dt=0,
         sparse=sparse,
     )
-    least = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
+    least = diagonal  # SciPy 1.12 refuses a tridiagonal matrix of order 1
+    if n > 1:
+        least = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
     floor, pattern = float(1 / least[0]), eye(n, 2 * n, n) != 0
     return Example(
         name=f"{'uneven-' if uneven else ''}{'grounded-' if grounded else ''}chain{n}",

@@ -84,13 +84,11 @@ def as_image(chart: Chart, kind: str) -> bytes:
             )
             for a, least, most in each.spreads:
                 axes.vlines(x(a), y(least), y(most), color=pen.colour, linewidth=0.8)
-        figure.legend(
-            axes.lines,
-            [each.name for each in drawn],
-            loc="outside lower center",
-            ncols=2,
-            frameon=False,
+        legend = figure.legend(
+            axes.lines, [" "] * len(drawn), loc="outside lower center", ncols=2, frameon=False
         )
+        for text, each in zip(legend.get_texts(), drawn, strict=True):
+            text.set_text(each.name)  # Older versions drop a label that starts with an underscore.
         if chart.shade_above is not None:
             axes.axhspan(y(chart.shade_above), 1, color="#edf7f1", zorder=0)
         for axis, scale in (axes.xaxis, chart.x), (axes.yaxis, chart.y):
