@@ -58,9 +58,6 @@ class Variable(Expression):
         """Return the gradient of ``trace(G' X)`` in the unknowns."""
         return _picked(G, self.rows, self.columns)
 
-    def _adjoint(self, G: Matrix) -> Array:
-        return self.adjoint(G)
-
     def fix(self, point: Point) -> Expression:
         if self not in point:
             return self

@@ -52,7 +52,7 @@ def test_schur_complement_is_the_gram_matrix_of_the_scaled_coefficients(seed):
             R = random.normal(size=(lmi.order, lmi.order))
             scaled = R.T @ coefficients(program, lmi) @ R
             expected = expected + np.einsum("aij,bij->ab", scaled, scaled)
-            maps.append(Factored.of(lmi).scaled(R, program.slices))
+            maps.append(Factored.of(lmi, program.slices).scaled(R))
             x, image = random.normal(size=program.size), np.zeros(program.size)
             np.testing.assert_allclose(maps[-1].apply(x), np.tensordot(x, scaled, 1), atol=1e-10)
             maps[-1].add_adjoint(R + R.T, image)
@@ -70,17 +70,20 @@ def test_matrix_free_operator_equals_the_schur_complement(seed, largest_dense, m
         cones = []
         for lmi in program.lmis:
             root = random.normal(size=(lmi.order, 2 * lmi.order))
-            cones.append(Semidefinite(Factored.of(lmi), program.slices, root @ root.T))
+            cones.append(Semidefinite.centred(Factored.of(lmi, program.slices), root @ root.T))
         H = schur_complement([cone.map for cone in cones], program.slices)
         if len(program.h):
             s = random.uniform(1, 2, len(program.h))
-            cones.append(Nonnegative(program.G, s))
+            cones.append(Nonnegative.centred(program.G, s))
             G = program.G.toarray() / s[:, None]
             H += G.T @ G
         operator = _matrix_free.NewtonOperator(cones, program.slices)
         r = operator.restrict(random.normal(size=program.size))
         v = operator.precondition(r)
         assert r @ v > 0
+        np.testing.assert_allclose(
+            operator.restrict(operator.gradient(r)), r, atol=1e-9 * abs(r).max()
+        )
         expected = operator.restrict(H @ operator.extend(v))
         np.testing.assert_allclose(operator.apply(v), expected, atol=1e-7 * abs(expected).max())
 
@@ -89,7 +92,7 @@ def test_presolve_splits_the_p_step_and_keeps_its_feasible_set():
     random = np.random.default_rng(0)
     f = random_formulation(random, order=0)
     (lmi,) = f.p_step(np.zeros(f.K.shape)).lmis
-    parts = presolve(lmi)
+    parts = [part.lmi for part in presolve(lmi)]
     assert [part.order for part in parts] == [3 + 4, 3]
     for _ in range(50):
         point = {f.P: np.eye(3) + f.P.unpack(random.normal(size=6)), f.t: random.normal()}
@@ -100,7 +103,8 @@ def test_presolve_splits_the_p_step_and_keeps_its_feasible_set():
 def test_each_step_is_one_product_a_matrix_after_merging():
     f = random_formulation(np.random.default_rng(0), order=1)
     steps = f.p_step(np.zeros(f.K.shape)), f.k_step(np.eye(6) + 0.1)
-    assert [len(Factored.of(presolve(step.lmis[0])[0]).products) for step in steps] == [1, 1]
+    for step in steps:
+        assert len(Factored.of(presolve(step.lmis[0])[0].lmi, step.slices).products) == 1
 
 
 def test_cholesky_copes_with_absent_and_dependent_unknowns():
@@ -116,7 +120,7 @@ def test_lanczos_estimates_lie_just_inside_the_spectrum():
     M = np.random.default_rng(0).normal(size=(200, 200))
     values = np.linalg.eigvalsh(M + M.T)
     least, greatest = extreme_eigenvalues(M + M.T)
-    assert values[0] - 1e-9 <= least < 0.9 * values[0]
-    assert 0.9 * values[-1] < greatest <= values[-1] + 1e-9
+    assert values[0] - 1e-9 <= least < 0.85 * values[0]
+    assert 0.85 * values[-1] < greatest <= values[-1] + 1e-9
     assert extreme_eigenvalues(np.zeros((200, 200))) == (0, 0)
     assert extreme_eigenvalues(3 * np.eye(200)) == pytest.approx((3, 3))

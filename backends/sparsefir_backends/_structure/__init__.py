@@ -1,7 +1,7 @@
 """The Newton operator of an interior-point method, computed from the terms ``L X R``.
 
 With ``A`` the linear part of an LMI and ``W = R R'`` its scaling matrix, the operator is
-``x -> A*(W A(x) W)``. For ``maps = [Factored.of(lmi).scaled(R, program.slices), ...]`` its matrix
+``x -> A*(W A(x) W)``. For ``maps = [Factored.of(lmi, program.slices).scaled(R), ...]`` its matrix
 is ``schur_complement(maps, program.slices)``.
 """
 

@@ -1,9 +1,9 @@
 """Solving with a Schur complement that may be singular."""
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
-from sparsefir._arrays import Array
+from sparsefir.lmi import Array
 
 _REGULARIZATIONS = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5)
 
@@ -35,3 +35,9 @@ class Cholesky:
 
     def solve(self, b: Array) -> Array:
         return self._scale * dpotrs(self._factor, self._scale * b, lower=True)[0]
+
+
+def inverse_root(M: Array) -> Array:
+    """Return R for which ``R' M R`` is the identity, or a stack of them for a stack."""
+    L = np.linalg.cholesky(M)
+    return dtrtri(L.T, overwrite_c=True)[0] if L.ndim == 2 else np.linalg.inv(L).swapaxes(1, 2)

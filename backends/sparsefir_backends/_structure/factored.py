@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from sparsefir._arrays import Array
-from sparsefir.lmi import AffineLMI, Scalar, Symmetric, Term, Variable
+from sparsefir.lmi import AffineLMI, Array, Scalar, Symmetric, Term, Variable
+from sparsefir_backends._structure.entries import Entries
 from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
+
+_ROUNDING = 1e-13  # relative differences below this are those of one value computed in two ways
+_BALANCING_SWEEPS = 8
 
 
 class Factor(NamedTuple):
@@ -23,6 +28,13 @@ class Factor(NamedTuple):
     def values(self) -> Array:
         return np.eye(self.rows.stop - self.rows.start) if self.block is None else self.block
 
+    def within(self, rows: slice) -> Array:
+        """Return these rows, which include its own."""
+        block = self.values()
+        dense = np.zeros((rows.stop - rows.start, block.shape[1]))
+        dense[self.rows.start - rows.start : self.rows.stop - rows.start] = block
+        return dense
+
     def scaled(self, R: Array) -> Array:
         """Return ``R' @ self``."""
         return R[self.rows].T if self.block is None else R[self.rows].T @ self.block
@@ -33,7 +45,7 @@ class Factor(NamedTuple):
             return False
         if self.block is None or other.block is None:
             return True
-        return bool(np.all(np.abs(self.block - other.block) <= 1e-13 * np.abs(other.block)))
+        return bool(np.all(np.abs(self.block - other.block) <= _ROUNDING * np.abs(other.block)))
 
 
 class Product(NamedTuple):
@@ -47,76 +59,72 @@ class Product(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Factored:
-    """``constant + sum of the products + sum of t * scalars[t]``."""
+    """``constant + sum of the products + scalars(x)``, where `slices` places variables in x."""
 
     constant: Array
     products: tuple[Product, ...]
-    scalars: Mapping[Variable, Array]
+    scalars: Entries
+    slices: Slices
 
     @classmethod
-    def of(cls, lmi: AffineLMI, *, lyapunov: bool = True) -> Factored:
+    def of(cls, lmi: AffineLMI, slices: Slices, *, lyapunov: bool = True) -> Factored:
         """Merge the terms. The `lyapunov` form is shorter, but cancels if a factor is large."""
-        by_variable: dict[Variable, list[Term]] = {}
+        by_variable: dict[Variable, list[Product]] = {}
+        scalars = []
         for term in lmi.terms:
-            by_variable.setdefault(term.variable, []).append(term)
-        products: list[Product] = []
-        scalars: dict[Variable, Array] = {}
-        for variable, terms in by_variable.items():
-            if isinstance(variable, Scalar):
-                alone = AffineLMI(lmi.sizes, np.zeros_like(lmi.constant), tuple(terms))
-                scalars[variable] = alone.evaluate({variable: 1.0})
-            elif isinstance(variable, Symmetric):
-                products += _merge_symmetric([_product(term) for term in terms], lyapunov)
+            if isinstance(term.variable, Scalar):
+                scalars.append(term)
             else:
-                products += _merge([_product(term) for term in terms])
-        return cls(lmi.constant, tuple(products), scalars)
+                by_variable.setdefault(term.variable, []).append(_product(term))
+        products: list[Product] = []
+        for X, own in by_variable.items():
+            products += _merge_symmetric(own, lyapunov) if isinstance(X, Symmetric) else _merge(own)
+        return cls(lmi.constant, tuple(products), Entries.of(lmi.order, scalars, slices), slices)
 
     @property
     def order(self) -> int:
         return len(self.constant)
 
-    def scaled(self, R: Array | None, slices: Slices) -> LinearMap:
-        """Return the linear part of ``R' (this LMI) R``. None is the identity."""
+    @functools.cached_property
+    def terms(self) -> tuple[DenseTerm, ...]:
+        """The products, with their factors written out."""
+        return self._terms(lambda factor: factor.within(slice(0, self.order)))
+
+    def apply(self, x: Array) -> Array:
+        """Return the linear part at the unknowns x."""
+        M = self.scalars.apply(x)
+        return M + self._unscaled.apply(x) if self.products else M
+
+    def add_adjoint(self, M: Array, out: Array) -> None:
+        """Add the gradient of ``trace(M apply(x))`` to `out`."""
+        self.scalars.add_adjoint(M, out)
+        self._unscaled.add_adjoint_of_terms(M, out)
+
+    def scaled(self, R: Array) -> LinearMap:
+        """Return the linear part of ``R' (this LMI) R``."""
+        terms, scalars = self._terms(lambda factor: factor.scaled(R)), self.scalars
+        return LinearMap(self.order, terms, scalars.present, scalars.congruent(R), self.slices)
+
+    @functools.cached_property
+    def _unscaled(self) -> LinearMap:
+        return LinearMap(self.order, self.terms, np.zeros(0, dtype=int), np.zeros(0), self.slices)
+
+    def _terms(self, dense: Callable[[Factor], Array]) -> tuple[DenseTerm, ...]:
         terms = []
         for variable, left, right, scale in self.products:
-            L = self._dense(left, R)
-            terms.append(
-                DenseTerm(variable, L, L if right is left else self._dense(right, R), scale)
-            )
-        scalars = {t: M if R is None else congruence(M, R) for t, M in self.scalars.items()}
-        return LinearMap(self.order, tuple(terms), scalars, slices)
-
-    def _dense(self, factor: Factor, R: Array | None) -> Array:
-        if R is not None:
-            return factor.scaled(R)
-        block = factor.values()
-        dense = np.zeros((self.order, block.shape[1]))
-        dense[factor.rows] = block
-        return dense
-
-
-def congruence(M: Array, R: Array) -> Array:
-    """Return ``R' M R`` for a symmetric M, by one product if M is a large signed diagonal."""
-    diagonal = M.diagonal()
-    if len(M) > 50 and np.count_nonzero(M) == np.count_nonzero(diagonal):
-        for sign in (1, -1):
-            if (sign * diagonal).min() >= 0:
-                used = diagonal != 0
-                root = np.sqrt(sign * diagonal[used])[:, None] * R[used]
-                return sign * (root.T @ root)
-    half = R.T @ (M @ R)
-    return (half + half.T) / 2
+            L = dense(left)
+            terms.append(DenseTerm(variable, L, L if right is left else dense(right), scale))
+        return tuple(terms)
 
 
 def combine(parts: Sequence[tuple[float, Factor]]) -> Factor:
     """Return the sum of these multiples of factors."""
-    start = min(factor.rows.start for _, factor in parts)
-    stop = max(factor.rows.stop for _, factor in parts)
-    blocks = [weight * factor.values() for weight, factor in parts]
-    total = np.zeros((stop - start, blocks[0].shape[1]))
-    for (_, factor), block in zip(parts, blocks, strict=True):
-        total[factor.rows.start - start : factor.rows.stop - start] += block
-    return Factor(slice(start, stop), total)
+    rows = _extent([factor for _, factor in parts])
+    return Factor(rows, np.add.reduce([weight * factor.within(rows) for weight, factor in parts]))
+
+
+def _extent(factors: Sequence[Factor]) -> slice:
+    return slice(min(f.rows.start for f in factors), max(f.rows.stop for f in factors))
 
 
 def _product(term: Term) -> Product:
@@ -161,6 +169,8 @@ def _merge_symmetric(products: list[Product], lyapunov: bool) -> list[Product]:
             others.append(product if product.right.block is None else _mirrored(product))
     if not lyapunov:
         return squares + _merge(others)
+    if len(single := _merge(squares + others)) == 1:
+        return single
     unpaired = []
     for product in _merge(others):
         E = product.right
@@ -174,10 +184,43 @@ def _merge_symmetric(products: list[Product], lyapunov: bool) -> list[Product]:
         squares = [each for each in squares if each is not square]
         squares.append(square._replace(left=completed, right=completed))
         squares.append(product._replace(right=product.left, scale=-square.scale * ratio**2))
+    merged = _paired(squares) + unpaired
+    return merged if len(merged) <= 2 else min(merged, _paired(_fewest_squares(products)), key=len)
+
+
+def _fewest_squares(products: list[Product]) -> list[Product]:
+    """Rewrite products of a symmetric X as a sum of as few squares ``F X F'`` as there can be.
+
+    In a basis F_i of the factors the sum is that of ``Q[i, j] F_i X F_j'``, so diagonalize Q.
+    """
+    factors = [factor for product in products for factor in (product.left, product.right)]
+    rows = _extent(factors)
+    columns = np.array([factor.within(rows).ravel() for factor in factors]).T
+    lengths = np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
+    _, U, order = scipy.linalg.qr(columns / lengths, mode="raw", pivoting=True)
+    rank = np.count_nonzero(np.abs(U.diagonal()) > _ROUNDING)
+    weights = np.linalg.solve(U[:rank, :rank], U[:rank, np.argsort(order)])
+    weights[np.abs(weights) < _ROUNDING] = 0
+    weights *= lengths / lengths[order[:rank], None]
+    half = weights[:, ::2] * [product.scale for product in products] @ weights[:, 1::2].T
+    Q, units = half + half.T, np.ones(rank)
+    for _ in range(_BALANCING_SWEEPS):
+        largest = (np.abs(Q) * np.outer(units, units)).max(axis=1, initial=0.0)
+        units /= np.sqrt(np.where(largest > 0, largest, 1.0))
+    values, vectors = np.linalg.eigh(Q * np.outer(units, units))
+    basis, squares = [factors[k] for k in order[:rank]], []
+    for value, vector in zip(values, vectors.T, strict=True):
+        if abs(value) > _ROUNDING:
+            F = combine(list(zip(vector / units, basis, strict=True)))
+            squares.append(Product(products[0].variable, F, F, value / 2))
+    return squares
+
+
+def _paired(squares: list[Product]) -> list[Product]:
     positive = [square for square in squares if square.scale > 0]
     negative = [square for square in squares if square.scale < 0]
     paired = [_difference(plus, minus) for plus, minus in zip(positive, negative, strict=False)]
-    return paired + positive[len(paired) :] + negative[len(paired) :] + unpaired
+    return paired + positive[len(paired) :] + negative[len(paired) :]
 
 
 def _difference(plus: Product, minus: Product) -> Product:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir._arrays import Array
-from sparsefir.lmi import Symmetric, Variable
+from sparsefir.lmi import Array, Symmetric, Variable
 from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
 
 _CHUNK_ENTRIES = 2**16  # of the work array, so that it stays in the cache
@@ -66,8 +65,10 @@ def scalar_columns(maps: Iterable[LinearMap], size: int) -> dict[int, Array]:
     """Return the Schur complement's columns for the scalar variables, by their place in x."""
     columns: dict[int, Array] = {}
     for each in maps:
-        for t, M in each.scalars.items():
-            each.add_adjoint(M, columns.setdefault(each.slices[t].start, np.zeros(size)))
+        for index, M, row in zip(each.scalars, each.coefficients, each.scalar_gram(), strict=True):
+            column = columns.setdefault(int(index), np.zeros(size))
+            each.add_adjoint_of_terms(M, column)
+            column[each.scalars] += row
     return columns
 
 

@@ -14,8 +14,7 @@ import cvxopt
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import Array
-from sparsefir.lmi import AffineLMI, FlatProgram
+from sparsefir.lmi import AffineLMI, Array, FlatProgram, Program
 from sparsefir_backends._structure import Cholesky, Factored, schur_complement
 
 _LARGEST_MODERATE = 1e3  # the Lyapunov form loses the square of a factor's size to cancellation
@@ -26,7 +25,7 @@ class StructuredSystem:
 
     def __init__(self, flat: FlatProgram) -> None:
         self._flat = flat
-        self._lmis = [_factored(lmi) for lmi in flat.program.lmis]
+        self._lmis = [_factored(lmi, flat.program) for lmi in flat.program.lmis]
         self._linear = scipy.sparse.csr_array(flat.A[: flat.inequalities])
         # CVXOPT keeps only the lower triangle of a matrix up to date.
         triangles = (2 * np.tri(order) - np.eye(order) for order in flat.orders)
@@ -50,7 +49,7 @@ class StructuredSystem:
         """Factor ``G' inv(W) inv(W)' G``, and return the solver of the KKT equations."""
         flat, slices = self._flat, self._flat.program.slices
         d, roots = _view(W["di"]).copy(), [np.array(R) for R in W["rti"]]
-        maps = [lmi.scaled(R, slices) for lmi, R in zip(self._lmis, roots, strict=True)]
+        maps = [lmi.scaled(R) for lmi, R in zip(self._lmis, roots, strict=True)]
         H = schur_complement(maps, slices)
         if len(flat.unknowns) < len(H):
             H = H[np.ix_(flat.unknowns, flat.unknowns)]
@@ -85,10 +84,11 @@ class StructuredSystem:
         return solve
 
 
-def _factored(lmi: AffineLMI) -> Factored:
+def _factored(lmi: AffineLMI, program: Program) -> Factored:
     """Merge the terms in the Lyapunov form, which is the more accurate unless a factor is large."""
     factors = (M for term in lmi.terms for M in (term.left, term.right) if M is not None)
-    return Factored.of(lmi, lyapunov=all(np.abs(M).max() <= _LARGEST_MODERATE for M in factors))
+    moderate = all(np.abs(M).max() <= _LARGEST_MODERATE for M in factors)
+    return Factored.of(lmi, program.slices, lyapunov=moderate)
 
 
 def _congruence(entries: Array, R: Array) -> Array:

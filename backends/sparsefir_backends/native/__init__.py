@@ -5,24 +5,22 @@ import time
 
 import numpy as np
 
-from sparsefir._arrays import positive_number
-from sparsefir._errors import one_of
-from sparsefir._threads import blas_threads
-from sparsefir.lmi import Backend, Program, Solution, Stop
-from sparsefir_backends._structure import Factored
+from sparsefir.lmi import Backend, Program, Solution, Stop, blas_threads
+from sparsefir_backends._options import one_of, positive_number
 from sparsefir_backends.native._method import InteriorPoint
-from sparsefir_backends.native._newton import LARGEST_FACTORED
-from sparsefir_backends.native._presolve import presolve
-from sparsefir_backends.native._start import starting_point
+from sparsefir_backends.native._newton import LARGEST_FACTORED, is_always_factored
 
 __all__ = ["NativeBackend"]
 
 _METHODS = ("auto", "direct", "cg")
 _UNCAPPED_ITERATIONS = 150
+_NOTES = {"kyp": "KYP steps", "cholesky": "factored Schur complement", "qr": "QR factors"}
 
 
 class NativeBackend(Backend):
-    """The default backend. It works on the terms ``L X R`` and never flattens them.
+    """The default backend. It works on the terms ``L X R`` where a program has them.
+
+    It logs each iteration to the logger ``sparsefir.native``, at the level DEBUG.
 
     Parameters
     ----------
@@ -30,19 +28,21 @@ class NativeBackend(Backend):
         The relative duality gap and residuals at which a solve has converged.
     newton
         How the Newton equations are solved: "direct" factors the Schur complement, "cg" runs
-        matrix-free conjugate gradients, and "auto" takes the cheaper.
+        matrix-free conjugate gradients, and "auto" takes the cheapest of those and the KYP step.
     """
 
     name = "native"
+    gives_duals = takes_equalities = takes_sparse = True
 
     def __init__(self, *, tolerance: float = 1e-8, newton: str = "auto") -> None:
         self._newton = one_of("value of the option newton", newton, _METHODS)
-        self._tolerance = positive_number("tolerance", tolerance)
+        self.tolerance = positive_number("tolerance", tolerance)
 
     def memory(self, program: Program) -> int:
         may_factor = self._newton == "auto" and program.size <= LARGEST_FACTORED
-        schur = program.size**2 if may_factor or self._newton == "direct" else 0
-        return 8 * (16 * sum(lmi.order**2 for lmi in program.lmis) + 40 * program.size + schur)
+        factors = may_factor or self._newton == "direct" or is_always_factored(program)
+        columns = 40 + 3 * len(program.f) + (program.size if factors else 0)
+        return 8 * (16 * sum(lmi.order**2 for lmi in program.lmis) + columns * program.size)
 
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         began = time.monotonic()
@@ -50,18 +50,15 @@ class NativeBackend(Backend):
         with blas_threads(order), np.errstate(all="raise", under="ignore"):
             cap, deadline = iterations or _UNCAPPED_ITERATIONS, began + (time_limit or math.inf)
             try:
-                lmis = [Factored.of(part) for lmi in program.lmis for part in presolve(lmi)]
-                start = starting_point(program, [lmi for lmi in lmis if lmi.order])
-                method = InteriorPoint(program, start, self._newton, self._tolerance, cap, deadline)
+                method = InteriorPoint(program, self._newton, self.tolerance, cap, deadline)
             except (np.linalg.LinAlgError, FloatingPointError) as error:
                 detail = f"no starting point: {error}"
                 return Solution(None, Stop.BREAKDOWN, 0, time.monotonic() - began, 0.0, detail)
             ready = time.monotonic()
-            stop, remark = method.run()
+            stop, x, duals, ray, remark = method.run()
         notes = [remark] if remark else []
-        if method.newton.products:
-            notes.append(f"{method.newton.products} conjugate-gradient products")
-        if method.newton.factored:
-            notes.append("factored Schur complement")
+        if products := method.newton.products:
+            notes.append(f"{products} conjugate-gradient products")
+        notes += [_NOTES[name] for name in method.newton.used if name in _NOTES]
         seconds = ready - began, time.monotonic() - ready
-        return Solution(method.x, stop, method.iterations, *seconds, "; ".join(notes))
+        return Solution(x, stop, method.iterations, *seconds, "; ".join(notes), duals, ray)

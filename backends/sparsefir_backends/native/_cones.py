@@ -1,29 +1,35 @@
 """A constraint with its slack S and multiplier Z, seen in Nesterov-Todd coordinates.
 
 There S and Z are one diagonal matrix, whose diagonal is `point`, and every direction is expressed.
+A cone does not change: a step returns a new one.
 """
 
+from __future__ import annotations
+
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import Array
-from sparsefir_backends._structure.factored import Factored, congruence
-from sparsefir_backends._structure.linear_map import Slices
-from sparsefir_backends.native._spectrum import LARGEST_EXACT_ORDER, extreme_eigenvalues
+from sparsefir.lmi import Array
+from sparsefir_backends._structure import Factored, LinearMap
+from sparsefir_backends._structure.cholesky import inverse_root
+from sparsefir_backends.native._dense import DenseMap
+from sparsefir_backends.native._entrywise import SparseCoefficients, SparseMap
+from sparsefir_backends.native._spectrum import extreme_eigenvalues
+
+Coefficients: TypeAlias = Factored | DenseMap | SparseCoefficients
 
 
 class Cone(ABC):
-    """What the interior-point method needs of a constraint. It starts with ``Z = inverse(S)``."""
+    """What the interior-point method needs of a constraint."""
 
     point: Array
-    exact_rates = True
-
-    @property
-    def center(self) -> Array:
-        """The point as a direction."""
-        return self.point
+    center: Array
+    """The point as a direction."""
 
     @abstractmethod
     def diagonal(self, values: Array) -> Array:
@@ -38,8 +44,8 @@ class Cone(ABC):
         """Add the adjoint of `apply`, at a direction or a diagonal, to `out`."""
 
     @abstractmethod
-    def unit(self) -> Array:
-        """Return the identity of the original coordinates."""
+    def scaled(self, M: Array) -> Array:
+        """Return a matrix, or a positive diagonal, of the original coordinates as a direction."""
 
     @abstractmethod
     def second_order(self, dS: Array, dZ: Array) -> Array:
@@ -54,33 +60,44 @@ class Cone(ABC):
         """Whether the point plus this direction is strictly inside the cone."""
 
     @abstractmethod
-    def scale_multiplier(self, factor: float) -> None:
-        """Multiply Z by a positive number."""
+    def with_multiplier_times(self, factor: float) -> Cone:
+        """Return the cone with Z multiplied by a positive number."""
 
     @abstractmethod
-    def advance(self, dS: Array, dZ: Array) -> None:
-        """Move S and Z, and renew the coordinates. Raises LinAlgError if either leaves the cone."""
+    def advanced(self, dS: Array, dZ: Array, slack: float, multiplier: float) -> Cone:
+        """Move S and Z, and then multiply them. Raises LinAlgError if either leaves the cone."""
+
+    @abstractmethod
+    def multiplier_root(self) -> Array:
+        """Return M for which Z is ``M M'`` in the original coordinates."""
 
 
 class Semidefinite(Cone):
-    """An LMI. ``R' S R`` and ``inverse(R) Z inverse(R')`` are both ``diag(point)``."""
+    """An LMI, or a stack. ``R' S R`` and ``inverse(R) Z inverse(R')`` are both ``diag(point)``."""
 
-    def __init__(self, lmi: Factored, slices: Slices, S: Array) -> None:
-        self._lmi, self._slices = lmi, slices
-        self.exact_rates = lmi.order <= LARGEST_EXACT_ORDER
-        self._move_to(np.linalg.inv(np.linalg.cholesky(S)).T, np.ones(lmi.order))
+    def __init__(self, coefficients: Coefficients, R: Array, point: Array) -> None:
+        self._coefficients, self.R, self.point = coefficients, R, point
+        self.center = self.diagonal(point)
 
-    def _move_to(self, R: Array, point: Array) -> None:
-        self._R, self.point, self._center = R, point, np.diag(point)
-        self._relative = np.outer(point**-0.5, point**-0.5)
-        self.map = self._lmi.scaled(R, self._slices)
+    @classmethod
+    def centred(cls, coefficients: Coefficients, S: Array) -> Semidefinite:
+        """Return the cone at ``Z = inverse(S)``."""
+        return cls(coefficients, inverse_root(S), np.ones(S.shape[:-1]))
 
-    @property
-    def center(self) -> Array:
-        return self._center
+    @functools.cached_property
+    def map(self) -> LinearMap | DenseMap | SparseMap:
+        return self._coefficients.scaled(self.R)
+
+    @functools.cached_property
+    def _relative(self) -> Array:
+        root = self.point**-0.5
+        return root[..., None] * root[..., None, :]
 
     def diagonal(self, values: Array) -> Array:
-        return np.diag(values)
+        order = values.shape[-1]
+        M = np.zeros((*values.shape[:-1], order**2))
+        M[..., :: order + 1] = values
+        return M.reshape(self.R.shape)
 
     def apply(self, dx: Array) -> Array:
         return self.map.apply(dx)
@@ -88,12 +105,16 @@ class Semidefinite(Cone):
     def add_adjoint(self, direction: Array, out: Array) -> None:
         self.map.add_adjoint(direction, out)
 
-    def unit(self) -> Array:
-        return congruence(np.eye(len(self.point)), self._R)
+    def scaled(self, M: Array) -> Array:
+        if M.ndim == self.R.ndim:
+            half = self.R.swapaxes(-1, -2) @ M @ self.R / 2
+            return half + half.swapaxes(-1, -2)
+        root = np.sqrt(M)[..., None] * self.R
+        return root.swapaxes(-1, -2) @ root
 
     def second_order(self, dS: Array, dZ: Array) -> Array:
-        product = dS @ dZ
-        return (product + product.T) / np.add.outer(self.point, self.point)
+        product, point = dS @ dZ, self.point
+        return (product + product.swapaxes(-1, -2)) / (point[..., None] + point[..., None, :])
 
     def rates(self, direction: Array) -> tuple[float, float]:
         return extreme_eigenvalues(self._relative * direction)
@@ -105,30 +126,44 @@ class Semidefinite(Cone):
             return False
         return True
 
-    def scale_multiplier(self, factor: float) -> None:
-        self._move_to(factor**0.25 * self._R, factor**0.5 * self.point)
+    def with_multiplier_times(self, factor: float) -> Cone:
+        return Semidefinite(self._coefficients, factor**0.25 * self.R, factor**0.5 * self.point)
 
-    def advance(self, dS: Array, dZ: Array) -> None:
+    def advanced(self, dS: Array, dZ: Array, slack: float, multiplier: float) -> Cone:
         L = np.linalg.cholesky(self.center + dS)
         ZL = (self.center + dZ) @ L
-        squares, V = np.linalg.eigh(L.T @ ZL)
-        if not squares[0] > 0:
+        squares, V = np.linalg.eigh(L.swapaxes(-1, -2) @ ZL)
+        if not squares.min() > 0:
             raise np.linalg.LinAlgError("the multiplier left the cone")
-        self._move_to(self._R @ (ZL @ (V * squares**-0.75)), np.sqrt(squares))
+        V *= (multiplier / slack) ** 0.25 * squares[..., None, :] ** -0.75
+        point = np.sqrt(slack * multiplier * squares)
+        return Semidefinite(self._coefficients, self.R @ (ZL @ V), point)
+
+    def multiplier_root(self) -> Array:
+        return self.R * np.sqrt(self.point)[..., None, :]
 
 
 class Nonnegative(Cone):
     """The linear inequalities. ``weights * s`` and ``z / weights`` are both `point`."""
 
-    def __init__(self, G: scipy.sparse.csr_array, s: Array) -> None:
-        self.G, self._transpose = G, G.T.tocsr()
-        self.weights, self.point = 1 / s, np.ones(len(s))
+    def __init__(
+        self, G: scipy.sparse.csr_array, G_T: scipy.sparse.csr_array, weights: Array, point: Array
+    ) -> None:
+        self.G, self._G_T, self.weights = G, G_T, weights
+        self.point = self.center = point
+
+    @classmethod
+    def centred(cls, G: scipy.sparse.csr_array, s: Array) -> Nonnegative:
+        """Return the cone at ``z = 1 / s``."""
+        if s.min() <= 0:
+            raise np.linalg.LinAlgError("a linear inequality is violated")
+        return cls(G, G.T.tocsr(), 1 / s, np.ones(len(s)))
 
     def normal_matrix(self) -> scipy.sparse.csr_array:
         """Return this cone's share of the Schur complement."""
         scaled = self.G.copy()
         scaled.data *= np.repeat(self.weights**2, np.diff(scaled.indptr))
-        return self._transpose @ scaled
+        return self._G_T @ scaled
 
     def diagonal(self, values: Array) -> Array:
         return values
@@ -137,10 +172,10 @@ class Nonnegative(Cone):
         return self.weights * (self.G @ dx)
 
     def add_adjoint(self, direction: Array, out: Array) -> None:
-        out += self._transpose @ (self.weights * direction)
+        out += self._G_T @ (self.weights * direction)
 
-    def unit(self) -> Array:
-        return self.weights
+    def scaled(self, M: Array) -> Array:
+        return self.weights * M
 
     def second_order(self, dS: Array, dZ: Array) -> Array:
         return dS * dZ / self.point
@@ -152,11 +187,20 @@ class Nonnegative(Cone):
     def contains(self, direction: Array) -> bool:
         return bool(np.all(self.point + direction > 0))
 
-    def scale_multiplier(self, factor: float) -> None:
-        self.weights, self.point = factor**0.5 * self.weights, factor**0.5 * self.point
+    def with_multiplier_times(self, factor: float) -> Cone:
+        return Nonnegative(self.G, self._G_T, factor**0.5 * self.weights, factor**0.5 * self.point)
 
-    def advance(self, dS: Array, dZ: Array) -> None:
-        s, z = self.point + dS, self.point + dZ
+    def advanced(self, dS: Array, dZ: Array, slack: float, multiplier: float) -> Cone:
+        s, z = slack * (self.point + dS), multiplier * (self.point + dZ)
         if not (s.min() > 0 and z.min() > 0):
             raise np.linalg.LinAlgError("a slack left the cone")
-        self.weights, self.point = self.weights * np.sqrt(z / s), np.sqrt(s * z)
+        return Nonnegative(self.G, self._G_T, self.weights * np.sqrt(z / s), np.sqrt(s * z))
+
+    def multiplier_root(self) -> Array:
+        return np.sqrt(self.weights * self.point)
+
+
+def term_maps(cones: Iterable[Cone]) -> list[LinearMap]:
+    """Return the maps of the cones that keep their terms ``L X R``."""
+    maps = (cone.map for cone in cones if isinstance(cone, Semidefinite))
+    return [each for each in maps if isinstance(each, LinearMap)]

@@ -15,9 +15,9 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from sparsefir._arrays import Array
-from sparsefir.lmi import Scalar, Symmetric, Variable
+from sparsefir.lmi import Array, Scalar, Symmetric, Variable
 from sparsefir_backends._structure import Cholesky
+from sparsefir_backends._structure.cholesky import inverse_root
 from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
 from sparsefir_backends._structure.schur import (
     Sandwich,
@@ -25,7 +25,7 @@ from sparsefir_backends._structure.schur import (
     sandwiches_between,
     scalar_columns,
 )
-from sparsefir_backends.native._cones import Cone, Nonnegative, Semidefinite
+from sparsefir_backends.native._cones import Cone, Nonnegative, term_maps
 
 _LARGEST_DENSE_FACTOR = 1200
 _LARGEST_BLOCK_IN_A_SPARSE_FACTOR = 300
@@ -35,10 +35,12 @@ class NewtonOperator:
     """The Schur complement at the cones' present scaling, never formed."""
 
     def __init__(self, cones: Sequence[Cone], slices: Slices) -> None:
-        maps = [cone.map for cone in cones if isinstance(cone, Semidefinite)]
+        maps = term_maps(cones)
         self._slices, self._size = slices, sum(X.size for X in slices)
         columns = scalar_columns(maps, self._size)
-        self._bases = {X: _basis(maps, X) for X in slices if isinstance(X, Symmetric)}
+        bases = {X: _basis(maps, X) for X in slices if isinstance(X, Symmetric)}
+        self._bases = {X: T for X, (T, _) in bases.items()}
+        self._inverses = {X: inverse for X, (_, inverse) in bases.items()}
         maps = [replace(each, terms=tuple(map(self._rebased, each.terms))) for each in maps]
 
         # The symmetric variables come first, then the unknowns of all the others.
@@ -74,6 +76,14 @@ class NewtonOperator:
             v[self._spans[X]] = _symmetrized(T.T @ G @ T).ravel()
         v[self._tail] = gradient[self._others]
         return v
+
+    def gradient(self, v: Array) -> Array:
+        """Undo `restrict`."""
+        gradient = np.empty(self._size)
+        for X, inverse in self._inverses.items():
+            gradient[self._slices[X]] = X.adjoint(inverse.T @ self._matrix(X, v) @ inverse)
+        gradient[self._others] = v[self._tail]
+        return gradient
 
     def extend(self, v: Array) -> Array:
         """Return the unknowns that a vector in the operator's coordinates stands for."""
@@ -181,11 +191,11 @@ class NewtonOperator:
             raise np.linalg.LinAlgError("the preconditioner is singular") from error
 
 
-def _basis(maps: Sequence[LinearMap], X: Variable) -> Array:
-    """Return T that makes two Gram matrices of the factors of X diagonal together."""
+def _basis(maps: Sequence[LinearMap], X: Variable) -> tuple[Array, Array]:
+    """Return T that makes two Gram matrices of the factors of X diagonal, and its inverse."""
     terms = [term for each in maps for term in each.terms if term.variable is X]
     if not terms:
-        return np.eye(X.shape[0])
+        return np.eye(X.shape[0]), np.eye(X.shape[0])
     main = next((term for term in terms if term.L is not term.R), None)
     L, R = (terms[0].L, terms[-1].R) if main is None else (main.L, main.R)
     first, second = L.T @ L, R.T @ R
@@ -194,8 +204,9 @@ def _basis(maps: Sequence[LinearMap], X: Variable) -> Array:
     total[np.diag_indices_from(total)] += np.where(
         total.diagonal() > 0, 1e-13 * total.diagonal(), 1
     )
-    whitening = np.linalg.inv(np.linalg.cholesky(total)).T
-    return whitening @ np.linalg.eigh(whitening.T @ first @ whitening)[1]
+    whitening = inverse_root(total)
+    T = whitening @ np.linalg.eigh(whitening.T @ first @ whitening)[1]
+    return T, T.T @ total
 
 
 def _patterned_diagonal(parts: Sequence[Sandwich], X: Variable) -> Array:

@@ -5,204 +5,226 @@ subject to ``A*(Z) = c`` and ``Z >= 0``. The change in S is always computed from
 an inexact Newton step costs only dual feasibility, and a feasible x stays feasible.
 """
 
-import math
+import copy
+import logging
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir._arrays import Array
-from sparsefir.lmi import Program, Stop
-from sparsefir_backends.native._newton import NewtonEquations
-from sparsefir_backends.native._start import Start
+from sparsefir.lmi import Array, Duals, Program, Solution, Stop
+from sparsefir_backends.native._constraints import Constraints
+from sparsefir_backends.native._equalities import Equalities
+from sparsefir_backends.native._equilibrate import equilibrate
+from sparsefir_backends.native._newton import NewtonEquations, choose_methods
+from sparsefir_backends.native._progress import Gauge, Measures
+from sparsefir_backends.native._start import starting_point
+from sparsefir_backends.native._step import Mehrotra, embedded, least_rate, step_length
 
-_BACKTRACKS = 8
-_PATIENCE = 6  # iterations without progress, once nearly converged
-_REDUCED_ACCURACY = 1e-5
-_CERTAINTY = 1e9  # no solution lies within this distance, before we say that there is none
-_PREDICTOR_TOLERANCE = 0.1
-_CORRECTOR_TOLERANCE = 0.03
+_LOG = logging.getLogger("sparsefir.native")
+_LOG_LINE = (
+    "%(iteration)3d  primal %(primal)+.8e  dual %(dual)+.8e  errors: gap %(gap_error).1e "
+    "primal %(primal_error).1e dual %(dual_error).1e ray %(ray_error).1e  "
+    "steps %(primal_step).2f %(dual_step).2f  %(newton)s  %(seconds).3f s"
+)
+_PATIENCE = 3  # steps spoilt by rounding since the last progress; a sound one counts a tenth
+_VANISHING_STEP = 1e-3
+_SHORT_STEP = 0.2  # of the dual: a sign that its solution lies far beyond the iterate
+_FEWEST_TO_EMBED = 20  # iterations left, which a change of course needs to repay itself
+_NEARLY_CONVERGED = 1e-3
+_EXACT_RAY = 1e-13  # an error from which a step can only move away by rounding
 
 
-class Direction(NamedTuple):
-    dx: Array
-    dS: list[Array]
-    dZ: list[Array]
+class Outcome(NamedTuple):
+    stop: Stop
+    x: Array | None
+    duals: Duals | None = None
+    ray: Duals | Array | None = None
+    remark: str = ""
 
 
 class InteriorPoint:
-    """One solve. `x` is the present iterate at every moment."""
+    """One solve. `now` is the present iterate with its measures."""
 
     def __init__(
-        self,
-        program: Program,
-        start: Start,
-        method: str,
-        tolerance: float,
-        cap: int,
-        deadline: float,
+        self, program: Program, method: str, tolerance: float, cap: int, deadline: float
     ) -> None:
         self.program, self.tolerance, self.deadline = program, tolerance, deadline
-        self.x, self.cones, self.shifts = start
-        self.newton = NewtonEquations(program, self.cones, method, cap, deadline)
-        self.iterations, self.cap = 0, cap
-        self.degree = sum(len(cone.point) for cone in self.cones)
-        self._first_shift = float(self.shifts.max()) or 1.0
-        constants = [program.h, *(lmi.constant for lmi in program.lmis)]
-        self._data_size = max(1.0, *(np.abs(each).max(initial=0.0) for each in constants))
-        self._looseness = 1.0  # the factor on the tolerances of conjugate gradients
-        self._measure()
+        self.iterations, self.cap, self._began = 0, cap, time.monotonic()
+        self._method, constraints = method, Constraints(program)
+        methods, budget = choose_methods(constraints, method, cap)
+        constraints.group(keep_terms=methods[0] != "cholesky")
+        units = equilibrate(constraints)
+        self._equalities = equalities = Equalities(program, units.unknowns)
+        self._gauge = Gauge(constraints, units, equalities, tolerance)
+        self.newton = NewtonEquations(
+            constraints, units, self._gauge.weights, equalities, methods, budget, deadline
+        )
+        self.now = self._gauge.measure(starting_point(constraints, units, equalities))
+        self._log(0.0, 0.0)
 
-    def run(self) -> tuple[Stop, str]:
-        """Iterate until there is a reason to stop, and return it with any remark."""
-        least_error, best, stalled = math.inf, self.x, 0
+    def run(self) -> Outcome:
+        """Iterate until there is a reason to stop."""
+        if ray := self._conflict():
+            return Outcome(Stop.INFEASIBLE, None, ray=ray, remark="the equalities conflict")
+        best = nearest = self.now  # to an optimum, and to a ray
+        stalled, sound = 0.0, True
         try:
-            while not (stop := self._reason_to_stop()):
-                stalled = 0 if self.error < 0.8 * least_error else stalled + 1
-                if self.error < least_error:
-                    least_error, best = self.error, self.x
-                if stalled >= _PATIENCE and least_error < 10 * _REDUCED_ACCURACY:
+            while not (outcome := self._reason_to_stop()):
+                now = self.now
+                progress = self._merit(now, 1.25) < self._merit(best)
+                progress |= 1.25 * now.ray_error < nearest.ray_error
+                stalled = 0.0 if progress else stalled + (0.1 if sound else 1.0)
+                best = min(best, now, key=self._merit)
+                nearest = min(nearest, now, key=lambda each: each.ray_error)
+                if stalled >= _PATIENCE or nearest.ray_error < min(_EXACT_RAY, now.ray_error):
                     raise np.linalg.LinAlgError("rounding has stopped the progress")
-                self._step()
+                sound = self._step(failed=not (sound or progress))
         except (np.linalg.LinAlgError, FloatingPointError) as error:
-            if least_error > _REDUCED_ACCURACY:
-                return Stop.BREAKDOWN, str(error)
-            self.x = best
-            return Stop.OPTIMAL, f"to an accuracy of {least_error:.0e} only"
-        return stop, ""
+            return self._after_rounding(best, nearest, str(error))
+        return outcome
 
-    def _step(self) -> None:
-        self.newton.renew()
-        targets, reach = self._predict()
-        tolerance = _CORRECTOR_TOLERANCE * self._looseness
-        dx, dS, dZ = self._direction(targets, tolerance, refine=self.error < 1e-3)
-        fraction = 0.8 + 0.19 * reach
-        primal, dual = self._length(dS, fraction), self._length(dZ, fraction)
-        for cone, S, Z in zip(self.cones, dS, dZ, strict=True):
-            cone.advance(primal * S, dual * Z)
-        self.x, self.shifts = self.x + primal * dx, (1 - primal) * self.shifts
+    def _after_rounding(self, best: Measures, nearest: Measures, cause: str) -> Outcome:
+        """Return the best that a solve has to show when it cannot go on."""
+        # A program with a very large solution has near rays too, but its gap falls beside them.
+        diverged = best.balanced_error > _NEARLY_CONVERGED**0.5 or nearest.gap > 1e3 * best.gap
+        if diverged and (ray := self._gauge.infeasibility(nearest, self.tolerance)):
+            return Outcome(Stop.INFEASIBLE, nearest.iterate.x, ray=ray)
+        if best.balanced_error > _NEARLY_CONVERGED:
+            return self._outcome(Stop.BREAKDOWN, self.now, cause)
+        errors = f"at an error of {best.error:.0e}, or {best.balanced_error:.0e} in balanced units"
+        outcome = self._outcome(Stop.INACCURATE, best, f"{cause}, {errors}")
+        # Our own residuals round differently from those that decide.
+        judged = self.program.errors(Solution(outcome.x, Stop.OPTIMAL, 0, 0, 0, "", outcome.duals))
+        if max(best.balanced_error, judged.worst) <= self.tolerance:
+            return outcome._replace(stop=Stop.OPTIMAL, remark="")
+        return outcome
+
+    def _merit(self, at: Measures, factor: float = 1.0) -> tuple[float, float]:
+        """The error in the balanced units comes first, since rounding may hide it in the others."""
+        return max(factor * at.balanced_error, self.tolerance), factor * at.error
+
+    def _step(self, failed: bool) -> bool:
+        """Take a step, and return whether it was sound: rounding had no great part in it."""
+        before, gauge = self.now, self._gauge
+        self.newton.renew(before.iterate.cones, failed)
+        excess = gauge.excess(before)
+        # Once the gap is closed only residuals are left, and a centring step can remove them all.
+        closed = 0 < before.gap_error <= self.tolerance
+        move = Mehrotra(before, gauge.c, self.newton, excess).move(centring=closed)
+        iterate = move.iterate
+        if move.dual < _SHORT_STEP and self.cap - self.iterations > _FEWEST_TO_EMBED:
+            iterate = embedded(iterate)
+        self.now = gauge.measure(gauge.without_drift(iterate))
         self.iterations += 1
-        expected = (1 - dual) * self.dual_residual
-        self._measure()
-        self._tighten(abs(float((self.dual_residual - expected) @ self.x)))
-
-    def _predict(self) -> tuple[list[Array], float]:
-        """Return the corrector's targets, and how far the step straight to the optimum can go."""
-        cones = self.cones
-        zeros = [0 * cone.center for cone in cones]
-        _, dS, dZ = self._direction(zeros, _PREDICTOR_TOLERANCE * self._looseness)
-        rates = [cone.rates(S) for cone, S in zip(cones, dS, strict=True)]
-        primal = _step_length(min(least for least, _ in rates))
-        dual = _step_length(-1 - max(greatest for _, greatest in rates))  # dZ is -point - dS
-        gap = sum(
-            np.vdot(cone.center + primal * S, cone.center + dual * Z)
-            for cone, S, Z in zip(cones, dS, dZ, strict=True)
-        )
-        reach = min(primal, dual)
-        centering = min(1.0, max(gap / self.gap, 0.0) ** max(1.0, 3 * reach**2))
-        # The second-order term is that of a full step, and misleads where only a short one fits.
-        # An infeasible iterate needs all of it, or a proof of infeasibility is slow to grow.
-        trust = 1.0 if self.shifts.any() else min(1.0, 2.5 * math.sqrt(primal * dual))
-        targets = [
-            cone.diagonal(centering * self.gap / self.degree / cone.point)
-            - trust * cone.second_order(S, Z)
-            for cone, S, Z in zip(cones, dS, dZ, strict=True)
-        ]
-        return targets, reach
-
-    def _direction(
-        self, targets: Sequence[Array], tolerance: float, refine: bool = False
-    ) -> Direction:
-        """Return the step to feasibility that makes ``point + dS + dZ`` each cone's target."""
-        b = -self.program.c
-        for cone, target, residual in zip(self.cones, targets, self.residuals, strict=True):
-            if (difference := target - residual).any():
-                cone.add_adjoint(difference, b)
-        dx = self.newton.solve(b, tolerance, refine)
-        if not np.isfinite(dx).all():
-            raise np.linalg.LinAlgError("the Newton step is not finite")
-        dS = [cone.apply(dx) + r for cone, r in zip(self.cones, self.residuals, strict=True)]
-        dZ = [
-            target - cone.center - S
-            for cone, target, S in zip(self.cones, targets, dS, strict=True)
-        ]
-        return Direction(dx, dS, dZ)
-
-    def _length(self, directions: Sequence[Array], fraction: float, longest: float = 1.0) -> float:
-        """Return this fraction of the way to the boundary. The rates are estimates, so check it."""
-        pairs = list(zip(self.cones, directions, strict=True))
-        length = _step_length(min(cone.rates(d)[0] for cone, d in pairs) / fraction, longest)
-        for _ in range(_BACKTRACKS):
-            if all(cone.exact_rates or cone.contains(length * d) for cone, d in pairs):
-                return length
-            length *= 0.8
-        raise np.linalg.LinAlgError("no step stays inside the cone")
-
-    def _tighten(self, spoilt: float) -> None:
-        """Ask more of conjugate gradients if they `spoilt` the dual objective, or near the end."""
-        if spoilt > 0.2 * self.gap:
-            self._looseness *= max(0.03, 0.1 * self.gap / spoilt)
-        self._looseness = max(1e-7, min(self._looseness, 1e3 * self.error))
-
-    def _measure(self) -> None:
-        """Compute the residuals, the gap and the one relative `error` that sums them up."""
-        c = self.program.c
-        self.residuals: list[Array | float] = []
-        image, violation = np.zeros(len(c)), 0.0
-        for cone, shift in zip(self.cones, self.shifts, strict=True):
-            cone.add_adjoint(cone.point, image)
-            self.residuals.append(-shift * cone.unit() if shift else 0.0)
-            if shift:
-                violation += np.vdot(self.residuals[-1], cone.center)
-        self.gap = float(sum(cone.point @ cone.point for cone in self.cones))
-        self.dual_residual = image - c
-        self.primal_value = float(c @ self.x)
-        self.dual_value = float(self.x @ image - self.gap - violation)
-        size = max(abs(self.primal_value), 1e-2 * np.abs(c).max()) or 1.0
-        self.error = max(
-            max(self.gap, abs(self.primal_value - self.dual_value)) / size,
-            10 * float(self.shifts.max()) / self._first_shift,
-            1e-2 * float(np.linalg.norm(self.dual_residual) / (np.linalg.norm(c) or 1.0)),
+        self._log(move.primal, move.dual)
+        return (
+            before.balanced_error > self.tolerance
+            and max(move.primal, move.dual) > _VANISHING_STEP
+            and excess(self.now.dual_residual - move.remainder * before.dual_residual) <= 3
         )
 
-    def _reason_to_stop(self) -> Stop | None:
-        c = self.program.c
-        if self.shifts.any():
-            if self.dual_value > _CERTAINTY * np.linalg.norm(self.dual_residual + c):
-                return Stop.INFEASIBLE
-        elif not c.any():
-            return Stop.OPTIMAL
-        elif self.iterations and self._reach_goal():  # the start is the caller's point, not ours
-            return Stop.GOAL
-        elif self.newton.factorization.unbounded or (
-            -self.primal_value > _CERTAINTY * self._data_size * np.linalg.norm(c)
-        ):
-            return Stop.UNBOUNDED
-        if self.error <= self.tolerance:
-            return Stop.OPTIMAL
+    def _reason_to_stop(self) -> Outcome | None:
+        now, idle = self.now, self.newton.factorization.ray
+        if (ray := self._gauge.infeasibility(now)) is not None:
+            return Outcome(Stop.INFEASIBLE, now.iterate.x, ray=ray)
+        direction = idle if self.program.proves(idle) else self._gauge.unboundedness(now)
+        if direction is not None:
+            return self._unbounded_if_feasible(direction)
+        if not self.program.c.any() and self._fits([2 * each for each in now.residuals]):
+            return self._outcome(Stop.OPTIMAL, now)  # feasible with half of the slack to spare
+        # The start is the caller's point, not ours, so it does not count as reaching the goal.
+        if self.iterations and (x := self._point_at_goal()) is not None:
+            return self._outcome(Stop.GOAL, now)._replace(x=x)
+        if now.error <= self.tolerance:
+            return self._outcome(Stop.OPTIMAL, now)
         if self.iterations >= self.cap:
-            return Stop.ITERATIONS
-        return Stop.TIME if time.monotonic() >= self.deadline else None
+            return self._outcome(Stop.ITERATIONS, now)
+        return self._outcome(Stop.TIME, now) if time.monotonic() >= self.deadline else None
 
-    def _reach_goal(self) -> bool:
+    def _point_at_goal(self) -> Array | None:
         """Move straight down the objective to the goal, if the slack allows it already."""
-        program = self.program
+        program, now, c = self.program, self.now, self._gauge.c
+        x, cones, *_ = now.iterate
+        if (program.goal is None and program.gap is None) or not c.any():
+            return None
+        if not self._fits(now.residuals):
+            return None
+        gap = max(now.gap, abs(now.primal_value - now.dual_value))
+        share = program.gap or 0.0
+        if now.dual_error <= share and gap <= share * abs(program.objective(x)):
+            return x
         if program.goal is None:
-            return False
-        excess = program.objective(self.x) - program.goal
+            return None
+        excess = program.objective(x) - program.goal
         if excess <= 0:
-            return True
-        if excess > 2 * max(self.gap, abs(self.primal_value - self.dual_value)):
-            return False
-        dx = -excess * program.c / (program.c @ program.c)
-        dS = [cone.apply(dx) for cone in self.cones]
-        if not all(cone.contains(S) for cone, S in zip(self.cones, dS, strict=True)):
-            return False
-        self.x = self.x + max(1 + 1e-12, self._length(dS, 0.99, longest=10.0)) * dx
-        return True
+            return x
+        if excess > 2 * gap:
+            return None
+        dx = self._equalities.step(-excess * c / (c @ c))
+        dS = [cone.apply(dx) for cone in cones]
 
+        def fits(length: float) -> bool:
+            residuals = now.residuals or [0.0] * len(dS)
+            return self._fits([length * S + r for S, r in zip(dS, residuals, strict=True)])
 
-def _step_length(least_rate: float, longest: float = 1.0) -> float:
-    """Return the longest step, up to a bound, for which ``1 + step * rate`` is not negative."""
-    return longest if least_rate * longest >= -1 else -1 / least_rate
+        if not fits(1.0):
+            return None
+        length = step_length(least_rate(cones, dS) / 0.99, longest=10.0)
+        while length > 1 and not fits(length):
+            length *= 0.8
+        return x + max(1 + 1e-12, length) * dx
+
+    def _fits(self, dS: Sequence[Array]) -> bool:
+        """Whether the slacks stay inside their cones after this change."""
+        return all(cone.contains(S) for cone, S in zip(self.now.iterate.cones, dS, strict=False))
+
+    def _unbounded_if_feasible(self, ray: Array) -> Outcome:
+        """A ray makes a program unbounded only if it has a feasible point, so look for one."""
+        if not self.now.iterate.shift:
+            return Outcome(Stop.UNBOUNDED, self.now.iterate.x, ray=ray)
+        program = copy.copy(self.program)
+        program.c, left = 0 * program.c, self.cap - self.iterations
+        search = InteriorPoint(program, self._method, self.tolerance, left, self.deadline)
+        outcome = search.run()
+        self.iterations += search.iterations
+        if outcome.stop == Stop.OPTIMAL:
+            return Outcome(Stop.UNBOUNDED, outcome.x, ray=ray)
+        return outcome._replace(duals=None)
+
+    def _conflict(self) -> Duals | None:
+        """Return a ray if the equalities alone have no solution."""
+        if not len(self.program.f) or (y := self._equalities.conflict(self.now.iterate.x)) is None:
+            return None
+        ray = replace(self._zero_duals(), equalities=y)
+        return ray if self.program.proves(ray) else None
+
+    def _zero_duals(self) -> Duals:
+        program = self.program
+        lmis = tuple(np.zeros((lmi.order, lmi.order)) for lmi in program.lmis)
+        return Duals(lmis, np.zeros(len(program.h)), np.zeros(len(program.f)))
+
+    def _outcome(self, stop: Stop, at: Measures, remark: str = "") -> Outcome:
+        with np.errstate(all="ignore"):
+            duals = self._gauge.duals(at.iterate) if self.program.c.any() else self._zero_duals()
+        return Outcome(stop, at.iterate.x, duals, remark=remark)
+
+    def _log(self, primal_step: float, dual_step: float) -> None:
+        if _LOG.isEnabledFor(logging.DEBUG):
+            now, offset = self.now, self.program.offset
+            record = {
+                "iteration": self.iterations,
+                "primal": now.primal_value + offset,
+                "dual": now.dual_value + offset,
+                "gap_error": now.gap_error,
+                "primal_error": now.primal_error,
+                "dual_error": now.dual_error,
+                "ray_error": now.ray_error,
+                "primal_step": primal_step,
+                "dual_step": dual_step,
+                "newton": self.newton.method,
+                "seconds": time.monotonic() - self._began,
+            }
+            _LOG.debug(_LOG_LINE, record)

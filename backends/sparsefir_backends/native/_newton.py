@@ -1,119 +1,155 @@
-"""The Newton equations ``H dx = b``: factored when that is cheap, else by conjugate gradients."""
+"""The Newton equations ``H dx = b``, by the cheapest of three methods that solves them."""
 
+import functools
 import math
 import time
 from collections.abc import Sequence
 
 import numpy as np
 
-from sparsefir._arrays import Array
-from sparsefir.lmi import Program
+from sparsefir.lmi import Array, Program, Scalar
 from sparsefir_backends.native._cones import Cone
+from sparsefir_backends.native._constraints import Constraints, is_entrywise
 from sparsefir_backends.native._direct import Factorization
-from sparsefir_backends.native._matrix_free import NewtonOperator
+from sparsefir_backends.native._equalities import Equalities
+from sparsefir_backends.native._equilibrate import Units
+from sparsefir_backends.native._krylov import (
+    ConjugateGradients,
+    Excess,
+    FlexibleGradients,
+    Refinement,
+    Step,
+)
+from sparsefir_backends.native._kyp import KYPEquations, find_hosts, reduced_size
 
 _TYPICAL_PRODUCTS = 40  # of one iteration's conjugate gradients, set-up included
 _PRODUCTS_PER_CAP = 5  # of one solve, for each iteration of the cap: a short cap asks for little
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 50, 600
-_REFINEMENTS = 3
+_KYP_PRODUCTS = 100  # that its solves and its products of order n cost in one iteration
 LARGEST_FACTORED = 8000  # unknowns: half a gigabyte
 
 
-def products_per_factorization(program: Program) -> float:
-    """Return how many products with the operator cost as much as forming and factoring it."""
+def is_always_factored(program: Program) -> bool:
+    """Whether the program lacks the terms ``L X R`` that the other methods need."""
+    scalars = sum(isinstance(X, Scalar) for X in program.variables)
+    return 2 * scalars > program.size or is_entrywise(program)
+
+
+def choose_methods(constraints: Constraints, method: str, cap: int) -> tuple[list[str], int]:
+    """Return the methods in the order of use, and the most products for conjugate gradients.
+
+    "auto" starts with conjugate gradients if they should be cheaper. When they stall it goes over
+    to a factorization for good, if that fits and the cap is long enough to repay it.
+    """
+    program = constraints.program
+    budget = min(max(_PRODUCTS_PER_CAP * cap, _FEWEST_PRODUCTS), _MOST_PRODUCTS)
+    if method == "cg" and not is_entrywise(program):
+        return ["cg"], budget
+    if method == "direct" or is_always_factored(program):
+        return ["cholesky", "qr"], 0
     shapes = [X.shape for X in program.variables if X.shape]
     product = 1e6 + sum(6.0 * p * q * (p + q) for p, q in shapes)
-    return (program.size**3 / 3 + 200.0 * program.size**2) / product
+
+    def cost(order: int) -> float:
+        return (
+            (order**3 / 3 + 200.0 * order**2) / product if order <= LARGEST_FACTORED else math.inf
+        )
+
+    costs = {"cholesky": cost(program.size)}
+    if costs["cholesky"] > _KYP_PRODUCTS and (hosts := find_hosts(constraints.blocks)):
+        kyp = _KYP_PRODUCTS + 2 * cost(reduced_size(program, constraints.blocks, hosts))
+        if (kyp := kyp + 10 * len(program.f)) < costs["cholesky"]:
+            costs = {"kyp": kyp, **costs}
+    limit = math.inf if budget == _MOST_PRODUCTS else 4 * budget
+    methods = [name for name, each in costs.items() if each < limit]
+    if not methods:
+        return ["cg"], budget
+    cheapest = costs[methods[0]]
+    methods += ["qr"] * ("cholesky" in methods)
+    return ["cg"] * (cheapest >= _TYPICAL_PRODUCTS) + methods, math.ceil(cheapest)
 
 
 class NewtonEquations:
-    """Solves the equations of each iteration, by the `method` "direct", "cg" or "auto".
+    """Solves the equations of each iteration. A method that fails gives way to the next for good.
 
-    "auto" starts with conjugate gradients if they should be cheaper, and goes over to the
-    factorization for good when they stall, if it fits and the cap is long enough to repay it.
+    The `weights` are those of a residual's squares. `used` lists the methods that have run, and
+    `products` counts those of conjugate gradients.
     """
 
     def __init__(
-        self, program: Program, cones: Sequence[Cone], method: str, cap: int, deadline: float
+        self,
+        constraints: Constraints,
+        units: Units,
+        weights: Array,
+        equalities: Equalities,
+        methods: Sequence[str],
+        budget: int,
+        deadline: float,
     ) -> None:
-        self._slices, self._cones, self._deadline = program.slices, cones, deadline
-        affordable = products_per_factorization(program)
-        budget = min(max(_PRODUCTS_PER_CAP * cap, _FEWEST_PRODUCTS), _MOST_PRODUCTS)
-        worthwhile = affordable <= 4 * budget or budget == _MOST_PRODUCTS
-        self._may_factor = method == "auto" and program.size <= LARGEST_FACTORED and worthwhile
-        self.factored = method == "direct" or (self._may_factor and affordable < _TYPICAL_PRODUCTS)
-        self._budget = math.ceil(affordable) if self._may_factor else budget
-        self.products = 0
-        self.factorization = Factorization(program, cones)
-        self._renewals, self._stale = 0, True
-        self._operator: NewtonOperator | None = None
-        self._last: tuple[Array, Array] | None = None
+        self._constraints, self._units, self._equalities = constraints, units, equalities
+        self._methods, self._budget, self._deadline = list(methods), budget, deadline
+        self.factorization = Factorization(constraints.program, equalities)
+        self._weights = weights
+        self.used: list[str] = []
+        self.products = self._renewals = 0
 
-    def renew(self) -> None:
-        """Forget the last iteration's operator, because the cones have moved."""
-        self._operator = self._last = None
-        self._renewals, self._stale = self._renewals + 1, True
+    @property
+    def method(self) -> str:
+        """The method in use."""
+        return self._methods[0]
 
-    def solve(self, b: Array, tolerance: float, refine: bool = False) -> Array:
-        """Return dx. `tolerance` is for conjugate gradients, and `refine` for the factorization."""
-        if not self.factored:
-            if self._operator is None:
-                self._operator = NewtonOperator(self._cones, self._slices)
-            dx, converged = self._conjugate_gradients(self._operator, b, tolerance)
-            if converged or not self._may_factor or time.monotonic() >= self._deadline:
-                return dx
-            self.factored, self._operator = True, None
-        if self._stale:
-            self.factorization.renew(first=self._renewals == 1)
-            self._stale = False
-        dx = self.factorization.solve(b)
-        return self._refined(b, dx) if refine else dx
+    def renew(self, cones: Sequence[Cone], failed: bool) -> None:
+        """Prepare the equations at these cones, by the next method if the last step `failed`."""
+        self._cones, self._renewals = cones, self._renewals + 1
+        if not ((failed and self._give_way()) or self._prepare(self.method) or self._give_way()):
+            raise np.linalg.LinAlgError("the Newton equations are singular")
 
-    def _refined(self, b: Array, dx: Array) -> Array:
-        """Win back what forming H lost, by a few conjugate gradients on the operator itself."""
-        r = b - self._apply(dx)
-        p = self.factorization.solve(r)
-        size = r @ p
-        for _ in range(_REFINEMENTS):
-            if size <= 1e-18 * abs(b @ dx):
+    def solve(self, b: Array, tolerance: float, excess: Excess | None = None) -> Step:
+        """Return the step, to a relative `tolerance` in the norm of H.
+
+        With `excess`, its residual is also reduced until that is at most 1, where it can be.
+        """
+        b = self._equalities.reduced(b)
+        while True:
+            step, solved = self._solver.solve(b, tolerance, excess)
+            self.products += self._solver.products
+            if solved or time.monotonic() >= self._deadline or not self._give_way():
                 break
-            Hp = self._apply(p)
-            if not p @ Hp > 0:
-                break
-            step = size / (p @ Hp)
-            dx, r = dx + step * p, r - step * Hp
-            z = self.factorization.solve(r)
-            p, size = z + (r @ z) / size * p, r @ z
-        return dx
+        if not np.isfinite(step.dx).all():
+            raise np.linalg.LinAlgError("the Newton step is not finite")
+        return step
 
-    def _apply(self, dx: Array) -> Array:
-        out = np.zeros(len(dx))
-        for cone in self._cones:
-            cone.add_adjoint(cone.apply(dx), out)
-        return out
+    def _give_way(self) -> bool:
+        """Go over to the next method that can be prepared, and say whether there was one."""
+        while len(self._methods) > 1:
+            if self._prepare(method := self._methods.pop(1)):
+                self._methods[0] = method
+                return True
+        return False
 
-    def _conjugate_gradients(
-        self, H: NewtonOperator, b: Array, tolerance: float
-    ) -> tuple[Array, bool]:
-        """Iterate, from the best multiple of the last solution, until the residual is small."""
-        rhs = H.restrict(b)
-        v, r = np.zeros_like(rhs), rhs.copy()
-        if self._last is not None and (energy := self._last[0] @ self._last[1]) > 0:
-            multiple = (self._last[0] @ rhs) / energy
-            v, r = multiple * self._last[0], rhs - multiple * self._last[1]
-        p = H.precondition(r)
-        size = r @ p
-        for _ in range(self._budget):
-            if size <= tolerance**2 * (v @ rhs) or time.monotonic() >= self._deadline:
-                break
-            Hp = H.apply(p)
-            self.products += 1
-            if not (curvature := p @ Hp) > 0:
-                break
-            v += size / curvature * p
-            r -= size / curvature * Hp
-            z = H.precondition(r)
-            size, previous = r @ z, size
-            p = z + size / previous * p
-        self._last = v, rhs - r
-        return H.extend(v), bool(size <= tolerance**2 * (v @ rhs))
+    def _prepare(self, method: str) -> bool:
+        try:
+            solver = self._solver_by(method)
+        except np.linalg.LinAlgError:
+            return False
+        self._solver = solver
+        self.used += [method] * (method not in self.used)
+        return True
+
+    def _solver_by(self, method: str) -> ConjugateGradients | FlexibleGradients | Refinement:
+        cones, equalities, deadline = self._cones, self._equalities, self._deadline
+        if method == "cg":
+            slices = self._constraints.program.slices
+            return ConjugateGradients(cones, slices, equalities, self._budget, deadline)
+        if method == "kyp":
+            return FlexibleGradients(cones, equalities, self._kyp.inverse(cones), deadline)
+        if method == "cholesky":
+            inverse = self.factorization.by_cholesky(cones, first=self._renewals == 1)
+        else:
+            inverse = self.factorization.by_qr(cones)
+        return Refinement(cones, equalities, inverse, self._weights)
+
+    @functools.cached_property
+    def _kyp(self) -> KYPEquations:
+        program, blocks = self._constraints.program, self._constraints.blocks
+        return KYPEquations(program, blocks, find_hosts(blocks), self._units.rows)

@@ -1,35 +1,55 @@
 """The two ends of a symmetric matrix's spectrum, as cheaply as step lengths allow."""
 
+import functools
+import math
+
 import numpy as np
-from scipy.linalg.lapack import dsyev
+from scipy.linalg.lapack import dsterf, dsyev
 
-from sparsefir._arrays import Array
+from sparsefir.lmi import Array
 
-LARGEST_EXACT_ORDER = 90
-_LANCZOS_STEPS = 20
+LARGEST_EXACT_ORDER = 56
+_LANCZOS_STEPS = 16
 
 
 def extreme_eigenvalues(M: Array) -> tuple[float, float]:
-    """Return the least and greatest eigenvalue: for a large M, estimates from just inside."""
-    small = M if len(M) <= LARGEST_EXACT_ORDER else _lanczos(M)
-    values, _, failed = dsyev(small, compute_v=False)
+    """Return the least and greatest eigenvalue of a matrix, or of a stack of matrices.
+
+    Above `LARGEST_EXACT_ORDER` they are estimates from just inside.
+    """
+    if M.ndim == 3 and len(M) > 1:
+        values = np.linalg.eigvalsh(M)
+        return float(values[:, 0].min()), float(values[:, -1].max())
+    M = M.reshape(M.shape[-2:])
+    if len(M) <= LARGEST_EXACT_ORDER:
+        values, _, failed = dsyev(M, compute_v=False)
+    else:
+        values, failed = dsterf(*_lanczos(M))
     if failed:
         raise np.linalg.LinAlgError("the eigenvalues did not converge")
     return float(values[0]), float(values[-1])
 
 
-def _lanczos(M: Array) -> Array:
-    """Return M projected on a Krylov space."""
-    Q = np.zeros((_LANCZOS_STEPS, len(M)))
-    MQ = np.zeros_like(Q)
-    v = np.sin(np.arange(1.0, len(M) + 1) ** 2)  # fixed, and unrelated to any structure in M
-    length = np.sqrt(v @ v)
-    for k in range(_LANCZOS_STEPS):
-        Q[k] = v / length
-        MQ[k] = M @ Q[k]
-        v = MQ[k] - (Q @ MQ[k]) @ Q
-        v -= (Q @ v) @ Q
-        length = np.sqrt(v @ v)
-        if length <= 1e-10 * np.sqrt(MQ[k] @ MQ[k]):
+def _lanczos(M: Array) -> tuple[list[float], list[float]]:
+    """Return the two diagonals of M projected on a Krylov space.
+
+    The basis loses its orthogonality, which repeats extreme eigenvalues but does not move them.
+    """
+    v = previous = _generic_vector(len(M))
+    diagonal, lengths = [], [0.0]
+    for _ in range(_LANCZOS_STEPS):
+        w = M.dot(v)
+        diagonal.append(w.dot(v))
+        w -= diagonal[-1] * v + lengths[-1] * previous
+        lengths.append(math.sqrt(w.dot(w)))
+        if lengths[-1] <= 1e-10 * (abs(diagonal[-1]) + lengths[-2]):
             break
-    return Q[: k + 1] @ MQ[: k + 1].T
+        previous, v = v, w / lengths[-1]
+    return diagonal, lengths[1:-1] or [0.0]
+
+
+@functools.lru_cache(maxsize=8)
+def _generic_vector(size: int) -> Array:
+    """Return a fixed unit vector that is unrelated to any structure in a matrix."""
+    v = np.sin(np.arange(1.0, size + 1) ** 2)
+    return v / np.linalg.norm(v)

@@ -1,0 +1,161 @@
+"""A program's constraints as the method works on them, and the way back to the program's duals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from sparsefir.lmi import Array, Program, Scalar
+from sparsefir_backends._structure import Factored
+from sparsefir_backends._structure.entries import Entries
+from sparsefir_backends.native._cones import Coefficients, Cone, Nonnegative, Semidefinite
+from sparsefir_backends.native._dense import DenseMap, dense_flops, unknowns_of
+from sparsefir_backends.native._entrywise import SparseCoefficients
+from sparsefir_backends.native._presolve import Part, presolve
+
+_LARGEST_MERGED_ORDER = 32  # up to which all the constraints are cheapest as one matrix
+_FLOPS_OF_CALLS = 1.5e7  # that a matrix product does in the time of one block's calls of NumPy
+_FLOPS_PER_SCHUR_ENTRY = 200
+
+
+def is_entrywise(program: Program) -> bool:
+    """Whether the program is better known by its nonzeros than by its terms ``L X R``."""
+    matrices = [X for X in program.variables if not isinstance(X, Scalar)]
+    values = (X.unpack(np.zeros(X.size)) for X in matrices)
+    return program.sparse and (not matrices or any(map(scipy.sparse.issparse, values)))
+
+
+class _Group(NamedTuple):
+    """The blocks of one cone. Each layer lists those along the diagonal of one matrix."""
+
+    coefficients: Coefficients
+    layers: list[list[int]]
+
+
+class Constraints:
+    """The presolved LMIs as `blocks`, and then ``G x + h >= 0`` if it is not one of them.
+
+    A list with an item for each constraint follows that order.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.G, self.h = program, program.G, program.h
+        self.blocks: list[Factored] = []
+        self._origins: list[tuple[int, Part]] = []
+        entrywise = is_entrywise(program)
+        for index, lmi in enumerate((program if entrywise else program.dense()).lmis):
+            for part in [Part(lmi)] if entrywise else presolve(lmi):
+                if entrywise:
+                    entries = Entries.listed(lmi.order, program.coefficients(index))
+                    self.blocks.append(
+                        Factored(lmi.constant.toarray(), (), entries, program.slices)
+                    )
+                elif part.lmi.order:
+                    self.blocks.append(Factored.of(part.lmi, program.slices))
+                else:
+                    continue
+                self._origins.append((index, part))
+        self._groups: list[_Group] = []
+
+    def group(self, keep_terms: bool) -> None:
+        """Give each block the form that is cheapest, or with `keep_terms` that of its terms."""
+        order = sum(block.order for block in self.blocks) + len(self.h)
+        if keep_terms:
+            self._groups = [_Group(block, [[k]]) for k, block in enumerate(self.blocks)]
+        elif order <= _LARGEST_MERGED_ORDER:
+            if len(self.h):
+                self.blocks.append(self._inequalities_as_block())
+                self.G, self.h = None, np.zeros(0)
+            self._groups = [_Group(DenseMap.of([self.blocks]), [list(range(len(self.blocks)))])]
+        else:
+            self._groups = list(self._cheapest_groups())
+
+    def constants(self) -> list[Array]:
+        """Return each constraint at zero."""
+        return [block.constant for block in self.blocks] + ([self.h] if len(self.h) else [])
+
+    def apply(self, x: Array) -> list[Array]:
+        """Return each constraint's linear part at x."""
+        return [block.apply(x) for block in self.blocks] + ([self.G @ x] if len(self.h) else [])
+
+    def values(self, x: Array) -> list[Array]:
+        """Return each constraint at x."""
+        if not x.any():
+            return self.constants()
+        return [C + M for C, M in zip(self.constants(), self.apply(x), strict=True)]
+
+    def cones(self, slacks: Sequence[Array]) -> list[Cone]:
+        """Return the cones at each constraint's slack, with its inverse as the multiplier."""
+        pairs = zip(self._groups, self.packed(slacks), strict=False)
+        cones: list[Cone] = [Semidefinite.centred(group.coefficients, S) for group, S in pairs]
+        return cones + [Nonnegative.centred(self.G, s) for s in slacks[len(self.blocks) :]]
+
+    def packed(self, values: Sequence[Array]) -> list[Array]:
+        """Arrange a value for each constraint as the cones' directions are arranged."""
+        arranged = []
+        for coefficients, layers in self._groups:
+            M = values[layers[0][0]]
+            if isinstance(coefficients, DenseMap):
+                M = np.zeros((len(layers), *coefficients.coefficients.shape[2:]))
+                for k, layer, rows in self._places(layers):
+                    M[layer, rows, rows] = values[k]
+            arranged.append(M)
+        return arranged + list(values[len(self.blocks) :])
+
+    def by_cone(self, diagonals: Sequence[Array]) -> list[Array]:
+        """Arrange a vector for each constraint as the cones' points are arranged."""
+        arranged = []
+        for coefficients, layers in self._groups:
+            stack = np.array([np.concatenate([diagonals[k] for k in layer]) for layer in layers])
+            arranged.append(stack if isinstance(coefficients, DenseMap) else stack[0])
+        return arranged + list(diagonals[len(self.blocks) :])
+
+    def multipliers(self, cones: Sequence[Cone]) -> tuple[tuple[Array, ...], Array]:
+        """Return the multipliers of the program's own LMIs, and of its linear inequalities."""
+        Z = [np.zeros((lmi.order, lmi.order)) for lmi in self.program.lmis]
+        z = cones[-1].multiplier_root() ** 2 if len(self.h) else np.zeros(0)
+        for group, cone in zip(self._groups, cones, strict=False):
+            roots = cone.multiplier_root()
+            for k, layer, rows in self._places(group.layers):
+                root = roots[layer, rows] if roots.ndim == 3 else roots
+                if k < len(self._origins):
+                    index, part = self._origins[k]
+                    root = part.lifted(root)
+                    Z[index] += root @ root.T
+                else:
+                    z = (root**2).sum(axis=1)
+        return tuple(Z), z
+
+    def _places(self, layers: Sequence[Sequence[int]]) -> Iterator[tuple[int, int, slice]]:
+        """Yield each block of a group with its layer and its rows there."""
+        for layer, members in enumerate(layers):
+            start = 0
+            for k in members:
+                yield k, layer, slice(start, start := start + self.blocks[k].order)
+
+    def _cheapest_groups(self) -> Iterator[_Group]:
+        stacks: dict[tuple[int, int], list[int]] = {}
+        for k, block in enumerate(self.blocks):
+            count = len(unknowns_of(block))
+            excess = dense_flops(count, block.order) - _FLOPS_OF_CALLS
+            if block.products and excess > _FLOPS_PER_SCHUR_ENTRY * count**2:
+                yield _Group(block, [[k]])
+            elif (
+                not block.products
+                and excess > 0
+                and excess > 2 * (sparse := SparseCoefficients(block.scalars)).flops
+            ):  # The factor is the price of the dense form's greater accuracy.
+                yield _Group(sparse, [[k]])
+            else:  # Layers are padded to the most unknowns of any, so they must have about as many.
+                stacks.setdefault((block.order, max(count, 16).bit_length()), []).append(k)
+        for members in stacks.values():
+            yield _Group(DenseMap.of([[self.blocks[k]] for k in members]), [[k] for k in members])
+
+    def _inequalities_as_block(self) -> Factored:
+        G = self.G
+        rows = np.repeat(np.arange(len(self.h)), np.diff(G.indptr))
+        entries = Entries(len(self.h), G.indices.astype(int), rows, rows, G.data / 2)
+        return Factored(np.diag(self.h), (), entries, self.program.slices)
