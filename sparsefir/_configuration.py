@@ -18,8 +18,8 @@ Candidates: TypeAlias = "str | Backend | Sequence[str | Backend]"
 
 BackendChoice: TypeAlias = "Candidates | Mapping[str, Candidates] | Selection | None"
 
-STEPS = ("F0", "P", "K")
-"""The names of the programs of Algorithm 1. Pattern discovery's are named "F0" too."""
+STEPS = ("F0", "P", "K", "PK")
+"""The programs of Algorithm 1, and the step in P and K together. Discovery's are named "F0"."""
 
 _PLACES = ("default", *STEPS, "bound")
 _DEFAULT_BACKEND = "native"

@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks.markdown import table
 
-MODES = ("auto", "lmi", "paper", "minimize")
+MODES = ("auto", "lmi", "paper", "minimize", "minimize-lmi")
 TARGET = 1.5
 
 Row = dict[str, Any]
@@ -43,10 +43,19 @@ def one_by_one(rows: Sequence[Row]) -> str:
     return table(heading, lines)
 
 
+def by_backend(rows: Sequence[Row]) -> str:
+    lines = []
+    for backend in dict.fromkeys(row["options"]["backend"] for row in rows):
+        runs = [row for row in rows if row["options"]["backend"] == backend]
+        near = [share(runs, lambda row, most=most: ratio(row) <= most) for most in (1.01, 1.1)]  # type: ignore[misc]
+        lines.append([f"`{backend or 'native'}`", share(runs, solved), *near, seconds(runs)])
+    return table(["Backend", "Certified", "Within 1%", "Within 10%", "Median CPU seconds"], lines)
+
+
 def report(rows: Sequence[Row], machine: str) -> str:
     """Return the figures as Markdown."""
     by_mode = {mode: [row for row in rows if row["mode"] == mode] for mode in MODES}
-    parts, lines, best = [], [], by_mode.pop("minimize")
+    parts, lines, best, steps = [], [], by_mode.pop("minimize"), by_mode.pop("minimize-lmi")
     for mode, runs in by_mode.items():
         small = [row for row in runs if row["order"] == 0 and row["states"] <= 6]
         if runs:
@@ -71,6 +80,8 @@ def report(rows: Sequence[Row], machine: str) -> str:
             parts += ["Where `minimize` is more than 1% from the best known:", one_by_one(apart)]
     elif best:
         parts.append(one_by_one(best))
+    if steps:
+        parts += ['`minimize(strategy="lmi")`:', by_backend(steps)]
     certified = [row for row in rows if row["status"] == "certified"]
     false, errors = (sum(map(test, rows)) for test in (has_fault, has_error))
     parts.append(

@@ -50,6 +50,8 @@ def solve(job: tuple[Problem, str, dict[str, Any]]) -> Row:
     try:
         if mode == "minimize":
             result = sf.minimize(plant, pattern, **options)
+        elif mode == "minimize-lmi":
+            result = sf.minimize(plant, pattern, strategy="lmi", **options)
         else:
             gamma = TARGET * problem["best_known"]
             result = sf.synthesize(plant, pattern, gamma=gamma, strategy=mode, **options)

@@ -74,6 +74,8 @@ def run_controller(args: argparse.Namespace) -> int:
 
 def run_step(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, *_PROGRAM_SUFFIXES)
+    if args.step == "PK" and args.strategy != "lmi":
+        raise InputError("Only the strategy lmi has a PK step. Add --strategy lmi.")
     options = Options(**arguments.read_options(args))
     problem, initial = pose(*flags.read_problem(args), options)
     mu = checked_target(args.gamma, args.mu)

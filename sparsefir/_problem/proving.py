@@ -44,13 +44,15 @@ class Prover:
             values = tuple(each.goal._measure(loop).value for each, loop in pairs)
         self.design = Design(self.design.theta, *self.problem.summarize(values), values)
 
-    def judge(self, level: float, matrices: Sequence[Array]) -> tuple[Design, float]:
+    def judge(
+        self, level: float, matrices: Sequence[Array], bases: Sequence[Array] | None = None
+    ) -> tuple[Design, float]:
         """Return the design, certified if these matrices prove all that is asked, and a margin."""
         certificates, verdicts = [], []
-        for each, loop, P in zip(self.problem.requirements, self._loops, matrices, strict=True):
-            P, bound = (P + P.T) / 2, each.bound(level)
-            certificates.append(Certificate(each.goal, each.index, bound, P))
-            verdicts.append(each.goal._check(loop, P, None, bound))
+        for i, (each, P) in enumerate(zip(self.problem.requirements, matrices, strict=True)):
+            P, basis, bound = (P + P.T) / 2, bases[i] if bases else None, each.bound(level)
+            certificates.append(Certificate(each.goal, each.index, bound, P, basis))
+            verdicts.append(each.goal._check(self._loops[i], P, basis, bound))
         holds = all(verdict.holds for verdict in verdicts) and self.design.cost < level
         design = self._with(certificates, level) if holds else self.design
         return design, min(verdict.margin for verdict in verdicts)

@@ -41,7 +41,7 @@ class _Refinement:
 
     def round(self, theta: Array, last: bool) -> Array | None:
         """Certify this gain, and return the next one, or None if there is no way on."""
-        step = fitted_round(self.scaled, theta, self.scaled.targets(1.0))
+        step = fitted_round(self.scaled, theta, self.scaled.targets(self.scaled.level))
         if step is None:
             return None
         steps, prover = step.steps, Prover(self.problem, self.problem.evaluate(theta))

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array
-from sparsefir._certificates.checks import definiteness
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._errors import InputError
-from sparsefir._problem.problem import Problem
+from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.proving import Prover
 from sparsefir._search import tuning
 from sparsefir._systems.loop import Feedback, shifted
 from sparsefir._systems.plant import Plant
@@ -47,12 +47,15 @@ class Scaled:
     def gain(self, origin: Array) -> Gain:
         """Return variables for the change from these unknowns."""
         units = self.scalings[self.principal]
-        return Gain(self.problem.structure, origin, units.u, units.y)
+        held = np.any([each.goal._held(each.plant) for each in self.problem.requirements], axis=0)
+        return Gain(self.problem.structure, origin, units.u, units.y, held)
 
-    def targets(self, slack: float) -> list[Target]:
-        """Return the requirements, with their bounds multiplied by `slack`."""
-        pairs = zip(self.problem.requirements, self.plants, strict=True)
-        return [Target(each.goal, plant, slack * each.bound(self.level)) for each, plant in pairs]
+    def targets(self, level: float, slack: float = 1.0) -> list[Target]:
+        """Return the requirements at a level, with the hard ones' bounds multiplied by `slack`."""
+        return [
+            Target(each.goal, plant, each.bound(level) * (slack if each.hard else 1.0))
+            for each, plant in zip(self.problem.requirements, self.plants, strict=True)
+        ]
 
     def growth(self, theta: Array) -> float:
         """Return the fastest rate at which a mode of any loop grows."""
@@ -79,6 +82,26 @@ class Scaled:
         return [Target(goal, plant, bound) for plant in plants], lambda at: norms(at).max() / bound
 
 
+class Candidate(NamedTuple):
+    """A solver's Lyapunov matrices for a design at a level, which the core has yet to check."""
+
+    design: Design
+    level: float
+    matrices: list[Array]
+    scalings: list[Scaling]
+
+    def judge(self, problem: Problem) -> tuple[Design, float]:
+        """Return the design, with certificates if they hold, and their margin.
+
+        If the matrices do not survive the change to the user's coordinates, that is their basis.
+        """
+        prover, pairs = Prover(problem, self.design), zip(self.scalings, self.matrices, strict=True)
+        design, margin = prover.judge(self.level, [scaling.undo(P) for scaling, P in pairs])
+        if design.certificates or margin < -tuning.LEAST_MARGIN:
+            return design, margin
+        return prover.judge(self.level, self.matrices, [each.basis for each in self.scalings])
+
+
 class Round(NamedTuple):
     """The steps at one gain, and for each target the scaling from the user's coordinates."""
 
@@ -90,9 +113,9 @@ class Round(NamedTuple):
         pairs = zip(self.scalings, self.steps.lyapunov, strict=True)
         return [scaling.undo(point[P]) for scaling, P in pairs]
 
-    def admits_gain(self, point: Values) -> bool:
-        """Say whether a P-step's matrices are positive definite, without which no gain helps."""
-        return all(not len(point[P]) or definiteness(point[P]).holds for P in self.steps.lyapunov)
+    def candidate(self, point: Values, design: Design, level: float) -> Candidate:
+        """Return what a P-step's point would prove of the design."""
+        return Candidate(design, level, [point[P] for P in self.steps.lyapunov], self.scalings)
 
     def start_margin(self) -> float:
         """Return the greatest margin with which the P-step's start meets its first inequality."""
@@ -114,15 +137,13 @@ def absorbed(plant: Plant, gain: Gain) -> Plant:
     return Scaling(ones, ones, gain.u, gain.y).apply(Feedback(plant).close(K).plant)
 
 
-def fitted_round(
-    scaled: Scaled, theta: Array, targets: Sequence[Target], floor: float = tuning.FLOOR
-) -> Round | None:
+def fitted_round(scaled: Scaled, theta: Array, targets: Sequence[Target]) -> Round | None:
     """Return the round at a gain that meets the targets, or None if it has no good coordinates."""
     gain, fitted, scalings = scaled.gain(theta), [], []
     try:
         for (goal, plant, bound, _), units in zip(targets, scaled.scalings, strict=True):
             plant = absorbed(plant, gain)
-            scaling, guess = goal._coordinates(plant, bound, floor)
+            scaling, guess = goal._coordinates(plant, bound, tuning.FLOOR)
             fitted.append(Target(goal, scaling.apply(plant), bound / scaling.z, guess))
             scalings.append(units.states.then(scaling))
             if not np.isfinite(guess).all():
@@ -141,7 +162,7 @@ def extend(
 ) -> Array:
     """Go from theta by 1, 2, 4, ... times a direction while the merit falls from below `level`.
 
-    A K-step holds P still, and so stops far short of where the norm is least.
+    A step is safe, and so often stops short of where the merit is least.
     """
     best = theta
     for doubling in range(12):

@@ -62,25 +62,31 @@ WORTH_GIVING_UP = 5e-4
 # The LMI steps
 
 PAPER_CAPS = 10, 5, 2
-ROUNDS = 100
-ROUNDS_A_TARGET = 20
-"""When minimizing, since a target that needs more is better replaced by a nearer one."""
-
-LMI_STARTS, AGREEING_LMI_STARTS = 8, 3
-"""The most random starts, and how many that end at the same norm make more pointless."""
+LMI_CAPS = 10, 8, 12
+"""For the F_0 step, the P-step, and the K-step or the PK-step."""
 
 LARGEST_CAP = 60
 EASY_CAP = 10
 """For a certificate from a start that holds, and may be too good to better quickly."""
 
-USEFUL_K_CAP = 8
-"""Beyond this, a K-step that holds gains next to nothing."""
+STEP_GAP = 0.1
+"""The share of its margin that a step may leave unused. The next round has another program."""
 
-WIDEST_GAP, NARROWEST_GAP = 0.3, 1e-4
-"""Between a gain's norm and its round's bound. A wide gap gives the K-step room to move."""
+ROUNDS = 100
+ROUNDS_A_TARGET = 20
+"""Where a target that needs more is better replaced by a nearer one."""
 
-STALL_ROUNDS, STALL_SHARE = 4, 0.02
-"""So many rounds must cover this share of the remaining way, in logarithms."""
+LMI_STARTS, AGREEING_LMI_STARTS = 8, 2
+"""The most random starts, and how many that end at the same norm make more pointless."""
+
+WIDEST_GAP, NARROWEST_GAP = 0.1, 1e-5
+"""Between a gain's norm and its round's bound. It follows the progress, and keeps P central."""
+
+REACH_FACTOR, LONGEST_REACH = 3.0, 1e6
+"""The growth of the PK-step's reach. With none, it creeps where the best gains are large."""
+
+STALL_ROUNDS, STALL_SHARE, LEAST_PROGRESS = 4, 0.02, 3e-4
+"""So many rounds must cover this share of the remaining way, and this much, in logarithms."""
 
 FLOOR = 1e-6
 """The share of the noise and of the output that every state is given, in choosing coordinates."""

@@ -61,6 +61,11 @@ class Scaling:
         return Scaling(self.T, self.T_inverse)
 
     @property
+    def basis(self) -> Array:
+        """The matrix B for which `undo` is ``B P B'``."""
+        return (np.diag(self.T) if self.T.ndim == 1 else self.T) / self.w
+
+    @property
     def gain_units(self) -> Array:
         """What an entry of one in the new gain is in the old."""
         return np.outer(self.u, 1 / np.asarray(self.y))

@@ -1,4 +1,4 @@
-"""The one builder of the F_0 step, the P-step and the K-step."""
+"""The one builder of the F_0 step, the P-step, the K-step and the PK-step."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from sparsefir._certificates.checks import definiteness
 from sparsefir._systems.plant import Plant
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import Objective
+from sparsefir.formulation._overbound import overbound
 from sparsefir.goals._conditions import Conditions, with_margin
 from sparsefir.goals._goal import Goal
 from sparsefir.lmi import BlockLMI, Program, Scalar, Symmetric, Variable
@@ -56,6 +57,8 @@ class Steps:
             P = Symmetric(name if count[name] == 1 else f"{name}_{count[name]}", plant.nx)
             conditions, start = goal._conditions(plant, P, gain.change, bound, self._margin)
             self.conditions += conditions
+            if guess is not None:
+                self.conditions += goal._normalization(P, guess)
             self.lyapunov.append(P)
             self.start |= {P: np.eye(plant.nx) if guess is None else guess} | start
         self._in_P = (objective or Objective()).in_P(self.lyapunov[0])
@@ -77,11 +80,16 @@ class Steps:
         return self.conditions.fix(gain or self.gain.point(self.gain.origin))
 
     def p_step(
-        self, gain: Point | None = None, start: Point | None = None, goal: float | None = None
+        self,
+        gain: Point | None = None,
+        start: Point | None = None,
+        goal: float | None = None,
+        gap: float | None = None,
     ) -> Program:
         """Return the program in the Lyapunov matrices, which may stop at the margin `goal`."""
         conditions = self.at(gain) + self.greatest + self._in_P
-        return self._step("P", conditions, self.lyapunov, {**self.start, **(start or {})}, goal)
+        start = {**self.start, **(start or {})}
+        return self._step("P", conditions, self.lyapunov, start, goal, gap)
 
     def k_step(
         self, point: Point, goal: float | None = None, cost: Conditions | None = None
@@ -94,6 +102,24 @@ class Steps:
         start = {**self.gain.inside(), **point, **({} if cost else {self.t: np.zeros(())})}
         conditions = fixed + (cost or self.greatest) + self._in_K
         return self._step("K", conditions, self.gain.variables, start, goal)
+
+    def pk_step(
+        self, point: Values, weights: Sequence[Array], reach: float = 1.0, gap: float | None = None
+    ) -> tuple[Program, list[Symmetric]]:
+        """Return the program in the Lyapunov matrices and the gain, around a P-step's point.
+
+        There is one of the `weights`, and one returned variable that corrects it, for each of the
+        conditions' products. See `overbound`.
+        """
+        bounded, corrections = {}, []
+        for i, (product, R) in enumerate(zip(self.conditions.products, weights, strict=True)):
+            corrections.append(S := Symmetric(f"S_{i}", R.shape[1]))
+            bounded[product.lmi] = overbound(product, self.gain, point, R, S, reach)
+        lmis = tuple(bounded.get(lmi, lmi) for lmi in self.conditions.lmis)
+        conditions = Conditions(lmis, self.conditions.nonnegative) + self.greatest + self._in_K
+        start = {**self.gain.inside(), **point, **{S: np.eye(S.shape[0]) for S in corrections}}
+        variables = [*self.lyapunov, *self.gain.variables]
+        return self._step("PK", conditions, variables, start, None, gap), corrections
 
     def margin(self, program: Program, point: Values) -> float:
         """Return the least eigenvalue, at unit diagonal, of a step's LMIs with no margin off."""
@@ -108,7 +134,8 @@ class Steps:
         variables: Sequence[Variable],
         start: Point,
         goal: float | None,
+        gap: float | None = None,
     ) -> Program:
         if self._margin is None:
             return conditions.program(name, variables)
-        return conditions.program(name, variables, start, goal)
+        return conditions.program(name, variables, start, goal, gap)

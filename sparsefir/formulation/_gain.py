@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir.goals._conditions import Conditions
 from sparsefir.lmi import Constant, Expression, Linear, Patterned, Scalar, Variable
 from sparsefir.lmi._expression import Point
@@ -15,6 +15,7 @@ class Gain:
 
     An unknown that fills one entry of the gain is that entry of the variable `K`. One that is tied
     to several entries is a scalar variable. `change` is the change of the scaled plant's gain.
+    Unknowns that fill a `held` entry stay at the origin.
     """
 
     def __init__(
@@ -23,6 +24,7 @@ class Gain:
         origin: Array | None = None,
         u: Array | float = 1.0,
         y: Array | float = 1.0,
+        held: Mask | None = None,
     ) -> None:
         self.structure, shape = structure, structure.offset.shape
         self.origin = np.zeros(structure.size) if origin is None else origin
@@ -35,12 +37,16 @@ class Gain:
         self.units = np.exp(np.bincount(labels, np.log(units), structure.size) / counts)
         alone = counts[labels] == 1
         self.units[labels[alone]] = units[alone]
+        self._free = np.ones(structure.size, dtype=bool)
+        if held is not None:
+            self._free[labels[held[rows, columns]]] = False
+        alone &= self._free[labels]
         self.mask = np.zeros(shape, dtype=bool)
         self.mask[rows[alone], columns[alone]] = True
         self.K = Patterned("K", self.mask)
         self.change: Expression = self.K
         self._labels: dict[Variable, Array] = {self.K: labels[alone]}
-        for label in np.flatnonzero(counts > 1):
+        for label in np.flatnonzero((counts > 1) & self._free):
             members, places = labels == label, np.zeros(shape)
             places[rows[members], columns[members]] = self.units[label] / units[members]
             k = Scalar(f"k_{label}")
@@ -48,7 +54,7 @@ class Gain:
                 self.change + k * Constant("E", places),
                 np.array([label]),
             )
-        self.mask[rows, columns] = True
+        self.mask[rows, columns] = self._free[labels]
         self.variables = list(self._labels)
 
     @property
@@ -78,14 +84,16 @@ class Gain:
         """Return the unknowns for which the scaled gain changes most nearly by this matrix."""
         rows, columns, labels = self.structure.entries
         weights = self.units[labels] * self.y[columns] / self.u[rows]
-        fitted = np.bincount(labels, weights * change[rows, columns], self.structure.size)
+        fitted = np.bincount(
+            labels, weights * (self.mask * change)[rows, columns], self.structure.size
+        )
         return self.origin + self.units * fitted / np.bincount(labels, weights**2, len(fitted))
 
     def within_bounds(self) -> Conditions:
         """Return the structure's bounds, each as a share of its own size."""
         sides = []
         for sign, limits in (1, self.structure.upper), (-1, self.structure.lower):
-            if len(bounded := np.flatnonzero(np.isfinite(limits))):
+            if len(bounded := np.flatnonzero(np.isfinite(limits) & self._free)):
                 sizes = np.where(limits != 0, np.abs(limits), self.units)
                 shares = scipy.sparse.diags_array(sign / sizes, format="csr")[bounded]
                 sides.append(sign * (limits / sizes)[bounded] - shares @ self.entries)

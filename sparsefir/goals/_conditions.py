@@ -3,12 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir.lmi import BlockLMI, Linear, Program, Scalar, Variable, identity
+from sparsefir._arrays import Array
+from sparsefir._systems.plant import Plant
+from sparsefir.lmi import BlockLMI, Expression, Linear, Program, Scalar, Variable, identity
 from sparsefir.lmi._expression import Point
+
+
+class Product(NamedTuple):
+    """Where an LMI is not affine: it has ``left[i] K right[j]`` at block (i, j) and its mirror."""
+
+    lmi: BlockLMI
+    left: dict[int, Array]
+    right: dict[int, Expression]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +29,19 @@ class Conditions:
     lmis: tuple[BlockLMI, ...] = ()
     nonnegative: tuple[Linear, ...] = ()
     cost: Linear = field(default_factory=lambda: Linear({}, np.zeros(1)))
+    products: tuple[Product, ...] = ()
 
     def __add__(self, other: Conditions) -> Conditions:
         return Conditions(
-            self.lmis + other.lmis, self.nonnegative + other.nonnegative, self.cost + other.cost
+            self.lmis + other.lmis,
+            self.nonnegative + other.nonnegative,
+            self.cost + other.cost,
+            self.products + other.products,
         )
+
+    def with_product(self, left: dict[int, Array], right: dict[int, Expression]) -> Conditions:
+        """Say where the first LMI multiplies the gain by another variable."""
+        return replace(self, products=(Product(self.lmis[0], left, right),))
 
     def fix(self, point: Point) -> Conditions:
         """Return the conditions with these variables replaced by constants in the LMIs."""
@@ -34,6 +53,7 @@ class Conditions:
         variables: Sequence[Variable],
         start: Point | None = None,
         goal: float | None = None,
+        gap: float | None = None,
     ) -> Program:
         """Return the program. It may stop once the margin, which is minus the cost, is `goal`."""
         return Program(
@@ -44,6 +64,7 @@ class Conditions:
             name=name,
             start=start,
             goal=None if goal is None else -goal,
+            gap=gap,
         )
 
 
@@ -52,3 +73,11 @@ def with_margin(lmi: BlockLMI, t: Scalar | None, blocks: Sequence[int] = (0, 3))
     if t is not None:
         lmi = lmi.shifted({i: t * identity(lmi.sizes[i]) for i in blocks})
     return Conditions((lmi,))
+
+
+def state_products(
+    plant: Plant, P: Expression, outputs: int | None = None
+) -> tuple[dict[int, Array], dict[int, Expression]]:
+    """Return the factors around K in ``A P`` of F or G, and in ``C P`` in the block `outputs`."""
+    left = {0: plant.B2 if plant.dt else -plant.B2} | ({outputs: plant.D12} if outputs else {})
+    return left, {1 if plant.dt else 0: plant.C2 @ P}

@@ -1,5 +1,6 @@
 """The rate at which the closed loop's modes die out, as a goal."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +14,12 @@ from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import G
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
-from sparsefir._systems.gramians import gramian
+from sparsefir._systems.gramians import gramian, root
 from sparsefir._systems.loop import Feedback, Loop, shifted
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.scaling import Scaling, centred
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.goals._conditions import Conditions, with_margin
+from sparsefir.goals._conditions import Conditions, state_products, with_margin
 from sparsefir.goals._goal import Estimate, Goal, plant_indices
 from sparsefir.lmi import Expression, Scalar, Symmetric, Variable
 
@@ -70,12 +71,21 @@ class Decay(Goal):
         self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
     ) -> tuple[Conditions, dict[Variable, Array]]:
         """G proves stability, and so a decay rate for the loop whose poles are moved out by it."""
-        return with_margin(G(_moved_out(plant, bound), P, K), t, [0]), {}
+        plant = _moved_out(plant, bound)
+        return with_margin(G(plant, P, K), t, [0]).with_product(*state_products(plant, P)), {}
 
     def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
+        """Here ``2 rate P`` is near I, so the margin is the share by which the rate could rise."""
         A, I = _moved_out(plant, bound).A, np.eye(plant.nx)
         scaling, _ = centred(StateSpace(A, I, I, 0 * I, plant.dt), floor)
-        return scaling, gramian(scaling.T_inverse @ A @ scaling.T, 2 * I, plant.dt)
+        loss = min(2 * (plant.dt or 1.0) / bound, 1.0 if plant.dt else math.inf)
+        R = root(loss * gramian(scaling.T_inverse @ A @ scaling.T, I, plant.dt))
+        scaling = scaling.then(Scaling(*R))
+        size = max(np.abs(M).max(initial=0.0) for M in (scaling.T_inverse @ plant.B1, plant.D21))
+        return dataclasses.replace(scaling, w=floor / (size or 1.0)), I / loss  # w plays no part
+
+    def _normalization(self, P: Symmetric, guess: Array) -> Conditions:
+        return Conditions(nonnegative=(2 - P.trace() / (guess.trace() or 1.0),))
 
     def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
         return decay.find(loop, _rounded_up(bound))

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from sparsefir._arrays import Array, whole_number
+from sparsefir._arrays import Array, Mask, whole_number
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
@@ -97,6 +97,14 @@ class Goal(ABC):
     @abstractmethod
     def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
         """Return coordinates for the conditions of a plant that meets them at K = 0, and a P."""
+
+    def _held(self, plant: Plant) -> Mask:
+        """Return the entries of the gain that must not change if the value is to stay finite."""
+        return np.zeros((plant.nu, plant.ny), dtype=bool)
+
+    def _normalization(self, P: Symmetric, guess: Array) -> Conditions:
+        """Return a bound on the size of P, if the margin would otherwise grow with it for ever."""
+        return Conditions()
 
     @abstractmethod
     def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:

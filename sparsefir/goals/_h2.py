@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._certificates import variance
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import G, H
@@ -18,7 +18,7 @@ from sparsefir._systems.loop import Loop, weighted
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.scaling import Scaling, output_normal
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.goals._conditions import Conditions, with_margin
+from sparsefir.goals._conditions import Conditions, state_products, with_margin
 from sparsefir.goals._goal import Estimate
 from sparsefir.goals._norm import Norm, h2_estimate
 from sparsefir.lmi import Constant, Expression, Scalar, Symmetric, Variable, identity
@@ -59,8 +59,15 @@ class H2(Norm):
         if t is not None:
             output = output.shifted({0: t * (share * identity(plant.nz))})
             spare = spare - t.entries
-        conditions = with_margin(G(plant, P, K), t, [0]) + Conditions((output,), (spare,))
+        conditions = with_margin(G(plant, P, K), t, [0]).with_product(*state_products(plant, P))
+        conditions += Conditions((output,), (spare,)).with_product(
+            {0: plant.D12}, {1: plant.C2 @ P}
+        )
         return conditions, {Z: np.eye(plant.nz)}
+
+    def _held(self, plant: Plant) -> Mask:
+        """In continuous time, those that would give the loop a feedthrough."""
+        return np.outer(plant.D12.any(axis=0), plant.D21.any(axis=1)) & (not plant.dt)
 
     def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
         loop = StateSpace(plant.A, plant.B1, plant.C1 / bound, plant.D11 / bound, plant.dt)

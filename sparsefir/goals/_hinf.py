@@ -19,7 +19,7 @@ from sparsefir._systems.plant import Plant
 from sparsefir._systems.response import largest_singular_value
 from sparsefir._systems.scaling import Scaling, centred
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.goals._conditions import Conditions, with_margin
+from sparsefir.goals._conditions import Conditions, state_products, with_margin
 from sparsefir.goals._goal import Estimate, Goal
 from sparsefir.goals._norm import Norm, h2_estimate
 from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Variable
@@ -60,7 +60,8 @@ class PeakGain(Goal):
     def _conditions(
         self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
     ) -> tuple[Conditions, dict[Variable, Array]]:
-        return with_margin(F(plant, P, K, _mu(bound)), t), {}
+        conditions = with_margin(F(plant, P, K, _mu(bound)), t)
+        return conditions.with_product(*state_products(plant, P, 3)), {}
 
     def _relaxation(self, plant: Plant, P: Symmetric, K: Expression, bound: float) -> BlockLMI:
         return F_0(plant, P, K, _mu(bound))

@@ -99,7 +99,7 @@ def test_an_infeasible_F_0_is_no_obstacle():
     assert_certified(result)
 
 
-@pytest.mark.parametrize("step", ["F0", "P", "K"])
+@pytest.mark.parametrize("step", ["F0", "P", "PK"])
 @pytest.mark.parametrize("value", [None, -1e30, 1e200])
 def test_a_solve_that_leaves_nothing_useful_is_survived(step, value):
     backend = Faulty(
@@ -138,7 +138,7 @@ def test_an_unreachable_target_ends_near_the_optimum_and_a_seed_repeats_it():
 def test_caps_start_as_given_and_grow():
     backend = Faulty()
     assert_certified(design(EXAMPLE, mu=4.5, backend=backend, iterations=(1, 1, 1)))
-    assert backend.calls[:3] == [("F0", 1), ("P", 1), ("K", 1)]
+    assert backend.calls[:3] == [("F0", 1), ("P", 1), ("PK", 1)]
     assert max(cap for _, cap in backend.calls) > 1
 
 
@@ -153,7 +153,7 @@ def test_the_poles_keep_to_their_circle():
     result = design(EXAMPLE, decay_rate=0.8, initial=np.diag([-0.7, -0.4])[None])
     assert_certified(result)
     assert sf.verify(result).spectral_radius < np.exp(-0.8 * EXAMPLE.plant.dt)
-    assert any(step.step == "K" for step in result.history)
+    assert any(step.step == "PK" for step in result.history)
 
 
 @pytest.mark.parametrize(
