@@ -20,8 +20,10 @@ from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._search.outcome import conclude
 from sparsefir._search.strategies import lowest, meet
+from sparsefir._sparse import design as networks
+from sparsefir._sparse.network import is_sparse
 from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
+from sparsefir._systems.plant import Plant, refuse_sparse
 from sparsefir._systems.rounding import rounded
 from sparsefir._threads import blas_threads
 from sparsefir.goals._goal import Goal
@@ -93,6 +95,8 @@ def synthesize(
     certified
     """
     run = Run(Options(**options))
+    if is_sparse(plant):
+        return networks.synthesize(plant, pattern, gamma, mu, run)
     problem, initial = pose(plant, pattern, run.options)
     return meet(problem, target_of(problem, gamma, mu), run, initial)
 
@@ -114,6 +118,8 @@ def minimize(plant: Plant | Sequence[Plant], pattern: object = None, **options: 
     1.0
     """
     run = Run(Options(**options))
+    if is_sparse(plant):
+        return networks.minimize(plant, pattern, run)
     problem, initial = pose(plant, pattern, run.options)
     return lowest(problem, run, initial)
 
@@ -140,6 +146,8 @@ def certify(
             "one with Controller(taps, dt), Controller.from_control or load_controller."
         )
     checked, run = checked_plants(plants), Run(Options(goals=goals))
+    if is_sparse(checked):
+        return networks.certify(checked, given, run)
     structure, theta = fitted_to(given, checked[0])
     problem = Problem(checked, structure, checked_goals(run.options, len(checked)))
     with blas_threads(problem.states):
@@ -193,6 +201,7 @@ def lower_bound(
     """
     run = Run(Options(backend=backend, time_limit=time_limit, config=config))
     (plant,) = checked_plants([plant])
+    refuse_sparse(plant, "lower_bound")
     if diagnose(plant, np.ones((plant.nu, plant.ny), dtype=bool)):
         return math.inf
     estimate = Estimate(plant)

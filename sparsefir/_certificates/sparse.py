@@ -101,6 +101,6 @@ def _least_eigenvalue_above(upper: Sparse, bound: float) -> float | None:
         if needed < allowance:
             start = np.random.default_rng(0).standard_normal(order)
             _, H = arnoldi(solver.solve, start, _LANCZOS_STEPS)
-            return shift + 1 / float(np.linalg.eigvalsh(H, "U")[-1])
+            return float(shift + 1 / np.linalg.eigvalsh(H, "U")[-1])
         allowance = 2 * needed
     return None

@@ -9,7 +9,7 @@ from sparsefir._errors import InputError
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
-from sparsefir._systems.plant import Plant
+from sparsefir._systems.plant import Plant, refuse_sparse
 from sparsefir.goals import H2, Decay, Hinf
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import as_structure
@@ -21,6 +21,8 @@ def pose(plants: object, structure: object, options: Options) -> tuple[Problem, 
     `structure` may be a pattern, which with the option `order` stands for an FIR filter.
     """
     checked, initial = checked_plants(plants), _controller_of(options.initial)
+    for plant in checked:
+        refuse_sparse(plant, "Any design but by synthesize, minimize or discover_pattern")
     fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
     if options.max_gain is not None:
         fitted = fitted.bounded(options.max_gain)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask, positive_number, whole_number
 from sparsefir._errors import InputError
-from sparsefir._problem.options import Options, takes_options
+from sparsefir._problem.options import Options, checked_target, takes_options
 from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.problem import Design
 from sparsefir._problem.result import Result, Status
@@ -21,6 +21,8 @@ from sparsefir._search.tuning import ROOM
 from sparsefir._selection.groups import allowed_pattern, checked_groups
 from sparsefir._selection.pruning import Pruner, Sparse
 from sparsefir._selection.reweighting import Settings, reweighted_l1
+from sparsefir._sparse.discovery import discover
+from sparsefir._sparse.network import is_sparse
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 
@@ -94,8 +96,6 @@ def discover_pattern(
     [[True], [False]]
     """
     run = Run(Options(order=order, **options))
-    problem, _ = pose(plant, None, run.options)
-    target, allowed = target_of(problem, gamma, mu), allowed_pattern(problem, forbidden)
     settings = Settings(
         positive_number("threshold", threshold),
         positive_number("epsilon", epsilon),
@@ -104,6 +104,12 @@ def discover_pattern(
     )
     if settings.threshold >= 1:
         raise InputError("threshold is a share of the largest entry, so it must be below 1.")
+    if is_sparse(plant):
+        choices = {"group": group, "costs": costs, "forbidden": forbidden}
+        target = checked_target(gamma, mu)
+        return Discovery(*discover(plant, target, run, settings, prune=prune, **choices))
+    problem, _ = pose(plant, None, run.options)
+    target, allowed = target_of(problem, gamma, mu), allowed_pattern(problem, forbidden)
     pruner = Pruner(problem, checked_groups(allowed, group, costs), run)
     search = _Search(pruner, target)
     with blas_threads(problem.states):

@@ -9,6 +9,7 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
 from sparsefir._systems.controller import Controller
+from sparsefir._systems.sparse import Stack, joined
 from sparsefir._systems.statespace import StateSpace
 
 _FLOATS = ("float16", "float32", "float64")
@@ -25,6 +26,11 @@ def rounded(controller: Controller, precision: object) -> Controller:
             f'The precision must be "float32", "float16", or a number of bits from 2 to 64, not '
             f"{precision!r:.40}."
         )
+    if isinstance(taps := getattr(controller, "taps", None), Stack):
+        entries = joined([list(taps)])
+        entries.data = convert(entries.data)
+        starts = range(0, entries.shape[1], controller.ny)
+        return Controller([entries[:, at : at + controller.ny] for at in starts], controller.dt)
     if hasattr(controller, "taps"):
         return Controller(convert(controller.taps), controller.dt)
     A, B, C, D = map(convert, controller.state_space()[:4])

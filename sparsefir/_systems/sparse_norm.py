@@ -25,77 +25,75 @@ _PEAKS = 3  # that are refined
 _ROUGH, _FINE = 8, 60  # Lanczos steps for a gain on the grid, and for a final one
 
 
-def attained_gain(system: StateSpace, expired: Callable[[], bool] = lambda: False) -> float:
+def attained_gain(system: StateSpace) -> float:
     """Return the highest gain found, from a grid, the least damped poles and a local search."""
     A, B, _, _, dt = system
-    random = np.random.default_rng(0)
+    T, random = _Response(system), np.random.default_rng(0)
     noise = random.standard_normal(B.shape[1]) + 0j
     fastest = math.pi if dt else 2 * sparse.norm_bound(A) or 1.0
     grid = [*np.linspace(0, fastest, _GRID), *np.geomspace(1e-4 * fastest, fastest / 2, _GRID)]
     frequencies = np.unique([*grid, *_pole_frequencies(system, random)])
-    found = [_gain(system, frequencies[0], noise, _ROUGH)]
-    for frequency in frequencies[1:]:
-        found.append((0.0, noise) if expired() else _gain(system, frequency, noise, _ROUGH))
+    found = [T.gain(frequency, noise, _ROUGH) for frequency in frequencies]
     gains = np.array([gain for gain, _ in found])
     if not np.isfinite(gains).all():
         return math.inf
     padded = np.pad(gains, 1)
     peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-    best = gains.max() if dt else max(gains.max(), _gain(system, math.inf, noise, _FINE)[0])
+    best = gains.max() if dt else max(gains.max(), T.gain(math.inf, noise, _FINE)[0])
     for at in peaks[np.argsort(-gains[peaks])][:_PEAKS]:
-        if gains[at] > 0.8 * best and not expired():
+        if gains[at] > 0.8 * best:
             low, high = frequencies[[max(at - 1, 0), min(at + 1, len(gains) - 1)]]
-            best = max(best, _refined(system, low, frequencies[at], high, found[at][1], expired))
+            best = max(best, _refined(T, low, frequencies[at], high, found[at][1]))
     return float(best)
 
 
-def _refined(
-    system: StateSpace,
-    low: float,
-    middle: float,
-    high: float,
-    v: Array,
-    expired: Callable[[], bool],
-) -> float:
+def _refined(T: "_Response", low: float, middle: float, high: float, v: Array) -> float:
     """Return the highest gain between two frequencies, following the worst input as it turns."""
-    best, v = _gain(system, middle, v, _FINE)
+    best, v = T.gain(middle, v, _FINE)
     peak = middle
 
     def loss(frequency: float) -> float:
         nonlocal best, peak, v
-        gain, worst = (0.0, v) if expired() else _gain(system, frequency, v, _ROUGH)
+        gain, worst = T.gain(frequency, v, _ROUGH)
         if gain > best:
             best, peak, v = gain, frequency, worst
         return -gain
 
     options = {"xatol": 1e-4 * (high - low), "maxiter": 14}
     scipy.optimize.minimize_scalar(loss, bounds=(low, high), method="bounded", options=options)
-    return best if peak == middle or expired() else max(best, _gain(system, peak, v, _FINE)[0])
+    return best if peak == middle else max(best, T.gain(peak, v, _FINE)[0])
 
 
-def _gain(system: StateSpace, frequency: float, v: Array, steps: int) -> tuple[float, Array]:
-    """Return the largest gain at one frequency over a Krylov space of inputs, and that input."""
-    A, B, C, D, dt = system
-    factors = None
-    if A.shape[0] and frequency < math.inf:
-        domain = time_domain(dt)
-        point = complex(domain.origin + domain.points(frequency))
-        M = scipy.sparse.csc_array(point * sparse.eye(A.shape[0]) - A)
-        M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
-        try:
-            factors = scipy.sparse.linalg.splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
-        except RuntimeError:  # a pole lies here
+class _Response:
+    """The transfer matrix T of a system, as products with vectors."""
+
+    def __init__(self, system: StateSpace) -> None:
+        self._domain = time_domain(system.dt)
+        self._A = scipy.sparse.csc_array(system.A, dtype=complex)
+        self._I = scipy.sparse.csc_array(sparse.eye(system.A.shape[0]))
+        self._forward = [scipy.sparse.csr_array(M, dtype=complex) for M in system[1:4]]
+        self._backward = [M.T for M in self._forward]
+
+    def gain(self, frequency: float, v: Array, steps: int) -> tuple[float, Array]:
+        """Return the largest gain over a Krylov space of inputs from v, and the worst input."""
+        (B, C, D), (B_T, C_T, D_T), factors = self._forward, self._backward, None
+        if self._A.shape[0] and frequency < math.inf:
+            M = complex(self._domain.origin + self._domain.points(frequency)) * self._I - self._A
+            M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
+            try:
+                factors = scipy.sparse.linalg.splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+            except RuntimeError:  # a pole lies here
+                return math.inf, v
+
+        def squared(v: Array) -> Array:
+            z = D @ v + (C @ factors.solve(B @ v) if factors else 0)
+            return D_T @ z + (B_T @ factors.solve(C_T @ z, "H") if factors else 0)
+
+        V, H = arnoldi(squared, v, steps)
+        if not np.isfinite(H).all():
             return math.inf, v
-
-    def squared(v: Array) -> Array:
-        z = D @ v + (C @ factors.solve(B @ v) if factors else 0)
-        return D.T @ z + (B.T @ factors.solve(C.T @ z, "H") if factors else 0)
-
-    V, H = arnoldi(squared, v, steps)
-    if not np.isfinite(H).all():
-        return math.inf, v
-    values, vectors = scipy.linalg.eigh(H, lower=False)
-    return math.sqrt(max(values[-1], 0.0)), vectors[:, -1] @ V
+        values, vectors = np.linalg.eigh(H, "U")
+        return math.sqrt(max(values[-1], 0.0)), vectors[:, -1] @ V
 
 
 def _pole_frequencies(system: StateSpace, random: np.random.Generator) -> Array:

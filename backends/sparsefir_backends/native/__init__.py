@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsefir.lmi import Backend, Program, Solution, Stop, blas_threads
 from sparsefir_backends._options import one_of, positive_number
+from sparsefir_backends.native import _sparse
 from sparsefir_backends.native._method import InteriorPoint
 from sparsefir_backends.native._newton import LARGEST_FACTORED, is_always_factored
 
@@ -39,12 +40,16 @@ class NativeBackend(Backend):
         self.tolerance = positive_number("tolerance", tolerance)
 
     def memory(self, program: Program) -> int:
+        if _sparse.applies(program):
+            return _sparse.memory(program)
         may_factor = self._newton == "auto" and program.size <= LARGEST_FACTORED
         factors = may_factor or self._newton == "direct" or is_always_factored(program)
         columns = 40 + 3 * len(program.f) + (program.size if factors else 0)
         return 8 * (16 * sum(lmi.order**2 for lmi in program.lmis) + columns * program.size)
 
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
+        if _sparse.applies(program):
+            return _sparse.solve(program, self.tolerance, iterations, time_limit)
         began = time.monotonic()
         order = max((lmi.order for lmi in program.lmis), default=0)
         with blas_threads(order), np.errstate(all="raise", under="ignore"):

@@ -9,12 +9,19 @@ from sparsefir.lmi import Program, Solution, Stop, blas_threads
 from sparsefir_backends.native._sparse.method import Barrier
 
 _UNCAPPED_ITERATIONS = 150
+_LARGEST_DENSE_ORDER = 400
 _BYTES_AN_UNKNOWN, _BYTES_A_ROW = 4_000, 8_000  # on a chain; other graphs have larger factors
 
 
 def applies(program: Program) -> bool:
-    """Whether the program has sparse data and a matrix variable, as the steps of a network do."""
-    return program.sparse and any(X.shape for X in program.variables)
+    """Whether a sparse program has a matrix variable, and is large or wants no exact optimum.
+
+    The primal-dual method is the more accurate, and it alone takes equalities and gives duals.
+    """
+    if not program.sparse or len(program.f) or not any(X.shape for X in program.variables):
+        return False
+    is_large = max(lmi.order for lmi in program.lmis) > _LARGEST_DENSE_ORDER
+    return is_large or program.goal is not None or program.gap is not None
 
 
 def memory(program: Program) -> int:

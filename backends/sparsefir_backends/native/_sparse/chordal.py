@@ -20,7 +20,8 @@ Indices = NDArray[np.intp]
 # The time that Python spends on a supernode, in the units of `_work`. Supernodes are merged until
 # the arithmetic on their explicit zeros costs as much.
 _OVERHEAD = 60_000
-_LARGEST_INDEXED = 128  # a larger block is placed by its rows and columns, which saves memory
+_LARGEST_INDEXED = 128  # rows; the places of a larger update are not kept, to save memory
+_MOVING = 16  # the time to pass one entry of an update to the parent, in the same units
 
 
 @dataclass(eq=False)
@@ -32,15 +33,24 @@ class Supernode:
     panel: slice
     children: list[int] = field(default_factory=list)
     place: Any = None
-    """Where the rows below the diagonal block lie in the parent's front, for `take` and `add`."""
+    """Where the rows below the diagonal block lie among the parent's rows."""
+    entries: Any = None
+    """Where each entry on those rows lies in the parent's front, if they are few."""
 
     def take(self, front: NDArray[Any]) -> NDArray[Any]:
         """Return this supernode's part of its parent's front."""
-        return front[self.place] if isinstance(self.place, tuple) else front.take(self.place)
+        return front.take(self.located(len(front)))
 
     def add(self, front: NDArray[Any], update: NDArray[Any]) -> None:
         """Add a matrix to this supernode's part of its parent's front."""
-        (front if isinstance(self.place, tuple) else front.ravel())[self.place] += update
+        np.add.at(front.ravel(), self.located(len(front)).ravel(), update.ravel())
+
+    def located(self, order: int) -> Indices:
+        if self.entries is not None:
+            return self.entries
+        entries = (self.place * order)[:, None] + self.place
+        self.entries = entries if len(entries) <= _LARGEST_INDEXED else None
+        return entries
 
 
 class Chordal:
@@ -96,11 +106,7 @@ class Chordal:
             own = touched.indices[touched.indptr[index] : touched.indptr[index + 1]]
             rows = np.unique(np.concatenate([own[own >= first].astype(np.intp), *below]))
             for child, part in zip(children, below, strict=True):
-                at = np.searchsorted(rows, part)
-                small = len(at) <= _LARGEST_INDEXED
-                self.supernodes[child].place = (
-                    at[:, None] * len(rows) + at if small else np.ix_(at, at)
-                )
+                self.supernodes[child].place = np.searchsorted(rows, part)
             if len(rows) > width:
                 waiting.setdefault(int(self._owner[rows[width]]), []).append(index)
             panel = slice(self.size, self.size + width * len(rows))
@@ -194,22 +200,27 @@ def _amalgamate(parents: list[int], widths: list[int], heights: list[int]) -> In
     children: list[list[int]] = [[] for _ in widths]
     for child, parent in enumerate(parents):
         children[parent].append(child)
-    merged_into = list(range(count))
+    merged_into = list(range(count + 1))
 
     def merge(first: int, second: int, height: int) -> bool:
         width, work = widths[first] + widths[second], needed[first] + needed[second]
-        if _work(width, height) - work > _OVERHEAD + 16 * heights[first] ** 2:
+        spared = heights[first] ** 2 + heights[second] ** 2 - height**2
+        if _work(width, height) - work > _OVERHEAD + _MOVING * spared:
             return False
         merged_into[first] = second
         widths[second], heights[second], needed[second] = width, height, work
         return True
 
-    for parent, own in enumerate(children):
-        front = widths[parent] + heights[parent]
-        own.sort(key=lambda child: -heights[child])
-        left = sorted(c for c in own if parent == count or not merge(c, parent, heights[parent]))
-        for first, second in zip(left, left[1:], strict=False):  # noqa: RUF007
-            merge(first, second, min(heights[first] + heights[second], front))
+    for parent, own in enumerate(children[:-1]):
+        for child in sorted(own, key=lambda child: -heights[child]):
+            merge(child, parent, heights[parent])
+    # Then from the roots down, so that the children of merged supernodes become siblings.
+    youngest: dict[int, int] = {}
     for j in reversed(range(count)):
+        if merged_into[j] == j:
+            parent = merged_into[parents[j]]
+            sibling, front = youngest.get(parent), widths[parent] + heights[parent]
+            if sibling is None or not merge(j, sibling, min(heights[j] + heights[sibling], front)):
+                youngest[parent] = j
         merged_into[j] = merged_into[merged_into[j]]
-    return np.unique(merged_into, return_inverse=True)[1]
+    return np.unique(merged_into[:-1], return_inverse=True)[1]

@@ -28,7 +28,7 @@ Array = NDArray[Any]
 
 _TRIALS = 60  # factorizations in one search along a line
 _GROWTH = 1.3  # between the lengths tried in the search for the boundary
-_FRACTION = 0.85  # of the longest of them that fits
+_FRACTION = 0.75  # of the longest of them that fits
 _CERTAINTY = 1e9  # an objective this many times the data's size is taken to be unbounded
 _REDUCED_ACCURACY = 1e-4
 _LOG = logging.getLogger("sparsefir.native")
@@ -36,6 +36,9 @@ _LOG = logging.getLogger("sparsefir.native")
 
 class Barrier:
     """One solve. `x` is the present iterate at every moment, with the shift as its last entry."""
+
+    x: Array
+    factor: Cholesky
 
     def __init__(self, program: Program, tolerance: float, cap: int, deadline: float) -> None:
         self.program, self.tolerance, self.cap, self.deadline = program, tolerance, cap, deadline
@@ -89,7 +92,7 @@ class Barrier:
         while self.iterations < self.cap:
             if time.monotonic() >= self.deadline:
                 return Stop.TIME
-            directions = self.newton.solve(self.x, self.factor, c, free)
+            before, directions = c @ self.x, self.newton.solve(self.x, self.factor, c, free)
             self.iterations += 1
             centred = self._centre(directions)
             if centred and directions.weight > 0:
@@ -97,7 +100,7 @@ class Barrier:
                 self.gap = (order + directions.decrement * math.sqrt(order)) / directions.weight
             if centred:
                 self._descend(directions.descent)
-            if self._reach_goal(c, goal):
+            if self._reach_goal(c, goal, before - c @ self.x):
                 return Stop.GOAL
             objective = c @ self.x + self.program.offset
             _LOG.debug(
@@ -116,7 +119,11 @@ class Barrier:
         return Stop.ITERATIONS
 
     def _centre(self, directions: Directions) -> bool:
-        """Take a damped Newton step, and say whether the point is now near the central path."""
+        """Take a damped Newton step, and say whether the point is now near the central path.
+
+        It is if the whole step fits, and so does its opposite, which makes ``W (S - dS) W`` a
+        point of the dual. A descent from any other point can jam against the boundary.
+        """
         length, fall = 1.0, directions.decrement**2
         if fall < 1e-4:
             return True
@@ -125,8 +132,8 @@ class Barrier:
             factor = self._factor(x)
             ceiling = self.factor.barrier - length * (0.25 * fall + directions.drift)
             if factor and factor.barrier <= ceiling:
-                self.x, self.factor = x, factor
-                return length == 1 and directions.decrement < max(self._reach, 0.7)
+                opposite, self.x, self.factor = self.x - directions.centering, x, factor
+                return length == 1 and (fall < 1 or self._factor(opposite) is not None)
             length *= 0.6
         raise np.linalg.LinAlgError("rounding has stopped the progress")
 
@@ -145,13 +152,13 @@ class Barrier:
         if not self._move(self.x + _FRACTION * length * direction):
             raise np.linalg.LinAlgError("no step stays inside the cone")
 
-    def _reach_goal(self, c: Array, goal: float) -> bool:
-        """Move straight down the objective to the goal, if the slack allows it already."""
+    def _reach_goal(self, c: Array, goal: float, last_fall: float) -> bool:
+        """Move straight down the objective to the goal, if it is near and the slack allows it."""
         excess = c @ self.x - goal
         if c is self._shift:
             return self._move(self.x * (1 - c))
         return excess <= 0 or (
-            excess < self.gap and self._move(self.x - (1 + 1e-9) * excess * c / (c @ c))
+            excess < last_fall and self._move(self.x - (1 + 1e-9) * excess * c / (c @ c))
         )
 
     def _size(self, c: Array) -> float:

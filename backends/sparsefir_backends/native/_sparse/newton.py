@@ -38,7 +38,7 @@ class NewtonEquations:
     """Solves ``H u = g`` and ``H v = c`` on one growing basis that is orthonormal in H.
 
     The barrier is ``-log det S + trace(inv(S0) S)`` and g is minus its gradient, for the slack S0
-    of the first call, or of the first after `restart`.
+    of the first call.
     """
 
     def __init__(self, operator: Operator, deadline: float) -> None:
@@ -52,8 +52,8 @@ class NewtonEquations:
         self.products = 0
 
     def restart(self) -> None:
-        """Make the next point the centre of the barrier."""
-        self._anchor = self._descent = None
+        """Forget the last descent, as the objective has changed."""
+        self._descent = None
 
     def solve(self, x: Array, factor: Cholesky, c: Array, free: Array) -> Directions:
         """Return the directions at x, in the unknowns that are `free`."""
@@ -80,21 +80,28 @@ class NewtonEquations:
             u, v = V @ g, V @ c
             weight = float(u @ v / (v @ v)) if v.any() else 0.0
             u -= weight * v
-            errors = []
-            for residual, length in (g - weight * c - u @ HV, max(u @ u, 0.1)), (c - v @ HV, v @ v):
-                step = self._preconditioner(free * residual)
-                errors.append((free * residual @ step / (length or 1e-300), step))
-            error, trial = max(errors, key=lambda pair: pair[0])
+            error, trial = max(
+                self._correction(free * (g - weight * c - u @ HV), max(float(u @ u), 0.1)),
+                self._correction(free * (c - v @ HV), float(v @ v)),
+                key=lambda pair: pair[0],
+            )
             if error <= _TOLERANCE**2 or time.monotonic() > self._deadline:
                 break
+        self._account(count, renewed)
+        centering, descent = u @ V, -v @ V / (np.linalg.norm(v) or 1.0)
+        self._descent = descent if descent.any() else None
+        drift = float(self._anchor @ centering)
+        return Directions(centering, float(np.linalg.norm(u)), descent, weight, drift)
+
+    def _correction(self, residual: Array, square: float) -> tuple[float, Array]:
+        """Return a solution's squared error, as a share of its `square`, and a step to mend it."""
+        step = self._preconditioner(residual)
+        return float(residual @ step) / square if square else float(step.any()), step
+
+    def _account(self, count: int, renewed: bool) -> None:
+        """Add up the products that a fresh preconditioner would have saved."""
         self.products += count
         self._fewest = count if renewed else min(self._fewest, count)
         self._excess = (0 if renewed else self._excess) + count - self._fewest + 1
         if count > 2 * _RENEWAL:
             self._excess = _RENEWAL
-        descent = -v @ V / (np.linalg.norm(v) or 1.0)
-        self._descent = descent if descent.any() else None
-        centering = u @ V
-        return Directions(
-            centering, float(np.linalg.norm(u)), descent, weight, self._anchor @ centering
-        )

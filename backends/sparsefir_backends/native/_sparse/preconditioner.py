@@ -102,7 +102,8 @@ class Preconditioner:
         weights = scipy.sparse.csr_array(
             (weight[dyads], np.arange(len(dyads)), np.r_[0, counts.cumsum()])
         )
-        return _Block(unknowns, len(group), rows, vectors, *ends.reshape(2, -1), weights)
+        u, v = ends.reshape(2, -1)
+        return _Block(unknowns, len(group), rows, vectors, u, v, weights)
 
 
 def _hessian(block: _Block, W: Array) -> Array:
@@ -156,7 +157,7 @@ def _groups(
     for seed in np.argsort(support @ sweep, kind="stable").tolist():
         if not free[seed]:
             continue
-        group = np.array([seed])
+        group: Indices = np.array([seed])
         free[seed] = False
         for _ in range(_GROUP):
             near = _nearest(group, support, touching)

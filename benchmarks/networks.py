@@ -1,0 +1,76 @@
+"""Measure one design, one P-step, or the bound against P's width, on sparse networks."""
+
+import argparse
+import math
+import resource
+import time
+
+import sparsefir as sf
+from benchmarks.suite.network_cases import KINDS, PStep, damped, network, proves
+from sparsefir import lmi
+
+
+def design(kind: str, size: int, dense: bool, verbose: bool) -> None:
+    began, cpu = time.perf_counter(), time.process_time()
+    example = network(kind, size, sparse=not dense)
+    progress = print if verbose else None
+    result = sf.synthesize(example.plant, example.pattern, mu=example.mu, progress=progress)
+    seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
+    print(f"{example.name}: {seconds:.1f} s, {cpu:.1f} s of CPU, {_gigabytes():.2f} GB.")
+    print(result.message)
+    if result.controller and not dense:
+        holds = proves(example.plant, result.controller, result.P, example.mu)
+        print(f"The independent check {'passes' if holds else 'FAILS'}.")
+
+
+def p_step(masses: int, name: str, iterations: int | None) -> None:
+    step, backend = PStep(masses), lmi.get_backend(name)
+    if iterations is None and name != "native":
+        iterations = step.certifying_cap(backend)
+    began = time.perf_counter()
+    solution = backend.solve(step.program, iterations=iterations)
+    seconds = time.perf_counter() - began
+    print(step.program)
+    print(f"{name}: {seconds:.2f} s, {solution.iterations} iterations, {_gigabytes():.2f} GB.")
+    print("Certified." if step.certifies(solution) else "Not certified.")
+
+
+def widths(masses: int) -> None:
+    for kind in "grounded", "chain":
+        example, dense = network(kind, masses), network(kind, masses, sparse=False)
+        norm = sf.certify(dense.plant, sf.Controller([-1.0 * dense.pattern], dense.plant.dt)).norm
+        print(f"{example.name}: a dense P proves any bound above the norm, {norm:.4f}")
+        for width in range(4):
+            proved = damped(example, width).bound(norm)
+            bound = f"{math.sqrt(proved.mu):.4f}" if proved else "none"
+            print(f"  width {width}: {bound}")
+
+
+def _gigabytes() -> float:
+    """Return the peak memory of this process or a child, as Linux reports it."""
+    whose = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+    return max(resource.getrusage(each).ru_maxrss for each in whose) * 1024 / 1e9
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.networks", description=__doc__)
+    parts = parser.add_subparsers(required=True)
+    whole = parts.add_parser("design", help="from the plant and pattern to a certificate")
+    whole.add_argument("kind", choices=KINDS)
+    whole.add_argument("size", type=int, help="the number of masses or cells")
+    whole.add_argument("--dense", action="store_true", help="take the dense path")
+    whole.add_argument("--verbose", action="store_true", help="print each step")
+    step = parts.add_parser("p-step", help="the grounded chain's P-step on one backend")
+    step.add_argument("masses", type=int)
+    step.add_argument("name", help="the backend")
+    step.add_argument("--iterations", type=int, help="default: the fewest that certify")
+    table = parts.add_parser("widths", help="the lowest bound that each width of P proves")
+    table.add_argument("masses", type=int)
+    for each, function in (whole, design), (step, p_step), (table, widths):
+        each.set_defaults(function=function)
+    arguments = vars(parser.parse_args())
+    arguments.pop("function")(**arguments)
+
+
+if __name__ == "__main__":
+    main()

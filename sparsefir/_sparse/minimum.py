@@ -1,0 +1,108 @@
+"""The lowest bound for one gain, and the search for the gain with the lowest bound."""
+
+from __future__ import annotations
+
+import math
+
+from sparsefir._sparse.search import Proved, Search
+from sparsefir._systems import sparse
+from sparsefir._systems.sparse import Sparse
+
+_TIGHT = 1.01  # a bound within this factor of the norm needs no wider P
+_WIDENINGS = 4
+_WORTHWHILE = 0.002  # the least share of the bound that a round or a wider P must gain
+_DOUBLINGS = 8
+_SCALES = (1e1, 1e3, 1e5, 1e7)  # the targets tried for a first design, in the plant's own units
+_STABILIZING_ROUNDS = 4
+_SMALLEST_NORM = 1e-6  # in the same units; a lower one is not proved
+
+
+class Minimum:
+    """`best` is the proved design with the lowest mu so far, and `norm` is its norm."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.run = search, search.run
+        self.best: Proved | None = None
+        self.norm = math.inf
+        plant = search.network.plant
+        x = sparse.balance(plant.A)
+        rate = 1.0 if plant.dt else sparse.norm_bound(sparse.scaled(plant.A, 1 / x, x)) or 1.0
+        B, C = sparse.scaled(plant.B1, 1 / x), sparse.scaled(plant.C1, 1, x)
+        self._unit = sparse.norm_bound(B) * sparse.norm_bound(C) / rate
+        self._unit = self._unit + sparse.norm_bound(plant.D11) or 1.0
+        self._smallest = _SMALLEST_NORM * self._unit
+
+    @property
+    def gamma(self) -> float:
+        return math.sqrt(self.best.mu) if self.best else math.inf
+
+    def prove(self, widenings: int = _WIDENINGS, norm: float | None = None) -> bool:
+        """Bound the present gain, widening P while that pays. Say whether `best` has improved."""
+        search, first, last = self.search, self.best, math.inf
+        if self.run.expired:
+            return False
+        norm = search.norm(search.K) if norm is None else norm
+        for left in reversed(range(widenings + 1)):
+            if not norm < self.gamma:
+                break
+            proved = search.bound(max(norm, self._smallest))
+            gamma = math.sqrt(proved.mu) if proved else math.inf
+            if gamma < self.gamma:
+                self.best, self.norm = proved, norm
+            paid = gamma <= (1 - _WORTHWHILE) * last
+            if gamma <= _TIGHT * norm or not (paid and left and search.widen()):
+                break
+            last = gamma
+        return self.best is not first
+
+    def start(self) -> None:
+        """Find a first proved design, from the initial gain if there is one."""
+        if self.search.K is None or not self.prove(1):
+            self._stabilize()
+
+    def descend(self, rounds: int, target: float = 0.0) -> None:
+        """Take joint steps until the bound is below a target, or two in a row gain nothing."""
+        search, stalled = self.search, False
+        for _ in range(rounds if search.network.mask.nnz else 0):
+            before, gamma = self.best, self.gamma
+            if before is None or self.run.expired or gamma <= max(target, 2 * self._smallest):
+                return
+            proved = search.descend(before)
+            if proved and proved.mu < before.mu:
+                self.best, self.norm = proved, search.norm(proved.K)
+                if self.gamma > target:
+                    self._extrapolate(before.K, proved.K)
+            if self.gamma <= (1 - _WORTHWHILE) * gamma:
+                stalled = False
+            elif stalled or self.gamma <= (1 + _WORTHWHILE) * self.norm or not search.widen():
+                return
+            else:
+                stalled = True
+
+    def _extrapolate(self, origin: Sparse, K: Sparse) -> None:
+        """Double a step for as long as the norm falls, and prove the last gain that can be."""
+        search, trail = self.search, [(self.norm, K)]
+        for _ in range(_DOUBLINGS):
+            if self.run.expired:
+                return
+            K = search.network.clipped(2 * K - origin)
+            if not (norm := search.norm(K)) < trail[-1][0]:
+                break
+            trail.append((norm, K))
+        for norm, search.K in trail[:0:-1][:2]:  # the furthest may have left the stable gains
+            if self.prove(0, norm):
+                return
+
+    def _stabilize(self) -> None:
+        """Find a first design, for ever looser targets."""
+        search = self.search
+        for scale in _SCALES:
+            if self.run.expired:
+                return
+            search.guess(scale * self._unit)
+            if self.prove(0):
+                return
+            if proved := search.meet((scale * self._unit) ** 2, _STABILIZING_ROUNDS):
+                self.best, self.norm = proved, search.norm(proved.K)
+                self.prove(0)
+                return

@@ -1,0 +1,158 @@
+"""Algorithm 1 with a sparse P, which is widened when the steps stall."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple
+
+from sparsefir._arrays import Array
+from sparsefir._certificates.sparse import check
+from sparsefir._problem.result import StepRecord
+from sparsefir._problem.run import CORE, Run
+from sparsefir._sparse import graph
+from sparsefir._sparse.network import Network
+from sparsefir._sparse.steps import Steps
+from sparsefir._sparse.units import Units
+from sparsefir._systems import sparse
+from sparsefir._systems.plant import close_loop
+from sparsefir._systems.sparse import Sparse
+from sparsefir._systems.sparse_norm import attained_gain
+from sparsefir.lmi import Program, Variable
+
+_CAPS = {"F0": 25, "P": 30, "K": 20, "PK": 30}
+_CONVERGED_CAP = 60  # for a step that minimizes a bound or a norm
+ROUNDS = 25
+_STALL = 0.1  # a round that makes up less than this share of the missing margin has stalled
+_PATIENCE = 2  # stalled rounds in a row
+_ACCURACY = 1e-3  # of the truncated plant, at width 1; each further hop gains a digit
+_FINEST = 1e-7
+
+
+class Proved(NamedTuple):
+    """A gain and a P, in the user's units, that the core has checked at `mu`."""
+
+    K: Sparse
+    P: Sparse
+    mu: float
+    width: int
+
+
+class Search:
+    """The steps of one design. `K` is the latest gain, in the user's units, or None."""
+
+    def __init__(self, network: Network, run: Run, K: Sparse | None, width: int = 1) -> None:
+        self.network, self.run = network, run
+        self.K: Sparse = K
+        self._P: Sparse | None = None
+        self.rounds = 0
+        plant = Units.of(network.plant, network.order, 1.0).plant(network.plant)
+        self._hops = graph.couplings(plant, network.mask)
+        self.width, self._pattern = 0, sparse.eye(plant.nx)
+        self._accuracy = 10 * _ACCURACY
+        for _ in range(width):
+            self.widen()
+
+    def widen(self) -> bool:
+        """Let P reach one hop further, and truncate less. Say whether either was possible."""
+        wider, before = graph.within(self._hops, self.width + 1), self._accuracy
+        self._accuracy = max(before / 10, _FINEST)
+        if grew := wider is not None and self._pattern.nnz < wider.shape[0] ** 2:
+            self.width, self._pattern = self.width + 1, wider
+        return grew or self._accuracy < before
+
+    def steps(self, gamma: float) -> Steps:
+        return Steps(self.network, gamma, self._pattern, self._accuracy)
+
+    def meet(self, mu: float, rounds: int) -> Proved | None:
+        """Alternate the P-step and the K-step until the core proves this mu, or they stall."""
+        if self.K is None:
+            self.guess(math.sqrt(mu))
+        best, stalls = -math.inf, 0
+        for _ in range(rounds):
+            proved, margin = self.round(mu)
+            if proved or margin is None:
+                return proved
+            # A margin that the core does not confirm was lost in the truncation.
+            stalls = stalls + 1 if margin > 0 or margin < (1 - _STALL) * best else 0
+            best = max(best, min(margin, 0.0))
+            if stalls >= _PATIENCE:
+                break
+            if stalls:
+                self.widen()
+        return None
+
+    def guess(self, gamma: float) -> None:
+        """Take the gain from the F_0 step, or zero if that leaves no point."""
+        steps = self.steps(gamma)
+        point = self.solve(steps, steps.f0_step()) if steps.K.size else None
+        self.K, self._P = sparse.zeros(*steps.K.shape), None
+        if point is not None:
+            self.K = self.network.clipped(steps.units.users_gain(steps.recovered(point)))
+
+    def round(self, mu: float) -> tuple[Proved | None, float | None]:
+        """Take a P-step and a K-step. Return any proof, and the margin unless a step failed."""
+        self.rounds += 1
+        steps = self.steps(math.sqrt(mu))
+        units, K = steps.units, steps.units.scaled_gain(self.K)
+        start = None if self._P is None else units.scaled_P(self._P)
+        if (point := self.solve(steps, steps.p_step(K, start))) is None:
+            return None, None
+        P, margin = point[steps.P], float(point[steps.t])
+        self._P = units.users_P(P)
+        if margin > 0 and (proved := self.check(self._P, mu)):
+            return proved, margin
+        if not steps.K.size:
+            return None, margin
+        if (point := self.solve(steps, steps.k_step(P, K))) is None:
+            return None, None
+        margin = float(point[steps.t])
+        self.K = self.network.clipped(units.users_gain(point[steps.K]))
+        return self.check(self._P, mu) if margin > 0 else None, margin
+
+    def bound(self, norm: float) -> Proved | None:
+        """Prove the lowest mu that P's present width allows for K, whose norm is about `norm`."""
+        steps = self.steps(norm)
+        program = steps.bound_step(steps.units.scaled_gain(self.K))
+        if (point := self.solve(steps, program, _CONVERGED_CAP)) is None:
+            return None
+        return self.check(steps.units.users_P(point[steps.P]), float(point[steps.mu]) * norm**2)
+
+    def descend(self, proved: Proved) -> Proved | None:
+        """Move P and K together from a proved design, to a lower mu."""
+        self.rounds += 1
+        steps, self.K = self.steps(math.sqrt(proved.mu)), proved.K
+        units = steps.units
+        program = steps.pk_step(units.scaled_P(proved.P), units.scaled_gain(proved.K))
+        if (point := self.solve(steps, program)) is None:
+            return None
+        self.K = self.network.clipped(units.users_gain(point[steps.K]))
+        return self.check(units.users_P(point[steps.P]), float(point[steps.mu]) * proved.mu)
+
+    def solve(
+        self, steps: Steps, program: Program, cap: int | None = None
+    ) -> dict[Variable, Array] | None:
+        """Solve and record a step, unless the time is up."""
+        if self.run.expired:
+            return None
+        given = dict(zip(_CAPS, self.run.options.iterations or (), strict=False))
+        cap = given.get(program.name) or cap or _CAPS[program.name]
+        solution, point = self.run.solve_for_point(program, cap)
+        if point is not None:
+            self.run.record_solve(program, solution, float(point.get(steps.t, math.nan)))
+        return point
+
+    def check(self, P: Sparse, mu: float) -> Proved | None:
+        """Test F on the user's own plant."""
+        began = time.monotonic()
+        holds, margin = check(self.network.augmented, P, self.K, mu)
+        stop = "certified" if holds else "failed"
+        self.run.record(StepRecord("check", CORE, 0, margin, time.monotonic() - began, stop=stop))
+        return Proved(self.K, P, mu, self.width) if holds else None
+
+    def norm(self, K: Sparse) -> float:
+        """Return the highest gain that is found in the loop, which may be unstable."""
+        began = time.monotonic()
+        norm = attained_gain(close_loop(self.network.augmented, K))
+        self.run.record(StepRecord("norm", CORE, 0, math.nan, time.monotonic() - began, norm=norm))
+        return norm

@@ -1,0 +1,190 @@
+"""Designs on sparse plants. Each certificate is checked again with dense NumPy alone."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import sparsefir as sf
+from sparsefir import examples
+
+CHAIN = examples.chain(12, uneven=True, grounded=True, sparse=True)
+
+
+def tree(cells):
+    children = np.arange(1, cells)
+    half = scipy.sparse.csr_array((np.ones(cells - 1), (children, children // 3)), (cells, cells))
+    return examples._cells("tree", half + half.T, sparse=True)
+
+
+def assert_proved(result):
+    assert result.status == "certified", result.message
+    assert scipy.sparse.issparse(result.P)
+    plant, P = sf.Plant(*result.plant.matrices, dt=result.plant.dt), result.P.toarray()
+    taps = np.asarray(result.controller.taps)
+    assert not taps[~np.asarray(result.pattern)].any()
+    controller = sf.Controller(taps, plant.dt)
+    A, B, C, D, dt = controller.closed_loop(plant)
+    states, cross = (P - A @ P @ A.T, A @ P @ C.T) if dt else (-A @ P - P @ A.T, P @ C.T)
+    outputs = result.mu * np.eye(len(C)) - D @ D.T - (C @ P @ C.T if dt else 0)
+    np.linalg.cholesky(P)
+    np.linalg.cholesky(
+        np.block([[states - B @ B.T, cross + B @ D.T], [cross.T + D @ B.T, outputs]])
+    )
+    (certificate,) = result.certificates
+    assert certificate.check(result.plant, result.controller).holds
+    assert dataclasses.replace(certificate, P=P).check(plant, controller).holds
+    assert result.norm == pytest.approx(sf.certify(plant, controller).norm, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("example", "options"),
+    [
+        (CHAIN, {"order": 1}),
+        (examples.chain(40, sparse=True), {}),
+        (examples.lattice(4, sparse=True), {"strategy": "lmi", "max_gain": 2.5}),
+        (tree(20), {}),
+    ],
+    ids=["grounded", "chain", "lattice", "tree"],
+)
+def test_a_network_is_certified(example, options):
+    seen = []
+    result = sf.synthesize(
+        example.plant, example.pattern, mu=example.mu, progress=seen.append, **options
+    )
+    assert_proved(result)
+    assert (result.mu, result.order) == (example.mu, options.get("order", 0))
+    assert abs(result.controller.taps[0]).max() <= options.get("max_gain", np.inf)
+    assert result.solvers == ("native",)
+    assert list(result.history) == seen
+    assert "width" in result.message
+
+
+def test_neither_the_order_nor_the_units_of_the_states_matter():
+    random = np.random.default_rng(0)
+    A, B1, B2, C1, C2, _, D12, _ = CHAIN.plant.matrices
+    d, order = 10 ** random.uniform(-4, 4, A.shape[0]), random.permutation(A.shape[0])
+    T, inverse = np.diag(d)[order], np.diag(1 / d)[:, order]
+    matrices = T @ A @ inverse, T @ B1, 1e5 * T @ B2, 1e3 * C1 @ inverse, C2 @ inverse
+    plant = sf.Plant(*matrices, D12=1e8 * D12, dt=0.5, sparse=True)
+    result = sf.synthesize(plant, CHAIN.pattern, gamma=7e3)
+    assert result.certificates[0].check(plant, result.controller).holds
+    assert result.P.nnz < 8 * plant.nx
+
+
+def test_a_continuous_plant_is_certified():
+    assert_proved(sf.synthesize(CHAIN.continuous, CHAIN.pattern.toarray(), gamma=5))
+
+
+def test_minimize_reaches_the_chains_exact_optimum():
+    example = examples.chain(12, sparse=True)
+    result = sf.minimize(example.plant, example.pattern)
+    assert_proved(result)
+    assert example.floor * (1 - 1e-6) <= result.norm < result.mu**0.5 < 1.01 * example.floor
+
+
+def test_minimize_improves_on_its_start_as_the_dense_path_does():
+    example, dense = examples.lattice(2, sparse=True), examples.lattice(2)
+    result = sf.minimize(example.plant, example.pattern, initial=-1.0 * example.pattern)
+    assert_proved(result)
+    assert result.norm < 1.005 * sf.minimize(dense.plant, dense.pattern).norm
+
+
+def test_certify_widens_until_the_bound_is_tight_and_refuses_an_unstable_loop():
+    controller = sf.Controller([-1.0 * CHAIN.pattern], 0.5)
+    result = sf.certify(CHAIN.plant, controller)
+    assert_proved(result)
+    assert result.controller is controller
+    assert result.mu**0.5 < 1.01 * result.norm
+    example = examples.lattice(2, sparse=True)
+    unstable = sf.certify(example.plant, sf.Controller([0.01 * example.pattern], 0.1))
+    assert (unstable.status, unstable.norm, unstable.P) == ("not_found", np.inf, None)
+
+
+def test_a_target_below_the_floor_is_not_found_after_widening():
+    example = examples.chain(8, sparse=True)
+    result = sf.synthesize(example.plant, example.pattern, gamma=0.9 * example.floor)
+    assert (result.status, result.controller) == ("not_found", None)
+    assert result.norm == pytest.approx(example.floor, rel=0.01)
+    assert "width 1" not in result.message
+
+
+def test_the_time_limit_ends_a_search():
+    for design in sf.minimize, lambda *given, **options: sf.synthesize(*given, gamma=7, **options):
+        result = design(CHAIN.plant, CHAIN.pattern, time_limit=1e-6)
+        assert result.status == "not_found"
+        assert "time limit" in result.message
+
+
+def test_an_interrupt_keeps_the_best_design():
+    def interrupt(record):
+        if record.step == "PK":
+            raise KeyboardInterrupt
+
+    result = sf.minimize(CHAIN.plant, CHAIN.pattern, progress=interrupt)
+    assert_proved(result)
+    assert "interrupted" in result.message
+
+
+def test_algorithm_2_finds_the_papers_pattern():
+    example = examples.chain(8, sparse=True)
+    found = sf.discover_pattern(example.plant, mu=80)
+    assert_proved(found.result)
+    assert (found.guess != example.pattern).nnz == 0
+    assert found.links <= 8
+
+
+def test_discovery_keeps_free_groups_and_avoids_forbidden_links():
+    example = examples.chain(5, grounded=True, sparse=True)
+    costs, forbidden = np.r_[0, np.ones(9)], np.zeros((5, 10))
+    forbidden[:, 7] = 1
+    options = {"group": "sensor", "costs": costs, "forbidden": forbidden, "reweightings": 2}
+    found = sf.discover_pattern(example.plant, gamma=9, **options)
+    assert_proved(found.result)
+    used = found.pattern.toarray().any(axis=0)
+    assert (used[0], used[7]) == (True, False)
+    assert found.cost == used[1:].sum() < 8
+
+
+def test_another_backend_takes_the_same_steps():
+    pytest.importorskip("clarabel")
+    example = examples.lattice(2, sparse=True)
+    result = sf.synthesize(example.plant, example.pattern, gamma=1.5, backend="clarabel")
+    assert_proved(result)
+    assert result.solvers == ("clarabel",)
+
+
+def test_a_result_can_be_saved_and_rounded(tmp_path):
+    result = sf.synthesize(CHAIN.plant, CHAIN.pattern, gamma=7)
+    sf.save_result(result, tmp_path / "result.json")
+    assert_proved(sf.load_result(tmp_path / "result.json"))
+    assert_proved(sf.quantize(result, 8))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"goals": [sf.goals.H2()]}, "H2"),
+        ({"decay_rate": 0.1}, "decay_rate"),
+        ({"objective": "l1"}, "objective"),
+        ({"strategy": "paper"}, "paper"),
+        ({"plant": [CHAIN.plant, CHAIN.plant]}, "list of plants"),
+        ({"plant": CHAIN.continuous, "order": 1}, "continuous"),
+        ({"plant": CHAIN.plant._with(D22=CHAIN.pattern.T)}, "D22"),
+        ({"pattern": sf.structures.pid(CHAIN.pattern.toarray(), "pi")}, "pid"),
+        ({"pattern": CHAIN.pattern.T}, "transposed"),
+        ({"pattern": 2 * CHAIN.pattern}, "only 0 and 1"),
+        ({"pattern": [CHAIN.pattern] * 2, "order": 3}, "order=1"),
+        ({"initial": np.ones((12, 24))}, "outside the pattern"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_by_name(changes, words):
+    with pytest.raises(sf.InputError, match=words):
+        sf.synthesize(**{"plant": CHAIN.plant, "pattern": CHAIN.pattern, "gamma": 7} | changes)
+
+
+@pytest.mark.parametrize("function", [sf.lower_bound, sf.tradeoff])
+def test_dense_functions_refuse_a_sparse_plant(function):
+    with pytest.raises(sf.InputError, match="needs a dense plant"):
+        function(CHAIN.plant)
