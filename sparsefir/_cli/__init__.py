@@ -15,7 +15,6 @@ from sparsefir._cli import (
     bound,
     certify,
     compare,
-    design,
     discover,
     example,
     export,
@@ -33,7 +32,6 @@ from sparsefir._version import __version__
 
 _COMMANDS = (
     synth,
-    design,
     certify,
     verify,
     show,

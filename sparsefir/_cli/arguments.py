@@ -117,8 +117,8 @@ def add_goals(parser: argparse.ArgumentParser) -> None:
 
 def read_goals(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords that the flags of `add_goals` stand for."""
-    options: dict[str, Any] = {"hull": True} if args.hull else {}
-    if args.margins is not None:
+    options: dict[str, Any] = {"hull": True} if getattr(args, "hull", False) else {}
+    if given(args, "margins"):
         options["goals"] = [sf.goals.Hinf(), sf.goals.Margins(*args.margins)]
     return options
 

@@ -10,7 +10,6 @@ from sparsefir._cli import arguments, problem
 from sparsefir._cli.console import Progress
 from sparsefir._cli.report import deliver, describe
 from sparsefir._errors import InputError
-from sparsefir._files.job import read_job
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.posing import checked_goals
 from sparsefir.goals._goal import Goal
@@ -28,16 +27,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    asked = arguments.read_options(args) | arguments.read_goals(args)
-    asked |= arguments.given(args, "gamma", "mu")
-    if args.plant[0].lower().endswith(".toml"):
-        if asked or len(args.plant) > 1:
-            raise InputError("A design file states the plants and goals. Give no others beside it.")
-        job = read_job(args.plant[0])
-        plants, args.named_files = job.plants, job.files
-        asked = job.options | job.target | {"goals": job.goals, "hull": job.hull}
-    else:
-        plants, _ = problem.read_plants(args)
+    plants, _, asked = problem.read_design(args)
     arguments.check_output(args, args.out)
     controller = sf.load_controller(args.controller)
     hull: dict[str, Any] = {"hull": True} if asked.get("hull") else {}
@@ -49,7 +39,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _goals(asked: Mapping[str, Any], plants: int) -> list[Goal]:
     """Return the goals, in which a target is the bound of each that has none."""
-    options = Options(**{name: asked.get(name) for name in ("goals", "h2", "decay_rate")})
+    options = Options(
+        goals=asked.get("goals"), h2=asked.get("h2"), decay_rate=asked.get("decay_rate")
+    )
     goals: list[Any] = list(checked_goals(options, plants))
     if "gamma" not in asked and "mu" not in asked:
         return goals

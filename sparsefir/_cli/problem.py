@@ -1,15 +1,18 @@
-"""The flags that state the plants, the pattern and the structure."""
+"""The plants, the pattern and the structure, from flags or from a design file."""
 
 import argparse
+import inspect
 import os
+from collections.abc import Callable
 from typing import Any
 
 import sparsefir as sf
 from sparsefir import patterns, structures
-from sparsefir._cli.arguments import given
+from sparsefir._cli.arguments import given, read_goals, read_options
 from sparsefir._cli.console import note
 from sparsefir._errors import InputError
 from sparsefir._files.costs import load_table
+from sparsefir._files.job import read_job
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._io.paths import as_path
 from sparsefir._systems.plant import Plant
@@ -28,6 +31,40 @@ _STRUCTURES: dict[str, dict[str, bool]] = {
 }
 
 
+_STATED_BY_A_JOB = (
+    *READING,
+    *("state_feedback", "pattern", "structure", "order", "states", "pole", "derivative_filter"),
+    *("tied", "margins"),
+)
+
+
+def read_design(
+    args: argparse.Namespace, *, own_pattern: bool = True
+) -> tuple[list[Plant], Any, dict[str, Any]]:
+    """Return the plants, the structure or pattern, and the keywords of a design, with its target.
+
+    Flags override the options and the target of a design file. With `own_pattern`, the pattern in
+    a plant's file is the default.
+    """
+    options = read_options(args) | read_goals(args)
+    target = {"gamma": args.gamma, "mu": args.mu} if given(args, "gamma", "mu") else {}
+    path = getattr(args, "job", None) or args.plant[0]
+    if not (hasattr(args, "job") or path.lower().endswith(".toml")):
+        plants, pattern = read_problem(args, own_pattern=own_pattern)
+        return plants, _read_structure(args, pattern, options), options | target
+    others = [
+        f"--{name.replace('_', '-')}"
+        for name, x in given(args, *_STATED_BY_A_JOB).items()
+        if x is not False
+    ]
+    for other in [*getattr(args, "plant", [])[1:], *others]:
+        raise InputError(f"{path} states the plants, structure and goals. Leave out {other}.")
+    job = read_job(path)
+    args.named_files = job.files
+    stated = {"goals": job.goals} | ({"hull": True} if job.hull else {})
+    return job.plants, job.structure, job.options | stated | options | (target or job.target)
+
+
 def add_plant(
     parser: argparse.ArgumentParser, *, several: bool = False, sampled: bool = True
 ) -> None:
@@ -36,7 +73,8 @@ def add_plant(
         "plant",
         metavar="PLANT",
         nargs="+" if several else None,
-        help="a JSON, NPZ or MAT file, or a folder of matrices" + "; or several" * several,
+        help="a JSON, NPZ or MAT file, or a folder of matrices"
+        + "; several; or JOB.toml" * several,
     )
     add = parser.add_argument_group("reading the plant").add_argument
     add("--dt", type=float, metavar="T", help="the sample time if the file has none; 0: continuous")
@@ -68,23 +106,22 @@ def _with_state_feedback(plant: Plant) -> Plant:
     return measured
 
 
-def add_pattern(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+def add_pattern(parser: argparse.ArgumentParser, *, own_pattern: bool = True) -> None:
     """Add --pattern."""
-    otherwise = default or "the plant file's pattern, or else dense"
+    otherwise = "the plant file's pattern, or else dense" if own_pattern else "dense"
     parser.add_argument(
         "--pattern",
         metavar="FILE|diagonal|dense",
-        default=default,
         help=f"which links may be used (default: {otherwise})",
     )
 
 
-def read_problem(args: argparse.Namespace) -> tuple[list[Plant], Any]:
+def read_problem(args: argparse.Namespace, *, own_pattern: bool = True) -> tuple[list[Plant], Any]:
     """Return the plants and the pattern, where None is dense."""
     plants, own = read_plants(args)
     nu, ny, sparse = plants[0].nu, plants[0].ny, plants[0].sparse
-    if args.pattern is None:
-        return plants, own
+    if getattr(args, "pattern", None) is None:
+        return plants, own if own_pattern else None
     if args.pattern.lower() == "dense":
         return plants, None
     if args.pattern.lower() == "diagonal":
@@ -109,16 +146,16 @@ def add_structure(parser: argparse.ArgumentParser) -> None:
     add("--tied", metavar="FILE", help="a table in which links of one number share their gains")
 
 
-def read_structure(args: argparse.Namespace, pattern: Any, options: dict[str, Any]) -> Any:
+def _read_structure(args: argparse.Namespace, pattern: Any, options: dict[str, Any]) -> Any:
     """Return the structure, and take the order out of `options`. FIR needs only the pattern."""
-    kind = args.structure or "fir"
+    kind = getattr(args, "structure", None) or "fir"
     settings = given(args, "order", "states", "pole", "derivative_filter")
     for name in settings.keys() - _STRUCTURES[kind].keys():
         raise InputError(f"--{name.replace('_', '-')} does not apply to --structure {kind}.")
     for name in (name for name, needed in _STRUCTURES[kind].items() if needed):
         if name not in settings:
             raise InputError(f"--structure {kind} needs --{name}.")
-    if args.tied is not None:
+    if given(args, "tied"):
         settings["tied"] = load_table(args.tied, "tied")
     elif kind == "fir":
         return pattern
@@ -126,3 +163,9 @@ def read_structure(args: argparse.Namespace, pattern: Any, options: dict[str, An
     if kind in ("fir", "laguerre", "state-space"):
         return getattr(structures, kind.replace("-", "_"))(pattern, **settings)
     return structures.pid(pattern, kind, **settings)
+
+
+def check_options(search: Callable[..., Any], options: dict[str, Any]) -> None:
+    """Refuse a key of a design file that this kind of search does not take."""
+    for name in options.keys() - inspect.signature(search).parameters.keys():
+        raise InputError(f"{name} does not apply to this command. Leave it out.")

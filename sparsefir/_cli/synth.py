@@ -1,4 +1,4 @@
-"""``sparsefir synth``: design a controller."""
+"""``sparsefir synth`` and ``sparsefir design``: design a controller, from flags or from a file."""
 
 import argparse
 from typing import Any
@@ -20,17 +20,20 @@ def add_parser(subparsers: Any) -> None:
     arguments.add_goals(parser)
     arguments.add_options(parser)
 
+    summary = "design a controller for the plants, structure and goals in a design file"
+    parser = arguments.add_command(subparsers, "design", run, summary)
+    parser.add_argument("job", metavar="JOB.toml", help="the design file")
+    arguments.add_out(parser)
+    arguments.add_options(parser, "backend", "config", "strategy", "time_limit", "seed", "initial")
+
 
 def run(args: argparse.Namespace) -> int:
+    plants, structure, options = problem.read_design(args)
     arguments.check_output(args, args.out)
-    plants, pattern = problem.read_problem(args)
-    options = arguments.read_options(args) | arguments.read_goals(args)
-    structure = problem.read_structure(args, pattern, options)
+    goals = options.get("goals")
+    is_bounded = "gamma" in options or "mu" in options or (goals and all(g.below for g in goals))
+    design = sf.synthesize if is_bounded else sf.minimize
     with Progress(args.quiet) as progress:
         progress.say(describe(plants))
-        if args.gamma is None and args.mu is None:
-            result = sf.minimize(plants, structure, progress=progress, **options)
-        else:
-            target = {"gamma": args.gamma, "mu": args.mu}
-            result = sf.synthesize(plants, structure, progress=progress, **target, **options)
-    return deliver(args, result)
+        result = design(plants, structure, progress=progress, **options)
+    return deliver(args, result, table=goals is not None)

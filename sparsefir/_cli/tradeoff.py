@@ -21,7 +21,9 @@ def add_parser(subparsers: Any) -> None:
     purpose = "find the lowest certified norm for fewer and fewer links"
     parser = arguments.add_command(subparsers, "tradeoff", run, purpose)
     problem.add_plant(parser, several=True)
-    problem.add_pattern(parser, default="dense")
+    problem.add_pattern(parser, own_pattern=False)
+    problem.add_structure(parser)
+    arguments.add_goals(parser)
     add = parser.add_argument
     add("--out", metavar="FOLDER", help="a new folder for curve.csv and each point's result")
     add("--plot", metavar="PICTURE", help="draw the curve in a .png, .svg or .pdf file")
@@ -32,17 +34,17 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    plants, structure, options = problem.read_design(args, own_pattern=False)
     arguments.check_output(args, args.plot, *PICTURES)
     if args.plot is not None:
         import_extra("matplotlib", "plot")
     if args.out is not None:
         _check_folder(args)
-    plants, pattern = problem.read_problem(args)
-    options = arguments.read_options(args) | arguments.read_sparsity(args)
-    options |= arguments.given(args, "min_links", "max_norm")
+    options |= arguments.read_sparsity(args) | arguments.given(args, "min_links", "max_norm")
+    problem.check_options(sf.tradeoff, options)
     with Progress(args.quiet) as progress:
         progress.say(describe(plants))
-        curve = sf.tradeoff(plants, pattern, progress=progress, **options)
+        curve = sf.tradeoff(plants, structure, progress=progress, **options)
     if not curve.points:
         code = Exit.FAILURE
     else:

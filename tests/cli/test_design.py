@@ -166,3 +166,22 @@ def test_the_first_example_prints_its_controller_and_how_to_save_it(run):
 def test_a_step_as_a_strategy_poses_it(run, strategy):
     assert run(f"export step plant.json --mu 24 --strategy {strategy} --out f.dat-s").code == 0
     assert sf.lmi.read_sdpa("f.dat-s").size >= 2 + 10
+
+
+def test_a_design_file_leaves_no_room_for_flags_that_state_the_problem(run, job):
+    assert "Leave out --order" in run("synth job/job.toml --order 0").err
+    assert "Leave out plant.json" in run("certify job/job.toml plant.json design.json").err
+
+
+@pytest.mark.parametrize("command", ["discover --gamma 1.5", "tradeoff --max-norm 1.5"])
+def test_links_are_chosen_for_a_structure_on_several_plants(run, command):
+    for name, pole in ("a.json", 0.5), ("b.json", 0.6):
+        sf.save_plant(sf.Plant(pole, 1, [[1, 1]], 1, 1, dt=1), name)
+    Path("job.toml").write_text(
+        'version = 1\nplants = ["a.json", "b.json"]\n[structure]\nkind = "pid"\nterms = "pd"'
+    )
+    for source in ("job.toml", "a.json b.json --structure pd"):
+        answer = run(f"{command} {source} --json").json
+        sparsest = answer.get("points", [answer])[0]
+        assert (sparsest["links"], len(sparsest["goals"])) == (1, 2)
+        assert set(sparsest["controller"]["gains"]) == {"Kp", "Kd"}
