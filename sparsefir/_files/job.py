@@ -119,6 +119,7 @@ class JobReader:
         """Return the structure. `pattern` serves if the table has none of its own."""
         with _within("structure"):
             table = {"kind": "fir", "pattern": pattern, **_table(entry)}
+            table["kind"] = str(table["kind"]).lower().replace("-", "_")
             if isinstance(name := table["pattern"], str):
                 named = {"dense": None, "diagonal": diagonal(plant.nu, plant.ny)}
                 table["pattern"] = named[name] if name in named else load_pattern(self.file(name))

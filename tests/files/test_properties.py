@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 CONTAINERS = [".json", ".npz", ".mat"]
 VERSION_1 = Path(__file__).parents[1] / "released" / "files" / "result.json"
+VERSION_2 = Path(__file__).parent / "version2" / "result.json"
 TRIALS = int(os.environ.get("SPARSEFIR_TEST_TRIALS", "100"))
 
 
@@ -193,15 +194,36 @@ def test_damaged_tables_and_arrays(tmp_path):
     assert refusals(tmp_path / "pattern.npy", [sf.load_pattern], 2 * TRIALS)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        'Title\n;x1;"x2"\nx1;0,5;1e-3\nx2;-1;2\n',
+        "%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 0.5\n2 1 -1\n",
+    ],
+)
+def test_a_damaged_matrix_in_a_folder(tmp_path, text):
+    for name in ("B1", "B2", "C1", "C2"):
+        (tmp_path / f"{name}.txt").write_text("1 0\n0 1\n")
+    (tmp_path / "A.txt").write_text(text)
+    assert refusals(tmp_path / "A.txt", [lambda _: sf.load_plant(tmp_path, dt=1)], TRIALS)
+
+
+def test_damaged_sparse_taps(tmp_path):
+    path = tmp_path / "pattern.json"
+    path.write_bytes(VERSION_2.with_name("pattern.json").read_bytes())
+    assert refusals(path, [sf.load_pattern], TRIALS)
+
+
 def test_damaged_results(tmp_path):
     path = tmp_path / "result.json"
     path.write_bytes(VERSION_1.read_bytes())
     assert refusals(path, [sf.verify], TRIALS)
 
 
-def test_a_value_of_the_wrong_type_anywhere_in_a_result(tmp_path):
+@pytest.mark.parametrize("saved", [VERSION_1, VERSION_2], ids=["version 1", "version 2"])
+def test_a_value_of_the_wrong_type_anywhere_in_a_result(tmp_path, saved):
     random, path = np.random.default_rng(6), tmp_path / "result.json"
-    original, rejected = json.loads(VERSION_1.read_text()), 0
+    original, rejected = json.loads(saved.read_text()), 0
     values = (
         None,
         True,
@@ -218,7 +240,7 @@ def test_a_value_of_the_wrong_type_anywhere_in_a_result(tmp_path):
         [{}],
         ["a", 1],
     )
-    for _ in range(2 * TRIALS):
+    for _ in range(TRIALS):
         document = place = copy.deepcopy(original)
         while True:
             key = (
@@ -238,4 +260,4 @@ def test_a_value_of_the_wrong_type_anywhere_in_a_result(tmp_path):
             rejected += not sf.verify(path)
         except sf.InputError:
             rejected += 1
-    assert rejected > TRIALS
+    assert rejected > TRIALS / 2
