@@ -71,6 +71,12 @@ def test_the_files_of_version_2_open():
     assert np.asarray(taps).tolist() == [[[1, 0]], [[0, 1]]]
 
 
+@pytest.mark.parametrize("name", ["fixed-mode", "dual-point"])
+def test_the_witnesses_of_version_2_still_hold(name):
+    result = sf.load_result(VERSION_2 / f"{name}.json")
+    assert (result.status, sf.verify(result).reasons) == ("infeasible", ())
+
+
 def scaled(factor):
     return lambda value: (factor * np.array(value)).tolist()
 
