@@ -6,17 +6,16 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import sparsefir as sf
-from sparsefir import patterns, structures
+from sparsefir import structures
 from sparsefir._cli.arguments import given, read_goals, read_options
 from sparsefir._cli.console import note
 from sparsefir._errors import InputError
 from sparsefir._files.costs import load_table
 from sparsefir._files.job import read_job
+from sparsefir._files.pattern import NAMED_PATTERNS, pattern_for
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._io.paths import as_path
 from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse import eye
 
 READING = ("dt", "nmeas", "ncon", "variable", "sample_at", "delay_measurement", "sparse")
 """The keywords of `load_plant`."""
@@ -119,21 +118,17 @@ def add_pattern(parser: argparse.ArgumentParser, *, own_pattern: bool = True) ->
 def read_problem(args: argparse.Namespace, *, own_pattern: bool = True) -> tuple[list[Plant], Any]:
     """Return the plants and the pattern, where None is dense."""
     plants, own = read_plants(args)
-    nu, ny, sparse = plants[0].nu, plants[0].ny, plants[0].sparse
     if getattr(args, "pattern", None) is None:
         return plants, own if own_pattern else None
-    if args.pattern.lower() == "dense":
-        return plants, None
-    if args.pattern.lower() == "diagonal":
-        if nu != ny:
-            note(
-                f"sparsefir: warning: With {nu} controls and {ny} measurements, a diagonal "
-                f"pattern uses only the first {min(nu, ny)} of each."
-            )
-        return plants, eye(nu, ny) if sparse else patterns.diagonal(nu, ny)
-    if not os.path.lexists(as_path(args.pattern)):
+    word, nu, ny = args.pattern.lower(), plants[0].nu, plants[0].ny
+    if word == "diagonal" and nu != ny:
+        note(
+            f"sparsefir: warning: With {nu} controls and {ny} measurements, a diagonal pattern "
+            f"uses only the first {min(nu, ny)} of each."
+        )
+    if word not in NAMED_PATTERNS and not os.path.lexists(as_path(args.pattern)):
         raise InputError(f"--pattern {args.pattern}: Give a file that exists, diagonal or dense.")
-    return plants, sf.load_pattern(args.pattern, sparse=sparse)
+    return plants, pattern_for(plants[0], args.pattern)
 
 
 def add_structure(parser: argparse.ArgumentParser) -> None:

@@ -11,16 +11,15 @@ from sparsefir._arrays import Mask, whole_number
 from sparsefir._errors import InputError, one_of
 from sparsefir._files.controller import load_controller
 from sparsefir._files.fields import call_with, goal_from
-from sparsefir._files.pattern import load_pattern
+from sparsefir._files.pattern import NAMED_PATTERNS, pattern_for
 from sparsefir._files.plant import load_plant, load_plant_and_pattern
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._io.text import read_toml
 from sparsefir._problem.options import Options
-from sparsefir._systems.plant import Plant
+from sparsefir._systems.plant import Plant, refuse_sparse
+from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 from sparsefir.goals._goal import Goal
-from sparsefir.patterns import diagonal
 from sparsefir.structures._data import structure_from_data
-from sparsefir.structures._structure import Structure
 
 JOB_VERSION = 1
 
@@ -37,7 +36,7 @@ class Job(NamedTuple):
     """The arguments of a design. It has a `target`, gamma or mu, or else it is a minimization."""
 
     plants: list[Plant]
-    structure: Structure
+    structure: Any
     goals: list[Goal]
     hull: bool
     target: dict[str, float]
@@ -115,15 +114,22 @@ class JobReader:
             raise InputError("Give a file, the matrices A, B1, B2, C1 and C2, or a process G.")
         return call_with(Plant, table, "a plant"), None
 
-    def structure(self, entry: object, plant: Plant, pattern: Mask | None) -> Structure:
-        """Return the structure. `pattern` serves if the table has none of its own."""
+    def structure(self, entry: object, plant: Plant, pattern: Any) -> Any:
+        """Return the structure, or for a sparse plant the pattern of each tap.
+
+        `pattern` serves if the table has none of its own.
+        """
         with _within("structure"):
             table = {"kind": "fir", "pattern": pattern, **_table(entry)}
             table["kind"] = str(table["kind"]).lower().replace("-", "_")
             if isinstance(name := table["pattern"], str):
-                named = {"dense": None, "diagonal": diagonal(plant.nu, plant.ny)}
-                table["pattern"] = named[name] if name in named else load_pattern(self.file(name))
-            return structure_from_data(table)
+                is_file = name.lower() not in NAMED_PATTERNS
+                table["pattern"] = pattern_for(plant, self.file(name) if is_file else name)
+            if not plant.sparse:
+                return structure_from_data(table)
+            if table["kind"] != "fir" or table.keys() - {"kind", "pattern", "order"}:
+                refuse_sparse(plant, "Any structure but an FIR filter with a pattern and an order")
+            return sparse_tap_pattern(plant, table["pattern"], table.get("order"))
 
     def goals(self, entries: object) -> list[Goal]:
         goals = []

@@ -27,10 +27,13 @@ from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
 from sparsefir._io.text import check_size, decode, read_bytes
 from sparsefir._limits import MAX_TABLE_BYTES
 from sparsefir._systems.pattern import zeros_and_ones
-from sparsefir._systems.sparse import Stack, holds_sparse, sparse_matrix, sparse_stack
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.sparse import Stack, eye, holds_sparse, sparse_matrix, sparse_stack
+from sparsefir.patterns import diagonal
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 PATTERN_SUFFIXES = (*_SEPARATORS, ".mtx", *CONTAINERS)
+NAMED_PATTERNS = "dense", "diagonal"
 
 
 def load_pattern(path: PathLike, *, sparse: bool | None = None) -> Any:
@@ -60,6 +63,14 @@ def load_pattern(path: PathLike, *, sparse: bool | None = None) -> Any:
             is_list = isinstance(document, list)
             scope = Scope([json_variable("pattern", document)]) if is_list else json_scope(document)
         return _only_pattern(scope, sparse)
+
+
+def pattern_for(plant: Plant, source: PathLike) -> Any:
+    """Return the pattern in a file, or the one that a word among `NAMED_PATTERNS` stands for."""
+    word = source.lower() if isinstance(source, str) else None
+    if word == "diagonal":
+        return eye(plant.nu, plant.ny) if plant.sparse else diagonal(plant.nu, plant.ny)
+    return None if word == "dense" else load_pattern(source, sparse=plant.sparse)
 
 
 def _named_json(path: PathLike) -> bool:

@@ -185,3 +185,16 @@ def test_links_are_chosen_for_a_structure_on_several_plants(run, command):
         sparsest = answer.get("points", [answer])[0]
         assert (sparsest["links"], len(sparsest["goals"])) == (1, 2)
         assert set(sparsest["controller"]["gains"]) == {"Kp", "Kd"}
+
+
+@pytest.mark.parametrize("source", ["job.toml", "net --sparse --pattern diagonal --order 1"])
+def test_a_sparse_design_from_a_folder(run, source):
+    I = np.eye(4)
+    sf.save_plant(sf.Plant(I + np.eye(4, k=1) / 9, I, I, I, I, dt=1), "net/")
+    Path("job.toml").write_text(
+        'version = 1\nplants = {file = "net", sparse = true}\n'
+        'structure = {pattern = "diagonal", order = 1}'
+    )
+    answer = run(f"synth {source} --gamma 3 --out r.json --json").json
+    assert (answer["status"], answer["taps"]["shape"]) == ("certified", [2, 4, 4])
+    assert run("verify r.json").code == 0

@@ -1,11 +1,14 @@
 """Sparse data stays sparse in files. The sizes are such that a dense matrix would be refused."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 
 import sparsefir as sf
+from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 
 N = 20_000
 I = scipy.sparse.csr_array(scipy.sparse.identity(N))
@@ -67,3 +70,41 @@ def test_a_small_sparse_plant_can_be_read_dense(tmp_path, blocks, plant, assert_
     sf.save_plant(sf.Plant(**blocks, dt=0.1, sparse=True), tmp_path / "p.npz", pattern=np.eye(2, 3))
     assert_same(sf.load_plant(tmp_path / "p.npz", sparse=False), plant)
     assert sf.load_pattern(tmp_path / "p.npz", sparse=False).tolist() == np.eye(2, 3).tolist()
+
+
+def test_a_result_is_saved_and_verified_with_nothing_dense(tmp_path):
+    n, path = 8_500, tmp_path / "result.json"  # one dense matrix of this order is past the limit
+    I = scipy.sparse.csr_array(scipy.sparse.identity(n))
+    plant = sf.Plant(I, I, I, I, I, dt=1, sparse=True)
+    result = sf.Result(
+        status=sf.Status.CERTIFIED,
+        message="x+ = x / 2 + w has the norm 2, and P = 2 I proves any bound above that.",
+        plant=plant,
+        pattern=sparse_tap_pattern(plant, I, 0),
+        controller=sf.Controller([-I / 2], 1),
+        P=2 * I,
+        mu=5.0,
+        norm=2.0,
+        backend="native",
+        strategy="auto",
+    )
+    sf.save_result(result, path)
+    again = sf.load_result(path)
+    assert_equal([again.P, *again.pattern, *again.controller.taps], [2 * I, I, -I / 2])
+    check = sf.verify(again)
+    assert (check.reasons, check.norm) == ((), pytest.approx(2))
+
+
+@pytest.mark.parametrize(
+    ("key", "factor", "reason"),
+    [("P", 0.1, "not positive definite"), ("taps", 5, "not positive"), ("pattern", 0, "outside")],
+)
+def test_verify_rejects_a_spoilt_sparse_result(tmp_path, key, factor, reason):
+    I, path = np.eye(3), tmp_path / "result.json"
+    plant = sf.Plant(I, I, I, I, I, dt=1, sparse=True)
+    sf.save_result(sf.certify(plant, sf.Controller([-I / 2], 1)), path)
+    assert sf.verify(path)
+    stored = json.loads(path.read_text())
+    stored[key]["values"][1] *= factor
+    path.write_text(json.dumps(stored))
+    assert reason in " ".join(sf.verify(path).reasons)
