@@ -102,7 +102,7 @@ def test_a_result_is_saved_and_verified_with_nothing_dense(tmp_path):
 def test_verify_rejects_a_spoilt_sparse_result(tmp_path, key, factor, reason):
     I, path = np.eye(3), tmp_path / "result.json"
     plant = sf.Plant(I, I, I, I, I, dt=1, sparse=True)
-    sf.save_result(sf.certify(plant, sf.Controller([-I / 2], 1)), path)
+    sf.save_result(sf.certify(plant, sf.Controller([-plant.A / 2], 1)), path)
     assert sf.verify(path)
     stored = json.loads(path.read_text())
     stored[key]["values"][1] *= factor
