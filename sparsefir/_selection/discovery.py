@@ -22,7 +22,7 @@ from sparsefir._selection.groups import allowed_pattern, checked_groups
 from sparsefir._selection.pruning import Pruner, Sparse
 from sparsefir._selection.reweighting import Settings, reweighted_l1
 from sparsefir._sparse.discovery import discover
-from sparsefir._sparse.network import is_sparse
+from sparsefir._sparse.network import is_sparse, unsupported
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 
@@ -54,6 +54,7 @@ def discover_pattern(
     plant: Plant | Sequence[Plant],
     order: int = 0,
     *,
+    structure: object = None,
     gamma: float | None = None,
     mu: float | None = None,
     group: str = "link",
@@ -72,6 +73,8 @@ def discover_pattern(
 
     Parameters
     ----------
+    structure
+        A structure or a pattern, among whose links to choose. The default is a dense FIR filter.
     group
         What is kept or dropped as one: "link" (all taps from one sensor to one actuator),
         "entry" (one entry of one tap, as in the paper), "sensor" or "actuator".
@@ -95,7 +98,7 @@ def discover_pattern(
     >>> discover_pattern(plant, gamma=1.5).pattern.tolist()
     [[True], [False]]
     """
-    run = Run(Options(order=order, **options))
+    run = Run(Options(order=order if structure is None else order or None, **options))
     settings = Settings(
         positive_number("threshold", threshold),
         positive_number("epsilon", epsilon),
@@ -105,10 +108,12 @@ def discover_pattern(
     if settings.threshold >= 1:
         raise InputError("threshold is a share of the largest entry, so it must be below 1.")
     if is_sparse(plant):
+        if structure is not None:
+            raise unsupported("a structure or a pattern to discover within")
         choices = {"group": group, "costs": costs, "forbidden": forbidden}
         target = checked_target(gamma, mu)
         return Discovery(*discover(plant, target, run, settings, prune=prune, **choices))
-    problem, _ = pose(plant, None, run.options)
+    problem, _ = pose(plant, structure, run.options)
     target, allowed = target_of(problem, gamma, mu), allowed_pattern(problem, forbidden)
     pruner = Pruner(problem, checked_groups(allowed, group, costs), run)
     search = _Search(pruner, target)
