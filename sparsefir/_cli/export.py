@@ -17,13 +17,14 @@ from sparsefir._files.controller import (
     write_controller,
 )
 from sparsefir._io.paths import as_path, suffix_among
-from sparsefir._problem.options import Options, checked_target
-from sparsefir._problem.posing import pose
+from sparsefir._problem.options import Options
+from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
 from sparsefir._search.strategies import meet
 from sparsefir._search.tuning import PAPER_CAPS
 from sparsefir.formulation import Formulation
+from sparsefir.structures import Structure
 
 _PROGRAM_SUFFIXES = (".dat-s", ".cbf")
 
@@ -41,9 +42,10 @@ def add_parser(subparsers: Any) -> None:
     )
 
     step = arguments.add_command(kinds, "step", run_step, "write the program of one step")
-    flags.add_plant(step)
+    flags.add_plant(step, several=True)
     flags.add_pattern(step)
-    arguments.add_target(step, required=True)
+    flags.add_structure(step)
+    arguments.add_target(step, required=False)
     add = step.add_argument
     add("--step", type=str.upper, choices=STEPS, default="F0", help="which (default: F0)")
     add("--no-margin", action="store_true", help="the paper's zero objective, not a margin")
@@ -73,12 +75,20 @@ def run_controller(args: argparse.Namespace) -> int:
 
 
 def run_step(args: argparse.Namespace) -> int:
+    plants, structure, stated = flags.read_design(args)
     arguments.check_output(args, args.out, *_PROGRAM_SUFFIXES)
     if args.step == "PK" and args.strategy != "lmi":
         raise InputError("Only the strategy lmi has a PK step. Add --strategy lmi.")
-    options = Options(**arguments.read_options(args))
-    problem, initial = pose(*flags.read_problem(args), options)
-    mu = checked_target(args.gamma, args.mu)
+    gamma, mu = stated.pop("gamma", None), stated.pop("mu", None)
+    options = Options(**stated)
+    problem, initial = pose(plants, structure, options)
+    mu, first = target_of(problem, gamma, mu), problem.plants[0]
+    is_plain = len(plants) == 1 and not isinstance(structure, Structure)
+    if not args.strategy and not (is_plain and first.dt and not first.D22.any()):
+        raise InputError(
+            "The paper's steps are for a bare pattern on one discrete plant with no D22. For this "
+            "problem, add --strategy lmi."
+        )
     write = (
         lmi.write_cbf if suffix_among(args.out, *_PROGRAM_SUFFIXES) == ".cbf" else lmi.write_sdpa
     )

@@ -198,3 +198,10 @@ def test_a_sparse_design_from_a_folder(run, source):
     answer = run(f"synth {source} --gamma 3 --out r.json --json").json
     assert (answer["status"], answer["taps"]["shape"]) == ("certified", [2, 4, 4])
     assert run("verify r.json").code == 0
+
+
+def test_a_step_of_a_design_file_needs_a_strategy(run, job):
+    command = "export step job/job.toml --gamma 5 --step P --out p.dat-s"
+    assert "--strategy lmi" in run(command).err
+    assert run(f"{command} --strategy lmi").code == 0
+    assert sf.lmi.read_sdpa("p.dat-s").size > 3
