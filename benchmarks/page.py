@@ -23,6 +23,7 @@ Grid = dict[tuple[Any, int], float | None]
 """An asv benchmark's values by its two parameters: NaN where skipped, None where failed."""
 
 _LABELS = [solver["label"] for solver in SOLVERS.values()]
+_LEAST_SHARE_OF_A_CORE = 0.8
 _SMALLEST_FITTED = 8  # below it, the interpreter's overhead hides the growth
 
 
@@ -55,7 +56,7 @@ def write(results: Path, docs: Path) -> Iterator[str]:
 
 
 def new_figure() -> Any:
-    return import_extra("matplotlib.figure", "plot").Figure((6.4, 4.2), layout="constrained")
+    return import_extra("matplotlib.figure", "plot").Figure((7.5, 4.2), layout="constrained")
 
 
 def plot(figure: Any, cases: Cases, path: Path) -> None:
@@ -76,7 +77,7 @@ def plot(figure: Any, cases: Cases, path: Path) -> None:
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside right upper")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=120)
 
@@ -140,7 +141,11 @@ def _conditions(cases: Cases) -> list[str]:
     }
     versions = {f"{name} {number}" for row in rows for name, number in row.versions.items()}
     sheet = solvers_sheet(rows)
+    shares = [row.cpu_seconds / row.seconds for row in rows if row.cpu_seconds and row.seconds]
+    busy = bool(shares) and median(shares) < _LEAST_SHARE_OF_A_CORE
+    warning = "**The machine was busy: most runs had well under one core. Measure again.**"
     return [
+        *[warning] * busy,
         "## Conditions",
         f"{'; '.join(sorted(machines))}. {', '.join(sorted(versions))}.",
         table(sheet.header[1:], (line[1:] for line in sheet.lines)),
