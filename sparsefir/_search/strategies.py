@@ -9,6 +9,7 @@ from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._search.alternation import run_lmi
 from sparsefir._search.auto import run_auto
+from sparsefir._search.convex import solve_if_convex
 from sparsefir._search.minimum import minimize_by_descent
 from sparsefir._search.outcome import conclude, infeasible
 from sparsefir._search.paper import check_applicable, run_paper
@@ -59,7 +60,9 @@ def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
         if refusal := floors.refusal(math.inf):
             return infeasible(problem, run, refusal, None, floors.norm)
         search = minimize_by_descent if run.options.strategy == "auto" else minimize_by_targets
-        design, notes = search(problem, run, initial, floors.within_pattern)
+        head = solve_if_convex(problem, run, initial, floors)
+        design, notes = search(problem, run, head.initial, head.enough)
+        notes = [*head.notes(design), *notes]
         return conclude(
             problem, run, design, None, floors.norm, notes, doubt=floors.doubt(math.inf)
         )

@@ -93,6 +93,17 @@ FLOOR = 1e-6
 
 LEAST_MARGIN = 1e-7
 
+# Convex problems
+
+GLOBAL = 1e-3
+"""How near a checked lower bound, relatively, a norm must be to be called the global optimum."""
+
+EXCHANGES = 20
+"""The most programs on a grid of frequencies. Each leaves about a quarter of the last's error."""
+
+LARGEST_CONES, LARGEST_CONVEX = 2e7, 60
+"""In entries of a grid's program, and in states. Beyond these a local search is far cheaper."""
+
 # Lowering an extra objective
 
 OBJECTIVE_CAP = 30

@@ -69,11 +69,21 @@ class Steps:
         goal, plant, bound, _ = self.targets[0]
         return goal._relaxation(plant, self.lyapunov[0], self.gain.change, bound)
 
-    def f0_step(self, F_0: BlockLMI, goal: float | None = None) -> Program:
-        """Return the program in P and the gain that gives the first guess."""
-        P, conditions = self.lyapunov[0], with_margin(F_0, self._margin) + self.greatest
+    def f0_step(
+        self,
+        F_0: BlockLMI,
+        goal: float | None = None,
+        gap: float | None = None,
+        blocks: Sequence[int] = (0, 3),
+    ) -> Program:
+        """Return the program in P and the gain that gives the first guess.
+
+        The margin is on these `blocks`: 0 is the states', 1 is P, and 3 is the squared bound.
+        """
+        P, conditions = self.lyapunov[0], with_margin(F_0, self._margin, blocks) + self.greatest
         conditions += self._in_P + self._in_K
-        return self._step("F0", conditions, [P, *self.gain.variables], {P: self.start[P]}, goal)
+        variables = [P, *self.gain.variables]
+        return self._step("F0", conditions, variables, {P: self.start[P]}, goal, gap)
 
     def at(self, gain: Point | None = None) -> Conditions:
         """Return the conditions on the Lyapunov matrices alone, by default at the origin."""
