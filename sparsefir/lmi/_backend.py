@@ -19,10 +19,12 @@ from sparsefir.lmi._entry_points import BUILT_IN, plug_ins
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._rays import cleaned, is_nearly_feasible
 from sparsefir.lmi._solution import Duals, Solution, Stop
+from sparsefir.lmi._terms import ListedLMI
 
 SHORTEST_TIME_LIMIT = 1e-6
 _ALWAYS_FITS = 2**24  # bytes; it spares small steps the cost of reading the limits
 _UNSTATED_TOLERANCE = 1e-6
+_SMALL_ORDER = 200
 
 
 class Backend(ABC):
@@ -126,6 +128,8 @@ def _has_a_cone(program: Program) -> bool:
 
 def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
     """Check a claim. Of a backend that gives no duals, only a point can be checked."""
+    if all(isinstance(lmi, ListedLMI) and lmi.order <= _SMALL_ORDER for lmi in program.lmis):
+        program = program.dense()  # SciPy's calls would cost more than many a small solve.
     if solution.stop == Stop.OPTIMAL:
         tolerance = getattr(backend, "tolerance", None)
         tolerance = float(tolerance) if isinstance(tolerance, numbers.Real) else _UNSTATED_TOLERANCE

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.linalg.lapack import dpotrf
 from scipy.sparse import issparse
 
 from sparsefir._arrays import EPSILON, Array, real_array
@@ -85,7 +86,7 @@ def violation(M: Matrix) -> float:
     """Return how far the least eigenvalue of a symmetric matrix lies below zero."""
     if not np.isfinite(stored(M)).all():
         return math.inf
-    if _is_large(M) and _is_definite(M, 0.0):
+    if _is_definite(M, 0.0) if _is_large(M) else not dpotrf(dense(M), clean=False)[1]:
         return 0.0
     return max(0.0, -least_eigenvalue(M))
 

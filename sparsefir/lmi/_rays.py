@@ -177,7 +177,10 @@ def _is_in_the_cone(program: Data, x: Array, weight: float, allowed: float) -> b
         empty = np.flatnonzero(roots == 0)  # a zero on the diagonal needs a zero row
         if np.any(stored(abs(M[empty]) - allowed * bound[empty]) > 0):
             return False
-        if violation(congruence(M, _inverse(roots))) > allowed:
+        unit = congruence(M, _inverse(roots))
+        if isinstance(unit, np.ndarray) and not violation(unit + allowed * np.eye(len(roots))):
+            continue  # That took a factorization, and the eigenvalue would cost ten.
+        if violation(unit) > allowed:
             return False
     return True
 

@@ -141,14 +141,23 @@ class Symmetric(Variable):
         return Linear({self: scipy.sparse.csr_array(diagonal[None, :])}, np.zeros(1))
 
     def unpack(self, x: Array) -> Matrix:
+        if self._is_full:
+            return np.asarray(x, dtype=float).take(_full_layout(self.shape[0])[0])
         X = super().unpack(x)
         if not self._sparse:
             X[self.columns, self.rows] = x
         return X
 
     def adjoint(self, G: Matrix) -> Array:
+        if self._is_full and isinstance(G, np.ndarray):
+            _, places, weights = _full_layout(self.shape[0])
+            return (G + G.T).take(places) * weights
         both = _picked(G, self.rows, self.columns) + _picked(G, self.columns, self.rows)
         return np.where(self.rows == self.columns, both / 2, both)
+
+    @property
+    def _is_full(self) -> bool:
+        return not self._sparse and 2 * self.size == self.shape[0] * (self.shape[0] + 1)
 
     def _places(self) -> tuple[Array, Array, Array]:
         a, b, own = super()._places()
@@ -166,7 +175,7 @@ def _nonzeros(name: str, pattern: object) -> tuple[tuple[int, ...], Array, Array
 
 def _picked(M: Matrix, rows: Array, columns: Array) -> Array:
     if not scipy.sparse.issparse(M):
-        return np.atleast_2d(M)[rows, columns]
+        return M.take(rows * (M.shape[1] if M.ndim == 2 else 0) + columns)
     return np.ravel(M.tocsr()[rows, columns]) if len(rows) else np.zeros(0)
 
 
@@ -175,3 +184,12 @@ def _upper_triangle(order: int) -> tuple[Array, Array]:
     rows, columns = np.triu_indices(order)
     rows.flags.writeable = columns.flags.writeable = False
     return rows, columns
+
+
+@functools.lru_cache(maxsize=8)
+def _full_layout(order: int) -> tuple[Array, Array, Array]:
+    """Return each entry's unknown, and each unknown's flat place and weight in a gradient."""
+    rows, columns = _upper_triangle(order)
+    unknowns = np.zeros((order, order), dtype=int)
+    unknowns[rows, columns] = unknowns[columns, rows] = np.arange(len(rows))
+    return unknowns, rows * order + columns, np.where(rows == columns, 0.5, 1.0)

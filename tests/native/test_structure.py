@@ -12,6 +12,8 @@ from sparsefir_backends.native._cones import Nonnegative, Semidefinite
 from sparsefir_backends.native._presolve import presolve
 from sparsefir_backends.native._spectrum import extreme_eigenvalues
 
+pytestmark = pytest.mark.filterwarnings("ignore:Diagonal block")  # unsymmetric on purpose
+
 
 def random_formulation(random, order):
     shapes = [(3, 3), (3, 2), (3, 2), (4, 3), (3, 3), (4, 2), (4, 2), (3, 2)]

@@ -17,11 +17,11 @@ import scipy.sparse
 from sparsefir.lmi import Array
 from sparsefir_backends._structure import Factored, LinearMap
 from sparsefir_backends._structure.cholesky import inverse_root
-from sparsefir_backends.native._dense import DenseMap
+from sparsefir_backends.native._dense import DenseCoefficients, DenseMap
 from sparsefir_backends.native._entrywise import SparseCoefficients, SparseMap
 from sparsefir_backends.native._spectrum import extreme_eigenvalues
 
-Coefficients: TypeAlias = Factored | DenseMap | SparseCoefficients
+Coefficients: TypeAlias = Factored | DenseCoefficients | SparseCoefficients
 
 
 class Cone(ABC):
@@ -41,7 +41,11 @@ class Cone(ABC):
 
     @abstractmethod
     def add_adjoint(self, direction: Array, out: Array) -> None:
-        """Add the adjoint of `apply`, at a direction or a diagonal, to `out`."""
+        """Add the adjoint of `apply`, at a direction, to `out`."""
+
+    def add_image(self, out: Array) -> None:
+        """Add the adjoint at Z to `out`."""
+        self.add_adjoint(self.center, out)
 
     @abstractmethod
     def scaled(self, M: Array) -> Array:
@@ -98,6 +102,9 @@ class Semidefinite(Cone):
         M = np.zeros((*values.shape[:-1], order**2))
         M[..., :: order + 1] = values
         return M.reshape(self.R.shape)
+
+    def add_image(self, out: Array) -> None:
+        self.map.add_adjoint(self.center if self.R.ndim == 3 else self.point, out)
 
     def apply(self, dx: Array) -> Array:
         return self.map.apply(dx)

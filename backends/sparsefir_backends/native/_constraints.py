@@ -12,13 +12,13 @@ from sparsefir.lmi import Array, Program, Scalar
 from sparsefir_backends._structure import Factored
 from sparsefir_backends._structure.entries import Entries
 from sparsefir_backends.native._cones import Coefficients, Cone, Nonnegative, Semidefinite
-from sparsefir_backends.native._dense import DenseMap, dense_flops, unknowns_of
+from sparsefir_backends.native._dense import DenseCoefficients, dense_flops, unknowns_of
 from sparsefir_backends.native._entrywise import SparseCoefficients
 from sparsefir_backends.native._presolve import Part, presolve
 
 _LARGEST_MERGED_ORDER = 32  # up to which all the constraints are cheapest as one matrix
-_FLOPS_OF_CALLS = 1.5e7  # that a matrix product does in the time of one block's calls of NumPy
-_FLOPS_PER_SCHUR_ENTRY = 200
+_FLOPS_OF_CALLS = 3e6  # that a matrix product does in the time of one block's calls of NumPy
+_FLOPS_PER_SCHUR_ENTRY = 100
 
 
 def is_entrywise(program: Program) -> bool:
@@ -69,7 +69,9 @@ class Constraints:
             if len(self.h):
                 self.blocks.append(self._inequalities_as_block())
                 self.G, self.h = None, np.zeros(0)
-            self._groups = [_Group(DenseMap.of([self.blocks]), [list(range(len(self.blocks)))])]
+            self._groups = [
+                _Group(DenseCoefficients([self.blocks]), [list(range(len(self.blocks)))])
+            ]
         else:
             self._groups = list(self._cheapest_groups())
 
@@ -98,8 +100,8 @@ class Constraints:
         arranged = []
         for coefficients, layers in self._groups:
             M = values[layers[0][0]]
-            if isinstance(coefficients, DenseMap):
-                M = np.zeros((len(layers), *coefficients.coefficients.shape[2:]))
+            if isinstance(coefficients, DenseCoefficients):
+                M = np.zeros((len(layers), *coefficients.array.shape[1:3]))
                 for k, layer, rows in self._places(layers):
                     M[layer, rows, rows] = values[k]
             arranged.append(M)
@@ -110,7 +112,7 @@ class Constraints:
         arranged = []
         for coefficients, layers in self._groups:
             stack = np.array([np.concatenate([diagonals[k] for k in layer]) for layer in layers])
-            arranged.append(stack if isinstance(coefficients, DenseMap) else stack[0])
+            arranged.append(stack if isinstance(coefficients, DenseCoefficients) else stack[0])
         return arranged + list(diagonals[len(self.blocks) :])
 
     def multipliers(self, cones: Sequence[Cone]) -> tuple[tuple[Array, ...], Array]:
@@ -152,7 +154,9 @@ class Constraints:
             else:  # Layers are padded to the most unknowns of any, so they must have about as many.
                 stacks.setdefault((block.order, max(count, 16).bit_length()), []).append(k)
         for members in stacks.values():
-            yield _Group(DenseMap.of([[self.blocks[k]] for k in members]), [[k] for k in members])
+            yield _Group(
+                DenseCoefficients([[self.blocks[k]] for k in members]), [[k] for k in members]
+            )
 
     def _inequalities_as_block(self) -> Factored:
         G = self.G

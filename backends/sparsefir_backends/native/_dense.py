@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsefir.lmi import Array, Symmetric
 from sparsefir_backends._structure import Factored
+
+_FLOPS_PER_SCATTER = 100  # that a matrix product does in the time of one indexed addition
 
 
 def unknowns_of(block: Factored) -> Array:
@@ -28,91 +30,121 @@ def unknowns_of(block: Factored) -> Array:
 
 def dense_flops(unknowns: int, order: int) -> float:
     """Return the cost of scaling a block's coefficients and multiplying them together."""
-    return unknowns * order**2 * (4.0 * order + unknowns / 2 + 60)
+    return unknowns * order**2 * (4.0 * order + unknowns / 2 + 40)
 
 
-@dataclass(frozen=True, eq=False)
-class DenseMap:
-    """``x -> sum over j of x[unknowns[k, j]] * coefficients[k, j]``, for each layer k."""
+class DenseCoefficients:
+    """Layers of one order, each with some blocks along its diagonal.
 
-    unknowns: Array
-    coefficients: Array
+    ``array[k, :, :, j]`` is the coefficient in layer k of the unknown ``unknowns[k, j]``. If that
+    is cheaper, all layers share one list of unknowns, and `unknowns` is a vector.
+    """
 
-    @classmethod
-    def of(cls, layers: Sequence[Sequence[Factored]]) -> DenseMap:
-        """Return the map of layers of one order, each with these blocks along its diagonal."""
+    def __init__(self, layers: Sequence[Sequence[Factored]]) -> None:
         own = [np.unique(np.concatenate([unknowns_of(b) for b in layer])) for layer in layers]
         order, most = sum(block.order for block in layers[0]), max(map(len, own))
-        unknowns = np.zeros((len(layers), most), dtype=int)
-        half = np.zeros((len(layers), most, order, order))
-        for k, layer in enumerate(layers):
-            unknowns[k, : len(own[k])], start = own[k], 0
+        entries, self.unknowns = order**2 / 2, np.unique(np.concatenate(own))
+        if entries * len(self.unknowns) ** 2 <= (entries + _FLOPS_PER_SCATTER) * most**2:
+            own = [self.unknowns] * len(layers)
+        else:
+            self.unknowns = np.array([np.resize(each, most) for each in own])
+        half = np.zeros((len(layers), order, order, self.unknowns.shape[-1]))
+        for layer, unknowns, M in zip(layers, own, half, strict=True):
+            start = 0
             for block in layer:
                 rows, start = slice(start, start + block.order), start + block.order
-                _write_half(block, own[k], half[k, :, rows, rows])
-        return cls(unknowns, half + half.swapaxes(2, 3))
+                _write_half(block, unknowns, M[rows, rows])
+        self.array = half + half.swapaxes(1, 2)
+        self.index = as_slice(self.unknowns)
+        self._work = half, np.empty_like(half)  # Fresh pages would cost more than the products.
 
     def scaled(self, R: Array) -> DenseMap:
         """Return the map followed by the congruence ``R' M R`` in each layer."""
-        shape = self.coefficients.shape
-        right = (self.coefficients.reshape(shape[0], -1, shape[2]) @ R).reshape(shape)
-        both = right.swapaxes(2, 3).reshape(shape[0], -1, shape[2]) @ R
-        return DenseMap(self.unknowns, both.reshape(shape))
+        layers, order, _, count = self.array.shape
+        R_T, (left, both), wide = R.swapaxes(1, 2), self._work, (layers, order, order * count)
+        np.matmul(R_T, self.array.reshape(wide), out=left.reshape(wide))
+        np.matmul(R_T[:, None], left, out=both)
+        listing = triangle(order)
+        J = both.reshape(layers, order**2, count).take(listing.places, axis=1)
+        J *= listing.weights[:, None]
+        return DenseMap(self, listing, J)
+
+
+class DenseMap:
+    """The scaled coefficients J, with a row for each entry of each layer's `Triangle`."""
+
+    def __init__(self, coefficients: DenseCoefficients, listing: Triangle, J: Array) -> None:
+        self._unknowns, self._index = coefficients.unknowns, coefficients.index
+        self._listing, self._layers, self._shared = listing, len(J), self._unknowns.ndim == 1
+        self._J = J.reshape(J.shape[0] * J.shape[1], J.shape[2]) if self._shared else J
 
     def apply(self, x: Array) -> Array:
-        order = self.coefficients.shape[2]
-        M = (x[self.unknowns][:, None] @ self._flat).reshape(-1, order, order)
-        return 0.5 * (M + M.swapaxes(1, 2))
+        x, listing = x[self._index], self._listing
+        entries = self._J.dot(x) if self._shared else self._J @ x[:, :, None]
+        return (entries.reshape(self._layers, -1) / listing.weights).take(listing.rows, axis=1)
 
     def add_adjoint(self, M: Array, out: Array) -> None:
-        """Add the adjoint at a stack of matrices, or of their diagonals, to `out`."""
-        A = self._flat if M.ndim == 3 else self.coefficients.diagonal(0, 2, 3)
-        inner = A @ M.reshape(len(M), -1, 1)
-        out += np.bincount(self.unknowns.ravel(), inner.ravel(), len(out))
+        """Add the adjoint at a stack of matrices to `out`."""
+        entries = M.reshape(self._layers, -1).take(self._listing.places, axis=1)
+        entries *= self._listing.weights
+        if self._shared:
+            out[self._index] += entries.ravel().dot(self._J)
+        else:
+            inner = entries[:, None] @ self._J
+            out += np.bincount(self._unknowns.ravel(), inner.ravel(), len(out))
 
     def add_schur(self, H: Array) -> None:
-        """Add the inner products of the coefficients to H."""
-        J, unknowns = self._triangles, self.unknowns
-        gram = J @ J.swapaxes(1, 2)
-        if gram.shape == (1, *H.shape):
-            H += gram[0]
+        """Add ``J' J`` to H."""
+        gram, unknowns = self._J.swapaxes(-1, -2) @ self._J, self._unknowns
+        if isinstance(self._index, slice):
+            H[self._index, self._index] += gram
         else:
-            places = unknowns[:, :, None] * len(H) + unknowns[:, None, :]
+            places = unknowns[..., None] * len(H) + unknowns[..., None, :]
             np.add.at(H.reshape(-1), places.ravel(), gram.ravel())
 
     def jacobian(self, size: int) -> Array:
-        """Return J, with a column for each of `size` unknowns, whose ``J' J`` is added to H."""
-        layers, _, entries = self._triangles.shape
-        J = np.zeros((size, layers, entries))
-        np.add.at(J, (self.unknowns, np.arange(layers)[:, None]), self._triangles)
-        return J.reshape(size, -1).T
+        """Return J with a column for each of `size` unknowns."""
+        J = np.zeros((*self._J.shape[:-1], size))
+        if self._shared:
+            J[:, self._index] = self._J
+        else:
+            layers = np.arange(self._layers)[:, None]
+            np.add.at(J.swapaxes(1, 2), (layers, self._unknowns), self._J.swapaxes(1, 2))
+        return J.reshape(-1, size)
 
-    @functools.cached_property
-    def _flat(self) -> Array:
-        layers, count, order, _ = self.coefficients.shape
-        return self.coefficients.reshape(layers, count, order**2)
 
-    @functools.cached_property
-    def _triangles(self) -> Array:
-        places, weights = triangle(self.coefficients.shape[2])
-        return self._flat.take(places, axis=2) * weights
+class Triangle(NamedTuple):
+    """The `places` of a triangle, `weights` that keep inner products, and each entry's row."""
+
+    places: Array
+    weights: Array
+    rows: Array
 
 
 @functools.lru_cache(maxsize=64)
-def triangle(order: int) -> tuple[Array, Array]:
-    """Return the places of one triangle, and the weights that keep its inner products."""
-    rows, columns = np.triu_indices(order)
-    return rows * order + columns, np.where(rows == columns, 1.0, np.sqrt(2.0))
+def triangle(order: int) -> Triangle:
+    """Return the listing of a symmetric matrix of this order."""
+    i, j = np.triu_indices(order)
+    rows = np.zeros((order, order), dtype=int)
+    rows[i, j] = rows[j, i] = np.arange(len(i))
+    return Triangle(i * order + j, np.where(i == j, 1.0, np.sqrt(2.0)), rows)
+
+
+def as_slice(indices: Array) -> Array | slice:
+    """Return a vector of consecutive indices as a slice, which is much faster to use."""
+    if indices.ndim == 1 and len(indices) and np.all(indices[1:] == indices[:-1] + 1):
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices
 
 
 def _write_half(block: Factored, unknowns: Array, half: Array) -> None:
     """Write M for each of these unknowns, whose coefficient in the block is ``M + M'``."""
     entries = block.scalars
-    places = np.searchsorted(unknowns, entries.unknowns), entries.rows, entries.columns
+    places = entries.rows, entries.columns, unknowns.searchsorted(entries.unknowns)
     np.add.at(half, places, entries.values)
     for X, L, R, scale in block.terms:
-        start = np.searchsorted(unknowns, block.slices[X].start)
-        own, left, right = half[start : start + X.size], scale * L.T[:, :, None], R.T[:, None, :]
-        own += left[X.rows] * right[X.columns]
+        start = unknowns.searchsorted(block.slices[X].start)
+        own, left = half[..., start : start + X.size], scale * L[:, None]
+        own += left.take(X.rows, axis=2) * R.take(X.columns, axis=1)
         if isinstance(X, Symmetric):
-            own += left[X.columns] * right[X.rows] * (X.rows != X.columns)[:, None, None]
+            own += left.take(X.columns, axis=2) * (R.take(X.rows, axis=1) * (X.rows != X.columns))

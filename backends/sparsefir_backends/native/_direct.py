@@ -108,5 +108,5 @@ def _jacobian(cone: Cone, size: int) -> Array:
         return cone.map.jacobian(size)
     if isinstance(cone, Nonnegative):
         return cone.weights[:, None] * cone.G.toarray()
-    places, weights = triangle(len(cone.point))
+    places, weights, _ = triangle(len(cone.point))
     return np.array([cone.apply(unit).take(places) * weights for unit in np.eye(size)]).T

@@ -16,6 +16,7 @@ import scipy.sparse
 
 from sparsefir.lmi import Array
 from sparsefir_backends._structure.entries import Entries
+from sparsefir_backends.native._dense import as_slice
 
 _CHUNK_ENTRIES = 2**16  # of the work arrays, so that they stay in the cache
 _FLOPS_PER_COPY = 25  # that a matrix product does in the time of one indexed copy
@@ -36,9 +37,9 @@ class _Level(NamedTuple):
     in_full: bool
     places: Array
     weights: scipy.sparse.csr_array
-    unknowns: Array
+    grids: list[tuple[Array | slice, ...]]
+    """Where in H the `own` unknowns meet each other, and the sparser ones on either side."""
     own: int
-    """How many of the `unknowns`, from the first, are in the chunks."""
 
 
 class SparseCoefficients:
@@ -75,7 +76,7 @@ class SparseCoefficients:
         """Add ``<A_i, W A_j W>`` to each entry of H."""
         self._levels = self._levels or [self._level(*plan) for plan in self._plans]
         n = len(W)
-        for chunks, in_full, places, weights, unknowns, own in self._levels:
+        for chunks, in_full, places, weights, grids, own in self._levels:
             columns, (low, high) = [], np.divmod(places, n)
             for supports, rows in chunks:
                 left, right = W[supports], (rows @ W).reshape(*supports.shape, n)
@@ -85,9 +86,8 @@ class SparseCoefficients:
                     values = np.einsum("uki,uki->ui", left.T.copy()[low], right.T.copy()[high])
                 columns.append(weights @ values)
             block = np.hstack(columns)
-            H[_grid(unknowns[:own], unknowns[:own])] += block[:own]
-            H[_grid(unknowns[own:], unknowns[:own])] += block[own:]
-            H[_grid(unknowns[:own], unknowns[own:])] += block[own:].T
+            for grid, part in zip(grids, (block[:own], block[own:], block[own:].T), strict=True):
+                H[grid] += part
 
     def _level(self, own: Array, listed: Array, places: Array, in_full: bool, step: int) -> _Level:
         entries, n, local = self.entries, self.entries.order, self._local
@@ -112,7 +112,9 @@ class SparseCoefficients:
             _Chunk(supports[k : k + step], rows[k * height : (k + step) * height])
             for k in range(0, len(own), step)
         ]
-        return _Level(chunks, in_full, places, weights, entries.present[members], len(own))
+        first, rest = np.split(entries.present[members], [len(own)])
+        grids = [_grid(first, first), _grid(rest, first), _grid(first, rest)]
+        return _Level(chunks, in_full, places, weights, grids, len(own))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,8 +130,8 @@ class SparseMap:
 
     def add_adjoint(self, M: Array, out: Array) -> None:
         """Add the adjoint at a matrix, or at a diagonal, to `out`."""
-        half = (self.R * M if M.ndim == 1 else self.R @ M) @ self.R.T
-        self.coefficients.entries.add_adjoint(0.5 * (half + half.T), out)
+        unscaled = (self.R * M if M.ndim == 1 else self.R @ M) @ self.R.T
+        self.coefficients.entries.add_adjoint(unscaled, out)
 
     def add_schur(self, H: Array) -> None:
         """Add the inner products of the scaled coefficients to H."""
@@ -137,7 +139,6 @@ class SparseMap:
 
 
 def _grid(rows: Array, columns: Array) -> tuple[Array | slice, ...]:
-    """Return the index of a submatrix, by slices if it has no gaps, since they are much faster."""
-    if all(len(each) and np.all(np.diff(each) == 1) for each in (rows, columns)):
-        return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
-    return np.ix_(rows, columns)
+    """Return the index of a submatrix."""
+    index = as_slice(rows), as_slice(columns)
+    return index if any(isinstance(each, slice) for each in index) else np.ix_(rows, columns)

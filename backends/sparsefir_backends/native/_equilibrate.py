@@ -28,6 +28,12 @@ class Units(NamedTuple):
     unknowns: Array
 
 
+def plain_units(constraints: Constraints) -> Units:
+    """Return the units that the data came in."""
+    rows = [np.ones(len(each)) for each in constraints.constants()]
+    return Units(rows, np.ones(constraints.program.size))
+
+
 def equilibrate(constraints: Constraints) -> Units:
     """Return units in which the nonzeros of every row, and of every coefficient, average 1.
 

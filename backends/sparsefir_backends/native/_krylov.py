@@ -51,7 +51,15 @@ class ConjugateGradients:
         self._known: list[tuple[Array, Array]] = []  # earlier solutions, made H-orthonormal
 
     def solve(self, b: Array, tolerance: float, excess: Excess | None) -> tuple[Step, bool]:
-        """Iterate from the best combination of the earlier solutions, and say if that succeeded."""
+        """Return the step, and whether it is as accurate as was asked."""
+        dx, solved = self._iterate(b, tolerance, excess)
+        return Step(dx, [cone.apply(dx) for cone in self._cones]), solved
+
+    def estimate(self, b: Array, tolerance: float) -> Array:
+        return self._iterate(b, tolerance, None)[0]
+
+    def _iterate(self, b: Array, tolerance: float, excess: Excess | None) -> tuple[Array, bool]:
+        """Iterate from the best combination of the earlier solutions."""
         H, equalities = self._H, self._equalities
         rhs = H.restrict(b)
         v, r = np.zeros_like(rhs), rhs.copy()
@@ -79,7 +87,7 @@ class ConjugateGradients:
         dx = equalities.step(H.extend(v))
         if excess is None:
             self._remember(v, rhs - r)
-        return Step(dx, [cone.apply(dx) for cone in self._cones]), solved
+        return dx, solved
 
     def _precondition(self, r: Array) -> tuple[Array, Array]:
         r = self._projection.residual(r)
@@ -129,6 +137,9 @@ class Refinement:
             basis.append((new, self._weights * new.product / square))
             trial = trial.plus(basis[-1][1] @ residual, new)
         return Step(trial.dx, trial.images), solved
+
+    def estimate(self, b: Array, tolerance: float) -> Array:
+        return self._inverse(b)
 
 
 class FlexibleGradients:
@@ -183,6 +194,9 @@ class FlexibleGradients:
             correction = [M + N for M, N in zip(correction, more, strict=True)]
         return Step(trial.dx, trial.images, correction), solved
 
+    def estimate(self, b: Array, tolerance: float) -> Array:
+        return self.solve(b, tolerance, None)[0].dx
+
 
 class _Trial(NamedTuple):
     """A change in the unknowns, the change that it makes in each cone, and ``H dx``."""
@@ -210,4 +224,4 @@ def _adjoint(directions: Sequence[Array], cones: Sequence[Cone], size: int) -> A
 
 def inner(first: Sequence[Array], second: Sequence[Array]) -> float:
     """Return the inner product of two lists of directions."""
-    return sum(float(np.vdot(M, N)) for M, N in zip(first, second, strict=False))
+    return float(sum(map(np.vdot, first, second)))

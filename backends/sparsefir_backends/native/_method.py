@@ -6,6 +6,7 @@ an inexact Newton step costs only dual feasibility, and a feasible x stays feasi
 """
 
 import copy
+import functools
 import logging
 import time
 from collections.abc import Sequence
@@ -17,10 +18,10 @@ import numpy as np
 from sparsefir.lmi import Array, Duals, Program, Solution, Stop
 from sparsefir_backends.native._constraints import Constraints
 from sparsefir_backends.native._equalities import Equalities
-from sparsefir_backends.native._equilibrate import equilibrate
+from sparsefir_backends.native._equilibrate import equilibrate, plain_units
 from sparsefir_backends.native._newton import NewtonEquations, choose_methods
 from sparsefir_backends.native._progress import Gauge, Measures
-from sparsefir_backends.native._start import starting_point
+from sparsefir_backends.native._start import Iterate, starting_point
 from sparsefir_backends.native._step import Mehrotra, embedded, least_rate, step_length
 
 _LOG = logging.getLogger("sparsefir.native")
@@ -56,13 +57,13 @@ class InteriorPoint:
         self._method, constraints = method, Constraints(program)
         methods, budget = choose_methods(constraints, method, cap)
         constraints.group(keep_terms=methods[0] != "cholesky")
-        units = equilibrate(constraints)
+        self._constraints = constraints
+        self._balanced = balanced = functools.cache(lambda: equilibrate(constraints))
+        units = balanced() if len(program.f) else plain_units(constraints)
         self._equalities = equalities = Equalities(program, units.unknowns)
+        self.newton = NewtonEquations(constraints, equalities, balanced, methods, budget, deadline)
         self._gauge = Gauge(constraints, units, equalities, tolerance)
-        self.newton = NewtonEquations(
-            constraints, units, self._gauge.weights, equalities, methods, budget, deadline
-        )
-        self.now = self._gauge.measure(starting_point(constraints, units, equalities))
+        self.now = self._measured(starting_point(constraints, equalities, balanced))
         self._log(0.0, 0.0)
 
     def run(self) -> Outcome:
@@ -96,11 +97,25 @@ class InteriorPoint:
             return self._outcome(Stop.BREAKDOWN, self.now, cause)
         errors = f"at an error of {best.error:.0e}, or {best.balanced_error:.0e} in balanced units"
         outcome = self._outcome(Stop.INACCURATE, best, f"{cause}, {errors}")
+        if not self.now.primal_error and self.now.primal_value < best.primal_value:
+            outcome = outcome._replace(x=self.now.iterate.x)  # The multipliers fail before x does.
         # Our own residuals round differently from those that decide.
         judged = self.program.errors(Solution(outcome.x, Stop.OPTIMAL, 0, 0, 0, "", outcome.duals))
         if max(best.balanced_error, judged.worst) <= self.tolerance:
             return outcome._replace(stop=Stop.OPTIMAL, remark="")
         return outcome
+
+    def _measured(self, iterate: Iterate) -> Measures:
+        """Measure in the balanced units once they matter, which in a short solve is never."""
+        if not iterate.kappa:
+            now = self._gauge.measure(iterate)
+            if now.error > max(_NEARLY_CONVERGED, self.tolerance):
+                return now
+            if self._gauge.units is self._balanced():
+                return now
+        if self._gauge.units is not (units := self._balanced()):
+            self._gauge = Gauge(self._constraints, units, self._equalities, self.tolerance)
+        return self._gauge.measure(iterate)
 
     def _merit(self, at: Measures, factor: float = 1.0) -> tuple[float, float]:
         """The error in the balanced units comes first, since rounding may hide it in the others."""
@@ -109,7 +124,7 @@ class InteriorPoint:
     def _step(self, failed: bool) -> bool:
         """Take a step, and return whether it was sound: rounding had no great part in it."""
         before, gauge = self.now, self._gauge
-        self.newton.renew(before.iterate.cones, failed)
+        self.newton.renew(before.iterate.cones, gauge.weights, failed)
         excess = gauge.excess(before)
         # Once the gap is closed only residuals are left, and a centring step can remove them all.
         closed = 0 < before.gap_error <= self.tolerance
@@ -117,7 +132,7 @@ class InteriorPoint:
         iterate = move.iterate
         if move.dual < _SHORT_STEP and self.cap - self.iterations > _FEWEST_TO_EMBED:
             iterate = embedded(iterate)
-        self.now = gauge.measure(gauge.without_drift(iterate))
+        self.now = self._measured(gauge.without_drift(iterate))
         self.iterations += 1
         self._log(move.primal, move.dual)
         return (
@@ -133,7 +148,7 @@ class InteriorPoint:
         direction = idle if self.program.proves(idle) else self._gauge.unboundedness(now)
         if direction is not None:
             return self._unbounded_if_feasible(direction)
-        if not self.program.c.any() and self._fits([2 * each for each in now.residuals]):
+        if not self._gauge.c.any() and self._fits([2 * each for each in now.residuals]):
             return self._outcome(Stop.OPTIMAL, now)  # feasible with half of the slack to spare
         # The start is the caller's point, not ours, so it does not count as reaching the goal.
         if self.iterations and (x := self._point_at_goal()) is not None:
@@ -202,13 +217,14 @@ class InteriorPoint:
         return ray if self.program.proves(ray) else None
 
     def _zero_duals(self) -> Duals:
+        """Return zero for the cones, which is optimal if the equalities fix the objective."""
         program = self.program
         lmis = tuple(np.zeros((lmi.order, lmi.order)) for lmi in program.lmis)
-        return Duals(lmis, np.zeros(len(program.h)), np.zeros(len(program.f)))
+        return Duals(lmis, np.zeros(len(program.h)), self._equalities.multipliers(program.c))
 
     def _outcome(self, stop: Stop, at: Measures, remark: str = "") -> Outcome:
         with np.errstate(all="ignore"):
-            duals = self._gauge.duals(at.iterate) if self.program.c.any() else self._zero_duals()
+            duals = self._gauge.duals(at.iterate) if self._gauge.c.any() else self._zero_duals()
         return Outcome(stop, at.iterate.x, duals, remark=remark)
 
     def _log(self, primal_step: float, dual_step: float) -> None:

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -72,24 +72,21 @@ def choose_methods(constraints: Constraints, method: str, cap: int) -> tuple[lis
 class NewtonEquations:
     """Solves the equations of each iteration. A method that fails gives way to the next for good.
 
-    The `weights` are those of a residual's squares. `used` lists the methods that have run, and
-    `products` counts those of conjugate gradients.
+    `used` lists the methods that have run, and `products` counts those of conjugate gradients.
     """
 
     def __init__(
         self,
         constraints: Constraints,
-        units: Units,
-        weights: Array,
         equalities: Equalities,
+        balanced: Callable[[], Units],
         methods: Sequence[str],
         budget: int,
         deadline: float,
     ) -> None:
-        self._constraints, self._units, self._equalities = constraints, units, equalities
+        self._constraints, self._equalities, self._balanced = constraints, equalities, balanced
         self._methods, self._budget, self._deadline = list(methods), budget, deadline
         self.factorization = Factorization(constraints.program, equalities)
-        self._weights = weights
         self.used: list[str] = []
         self.products = self._renewals = 0
 
@@ -98,9 +95,12 @@ class NewtonEquations:
         """The method in use."""
         return self._methods[0]
 
-    def renew(self, cones: Sequence[Cone], failed: bool) -> None:
-        """Prepare the equations at these cones, by the next method if the last step `failed`."""
-        self._cones, self._renewals = cones, self._renewals + 1
+    def renew(self, cones: Sequence[Cone], weights: Array, failed: bool) -> None:
+        """Prepare the equations at these cones, by the next method if the last step `failed`.
+
+        The `weights` are those of the squares in a residual's norm.
+        """
+        self._cones, self._weights, self._renewals = cones, weights, self._renewals + 1
         if not ((failed and self._give_way()) or self._prepare(self.method) or self._give_way()):
             raise np.linalg.LinAlgError("the Newton equations are singular")
 
@@ -115,9 +115,15 @@ class NewtonEquations:
             self.products += self._solver.products
             if solved or time.monotonic() >= self._deadline or not self._give_way():
                 break
-        if not np.isfinite(step.dx).all():
+        if not math.isfinite(step.dx.sum()):
             raise np.linalg.LinAlgError("the Newton step is not finite")
         return step
+
+    def estimate(self, b: Array, tolerance: float) -> Array:
+        """Return dx alone, by the method in use."""
+        dx = self._solver.estimate(self._equalities.reduced(b), tolerance)
+        self.products += self._solver.products
+        return dx
 
     def _give_way(self) -> bool:
         """Go over to the next method that can be prepared, and say whether there was one."""
@@ -152,4 +158,4 @@ class NewtonEquations:
     @functools.cached_property
     def _kyp(self) -> KYPEquations:
         program, blocks = self._constraints.program, self._constraints.blocks
-        return KYPEquations(program, blocks, find_hosts(blocks), self._units.rows)
+        return KYPEquations(program, blocks, find_hosts(blocks), self._balanced().rows)

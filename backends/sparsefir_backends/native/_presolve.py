@@ -73,7 +73,7 @@ def _compress(lmi: AffineLMI, index: int) -> Part | None:
     if height <= _FEWEST_ROWS_SAVED + 1:
         return None
     own = lmi.constant[span, span]
-    if np.any(own != own[0, 0] * np.eye(height)):
+    if np.ptp(own.diagonal()) or np.count_nonzero(own) != np.count_nonzero(own.diagonal()):
         return None
     couplings, kept, moved = [np.delete(lmi.constant[span], span, axis=1)], [], []
     for term in lmi.terms:

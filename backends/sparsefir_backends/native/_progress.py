@@ -15,6 +15,7 @@ from sparsefir_backends.native._equilibrate import Units
 from sparsefir_backends.native._start import Iterate
 
 _SMALLEST_OBJECTIVE = 1e-2  # in the balanced units; below it the gap is not measured relatively
+_EPSILON = float(np.finfo(float).eps)
 _SHRUNK = 1e-4
 _RAY_ERROR = 1e-14  # in the balanced units
 
@@ -53,7 +54,7 @@ class Gauge:
     def __init__(
         self, constraints: Constraints, units: Units, equalities: Equalities, tolerance: float
     ) -> None:
-        self._tolerance = tolerance
+        self.units, self._tolerance = units, tolerance
         self._program = program = constraints.program
         self._constraints, self._equalities = constraints, equalities
         self._units, self._x_units = constraints.by_cone(units.rows), units.unknowns
@@ -61,7 +62,7 @@ class Gauge:
         self._C_size = 1 + max(np.abs(each).max() for each in constraints.constants())
         self._per_shift = max(each.max() for each in units.rows) / self._C_size
         self._c_size = 1 + float(np.abs(program.c).max())
-        self._c_unit = float(np.abs(program.c * units.unknowns).max())
+        self._c_unit = float(np.abs(program.c * units.unknowns).max()) if self.c.any() else 0.0
         self.weights = self._c_size**-2 + (0.1 * units.unknowns / (self._c_unit or 1.0)) ** 2
         self._peak = 0.0
 
@@ -83,7 +84,7 @@ class Gauge:
         x, cones, shift, _ = iterate
         image, gap, residuals, violation = np.zeros(len(x)), 0.0, [], 0.0
         for cone, unit in zip(cones, self._units, strict=True):
-            cone.add_adjoint(cone.point, image)
+            cone.add_image(image)
             gap += float(np.vdot(cone.point, cone.point))
             if shift:
                 residuals.append(-shift * cone.scaled(unit))
@@ -92,9 +93,11 @@ class Gauge:
         primal = float(self._program.c @ x)
         dual = primal + float(x @ residual) - gap - violation
         trace, primal_error = -violation / (shift or 1.0), shift * self._per_shift
-        if shift <= self._tolerance < primal_error:  # That is only a bound, and now it matters.
-            primal_error = -self._program.slack(x) / self._C_size
-        errors = 0.0, max(shift, primal_error), 0.0, shift
+        rounding = _EPSILON * _norm(x / self._x_units)  # of the constraints at so large an x
+        if shift <= self._tolerance < max(primal_error, rounding):  # Those are only bounds.
+            primal_error = self._violation(x)
+        infeasibility = max(shift, min(primal_error, rounding))
+        errors = 0.0, max(shift, primal_error), 0.0, infeasibility
         if self._c_unit:  # Otherwise the multipliers that are zero are optimal.
             size = max(abs(primal), _SMALLEST_OBJECTIVE * self._c_unit)
             difference = max(gap, abs(gap + violation), abs(primal - dual))
@@ -104,12 +107,17 @@ class Gauge:
                 difference / min(size, 1 + abs(primal) + abs(dual)),
                 errors[1],
                 max(_norm(residual) / self._c_size, balanced),
-                max(difference / size, shift, balanced),
+                max(difference / size, infeasibility, balanced),
             )
         ray_error = math.inf
         if shift and dual - primal + self.c @ x > 0:
             ray_error = _norm((residual + self.c) * self._x_units) / trace
         return Measures(iterate, residuals, residual, gap, primal, dual, *errors, ray_error, trace)
+
+    def _violation(self, x: Array) -> float:
+        """Return how far x is outside the cones, as DIMACS measures it."""
+        least = (np.linalg.eigvalsh(S) if S.ndim == 2 else S for S in self._constraints.values(x))
+        return -min(0.0, *(float(each.min()) for each in least)) / self._C_size
 
     def excess(self, now: Measures) -> Callable[[Array], float]:
         """Return the ratio of a Newton step's residual to what the accuracy in sight allows.
@@ -135,7 +143,7 @@ class Gauge:
         lmis, inequalities = self._constraints.multipliers(iterate.cones)
         rest = objective * self._program.c
         for cone in iterate.cones if self._equalities else ():
-            cone.add_adjoint(-cone.point, rest)
+            cone.add_adjoint(-cone.center, rest)
         return Duals(lmis, inequalities, self._equalities.multipliers(rest))
 
     def infeasibility(self, now: Measures, error: float = _RAY_ERROR) -> Duals | None:

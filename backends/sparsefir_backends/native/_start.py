@@ -1,6 +1,6 @@
 """The first iterate: perfectly centred, and feasible if a worse objective can buy that."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +28,17 @@ class Iterate(NamedTuple):
     kappa: float = 0.0
 
 
-def starting_point(constraints: Constraints, units: Units, equalities: Equalities) -> Iterate:
+def starting_point(
+    constraints: Constraints, equalities: Equalities, balanced: Callable[[], Units]
+) -> Iterate:
     """Return a start at or near the program's own, with Z a multiple of the inverse of S."""
     program = constraints.program
     x = equalities.satisfied(np.zeros(program.size) if program.start is None else program.start)
     values = constraints.values(x)
     c = equalities.reduced(program.c)
     if start := _feasible_start(constraints, x, values, equalities.step(c)):
-        return start._replace(cones=_balanced(c, start.cones, equalities))
+        return start._replace(cones=_fitted(c, start.cones, equalities))
+    units = balanced()
     least, greatest = zip(*map(_range, map(_in_units, values, units.rows)), strict=True)
     shift = _SLACK * max(1.0, -min(least), max(greatest))
     pairs = zip(values, units.rows, strict=True)
@@ -85,11 +88,11 @@ def _retreat(value: Array, slope: Array) -> float:
     return max(room - least, 0.0) / rises[rises > 0].min()
 
 
-def _balanced(c: Array, cones: list[Cone], equalities: Equalities) -> list[Cone]:
+def _fitted(c: Array, cones: list[Cone], equalities: Equalities) -> list[Cone]:
     """Scale the multipliers so that they meet the dual equations along c."""
     gradient = np.zeros(len(c))
     for cone in cones:
-        cone.add_adjoint(cone.point, gradient)
+        cone.add_image(gradient)
     gradient = equalities.reduced(gradient)
     along = c @ gradient if c @ gradient > 0 else np.linalg.norm(c) * np.linalg.norm(gradient)
     return [cone.with_multiplier_times((c @ c) / along) for cone in cones] if along > 0 else cones

@@ -51,9 +51,14 @@ class Mehrotra:
         self._now, self._newton, self._excess = now, newton, excess
         _, self._cones, _, self._kappa = now.iterate
         self._image = now.dual_residual + c
-        self._infeasibility = now.dual_residual.copy()
+        primal = np.zeros(len(c))
         for cone, residual in zip(self._cones, now.residuals, strict=False):
-            cone.add_adjoint(-residual, self._infeasibility)
+            cone.add_adjoint(residual, primal)
+        self._infeasibility, self._imbalance = (
+            now.dual_residual - primal,
+            now.dual_residual + primal,
+        )
+        self._square = inner(now.residuals, now.residuals)
 
     def move(self, centring: bool) -> Move:
         """Step towards the optimum, or if `centring` towards feasibility at the same gap."""
@@ -82,7 +87,7 @@ class Mehrotra:
         dx, dS, _ = self._solve(self._infeasibility - self._image, 1.0, _PREDICTOR_TOLERANCE)
         changes = [-cone.center for cone in cones]
         if self._kappa:
-            dtau = self._change_in_tau(dx, dS, changes, 0.0)
+            dtau = self._change_in_tau(dx, 1.0, changes, 0.0)
             dS = [S + dtau * M for S, M in zip(dS, self._per_tau[0], strict=True)]
         dZ = [change - S for change, S in zip(changes, dS, strict=True)]
         return Direction(dx, dS, dZ, 1.0, dtau, -self._kappa * (1 + dtau))
@@ -90,7 +95,7 @@ class Mehrotra:
     def _prediction(self, affine: Direction) -> tuple[float, float, float]:
         """Return the share of the gap that the predictor leaves, and its two step lengths."""
         cones, gap = self._cones, self._now.gap
-        least, greatest = zip(*map(_rates, cones, affine.dS), strict=True)
+        least, greatest = zip(*_rates(cones, affine.dS), strict=True)
         primal, dual = self._lengths(affine, min(least), -1 - max(greatest))  # dZ is -point - dS
         along = inner([cone.center for cone in cones], affine.dS)
         left = gap + primal * along - dual * (gap + along)
@@ -112,8 +117,8 @@ class Mehrotra:
         for cone, change in zip(cones, changes, strict=True):
             cone.add_adjoint(change, b)
         if kappa:
-            dx, dS, _ = self._solve(b, eta, _PREDICTOR_TOLERANCE)
-            dtau = self._change_in_tau(dx, dS, changes, (sigma + eta - 1) * total)
+            dx = self._newton.estimate(b, _PREDICTOR_TOLERANCE)
+            dtau = self._change_in_tau(dx, eta, changes, (sigma + eta - 1) * total)
             b += dtau * (self._infeasibility - 2 * self._image)
         dx, dS, correction = self._solve(b, eta + dtau, _CORRECTOR_TOLERANCE, self._excess)
         for change, M in zip(changes, correction, strict=False):
@@ -132,12 +137,11 @@ class Mehrotra:
         return dS, self._kappa + inner(dS, dS)
 
     def _change_in_tau(
-        self, dx: Array, dS: Sequence[Array], changes: Sequence[Array], surplus: float
+        self, dx: Array, eta: float, changes: Sequence[Array], surplus: float
     ) -> float:
         """Return what takes the same share off the residual of kappa's equation as off the rest."""
-        now = self._now
-        imbalance = inner(now.residuals, changes) - inner(now.residuals, dS)
-        return (surplus + imbalance - float(now.dual_residual @ dx)) / self._per_tau[1]
+        surplus += inner(self._now.residuals, changes) - eta * self._square
+        return (surplus - float(self._imbalance.dot(dx))) / self._per_tau[1]
 
     def _solve(self, b: Array, eta: float, tolerance: float, excess: Excess | None = None) -> Step:
         """Return the step whose images also remove the share `eta` of the cones' residuals."""
@@ -176,7 +180,7 @@ def embedded(iterate: Iterate) -> Iterate:
 
 def least_rate(cones: Sequence[Cone], directions: Sequence[Array]) -> float:
     """Return the least eigenvalue of the directions, relative to the cones' points."""
-    return min(map(_rates, cones, directions))[0]
+    return min(_rates(cones, directions))[0]
 
 
 def step_length(rate: float, longest: float = 1.0) -> float:
@@ -184,5 +188,5 @@ def step_length(rate: float, longest: float = 1.0) -> float:
     return longest if rate * longest >= -1 else -1 / rate
 
 
-def _rates(cone: Cone, direction: Array) -> tuple[float, float]:
-    return cone.rates(direction)
+def _rates(cones: Sequence[Cone], directions: Sequence[Array]) -> list[tuple[float, float]]:
+    return [cone.rates(direction) for cone, direction in zip(cones, directions, strict=True)]
