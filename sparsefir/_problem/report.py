@@ -94,7 +94,7 @@ def report_of(result: Result) -> Report:
     summary.append(repr(result.controller).strip("<>") + ".")
     asked = {(row.goal.at, row.plant) for row in rows if isinstance(row.goal, Margins)}
     notes = ["The disk margins hold for changes in all channels at once, coupled or not."]
-    states = max(plant.nx for plant in result.plants) + len(result.controller.state_space().A)
+    states = max(plant.nx for plant in result.plants) + result.controller.state_space().A.shape[0]
     if states > _MOST_MARGIN_STATES:
         notes = [f"Margins are not measured unasked above {_MOST_MARGIN_STATES:,} states."]
         return Report(tuple(summary), tuple(rows), tuple(notes))
@@ -102,6 +102,6 @@ def report_of(result: Result) -> Report:
         for goal in Margins(None, None, "input"), Margins(None, None, "output"):
             for index, plant in enumerate(result.plants):
                 if (goal.at, index) not in asked:
-                    value = goal._value(plant, result.controller)
+                    value = goal._value(plant._dense(), result.controller._dense())
                     rows.append(Row(goal, index, value, requested=False))
     return Report(tuple(summary), tuple(rows), tuple(notes))

@@ -5,11 +5,12 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy.sparse.csgraph
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
-from sparsefir._systems.connections import reachable
 from sparsefir._systems.controller import Controller
+from sparsefir._systems.sparse import Sparse, frozen, joined, zeros
 
 _TERMS_A_LINE = 3
 _LONGEST_NAME = 200
@@ -81,16 +82,16 @@ def c_code(
         )
     name = re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
     name = name if name[:1].isalpha() else f"law_{name}".rstrip("_")
-    A, B, C, D, dt = controller.state_space()
-    used = reachable(A, B).any(axis=1) & reachable(A.T, C.T).any(axis=1)
-    A, B, C = A[np.ix_(used, used)], B[used], C[:, used]
+    (A, B, C, D), dt = map(frozen, controller.state_space()[:4]), controller.dt
+    used = _seen(A, C)
+    A, B, C = A[used][:, used], B[used], C[:, used]
     signals = [
         f" * {signal}[{i}]: {_comment(label)}\n"
         for signal in "yu"
         for i, label in enumerate((names or {}).get(signal, ()))
         if label != f"{signal}[{i}]"
     ]
-    facts = {"name": name, "NAME": name.upper(), "states": max(len(A), 1)}
+    facts = {"name": name, "NAME": name.upper(), "states": max(len(used), 1)}
     header = _HEADER.format(
         **facts,
         law="\n * ".join(map(_comment, textwrap.wrap(controller._law, 96))),
@@ -105,29 +106,45 @@ def c_code(
     return _SOURCE.format(**facts, include=include, body=_body(A, B, C, D)), header
 
 
-def _body(A: Array, B: Array, C: Array, D: Array) -> str:
+def _seen(A: Sparse, C: Sparse) -> Array:
+    """Return the states that have a path to a control."""
+    n = A.shape[0]
+    read = frozen(abs(C).sum(axis=0)[None])  # one more node stands for all the controls
+    graph = joined([[abs(A), zeros(n, 1)], [read, zeros(1, 1)]])
+    return np.sort(scipy.sparse.csgraph.breadth_first_order(graph, n)[0][1:])
+
+
+def _body(A: Sparse, B: Sparse, C: Sparse, D: Sparse) -> str:
     """Return the statements of one step. A state is copied only if it is read after its update."""
-    states = [f"s->x[{j}]" for j in range(len(A))]
-    measurements = [f"y[{j}]" for j in range(D.shape[1])]
-    lines = [] if len(A) else ["(void)s;"]
-    lines += [] if B.any() or D.any() else ["(void)y;"]
-    for j in np.flatnonzero(np.tril(A, -1).any(axis=0)):
+    states = [f"s->x[{j}]" for j in range(A.shape[0])]
+    lines = [] if states else ["(void)s;"]
+    lines += [] if B.nnz or D.nnz else ["(void)y;"]
+    for j in np.unique(scipy.sparse.tril(A, -1).col):
         lines.append(f"const double x{j} = {states[j]};")
         states[j] = f"x{j}"
-    for target, rows in (("u", np.hstack([C, D])), ("s->x", np.hstack([A, B]))):
-        operands = states + measurements
-        lines += [f"{target}[{i}] = {_sum(row, operands)};" for i, row in enumerate(rows)]
+    measurements = [f"y[{j}]" for j in range(D.shape[1])]
+    for target, on_x, on_y in (("u", C, D), ("s->x", A, B)):
+        for i in range(on_x.shape[0]):
+            terms = [*_terms(on_x, i, states), *_terms(on_y, i, measurements)]
+            lines.append(f"{target}[{i}] = {_sum(terms)};")
     return "\n".join(f"    {line}" for line in lines)
 
 
-def _sum(coefficients: Array, operands: Sequence[str]) -> str:
-    """Return the sum of products, with none for a coefficient of 0 or 1."""
+def _terms(M: Sparse, row: int, operands: Sequence[str]) -> list[tuple[float, str]]:
+    span = slice(*M.indptr[row : row + 2])
+    return [
+        (float(c), operands[j]) for j, c in sorted(zip(M.indices[span], M.data[span], strict=True))
+    ]
+
+
+def _sum(terms: Sequence[tuple[float, str]]) -> str:
+    """Return the sum of products, with no product for a coefficient of 1."""
     text = []
-    for count, j in enumerate(np.flatnonzero(coefficients).tolist()):
-        size, sign = abs(float(coefficients[j])), "-" if coefficients[j] < 0 else "+"
+    for count, (coefficient, operand) in enumerate(terms):
+        size, sign = abs(coefficient), "-" if coefficient < 0 else "+"
         space = " " if count % _TERMS_A_LINE else "\n        "
         text.append(f"{space}{sign} " if count else sign.strip("+"))
-        text.append(operands[j] if size == 1 else f"{size!r} * {operands[j]}")
+        text.append(operand if size == 1 else f"{size!r} * {operand}")
     return "".join(text) or "0.0"
 
 

@@ -85,7 +85,7 @@ def fit_continuous(
     (True, 0.0163)
     """
     _check_request(controller, plant, order, strictly_proper)
-    trials = []
+    controller, plant, trials = controller._dense(), plant._dense(), []
     with blas_threads(plant.nx + order * int(controller.links.sum())):
         for hold, band in itertools.product((False, True) if order else (False,), _BANDS):
             links, error = _fit_links(controller, order, strictly_proper, hold, band * math.pi)

@@ -215,6 +215,12 @@ class Controller:
             )
         return close_loop(augmented, K)
 
+    def _dense(self) -> Controller:
+        """Return the controller with dense matrices, if it is within their limits."""
+        return (
+            Controller(np.asarray(self._taps), self.dt) if isinstance(self._taps, Stack) else self
+        )
+
     def _as_gain(self, plant: Plant) -> tuple[Plant, Array]:
         """Return the loop as a plant and a static gain, with every entry copied and none rounded.
 

@@ -262,6 +262,12 @@ class Plant:
         sampled._weight_states = self._weight_states
         return sampled
 
+    def _dense(self) -> Plant:
+        """Return the plant with dense matrices, if it is within their limits."""
+        if not self.sparse:
+            return self
+        return Plant(*self.matrices, D22=self.D22, dt=self.dt, names=self.names)
+
     def _with(self, **blocks: Array) -> Plant:
         """Return a plant with some blocks replaced, unchecked and with no names."""
         other = copy.copy(self)

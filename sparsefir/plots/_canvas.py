@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
+from sparsefir._limits import check_count
 from sparsefir._problem.result import Result
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_CURVES = 8
+_MOST_STATES = 1_000
 
 
 def draw_target(ax: Axes, result: Result) -> None:
@@ -48,7 +50,14 @@ def controller_of(result: Result) -> Controller:
             f"The result is {result.status} and has no controller, so only its convergence can "
             "be drawn."
         )
-    return controller
+    return controller._dense()
+
+
+def plants_of(result: Result) -> list[Plant]:
+    """Return the result's plants, with dense matrices."""
+    if result.plant.sparse:
+        check_count("To draw a sparse design, the number of states", result.plant.nx, _MOST_STATES)
+    return [plant._dense() for plant in result.plants]
 
 
 def signal_name(plant: Plant, signal: str, index: int) -> str:

@@ -25,6 +25,7 @@ from sparsefir.plots._canvas import (
     draw_lower_bound,
     finish,
     literal,
+    plants_of,
 )
 
 if TYPE_CHECKING:
@@ -45,9 +46,9 @@ def singular_values(result: Result, *, ax: Axes | None = None) -> Figure:
 
 def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
     """Draw a goal on each of its plants."""
-    controller = controller_of(result)
-    indices = goal.plants or range(len(result.plants))
-    loops = {i: goal._loop(result.plants[i], controller).closed() for i in indices}
+    plants, controller = plants_of(result), controller_of(result)
+    indices = goal.plants or range(len(plants))
+    loops = {i: goal._loop(plants[i], controller).closed() for i in indices}
     title = "Singular values from w to z" if goal == Hinf() else literal(repr(goal))
     if isinstance(goal, Margins):
         title = f"Disk margins: S - I/2 at the plant's {goal.at}"
@@ -74,8 +75,9 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
 
 def _draw_gains(ax: Axes, loops: dict[int, StateSpace]) -> float:
     """Draw the curves, and return their highest point. Only the highest few are named."""
-    sweeps = {i: _sweep(loop) for i, loop in loops.items()}
-    peaks = {i: float(gains.max()) for i, (_, gains) in sweeps.items()}
+    found = {i: peak_gain(loop) for i, loop in loops.items()}
+    sweeps = {i: _sweep(loop, found[i].frequency) for i, loop in loops.items()}
+    peaks = {i: each.norm for i, each in found.items()}
     named = sorted(peaks, key=lambda i: -peaks[i])[: MOST_CURVES - 2]
     for i, (frequencies, gains) in sweeps.items():
         label = f"{'largest' if len(loops) == 1 else f'plant {i}'}, peak {peaks[i]:.5g}"
@@ -105,10 +107,10 @@ def exponents(poles: Array, dt: float) -> Array:
     return domain.exponents(poles - domain.origin) / (dt or 1.0)
 
 
-def _sweep(loop: StateSpace) -> tuple[Array, Array]:
+def _sweep(loop: StateSpace, peak: float) -> tuple[Array, Array]:
     """Return frequencies that take in the peak and the sharpest resonances, and the gains."""
     T, U = scipy.linalg.schur(loop.A, output="complex") if len(loop.A) else (loop.A, loop.A)
-    s, peak = exponents(T.diagonal(), loop.dt), np.nan_to_num(peak_gain(loop).frequency, posinf=0)
+    s, peak = exponents(T.diagonal(), loop.dt), peak if math.isfinite(peak) else 0.0
     speeds = np.abs(s) if len(s) else np.ones(1)
     highest = math.pi / loop.dt if loop.dt else 20 * max(speeds.max(), peak)
     lowest = np.clip(speeds.min() / 20, 1e-10 * highest, highest / 100)

@@ -25,7 +25,7 @@ def taps(design: Result | Controller, *, ax: Axes | None = None) -> Figure:
     A bare controller has no pattern, and its zeros are grey. A controller with free poles is drawn
     as the one matrix ``[A B; C D]``.
     """
-    controller = design if isinstance(design, Controller) else controller_of(design)
+    controller = design._dense() if isinstance(design, Controller) else controller_of(design)
     names = dict(design.plant.names) if isinstance(design, Result) else {}
     tiles, is_fir = controller.gains, hasattr(controller, "taps")
     labels = {"xlabel": "measurement y", "ylabel": "control u"}
@@ -39,7 +39,9 @@ def taps(design: Result | Controller, *, ax: Axes | None = None) -> Figure:
         labels = {"xlabel": "state x, measurement y", "ylabel": "state x, control u"}
     values = np.array(list(tiles.values()))
     has_pattern = isinstance(design, Result) and design.pattern.shape == values.shape
-    allowed = design.pattern if isinstance(design, Result) and has_pattern else values != 0
+    allowed = (
+        np.asarray(design.pattern) if isinstance(design, Result) and has_pattern else values != 0
+    )
     count, nu, ny = values.shape
     ax = axes_or_new(ax)
     colours = import_extra("matplotlib", "plot").colormaps["RdBu_r"].with_extremes(bad="0.78")

@@ -13,7 +13,14 @@ from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.sampling import zero_order_hold
 from sparsefir.goals import Decay
-from sparsefir.plots._canvas import MOST_CURVES, axes_or_new, controller_of, finish, signal_name
+from sparsefir.plots._canvas import (
+    MOST_CURVES,
+    axes_or_new,
+    controller_of,
+    finish,
+    plants_of,
+    signal_name,
+)
 from sparsefir.plots._frequency import exponents
 
 if TYPE_CHECKING:
@@ -44,7 +51,7 @@ def disturbance_response(
     """
     controller, first = controller_of(result), result.plant
     one_of("signal", signal, _LABELS)
-    plants = [plant for plant in result.plants if plant.nw == first.nw]
+    plants = [plant for plant in plants_of(result) if plant.nw == first.nw]
     time = _settling_time(plants, controller) if duration is None else duration
     time = positive_number("duration", time)
     if w is None and samples is None:

@@ -5,6 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import sparsefir as sf
 from sparsefir._systems.c_code import c_code
@@ -82,3 +83,12 @@ def test_names_stay_text(tmp_path, stem, prefix):
 def test_a_continuous_controller_is_refused():
     with pytest.raises(sf.InputError, match="discretize"):
         c_code(sf.Controller.from_control(([1], [1, 0]), dt=0), "law")
+
+
+def test_sparse_taps_are_never_made_dense(tmp_path):
+    def chain(n):
+        return sf.Controller([2 * scipy.sparse.eye_array(n, k=k) for k in (0, 1, -1)], 1)
+
+    y = np.random.default_rng(0).normal(size=(9, 5))
+    assert np.allclose(run(tmp_path, chain(5), y), chain(5).filter(y))
+    assert c_code(chain(10_000), "law")[0].count("2.0 * ") == 29_998

@@ -98,3 +98,15 @@ def test_rounding_that_loses_stability_is_not_certified():
     for arguments in (failed, 8), (result, 1), (result, "int8"), (result, 8.5), (GAIN, 8):
         with pytest.raises(sf.InputError):
             sf.quantize(*arguments)
+
+
+def test_a_sparse_design_has_the_report_and_the_pictures_of_its_dense_copy():
+    I = np.eye(3)
+    design = sf.synthesize(sf.Plant(0.9 * I, I, I, I, I, dt=1, sparse=True), I, order=1, gamma=3)
+    dense = sf.certify(
+        sf.Plant(0.9 * I, I, I, I, I, dt=1), sf.Controller(np.asarray(design.controller.taps), 1)
+    )
+    assert design.report().rows[1:] == dense.report().rows[1:]
+    pytest.importorskip("matplotlib")
+    curve = plots.overview(design).axes[0].lines[0]
+    assert curve.get_ydata().max() == pytest.approx(dense.norm, rel=1e-3)
