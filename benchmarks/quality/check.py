@@ -1,24 +1,25 @@
-"""A check of a certified result that shares no code with the library."""
+"""A check of a certified result that shares no code with the library.
+
+It covers the H-infinity norm from all of w to all of z, on each plant, for any controller.
+"""
+
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 import sparsefir as sf
 from sparsefir._arrays import Array
 
+_LARGEST_RATIONAL = 90  # rows of F, beyond which fractions take minutes
+
 
 def closed_loop(plant: sf.Plant, taps: Array) -> tuple[Array, ...]:
-    """Close the loop in extended precision, with none of the library's code."""
-    A, B1, B2, C1, C2, D11, D12, D21 = (M.astype(np.longdouble) for M in plant.matrices)
-    delayed, direct = (len(taps) - 1) * plant.ny, taps[0]
-    A_k = np.eye(delayed, k=plant.ny)
-    B_k = np.eye(delayed, plant.ny, k=plant.ny - delayed)
+    """Close the loop with a filter in extended precision."""
+    delayed = (len(taps) - 1) * plant.ny
+    A_k, B_k = np.eye(delayed, k=plant.ny), np.eye(delayed, plant.ny, k=plant.ny - delayed)
     C_k = np.hstack([np.zeros((plant.nu, 0)), *taps[:0:-1]])
-    return (
-        np.block([[A + B2 @ direct @ C2, B2 @ C_k], [B_k @ C2, A_k]]),
-        np.vstack([B1 + B2 @ direct @ D21, B_k @ D21]),
-        np.hstack([C1 + D12 @ direct @ C2, D12 @ C_k]),
-        D11 + D12 @ direct @ D21,
-    )
+    return _closed(plant, (A_k, B_k, C_k, taps[0]), _extended)
 
 
 def is_positive_definite(M: Array) -> bool:
@@ -26,42 +27,85 @@ def is_positive_definite(M: Array) -> bool:
     while len(M):
         if not M[0, 0] > 0:
             return False
-        M = M[1:, 1:] - np.outer(M[1:, 0], M[1:, 0]) / M[0, 0]
+        M = M[1:, 1:] - np.outer(M[1:, 0], M[1:, 0] / M[0, 0])
     return True
 
 
-def reference_norm(A: Array, B: Array, C: Array, D: Array) -> float | None:
+def reference_norm(A: Array, B: Array, C: Array, D: Array, dt: float = 1.0) -> float | None:
     """Return SLICOT's norm, or None if slycot is not installed."""
     try:
         from slycot import ab13dd
     except ImportError:
         return None
-    n, (p, m) = len(A), D.shape
-    return ab13dd("D", "I", "S", "D", n, m, p, A, np.eye(n), B, C, D, 1e-10)[0] if n else None
+    n, (p, m), time = len(A), D.shape, "D" if dt else "C"
+    return ab13dd(time, "I", "S", "D", n, m, p, A, np.eye(n), B, C, D, 1e-10)[0] if n else None
 
 
 def fault(result: sf.Result) -> str | None:
     """Return what is false in a certified result, or None."""
-    if result.controller is None or result.P is None or result.mu is None:
+    controller = result.controller
+    if controller is None or result.P is None or result.mu is None:
         return "it has no certificate"
-    taps, P = result.controller.taps, result.P.astype(np.longdouble)
-    A, B, C, D = loop = closed_loop(result.plant, taps)
-    (n, m), p = B.shape, len(C)
-    F = np.block([
-        [P,                A @ P,            B,                np.zeros((n, p))     ],
-        [P @ A.T,          P,                np.zeros((n, m)), P @ C.T              ],
-        [B.T,              np.zeros((m, n)), np.eye(m),        D.T                  ],
-        [np.zeros((p, n)), C @ P,            D,                result.mu * np.eye(p)],
-    ])  # fmt: skip
-    if taps[~result.pattern].any():
+    if hasattr(controller, "taps") and controller.taps[~result.pattern].any():
         return "a tap is outside the pattern"
-    if not is_positive_definite(F):
-        return "F is not positive definite"
-    loop = tuple(M.astype(float) for M in loop)
-    if np.abs(np.linalg.eigvals(loop[0])).max(initial=0.0) >= 1:
-        return "the loop is unstable"
-    norm = reference_norm(*loop)
-    # SLICOT's figure is a gain that is attained, so only a higher one contradicts ours.
-    if norm is not None and (norm**2 >= result.mu or norm > result.norm * (1 + 1e-5)):
-        return f"SLICOT finds a norm of {norm:.8g}"
+    for plant, certificate in zip(result.plants, result.certificates, strict=False):
+        law, mu = controller.state_space()[:4], result.mu
+        rows = 2 * len(certificate.P) + plant.nw + plant.nz
+        # Rounding can fail a true proof, so fractions have the last word where they can.
+        arithmetics = [_extended, _rational] if rows <= _LARGEST_RATIONAL else [_extended]
+        if not any(_proves(plant, law, certificate, mu, each) for each in arithmetics):
+            return "F is not positive definite"
+        loop = [M.astype(float) for M in _closed(plant, law, _extended)]
+        norm = reference_norm(*loop, dt=plant.dt) if certificate.basis is None else None  # type: ignore[misc]
+        # SLICOT's figure is a gain that is attained, so only a higher one contradicts ours.
+        if norm is not None and (norm**2 >= mu or norm > result.norm * (1 + 1e-5)):
+            return f"SLICOT finds a norm of {norm:.8g}"
     return None
+
+
+def _proves(plant: sf.Plant, law: Any, certificate: Any, mu: float, of: Any) -> bool:
+    """Test the bounded-real inequality with its constant blocks eliminated."""
+    A, B, C, D = _closed(plant, law, of)
+    P = of(certificate.P)
+    if certificate.basis is not None:
+        P = of(certificate.basis) @ P @ of(certificate.basis).T
+    if plant.dt:
+        states, coupling, outputs = P - A @ P @ A.T, A @ P @ C.T, -C @ P @ C.T
+    else:
+        states, coupling, outputs = -(A @ P + P @ A.T), P @ C.T, 0
+    coupling, outputs = coupling + B @ D.T, outputs + of(mu * np.eye(len(C))) - D @ D.T
+    slack = np.block([[states - B @ B.T, coupling], [coupling.T, outputs]])
+    return is_positive_definite(P) and is_positive_definite(slack)
+
+
+def _closed(plant: sf.Plant, law: Any, of: Any) -> tuple[Array, ...]:
+    A, B1, B2, C1, C2, D11, D12, D21, D22 = map(of, (*plant.matrices, plant.D22))
+    A_k, B_k, C_k, D_k = map(of, law)
+    n, k = len(A), len(A_k)
+    # The columns of u and y are x, the controller's state, and w.
+    u = _solve(of(np.eye(plant.nu)) - D_k @ D22, np.hstack([D_k @ C2, C_k, D_k @ D21]))
+    y = np.hstack([C2, of(np.zeros((plant.ny, k))), D21]) + D22 @ u
+    x = np.hstack([A, of(np.zeros((n, k))), B1]) + B2 @ u
+    own = np.hstack([of(np.zeros((k, n))), A_k, of(np.zeros((k, plant.nw)))]) + B_k @ y
+    z = np.hstack([C1, of(np.zeros((plant.nz, k))), D11]) + D12 @ u
+    return *np.hsplit(np.vstack([x, own]), [n + k]), *np.hsplit(z, [n + k])
+
+
+def _solve(M: Array, right: Array) -> Array:
+    rows = np.hstack([M, right])
+    for i in range(len(M)):
+        pivot = i + np.abs(rows[i:, i]).argmax()
+        rows[[i, pivot]] = rows[[pivot, i]]
+        rows[i] = rows[i] / rows[i, i]
+        for j in np.flatnonzero(rows[:, i]):
+            if j != i:
+                rows[j] = rows[j] - rows[j, i] * rows[i]
+    return rows[:, len(M) :]
+
+
+def _extended(M: Array) -> Array:
+    return np.asarray(M, dtype=np.longdouble)
+
+
+def _rational(M: Array) -> Array:
+    return np.frompyfunc(Fraction, 1, 1)(np.asarray(M, dtype=float))

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._systems.conditioning import well_conditioned
-from sparsefir._systems.loop import weighted
+from sparsefir._systems.loop import trimmed, weighted
 from sparsefir._systems.plant import Plant
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.structures._parametrization import Parametrization
@@ -31,6 +31,7 @@ class Requirement:
     index: int
     plant: Plant
     hard: bool
+    trimmed: Plant  # with the same closed loops, and no delay that the gain does not read
 
     @property
     def unit(self) -> float:
@@ -92,13 +93,14 @@ class Problem:
     @functools.cached_property
     def requirements(self) -> tuple[Requirement, ...]:
         """Each goal on each of its plants, in the order of the goals."""
-        found = []
+        found, read = [], self.structure.offset.any(axis=0)
+        read[self.structure.entries[1]] = True
         for goal in self.goals:
             for index in goal.plants or range(len(self.plants)):
                 channel = goal._channel(self.plants[index])
                 plant = weighted(self.structure.augment(channel), goal._weight(channel))
                 hard = self.has_objective and goal.below is not None
-                found.append(Requirement(goal, index, plant, hard))
+                found.append(Requirement(goal, index, plant, hard, trimmed(plant, read)))
         return tuple(found)
 
     @property
@@ -110,6 +112,11 @@ class Problem:
     def states(self) -> int:
         """The order of the largest closed loop."""
         return max(each.plant.nx for each in self.requirements)
+
+    @property
+    def held(self) -> Mask:
+        """The entries of the gain that some goal needs to stay as they are in the neutral gain."""
+        return np.max([each.goal._held(each.plant) for each in self.requirements], axis=0)
 
     def on(self, structure: Parametrization) -> Problem:
         """Return the problem for another structure."""
@@ -125,7 +132,7 @@ class Problem:
         K = self.structure.gain(theta)
         with np.errstate(all="ignore"):
             found = [
-                each.goal._measure(Interconnection(each.plant, K)) for each in self.requirements
+                each.goal._measure(Interconnection(each.trimmed, K)) for each in self.requirements
             ]
         values = tuple(each.value for each in found)
         return Design(theta, *self.summarize(values), values), [each.frequency for each in found]

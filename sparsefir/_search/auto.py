@@ -56,8 +56,7 @@ class _Auto:
     def descend(self) -> None:
         """Spend about as much as the F_0 step would cost."""
         self.descent.budget.allow(0.3, most=100)
-        start = self.problem.structure.neutral if self.start is None else self.start
-        self.descent.descend(start, tuning.ROUGH, cold=self.start is None or not start.any())
+        self.descent.descend(self.descent.first_guess() if self.start is None else self.start)
         self.start = None
 
     def search(self) -> None:

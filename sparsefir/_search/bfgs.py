@@ -48,21 +48,35 @@ class _LimitedInverseHessian:
         self.pairs.append((s, y))
 
 
-def iterates(merit: Merit, x: Array, metric: Array) -> Iterator[tuple[Array, float]]:
-    """Yield the start and each better point, with its value, until no step helps.
+class InverseHessian:
+    """What BFGS has learnt of the curvature, which can be carried on to a similar function.
 
     `metric` is a first inverse Hessian, or its diagonal, and then memory is limited. Its size
     matters only in that the first step tried has length one in it.
     """
+
+    def __init__(self, metric: Array) -> None:
+        self.metric, self.step = metric, 1.0
+        self.matrix: _DenseInverseHessian | _LimitedInverseHessian | None = None
+
+    def begin(self, gradient: Array) -> _DenseInverseHessian | _LimitedInverseHessian | None:
+        kind = _DenseInverseHessian if self.metric.ndim == 2 else _LimitedInverseHessian
+        if self.matrix is None:
+            square = gradient @ kind(self.metric).times(gradient)
+            self.matrix = kind(self.metric / math.sqrt(square)) if 0 < square < math.inf else None
+        return self.matrix
+
+
+def iterates(
+    merit: Merit, x: Array, metric: Array | InverseHessian
+) -> Iterator[tuple[Array, float]]:
+    """Yield the start and each better point, with its value, until no step helps."""
     value, gradient = merit(x, math.inf)
     yield x, value
-    if gradient is None:
+    curvature = metric if isinstance(metric, InverseHessian) else InverseHessian(metric)
+    if gradient is None or (inverse := curvature.begin(gradient)) is None:
         return
-    kind = _DenseInverseHessian if metric.ndim == 2 else _LimitedInverseHessian
-    square = gradient @ kind(metric).times(gradient)
-    if not 0 < square < math.inf:
-        return
-    inverse, step = kind(metric / math.sqrt(square)), 1.0
+    step = 1.0
     revisions = 0
     while True:
         direction = -inverse.times(gradient)
@@ -82,9 +96,9 @@ def iterates(merit: Merit, x: Array, metric: Array) -> Iterator[tuple[Array, flo
         step, value, new_gradient = found
         s, y = step * direction, new_gradient - gradient
         x, gradient = x + s, new_gradient
-        yield x, value
         if s @ y > 0:
             inverse.update(s, y)
+        yield x, value
 
 
 def _line_search(

@@ -1,5 +1,6 @@
 """Direct descent on the norm, from one start or from many."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 
@@ -9,8 +10,10 @@ from sparsefir._arrays import Array
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.local import Budget, Local
-from sparsefir._search.merit import Merit
+from sparsefir._search.budget import Budget
+from sparsefir._search.local import Local
+from sparsefir._search.merit import FAILURES, Merit
+from sparsefir._search.regulator import projected_regulators
 from sparsefir._search.space import Space
 
 
@@ -21,7 +24,7 @@ class Descent:
         self.problem, self.run, self.goal = problem, run, goal
         self.space = space = Space(problem)
         self.merit = Merit(space, min(space.open_decay / 2, tuning.LEAST_DECAY * space.fastest))
-        self.budget = Budget(self.merit, run)
+        self.budget = Budget(problem, run)
         self.designs: list[Design] = []
 
     @property
@@ -37,22 +40,41 @@ class Descent:
         if design.rank < self.best.rank:
             self.designs.append(design)
 
-    def descend(self, theta: Array, tolerance: float, cold: bool = False) -> None:
-        """Descend from theta, which if `cold` is not known to be near a minimum."""
-        Local(self.merit, self, tolerance).descend(self.space.point(theta), cold)
+    def descend(self, theta: Array, sharpness: range | None = None) -> None:
+        """Descend from theta."""
+        Local(self.merit, self).descend(self.space.point(theta), sharpness or tuning.ROUGH)
+
+    def first_guess(self) -> Array:
+        """Return the best of a few centralized designs, cut down to the structure."""
+
+        def quality(theta: Array) -> tuple[float, float]:
+            x = self.merit.clipped(self.space.point(theta))
+            value = self.merit(x, math.inf, [[]] * len(self.problem.requirements)).value
+            return value, 0.0 if value < math.inf else -self.merit.instability(x, None)[2]
+
+        best, least = self.problem.structure.neutral, (math.inf, math.inf)
+        with np.errstate(all="ignore"), contextlib.suppress(*FAILURES):
+            for theta in projected_regulators(self.problem):
+                if (own := quality(theta)) >= least:
+                    break
+                best, least = theta, own
+                if self.run.expired or own[0] <= math.log(self.goal or 1e-300):
+                    break
+        return best
 
     def search(self, starts: Sequence[Array] = (), patience: int | None = None) -> None:
         """Descend from these starts, from no gain and from random ones, until enough agree."""
         norms: list[float] = []
         refused, patience = 0, patience or tuning.PATIENCE
         for x in self._starts(starts):
-            local = Local(self.merit, self, tuning.ROUGH, self.best)
-            refused += local.descend(x, cold=len(norms) >= len(starts)) == "hard goals"
+            local = Local(self.merit, self, self.best.cost)
+            refused += local.descend(x, tuning.ROUGH) == "hard goals"
             norms.append(local.lowest)
             agreeing = sum(norm < self.best.cost * (1 + tuning.SAME) for norm in norms)
             # A start that ends elsewhere shows that there are other minima, so it asks for more.
             enough = agreeing >= patience + min(len(norms) - agreeing, patience)
             infeasible = self.best.cost == math.inf and refused >= 2 * patience
+            enough |= self.best.cost < math.inf and not self.budget.affords_a_start
             if self.finished or not self.space.size or enough or infeasible:
                 return
 
@@ -61,6 +83,9 @@ class Descent:
         self.budget.allow(effort)
         if self.best.cost < math.inf and not self.finished:
             self.descend(self.best.theta, tuning.FINE)
+        self.budget.allow(effort / 2)
+        if self.best.cost < math.inf and not self.finished and self.budget.affords_a_start:
+            Local(self.merit, self).polish(self.space.point(self.best.theta))
 
     def restrict(self, merit: Merit, allowed: float) -> bool:
         """Adopt tighter limits, if a design within them is found with a norm up to `allowed`."""
@@ -68,7 +93,7 @@ class Descent:
             return False
         other = _Restricted(self.run, self.budget)
         self.budget.allow(0.1)
-        Local(merit, other, tuning.FINE).descend(self.space.point(self.best.theta))
+        Local(merit, other).polish(self.space.point(self.best.theta))
         if found := [each for each in other.designs if each.cost <= allowed]:
             self.merit = merit
             self.designs.append(min(found, key=lambda each: each.cost))
@@ -77,6 +102,8 @@ class Descent:
     def _starts(self, given: Sequence[Array]) -> Iterator[Array]:
         space, random = self.space, self.run.random
         yield from map(space.point, given)
+        if space.size:
+            yield space.point(self.first_guess())
         yield space.neutral
         while True:
             centre = space.neutral

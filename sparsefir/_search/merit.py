@@ -13,7 +13,7 @@ from sparsefir._search import tuning
 from sparsefir._search.space import Space
 from sparsefir.goals._goal import Estimate
 
-_FAILURES = np.linalg.LinAlgError, ValueError, OverflowError
+FAILURES = np.linalg.LinAlgError, ValueError, OverflowError
 
 
 class Evaluation(NamedTuple):
@@ -53,6 +53,11 @@ class Merit:
     def clipped(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self._box[0]), self._box[1])
 
+    def beyond(self, x: Array) -> tuple[float, Array]:
+        """Return the penalty for being outside the bounds, and its gradient."""
+        excess = (x - self.clipped(x)) / self._box[2]
+        return float(np.abs(excess).sum()), np.sign(excess) / self._box[2]
+
     def __call__(self, x: Array, ceiling: float, known: Sequence[Sequence[float]]) -> Evaluation:
         """Evaluate at x, given frequencies at which each requirement may peak.
 
@@ -60,23 +65,8 @@ class Merit:
         """
         try:
             return self._evaluate(x, ceiling, known)
-        except _FAILURES:
+        except FAILURES:
             return Evaluation(math.inf)
-
-    def smooth(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
-        """Return the mean logarithm of the goals' smooth measures, and its gradient."""
-        inside, requirements = self.clipped(x), self.space.problem.requirements
-        try:
-            pairs = zip(requirements, self.space.loops(inside), strict=True)
-            found = [each.goal._smooth(loop) for each, loop in pairs if not each.hard]
-            estimates = [each for each in found if each is not None]
-            value = sum(_log(each.value) for each in estimates) / max(len(estimates), 1)
-            if not (estimates and value < ceiling):
-                return math.inf, None
-            gradient = sum(map(self._gradient, estimates)) / len(estimates)
-        except _FAILURES:
-            return math.inf, None
-        return value, np.where((inside == x) & np.isfinite(gradient), gradient, 0.0)
 
     def instability(self, x: Array, margin: float | None) -> tuple[float, Array | None, float]:
         """Return a merit for stabilizing, its gradient, and the decay to spare in the worst loop.
@@ -92,7 +82,7 @@ class Merit:
                 if loop.nx:
                     value, slope, growth = loop.growth(None if margin is None else -rate - margin)
                     found.append((growth + rate, value, slope))
-        except _FAILURES:
+        except FAILURES:
             return math.inf, None, -math.inf
         growth, value, slope = max(found, key=lambda each: each[0])
         if margin is not None:
@@ -108,7 +98,7 @@ class Merit:
     def _evaluate(self, x: Array, ceiling: float, known: Sequence[Sequence[float]]) -> Evaluation:
         inside, requirements = self.clipped(x), self.space.problem.requirements
         loops, peaks = self.space.loops(inside), {}
-        penalties = float(np.sum(np.abs(x - inside) / self._box[2]))
+        penalties, outward = self.beyond(x)
         log_norm, met = -math.inf, True
         active: list[Estimate] = []
         worst = Estimate(math.inf)
@@ -135,7 +125,7 @@ class Merit:
         if not log_norm + penalties < ceiling:
             return Evaluation(math.inf, peaks=peaks)
         gradient = self._gradient(worst) + self.penalty * sum(map(self._gradient, active))
-        gradient = np.where(inside == x, gradient, np.sign(x - inside) / self._box[2])
+        gradient = np.where(inside == x, gradient, outward)
         norm = math.exp(log_norm) if met else math.inf
         return Evaluation(log_norm + penalties, gradient, norm, peaks)
 

@@ -1,14 +1,17 @@
 """A problem's unknowns as a vector x in balanced units, and its closed loops at x."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._problem.problem import Problem
 from sparsefir._search import tuning
+from sparsefir._systems.conditioning import well_conditioned
 from sparsefir._systems.loop import Feedback, Loop
 from sparsefir._systems.response import largest_singular_value
+from sparsefir._systems.sampled import SampledLoop
 from sparsefir._systems.scaling import balanced
 from sparsefir.formulation._gain import Gain
 
@@ -22,7 +25,7 @@ class Space:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, structure = problem, problem.structure
-        plants = [each.conditioned[0] for each in problem.requirements]
+        plants = [well_conditioned(each.trimmed)[0] for each in problem.requirements]
         scalings = [balanced(plant) for plant in plants]
         pairs = zip(scalings, plants, strict=True)
         self._feedbacks = [Feedback(scaling.states.apply(plant)) for scaling, plant in pairs]
@@ -33,6 +36,8 @@ class Space:
         self._rows, self._columns, self._labels = structure.entries
         self.neutral = structure.neutral / self.units
         self.lower, self.upper = structure.lower / self.units, structure.upper / self.units
+        held = self._labels[problem.held[self._rows, self._columns]]
+        self.lower[held] = self.upper[held] = self.neutral[held]
 
         with np.errstate(all="ignore"):
             self.dt, exponents = problem.plants[0].dt, self.exponents(self.neutral)
@@ -49,10 +54,21 @@ class Space:
     def point(self, theta: Array) -> Array:
         return theta / self.units
 
+    def change(self, x: Array) -> Array:
+        """Return what a change of x adds to the gain."""
+        K = np.zeros(self._offset.shape)
+        K[self._rows, self._columns] = (x * self.units)[self._labels]
+        return K
+
+    def sample(self, loop: Loop, known: Sequence[float]) -> SampledLoop:
+        """Return a loop's response on a grid that includes these frequencies."""
+        structure = self.problem.structure
+        spacing = math.pi / (4 + 2 * structure.states / structure.ny) if self.dt else math.inf
+        return SampledLoop(loop, np.unique(self._rows), np.unique(self._columns), known, spacing)
+
     def loops(self, x: Array) -> list[Loop]:
         """Return each requirement's closed loop."""
-        K = self._offset.copy()
-        K[self._rows, self._columns] += (x * self.units)[self._labels]
+        K = self._offset + self.change(x)
         return [feedback.close(K) for feedback in self._feedbacks]
 
     def exponents(self, x: Array) -> Array:
@@ -111,7 +127,7 @@ class Space:
             diagonal = self.units**2 * np.bincount(self._labels, gram, self.size)
         # An unknown with no effect here may have one elsewhere.
         diagonal = np.where(diagonal <= 1e-20 * diagonal.max(), diagonal.max() or 1.0, diagonal)
-        widths = np.minimum((self.upper - self.lower) / 2, tuning.LARGEST_GAIN)
+        widths = np.clip((self.upper - self.lower) / 2, 1e-30, tuning.LARGEST_GAIN)
         scales = np.minimum(1 / np.sqrt(diagonal), widths)
         if gram.ndim == 1:
             return scales**2

@@ -11,31 +11,34 @@ INSIDE = 2e-4
 
 # Direct descent
 
-ROUGH, FINE = 3e-4, 2e-6
-"""The relative progress over a window of iterations below which a descent has stalled."""
+ROUGH, FINE = range(4, 9, 2), range(8, 13, 2)
+"""The sharpness of the surrogates. A blunt one has fewer minima, and a sharp one the right ones."""
+
+STEPS_A_ROUND = 20
+STALLED = 1.0
+ROUND_COST = 6
+STALE_METRIC = 0.5
+POLISHED = 2e-6
+RIDGE = 1e-3
+CONTROL_WEIGHTS = 1.0, 30.0, 1000.0
+HOPE = 4.0
+EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1000, 50
+OPERATIONS_FOR_STARTS = 4e10
 
 SAME = 5e-3
 """Norms this close, relatively, are taken for the same minimum."""
 
-PATIENCE = 8
+PATIENCE = 4
 """So many starts must end at the same minimum before a search ends."""
 
 NEAR_THE_BEST = 0.3
 """The share of random starts around the best design, where a better minimum often lies."""
-
-HORIZON = 15
-"""A descent is abandoned if so many windows at its present rate would not reach the best norm."""
 
 RESTARTS = 8
 """How often BFGS may begin again on a fresh metric, since it loses its way at kinks."""
 
 PENALTIES = (4.0, 32.0, 256.0)
 """The weights on a broken hard goal. The least that works leaves the mildest kink."""
-
-MANY_UNKNOWNS = 24
-"""From here a cold start first descends on a smooth measure: the norm shows one peak at a time."""
-
-SMOOTH_STEPS = 30
 
 LEAST_DECAY = 1e-7
 """Beside the plant's fastest rate. A loop with a slower pole can seldom be proved."""

@@ -16,10 +16,9 @@ from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir._search.descent import Descent
 from sparsefir._search.space import Space
-from sparsefir._search.tuning import ROUGH
 from sparsefir._selection.groups import Groups
 
-_EFFORT = 0.02
+_EFFORT = 0.06
 _SCREENED = 4  # candidates whose norm is taken, for each that is descended from
 _LARGEST_SMALL_ORDER = 30
 
@@ -86,7 +85,7 @@ class Pruner:
         descent.keep(sparse.design)
         descent.budget.allow(effort * _EFFORT)
         if not descent.finished and descent.space.size:
-            descent.descend(sparse.design.theta, ROUGH)
+            descent.descend(sparse.design.theta)
         if restarts and descent.best.cost > goal:
             descent.budget.allow(3 * _EFFORT)
             descent.search(patience=2)

@@ -7,10 +7,12 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._systems.domain import time_domain
 from sparsefir._systems.plant import Plant, effective_gain
 from sparsefir._systems.statespace import StateSpace
+
+_WORST_MODAL_CONDITION = 1e7
 
 
 class Feedback:
@@ -64,6 +66,14 @@ class Loop:
         return offsets, vectors
 
     @functools.cached_property
+    def left_modes(self) -> Array | None:
+        """The inverse of the eigenvectors, or None if they are too nearly dependent to work in."""
+        if not self.nx:
+            return self._I
+        _, _, W, singular = lapack.zgesv(self.modes[1], self._I)
+        return W if not singular and np.abs(W).max() < _WORST_MODAL_CONDITION else None
+
+    @functools.cached_property
     def exponents(self) -> Array:
         """The s of each mode ``exp(s t)``, with t in samples if time is discrete."""
         known = "modes" in vars(self)
@@ -115,6 +125,22 @@ def weighted(plant: Plant, weight: StateSpace | None) -> Plant:
         D11=D @ plant.D11,
         D12=D @ plant.D12,
     )
+
+
+def trimmed(plant: Plant, read: Mask) -> Plant:
+    """Return the plant less the pure delays that lead neither to z nor to a y that is `read`."""
+    needed = plant.C1.any(axis=0) | plant.C2[read].any(axis=0) | (not plant.dt)
+    kept = np.ones(plant.nx, dtype=bool)
+    uses = np.count_nonzero(plant.A, axis=0)
+    while (idle := kept & ~needed & (uses == 0)).any():
+        kept, uses = kept & ~idle, uses - np.count_nonzero(plant.A[idle], axis=0)
+    return plant if kept.all() else on_states(plant, np.flatnonzero(kept))
+
+
+def on_states(plant: Plant, x: Array) -> Plant:
+    """Return the plant with only these states."""
+    A, B1, B2, C1, C2 = plant.matrices[:5]
+    return plant._with(A=A[np.ix_(x, x)], B1=B1[x], B2=B2[x], C1=C1[:, x], C2=C2[:, x])
 
 
 def shifted(plant: Plant, growth: float) -> Plant:

@@ -4,14 +4,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack
 
 from sparsefir._arrays import Array
 from sparsefir._systems.climb import ascend, climb
 from sparsefir._systems.loop import Loop
 from sparsefir._systems.response import Response, largest_singular_value
 
-_WORST_MODAL_CONDITION = 1e7
 _SWEEP = np.linspace(1.0, 0.0, 13)[:-1]
 _UP_TO_NYQUIST = np.array([0.0, 1.1, 1.9, 2.7, math.pi])
 _BEYOND_THE_POLES = np.array([0.0, 1.1, 3.0, 20.0, 1e6])  # the last stands for infinity
@@ -105,10 +103,6 @@ class _ModalResponse:
 
 
 def _response(loop: Loop) -> Response | _ModalResponse:
-    V = loop.modes[1]
-    if not loop.nx:
-        return _ModalResponse(loop, V)
-    _, _, W, singular = lapack.zgesv(V, np.eye(loop.nx))
-    if not singular and np.abs(W).max() < _WORST_MODAL_CONDITION:
-        return _ModalResponse(loop, W)
-    return Response(loop.system)
+    return (
+        Response(loop.system) if loop.left_modes is None else _ModalResponse(loop, loop.left_modes)
+    )

@@ -15,7 +15,7 @@ from sparsefir._certificates.inequalities import G
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
 from sparsefir._systems.gramians import gramian, root
-from sparsefir._systems.loop import Feedback, Loop, shifted
+from sparsefir._systems.loop import Feedback, Loop, on_states, shifted
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.scaling import Scaling, centred
 from sparsefir._systems.statespace import StateSpace
@@ -53,9 +53,7 @@ class Decay(Goal):
                 f"decay_rate = {self.rate:g} asks for poles within {radius:.1e} of zero. "
                 f"The rate is per unit of time, and dt is {plant.dt:g}: ask for less."
             )
-        x = np.setdiff1d(np.arange(plant.nx), plant._weight_states)
-        A, B1, B2, C1, C2 = plant.matrices[:5]
-        return plant._with(A=A[np.ix_(x, x)], B1=B1[x], B2=B2[x], C1=C1[:, x], C2=C2[:, x])
+        return on_states(plant, np.setdiff1d(np.arange(plant.nx), plant._weight_states))
 
     def _measure(self, loop: Interconnection) -> Estimate:
         closed = Feedback(loop.plant).close(loop.K)

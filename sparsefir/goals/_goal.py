@@ -19,6 +19,7 @@ from sparsefir._systems.controller import Controller
 from sparsefir._systems.foreign import ForeignSystem
 from sparsefir._systems.loop import Loop
 from sparsefir._systems.plant import Plant
+from sparsefir._systems.sampled import SampledLoop, SoftPeak
 from sparsefir._systems.scaling import Scaling
 from sparsefir._systems.statespace import StateSpace
 from sparsefir.goals._conditions import Conditions
@@ -34,6 +35,10 @@ class Estimate(NamedTuple):
     value: float
     slope: Callable[[], Array] | None = None
     frequency: float | None = None
+
+
+Model = Callable[[Array, int], SoftPeak]
+"""A smooth value, for a change of the gain and a degree of sharpness."""
 
 
 class Goal(ABC):
@@ -71,8 +76,8 @@ class Goal(ABC):
         `known` lists the frequencies at which nearby loops had peaks, the likeliest last.
         """
 
-    def _smooth(self, loop: Loop) -> Estimate | None:
-        """Return a smooth measure that tends to fall with the value, if there is one."""
+    def _model(self, loop: Loop, sample: Callable[[Loop], SampledLoop]) -> Model | None:
+        """Return a smooth model of the value near this loop, if one is cheaper than `_estimate`."""
         return None
 
     def _lower_bound(self, plant: Plant, method: Callable[[Plant], Any]) -> Any:

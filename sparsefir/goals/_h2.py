@@ -14,13 +14,14 @@ from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import G, H
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
+from sparsefir._systems.gramians import gramian
 from sparsefir._systems.loop import Loop, weighted
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.scaling import Scaling, output_normal
 from sparsefir._systems.statespace import StateSpace
 from sparsefir.goals._conditions import Conditions, state_products, with_margin
 from sparsefir.goals._goal import Estimate
-from sparsefir.goals._norm import Norm, h2_estimate
+from sparsefir.goals._norm import Norm
 from sparsefir.lmi import Constant, Expression, Scalar, Symmetric, Variable, identity
 
 
@@ -47,8 +48,19 @@ class H2(Norm):
         return Estimate(variance.norm(loop))
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
-        finite = loop.decay > 0 and (loop.dt or not loop.system.D.any())
-        return h2_estimate(loop) if finite else Estimate(math.inf)
+        A, B, C, D, dt = loop.system
+        if not loop.decay > 0 or (D.any() and not dt):
+            return Estimate(math.inf)
+        W = gramian(A, B @ B.T, dt)
+        square = float(np.sum((C @ W) * C) + np.sum(D * D))
+
+        def slope() -> Array:
+            _, _, B2, _, C2, _, D12, D21 = loop.plant.matrices
+            BX = B2.T @ gramian(A.T, C.T @ C, dt)
+            on_x, on_w = (BX @ A if dt else BX) + D12.T @ C, BX @ B + D12.T @ D
+            return (on_x @ W @ C2.T + on_w @ D21.T) / (square or 1.0)
+
+        return Estimate(square**0.5, slope) if square >= 0 else Estimate(math.inf)
 
     def _conditions(
         self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None

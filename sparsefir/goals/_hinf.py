@@ -17,11 +17,12 @@ from sparsefir._systems.loop import Loop
 from sparsefir._systems.peaks import highest_peak
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.response import largest_singular_value
+from sparsefir._systems.sampled import SampledLoop
 from sparsefir._systems.scaling import Scaling, centred
 from sparsefir._systems.statespace import StateSpace
 from sparsefir.goals._conditions import Conditions, state_products, with_margin
-from sparsefir.goals._goal import Estimate, Goal
-from sparsefir.goals._norm import Norm, h2_estimate
+from sparsefir.goals._goal import Estimate, Goal, Model
+from sparsefir.goals._norm import Norm
 from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Variable
 
 
@@ -51,8 +52,8 @@ class PeakGain(Goal):
 
         return Estimate(norm, slope, frequency)
 
-    def _smooth(self, loop: Loop) -> Estimate:
-        return h2_estimate(loop)
+    def _model(self, loop: Loop, sample: Callable[[Loop], SampledLoop]) -> Model:
+        return sample(loop).soft_peak
 
     def _lower_bound(self, plant: Plant, method: Callable[[Plant], Any]) -> Any:
         return method(plant)

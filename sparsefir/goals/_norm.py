@@ -11,12 +11,10 @@ from sparsefir._arrays import Array, positive_number, whole_number
 from sparsefir._errors import InputError, unknown_name
 from sparsefir._systems.connections import diagonal
 from sparsefir._systems.foreign import ForeignSystem, linear_system
-from sparsefir._systems.gramians import gramian
-from sparsefir._systems.loop import Loop
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.stability import is_stable
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.goals._goal import Estimate, Goal, plant_indices
+from sparsefir.goals._goal import Goal, plant_indices
 
 Channels = tuple[int | str, ...] | None
 
@@ -69,21 +67,6 @@ class Norm(Goal):
                 "outputs. Give a scalar weight, or one with an input for each output."
             )
         return system
-
-
-def h2_estimate(loop: Loop) -> Estimate:
-    """Return a stable loop's H2 norm and its slope, less any feedthrough in continuous time."""
-    A, B, C, D, dt = loop.system
-    W = gramian(A, B @ B.T, dt)
-    square = float(np.sum((C @ W) * C) + (np.sum(D * D) if dt else 0.0))
-
-    def slope() -> Array:
-        plant = loop.plant
-        BX = plant.B2.T @ gramian(A.T, C.T @ C, dt)
-        on_x, on_w = (BX @ A, BX @ B + plant.D12.T @ D) if dt else (BX, BX @ B)
-        return ((on_x + plant.D12.T @ C) @ W @ plant.C2.T + on_w @ plant.D21.T) / (square or 1.0)
-
-    return Estimate(square**0.5, slope) if square >= 0 else Estimate(np.inf)
 
 
 def _bilinear(weight: ForeignSystem, dt: float) -> tuple[Array, Array, Array, Array]:

@@ -12,6 +12,7 @@ from sparsefir._problem.posing import pose
 from sparsefir._search.bfgs import iterates
 from sparsefir._search.merit import Merit
 from sparsefir._search.space import Space
+from sparsefir._search.surrogate import Surrogate
 from sparsefir.goals import H2, Decay, Hinf, Margins
 
 GOALS = {
@@ -52,10 +53,27 @@ def test_the_merits_gradient(name, dt, D22):
     assert_gradient(lambda x: merit(x, math.inf, [[]] * len(GOALS[name])), x)
 
 
+@pytest.mark.parametrize("name", GOALS)
+@pytest.mark.parametrize(("dt", "D22"), [(0.1, 0.1), (0, 0.1)])
+def test_the_surrogates_gradient(name, dt, D22):
+    merit, x = stable_start(dt, D22, GOALS[name])
+    surrogate = Surrogate(merit, x, [[]] * len(GOALS[name]), 4)
+    assert_gradient(lambda x: surrogate(x, math.inf), 1.02 * x)
+
+
+@pytest.mark.parametrize("dt", [0.1, 0])
+def test_a_sharp_surrogate_gives_the_norm_nearby_and_refuses_an_unstable_loop(dt):
+    merit, x = stable_start(dt, 0.1)
+    surrogate = Surrogate(merit, x, [[]], 12)
+    assert surrogate(1.2 * x, math.inf)[0] == pytest.approx(
+        merit(1.2 * x, math.inf, [[]])[0], abs=5e-3
+    )
+    assert surrogate(0 * x, math.inf)[0] == math.inf
+
+
 @pytest.mark.parametrize(("dt", "D22"), [(0.1, 0.1), (0, 0)])
-def test_the_gradients_of_the_first_phases(dt, D22):
+def test_the_gradients_of_instability(dt, D22):
     merit, x = stable_start(dt, D22, [Hinf(inputs=0)])
-    assert_gradient(lambda x: merit.smooth(x, math.inf), x)
     assert_gradient(lambda x: merit.instability(x, None), x)
     assert_gradient(lambda x: merit.instability(x, 0.1 if dt else 1), x)
 
