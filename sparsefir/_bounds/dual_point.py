@@ -10,12 +10,11 @@ import dataclasses
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array, Mask
+from sparsefir._bounds.existence import Side, Signals, corrected, distances
 from sparsefir._bounds.kernels import LARGEST_ORDER, kernel
 from sparsefir._certificates.enclosure import Enclosure
 from sparsefir._certificates.loop import Arithmetic, Matrix
@@ -24,28 +23,6 @@ from sparsefir._systems.exact import Exact
 from sparsefir._systems.gramians import gramians
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.statespace import StateSpace
-
-_LARGEST_JACOBIAN = 4e6  # entries; its right inverse then takes about a second
-_NEWTON_STEPS = 4
-_NEAR = 1e-4  # a solution further off than this, relatively, may well be zero
-
-
-class Signals(NamedTuple):
-    """A `Family` in the plant's own coordinates. `sizes` are usual for the rows of Xi and H."""
-
-    Xi: Array
-    H: Array
-    Lambda: Array
-    sizes: Array
-
-
-class _Side(NamedTuple):
-    """The equations ``now [Xi; H] = later Xi Lambda``, and omega, which is made up likewise."""
-
-    now: Matrix
-    later: Matrix
-    omega_now: Matrix
-    omega_later: Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +50,10 @@ class DualPoint:
         given = {i: each for i, each in enumerate(self.sides) if each is not None}
         if not (given and all(system.fits(i, each) for i, each in given.items())):
             return False
-        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, OverflowError):
             if any(_parrott(system, i, each, level) for i, each in given.items()):
                 return True
-            enclosed = [_enclosed(system.side(i, Enclosure), each) for i, each in given.items()]
+            enclosed = [_enclosed(system, i, each) for i, each in given.items()]
             return _pick(enclosed, level, 1.0 if plant.dt else 2 * self.shift)
         return False
 
@@ -91,8 +68,11 @@ def find(
         for i, signals in enumerate(guess.sides):
             if signals is None or not system.fits(i, signals):
                 continue
-            exact = _parrott(system, i, signals, level)
-            sides[i] = signals if exact else _corrected(system.side(i, Enclosure), signals)
+            if _parrott(system, i, signals, level):
+                sides[i] = signals
+            else:
+                near = corrected(system.side(i, Enclosure), signals)
+                sides[i] = near or _single_steps(system, i, signals.sizes)
     point = dataclasses.replace(guess, sides=(sides[0], sides[1]))
     return point if point.holds(plant, weight, links, level) else None
 
@@ -112,7 +92,7 @@ class _System:
         shapes = [M.shape for M in signals] == [(n, k), (m, k), (k, k), (n + m,)]
         return k > 0 and shapes and all(np.isfinite(M).all() for M in signals)
 
-    def side(self, i: int, arithmetic: Arithmetic) -> _Side:
+    def side(self, i: int, arithmetic: Arithmetic) -> Side:
         plant, of, block = self.plant, arithmetic.of, arithmetic.block
         u = _independent(np.vstack([plant.B2, plant.D12]), self.u)
         y = _independent(np.hstack([plant.C2, plant.D21]).T, self.y)
@@ -127,7 +107,7 @@ class _System:
         else:  # the state is ``Xi (I + Lambda)``, and its derivative ``shift Xi (I - Lambda)``
             now = block([[A.T - I * self.shift, C1.T], [B, D]])
             later = block([[A.T + I * self.shift], [B]])
-        return _Side(now[: n + nu], -later[: n + nu], now[n + nu :], later[n + nu :])
+        return Side(now[: n + nu], -later[: n + nu], now[n + nu :], later[n + nu :])
 
 
 def _weighted(
@@ -169,92 +149,31 @@ def _parrott(system: _System, i: int, signals: Signals, level: float) -> bool:
     return not omega.is_zero() and excess.numerators.item() >= 0
 
 
-def _corrected(side: _Side, signals: Signals) -> Signals | None:
-    """Return signals that are proved to lie beside an exact solution."""
-    n, k = signals.Xi.shape
-    for moving in False, True:
-        trial = signals
-        with contextlib.suppress(np.linalg.LinAlgError):
-            for _ in range(_NEWTON_STEPS):
-                R = _right_inverse(_jacobian(side, trial, moving).middle, trial)
-                change = (R @ _residual(side, trial).middle.ravel()).reshape(-1, k)
-                Xi, H, Lambda = np.vsplit(change, [n, n + len(trial.H)])
-                Lambda = trial.Lambda - Lambda if moving else trial.Lambda
-                trial = Signals(trial.Xi - Xi, trial.H - H, Lambda, trial.sizes)
-                moved = np.abs(change[: len(trial.sizes)] / trial.sizes[:, None]).max()
-                if not 1e-8 < moved < 0.5:
-                    break
-            if moved <= 1e-8:
-                _radii(side, trial, moving)
-                return trial
-    return None
+def _single_steps(system: _System, i: int, sizes: Array) -> Signals | None:
+    """Return the signals with ``Lambda = 0``. They exist however many sensors measure exactly."""
+    if len(sizes) > LARGEST_ORDER:
+        return None
+    steps = kernel(system.side(i, Exact).now).basis.rounded()
+    Xi, H = np.vsplit(steps / np.linalg.norm(steps / sizes[:, None], axis=0), [system.order])
+    return Signals(Xi, H, np.zeros((H.shape[1],) * 2), sizes) if H.shape[1] else None
 
 
-def _enclosed(side: _Side, signals: Signals) -> tuple[Enclosure, ...]:
+def _enclosed(system: _System, i: int, signals: Signals) -> tuple[Enclosure, ...]:
     """Return enclosures of Xi, H, Lambda and omega for an exact solution of the equations."""
-    try:
-        radii = _radii(side, signals, moving=False)
-    except np.linalg.LinAlgError:  # the signals exist only at the plant's zeros
-        radii = _radii(side, signals, moving=True)
+    side = system.side(i, Enclosure)
+    if not signals.Lambda.any() and len(signals.sizes) <= LARGEST_ORDER:
+        basis, free = kernel(system.side(i, Exact).now)
+        steps = (basis @ Exact.of(np.vstack(signals[:2])[free])).rounded()
+        signals = signals._replace(Xi=steps[: system.order], H=steps[system.order :])
+        radii = [EPSILON * np.abs(M) + 1e-300 for M in signals[:2]] + [signals.Lambda]
+    else:
+        try:
+            radii = distances(side, signals, moving=False)
+        except np.linalg.LinAlgError:  # the signals exist only at the plant's zeros
+            radii = distances(side, signals, moving=True)
     Xi, H, Lambda = map(Enclosure, signals[:3], radii)
     omega = side.omega_now @ Enclosure.block([[Xi], [H]]) + side.omega_later @ Xi @ Lambda
     return Xi, H, Lambda, omega
-
-
-def _radii(side: _Side, signals: Signals, moving: bool) -> list[Array]:
-    """Return how far from Xi, H and Lambda an exact solution is, at most, or raise LinAlgError.
-
-    With a right inverse R of the Jacobian J, the change ``R v`` solves the equations if v is a
-    fixed point of ``(I - J R) v - residual - (the term of second order)``. Brouwer's theorem gives
-    one in any box that this maps into itself.
-    """
-    (n, k), m = signals.Xi.shape, len(signals.H)
-    J, residual = _jacobian(side, signals, moving), _residual(side, signals).modulus()
-    R = Enclosure.of(_right_inverse(J.middle, signals))
-    defect = Enclosure.of(np.eye(J.shape[0])) - J @ R
-    box = 2 * residual
-    for _ in range(4):
-        v = Enclosure(np.zeros((box.size, 1)), box.reshape(-1, 1))
-        radii = np.zeros((n + m + k, k))
-        radii[: n + m + moving * k] = (R @ v).modulus().reshape(-1, k)
-        on_Xi, on_Lambda = (Enclosure(0 * r, r) for r in (radii[:n], radii[n + m :]))
-        image = (defect @ v).modulus().reshape(-1, k) + (side.later @ on_Xi @ on_Lambda).modulus()
-        image = (image + residual) * (1 + 4 * EPSILON)
-        if np.all(image <= box) and np.all(_NEAR * signals.sizes >= radii[: n + m].T):
-            return np.vsplit(radii, [n, n + m])
-        box = 2 * image
-    raise np.linalg.LinAlgError("No exact solution is proved to be near.")
-
-
-def _residual(side: _Side, signals: Signals) -> Enclosure:
-    Xi, H, Lambda = map(Enclosure.of, signals[:3])
-    return side.now @ Enclosure.block([[Xi], [H]]) - side.later @ (Xi @ Lambda)
-
-
-def _jacobian(side: _Side, signals: Signals, moving: bool) -> Enclosure:
-    """Return the residual's derivative in the rows of Xi, of H and, if `moving`, of Lambda."""
-    (rows, columns), k = side.now.shape, len(signals.Lambda)
-    if rows > columns + moving * k or rows * (columns + k) * k * k > _LARGEST_JACOBIAN:
-        raise np.linalg.LinAlgError("There are too many equations.")
-
-    def kron(M: Enclosure, N: Array) -> Enclosure:
-        middle = np.kron(M.middle, N)
-        return Enclosure(middle, (2 * np.kron(M.radius, abs(N)) + EPSILON * abs(middle)))
-
-    later = Enclosure.block([[side.later, Enclosure.of(np.zeros((rows, len(signals.H))))]])
-    J = kron(side.now, np.eye(k)) - kron(later, signals.Lambda.T)
-    if not moving:
-        return J
-    return Enclosure.block([[J, -kron(side.later @ Enclosure.of(signals.Xi), np.eye(k))]])
-
-
-def _right_inverse(J: Array, signals: Signals) -> Array:
-    """Return the one that changes the signals least, in proportion to their sizes."""
-    k = len(signals.Lambda)
-    columns = np.repeat(np.append(signals.sizes, np.ones(k)), k)[: J.shape[1]]
-    rows = np.linalg.norm(J * columns, axis=1)
-    Q, U = np.linalg.qr((J * columns / rows[:, None]).T)
-    return columns[:, None] * scipy.linalg.solve_triangular(U, Q.T, check_finite=False).T / rows
 
 
 def _pick(sides: list[tuple[Enclosure, ...]], level: float, coupling: float) -> bool:

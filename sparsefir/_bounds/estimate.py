@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._bounds import families
-from sparsefir._bounds.dual_point import Signals
+from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.families import Family
 from sparsefir._bounds.full_order import FullOrder, transposed
 from sparsefir._bounds.scaled import Scaled

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._bounds.dual_point import Signals
+from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.families import Family
 from sparsefir._bounds.units import column_lengths
 from sparsefir._systems.balance import state_scales

@@ -5,6 +5,7 @@
 level, and with a further disturbance on every state, leaves room on both sides.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -98,7 +99,9 @@ def _solve(frame: Frame, norm: float, mu: float, check: Check) -> Proof | None:
         gain = gain_estimate(StateSpace(A, further, C, np.zeros_like(C), dt)) ** 2
         return further @ further.T * min(room / 2 / gain if gain else math.inf, 1.0)
 
-    solve = _riccati_solver(StateSpace(A, B, C, D, dt))
+    solve: Callable[[Array], Array | None] = functools.partial(_solve_riccati, A, B, C, D)
+    if frame.change is None:
+        solve = _balanced_solver(StateSpace(A, B, C, D, dt))
     best, solved = None, 0
     noise = safe_noise(variances(A, B))
     for _ in range(_ATTEMPTS):
@@ -119,7 +122,7 @@ def _solve(frame: Frame, norm: float, mu: float, check: Check) -> Proof | None:
     return best
 
 
-def _riccati_solver(loop: StateSpace) -> Callable[[Array], Array | None]:
+def _balanced_solver(loop: StateSpace) -> Callable[[Array], Array | None]:
     """Return the solution as a function of the further disturbance's covariance.
 
     It is found in balanced coordinates, since a loop of high gain loses many digits in its own.

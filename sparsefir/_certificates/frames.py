@@ -17,7 +17,13 @@ from sparsefir._systems.exact import Exact
 from sparsefir._systems.gramians import gramians
 from sparsefir._systems.stability import exactly_stable
 from sparsefir._systems.statespace import StateSpace
-from sparsefir._systems.triangular import Triangular, increment, triangularized, warped
+from sparsefir._systems.triangular import (
+    Triangular,
+    finely_warped,
+    increment,
+    triangularized,
+    warped,
+)
 from sparsefir._threads import blas_threads
 
 Check = Callable[[Array, Array | None], Definiteness]
@@ -78,7 +84,7 @@ def search(
         return Proof(np.zeros((0, 0)), None, margin) if holds else None
     with blas_threads(loop.order), np.errstate(all="ignore"):
         for frames in (_rounded_frames, _refined_frames):
-            with contextlib.suppress(np.linalg.LinAlgError, OverflowError):
+            with contextlib.suppress(np.linalg.LinAlgError, ArithmeticError):
                 for frame in frames(loop, rate):
                     if (proof := solve(frame)) is not None:
                         return proof
@@ -128,7 +134,7 @@ def _refined_frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
         if not exactly_stable(E, loop.dt):
             return None
         good = triangularized(E, B, C)
-        bent = warped(good.E, good.B, good.C, D.rounded(), loop.dt).system
+        bent = finely_warped(good, D.rounded(), loop.dt).system
         return _input_normal(_equalized(_frame(bent, good.C)), good)
 
     if (frame := loop.remembered(("frame", rate), refine)) is not None:

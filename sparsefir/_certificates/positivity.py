@@ -18,7 +18,7 @@ Form = Callable[[Closed, Matrix], Sequence[Matrix]]
 
 REFUSED = Definiteness(False, -math.inf)
 
-_BITS = 320
+_BITS = 256
 
 
 def decide(
@@ -72,9 +72,9 @@ def enclosed_definiteness(M: Enclosure) -> Definiteness:
 def exact_definiteness(M: Exact) -> Definiteness:
     """Prove a symmetric matrix positive definite, by elimination in fixed point.
 
-    At a diagonal of about ``2**_BITS``, the scaling and each of the n steps err by less than 1 in
-    each entry. So the pivots are exactly those of a matrix within ``n (n + 1)`` in norm, and that
-    much is first taken from the diagonal.
+    With a diagonal of about ``2**_BITS``, and no row above four times that, the scaling and each of
+    the n steps err by less than 5 in each entry. So the pivots are exactly those of a matrix within
+    ``5 n (n + 1)`` in norm, and that much is first taken from the diagonal.
     """
     n = M.shape[0]
     if not n:
@@ -84,14 +84,16 @@ def exact_definiteness(M: Exact) -> Definiteness:
     halves = np.array([d.bit_length() // 2 for d in M.numerators.diagonal()], dtype=object)
     S = (M.numerators << _BITS) >> np.add.outer(halves, halves)
     scale = np.sqrt((S.diagonal() / (1 << _BITS)).astype(float))
-    S[np.diag_indices(n)] -= n * (n + 1)
+    S[np.diag_indices(n)] -= 5 * n * (n + 1)
     R = np.zeros((n, n))
     for k in range(n):
         pivot, row = S[k, k], S[k, k:]
         if pivot <= 0 or max(abs(row)) >> (_BITS + 2):
             return Definiteness(False, max(min(pivot, 0), -1 << _BITS) / (1 << _BITS))
         R[k, k:] = (row / pivot).astype(float) * math.sqrt(pivot / (1 << _BITS))
-        S[k + 1 :, k + 1 :] -= np.outer(row[1:], row[1:]) // pivot
+        i, j = np.triu_indices(n - k - 1)
+        multipliers = (row[1:] << _BITS) // pivot
+        S[k + 1 + i, k + 1 + j] -= multipliers[i] * row[1:][j] >> _BITS
     return Definiteness(True, float(np.linalg.norm(lapack.dtrtri(R / scale)[0], 2) ** -2))
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sparsefir._arrays import EPSILON, Mask, positive_number, real_array, whole_number
-from sparsefir._bounds.dual_point import DualPoint, Signals
+from sparsefir._bounds.dual_point import DualPoint
+from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.fixed_mode import FixedMode
 from sparsefir._errors import InputError, one_of
 from sparsefir._systems.plant import Plant

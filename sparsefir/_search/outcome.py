@@ -12,6 +12,8 @@ from sparsefir._search import advice
 from sparsefir._search.refusal import Refusal
 from sparsefir._systems.controller import Controller
 
+_LARGEST_DIAGNOSED_LATE = 150  # states; after the time limit, that takes a fraction of a second
+
 
 def infeasible(
     problem: Problem, run: Run, refusal: Refusal, mu: float | None, bound: float | None
@@ -134,7 +136,7 @@ def _shortfall(
         ]
         return f"{best} does not meet every hard goal: {'; '.join(misses)}."
     best += f" has a norm of {design.norm:.6g}" if problem.has_objective else " meets the goals"
-    if mu is None or design.norm**2 < mu:
+    if mu is None or design.norm < math.sqrt(mu):
         return f"{best}, but no certificate for it was found that outweighs rounding."
     share = _share(design.norm / math.sqrt(mu))
     return f"{best}, which misses the target {math.sqrt(mu):.6g} by {share}."
@@ -146,7 +148,8 @@ def _explanation(
     """Return the likeliest cause of a failure, with its own remedy, or else what to try."""
     if design.cost < (math.inf if mu is None else math.sqrt(mu)) / (1 + PLAIN):
         return [advice.sensitive_pole(problem, design)]
-    if mode := None if run.expired else advice.stubborn_mode(problem, design):
+    affordable = not run.expired or problem.states <= _LARGEST_DIAGNOSED_LATE
+    if affordable and (mode := advice.stubborn_mode(problem, design)):
         return [mode, doubt or ""] if design.norm < math.inf else [mode]
     if doubt:
         return [doubt]

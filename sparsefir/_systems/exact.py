@@ -11,6 +11,8 @@ import numpy as np
 
 from sparsefir._arrays import Array
 
+_LEAST_FOR_BLAS = 20
+
 
 class Exact:
     """A matrix of integers over one positive denominator. Sums and products are not rounded."""
@@ -59,7 +61,8 @@ class Exact:
         return Exact(self.numerators * above, self.denominator * below)
 
     def __matmul__(self, other: Exact) -> Exact:
-        product = np.dot(self.numerators, other.numerators)
+        multiply = np.dot if min(*self.shape, *other.shape) < _LEAST_FOR_BLAS else _by_digits
+        product = multiply(self.numerators, other.numerators)
         return Exact(product, self.denominator * other.denominator)
 
     def scaled(self, rows: Array, columns: Array) -> Exact:
@@ -115,3 +118,29 @@ class Exact:
     def _over(self, denominator: int) -> Array:
         factor = denominator // self.denominator
         return self.numerators if factor == 1 else self.numerators * factor
+
+
+def _by_digits(left: Array, right: Array) -> Array:
+    """Multiply matrices of integers digit by digit, in base 2**16, where doubles are exact."""
+    left_digits, right_digits = _digits(left), _digits(right)
+    count = len(left_digits) + len(right_digits) + 2
+    sums = np.zeros((count, len(left), right.shape[1]), dtype=np.int64)
+    for place, digit in enumerate(left_digits):
+        sums[place : place + len(right_digits)] += (digit @ right_digits).astype(np.int64)
+    for place in range(count - 1):
+        sums[place + 1] += sums[place] >> 16
+    data, width = sums.transpose(1, 2, 0).astype("<u2").tobytes(), 2 * count
+    entries = (data[start : start + width] for start in range(0, len(data), width))
+    product = [int.from_bytes(entry, "little", signed=True) for entry in entries]
+    return np.array(product, dtype=object).reshape(sums.shape[1:])
+
+
+def _digits(M: Array) -> Array:
+    """Return the matrices of digits, the lowest first. Only the highest has a sign."""
+    entries = M.ravel().tolist()
+    count = max(map(int.bit_length, entries)) // 16 + 1
+    data = b"".join([entry.to_bytes(2 * count, "little", signed=True) for entry in entries])
+    digits = np.frombuffer(data, "<u2").reshape(*M.shape, count).transpose(2, 0, 1)
+    digits = np.ascontiguousarray(digits, dtype=float)
+    digits[-1] -= 2**16 * (digits[-1] >= 2**15)
+    return digits

@@ -26,8 +26,8 @@ from sparsefir._systems.triangular import (
     LARGEST_REFINED_ORDER,
     Triangular,
     exact_increment,
+    finely_warped,
     triangularized,
-    warped,
 )
 from sparsefir._threads import blas_threads
 
@@ -125,7 +125,7 @@ def _rounded_peak(system: StateSpace, rounded: bool = False) -> tuple[Peak, bool
 def _refined_peak(system: StateSpace, exact: ExactSource | None) -> Peak:
     if (good := refined(system, exact)) is None:
         return _UNSTABLE
-    bent = warped(good.E, good.B, good.C, system.D, system.dt)
+    bent = finely_warped(good, system.D, system.dt)
     (norm, angle), _ = _rounded_peak(bent.system)
     return Peak(norm, bent.frequency(angle, system.dt))
 

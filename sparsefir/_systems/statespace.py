@@ -33,6 +33,9 @@ def compressed(system: StateSpace) -> StateSpace:
     """
     A, B, C, D, dt = system
     n = len(A)
+    if min(D.shape) > 2 * n and not D.any():
+        B, C = np.linalg.qr(B.T, mode="r").T, np.linalg.qr(C, mode="r")
+        return StateSpace(A, B, C, np.zeros((n, n)), dt)
     if B.shape[1] > 2 * (n + len(C)):
         B, D = np.vsplit(np.linalg.qr(np.vstack([B, D]).T, mode="r").T, [n])
     if len(C) > 2 * (n + B.shape[1]):

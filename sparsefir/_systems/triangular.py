@@ -11,6 +11,7 @@ E stands for ``A - I`` in discrete time, so that a slow pole keeps its digits, a
 import itertools
 import math
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class Triangular(NamedTuple):
     E: Array
     B: Array
     C: Array
+    unrounded: tuple[Exact, Exact, Exact]
     T: Exact
     T_inverse: Exact
 
@@ -102,13 +104,13 @@ def triangularized(E: Exact, B: Exact, C: Exact) -> Triangular:
         previous = S
     units = _units(E.rounded(), B.rounded(), C.rounded())
     ones = np.ones(n)
-    return Triangular(
-        E.rounded() * units / units[:, None],
-        B.rounded() / units[:, None],
-        C.rounded() * units,
-        T.scaled(ones, units),
-        T_inverse.scaled(1 / units, ones),
+    E, B, C = (
+        E.scaled(1 / units, units),
+        B.scaled(1 / units, np.ones(B.shape[1])),
+        C.T.scaled(units, np.ones(C.shape[0])).T,
     )
+    T, T_inverse = T.scaled(ones, units), T_inverse.scaled(1 / units, ones)
+    return Triangular(E.rounded(), B.rounded(), C.rounded(), (E, B, C), T, T_inverse)
 
 
 def warped(E: Array, B: Array, C: Array, D: Array, dt: float) -> Warped:
@@ -116,6 +118,20 @@ def warped(E: Array, B: Array, C: Array, D: Array, dt: float) -> Warped:
     A, M, shift = bilinear(E, dt, np.linalg.eigvals(E))
     weight = (1 - shift) / (2 * math.sqrt(shift)) if dt else 1 / math.sqrt(2 * shift)
     return Warped(StateSpace(A, M @ B, C @ M, D + weight * (C @ M @ B), 1.0), shift)
+
+
+def finely_warped(good: Triangular, D: Array, dt: float) -> Warped:
+    """Like `warped`, in extended precision, as a slow state's input can be a small difference."""
+    (E, B, C), shift = good.unrounded, bilinear(good.E, dt, np.linalg.eigvals(good.E))[2]
+    I, sigma = Exact.of(np.eye(len(good.E))), Fraction(shift)
+    M = I * (2 * sigma) + E * (sigma - 1) if dt else I * sigma - E
+    R = Exact.of(np.linalg.inv(M.rounded()))
+    for _ in range(2):  # Newton's method doubles the digits of the inverse
+        R = (R + R @ (I - M @ R).truncated(_BITS)).truncated(2 * _BITS)
+    root, RB = 2 * math.sqrt(shift) if dt else math.sqrt(2 * shift), R @ B
+    A, D = I + R @ E * 2, (Exact.of(D) + C @ RB * (1 - sigma if dt else 1)).rounded()
+    system = StateSpace(A.rounded(), root * RB.rounded(), root * (C @ R).rounded(), D, 1.0)
+    return Warped(system, shift)
 
 
 def _same_poles(S: Array, other: Array) -> bool:

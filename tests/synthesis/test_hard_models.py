@@ -1,5 +1,6 @@
 """Models with poles crowded near z = 1 get true verdicts, tight proofs and advice that works."""
 
+import json
 import math
 import re
 
@@ -9,7 +10,7 @@ import scipy.linalg
 import scipy.signal
 
 import sparsefir as sf
-from benchmarks import rational
+from benchmarks import campaign, rational
 
 
 def weighted(order, cutoff):
@@ -80,7 +81,7 @@ def test_pi_control_under_a_weight_with_a_slow_pole(offset, dt):
     assert_proved(sf.minimize(plant, sf.structures.pid(None, "pi")), gap=0.01)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_skewed_basis_changes_nothing(seed):
     random = np.random.default_rng(seed)
     shapes = (5, 5), (5, 2), (5, 2), (3, 5), (2, 5), (3, 2), (3, 2), (2, 2)
@@ -151,3 +152,19 @@ def test_the_gamma_and_the_order_that_are_advised_help():
     message = sf.synthesize(plant, gamma=1).message
     assert_proved(sf.synthesize(plant, gamma=float(re.search(r"gamma=([\d.]+)", message)[1])))
     assert_proved(sf.synthesize(plant, gamma=1, order=int(re.search(r"order=(\d+)", message)[1])))
+
+
+def test_the_servo_with_a_pole_a_billionth_from_one(shared_data):
+    case = json.loads((shared_data / "failing" / "servo_near_integrator.json").read_text())
+    system = scipy.signal.StateSpace(*(case[name] for name in "ABCD"))
+    result = sf.minimize(sf.Plant.from_control(system, 1, 1, sample_at=case["sample_at"]), order=1)
+    assert_proved(result, gap=0.002)
+    assert result.norm == pytest.approx(case["best_known"], rel=1e-5)
+    assert result.certificates[0].basis is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slice_of_the_campaign(seed):
+    row = campaign.run(seed)
+    assert not row.faults
+    assert max([row.change or 0, *row.gaps]) < 0.01

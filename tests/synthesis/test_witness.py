@@ -96,6 +96,17 @@ def test_the_witness_names_its_goal_and_plant():
     assert not holds(result, goals=(H2(), H2(below=1.0)))
 
 
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_state_feedback(dt):
+    A, B1, B2 = np.hsplit(np.random.default_rng(0).standard_normal((4, 7)), [4, 6])
+    plant = sf.Plant.state_feedback(
+        A, B1, B2, np.eye(5, 4), D12=np.eye(5, 1, -4), dt=0, sample_at=dt or None
+    )
+    result = sf.synthesize(plant, gamma=0.9995 * sf.lower_bound(plant))
+    assert holds(result)
+    assert not holds(result, mu=sf.minimize(plant).mu)
+
+
 def test_margins_beyond_an_unstable_pole():
     result = sf.minimize(effort(3, 1), goals=[Hinf(), Margins(gain_db=12)])
     assert result.status == "infeasible"

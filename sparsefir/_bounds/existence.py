@@ -1,0 +1,110 @@
+"""Proof that the equations of a family of signals have an exact solution beside a computed one."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._arrays import EPSILON, Array
+from sparsefir._certificates.enclosure import Enclosure
+from sparsefir._certificates.loop import Matrix
+
+_LARGEST_JACOBIAN = 4e6  # entries; its right inverse then takes about a second
+_NEWTON_STEPS = 4
+_NEAR = 1e-4  # a solution further off than this, relatively, may well be zero
+
+
+class Signals(NamedTuple):
+    """A `Family` in the plant's own coordinates. `sizes` are usual for the rows of Xi and H."""
+
+    Xi: Array
+    H: Array
+    Lambda: Array
+    sizes: Array
+
+
+class Side(NamedTuple):
+    """The equations ``now [Xi; H] = later Xi Lambda``, and omega, which is made up likewise."""
+
+    now: Matrix
+    later: Matrix
+    omega_now: Matrix
+    omega_later: Matrix
+
+
+def corrected(side: Side, signals: Signals) -> Signals | None:
+    """Return signals that are proved to lie beside an exact solution."""
+    n, k = signals.Xi.shape
+    for moving in False, True:
+        trial = signals
+        with contextlib.suppress(np.linalg.LinAlgError):
+            for _ in range(_NEWTON_STEPS):
+                R = _right_inverse(_jacobian(side, trial, moving).middle, trial)
+                change = (R @ _residual(side, trial).middle.ravel()).reshape(-1, k)
+                Xi, H, Lambda = np.vsplit(change, [n, n + len(trial.H)])
+                Lambda = trial.Lambda - Lambda if moving else trial.Lambda
+                trial = Signals(trial.Xi - Xi, trial.H - H, Lambda, trial.sizes)
+                moved = np.abs(change[: len(trial.sizes)] / trial.sizes[:, None]).max()
+                if not 1e-8 < moved < 0.5:
+                    break
+            if moved <= 1e-8:
+                distances(side, trial, moving)
+                return trial
+    return None
+
+
+def distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
+    """Return how far from Xi, H and Lambda an exact solution is, at most, or raise LinAlgError.
+
+    With a right inverse R of the Jacobian J, the change ``R v`` solves the equations if v is a
+    fixed point of ``(I - J R) v - residual - (the term of second order)``. Brouwer's theorem gives
+    one in any box that this maps into itself.
+    """
+    (n, k), m = signals.Xi.shape, len(signals.H)
+    J, residual = _jacobian(side, signals, moving), _residual(side, signals).modulus()
+    R = Enclosure.of(_right_inverse(J.middle, signals))
+    defect = Enclosure.of(np.eye(J.shape[0])) - J @ R
+    box = 2 * residual
+    for _ in range(4):
+        v = Enclosure(np.zeros((box.size, 1)), box.reshape(-1, 1))
+        radii = np.zeros((n + m + k, k))
+        radii[: n + m + moving * k] = (R @ v).modulus().reshape(-1, k)
+        on_Xi, on_Lambda = (Enclosure(0 * r, r) for r in (radii[:n], radii[n + m :]))
+        image = (defect @ v).modulus().reshape(-1, k) + (side.later @ on_Xi @ on_Lambda).modulus()
+        image = (image + residual) * (1 + 4 * EPSILON)
+        if np.all(image <= box) and np.all(_NEAR * signals.sizes >= radii[: n + m].T):
+            return np.vsplit(radii, [n, n + m])
+        box = 2 * image
+    raise np.linalg.LinAlgError("No exact solution is proved to be near.")
+
+
+def _residual(side: Side, signals: Signals) -> Enclosure:
+    Xi, H, Lambda = map(Enclosure.of, signals[:3])
+    return side.now @ Enclosure.block([[Xi], [H]]) - side.later @ (Xi @ Lambda)
+
+
+def _jacobian(side: Side, signals: Signals, moving: bool) -> Enclosure:
+    """Return the residual's derivative in the rows of Xi, of H and, if `moving`, of Lambda."""
+    (rows, columns), k = side.now.shape, len(signals.Lambda)
+    if rows > columns + moving * k or rows * (columns + k) * k * k > _LARGEST_JACOBIAN:
+        raise np.linalg.LinAlgError("There are too many equations.")
+
+    def kron(M: Enclosure, N: Array) -> Enclosure:
+        middle = np.kron(M.middle, N)
+        return Enclosure(middle, (2 * np.kron(M.radius, abs(N)) + EPSILON * abs(middle)))
+
+    later = Enclosure.block([[side.later, Enclosure.of(np.zeros((rows, len(signals.H))))]])
+    J = kron(side.now, np.eye(k)) - kron(later, signals.Lambda.T)
+    if not moving:
+        return J
+    return Enclosure.block([[J, -kron(side.later @ Enclosure.of(signals.Xi), np.eye(k))]])
+
+
+def _right_inverse(J: Array, signals: Signals) -> Array:
+    """Return the one that changes the signals least, in proportion to their sizes."""
+    k = len(signals.Lambda)
+    columns = np.repeat(np.append(signals.sizes, np.ones(k)), k)[: J.shape[1]]
+    rows = np.linalg.norm(J * columns, axis=1)
+    Q, U = np.linalg.qr((J * columns / rows[:, None]).T)
+    return columns[:, None] * scipy.linalg.solve_triangular(U, Q.T, check_finite=False).T / rows
