@@ -9,6 +9,7 @@ MathWorks' "MAT-File Format".
 import functools
 import itertools
 import math
+import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
@@ -71,6 +72,8 @@ class _Reader:
         position = 0
         while position < len(data):
             code, size = struct.unpack_from(self.byte_order + "II", data, position)
+            if code == _MATRIX and size:
+                size = self.true_size(data, position + 8, size)
             start, end = position + 8, position + 8 + size + (code != _COMPRESSED) * (-size % 8)
             if code >> 16:
                 code, size, start, end = code & 0xFFFF, code >> 16, position + 4, position + 8
@@ -78,6 +81,20 @@ class _Reader:
                 raise ValueError("an element runs past the end")
             yield _Element(code, data[start : start + size])
             position = end
+
+    def true_size(self, data: memoryview, start: int, size: int) -> int:
+        """Return the size of a variable, where Octave declares four bytes too many for some text.
+
+        It does so for three or four bytes of UTF-8, and so for every cell and struct around them.
+        """
+        array_class = struct.unpack_from(self.byte_order + "I", data, start + 8)[0] & 0xFF
+        if array_class == _CHAR and size % 8 == 4:
+            return size - 4
+        if array_class in (_CELL, _STRUCT):
+            opening = struct.pack(self.byte_order + "5I", _MATRIX, 52, 6, 8, _CHAR)
+            for text in re.compile(re.escape(opening)).finditer(data, start, start + size):
+                size -= 4 * (text.start() < start + size)
+        return size
 
     def top_variable(self, element: _Element) -> Variable:
         self.budget.count_variables()

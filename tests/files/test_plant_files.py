@@ -2,6 +2,7 @@ import json
 import pickle
 import struct
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -252,6 +253,20 @@ def test_a_name_may_be_cut_in_the_middle_of_a_character(big_endian, code, data, 
     text = matrix(b"", 4, (1, length), element(code, data))
     names = matrix(b"names", 2, (1, 1), element(5, struct.pack(">i", 2)), element(1, b"y\0"), text)
     assert sf.load_plant(big_endian(names=names)).names == {"y": (name,)}
+
+
+@pytest.mark.parametrize("version", ["v6", "v7"])
+def test_a_workspace_that_octave_saved(version):
+    """Octave 7.3 wrote these from octave/write_files.m."""
+    plant, pattern = load_plant_and_pattern(Path(__file__).parent / "octave" / f"{version}.mat")
+    assert plant.names == {
+        "u": ("Dr\ufffd",),
+        "x": ("ab", "cd"),
+        "y": ("H\xf6he", "\u6e29\u5ea6"),
+        "z": ("a\xe4", "bcd"),
+    }
+    assert (plant.B1.tolist(), plant.C1.tolist(), plant.dt) == ([[1], [1]], [[1, 0], [0, 1]], 0.1)
+    assert pattern.tolist() == [[[1, 0]], [[1, 1]]]
 
 
 @pytest.mark.parametrize("version", ["5", "7.3"])
