@@ -13,11 +13,12 @@ from sparsefir._bounds.estimate import Estimate
 from sparsefir._configuration import BackendChoice
 from sparsefir._errors import InputError
 from sparsefir._problem.options import Options, takes_options
-from sparsefir._problem.posing import checked_goals, checked_plants, pose, target_of
-from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.posing import checked_plants, checked_problem, pose, target_of
+from sparsefir._problem.problem import Design
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
+from sparsefir._search.hull import over_hull
 from sparsefir._search.outcome import conclude
 from sparsefir._search.strategies import lowest, meet
 from sparsefir._sparse import design as networks
@@ -65,9 +66,9 @@ def synthesize(
         "auto" does whatever certifies soonest. With "lmi" every iterate comes from the backend,
         and "paper" is Algorithm 1 as printed.
     iterations
-        The solver's iteration caps in the F_0 step, the P-step and the K-step.
+        The solver's iteration caps in the F_0 step, the P-step, and the K-step or PK-step.
     max_rounds
-        The most pairs of a P-step and a K-step.
+        The most pairs of a P-step and a K-step or PK-step.
     time_limit
         Seconds after which no further step starts, except to certify a gain that is at hand.
     seed
@@ -87,6 +88,8 @@ def synthesize(
         Shorthand for the further goal ``H2(below=h2)``.
     objective
         The name of something to lower as well, while the target stays certified.
+    hull
+        Prove the goals for every plant in the convex hull of the list, and design for that.
 
     Examples
     --------
@@ -110,8 +113,9 @@ def minimize(plant: Plant | Sequence[Plant], pattern: object = None, **options: 
     of an `initial` that meets the hard goals. The time limit and Ctrl-C both end the search
     and return the best design so far.
 
-    Strategy "auto" descends on the norm directly. "lmi" and "paper" solve for one target after
-    another, each in at most `max_rounds`.
+    Strategy "auto" descends on the norm directly. "lmi" takes at most `max_rounds` from each
+    start, and "paper" solves for one target after another, each in at most `max_rounds`. Except
+    under "paper", a problem that is known to be convex goes to the backend first.
 
     >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
     >>> round(minimize(plant).norm, 3)
@@ -128,12 +132,13 @@ def certify(
     plants: Plant | Sequence[Plant],
     controller: Controller | Result,
     goals: Sequence[Goal] | None = None,
+    hull: bool = False,
 ) -> Result:
     """Return the norm and the proofs of a controller that you already have. It is never changed.
 
     `goals` are as in `synthesize`. Those with no bound of their own are proved as tightly as they
     can be. If a loop is unstable or a hard goal is missed, the status is "not_found", and the
-    message says which.
+    message says which. With `hull`, the default backend seeks proofs for the plants' convex hull.
 
     >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
     >>> round(certify(plant, Controller([[[-1.5]]], dt=1)).norm, 6)
@@ -145,11 +150,13 @@ def certify(
             f"controller must be a Controller or a certified result, not {controller!r:.60}. Make "
             "one with Controller(taps, dt), Controller.from_control or load_controller."
         )
-    checked, run = checked_plants(plants), Run(Options(goals=goals))
+    checked, run = checked_plants(plants), Run(Options(goals=goals, hull=hull))
     if is_sparse(checked):
         return networks.certify(checked, given, run)
     structure, theta = fitted_to(given, checked[0])
-    problem = Problem(checked, structure, checked_goals(run.options, len(checked)))
+    problem = checked_problem(checked, structure, run.options)
+    if problem.has_interior:
+        return over_hull(problem, run, [theta], None, given=given)
     with blas_threads(problem.states):
         prover = Prover(problem, Design(theta), given)
         prover.measure()
@@ -173,7 +180,9 @@ def quantize(result: Result, precision: str | int = "float32") -> Result:
             f"quantize takes a certified result, and this {found}. For a controller of your own, "
             "give certify(plant, controller)."
         )
-    short = certify(result.plants, rounded(result.controller, precision), result.goals or None)
+    short = certify(
+        result.plants, rounded(result.controller, precision), result.goals or None, result.hull
+    )
     name = precision if isinstance(precision, str) else f"{precision} bits"
     return dataclasses.replace(short, message=f"Rounded to {name}. {short.message}")
 

@@ -59,6 +59,7 @@ def result_document(result: Result) -> dict[str, Any]:
         "backend": result.backend,
         "solvers": result.solvers,
         "strategy": result.strategy,
+        "hull": result.hull,
         "versions": {
             "python": platform.python_version(),
             "sparsefir": __version__,
@@ -102,6 +103,7 @@ def _certificate_document(result: Result, certificate: Certificate) -> dict[str,
         "bound": spelt(certificate.bound),
         "P": next(keys, certificate.P),
         "basis": certificate.basis,
+        "slack": certificate.slack,
     }
 
 
@@ -174,12 +176,16 @@ def _with_stored_problem(result: Result, fields: Fields) -> Result:
         P = elsewhere.get(entry["P"]) if isinstance(entry["P"], str) else entry.square("P")
         if P is None:
             raise InputError("A certificate lacks its matrix P.")
-        return Certificate(*subject(entry), entry.number("bound"), P, entry.square("basis"))
+        slack = entry.square("slack") if "slack" in entry.document else None
+        return Certificate(*subject(entry), entry.number("bound"), P, entry.square("basis"), slack)
 
     witness = fields.document.get("witness")
+    if not isinstance(hull := fields.document.get("hull", False), bool):
+        raise InputError(f"hull must be true or false, not {hull!r:.40}.")
     return dataclasses.replace(
         result,
         witness=None if witness is None else witness_from_data(witness, goals),
+        hull=hull,
         _other_plants=others,
         structure=None if fields["structure"] is None else structure_from_data(fields["structure"]),
         goals=goals,

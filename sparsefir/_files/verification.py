@@ -12,6 +12,7 @@ from sparsefir._errors import InputError
 from sparsefir._files.result import load_result, with_its_problem
 from sparsefir._files.sparse import same_matrix
 from sparsefir._io.paths import PathLike
+from sparsefir._problem.hull import faults
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.witness import objections
 from sparsefir._systems.controller import Controller
@@ -107,6 +108,9 @@ class _Audit:
     def run(self) -> Verification:
         result = self.result
         reasons = [*_departures(result, self.controller), *self.false_proofs()]
+        if result.hull and not reasons:
+            claimed = [dataclasses.replace(x, bound=self.claim(x)) for x in result.certificates]
+            reasons += faults(result.plants, self.controller, claimed)
         # The poles of a sparse loop are not computed. Its certificate proves that it is stable.
         plants = [] if result.plant.sparse else result.plants
         poles = [_poles(self.controller, plant) for plant in plants]
@@ -127,6 +131,11 @@ class _Audit:
 
     def on(self, index: int) -> str:
         return f" on plant {index}" if len(self.result.plants) > 1 else ""
+
+    def claim(self, certificate: Certificate, bound: float = math.inf) -> float:
+        """Return the least of this bound and those that the result states for a certificate."""
+        claimed = [certificate.bound, bound, certificate.goal.below or math.inf]
+        return float(np.min(claimed + [self.gamma] * (certificate.goal in self.measured)))
 
     def false_proofs(self) -> Iterator[str]:
         result, certificates = self.result, list(self.result.certificates)
@@ -169,8 +178,7 @@ class _Audit:
         if (loop := self.loops.get((goal, index))) is None:
             yield f"{title} is for a goal that was not asked for."
             return
-        claimed = [certificate.bound, bound, goal.below or math.inf]
-        bound = float(np.min(claimed + [self.gamma] * (goal in self.measured)))
+        bound = self.claim(certificate, bound)
         square = loop.order, loop.order
         if np.shape(P) != square or (basis is not None and np.shape(basis) != square):
             yield f"{title} does not fit: P has shape {np.shape(P)}, and the loop needs {square}."

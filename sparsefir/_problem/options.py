@@ -42,6 +42,7 @@ class Options:
     decay_rate: float | None = None
     h2: float | None = None
     objective: str | None = None
+    hull: bool = False
 
     def __post_init__(self) -> None:
         one_of("strategy", self.strategy, STRATEGIES)
@@ -58,6 +59,11 @@ class Options:
         for name, check in checks.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check(name, value))
+        if not isinstance(self.hull, bool | np.bool_):
+            raise InputError(f"hull must be True or False, not {self.hull!r:.40}.")
+        if self.hull and (self.objective or self.strategy == "paper"):
+            other = "objective" if self.objective else 'strategy="paper"'
+            raise InputError(f"hull=True does not go with {other}. Leave one of them out.")
 
 
 def takes_options(*, without: Sequence[str] = ()) -> Callable[[_Function], _Function]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
+from sparsefir._problem.hull import check_corners
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
@@ -13,6 +14,7 @@ from sparsefir._systems.plant import Plant, refuse_sparse
 from sparsefir.goals import H2, Decay, Hinf
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import as_structure
+from sparsefir.structures._parametrization import Parametrization
 
 
 def pose(plants: object, structure: object, options: Options) -> tuple[Problem, Array | None]:
@@ -26,9 +28,19 @@ def pose(plants: object, structure: object, options: Options) -> tuple[Problem, 
     fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
     if options.max_gain is not None:
         fitted = fitted.bounded(options.max_gain)
-    problem = Problem(checked, fitted, checked_goals(options, len(checked)))
-    problem.requirements  # noqa: B018  (a goal that does not fit a plant is refused here)
+    problem = checked_problem(checked, fitted, options)
     return problem, None if initial is None else fitted.parameters(initial)
+
+
+def checked_problem(
+    plants: tuple[Plant, ...], structure: Parametrization, options: Options
+) -> Problem:
+    """Return the problem, unless a goal does not fit a plant or the hull cannot be proved."""
+    problem = Problem(plants, structure, checked_goals(options, len(plants)), bool(options.hull))
+    problem.requirements  # noqa: B018  (a goal that does not fit a plant is refused here)
+    if problem.hull:
+        check_corners(problem)
+    return problem
 
 
 def target_of(problem: Problem, gamma: object, mu: object) -> float:

@@ -84,6 +84,12 @@ class Problem:
     plants: tuple[Plant, ...]
     structure: Parametrization
     goals: tuple[Goal, ...]
+    hull: bool = False  # whether the goals must hold between the plants too
+
+    @property
+    def has_interior(self) -> bool:
+        """Whether some goal must hold between plants, which the corners' proofs do not show."""
+        return self.hull and any(len(goal.plants or self.plants) > 1 for goal in self.goals)
 
     @property
     def has_objective(self) -> bool:

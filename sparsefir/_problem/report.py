@@ -92,6 +92,10 @@ def report_of(result: Result) -> Report:
         notes = ["These values are of the best controller that was found."] if rows else []
         return Report(tuple(summary), tuple(rows), tuple(notes))
     summary.append(repr(result.controller).strip("<>") + ".")
+    if result.hull:
+        summary.append(
+            "The values are those of the plants given. The bounds hold between them too."
+        )
     asked = {(row.goal.at, row.plant) for row in rows if isinstance(row.goal, Margins)}
     notes = ["The disk margins hold for changes in all channels at once, coupled or not."]
     states = max(plant.nx for plant in result.plants) + result.controller.state_space().A.shape[0]

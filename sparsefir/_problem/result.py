@@ -84,7 +84,8 @@ class Result:
     checked `witness`. `lower_bound` is an estimate, and no proof.
 
     `backend` is what was chosen, and `solvers` names the backends that did work, if any did.
-    `plant` is the first of `plants`.
+    `plant` is the first of `plants`. With `hull`, `mu` and the hard goals hold for every plant in
+    their convex hull, while `norm` and `reached` are still those of `plants`.
     """
 
     status: Status
@@ -106,6 +107,7 @@ class Result:
     reached: tuple[Reached, ...] = field(default=(), repr=False)
     solvers: tuple[str, ...] = ()
     witness: Witness | None = field(default=None, repr=False)
+    hull: bool = False
     _other_plants: tuple[Plant, ...] = field(default=(), repr=False)
 
     @property

@@ -160,7 +160,7 @@ class Alternation:
         distances: list[float] = []
         while self._norm(theta) == math.inf:
             distances.append(contour := growth + gap)
-            if not max(1e-9 * speed, growth / 100) <= gap < math.inf or _stalled(distances, 0.0):
+            if not max(1e-9 * speed, growth / 100) <= gap < math.inf or _stalled(distances):
                 return None
             targets, ratio = scaled.resolvents(theta, contour)
             if (step := fitted_round(scaled, theta, targets)) is None:
@@ -188,7 +188,8 @@ class Alternation:
             logarithms.append(math.log(value or 1.0))
             if not (aim and design.theta.size):
                 return
-            if _stalled(logarithms, math.log(aim), tuning.LEAST_PROGRESS):
+            share = tuning.RESTART_SHARE if self.minimizing and feasible else tuning.STALL_SHARE
+            if _stalled(logarithms, math.log(aim), share, tuning.LEAST_PROGRESS):
                 return
             if feasible:
                 level, slack, merit = value * (1 + gap), 1.0, self._cost
@@ -223,9 +224,11 @@ def _to_lower(design: Design) -> float:
     return design.norm if design.excess < 1 else design.excess
 
 
-def _stalled(values: list[float], aim: float, least: float = 0.0) -> bool:
+def _stalled(
+    values: list[float], aim: float = 0.0, share: float = tuning.STALL_SHARE, least: float = 0.0
+) -> bool:
     """Say whether the last rounds came too little nearer the aim to be worth going on."""
     if len(values) <= tuning.STALL_ROUNDS:
         return False
     before = min(values[: -tuning.STALL_ROUNDS])
-    return before - min(values) <= max(tuning.STALL_SHARE * (before - aim), least)
+    return before - min(values) <= max(share * (before - aim), least)

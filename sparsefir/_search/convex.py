@@ -78,8 +78,8 @@ def _state_feedback(problem: Problem, run: Run, floors: Floors) -> tuple[Design,
         if point is None:
             return None
         run.record_solve(program, solution, steps.margin(program, point))
-        level *= math.sqrt(max(1 - point[steps.t], 1e-8)) * (1 + tuning.GLOBAL / 10)
-    gains = map(steps.gain.nearest, recovered(steps, point, steps.gain.mask))
+        level *= math.sqrt(max(1 - float(point[steps.t]), 1e-8)) * (1 + tuning.GLOBAL / 10)
+        gains = map(steps.gain.nearest, recovered(steps, point, steps.gain.mask))
     design = min(map(problem.evaluate, gains), key=lambda each: each.rank)
     below = design.norm / (1 + 0.8 * tuning.GLOBAL)
     if not 0 < below < level:

@@ -92,6 +92,7 @@ def _result(
         pattern=problem.structure.pattern,
         structure=problem.structure.structure,
         goals=problem.goals,
+        hull=problem.hull,
         mu=mu,
         lower_bound=bound,
         backend=run.backends.name,

@@ -1,5 +1,6 @@
 """A problem from start to result: rule out what cannot be met, search, and conclude."""
 
+import dataclasses
 import math
 
 from sparsefir._arrays import Array
@@ -10,6 +11,7 @@ from sparsefir._problem.run import Run
 from sparsefir._search.alternation import run_lmi
 from sparsefir._search.auto import run_auto
 from sparsefir._search.convex import solve_if_convex
+from sparsefir._search.hull import over_hull
 from sparsefir._search.minimum import minimize_by_descent
 from sparsefir._search.outcome import conclude, infeasible
 from sparsefir._search.paper import check_applicable, run_paper
@@ -26,6 +28,8 @@ def meet(problem: Problem, mu: float, run: Run, initial: Array | None = None) ->
     The strategies `lmi` and `paper` compare solvers, so with them the bounds that would outweigh
     the steps wait for a miss. With `auto`, only the bound that takes a solver does.
     """
+    if problem.has_interior:
+        return _from_corners(problem, mu, run, initial)
     level, strategy, floors = math.sqrt(mu), run.options.strategy, Floors(problem)
     if strategy == "paper":
         check_applicable(problem)
@@ -51,6 +55,8 @@ def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
     """Return the certified design of the lowest norm that is found."""
     if not problem.has_objective:
         return meet(problem, 1.0, run, initial)
+    if problem.has_interior:
+        return _from_corners(problem, None, run, initial)
     if run.options.strategy == "paper":
         check_applicable(problem)
     with blas_threads(problem.states):
@@ -66,3 +72,13 @@ def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
         return conclude(
             problem, run, design, None, floors.norm, notes, doubt=floors.doubt(math.inf)
         )
+
+
+def _from_corners(problem: Problem, mu: float | None, run: Run, initial: Array | None) -> Result:
+    """Design for the plants alone, and from there for their hull, which is never easier."""
+    corners, first = dataclasses.replace(problem, hull=False), run.child(0.4)
+    result = lowest(corners, first, initial) if mu is None else meet(corners, mu, first, initial)
+    if result.controller is None:
+        return dataclasses.replace(result, hull=True)
+    starts = [problem.structure.parameters(result.controller), *[initial] * (initial is not None)]
+    return over_hull(problem, run, starts, mu, result.lower_bound)

@@ -91,6 +91,9 @@ REACH_FACTOR, LONGEST_REACH = 3.0, 1e6
 STALL_ROUNDS, STALL_SHARE, LEAST_PROGRESS = 4, 0.02, 3e-4
 """So many rounds must cover this share of the remaining way, and this much, in logarithms."""
 
+RESTART_SHARE = 0.2
+"""The same share, of the way to the best norm, for a further start that may well gain nothing."""
+
 FLOOR = 1e-6
 """The share of the noise and of the output that every state is given, in choosing coordinates."""
 
@@ -106,6 +109,11 @@ EXCHANGES = 20
 
 LARGEST_CONES, LARGEST_CONVEX = 2e7, 60
 """In entries of a grid's program, and in states. Beyond these a local search is far cheaper."""
+
+# The convex hull of the plants
+
+SWEPT_POINTS, SWEEPS = 70, 4
+"""The most points on a hull's edges, and how many of the worst may join the design's plants."""
 
 # Lowering an extra objective
 

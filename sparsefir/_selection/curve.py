@@ -17,6 +17,7 @@ from sparsefir._problem.problem import Problem
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
+from sparsefir._search.hull import over_hull
 from sparsefir._search.outcome import conclude
 from sparsefir._search.refusal import Floors, fixed_mode
 from sparsefir._search.space import Space
@@ -114,13 +115,17 @@ def tradeoff(
     limit or Ctrl-C keeps the points so far.
 
     `group`, `costs` and `forbidden` are as in `discover_pattern`, and the rest as in `minimize`.
+    With `hull`, it is the bound proved for the hull that never rises as links are added.
 
     >>> plant = Plant([[2]], [[1]], [[1, 1]], [[1]], [[1]], dt=1)
     >>> [(point.links, round(point.norm, 2)) for point in tradeoff(plant).points]
     [(1, 1.0), (2, 1.0)]
     """
     run = Run(Options(**options))
-    problem, initial = pose(plant, pattern, run.options)
+    posed, initial = pose(plant, pattern, run.options)
+    problem, whole_run = posed, run
+    if posed.has_interior:  # the links are chosen for the corners
+        problem, run = dataclasses.replace(posed, hull=False), run.child(0.4)
     pruner = Pruner(problem, checked_groups(allowed_pattern(problem, forbidden), group, costs), run)
     fewest = whole_number("min_links", min_links)
     highest = math.inf if max_norm is None else positive_number("max_norm", max_norm)
@@ -141,8 +146,28 @@ def tradeoff(
             run.interrupt()
             ending = "it was interrupted"
     points = curve.points()
+    if posed.has_interior and not (points := _over_hull(posed, points, whole_run, highest)):
+        message = "There is no curve. No design for the plants could be proved for their hull."
+        return Tradeoff((), message, densest.lower_bound)
     message = f"The curve runs from {points[-1].links} to {points[0].links} links, where {ending}."
     return Tradeoff(points, message, densest.lower_bound)
+
+
+def _over_hull(
+    problem: Problem, points: tuple[TradeoffPoint, ...], run: Run, highest: float
+) -> tuple[TradeoffPoint, ...]:
+    """Design each point again for the hull, and keep those that lower the proved bound."""
+    kept: list[TradeoffPoint] = []
+    for i, point in enumerate(points):
+        structure = problem.structure.restricted(point.result.pattern)
+        nested = [each for each in kept[-1:] if not (each.result.pattern > structure.pattern).any()]
+        starts = [structure.parameters(each.result.controller) for each in (point, *nested)]
+        own = run.child(1 / (len(points) - i))
+        result = over_hull(problem.on(structure), own, starts, None, point.result.lower_bound)
+        if result.controller is not None and result.mu and result.mu <= highest**2:
+            kept.append(TradeoffPoint(result, point.cost))
+            highest = math.sqrt(result.mu)
+    return tuple(kept)
 
 
 def _densest(problem: Problem, run: Run, initial: Array | None) -> Result:

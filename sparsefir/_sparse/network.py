@@ -97,6 +97,8 @@ def checked_plant(plants: object, options: Options) -> Plant:
     for name in "h2", "decay_rate", "objective":
         if getattr(options, name) is not None:
             raise unsupported(f"the option {name}")
+    if options.hull:
+        raise unsupported("the option hull")
     if options.strategy == "paper":
         raise unsupported('strategy="paper"')
     if plant.D22.size:

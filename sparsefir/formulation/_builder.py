@@ -14,7 +14,7 @@ from sparsefir.formulation._objectives import Objective
 from sparsefir.formulation._overbound import overbound
 from sparsefir.goals._conditions import Conditions, with_margin
 from sparsefir.goals._goal import Goal
-from sparsefir.lmi import BlockLMI, Program, Scalar, Symmetric, Variable
+from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Symmetric, Variable
 from sparsefir.lmi._expression import Point
 
 Values = dict[Variable, Array]
@@ -37,6 +37,7 @@ class Steps:
 
     With `margin`, a step maximizes the margin t by which all the conditions hold. Without, it
     minimizes the part of the `objective` that depends on its variables, which may be nothing.
+    With `hull`, the targets of one goal are the corners of a hull, and share their `slacks`.
     """
 
     def __init__(
@@ -45,17 +46,26 @@ class Steps:
         targets: Sequence[Target],
         margin: bool = True,
         objective: Objective | None = None,
+        hull: bool = False,
     ) -> None:
         self.gain, self.targets, self.t = gain, targets, Scalar("t")
         self._margin = self.t if margin and objective is None else None
         self.greatest = Conditions() if self._margin is None else Conditions(cost=-self.t.entries)
         self.conditions, self.lyapunov = Conditions(), []
         self.start: Values = {}
+        self.slacks: list[list[Patterned]] = []
+        shared: dict[Goal, list[Patterned]] = {}
         count: Counter[str] = Counter()
         for goal, plant, bound, guess in targets:
             count[name := goal._symbol] += 1
             P = Symmetric(name if count[name] == 1 else f"{name}_{count[name]}", plant.nx)
-            conditions, start = goal._conditions(plant, P, gain.change, bound, self._margin)
+            if hull:
+                if goal not in shared:
+                    shared[goal] = self._slack_variables(goal, plant, guess)
+                self.slacks.append(G := shared[goal])
+                conditions, start = goal._corner(plant, P, G, gain.change, bound, self.t)
+            else:
+                conditions, start = goal._conditions(plant, P, gain.change, bound, self._margin)
             self.conditions += conditions
             if guess is not None:
                 self.conditions += goal._normalization(P, guess)
@@ -136,6 +146,14 @@ class Steps:
         unshifted = {**point, self.t: np.zeros(())}
         lmis = program.lmis[: 1 if program.name == "F0" else len(self.conditions.lmis)]
         return min((definiteness(lmi.evaluate(unshifted)).margin for lmi in lmis), default=1.0)
+
+    def _slack_variables(self, goal: Goal, plant: Plant, guess: Array | None) -> list[Patterned]:
+        """Each slack starts at P, which is exact for one corner. The second has units of time."""
+        first, P = sum(map(len, self.slacks)) + 1, np.eye(plant.nx) if guess is None else guess
+        G = [Patterned(f"G_{first + i}", np.ones(P.shape)) for i in range(goal._slacks)]
+        speed = 1.0 if plant.dt else np.abs(plant.A).sum(axis=0).max(initial=0.0) or 1.0
+        self.start |= dict.fromkeys(G, P) | {G[1]: P / speed}
+        return G
 
     def _step(
         self,

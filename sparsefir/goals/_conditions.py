@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._certificates.hull import Rows
+from sparsefir._certificates.inequalities import Symbols
+from sparsefir._certificates.loop import Closed
 from sparsefir._systems.plant import Plant
 from sparsefir.lmi import BlockLMI, Expression, Linear, Program, Scalar, Variable, identity
 from sparsefir.lmi._expression import Point
@@ -81,3 +84,23 @@ def state_products(
     """Return the factors around K in ``A P`` of F or G, and in ``C P`` in the block `outputs`."""
     left = {0: plant.B2 if plant.dt else -plant.B2} | ({outputs: plant.D12} if outputs else {})
     return left, {1 if plant.dt else 0: plant.C2 @ P}
+
+
+def closed_loop(plant: Plant, K: Expression) -> Closed:
+    """Return the closed loop as expressions in the gain."""
+    A_o, B_o, B, C_o, C, D_o, D_12, D_21 = Symbols.of(plant)
+    A = A_o + B @ K @ C
+    E = A - identity(plant.nx) if plant.dt else A
+    return Closed(A, B_o + B @ K @ D_21, C_o + D_12 @ K @ C, D_o + D_12 @ K @ D_21, E)
+
+
+def at_corner(
+    rows: Rows, plant: Plant, P: Expression, G: Sequence[Expression], t: Scalar
+) -> Conditions:
+    """Return the conditions for rows from `_certificates.hull`. A fourth row is the outputs'."""
+    lmi = BlockLMI([[...] * i + [0 if M is None else M for M in row] for i, row in enumerate(rows)])
+    left = {0: -plant.B2} | ({3: -plant.D12} if len(rows) > 3 else {})
+    right = {0: plant.C2 @ G[0], 1: plant.C2 @ G[1]}
+    return with_margin(lmi, t, list(left)).with_product(left, right) + Conditions(
+        (BlockLMI([[P]]),)
+    )

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sparsefir._arrays import EPSILON, Array, positive_number
-from sparsefir._certificates import decay
+from sparsefir._certificates import decay, hull
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import G
 from sparsefir._certificates.loop import Interconnection, Proof
@@ -19,7 +19,13 @@ from sparsefir._systems.loop import Feedback, Loop, on_states, shifted
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.scaling import Scaling, centred
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.goals._conditions import Conditions, state_products, with_margin
+from sparsefir.goals._conditions import (
+    Conditions,
+    at_corner,
+    closed_loop,
+    state_products,
+    with_margin,
+)
 from sparsefir.goals._goal import Estimate, Goal, plant_indices
 from sparsefir.lmi import Expression, Scalar, Symmetric, Variable
 
@@ -92,6 +98,24 @@ class Decay(Goal):
         self, loop: Interconnection, P: Array, basis: Array | None, bound: float
     ) -> Definiteness:
         return decay.check(loop, P, basis, _rounded_up(bound))
+
+    def _corner(
+        self,
+        plant: Plant,
+        P: Symmetric,
+        G: Sequence[Expression],
+        K: Expression,
+        bound: float,
+        t: Scalar,
+    ) -> tuple[Conditions, dict[Variable, Array]]:
+        loss = -math.expm1(-2 * plant.dt / bound) if plant.dt else 2 / bound
+        rows = hull.decay_rows(closed_loop(plant, K), P, G, plant.dt, loss)
+        return at_corner(rows, plant, P, G, t), {}
+
+    def _check_corner(
+        self, loop: Interconnection, proof: Proof, slack: Array, bound: float
+    ) -> Definiteness:
+        return hull.check_decay(loop, proof, slack, _rounded_up(bound))
 
     def _describe(self, value: float) -> str:
         return f"a decay rate of {1 / value if value else math.inf:.6g}"

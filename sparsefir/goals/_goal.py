@@ -51,6 +51,7 @@ class Goal(ABC):
     below: float | None
     plants: Any
     _symbol: ClassVar[str] = "P"  # the name of its Lyapunov matrix in the steps
+    _slacks: ClassVar[int] = 2  # how many matrices the corners of a hull share
 
     @abstractmethod
     def _channel(self, plant: Plant) -> Plant:
@@ -121,6 +122,24 @@ class Goal(ABC):
     ) -> Definiteness:
         """Test a proof rigorously."""
 
+    @abstractmethod
+    def _corner(
+        self,
+        plant: Plant,
+        P: Symmetric,
+        G: Sequence[Expression],
+        K: Expression,
+        bound: float,
+        t: Scalar,
+    ) -> tuple[Conditions, dict[Variable, Array]]:
+        """Like `_conditions`, for a corner of a hull whose corners share the slacks G."""
+
+    @abstractmethod
+    def _check_corner(
+        self, loop: Interconnection, proof: Proof, slack: Array, bound: float
+    ) -> Definiteness:
+        """Test rigorously a corner's part in a proof for the hull."""
+
     def _describe(self, value: float) -> str:
         """Return a value or a bound in an engineer's terms."""
         return f"{value:.6g}"
@@ -168,7 +187,8 @@ class Certificate:
     """Proof that the value of `goal` on the plant of index `plant` is below `bound`.
 
     The states of P are the plant's, then the controller's, then those of the goal's weight. With a
-    `basis` T, the Lyapunov matrix is ``T P T'``, taken exactly.
+    `basis` T, the Lyapunov matrix is ``T P T'``, taken exactly. A proof for the convex hull of
+    the plants has a `slack`, which is the same in all the certificates of one goal.
     """
 
     goal: Goal
@@ -176,6 +196,7 @@ class Certificate:
     bound: float
     P: Array = field(repr=False)
     basis: Array | None = field(default=None, repr=False)
+    slack: Array | None = field(default=None, repr=False)
 
     def check(self, plant: Plant, controller: Controller) -> Definiteness:
         """Test the proof on this plant and controller, with no solver."""

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._certificates import variance
+from sparsefir._certificates import hull, variance
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import G, H
 from sparsefir._certificates.loop import Interconnection, Proof
@@ -19,10 +19,16 @@ from sparsefir._systems.loop import Loop, weighted
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.scaling import Scaling, output_normal
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.goals._conditions import Conditions, state_products, with_margin
+from sparsefir.goals._conditions import (
+    Conditions,
+    at_corner,
+    closed_loop,
+    state_products,
+    with_margin,
+)
 from sparsefir.goals._goal import Estimate
 from sparsefir.goals._norm import Norm
-from sparsefir.lmi import Constant, Expression, Scalar, Symmetric, Variable, identity
+from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Variable, identity
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +40,7 @@ class H2(Norm):
     """
 
     _symbol: ClassVar[str] = "X"
+    _slacks: ClassVar[int] = 3
 
     def _channel(self, plant: Plant) -> Plant:
         channel = super()._channel(plant)
@@ -92,3 +99,30 @@ class H2(Norm):
         self, loop: Interconnection, P: Array, basis: Array | None, bound: float
     ) -> Definiteness:
         return variance.check(loop, P, basis, bound)
+
+    def _corner(
+        self,
+        plant: Plant,
+        P: Symmetric,
+        G: Sequence[Expression],
+        K: Expression,
+        bound: float,
+        t: Scalar,
+    ) -> tuple[Conditions, dict[Variable, Array]]:
+        loop, I_w, Z = closed_loop(plant, K), identity(plant.nw), Symmetric("Z", plant.nz)
+        output = BlockLMI([
+            [Z,   loop.C @ G[2],     loop.D],
+            [..., G[2] + G[2].T - P, 0     ],
+            [..., ...,               I_w   ],
+        ])  # fmt: skip
+        spare = 1 - Z.trace() / bound**2 - t.entries
+        conditions = at_corner(hull.covariance_rows(loop, P, G, plant.dt, I_w), plant, P, G, t)
+        variances = Conditions((output,), (spare,)).with_product(
+            {0: plant.D12}, {1: plant.C2 @ G[2]}
+        )
+        return conditions + variances, {Z: bound**2 * np.eye(plant.nz)}
+
+    def _check_corner(
+        self, loop: Interconnection, proof: Proof, slack: Array, bound: float
+    ) -> Definiteness:
+        return hull.check_variance(loop, proof, slack, bound)

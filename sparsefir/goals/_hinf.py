@@ -9,7 +9,7 @@ from typing import Any
 from scipy.linalg import lapack
 
 from sparsefir._arrays import EPSILON, Array
-from sparsefir._certificates import bounded_real
+from sparsefir._certificates import bounded_real, hull
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import F_0, F
 from sparsefir._certificates.loop import Interconnection, Proof
@@ -20,10 +20,16 @@ from sparsefir._systems.response import largest_singular_value
 from sparsefir._systems.sampled import SampledLoop
 from sparsefir._systems.scaling import Scaling, centred
 from sparsefir._systems.statespace import StateSpace
-from sparsefir.goals._conditions import Conditions, state_products, with_margin
+from sparsefir.goals._conditions import (
+    Conditions,
+    at_corner,
+    closed_loop,
+    state_products,
+    with_margin,
+)
 from sparsefir.goals._goal import Estimate, Goal, Model
 from sparsefir.goals._norm import Norm
-from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Variable
+from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Variable, identity
 
 
 class PeakGain(Goal):
@@ -79,6 +85,24 @@ class PeakGain(Goal):
         self, loop: Interconnection, P: Array, basis: Array | None, bound: float
     ) -> Definiteness:
         return bounded_real.check(loop, P, basis, _square(bound))
+
+    def _corner(
+        self,
+        plant: Plant,
+        P: Symmetric,
+        G: Sequence[Expression],
+        K: Expression,
+        bound: float,
+        t: Scalar,
+    ) -> tuple[Conditions, dict[Variable, Array]]:
+        I_w, mu_I = identity(plant.nw), _mu(bound) * identity(plant.nz)
+        rows = hull.gain_rows(closed_loop(plant, K), P, G, plant.dt, I_w, mu_I)
+        return at_corner(rows, plant, P, G, t), {}
+
+    def _check_corner(
+        self, loop: Interconnection, proof: Proof, slack: Array, bound: float
+    ) -> Definiteness:
+        return hull.check_gain(loop, proof, slack, _square(bound))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
