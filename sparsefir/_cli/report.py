@@ -43,6 +43,7 @@ def summary(result: Result) -> dict[str, Any]:
         "gap": result.gap,
         "h2": h2 and {"norm": h2.norm, "bound": h2.bound},
         "goals": goal_rows(result, result.reached),
+        "hull": result.hull,
         "order": result.order,
         "dt": result.plant.dt,
         "links": None if controller is None else int(controller.links.sum()),

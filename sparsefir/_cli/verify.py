@@ -32,6 +32,7 @@ def run(args: argparse.Namespace) -> int:
                 "spectral_radius": check.spectral_radius,
                 "margin": check.margin,
                 "goals": goal_rows(result, check.reached),
+                "hull": result.hull,
                 "unchecked": check.unchecked,
                 "taps": getattr(result.controller, "taps", None) if check.ok else None,
             }
@@ -57,8 +58,10 @@ def run(args: argparse.Namespace) -> int:
 def _proved(result: sf.Result) -> list[str]:
     if result.status == "infeasible" and (witness := result.witness):
         return [f"no controller meets {witness.goal!r} on plant {witness.plant}"]
-    plants = range(len(result.plants))
+    if len(result.plants) == 1:
+        return list(map(repr, result.goals))
+    every, where = range(len(result.plants)), "over the hull of" if result.hull else "on"
     return [
-        f"{goal!r}" + f" on plants {', '.join(map(str, goal.plants or plants))}" * (len(plants) > 1)
+        f"{goal!r} {where} plants {', '.join(map(str, goal.plants or every))}"
         for goal in result.goals
     ]

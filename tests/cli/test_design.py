@@ -205,3 +205,19 @@ def test_a_step_of_a_design_file_needs_a_strategy(run, job):
     assert "--strategy lmi" in run(command).err
     assert run(f"{command} --strategy lmi").code == 0
     assert sf.lmi.read_sdpa("p.dat-s").size > 3
+
+
+@pytest.mark.parametrize("command", ["synth a.json b.json --gamma 3 --hull", "design job.toml"])
+def test_a_design_over_the_hull(run, command):
+    for name, pole in ("a.json", 0.9), ("b.json", 1.2):
+        sf.save_plant(sf.Plant(pole, 1, 1, 1, 1, dt=1), name)
+    Path("job.toml").write_text('version = 1\nplants = ["a.json", "b.json"]\nhull = true\nmu = 9')
+    assert run(f"{command} --out r.json --json").json["hull"]
+    assert "over the hull of plants 0, 1" in run("verify r.json").out
+    assert run("certify a.json b.json r.json --hull --json").json["hull"]
+
+
+def test_the_design_file_in_the_manual(run):
+    page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
+    Path("job.toml").write_text(page.split("```toml")[1].split("```")[0])
+    assert run("design job.toml").code == 0

@@ -77,6 +77,13 @@ def test_the_witnesses_of_version_2_still_hold(name):
     assert (result.status, sf.verify(result).reasons) == ("infeasible", ())
 
 
+def test_a_proof_for_the_hull_in_version_2_still_holds():
+    result = sf.load_result(VERSION_2 / "hull.json")
+    assert (result.hull, sf.verify(result).reasons) == (True, ())
+    spoilt = [dataclasses.replace(each, slack=-each.slack) for each in result.certificates]
+    assert not sf.verify(dataclasses.replace(result, certificates=tuple(spoilt)))
+
+
 def scaled(factor):
     return lambda value: (factor * np.array(value)).tolist()
 
