@@ -43,7 +43,7 @@ def sampled(problem: Problem, between: Sequence[Requirement] | None = None) -> S
             shares = np.arange(1, count + 1) / (count + 1)
             plants = [_mixture([a.plant, b.plant], [x, 1 - x]) for a, b in edges for x in shares]
             plants += [_mixture([each.plant for each in own])] * bool(edges)
-            between += [dataclasses.replace(own[0], plant=plant) for plant in plants]
+            between += [dataclasses.replace(own[0], plant=x, trimmed=x) for x in plants]
     return Sampled(problem.plants, problem.structure, problem.goals, between=tuple(between))
 
 

@@ -47,8 +47,7 @@ class Scaled:
     def gain(self, origin: Array) -> Gain:
         """Return variables for the change from these unknowns."""
         units = self.scalings[self.principal]
-        held = np.any([each.goal._held(each.plant) for each in self.problem.requirements], axis=0)
-        return Gain(self.problem.structure, origin, units.u, units.y, held)
+        return Gain(self.problem.structure, origin, units.u, units.y, self.problem.held)
 
     def targets(self, level: float, slack: float = 1.0) -> list[Target]:
         """Return the requirements at a level, with the hard ones' bounds multiplied by `slack`."""
