@@ -62,8 +62,9 @@ def outcome(search: Search, proved: Proved | None, mu: float) -> Result:
         last = Minimum(search)
         last.prove(0)
         last.descend(rounds(search.run) - search.rounds, math.sqrt(mu))
-        search.K = last.best.K if last.best else None
-        if last.best is None or last.best.mu > mu or not (proved := search.check(last.best.P, mu)):
+        if last.best and last.best.mu <= mu:
+            proved = search.check(last.best.K, last.best.P, mu)
+        if proved is None:
             message = f"No controller was found for the target {math.sqrt(mu):.6g}."
             if last.best:
                 message += (

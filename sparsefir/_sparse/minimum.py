@@ -11,7 +11,6 @@ from sparsefir._systems.sparse import Sparse
 _TIGHT = 1.01  # a bound within this factor of the norm needs no wider P
 _WIDENINGS = 4
 _WORTHWHILE = 0.002  # the least share of the bound that a round or a wider P must gain
-_DOUBLINGS = 8
 _SCALES = (1e1, 1e3, 1e5, 1e7)  # the targets tried for a first design, in the plant's own units
 _STABILIZING_ROUNDS = 4
 _SMALLEST_NORM = 1e-6  # in the same units; a lower one is not proved
@@ -71,7 +70,7 @@ class Minimum:
             if proved and proved.mu < before.mu:
                 self.best, self.norm = proved, search.norm(proved.K)
                 if self.gamma > target:
-                    self._extrapolate(before.K, proved.K)
+                    self._extrapolate(before.K)
             if self.gamma <= (1 - _WORTHWHILE) * gamma:
                 stalled = False
             elif stalled or self.gamma <= (1 + _WORTHWHILE) * self.norm or not search.widen():
@@ -79,17 +78,10 @@ class Minimum:
             else:
                 stalled = True
 
-    def _extrapolate(self, origin: Sparse, K: Sparse) -> None:
-        """Double a step for as long as the norm falls, and prove the last gain that can be."""
-        search, trail = self.search, [(self.norm, K)]
-        for _ in range(_DOUBLINGS):
-            if self.run.expired:
-                return
-            K = search.network.clipped(2 * K - origin)
-            if not (norm := search.norm(K)) < trail[-1][0]:
-                break
-            trail.append((norm, K))
-        for norm, search.K in trail[:0:-1][:2]:  # the furthest may have left the stable gains
+    def _extrapolate(self, origin: Sparse) -> None:
+        """Prove the furthest gain along the last step, or if that is unstable, the one before."""
+        trail = list(self.search.extrapolations(origin, self.norm))
+        for norm, self.search.K in trail[::-1][:2]:
             if self.prove(0, norm):
                 return
 

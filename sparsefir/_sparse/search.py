@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from sparsefir._arrays import Array
@@ -27,6 +28,8 @@ _STALL = 0.1  # a round that makes up less than this share of the missing margin
 _PATIENCE = 2  # stalled rounds in a row
 _ACCURACY = 1e-3  # of the truncated plant, at width 1; each further hop gains a digit
 _FINEST = 1e-7
+_DOUBLINGS = 8
+_ROOM = 0.97  # the share of the target below which a norm leaves room for a narrow P
 
 
 class Proved(NamedTuple):
@@ -68,8 +71,13 @@ class Search:
         """Alternate the P-step and the K-step until the core proves this mu, or they stall."""
         if self.K is None:
             self.guess(math.sqrt(mu))
-        best, stalls = -math.inf, 0
+        best, stalls, origin, may_extrapolate = -math.inf, 0, 0 * self.K, True
         for _ in range(rounds):
+            if may_extrapolate and (further := self._meeting(origin, mu)) is not None:
+                if proved := self._try(further, mu):
+                    return proved
+                may_extrapolate = False
+            origin = self.K
             proved, margin = self.round(mu)
             if proved or margin is None:
                 return proved
@@ -81,6 +89,39 @@ class Search:
             if stalls:
                 self.widen()
         return None
+
+    def extrapolations(
+        self, origin: Sparse, norm: float, steps: Steps | None = None
+    ) -> Iterator[tuple[float, Sparse]]:
+        """Double the step from `origin` to K while the norm falls, and yield each norm and gain.
+
+        The steps are short, since each holds P fixed or nearly so, and a norm costs far less.
+        """
+        K = self.K
+        for _ in range(_DOUBLINGS):
+            K, last = self.network.clipped(2 * K - origin), norm
+            if self.run.expired or not (norm := self.norm(K, steps)) < last:
+                return
+            yield norm, K
+
+    def _meeting(self, origin: Sparse, mu: float) -> Sparse | None:
+        """Return an extrapolated gain whose norm meets the target, if that of K does not."""
+        gamma, found = math.sqrt(mu), None
+        steps = self.steps(gamma)
+        if not self.run.expired and (norm := self.norm(self.K, steps)) >= gamma:
+            for lower, K in self.extrapolations(origin, norm, steps):
+                found = K if lower < gamma else None
+                if lower < _ROOM * gamma:
+                    break
+        return found
+
+    def _try(self, K: Sparse, mu: float) -> Proved | None:
+        """Take a P-step at another gain, which may be unstable, and leave K as it is."""
+        steps = self.steps(math.sqrt(mu))
+        point = self.solve(steps, steps.p_step(steps.units.scaled_gain(K)))
+        if point is None or point[steps.t] <= 0:
+            return None
+        return self.check(K, steps.units.users_P(point[steps.P]), mu)
 
     def guess(self, gamma: float) -> None:
         """Take the gain from the F_0 step, or zero if that leaves no point."""
@@ -100,7 +141,7 @@ class Search:
             return None, None
         P, margin = point[steps.P], float(point[steps.t])
         self._P = units.users_P(P)
-        if margin > 0 and (proved := self.check(self._P, mu)):
+        if margin > 0 and (proved := self.check(self.K, self._P, mu)):
             return proved, margin
         if not steps.K.size:
             return None, margin
@@ -108,7 +149,7 @@ class Search:
             return None, None
         margin = float(point[steps.t])
         self.K = self.network.clipped(units.users_gain(point[steps.K]))
-        return self.check(self._P, mu) if margin > 0 else None, margin
+        return self.check(self.K, self._P, mu) if margin > 0 else None, margin
 
     def bound(self, norm: float) -> Proved | None:
         """Prove the lowest mu that P's present width allows for K, whose norm is about `norm`."""
@@ -116,7 +157,9 @@ class Search:
         program = steps.bound_step(steps.units.scaled_gain(self.K))
         if (point := self.solve(steps, program, _CONVERGED_CAP)) is None:
             return None
-        return self.check(steps.units.users_P(point[steps.P]), float(point[steps.mu]) * norm**2)
+        return self.check(
+            self.K, steps.units.users_P(point[steps.P]), float(point[steps.mu]) * norm**2
+        )
 
     def descend(self, proved: Proved) -> Proved | None:
         """Move P and K together from a proved design, to a lower mu."""
@@ -127,7 +170,7 @@ class Search:
         if (point := self.solve(steps, program)) is None:
             return None
         self.K = self.network.clipped(units.users_gain(point[steps.K]))
-        return self.check(units.users_P(point[steps.P]), float(point[steps.mu]) * proved.mu)
+        return self.check(self.K, units.users_P(point[steps.P]), float(point[steps.mu]) * proved.mu)
 
     def solve(
         self, steps: Steps, program: Program, cap: int | None = None
@@ -142,17 +185,25 @@ class Search:
             self.run.record_solve(program, solution, float(point.get(steps.t, math.nan)))
         return point
 
-    def check(self, P: Sparse, mu: float) -> Proved | None:
+    def check(self, K: Sparse, P: Sparse, mu: float) -> Proved | None:
         """Test F on the user's own plant."""
         began = time.monotonic()
-        holds, margin = check(self.network.augmented, P, self.K, mu)
+        holds, margin = check(self.network.augmented, P, K, mu)
         stop = "certified" if holds else "failed"
         self.run.record(StepRecord("check", CORE, 0, margin, time.monotonic() - began, stop=stop))
-        return Proved(self.K, P, mu, self.width) if holds else None
+        return Proved(K, P, mu, self.width) if holds else None
 
-    def norm(self, K: Sparse) -> float:
-        """Return the highest gain that is found in the loop, which may be unstable."""
+    def norm(self, K: Sparse, steps: Steps | None = None) -> float:
+        """Return the highest gain that is found in the loop, which may be unstable.
+
+        With `steps`, it is estimated sooner, on their truncated plant.
+        """
         began = time.monotonic()
-        norm = attained_gain(close_loop(self.network.augmented, K))
-        self.run.record(StepRecord("norm", CORE, 0, math.nan, time.monotonic() - began, norm=norm))
+        if steps is None:
+            norm = attained_gain(close_loop(self.network.augmented, K))
+        else:
+            loop = close_loop(steps.plant, steps.units.scaled_gain(K))
+            norm = steps.units.gamma * attained_gain(loop)
+        seconds, estimated = time.monotonic() - began, steps is not None
+        self.run.record(StepRecord("norm", CORE, 0, math.nan, seconds, 0.0, "", norm, estimated))
         return norm

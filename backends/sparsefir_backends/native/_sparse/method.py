@@ -31,6 +31,7 @@ _GROWTH = 1.3  # between the lengths tried in the search for the boundary
 _FRACTION = 0.75  # of the longest of them that fits
 _CERTAINTY = 1e9  # an objective this many times the data's size is taken to be unbounded
 _REDUCED_ACCURACY = 1e-4
+_SHORT, _BENT_TRIALS = 6.0, 8
 _LOG = logging.getLogger("sparsefir.native")
 
 
@@ -94,12 +95,10 @@ class Barrier:
                 return Stop.TIME
             before, directions = c @ self.x, self.newton.solve(self.x, self.factor, c, free)
             self.iterations += 1
-            centred = self._centre(directions)
-            if centred and directions.weight > 0:
-                order = self.operator.order
-                self.gap = (order + directions.decrement * math.sqrt(order)) / directions.weight
-            if centred:
-                self._descend(directions.descent)
+            opposite = self.x - directions.centering
+            if self._centre(directions, opposite):
+                self._bound_gap(c, opposite, directions, self._enough(c))
+                self._descend(c, directions.descent)
             if self._reach_goal(c, goal, before - c @ self.x):
                 return Stop.GOAL
             objective = c @ self.x + self.program.offset
@@ -110,15 +109,14 @@ class Barrier:
                 self.gap,
                 self.newton.products,
             )
-            if self.gap <= (_REDUCED_ACCURACY if shifted else self.tolerance) * self._size(c):
-                return Stop.OPTIMAL
-            if not shifted and self.gap <= (self.program.gap or 0.0) * abs(objective):
-                return Stop.GOAL
+            if self.gap <= self._enough(c):
+                converged = shifted or self.gap <= self.tolerance * self._size(c)
+                return Stop.OPTIMAL if converged else Stop.GOAL
             if -c @ self.x > _CERTAINTY * self._data_size * np.linalg.norm(c):
                 return Stop.UNBOUNDED
         return Stop.ITERATIONS
 
-    def _centre(self, directions: Directions) -> bool:
+    def _centre(self, directions: Directions, opposite: Array) -> bool:
         """Take a damped Newton step, and say whether the point is now near the central path.
 
         It is if the whole step fits, and so does its opposite, which makes ``W (S - dS) W`` a
@@ -132,12 +130,36 @@ class Barrier:
             factor = self._factor(x)
             ceiling = self.factor.barrier - length * (0.25 * fall + directions.drift)
             if factor and factor.barrier <= ceiling:
-                opposite, self.x, self.factor = self.x - directions.centering, x, factor
+                self.x, self.factor = x, factor
                 return length == 1 and (fall < 1 or self._factor(opposite) is not None)
             length *= 0.6
         raise np.linalg.LinAlgError("rounding has stopped the progress")
 
-    def _descend(self, direction: Array) -> None:
+    def _enough(self, c: Array) -> float:
+        """Return the duality gap at which to stop."""
+        if c is self._shift:
+            return _REDUCED_ACCURACY * self._size(c)
+        objective = abs(c @ self.x + self.program.offset)
+        return max(self.tolerance * self._size(c), (self.program.gap or 0.0) * objective)
+
+    def _bound_gap(self, c: Array, opposite: Array, directions: Directions, wanted: float) -> None:
+        """Bound the duality gap by the dual point of this weight, or of a greater one if it can.
+
+        The first bound is about the order over the weight. Where few eigenvalues are active that
+        is far too high, and the dual point of a much greater weight is still feasible.
+        """
+        order, weight = self.operator.order, directions.weight
+        if weight <= 0:
+            return
+        self.gap = (order + directions.decrement * math.sqrt(order)) / weight
+        slope = -c @ directions.descent
+        active = weight * slope**2  # the part of the gap that a greater weight leaves
+        if self.gap > wanted > 2 * active:
+            length = (order / (0.9 * wanted - active) - weight) * slope
+            if self._factor(opposite - length * directions.descent):
+                self.gap = 0.9 * wanted
+
+    def _descend(self, c: Array, direction: Array) -> None:
         """Go most of the way to the boundary, searching from the length that fitted last."""
         length = self._reach
         fits = self._factor(self.x + length * direction) is not None
@@ -149,6 +171,13 @@ class Barrier:
                 break
             length = longer
         self._reach = length
+        # A short step means that few eigenvalues are active, and that the boundary curves. If the
+        # objective is a margin, a step that takes only half the gain can then go much further.
+        bent, longer = direction - (c @ direction) / (c @ c) / 2 * c, 3 * length
+        for _ in range(_BENT_TRIALS if length < _SHORT else 0):
+            if not self._factor(self.x + longer * bent):
+                break
+            direction, length, longer = bent, longer, _GROWTH**2 * longer
         if not self._move(self.x + _FRACTION * length * direction):
             raise np.linalg.LinAlgError("no step stays inside the cone")
 
