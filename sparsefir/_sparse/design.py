@@ -60,8 +60,9 @@ def outcome(search: Search, proved: Proved | None, mu: float) -> Result:
     """Return the result of a search for a target. After a miss, descend from the last gain."""
     if proved is None:
         last = Minimum(search)
-        last.prove(0)
-        last.descend(rounds(search.run) - search.rounds, math.sqrt(mu))
+        if left := rounds(search.run) - search.rounds:
+            last.start()
+            last.descend(left, math.sqrt(mu))
         if last.best and last.best.mu <= mu:
             proved = search.check(last.best.K, last.best.P, mu)
         if proved is None:

@@ -12,6 +12,7 @@ from sparsefir._systems.sparse import Sparse
 # of this size by which it is weaker than the strongest at its ends.
 _FACTOR = 20.0
 _OWN_SHARE = 0.2  # a signal sits at the states where it has this share of its largest entry
+_HUB = 10  # the factor by which a second hop then adds pairs
 _MOST_ENTRIES = MAX_NONZEROS // 10
 
 
@@ -26,6 +27,17 @@ def couplings(plant: Plant, mask: Sparse) -> Sparse:
     strengths = scipy.sparse.coo_array(_relative(own).maximum(_relative(control)))
     strengths.data = np.floor(-np.log(strengths.data) / np.log(_FACTOR) + 1e-9) + 1
     return strengths.tocsr()
+
+
+def pattern(hops: Sparse, width: int) -> Sparse | None:
+    """Return the pattern of P at this width, or None if ``A P``, a hop wider, is too large."""
+    return None if within(hops, width + 1) is None else within(hops, width)
+
+
+def first_width(hops: Sparse) -> int:
+    """Return 1, unless a hub with many neighbours would then make ``A P`` nearly dense."""
+    one, two = within(hops, 1), within(hops, 2)
+    return int(one is not None and two is not None and two.nnz <= _HUB * one.nnz)
 
 
 def within(hops: Sparse, width: int) -> Sparse | None:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 
 from sparsefir._sparse.search import Proved, Search
+from sparsefir._sparse.stabilization import Shifts
 from sparsefir._systems import sparse
 from sparsefir._systems.sparse import Sparse
 
 _TIGHT = 1.01  # a bound within this factor of the norm needs no wider P
 _WIDENINGS = 4
 _WORTHWHILE = 0.002  # the least share of the bound that a round or a wider P must gain
-_SCALES = (1e1, 1e3, 1e5, 1e7)  # the targets tried for a first design, in the plant's own units
-_STABILIZING_ROUNDS = 4
+_SHIFTS, _ROUNDS_A_SHIFT = 12, 2
+_FIRST_TARGET = 10.0  # for the F_0 step, in units of |B1| |C1| + |D11|
 _SMALLEST_NORM = 1e-6  # in the same units; a lower one is not proved
 
 
@@ -56,7 +57,9 @@ class Minimum:
 
     def start(self) -> None:
         """Find a first proved design, from the initial gain if there is one."""
-        if self.search.K is None or not self.prove(1):
+        if self.search.K is None:
+            self.search.guess(_FIRST_TARGET * self._unit)
+        if not self.prove(1) and not self.run.expired:
             self._stabilize()
 
     def descend(self, rounds: int, target: float = 0.0) -> None:
@@ -86,15 +89,17 @@ class Minimum:
                 return
 
     def _stabilize(self) -> None:
-        """Find a first design, for ever looser targets."""
-        search = self.search
-        for scale in _SCALES:
-            if self.run.expired:
+        """Move the poles inward by descents on the shifted loop, until the loop is proved."""
+        search, shifts = self.search, Shifts(self.search.network)
+        search.K = K = min(search.K, 0 * search.K, key=shifts.growth)
+        growth, width = shifts.growth(K), search.width
+        for _ in range(_SHIFTS):
+            shifted = Minimum(Search(shifts.beyond(growth), self.run, K, width))
+            shifted.prove(1)
+            shifted.descend(_ROUNDS_A_SHIFT)
+            if shifted.best is None:
                 return
-            search.guess(scale * self._unit)
-            if self.prove(0):
-                return
-            if proved := search.meet((scale * self._unit) ** 2, _STABILIZING_ROUNDS):
-                self.best, self.norm = proved, search.norm(proved.K)
-                self.prove(0)
+            K, width, before = shifted.best.K, shifted.best.width, growth
+            search.K, growth = K, shifts.growth(K)
+            if (growth < 0 and self.prove(1)) or growth > before - _WORTHWHILE * abs(before):
                 return

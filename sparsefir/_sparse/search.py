@@ -44,25 +44,28 @@ class Proved(NamedTuple):
 class Search:
     """The steps of one design. `K` is the latest gain, in the user's units, or None."""
 
-    def __init__(self, network: Network, run: Run, K: Sparse | None, width: int = 1) -> None:
+    def __init__(
+        self, network: Network, run: Run, K: Sparse | None, width: int | None = None
+    ) -> None:
         self.network, self.run = network, run
         self.K: Sparse = K
         self._P: Sparse | None = None
         self.rounds = 0
         plant = Units.of(network.plant, network.order, 1.0).plant(network.plant)
         self._hops = graph.couplings(plant, network.mask)
-        self.width, self._pattern = 0, sparse.eye(plant.nx)
-        self._accuracy = 10 * _ACCURACY
-        for _ in range(width):
+        self.width, self._widenings, self._pattern = 0, 0, sparse.eye(plant.nx)
+        self._accuracy = _ACCURACY
+        for _ in range(graph.first_width(self._hops) if width is None else width):
             self.widen()
 
     def widen(self) -> bool:
         """Let P reach one hop further, and truncate less. Say whether either was possible."""
-        wider, before = graph.within(self._hops, self.width + 1), self._accuracy
-        self._accuracy = max(before / 10, _FINEST)
-        if grew := wider is not None and self._pattern.nnz < wider.shape[0] ** 2:
-            self.width, self._pattern = self.width + 1, wider
-        return grew or self._accuracy < before
+        wider, before = graph.pattern(self._hops, self._widenings + 1), self._accuracy
+        self._accuracy = max(before / 10, _FINEST) if self._widenings else before
+        self._widenings += 1
+        if grew := wider is not None and wider.nnz > self._pattern.nnz:
+            self.width, self._pattern = self._widenings, wider
+        return grew or self._accuracy > _FINEST
 
     def steps(self, gamma: float) -> Steps:
         return Steps(self.network, gamma, self._pattern, self._accuracy)
@@ -163,7 +166,6 @@ class Search:
 
     def descend(self, proved: Proved) -> Proved | None:
         """Move P and K together from a proved design, to a lower mu."""
-        self.rounds += 1
         steps, self.K = self.steps(math.sqrt(proved.mu)), proved.K
         units = steps.units
         program = steps.pk_step(units.scaled_P(proved.P), units.scaled_gain(proved.K))

@@ -33,6 +33,7 @@ _BOUND_GAP = 0.004
 _JOINT_GAP = 0.02
 _L1_GAP = 0.01
 _FITTING_STEPS = 100
+_RIDGE = 1e-4  # for measurements that repeat each other, or read no state
 
 
 class Steps:
@@ -79,8 +80,9 @@ class Steps:
         """Return the program that minimizes mu in P and K together, near a point of F.
 
         F is its tangent there plus ``U V' + V U'``, where U is linear in the change of K and V in
-        that of P. That remainder is at least ``-(U - V) (U - V)' / 2``, which one more block row
-        takes from the tangent. So every point of this program is a point of F.
+        that of P. That remainder is at least ``-(U S - V) inv(2 S) (U S - V)'`` for any S > 0,
+        which one more block row takes from the tangent. So every point of this program is a point
+        of F. With ``S = C P C'``, the step does not depend on the coordinates.
         """
         plant, lmi = self.plant, F(self.plant, self.P, self.K, self.mu)
         rows: list[list[Any]] = [[... if i > j else 0 for j in range(5)] for i in range(5)]
@@ -90,11 +92,14 @@ class Steps:
                 tangent = block.fix({self.K: K}) + block.fix({self.P: P})
                 rows[i][j] = tangent - block.fix({self.P: P, self.K: K})
         read = sparse.eye(plant.ny)[:, np.unique(self.K.columns)]
-        dK, V = (self.K - K) @ read, (self.P - P) @ (plant.C2.T @ read)
+        C = read.T @ plant.C2
+        S = C @ P @ C.T
+        S = (S + S.T) / 2 + _RIDGE * scipy.sparse.diags_array(sparse.largest(S, 0))
+        dK, V = (self.K - K) @ (read @ S), (self.P - P) @ C.T
         U = Constant("B", plant.B2, sparse=True) @ dK
         rows[0][4], rows[1][4] = (U, -V) if plant.dt else (-U - V, 0)
         rows[3][4] = Constant("D", plant.D12, sparse=True) @ dK
-        rows[4][4] = 2 * identity(read.shape[1])
+        rows[4][4] = 2 * S
         return Program(
             [self._less(BlockLMI(rows), Constant("t", self.needed))],
             minimize=self.mu.entries,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -130,7 +131,7 @@ def row_blocks(left: Sparse, right: Sparse) -> list[slice]:
     """Return slices of rows in which to form ``left @ right``, so that no part is large."""
     counts = np.minimum(left.astype(bool) @ np.diff(right.indptr).astype(float), right.shape[1])
     starts = np.flatnonzero(np.diff(counts.cumsum() // _PRODUCTS_AT_ONCE, prepend=-1)).tolist()
-    return [slice(*pair) for pair in zip(starts, [*starts[1:], len(counts)], strict=True)]
+    return [slice(*pair) for pair in itertools.pairwise([*starts, len(counts)])]
 
 
 def balance(A: Sparse, inputs: Array | float = 0.0, outputs: Array | float = 0.0) -> Array:

@@ -32,7 +32,9 @@ def attained_gain(system: StateSpace) -> float:
     noise = random.standard_normal(B.shape[1]) + 0j
     fastest = math.pi if dt else 2 * sparse.norm_bound(A) or 1.0
     grid = [*np.linspace(0, fastest, _GRID), *np.geomspace(1e-4 * fastest, fastest / 2, _GRID)]
-    frequencies = np.unique([*grid, *_pole_frequencies(system, random)])
+    poles = ritz_exponents(A, dt)
+    poles = poles[poles.imag > 0]
+    frequencies = np.unique([*grid, *poles.imag[np.argsort(np.abs(poles.real))][:_POLES]])
     found = [T.gain(frequency, noise, _ROUGH) for frequency in frequencies]
     gains = np.array([gain for gain, _ in found])
     if not np.isfinite(gains).all():
@@ -96,15 +98,13 @@ class _Response:
         return math.sqrt(max(values[-1], 0.0)), vectors[:, -1] @ V
 
 
-def _pole_frequencies(system: StateSpace, random: np.random.Generator) -> Array:
-    """Return the frequencies of the least damped Ritz values, which for few states are poles."""
-    A, domain = system.A, time_domain(system.dt)
+def ritz_exponents(A: sparse.Sparse, dt: float) -> Array:
+    """Estimate the s of the outermost modes ``exp(s t)``. With few states, that gives them all."""
     if not A.shape[0]:
-        return np.zeros(0)
-    _, H = arnoldi(lambda v: A @ v, random.standard_normal(A.shape[0]), _ARNOLDI_STEPS)
-    exponents = domain.exponents(scipy.linalg.eigvals(H) - domain.origin)
-    exponents = exponents[exponents.imag > 0]
-    return exponents.imag[np.argsort(np.abs(exponents.real))][:_POLES]
+        return np.zeros(0, complex)
+    start, domain = np.random.default_rng(0).standard_normal(A.shape[0]), time_domain(dt)
+    _, H = arnoldi(lambda v: A @ v, start, _ARNOLDI_STEPS)
+    return domain.exponents(scipy.linalg.eigvals(H) - domain.origin)
 
 
 def arnoldi(apply: Callable[[Array], Array], v: Array, steps: int) -> tuple[Array, Array]:

@@ -1,0 +1,47 @@
+"""The loop with its poles shifted, whose norm falls as the least stable of them move inward."""
+
+import math
+
+from sparsefir._sparse.network import Network
+from sparsefir._sparse.units import Units
+from sparsefir._systems import sparse
+from sparsefir._systems.plant import close_loop
+from sparsefir._systems.sparse import Sparse, Stack, scaled
+from sparsefir._systems.sparse_norm import ritz_exponents
+
+_LEAST_DISTANCE = 0.01  # from the poles to the shifted boundary, as a share of the plant's speed
+
+
+class Shifts:
+    """Estimates how fast a gain's loop grows, and poses the problem that lowers that."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.plant = network, network.augmented
+        self._x = Units.of(network.plant, network.order, 1.0).x
+        A = self._balanced(self.plant.A)[: network.plant.nx, : network.plant.nx]
+        increment = A - sparse.eye(A.shape[0]) if self.plant.dt else A
+        self._speed = sparse.norm_bound(increment) or 1.0
+
+    def growth(self, K: Sparse) -> float:
+        """Estimate the largest s for which a mode of the loop goes as ``exp(s t)``."""
+        A = self._balanced(close_loop(self.plant, K).A)
+        return float(ritz_exponents(A, self.plant.dt).real.max(initial=-math.inf))
+
+    def beyond(self, growth: float) -> Network:
+        """Return the problem, with w and z on each state, that is stable at this growth."""
+        plant, n = self.plant, self.plant.nx
+        shift = max(growth, 0.0) + max(growth / 2, _LEAST_DISTANCE * self._speed)
+        factor = math.exp(-shift) if plant.dt else 1.0
+        probed = plant._with(
+            A=factor * plant.A if plant.dt else plant.A - shift * sparse.eye(n),
+            B1=scaled(sparse.eye(n), self._x),
+            B2=factor * plant.B2,
+            C1=scaled(sparse.eye(n), 1 / self._x),
+            D11=sparse.zeros(n, n),
+            D12=sparse.zeros(n, plant.nu),
+            D21=sparse.zeros(plant.ny, n),
+        )
+        return Network(probed, Stack([self.network.mask]), self.network.max_gain)
+
+    def _balanced(self, A: Sparse) -> Sparse:
+        return scaled(A, 1 / self._x, self._x)
