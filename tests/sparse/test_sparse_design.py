@@ -73,6 +73,30 @@ def test_neither_the_order_nor_the_units_of_the_states_matter():
     assert result.P.nnz < 8 * plant.nx
 
 
+def test_a_hub_keeps_the_program_sparse():
+    leaves = np.arange(1, 300)
+    half = scipy.sparse.csr_array((np.full(299, 0.01), (leaves, 0 * leaves)), (300, 300))
+    example = examples._cells("star", half + half.T, sparse=True)
+    result = sf.synthesize(example.continuous, example.pattern, gamma=1.2)
+    assert (result.status, result.P.nnz) == ("certified", 300)
+
+
+def test_a_loop_that_the_first_guess_leaves_unstable_is_stabilized():
+    example = examples.get("example2-order0")
+    result = sf.minimize(sf.Plant(*example.plant.matrices, dt=0.05, sparse=True), example.pattern)
+    assert_proved(result)
+    assert result.norm < example.printed_norm
+
+
+def test_a_plant_with_no_states_or_no_links_is_certified():
+    none, I = np.zeros((0, 2)), np.eye(2)
+    static = sf.Plant([], none, none, none.T, none.T, I, I, I, dt=1, sparse=True)
+    assert sf.synthesize(static, I, gamma=0.5).norm < 0.5
+    unlinked = sf.minimize(sf.Plant(I / 2, I, I, I, I, dt=1, sparse=True), 0 * I)
+    assert_proved(unlinked)
+    assert unlinked.norm == pytest.approx(2)
+
+
 def test_a_continuous_plant_is_certified():
     assert_proved(sf.synthesize(CHAIN.continuous, CHAIN.pattern.toarray(), gamma=5))
 
