@@ -144,3 +144,28 @@ def test_a_gap_hint_stops_early_within_that_share_of_the_optimum():
     program = Program(lmis, minimize=t.entries)
     assert program.slack(rough.x) > 0
     assert 0.95 * program.objective(rough.x) <= program.objective(exact.x)
+
+
+def test_a_bound_on_p_that_does_not_hold_by_itself_is_enforced():
+    A, B, C, _ = structure(24)
+    P, g = Symmetric("P", len(A)), Scalar("g")
+    lmi = BlockLMI([[-(A.T @ P + P @ A) - C.T @ C, -P @ B], [..., g * identity(2)]])
+    program = Program([lmi, BlockLMI([[P - 30 * identity(len(A))]])], minimize=g.entries)
+    solution = get_backend("native", tolerance=1e-6).solve(program)
+    assert solution.stop == "optimal"
+    assert np.linalg.eigvalsh(program.unpack(solution.x)[P])[0] == pytest.approx(30, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["delays", "repeated modes"])
+def test_kyp_steps_need_no_distinct_poles(kind):
+    if kind == "delays":
+        C = np.random.default_rng(0).normal(size=(1, 64))
+        A, B, dt = np.eye(64, k=-1), np.eye(64, 1), 1.0
+    else:
+        A, B, C, dt = structure(13)
+        A, B, C = np.kron(np.eye(2), A), np.vstack([B, B[:, ::-1]]), np.hstack([C, C])
+    program = bounded_real(A, B, C, dt)
+    solution = get_backend("native", tolerance=1e-7).solve(program)
+    assert (solution.stop, "KYP" in solution.detail) == ("optimal", True)
+    norm = sf.hinf_norm(A, B, C, np.zeros((len(C), B.shape[1])), dt=dt)
+    assert program.objective(solution.x) == pytest.approx(norm, rel=1e-6)

@@ -23,6 +23,9 @@ from sparsefir_backends.native._spectrum import extreme_eigenvalues
 
 Coefficients: TypeAlias = Factored | DenseCoefficients | SparseCoefficients
 
+_FLOPS_PER_SPARSE_PRODUCT = 100  # that a dense product does in the same time
+_FLOPS_OF_SCIPY = 5e6  # the same for the calls that form a sparse product
+
 
 class Cone(ABC):
     """What the interior-point method needs of a constraint."""
@@ -171,6 +174,20 @@ class Nonnegative(Cone):
         scaled = self.G.copy()
         scaled.data *= np.repeat(self.weights**2, np.diff(scaled.indptr))
         return self._G_T @ scaled
+
+    def add_schur(self, H: Array) -> None:
+        """Add this cone's share of the Schur complement to H."""
+        if self._dense_is_cheaper:
+            scaled = self.weights[:, None] * self.G.toarray()
+            H += scaled.T @ scaled
+        else:
+            linear = self.normal_matrix().tocoo()
+            H[linear.row, linear.col] += linear.data
+
+    @property
+    def _dense_is_cheaper(self) -> bool:
+        (height, size), counts = self.G.shape, np.diff(self.G.indptr).astype(float)
+        return height * size**2 < _FLOPS_PER_SPARSE_PRODUCT * (counts @ counts) + _FLOPS_OF_SCIPY
 
     def diagonal(self, values: Array) -> Array:
         return values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,20 @@ def is_entrywise(program: Program) -> bool:
     matrices = [X for X in program.variables if not isinstance(X, Scalar)]
     values = (X.unpack(np.zeros(X.size)) for X in matrices)
     return program.sparse and (not matrices or any(map(scipy.sparse.issparse, values)))
+
+
+def dense_entries(program: Program) -> int:
+    """Return about how many numbers the coefficients that are written out take, with copies."""
+    if program.sparse:  # They are written out only where they are nearly full, or few.
+        return 0
+    total = 0
+    for lmi in program.lmis:
+        variables = {term.variable for term in lmi.terms}
+        count = sum(X.size for X in variables)
+        if dense_flops(count, lmi.order) > _FLOPS_OF_CALLS + _FLOPS_PER_SCHUR_ENTRY * count**2:
+            count = sum(isinstance(X, Scalar) for X in variables)
+        total += 3 * count * lmi.order**2
+    return total
 
 
 class _Group(NamedTuple):
@@ -60,20 +75,27 @@ class Constraints:
                 self._origins.append((index, part))
         self._groups: list[_Group] = []
 
-    def group(self, keep_terms: bool) -> None:
+    def without(self, indices: Sequence[int]) -> Constraints:
+        """Return the constraints less these blocks, whose multipliers will be zero."""
+        rest, kept = copy.copy(self), [k for k in range(len(self.blocks)) if k not in indices]
+        rest.blocks, rest._origins = (
+            [self.blocks[k] for k in kept],
+            [self._origins[k] for k in kept],
+        )
+        return rest
+
+    def grouped(self, keep_terms: bool) -> Constraints:
         """Give each block the form that is cheapest, or with `keep_terms` that of its terms."""
-        order = sum(block.order for block in self.blocks) + len(self.h)
+        new = copy.copy(self)
         if keep_terms:
-            self._groups = [_Group(block, [[k]]) for k, block in enumerate(self.blocks)]
-        elif order <= _LARGEST_MERGED_ORDER:
+            new._groups = [_Group(block, [[k]]) for k, block in enumerate(self.blocks)]
+        elif sum(block.order for block in self.blocks) + len(self.h) <= _LARGEST_MERGED_ORDER:
             if len(self.h):
-                self.blocks.append(self._inequalities_as_block())
-                self.G, self.h = None, np.zeros(0)
-            self._groups = [
-                _Group(DenseCoefficients([self.blocks]), [list(range(len(self.blocks)))])
-            ]
+                new.blocks, new.h = [*self.blocks, self._inequalities_as_block()], np.zeros(0)
+            new._groups = [_Group(DenseCoefficients([new.blocks]), [list(range(len(new.blocks)))])]
         else:
-            self._groups = list(self._cheapest_groups())
+            new._groups = list(self._cheapest_groups())
+        return new
 
     def constants(self) -> list[Array]:
         """Return each constraint at zero."""
@@ -148,7 +170,7 @@ class Constraints:
             elif (
                 not block.products
                 and excess > 0
-                and excess > 2 * (sparse := SparseCoefficients(block.scalars)).flops
+                and excess > 4 * (sparse := SparseCoefficients(block.scalars)).flops
             ):  # The factor is the price of the dense form's greater accuracy.
                 yield _Group(sparse, [[k]])
             else:  # Layers are padded to the most unknowns of any, so they must have about as many.

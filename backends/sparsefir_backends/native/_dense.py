@@ -15,6 +15,7 @@ import numpy as np
 from sparsefir.lmi import Array, Symmetric
 from sparsefir_backends._structure import Factored
 
+_CHUNK_ENTRIES = 2**15
 _FLOPS_PER_SCATTER = 100  # that a matrix product does in the time of one indexed addition
 
 
@@ -56,16 +57,21 @@ class DenseCoefficients:
                 _write_half(block, unknowns, M[rows, rows])
         self.array = half + half.swapaxes(1, 2)
         self.index = as_slice(self.unknowns)
-        self._work = half, np.empty_like(half)  # Fresh pages would cost more than the products.
+        # Work arrays that are reused stay in the cache, and fresh pages cost more than products.
+        self._work = np.empty((2, *half[: max(1, _CHUNK_ENTRIES // max(half[0].size, 1))].shape))
 
     def scaled(self, R: Array) -> DenseMap:
         """Return the map followed by the congruence ``R' M R`` in each layer."""
         layers, order, _, count = self.array.shape
-        R_T, (left, both), wide = R.swapaxes(1, 2), self._work, (layers, order, order * count)
-        np.matmul(R_T, self.array.reshape(wide), out=left.reshape(wide))
-        np.matmul(R_T[:, None], left, out=both)
-        listing = triangle(order)
-        J = both.reshape(layers, order**2, count).take(listing.places, axis=1)
+        listing, step = triangle(order), self._work.shape[1]
+        J = np.empty((layers, len(listing.places), count))
+        for start in range(0, layers, step):
+            own = slice(start, start + step)
+            R_T = R[own].swapaxes(1, 2)
+            (left, both), wide = self._work[:, : len(R_T)], (len(R_T), order, order * count)
+            np.matmul(R_T, self.array[own].reshape(wide), out=left.reshape(wide))
+            np.matmul(R_T[:, None], left, out=both)
+            both.reshape(len(R_T), order**2, count).take(listing.places, 1, J[own], "clip")
         J *= listing.weights[:, None]
         return DenseMap(self, listing, J)
 

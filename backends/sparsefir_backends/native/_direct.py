@@ -89,8 +89,7 @@ class Factorization:
         H = schur_complement(maps, self._program.slices) if maps else np.zeros((size, size))
         for cone in cones:
             if isinstance(cone, Nonnegative):
-                linear = cone.normal_matrix().tocoo()
-                H[linear.row, linear.col] += linear.data
+                cone.add_schur(H)
             elif isinstance(cone, Semidefinite) and not isinstance(cone.map, LinearMap):
                 cone.map.add_schur(H)
         if self._equalities:

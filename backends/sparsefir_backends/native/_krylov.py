@@ -175,12 +175,10 @@ class FlexibleGradients:
             solved = error <= tolerance**2 * inner(trial.images, trial.images)
             if solved or count == _FLEXIBLE_ITERATIONS or time.monotonic() >= self._deadline:
                 break
-            new = _Trial.of(equalities.step(projection.step(z)), cones, equalities)
-            for known, energy in self._known:
-                new = new.plus(-inner(known.images, new.images) / energy, known)
-            if not (energy := inner(new.images, new.images)) > 0:
+            new = self._conjugate(equalities.step(projection.step(z)))
+            if new is None:
                 break
-            self._known.append((new, energy))
+            self._known.append((new, energy := inner(new.images, new.images)))
             trial = trial.plus(new.dx @ (b - trial.product) / energy, new)
         usable = error <= inner(trial.images, trial.images)
         if not (excess and usable):
@@ -196,6 +194,21 @@ class FlexibleGradients:
 
     def estimate(self, b: Array, tolerance: float) -> Array:
         return self.solve(b, tolerance, None)[0].dx
+
+    def _conjugate(self, dx: Array) -> _Trial | None:
+        """Orthogonalize dx. If most of it cancels, that was rounding, so map it and do it again."""
+        for _ in range(3):
+            images = [cone.apply(dx) for cone in self._cones]
+            before = inner(images, images)
+            for known, energy in self._known:
+                share = inner(known.images, images) / energy
+                dx = dx - share * known.dx
+                for image, M in zip(images, known.images, strict=True):
+                    image -= share * M
+            if inner(images, images) > 1e-2 * before:
+                product = _adjoint(images, self._cones, len(dx))
+                return _Trial(dx, images, self._equalities.reduced(product))
+        return None
 
 
 class _Trial(NamedTuple):

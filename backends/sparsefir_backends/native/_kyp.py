@@ -55,6 +55,17 @@ def find_hosts(blocks: Sequence[Factored]) -> list[Host]:
     return hosts
 
 
+def find_bounds(blocks: Sequence[Factored], hosts: Sequence[Host]) -> list[int]:
+    """Return the blocks that only bound a hosted variable from below, as ``P >= 0`` does."""
+    return [
+        k
+        for k, block in enumerate(blocks)
+        if len(block.products) == 1 and not len(block.scalars.unknowns)
+        for X, left, right, scale in block.products
+        if left is right and scale > 0 and any(X is host.variable for host in hosts)
+    ]
+
+
 def reduced_size(program: Program, blocks: Sequence[Factored], hosts: Sequence[Host]) -> int:
     """Return the order of the equations that are factored in place of the Schur complement."""
     return program.size + sum(_nullity(host, blocks) - host.variable.size for host in hosts)

@@ -5,24 +5,23 @@ subject to ``A*(Z) = c`` and ``Z >= 0``. The change in S is always computed from
 an inexact Newton step costs only dual feasibility, and a feasible x stays feasible.
 """
 
-import copy
 import functools
 import logging
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir.lmi import Array, Duals, Program, Solution, Stop
+from sparsefir.lmi import Array, Duals, Solution, Stop
 from sparsefir_backends.native._constraints import Constraints
 from sparsefir_backends.native._equalities import Equalities
 from sparsefir_backends.native._equilibrate import equilibrate, plain_units
+from sparsefir_backends.native._hints import fits, point_at_goal
 from sparsefir_backends.native._newton import NewtonEquations, choose_methods
 from sparsefir_backends.native._progress import Gauge, Measures
 from sparsefir_backends.native._start import Iterate, starting_point
-from sparsefir_backends.native._step import Mehrotra, embedded, least_rate, step_length
+from sparsefir_backends.native._step import Mehrotra, embedded
 
 _LOG = logging.getLogger("sparsefir.native")
 _LOG_LINE = (
@@ -35,10 +34,15 @@ _VANISHING_STEP = 1e-3
 _SHORT_STEP = 0.2  # of the dual: a sign that its solution lies far beyond the iterate
 _FEWEST_TO_EMBED = 20  # iterations left, which a change of course needs to repay itself
 _NEARLY_CONVERGED = 1e-3
+_RESTRAINT = 0.2
+_SETTLED = 1e-6
+_LENIENCE = 100  # on the balanced error, once the promised ones are met and rounding rules
 _EXACT_RAY = 1e-13  # an error from which a step can only move away by rounding
 
 
 class Outcome(NamedTuple):
+    """Why a solve stopped. `Stop.UNBOUNDED` has no x if no feasible one is known."""
+
     stop: Stop
     x: Array | None
     duals: Duals | None = None
@@ -50,14 +54,13 @@ class InteriorPoint:
     """One solve. `now` is the present iterate with its measures."""
 
     def __init__(
-        self, program: Program, method: str, tolerance: float, cap: int, deadline: float
+        self, constraints: Constraints, method: str, tolerance: float, cap: int, deadline: float
     ) -> None:
-        self.program, self.tolerance, self.deadline = program, tolerance, deadline
+        self.program = program = constraints.program
+        self.tolerance, self.deadline = tolerance, deadline
         self.iterations, self.cap, self._began = 0, cap, time.monotonic()
-        self._method, constraints = method, Constraints(program)
         methods, budget = choose_methods(constraints, method, cap)
-        constraints.group(keep_terms=methods[0] != "cholesky")
-        self._constraints = constraints
+        self._constraints = constraints = constraints.grouped(keep_terms=methods[0] != "cholesky")
         self._balanced = balanced = functools.cache(lambda: equilibrate(constraints))
         units = balanced() if len(program.f) else plain_units(constraints)
         self._equalities = equalities = Equalities(program, units.unknowns)
@@ -76,7 +79,8 @@ class InteriorPoint:
             while not (outcome := self._reason_to_stop()):
                 now = self.now
                 progress = self._merit(now, 1.25) < self._merit(best)
-                progress |= 1.25 * now.ray_error < nearest.ray_error
+                if best.balanced_error > _SETTLED:
+                    progress |= 1.25 * now.ray_error < nearest.ray_error
                 stalled = 0.0 if progress else stalled + (0.1 if sound else 1.0)
                 best = min(best, now, key=self._merit)
                 nearest = min(nearest, now, key=lambda each: each.ray_error)
@@ -101,9 +105,16 @@ class InteriorPoint:
             outcome = outcome._replace(x=self.now.iterate.x)  # The multipliers fail before x does.
         # Our own residuals round differently from those that decide.
         judged = self.program.errors(Solution(outcome.x, Stop.OPTIMAL, 0, 0, 0, "", outcome.duals))
-        if max(best.balanced_error, judged.worst) <= self.tolerance:
+        if max(best.balanced_error / _LENIENCE, judged.worst) <= self.tolerance:
             return outcome._replace(stop=Stop.OPTIMAL, remark="")
         return outcome
+
+    def _restraint(self) -> float:
+        """Return the least share of the gap that a step should leave, for residuals to catch up."""
+        now = self.now
+        if 0 < now.gap_error <= self.tolerance:
+            return 1.0
+        return _RESTRAINT if 0 < now.gap_error < min(_NEARLY_CONVERGED, now.dual_error) else 0.0
 
     def _measured(self, iterate: Iterate) -> Measures:
         """Measure in the balanced units once they matter, which in a short solve is never."""
@@ -124,11 +135,11 @@ class InteriorPoint:
     def _step(self, failed: bool) -> bool:
         """Take a step, and return whether it was sound: rounding had no great part in it."""
         before, gauge = self.now, self._gauge
+        if before.gap_error and max(before.gap_error, before.iterate.shift) < _SETTLED:
+            self.newton.settle()
         self.newton.renew(before.iterate.cones, gauge.weights, failed)
         excess = gauge.excess(before)
-        # Once the gap is closed only residuals are left, and a centring step can remove them all.
-        closed = 0 < before.gap_error <= self.tolerance
-        move = Mehrotra(before, gauge.c, self.newton, excess).move(centring=closed)
+        move = Mehrotra(before, gauge.c, self.newton, excess).move(self._restraint())
         iterate = move.iterate
         if move.dual < _SHORT_STEP and self.cap - self.iterations > _FEWEST_TO_EMBED:
             iterate = embedded(iterate)
@@ -147,67 +158,20 @@ class InteriorPoint:
             return Outcome(Stop.INFEASIBLE, now.iterate.x, ray=ray)
         direction = idle if self.program.proves(idle) else self._gauge.unboundedness(now)
         if direction is not None:
-            return self._unbounded_if_feasible(direction)
-        if not self._gauge.c.any() and self._fits([2 * each for each in now.residuals]):
-            return self._outcome(Stop.OPTIMAL, now)  # feasible with half of the slack to spare
-        # The start is the caller's point, not ours, so it does not count as reaching the goal.
-        if self.iterations and (x := self._point_at_goal()) is not None:
-            return self._outcome(Stop.GOAL, now)._replace(x=x)
+            x = now.iterate.x if fits(now.iterate.cones, now.residuals) else None
+            return Outcome(Stop.UNBOUNDED, x, ray=direction)
+        if not self._gauge.c.any():
+            if fits(now.iterate.cones, [2 * each for each in now.residuals]):
+                return self._outcome(Stop.OPTIMAL, now)  # feasible with half of the slack to spare
+        elif self.iterations:  # The start is the caller's point, so it does not reach a goal.
+            x = point_at_goal(self.program, now, self._equalities)
+            if x is not None:
+                return self._outcome(Stop.GOAL, now)._replace(x=x)
         if now.error <= self.tolerance:
             return self._outcome(Stop.OPTIMAL, now)
         if self.iterations >= self.cap:
             return self._outcome(Stop.ITERATIONS, now)
         return self._outcome(Stop.TIME, now) if time.monotonic() >= self.deadline else None
-
-    def _point_at_goal(self) -> Array | None:
-        """Move straight down the objective to the goal, if the slack allows it already."""
-        program, now, c = self.program, self.now, self._gauge.c
-        x, cones, *_ = now.iterate
-        if (program.goal is None and program.gap is None) or not c.any():
-            return None
-        if not self._fits(now.residuals):
-            return None
-        gap = max(now.gap, abs(now.primal_value - now.dual_value))
-        share = program.gap or 0.0
-        if now.dual_error <= share and gap <= share * abs(program.objective(x)):
-            return x
-        if program.goal is None:
-            return None
-        excess = program.objective(x) - program.goal
-        if excess <= 0:
-            return x
-        if excess > 2 * gap:
-            return None
-        dx = self._equalities.step(-excess * c / (c @ c))
-        dS = [cone.apply(dx) for cone in cones]
-
-        def fits(length: float) -> bool:
-            residuals = now.residuals or [0.0] * len(dS)
-            return self._fits([length * S + r for S, r in zip(dS, residuals, strict=True)])
-
-        if not fits(1.0):
-            return None
-        length = step_length(least_rate(cones, dS) / 0.99, longest=10.0)
-        while length > 1 and not fits(length):
-            length *= 0.8
-        return x + max(1 + 1e-12, length) * dx
-
-    def _fits(self, dS: Sequence[Array]) -> bool:
-        """Whether the slacks stay inside their cones after this change."""
-        return all(cone.contains(S) for cone, S in zip(self.now.iterate.cones, dS, strict=False))
-
-    def _unbounded_if_feasible(self, ray: Array) -> Outcome:
-        """A ray makes a program unbounded only if it has a feasible point, so look for one."""
-        if not self.now.iterate.shift:
-            return Outcome(Stop.UNBOUNDED, self.now.iterate.x, ray=ray)
-        program = copy.copy(self.program)
-        program.c, left = 0 * program.c, self.cap - self.iterations
-        search = InteriorPoint(program, self._method, self.tolerance, left, self.deadline)
-        outcome = search.run()
-        self.iterations += search.iterations
-        if outcome.stop == Stop.OPTIMAL:
-            return Outcome(Stop.UNBOUNDED, outcome.x, ray=ray)
-        return outcome._replace(duals=None)
 
     def _conflict(self) -> Duals | None:
         """Return a ray if the equalities alone have no solution."""

@@ -104,6 +104,11 @@ class NewtonEquations:
         if not ((failed and self._give_way()) or self._prepare(self.method) or self._give_way()):
             raise np.linalg.LinAlgError("the Newton equations are singular")
 
+    def settle(self) -> None:
+        """Keep the KYP steps to the end. So near an optimum, forming H would round more."""
+        if self.method == "kyp":
+            del self._methods[1:]
+
     def solve(self, b: Array, tolerance: float, excess: Excess | None = None) -> Step:
         """Return the step, to a relative `tolerance` in the norm of H.
 

@@ -37,7 +37,7 @@ class Measures(NamedTuple):
     ray_error: float
     """How far the multipliers are from a ray, relative to their size."""
     multipliers: float
-    """Their trace in the balanced units, if the iterate is infeasible."""
+    """Their trace in the balanced units, or zero outside the embedding."""
 
     @property
     def error(self) -> float:
@@ -81,7 +81,7 @@ class Gauge:
         return iterate._replace(cones=cones)
 
     def measure(self, iterate: Iterate) -> Measures:
-        x, cones, shift, _ = iterate
+        x, cones, shift, kappa = iterate
         image, gap, residuals, violation = np.zeros(len(x)), 0.0, [], 0.0
         for cone, unit in zip(cones, self._units, strict=True):
             cone.add_image(image)
@@ -93,6 +93,9 @@ class Gauge:
         primal = float(self._program.c @ x)
         dual = primal + float(x @ residual) - gap - violation
         trace, primal_error = -violation / (shift or 1.0), shift * self._per_shift
+        if kappa and not shift:
+            pairs = zip(cones, self._units, strict=True)
+            trace = sum(float(np.vdot(cone.scaled(unit), cone.center)) for cone, unit in pairs)
         rounding = _EPSILON * _norm(x / self._x_units)  # of the constraints at so large an x
         if shift <= self._tolerance < max(primal_error, rounding):  # Those are only bounds.
             primal_error = self._violation(x)

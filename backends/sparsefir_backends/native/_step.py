@@ -60,18 +60,20 @@ class Mehrotra:
         )
         self._square = inner(now.residuals, now.residuals)
 
-    def move(self, centring: bool) -> Move:
-        """Step towards the optimum, or if `centring` towards feasibility at the same gap."""
-        if centring:
-            step, reach = self._corrector(None, 1.0, 0.0, 1.0), 1.0
-        else:
-            affine = self._predictor()
-            share, primal, dual = self._prediction(affine)
-            reach = min(primal, dual)
-            sigma = share ** max(1.0, 3 * reach**2)
-            # The second-order term is that of a full step, and misleads if only a short one fits.
-            trust = min(1.0, 2.5 * math.sqrt(primal * dual))
-            step = self._corrector(affine, sigma, trust, 1 - sigma if self._kappa else 1.0)
+    def move(self, restraint: float) -> Move:
+        """Step towards the optimum.
+
+        With `restraint` the step aims at no less than that share of the gap. It is then likely to
+        be a full step, which removes the residuals.
+        """
+        affine = self._predictor()
+        share, primal, dual = self._prediction(affine)
+        reach = min(primal, dual)
+        sigma = max(restraint, share ** max(1.0, 3 * reach**2))
+        # The second-order term is that of a full step, and misleads if only a short one fits.
+        trust = min(1.0, 2.5 * math.sqrt(primal * dual)) * (1 - restraint) ** 2
+        eta = 1 - sigma if self._kappa and not restraint else 1.0
+        step = self._corrector(affine, sigma, trust, eta)
         rates = least_rate(self._cones, step.dS), least_rate(self._cones, step.dZ)
         primal, dual = self._lengths(step, *rates, fraction=0.8 + 0.19 * reach)
         for _ in range(_BACKTRACKS):  # The rates of a large cone are estimates.
@@ -102,19 +104,14 @@ class Mehrotra:
         left += primal * dual * inner(affine.dS, affine.dZ)
         return min(1.0, max(left / gap, 0.0)), primal, dual
 
-    def _corrector(
-        self, affine: Direction | None, sigma: float, trust: float, eta: float
-    ) -> Direction:
+    def _corrector(self, affine: Direction, sigma: float, trust: float, eta: float) -> Direction:
         """Return the step to the share `sigma` of the gap, with some of the second-order term."""
         cones, kappa, total = self._cones, self._kappa, self._now.gap + self._kappa
         mu = sigma * total / (sum(cone.point.size for cone in cones) + bool(kappa))
         changes = [cone.diagonal(mu / cone.point - cone.point) for cone in cones]  # dS + dZ
-        b, dtau, dkappa = eta * self._infeasibility, 0.0, mu - kappa
-        if affine:
-            dkappa -= trust * affine.dtau * affine.dkappa
-            for k, cone in enumerate(cones):
-                changes[k] -= trust * cone.second_order(affine.dS[k], affine.dZ[k])
-        for cone, change in zip(cones, changes, strict=True):
+        b, dtau = eta * self._infeasibility, 0.0
+        for cone, change, S, Z in zip(cones, changes, affine.dS, affine.dZ, strict=True):
+            change -= trust * cone.second_order(S, Z)
             cone.add_adjoint(change, b)
         if kappa:
             dx = self._newton.estimate(b, _PREDICTOR_TOLERANCE)
@@ -127,7 +124,8 @@ class Mehrotra:
             dx = dx + dtau * self._now.iterate.x
             dS = [S + dtau * cone.center for cone, S in zip(cones, dS, strict=True)]
         dZ = [change - S for change, S in zip(changes, dS, strict=True)]
-        return Direction(dx, dS, dZ, eta, dtau, dkappa - kappa * dtau if kappa else 0.0)
+        dkappa = mu - trust * affine.dtau * affine.dkappa - kappa * (1 + dtau) if kappa else 0.0
+        return Direction(dx, dS, dZ, eta, dtau, dkappa)
 
     @functools.cached_property
     def _per_tau(self) -> tuple[list[Array], float]:
