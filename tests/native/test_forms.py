@@ -150,10 +150,10 @@ def test_a_bound_on_p_that_does_not_hold_by_itself_is_enforced():
     A, B, C, _ = structure(24)
     P, g = Symmetric("P", len(A)), Scalar("g")
     lmi = BlockLMI([[-(A.T @ P + P @ A) - C.T @ C, -P @ B], [..., g * identity(2)]])
-    program = Program([lmi, BlockLMI([[P - 30 * identity(len(A))]])], minimize=g.entries)
+    program = Program([lmi, BlockLMI([[P - 3000 * identity(len(A))]])], minimize=g.entries)
     solution = get_backend("native", tolerance=1e-6).solve(program)
     assert solution.stop == "optimal"
-    assert np.linalg.eigvalsh(program.unpack(solution.x)[P])[0] == pytest.approx(30, rel=1e-3)
+    assert np.linalg.eigvalsh(program.unpack(solution.x)[P])[0] == pytest.approx(3000, rel=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["delays", "repeated modes"])
