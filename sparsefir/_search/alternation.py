@@ -165,7 +165,7 @@ class Alternation:
             targets, ratio = scaled.resolvents(theta, contour)
             if (step := fitted_round(scaled, theta, targets)) is None:
                 return None
-            point = joint.find_P(step.steps, math.inf)
+            point = joint.find_P(step.steps, math.inf, tuning.LARGEST_P)
             if point is not None and not self.run.expired:
                 theta = joint.find_gain(step.steps, point, ratio, self._norm)
             yield True
@@ -199,7 +199,7 @@ class Alternation:
             step = fitted_round(self.scaled, design.theta, self.scaled.targets(level, slack))
             if step is None or self.run.expired:
                 return
-            point = joint.find_P(step.steps, design.norm)
+            point = joint.find_P(step.steps, design.norm, tuning.LARGEST_P)
             if point is not None:
                 if self.minimizing and feasible and point[step.steps.t] > 0:
                     self.candidates.append(step.candidate(point, design, level))

@@ -26,9 +26,9 @@ class JointSteps:
         self.run, self.caps, self.reach = run, caps, 1.0
         self._weights: list[Array] = []
 
-    def find_P(self, steps: Steps, norm: float, start: Values | None = None) -> Values | None:
+    def find_P(self, steps: Steps, norm: float, size: float | None = None) -> Values | None:
         """Return the Lyapunov matrices of about the greatest margin, for a gain of this norm."""
-        program, margin = steps.p_step(start=start, gap=tuning.STEP_GAP), -math.inf
+        program, margin = steps.p_step(gap=tuning.STEP_GAP, size=size), -math.inf
         solution, point = self.run.solve_for_point(program, self.caps["P"])
         if point is not None:
             margin = steps.margin(program, point)

@@ -85,6 +85,10 @@ LMI_STARTS, AGREEING_LMI_STARTS = 8, 2
 WIDEST_GAP, NARROWEST_GAP = 0.1, 1e-5
 """Between a gain's norm and its round's bound. It follows the progress, and keeps P central."""
 
+LARGEST_P = 3.0
+"""Beside its guess. A solver may make P huge on a state that z hardly sees, as a new tap's, and
+the PK-step then cannot afford to feed that state back."""
+
 REACH_FACTOR, LONGEST_REACH = 3.0, 1e6
 """The growth of the PK-step's reach. With none, it creeps where the best gains are large."""
 

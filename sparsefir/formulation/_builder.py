@@ -105,9 +105,16 @@ class Steps:
         start: Point | None = None,
         goal: float | None = None,
         gap: float | None = None,
+        size: float | None = None,
     ) -> Program:
-        """Return the program in the Lyapunov matrices, which may stop at the margin `goal`."""
+        """Return the program in the Lyapunov matrices, which may stop at the margin `goal`.
+
+        With a `size`, each is on average at most that many times its guess.
+        """
         conditions = self.at(gain) + self.greatest + self._in_P
+        for P in self.lyapunov if size else ():
+            mean = P.inner(np.linalg.pinv(self.start[P], hermitian=True)) / max(P.shape[0], 1)
+            conditions += Conditions(nonnegative=(size - mean,))
         start = {**self.start, **(start or {})}
         return self._step("P", conditions, self.lyapunov, start, goal, gap)
 

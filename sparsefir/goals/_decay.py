@@ -75,8 +75,10 @@ class Decay(Goal):
         self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
     ) -> tuple[Conditions, dict[Variable, Array]]:
         """G proves stability, and so a decay rate for the loop whose poles are moved out by it."""
-        plant = _moved_out(plant, bound)
-        return with_margin(G(plant, P, K), t, [0]).with_product(*state_products(plant, P)), {}
+        moved = _moved_out(plant, bound)
+        if t is not None:  # the margin keeps P from zero, so w need not drive every state
+            moved = moved._with(B1=plant.B1, D11=np.zeros(plant.B1.shape), D21=plant.D21)
+        return with_margin(G(moved, P, K), t, [0]).with_product(*state_products(moved, P)), {}
 
     def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
         """Here ``2 rate P`` is near I, so the margin is the share by which the rate could rise."""
