@@ -154,7 +154,7 @@ def certify(
     if is_sparse(checked):
         return networks.certify(checked, given, run)
     structure, theta = fitted_to(given, checked[0])
-    problem = checked_problem(checked, structure, run.options)
+    problem = checked_problem(checked, structure, run.options).refitted(theta)
     if problem.has_interior:
         return over_hull(problem, run, [theta], None, given=given)
     with blas_threads(problem.states):

@@ -39,7 +39,7 @@ def check(loop: Interconnection, P: Array, basis: Array | None, mu: float) -> De
     if not 0 < mu < math.inf:
         return REFUSED
     if loop.plant.sparse:
-        plain = basis is None and loop.weight is None
+        plain = basis is None and loop.weight is None and loop.prefilter is None
         return sparse.check(loop.plant, P, loop.K, float(mu)) if plain else REFUSED
     dt, mu = loop.dt, float(mu)
 

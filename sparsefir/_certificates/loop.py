@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._certificates.enclosure import Enclosure
+from sparsefir._systems.connections import cascade, transposed
 from sparsefir._systems.exact import Exact
 from sparsefir._systems.plant import Plant, close_loop
 from sparsefir._systems.statespace import StateSpace
@@ -41,11 +42,15 @@ class Closed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Interconnection:
-    """A plant under ``u = K y``, with a weight on z whose states come last. Nothing is rounded."""
+    """A plant under ``u = K y``, with a weight on z and a square prefilter on w, none rounded.
+
+    The weight's states follow the plant's, and the prefilter's come last.
+    """
 
     plant: Plant
     K: Array
     weight: StateSpace | None = None
+    prefilter: StateSpace | None = None
     _known: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -54,7 +59,7 @@ class Interconnection:
 
     @property
     def order(self) -> int:
-        return self.plant.nx + (0 if self.weight is None else len(self.weight.A))
+        return self.plant.nx + sum(len(each.A) for each in (self.weight, self.prefilter) if each)
 
     @property
     def fits_exact_arithmetic(self) -> bool:
@@ -68,12 +73,12 @@ class Interconnection:
 
     def closed(self) -> StateSpace:
         """Return the loop from w to the weighted z, in double precision."""
-        A, B, C, D, dt = loop = close_loop(self.plant, self.K)
-        if self.weight is None:
-            return loop
-        W = self.weight
-        A = np.block([[A, np.zeros((len(A), len(W.A)))], [W.B @ C, W.A]])
-        return StateSpace(A, np.vstack([B, W.B @ D]), np.hstack([W.D @ C, W.C]), W.D @ D, dt)
+        loop = close_loop(self.plant, self.K)
+        if self.weight is not None:
+            loop = cascade(loop, self.weight)
+        if self.prefilter is not None:
+            loop = transposed(cascade(transposed(loop), transposed(self.prefilter)))
+        return loop
 
     def closed_in(self, arithmetic: Arithmetic) -> Closed:
         """Return the loop in this arithmetic. Raise LinAlgError unless it is proved well posed."""
@@ -107,14 +112,27 @@ class Interconnection:
         KC, KD = K @ C2, K @ D21
         feedback, B, C, D = B2 @ KC, B1 + B2 @ KD, C1 + D12 @ KC, D11 + D12 @ KD
         A, E = A + feedback, increment(A) + feedback
-        if self.weight is None:
-            return Closed(A, B, C, D, E)
-        A_w, B_w, C_w, D_w = map(of, self.weight[:4])
-        zero, coupling = of(np.zeros((plant.nx, len(self.weight.A)))), B_w @ C
-        return Closed(
-            arithmetic.block([[A, zero], [coupling, A_w]]),
-            arithmetic.block([[B], [B_w @ D]]),
-            arithmetic.block([[D_w @ C, C_w]]),
-            D_w @ D,
-            arithmetic.block([[E, zero], [coupling, increment(A_w)]]),
-        )
+
+        def followed(loop: Closed, system: StateSpace) -> Closed:
+            (A, B, C, D, E), (A_w, B_w, C_w, D_w) = loop, map(of, system[:4])
+            if not len(system.A):
+                return Closed(A, B, D_w @ C, D_w @ D, E)
+            zero, coupling = of(np.zeros((A.shape[0], len(system.A)))), B_w @ C
+            return Closed(
+                arithmetic.block([[A, zero], [coupling, A_w]]),
+                arithmetic.block([[B], [B_w @ D]]),
+                arithmetic.block([[D_w @ C, C_w]]),
+                D_w @ D,
+                arithmetic.block([[E, zero], [coupling, increment(A_w)]]),
+            )
+
+        loop = Closed(A, B, C, D, E)
+        if self.weight is not None:
+            loop = followed(loop, self.weight)
+        if self.prefilter is not None:
+            loop = _dual(followed(_dual(loop), transposed(self.prefilter)))
+        return loop
+
+
+def _dual(loop: Closed) -> Closed:
+    return Closed(loop.A.T, loop.C.T, loop.B.T, loop.D.T, loop.E.T)

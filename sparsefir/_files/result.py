@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from sparsefir._arrays import whole_number
+from sparsefir._arrays import real_array, whole_number
 from sparsefir._errors import InputError, one_of
 from sparsefir._files.containers import json_scope
 from sparsefir._files.controller import controller_in_result, controller_variables
@@ -104,6 +104,7 @@ def _certificate_document(result: Result, certificate: Certificate) -> dict[str,
         "P": next(keys, certificate.P),
         "basis": certificate.basis,
         "slack": certificate.slack,
+        "scaling": certificate.scaling,
     }
 
 
@@ -177,7 +178,10 @@ def _with_stored_problem(result: Result, fields: Fields) -> Result:
         if P is None:
             raise InputError("A certificate lacks its matrix P.")
         slack = entry.square("slack") if "slack" in entry.document else None
-        return Certificate(*subject(entry), entry.number("bound"), P, entry.square("basis"), slack)
+        goal, index = subject(entry)
+        if (scaling := entry.document.get("scaling")) is not None:
+            goal = goal._scaled(real_array("scaling", scaling))
+        return Certificate(goal, index, entry.number("bound"), P, entry.square("basis"), slack)
 
     witness = fields.document.get("witness")
     if not isinstance(hull := fields.document.get("hull", False), bool):

@@ -96,8 +96,10 @@ class _Audit:
             raise InputError(f"The goals are for plants {sorted(covered)}, of {len(plants)}.")
         self.loops: dict[tuple[Goal, int], Interconnection] = {}
         self.values: dict[tuple[Goal, int], float] = {}
+        scalings = {(each.goal, each.plant): each.scaling for each in result.certificates}
         for goal, index in asked:
-            self.loops[goal, index] = loop = goal._loop(result.plants[index], controller)
+            scaled = goal._scaled(scalings.get((goal, index)))
+            self.loops[goal, index] = loop = scaled._loop(result.plants[index], controller)
             self.values[goal, index] = (
                 attained_gain(loop.closed()) if loop.plant.sparse else goal._measure(loop).value
             )

@@ -37,6 +37,7 @@ def checked_problem(
 ) -> Problem:
     """Return the problem, unless a goal does not fit a plant or the hull cannot be proved."""
     problem = Problem(plants, structure, checked_goals(options, len(plants)), bool(options.hull))
+    problem = problem.refitted(None)
     problem.requirements  # noqa: B018  (a goal that does not fit a plant is refused here)
     if problem.hull:
         check_corners(problem)

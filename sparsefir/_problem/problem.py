@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._certificates.loop import Interconnection
+from sparsefir._errors import InputError
 from sparsefir._systems.conditioning import well_conditioned
-from sparsefir._systems.loop import trimmed, weighted
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.loop import prefiltered, trimmed, weighted
 from sparsefir._systems.plant import Plant
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.structures._parametrization import Parametrization
@@ -85,6 +89,7 @@ class Problem:
     structure: Parametrization
     goals: tuple[Goal, ...]
     hull: bool = False  # whether the goals must hold between the plants too
+    scalings: tuple[Array | None, ...] = ()  # of each requirement's goal, once they are fitted
 
     @property
     def has_interior(self) -> bool:
@@ -96,15 +101,22 @@ class Problem:
         """Whether some goal has no bound of its own."""
         return any(goal.below is None for goal in self.goals)
 
+    @property
+    def has_scalings(self) -> bool:
+        return any(each is not None for each in self.scalings)
+
     @functools.cached_property
     def requirements(self) -> tuple[Requirement, ...]:
         """Each goal on each of its plants, in the order of the goals."""
         found, read = [], self.structure.offset.any(axis=0)
         read[self.structure.entries[1]] = True
-        for goal in self.goals:
-            for index in goal.plants or range(len(self.plants)):
+        scalings = iter(self.scalings)
+        for asked in self.goals:
+            for index in asked.plants or range(len(self.plants)):
+                goal = asked._scaled(next(scalings, None))
                 channel = goal._channel(self.plants[index])
                 plant = weighted(self.structure.augment(channel), goal._weight(channel))
+                plant = prefiltered(plant, goal._prefilter(channel))
                 hard = self.has_objective and goal.below is not None
                 found.append(Requirement(goal, index, plant, hard, trimmed(plant, read)))
         return tuple(found)
@@ -128,6 +140,31 @@ class Problem:
         """Return the problem for another structure."""
         return dataclasses.replace(self, structure=structure)
 
+    def scaled_as(self, certificates: Sequence[Certificate]) -> Problem:
+        """Return the problem with the scalings of a design's certificates, if it has any."""
+        scalings = tuple(each.scaling for each in certificates)
+        keep = not (scalings and self.has_scalings)
+        return self if keep else dataclasses.replace(self, scalings=scalings)
+
+    def refitted(self, theta: Array | None) -> Problem:
+        """Return the problem with the scalings that suit a design, or itself if it has those.
+
+        With no design, they are guessed. The corners of a hull share theirs.
+        """
+        if self.scalings and not self.has_scalings:
+            return self
+        controller = None if theta is None else self.structure.controller(theta)
+        old, new = iter(self.scalings), []
+        changed = not self.scalings
+        for goal in self.goals:
+            plants = [self.plants[index] for index in goal.plants or range(len(self.plants))]
+            for group in [plants] if self.hull else [[plant] for plant in plants]:
+                before, *_ = [next(old, None) for _ in group]
+                after = _refit(goal._scaled(before), group, controller)
+                new += [after] * len(group)
+                changed |= after is not before
+        return dataclasses.replace(self, scalings=tuple(new)) if changed else self
+
     def evaluate(self, theta: Array) -> Design:
         """Return the design at the nearest theta within the structure's bounds."""
         return self.evaluate_with_peaks(theta)[0]
@@ -149,3 +186,18 @@ class Problem:
         for each, value in zip(self.requirements, values, strict=True):
             ratios[each.hard] = max(ratios[each.hard], value / each.unit)
         return ratios[0], ratios[1]
+
+
+def _refit(goal: Goal, plants: Sequence[Plant], controller: Controller | None) -> Array | None:
+    """Return a new scaling if it lowers the goal's worst value, and otherwise the goal's own."""
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, InputError):
+        if controller is None:
+            return goal._fit(plants, None)
+        if goal._scaling is None:
+            return None
+        value = max(goal._value(plant, controller) for plant in plants)
+        if value < math.inf:
+            other = goal._scaled(goal._fit(plants, controller))
+            if max(other._value(plant, controller) for plant in plants) < value * (1 - 1e-4):
+                return other._scaling
+    return goal._scaling

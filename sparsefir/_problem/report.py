@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+from sparsefir._systems.mu import MOST_CHANNELS
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Margins
 from sparsefir.goals._goal import Goal
@@ -97,15 +98,24 @@ def report_of(result: Result) -> Report:
             "The values are those of the plants given. The bounds hold between them too."
         )
     asked = {(row.goal.at, row.plant) for row in rows if isinstance(row.goal, Margins)}
-    notes = ["The disk margins hold for changes in all channels at once, coupled or not."]
+    notes = ["The disk margins hold for changes in all channels at once."]
     states = max(plant.nx for plant in result.plants) + result.controller.state_space().A.shape[0]
     if states > _MOST_MARGIN_STATES:
         notes = [f"Margins are not measured unasked above {_MOST_MARGIN_STATES:,} states."]
         return Report(tuple(summary), tuple(rows), tuple(notes))
+    channels = max(result.plant.nu, result.plant.ny)
+    if channels > MOST_CHANNELS:
+        notes.append(f"With over {MOST_CHANNELS} channels, they allow for coupled changes too.")
+    elif channels > 1:
+        notes.append("Those reached are from a sweep of mu. Only those certified are proved.")
     with blas_threads(states):
+        for i, row in enumerate(rows):
+            if isinstance(row.goal, Margins):
+                value = row.goal._attained(result.plants[row.plant], result.controller)
+                rows[i] = row._replace(value=value)
         for goal in Margins(None, None, "input"), Margins(None, None, "output"):
             for index, plant in enumerate(result.plants):
                 if (goal.at, index) not in asked:
-                    value = goal._value(plant._dense(), result.controller._dense())
+                    value = goal._attained(plant._dense(), result.controller._dense())
                     rows.append(Row(goal, index, value, requested=False))
     return Report(tuple(summary), tuple(rows), tuple(notes))

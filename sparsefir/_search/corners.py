@@ -29,7 +29,8 @@ class Sampled(Problem):
 
     @functools.cached_property
     def requirements(self) -> tuple[Requirement, ...]:
-        return Problem(self.plants, self.structure, self.goals).requirements + self.between
+        corners = Problem(self.plants, self.structure, self.goals, scalings=self.scalings)
+        return corners.requirements + self.between
 
 
 def sampled(problem: Problem, between: Sequence[Requirement] | None = None) -> Sampled:
@@ -44,7 +45,8 @@ def sampled(problem: Problem, between: Sequence[Requirement] | None = None) -> S
             plants = [_mixture([a.plant, b.plant], [x, 1 - x]) for a, b in edges for x in shares]
             plants += [_mixture([each.plant for each in own])] * bool(edges)
             between += [dataclasses.replace(own[0], plant=x, trimmed=x) for x in plants]
-    return Sampled(problem.plants, problem.structure, problem.goals, between=tuple(between))
+    parts = problem.plants, problem.structure, problem.goals
+    return Sampled(*parts, scalings=problem.scalings, between=tuple(between))
 
 
 def hull_round(scaled: Scaled, theta: Array, level: float, slack: float) -> Round | None:

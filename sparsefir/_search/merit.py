@@ -108,6 +108,8 @@ class Merit:
             estimate = each.goal._estimate(loops[i], known[i], each.unit * math.exp(min(room, 600)))
             if estimate.frequency is not None:
                 peaks[i] = estimate.frequency
+            if estimate.slope is None:  # it is above the ceiling, though rounding may hide that
+                return Evaluation(math.inf, peaks=peaks)
             ratio = _log(estimate.value / each.unit)
             if not each.hard and not ratio <= log_norm:
                 log_norm, worst = ratio, estimate

@@ -42,7 +42,7 @@ def conclude(
     reached = tuple(Reached(each.goal, each.index, value) for each, value in pairs)
     norm = design.norm
     if not problem.has_objective:
-        norm = max((each.value for each in reached if each.goal is problem.goals[0]), default=norm)
+        norm = max((each.value for each in reached if each.goal == problem.goals[0]), default=norm)
     stopped = "It was interrupted." if run.interrupted else "The time limit was reached."
     stopped = stopped if run.expired else ""
     if not design.certificates:

@@ -1,6 +1,7 @@
 """A problem from start to result: rule out what cannot be met, search, and conclude."""
 
 import dataclasses
+import functools
 import math
 
 from sparsefir._arrays import Array
@@ -15,6 +16,7 @@ from sparsefir._search.hull import over_hull
 from sparsefir._search.minimum import minimize_by_descent
 from sparsefir._search.outcome import conclude, infeasible
 from sparsefir._search.paper import check_applicable, run_paper
+from sparsefir._search.refitting import Found, with_refits
 from sparsefir._search.refusal import Floors, fixed_mode
 from sparsefir._search.targets import minimize_by_targets
 from sparsefir._threads import blas_threads
@@ -33,6 +35,10 @@ def meet(problem: Problem, mu: float, run: Run, initial: Array | None = None) ->
     level, strategy, floors = math.sqrt(mu), run.options.strategy, Floors(problem)
     if strategy == "paper":
         check_applicable(problem)
+
+    def search(problem: Problem, run: Run, initial: Array | None) -> Found:
+        return _STRATEGIES[strategy](problem, level, run, initial), ()
+
     with blas_threads(problem.states):
         if refusal := fixed_mode(problem):
             return infeasible(problem, run, refusal, mu, None)
@@ -41,7 +47,7 @@ def meet(problem: Problem, mu: float, run: Run, initial: Array | None = None) ->
         else:
             floors.raise_by(Estimate.quickly)
         if not (refusal := floors.refusal(level)):
-            design = _STRATEGIES[strategy](problem, level, run, initial)
+            problem, (design, _) = with_refits(search, problem, run, initial, level)
             if design.cost >= level and strategy != "auto":
                 floors.raise_by().raise_on_links()
             elif design.cost >= level and floors.norm is not None and not run.expired:
@@ -67,7 +73,8 @@ def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
             return infeasible(problem, run, refusal, None, floors.norm)
         search = minimize_by_descent if run.options.strategy == "auto" else minimize_by_targets
         head = solve_if_convex(problem, run, initial, floors)
-        design, notes = search(problem, run, head.initial, head.enough)
+        bounded = functools.partial(search, bound=head.enough)
+        problem, (design, notes) = with_refits(bounded, problem, run, head.initial)
         notes = [*head.notes(design), *notes]
         return conclude(
             problem, run, design, None, floors.norm, notes, doubt=floors.doubt(math.inf)
@@ -81,4 +88,4 @@ def _from_corners(problem: Problem, mu: float | None, run: Run, initial: Array |
     if result.controller is None:
         return dataclasses.replace(result, hull=True)
     starts = [problem.structure.parameters(result.controller), *[initial] * (initial is not None)]
-    return over_hull(problem, run, starts, mu, result.lower_bound)
+    return over_hull(problem.refitted(starts[0]), run, starts, mu, result.lower_bound)

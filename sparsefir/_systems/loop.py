@@ -127,6 +127,22 @@ def weighted(plant: Plant, weight: StateSpace | None) -> Plant:
     )
 
 
+def prefiltered(plant: Plant, prefilter: StateSpace | None) -> Plant:
+    """Return the plant with w passed through a system first, whose states come last."""
+    if prefilter is None:
+        return plant
+    A, B, C, D, _ = prefilter
+    return plant._with(
+        A=np.block([[plant.A, plant.B1 @ C], [np.zeros((len(A), plant.nx)), A]]),
+        B1=np.vstack([plant.B1 @ D, B]),
+        B2=np.vstack([plant.B2, np.zeros((len(A), plant.nu))]),
+        C1=np.hstack([plant.C1, plant.D11 @ C]),
+        C2=np.hstack([plant.C2, plant.D21 @ C]),
+        D11=plant.D11 @ D,
+        D21=plant.D21 @ D,
+    )
+
+
 def trimmed(plant: Plant, read: Mask) -> Plant:
     """Return the plant less the pure delays that lead neither to z nor to a y that is `read`."""
     needed = plant.C1.any(axis=0) | plant.C2[read].any(axis=0) | (not plant.dt)

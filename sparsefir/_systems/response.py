@@ -66,6 +66,14 @@ class Response:
             gains.append(np.linalg.norm(right) / (np.linalg.norm(left) or 1.0))
         return np.array(gains)
 
+    def matrices(self, frequencies: Array) -> Array:
+        """Return the transfer matrix at each frequency, which may be infinite."""
+        B, C = (self.system.B, self.system.C) if self.small else (self._B, self._C)
+        G = np.tile(self.system.D + 0j, (len(frequencies), 1, 1))
+        if len(B) and (finite := np.isfinite(frequencies)).any():
+            G[finite] += C @ self._states(frequencies[finite], B)
+        return G
+
     def doubt(self, frequencies: Array, size: float, norm: float) -> float:
         """Estimate how far rounding E, relative to `size`, moves the poles and the gain.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import numbers
 from abc import ABC, abstractmethod
@@ -50,6 +51,7 @@ class Goal(ABC):
 
     below: float | None
     plants: Any
+    _scaling: Array | None = None  # a part of the proof, so goals that differ in it are equal
     _symbol: ClassVar[str] = "P"  # the name of its Lyapunov matrix in the steps
     _slacks: ClassVar[int] = 2  # how many matrices the corners of a hull share
 
@@ -60,6 +62,25 @@ class Goal(ABC):
     def _weight(self, channel: Plant) -> StateSpace | None:
         """Return the weight on that z, if there is one."""
         return None
+
+    def _prefilter(self, channel: Plant) -> StateSpace | None:
+        """Return the system that w passes through first, if there is one."""
+        return None
+
+    def _fit(self, plants: Sequence[Plant], controller: Controller | None) -> Array | None:
+        """Return a scaling for these loops, or a guess if there are none, if the goal takes one.
+
+        Under any scaling the value is an upper bound on what was asked, and a fit makes it tight.
+        """
+        return None
+
+    def _scaled(self, scaling: Array | None) -> Goal:
+        """Return the goal as it is measured and proved under a scaling."""
+        if scaling is self._scaling:
+            return self
+        scaled = copy.copy(self)
+        scaled._set(_scaling=scaling)
+        return scaled
 
     @property
     def _rate(self) -> float:
@@ -147,7 +168,8 @@ class Goal(ABC):
     def _loop(self, plant: Plant, controller: Controller) -> Interconnection:
         """Return the loop that a certificate speaks of."""
         channel = self._channel(plant)
-        return Interconnection(*controller._as_gain(channel), self._weight(channel))
+        filters = self._weight(channel), self._prefilter(channel)
+        return Interconnection(*controller._as_gain(channel), *filters)
 
     def _value(self, plant: Plant, controller: Controller) -> float:
         """Return the exact value under this controller."""
@@ -197,6 +219,15 @@ class Certificate:
     P: Array = field(repr=False)
     basis: Array | None = field(default=None, repr=False)
     slack: Array | None = field(default=None, repr=False)
+
+    @property
+    def scaling(self) -> Array | None:
+        """The diagonal D under which margins in several channels are proved, or None.
+
+        Each row is a channel's gain, and then each zero and its pole. In P, the states of D and
+        then of its inverse stand in place of a weight's.
+        """
+        return self.goal._scaling
 
     def check(self, plant: Plant, controller: Controller) -> Definiteness:
         """Test the proof on this plant and controller, with no solver."""

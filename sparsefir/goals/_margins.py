@@ -1,16 +1,24 @@
 """Disk margins as a goal."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sparsefir._arrays import positive_number
+from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError, one_of
+from sparsefir._systems import mu
+from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant
+from sparsefir._systems.scaling import natural
+from sparsefir._systems.statespace import StateSpace
 from sparsefir.goals._goal import plant_indices
 from sparsefir.goals._hinf import PeakGain
+from sparsefir.goals._scalings import check_scaling, fitted, realized
+
+_AMPLE = 0.97  # of the bound; a simple scaling that leaves this much room is not refined
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,9 +27,10 @@ class Margins(PeakGain):
 
     These are disk margins (Seiler, Packard and Gahinet, 2020). With S the sensitivity at the
     plant's "input" or "output", every gain ``(2 + d) / (2 - d)`` with ``|d| < alpha`` is tolerated
-    if the norm of ``S - I/2`` is below ``1 / alpha``. That norm is the goal's value, and alpha is
-    the least that covers both `gain_db`, up or down, and `phase_deg`. If both are None, the norm
-    is minimized, which makes the margins as wide as they can be.
+    in each channel if the norm of ``D (S - I/2) D^-1`` is below ``1 / alpha``, for any diagonal D.
+    That norm is the goal's value, with a D that is fitted to the loop and kept in the certificate.
+    alpha is the least that covers both `gain_db`, up or down, and `phase_deg`. If both are None,
+    the norm is minimized, which makes the margins as wide as they can be.
     """
 
     gain_db: float | None = 6
@@ -50,6 +59,41 @@ class Margins(PeakGain):
             I = np.eye(plant.ny)
             blocks = {"B1": np.zeros(plant.C2.T.shape), "C1": plant.C2, "D12": plant.D22, "D21": I}
         return plant._with(D11=I / 2, **blocks)
+
+    def _weight(self, channel: Plant) -> StateSpace | None:
+        return self._sides(channel)[0]
+
+    def _prefilter(self, channel: Plant) -> StateSpace | None:
+        return self._sides(channel)[1]
+
+    def _sides(self, channel: Plant) -> tuple[StateSpace | None, StateSpace | None]:
+        if self._scaling is None:
+            return None, None
+        check_scaling(self._scaling, channel.nw)
+        return realized(self._scaling, channel.dt)
+
+    def _fit(self, plants: Sequence[Plant], controller: Controller | None) -> Array | None:
+        """The guess only undoes the user's units."""
+        if not 1 < (plants[0].nu if self.at == "input" else plants[0].ny) <= mu.MOST_CHANNELS:
+            return None
+        own = natural(plants[0], 1.0)
+        units = np.clip(own.u if self.at == "input" else own.y, 1e-100, 1e100)
+        if controller is None:
+            return 1 / units[:, None]
+        loops = [self._scaled(None)._loop(plant, controller).closed() for plant in plants]
+        return fitted(loops, units, _AMPLE * (self.below or 0.0))
+
+    def _attained(self, plant: Plant, controller: Controller) -> float:
+        """Return the peak of mu under the best D at each frequency. It is swept, and no proof."""
+        loop = self._scaled(None)._loop(plant, controller)
+        with np.errstate(all="ignore"):
+            value = self._measure(loop).value
+            swept = 1 < loop.plant.nw <= mu.MOST_CHANNELS and value < math.inf
+            return min(mu.Sweep(loop.closed()).peak, value) if swept else value
+
+    def _lower_bound(self, plant: Plant, method: Callable[[Plant], Any]) -> Any:
+        """With several channels, a bound on the norm holds for one D only."""
+        return method(plant) if plant.nw == 1 else None
 
     def _describe(self, value: float) -> str:
         radius = 1 / (2 * value) if value else math.inf

@@ -48,10 +48,11 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
     """Draw a goal on each of its plants."""
     plants, controller = plants_of(result), controller_of(result)
     indices = goal.plants or range(len(plants))
-    loops = {i: goal._loop(plants[i], controller).closed() for i in indices}
+    loops = {i: _as_proved(result, goal, i)._loop(plants[i], controller).closed() for i in indices}
     title = "Singular values from w to z" if goal == Hinf() else literal(repr(goal))
     if isinstance(goal, Margins):
         title = f"Disk margins: S - I/2 at the plant's {goal.at}"
+        title += ", scaled" * (len(loops[indices[0]].D) > 1)
     with blas_threads(max(len(loop.A) for loop in loops.values())):
         if isinstance(goal, Decay):
             _draw_poles(ax, loops, goal.rate)
@@ -71,6 +72,14 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
     else:
         ax.set_ylim(0, (1.25 if len(loops) == 1 else 1.45) * top or 1)
     return finish(ax, title, "frequency (rad/s)", "gain", legend="upper left")
+
+
+def _as_proved(result: Result, goal: Goal, index: int) -> Goal:
+    """Return the goal with its certificate's scaling, or with one that is fitted now."""
+    for each in result.certificates:
+        if (each.goal, each.plant) == (goal, index):
+            return each.goal
+    return goal._scaled(goal._fit([plants_of(result)[index]], controller_of(result)))
 
 
 def _draw_gains(ax: Axes, loops: dict[int, StateSpace]) -> float:

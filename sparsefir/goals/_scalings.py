@@ -1,0 +1,145 @@
+"""Diagonal scalings D(s) or D(z), under which the norm of ``D M D^-1`` comes close to mu.
+
+A scaling is an array with a row ``[gain, zero, pole, zero, pole, ...]`` for each channel, which
+stands for ``gain (s - zero) / (s - pole) ...``, or the same in z. Any such D gives an upper bound
+on mu, so the fit needs no trust. Each difference of a pole and its zero is exact in double
+precision, so that the inverse is realized with no rounding.
+"""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._errors import InputError
+from sparsefir._systems import mu
+from sparsefir._systems.connections import diagonal
+from sparsefir._systems.statespace import StateSpace
+
+_MOST_SECTIONS = 4
+_SPARE_STATES = 24  # the scalings may add so many to a loop, or as many as it has
+_WORTHWHILE = 2e-3  # the share of the norm that a further section must be able to gain
+_POWERS = 32, 512  # the first follows the best D around the peaks too, which the next search needs
+_RIDGE = 1e-5  # keeps D finite where a coupling is one way only
+
+
+def realized(scaling: Array, dt: float) -> tuple[StateSpace, StateSpace]:
+    """Return D and its inverse. The inverse's gains are rounded up, which only adds to the norm."""
+    gains, zeros, poles = scaling[:, 0], scaling[:, 1::2], scaling[:, 2::2]
+    sides = (gains, zeros, poles), (np.nextafter(1 / gains, math.inf), poles, zeros)
+    D, inverse = (diagonal([_series(*row, dt) for row in zip(*x, strict=True)]) for x in sides)
+    return D, inverse
+
+
+def check_scaling(scaling: Array, channels: int) -> None:
+    """Refuse an array that `realized` does not turn into a system and its exact inverse."""
+    rows = scaling.ndim == 2 and len(scaling) == channels and scaling.shape[1] % 2
+    bounded = rows and scaling.shape[1] <= 1 + 2 * _MOST_SECTIONS and np.abs(scaling).max() < 1e150
+    if not (bounded and scaling[:, 0].min() > 1e-150):
+        raise InputError(
+            f"A certificate's scaling must have a row for each of the {channels} channels, with a "
+            f"positive gain and then up to {_MOST_SECTIONS} pairs of a zero and a pole."
+        )
+    for zero, pole in scaling[:, 1:].reshape(-1, 2).tolist():
+        if Fraction(pole) - Fraction(zero) != Fraction(pole - zero):
+            raise InputError(
+                "In a certificate's scaling, a pole less its zero is not exact in double precision."
+            )
+
+
+def fitted(loops: Sequence[StateSpace], units: Array, enough: float) -> Array:
+    """Return one scaling for these stable loops, whose signals are about `units` in size.
+
+    It has the fewest sections that bring the norm close to mu, or below `enough`.
+    """
+    dt, channels = loops[0].dt, len(units)
+    sweeps = [
+        mu.Sweep(StateSpace(A, B * units, C / units[:, None], D * units / units[:, None], dt))
+        for A, B, C, D, _ in loops
+    ]
+    fit = _Fit(sweeps, dt)
+    enough = max(enough, (1 + _WORTHWHILE) * max(sweep.peak for sweep in sweeps))
+    spare = max(_SPARE_STATES, len(loops[0].A))
+    best = x = fit.improved(fit.start())
+    for _ in range(min(_MOST_SECTIONS, spare // (2 * channels - 2))):
+        if fit.norm(best) <= enough:
+            break
+        x = fit.improved(fit.with_section(x))
+        best = x if fit.norm(x) < fit.norm(best) / (1 + _WORTHWHILE) else best
+    return _as_scaling(np.pad(best, [(0, 1), (0, 0)]), units, dt)
+
+
+class _Fit:
+    """A row of x has the logarithms of a gain and of the corner frequencies of its sections.
+
+    The last channel has no row, since only ratios matter. Discrete frequencies are warped to
+    ``tan(w / 2)``, in which a section has the modulus that it has in continuous time.
+    """
+
+    def __init__(self, sweeps: Sequence[mu.Sweep], dt: float) -> None:
+        self.M = np.concatenate([sweep.M for sweep in sweeps])
+        self.bounds = np.concatenate([sweep.bounds for sweep in sweeps])
+        frequencies = np.concatenate([sweep.frequencies for sweep in sweeps])
+        inner = frequencies[(frequencies > 0) & (frequencies < (3.0 if dt else math.inf))]
+        with np.errstate(divide="ignore"):
+            self.axis, ends = (np.log(np.tan(x / 2) if dt else x) for x in (frequencies, inner))
+        self.corners = np.linspace(ends.min() + 1, ends.max() - (not dt), 25)
+        self.axis = np.clip(self.axis, ends.min() - 20, ends.max() + 20)
+
+    def start(self) -> Array:
+        weights = (self.bounds / self.bounds.max()) ** _POWERS[0]
+        squares = np.tensordot(weights, np.abs(self.M) ** 2, 1)
+        scales = mu.balancing_scales(squares[None])[0]
+        return np.asarray(scales[:-1] - scales[-1])[:, None]
+
+    def norm(self, x: Array) -> float:
+        return float(mu.gains(self.M, self._scales(x)[0]).max())
+
+    def with_section(self, x: Array) -> Array:
+        """Give each channel a zero on a pole, at the corner where parting them gains the most."""
+        slopes = mu.soft_gain(self.M, self._scales(x)[0], _POWERS[0])[1][:, :-1]
+        effects = np.tanh(self.corners[:, None] - self.axis) @ slopes
+        corner = self.corners[np.abs(effects).argmax(axis=0)]
+        return np.column_stack([x, corner, corner])
+
+    def improved(self, x: Array) -> Array:
+        lower, upper = np.full(x.shape, self.corners[0]), np.full(x.shape, self.corners[-1])
+        lower[:, 0], upper[:, 0] = -40, 40
+        bounds, shape = np.column_stack([lower.ravel(), upper.ravel()]), x.shape
+        for power in _POWERS:
+
+            def function(flat: Array, power: float = power) -> tuple[float, Array]:
+                scales, derivatives = self._scales(flat.reshape(shape))
+                value, slopes = mu.soft_gain(self.M, scales, power)
+                slopes += 2 * _RIDGE * scales / len(scales)
+                gradient = np.einsum("fi,fik->ik", slopes[:, :-1], derivatives)
+                return value + _RIDGE * np.sum(scales**2) / len(scales), gradient.ravel()
+
+            x = mu.minimized(function, x.ravel(), mu.iterations_for(self.M), bounds).reshape(shape)
+        return x
+
+    def _scales(self, x: Array) -> tuple[Array, Array]:
+        """Return the logarithms of D at each frequency, and their derivatives in x."""
+        distances = x[:, 1:] - self.axis[:, None, None]
+        signs = np.resize([0.5, -0.5], x.shape[1] - 1)
+        scales = x[:, 0] + (np.logaddexp(2 * distances, 0) - distances) @ signs
+        derivatives = np.dstack([np.ones_like(scales), np.tanh(distances) * signs])
+        return np.pad(scales, [(0, 0), (0, 1)]), derivatives
+
+
+def _as_scaling(x: Array, units: Array, dt: float) -> Array:
+    corners, signs = np.exp(x[:, 1:]), np.resize([1.0, -1.0], x.shape[1] - 1)
+    gains = np.exp(x[:, 0] + (dt > 0) * np.log1p(corners) @ signs - x[:, 1:] @ signs / 2) / units
+    roots = (1 - corners) / (1 + corners) if dt else -corners
+    largest = np.maximum(np.abs(roots[:, ::2]), np.abs(roots[:, 1::2])).repeat(2, axis=1)
+    grid = 4 * np.spacing(largest + 1e-280)
+    return np.column_stack([gains, np.round(roots / grid) * grid])
+
+
+def _series(gain: float, zeros: Array, poles: Array, dt: float) -> StateSpace:
+    """Each section adds its state to its input, so no entry is a product."""
+    steps, poles = (poles - zeros)[poles != zeros], poles[poles != zeros]
+    A = np.diag(poles) + np.tri(len(poles), k=-1) * steps[:, None]
+    return StateSpace(A, steps[:, None], np.full((1, len(A)), gain), np.full((1, 1), gain), dt)
