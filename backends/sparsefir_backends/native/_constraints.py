@@ -86,10 +86,13 @@ class Constraints:
 
     def grouped(self, keep_terms: bool) -> Constraints:
         """Give each block the form that is cheapest, or with `keep_terms` that of its terms."""
-        new = copy.copy(self)
+        new, order = copy.copy(self), sum(block.order for block in self.blocks) + len(self.h)
         if keep_terms:
             new._groups = [_Group(block, [[k]]) for k, block in enumerate(self.blocks)]
-        elif sum(block.order for block in self.blocks) + len(self.h) <= _LARGEST_MERGED_ORDER:
+        elif (
+            order <= _LARGEST_MERGED_ORDER
+            and dense_flops(self.program.size, order) <= _FLOPS_OF_CALLS
+        ):
             if len(self.h):
                 new.blocks, new.h = [*self.blocks, self._inequalities_as_block()], np.zeros(0)
             new._groups = [_Group(DenseCoefficients([new.blocks]), [list(range(len(new.blocks)))])]

@@ -73,7 +73,7 @@ class InteriorPoint:
         """Iterate until there is a reason to stop."""
         if ray := self._conflict():
             return Outcome(Stop.INFEASIBLE, None, ray=ray, remark="the equalities conflict")
-        best = nearest = self.now  # to an optimum, and to a ray
+        best = nearest = lowest = self.now  # by its errors, its multipliers' ray and its objective
         stalled, sound = 0.0, True
         try:
             while not (outcome := self._reason_to_stop()):
@@ -84,20 +84,26 @@ class InteriorPoint:
                 stalled = 0.0 if progress else stalled + (0.1 if sound else 1.0)
                 best = min(best, now, key=self._merit)
                 nearest = min(nearest, now, key=lambda each: each.ray_error)
+                lowest = min(lowest, now, key=lambda each: each.primal_value)
                 if stalled >= _PATIENCE or nearest.ray_error < min(_EXACT_RAY, now.ray_error):
                     raise np.linalg.LinAlgError("rounding has stopped the progress")
                 sound = self._step(failed=not (sound or progress))
         except (np.linalg.LinAlgError, FloatingPointError) as error:
-            return self._after_rounding(best, nearest, str(error))
+            return self._after_rounding(best, nearest, lowest, str(error))
         return outcome
 
-    def _after_rounding(self, best: Measures, nearest: Measures, cause: str) -> Outcome:
+    def _after_rounding(
+        self, best: Measures, nearest: Measures, lowest: Measures, cause: str
+    ) -> Outcome:
         """Return the best that a solve has to show when it cannot go on."""
         # A program with a very large solution has near rays too, but its gap falls beside them.
         diverged = best.balanced_error > _NEARLY_CONVERGED**0.5 or nearest.gap > 1e3 * best.gap
         if diverged and (ray := self._gauge.infeasibility(nearest, self.tolerance)):
             return Outcome(Stop.INFEASIBLE, nearest.iterate.x, ray=ray)
         if best.balanced_error > _NEARLY_CONVERGED:
+            direction = self._gauge.unboundedness(lowest, self.tolerance)
+            if direction is not None and best.balanced_error > _NEARLY_CONVERGED**0.5:
+                return Outcome(Stop.UNBOUNDED, None, ray=direction)
             return self._outcome(Stop.BREAKDOWN, self.now, cause)
         errors = f"at an error of {best.error:.0e}, or {best.balanced_error:.0e} in balanced units"
         outcome = self._outcome(Stop.INACCURATE, best, f"{cause}, {errors}")

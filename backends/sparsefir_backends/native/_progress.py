@@ -156,9 +156,9 @@ class Gauge:
         ray = self.duals(now.iterate, objective=0.0)
         return ray if self._program.proves(ray) else None
 
-    def unboundedness(self, now: Measures) -> Array | None:
+    def unboundedness(self, now: Measures, error: float = _RAY_ERROR) -> Array | None:
         """Return the point if it is so far down the objective as to be a ray itself."""
-        if -now.primal_value * _RAY_ERROR <= self._c_unit * (1 + now.iterate.shift):
+        if -now.primal_value * error <= self._c_unit * (1 + now.iterate.shift):
             return None
         ray = self._equalities.step(now.iterate.x)
         return ray if self._program.proves(ray) else None
