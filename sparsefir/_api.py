@@ -71,6 +71,8 @@ def synthesize(
         The most pairs of a P-step and a K-step or PK-step.
     time_limit
         Seconds after which no further step starts, except to certify a gain that is at hand.
+        If that alone is likely to take over a second, the first record says so. If it would take
+        far longer than the limit, and there is no `initial`, the result is "not_found" at once.
     seed
         Seeds the random starts. The same seed gives the same result, and None means 0.
     progress

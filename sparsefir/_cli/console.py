@@ -15,6 +15,7 @@ import numpy as np
 
 from sparsefir._files.sparse import is_sparse, to_parts
 from sparsefir._problem.result import StepRecord
+from sparsefir._search.overrun import NOTICE
 
 _WIDTH = 100
 _SECONDS_BETWEEN_STEPS = 1.0
@@ -102,6 +103,9 @@ class Progress:
         self._watcher.join()
 
     def __call__(self, record: StepRecord) -> None:
+        if record.step == NOTICE:
+            self.say(record.stop)
+            return
         self._steps += 1
         if self._steps == 1 or self._silence() >= _SECONDS_BETWEEN_STEPS:
             measured = {"margin": record.margin, "norm": record.norm}

@@ -25,6 +25,9 @@ _ACCURACY = 1e-6
 _INTERRUPT_ATTEMPTS = 3
 _INTERRUPT_PATIENCE = 10.0  # seconds
 
+# Output and warnings can only be heard for the whole process, so one solve at a time listens.
+_LISTENING = threading.RLock()
+
 
 class ConformanceError(SparseFIRError, AssertionError):
     """A backend breaks the contract."""
@@ -235,6 +238,7 @@ def _solve(backend: Backend, program: Program, **limits: Any) -> Solution:
     """Solve, and check what must hold of every solve: silence, and a well-formed solution."""
     printed = io.StringIO()
     with (
+        _LISTENING,
         contextlib.redirect_stdout(printed),
         contextlib.redirect_stderr(printed),
         warnings.catch_warnings(record=True, action="always") as caught,

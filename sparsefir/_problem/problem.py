@@ -16,7 +16,7 @@ from sparsefir._certificates.loop import Interconnection
 from sparsefir._errors import InputError
 from sparsefir._systems.conditioning import well_conditioned
 from sparsefir._systems.controller import Controller
-from sparsefir._systems.loop import prefiltered, trimmed, weighted
+from sparsefir._systems.loop import narrowed, prefiltered, trimmed, weighted
 from sparsefir._systems.plant import Plant
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.structures._parametrization import Parametrization
@@ -26,9 +26,9 @@ from sparsefir.structures._parametrization import Parametrization
 class Requirement:
     """One goal on the plant of this `index`.
 
-    `plant` has the goal's channels and weight, and on it the controller is a static gain. A `hard`
-    requirement holds below its goal's bound. The others are minimized together, or held below a
-    common level, in multiples of their `unit`.
+    `plant` has the goal's channels, compressed if they are many, and its weight. On it the
+    controller is a static gain. A `hard` requirement holds below its goal's bound. The others are
+    minimized together, or held below a common level, in multiples of their `unit`.
     """
 
     goal: Goal
@@ -117,6 +117,7 @@ class Problem:
                 channel = goal._channel(self.plants[index])
                 plant = weighted(self.structure.augment(channel), goal._weight(channel))
                 plant = prefiltered(plant, goal._prefilter(channel))
+                plant = plant if self.has_interior else narrowed(plant)  # corners share w and z
                 hard = self.has_objective and goal.below is not None
                 found.append(Requirement(goal, index, plant, hard, trimmed(plant, read)))
         return tuple(found)

@@ -31,7 +31,8 @@ class StepRecord:
     `backend` is "core" for a step that used no solver. `margin` is the least eigenvalue of the
     step's inequality at unit diagonal, and `norm` the closed loop's after the step; each is NaN
     where it was not computed. A norm that is `estimated` may have missed a peak, and so be too low.
-    `seconds` includes `setup_seconds`.
+    `seconds` includes `setup_seconds`. The step "notice" does no work, and its `stop` warns that
+    the run may pass its time limit.
     """
 
     step: str

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sparsefir._bounds.diagnosis import Diagnosis, exponent, place, suspected
-from sparsefir._limits import MAX_ORDER
+from sparsefir._limits import MAX_ORDER, MAX_STATES
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.run import Run
 from sparsefir._search.refusal import distinct_loops, on_plant
@@ -43,7 +43,8 @@ def sensitive_pole(problem: Problem, design: Design) -> str:
         if abs(abs(found.mode.imag) - abs(pole.imag)) + abs(found.mode.real - pole.real) < 1e-9:
             return on_plant(problem, each) + found.message
     rate = 1e3 * abs(exponent(pole, plant.dt).real)
-    if not 0 < rate < np.median([abs(exponent(each, plant.dt)) for each in poles]):
+    typical = np.median([abs(exponent(each, plant.dt)) for each in poles])
+    if not 0 < rate < typical or rate * plant.dt > 1:
         return f"{cause} A model with fewer states, or in modal coordinates, is easier to prove."
     return f"{cause} Set decay_rate={rate:.1g} or more, to keep it clear of the boundary."
 
@@ -60,9 +61,11 @@ def remedies(problem: Problem, run: Run, design: Design, mu: float | None) -> st
     tries += [f"a looser {name}" for name in _SHORTHANDS if getattr(options, name)]
     if any(goal.below for goal in options.goals or ()):
         tries.append("looser goals")
-    if not (structure.is_fir and structure.dt):
+    states = max(plant.nx for plant in problem.plants) + len(structure.pattern) * structure.ny
+    has_room = max(states, problem.states + 1) <= MAX_STATES and not run.expired
+    if has_room and not (structure.is_fir and structure.dt):
         tries.append("a structure with more states")
-    elif len(structure.pattern) <= MAX_ORDER and not run.expired:
+    elif has_room and len(structure.pattern) <= MAX_ORDER:
         tries.append(f"order={len(structure.pattern)}")
     if not structure.pattern.all():
         tries.append("more links")

@@ -29,7 +29,7 @@ class Sampled(Problem):
 
     @functools.cached_property
     def requirements(self) -> tuple[Requirement, ...]:
-        corners = Problem(self.plants, self.structure, self.goals, scalings=self.scalings)
+        corners = Problem(self.plants, self.structure, self.goals, True, self.scalings)
         return corners.requirements + self.between
 
 

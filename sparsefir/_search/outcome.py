@@ -23,6 +23,10 @@ def infeasible(
     )
 
 
+def not_started(problem: Problem, run: Run, reason: str, mu: float | None) -> Result:
+    return _result(problem, run, Status.NOT_FOUND, reason, mu, None)
+
+
 def conclude(
     problem: Problem,
     run: Run,
@@ -138,6 +142,8 @@ def _shortfall(
         return f"{best} does not meet every hard goal: {'; '.join(misses)}."
     best += f" has a norm of {design.norm:.6g}" if problem.has_objective else " meets the goals"
     if mu is None or design.norm < math.sqrt(mu):
+        if _left_unproved(run):
+            return f"{best}, but the run ended before the solver had proved that."
         return f"{best}, but no certificate for it was found that outweighs rounding."
     share = _share(design.norm / math.sqrt(mu))
     return f"{best}, which misses the target {math.sqrt(mu):.6g} by {share}."
@@ -147,17 +153,27 @@ def _explanation(
     problem: Problem, run: Run, design: Design, mu: float | None, doubt: str | None
 ) -> list[str]:
     """Return the likeliest cause of a failure, with its own remedy, or else what to try."""
-    if design.cost < (math.inf if mu is None else math.sqrt(mu)) / (1 + PLAIN):
+    level = math.inf if mu is None else math.sqrt(mu)
+    if design.cost < level and _left_unproved(run):
+        longer = "" if run.interrupted else "a longer time_limit, or "
+        return [f'Try {longer}strategy="auto", which proves whatever gain is at hand.']
+    if design.cost < level / (1 + PLAIN):
         return [advice.sensitive_pole(problem, design)]
     affordable = not run.expired or problem.states <= _LARGEST_DIAGNOSED_LATE
     if affordable and (mode := advice.stubborn_mode(problem, design)):
-        return [mode, doubt or ""] if design.norm < math.inf else [mode]
+        longer = "A longer time_limit may help too." * (run.expired and not run.interrupted)
+        return [mode, (doubt or "") * (design.norm < math.inf), longer]
     if doubt:
         return [doubt]
     return [
         "One may exist." if design.norm == math.inf else "A better one may exist.",
         advice.remedies(problem, run, design, mu),
     ]
+
+
+def _left_unproved(run: Run) -> bool:
+    """Whether the clock stopped a strategy whose proofs take a step. The core's need none."""
+    return run.expired and run.options.strategy != "auto"
 
 
 def _name(problem: Problem, reached: Reached) -> str:

@@ -14,7 +14,8 @@ from sparsefir._search.auto import run_auto
 from sparsefir._search.convex import solve_if_convex
 from sparsefir._search.hull import over_hull
 from sparsefir._search.minimum import minimize_by_descent
-from sparsefir._search.outcome import conclude, infeasible
+from sparsefir._search.outcome import conclude, infeasible, not_started
+from sparsefir._search.overrun import lacks_time
 from sparsefir._search.paper import check_applicable, run_paper
 from sparsefir._search.refitting import Found, with_refits
 from sparsefir._search.refusal import Floors, fixed_mode
@@ -30,6 +31,8 @@ def meet(problem: Problem, mu: float, run: Run, initial: Array | None = None) ->
     The strategies `lmi` and `paper` compare solvers, so with them the bounds that would outweigh
     the steps wait for a miss. With `auto`, only the bound that takes a solver does.
     """
+    if reason := lacks_time(problem, run, initial is not None):
+        return not_started(problem, run, reason, mu)
     if problem.has_interior:
         return _from_corners(problem, mu, run, initial)
     level, strategy, floors = math.sqrt(mu), run.options.strategy, Floors(problem)
@@ -61,6 +64,8 @@ def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
     """Return the certified design of the lowest norm that is found."""
     if not problem.has_objective:
         return meet(problem, 1.0, run, initial)
+    if reason := lacks_time(problem, run, initial is not None):
+        return not_started(problem, run, reason, None)
     if problem.has_interior:
         return _from_corners(problem, None, run, initial)
     if run.options.strategy == "paper":

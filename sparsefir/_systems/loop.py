@@ -13,6 +13,7 @@ from sparsefir._systems.plant import Plant, effective_gain
 from sparsefir._systems.statespace import StateSpace
 
 _WORST_MODAL_CONDITION = 1e7
+_SPARE_SIGNALS = 20  # so few cost nothing, and the steps then show the user's own matrices
 
 
 class Feedback:
@@ -151,6 +152,33 @@ def trimmed(plant: Plant, read: Mask) -> Plant:
     while (idle := kept & ~needed & (uses == 0)).any():
         kept, uses = kept & ~idle, uses - np.count_nonzero(plant.A[idle], axis=0)
     return plant if kept.all() else on_states(plant, np.flatnonzero(kept))
+
+
+def narrowed(plant: Plant) -> Plant:
+    """Return a plant with few w and z, whose loops have the same norms and Lyapunov matrices.
+
+    A loop sees only the products of ``[B1; D11; D21]`` and ``[C1 D11 D12]`` with their transposes.
+    """
+    for _ in range(2):  # a short z lets w be shorter still
+        B = _short_factor(np.vstack([plant.B1, plant.D11, plant.D21]))
+        if B.shape[1] < plant.nw:
+            B1, D11, D21 = np.vsplit(B, [plant.nx, plant.nx + plant.nz])
+            plant = plant._with(B1=B1, D11=D11, D21=D21)
+        C = _short_factor(np.hstack([plant.C1, plant.D11, plant.D12]).T).T
+        if len(C) < plant.nz:
+            C1, D11, D12 = np.hsplit(C, [plant.nx, plant.nx + plant.nw])
+            plant = plant._with(C1=C1, D11=D11, D12=D12)
+    return plant
+
+
+def _short_factor(M: Array) -> Array:
+    """Return R with ``R R' = M M'`` and M's rows of zeros, or M if R would not be much shorter."""
+    used = M.any(axis=1)
+    if M.shape[1] <= 2 * used.sum() + _SPARE_SIGNALS:
+        return M
+    R = np.zeros((len(M), max(used.sum(), 1)))
+    R[used, : used.sum()] = np.linalg.qr(M[used].T, mode="r").T
+    return R
 
 
 def on_states(plant: Plant, x: Array) -> Plant:

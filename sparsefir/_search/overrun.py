@@ -1,0 +1,55 @@
+"""The work that no time limit can cut short: looking at a loop once, and proving one design."""
+
+import math
+
+from sparsefir._problem.problem import Problem
+from sparsefir._problem.result import StepRecord
+from sparsefir._problem.run import CORE, Run
+
+NOTICE = "notice"
+
+# In seconds, on one core of an ordinary machine, for each cube of a size.
+_ITERATED = 3e-8  # the loop's order, or its channels: norms, Gramians and a Riccati equation
+_MULTIPLIED = 4e-9  # a dense gain or inequality, which is multiplied out several times
+_FACTORED = 3e-10  # a matrix that is only factored
+
+_UNNOTICED = 0.5, 0.1  # seconds, and a share of the limit: half of the overrun that is allowed
+_TOLERATED = 5.0, 2.0  # seconds, plus a multiple of the limit
+
+
+def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | None:
+    """Return why the time limit is far too short to start, or announce an overrun that is likely.
+
+    A design with an initial controller is always started, since that may only need its proof.
+    """
+    limit = run.options.time_limit
+    if limit is None or any(record.step == NOTICE for record in run.history):
+        return None
+    if (seconds := _least_seconds(problem)) <= max(_UNNOTICED[0], _UNNOTICED[1] * limit):
+        return None
+    plant = max(problem.plants, key=lambda each: each.nx)
+    cause = (
+        f"A loop of {problem.states:,} states, with nu = {plant.nu:,}, ny = {plant.ny:,}, "
+        f"nw = {plant.nw:,} and nz = {plant.nz:,}, takes roughly "
+        f"{seconds:,.{int(seconds < 10)}f} s to set up and prove"
+    )
+    if seconds > _TOLERATED[0] + _TOLERATED[1] * limit and not has_initial:
+        return (
+            f"The time limit of {limit:g} s is too short, so no search was started. {cause}. Try "
+            f"time_limit={float(f'{4 * seconds:.1g}'):.0f}, or a smaller plant or controller."
+        )
+    words = f"{cause}, so the run may end that much after its time limit."
+    run.record(StepRecord(NOTICE, CORE, 0, math.nan, 0.0, stop=words))
+    return None
+
+
+def _least_seconds(problem: Problem) -> float:
+    """Estimate the time of that work from the sizes alone, so that it is the same in every run."""
+    seconds = 0.0
+    for each in problem.requirements:
+        plant, own = each.plant, each.goal._channel(problem.plants[each.index])
+        widest = max(own.nu, own.ny)
+        seconds += _ITERATED * (plant.nx**3 + min(plant.nw, plant.nz) ** 3)
+        signals = max(min(own.nw, own.nz), plant.nw, plant.nz)  # the proof is for the user's own
+        seconds += _MULTIPLIED * (own.nu * own.ny * widest + signals**3) + _FACTORED * widest**3
+    return seconds
