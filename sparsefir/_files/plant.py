@@ -16,7 +16,8 @@ from sparsefir._files.variables import Kind, Scope
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._systems.blocks import BLOCKS, SIGNALS
 from sparsefir._systems.pattern import fit_pattern, zeros_and_ones
-from sparsefir._systems.plant import Plant, settle_sample_time
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.sample_time import settle_sample_time
 from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 
 

@@ -2,14 +2,14 @@
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array, real_array, whole_number
-from sparsefir._errors import InputError
+from sparsefir._errors import InputError, one_of
 from sparsefir._limits import MAX_SIGNALS, MAX_SPARSE_SIZE, MAX_STATES, check_count, check_shape
 from sparsefir._systems.sparse import sparse_matrix, zeros
 
@@ -214,3 +214,25 @@ def partition(
     w, u, z, y = slice(-nu), slice(-nu, None), slice(-ny), slice(-ny, None)
     parts = A, B[:, w], B[:, u], C[z], C[y], D[z, w], D[z, u], D[y, w], D[y, u]
     return dict(zip(_AXES, parts, strict=True))
+
+
+def checked_names(names: object, blocks: Blocks) -> dict[str, tuple[str, ...]]:
+    """Return the names of the signals, if there is one for each row or column."""
+    if names is None:
+        return {}
+    if not isinstance(names, Mapping):
+        raise InputError('names must map signals to lists of names, as in {"u": ["valve"]}.')
+    (nz, nw), (ny, nu) = blocks["D11"].shape, blocks["D22"].shape
+    sizes = {"x": blocks["A"].shape[0], "w": nw, "u": nu, "z": nz, "y": ny}
+    checked = {}
+    for signal, given in names.items():
+        one_of("signal in names", signal, SIGNALS)
+        listed = isinstance(given, Iterable) and not isinstance(given, str)
+        labels = tuple(given) if listed else (given,)
+        if len(labels) != sizes[signal] or not all(isinstance(label, str) for label in labels):
+            raise InputError(
+                f"names[{signal!r}] must be {sizes[signal]} string(s), one for each of the "
+                f"{SIGNALS[signal]}."
+            )
+        checked[signal] = tuple(map(str, labels))
+    return checked

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from sparsefir._extras import import_extra
 from sparsefir._systems.connections import paths, transfer
 from sparsefir._systems.fir import augment, delay_line, taps_to_gain
 from sparsefir._systems.foreign import linear_system
-from sparsefir._systems.plant import Plant, close_loop, refuse_sparse, settle_sample_time
+from sparsefir._systems.plant import Plant, close_loop, refuse_sparse
+from sparsefir._systems.sample_time import settle_sample_time
 from sparsefir._systems.sparse import Stack, holds_sparse, sparse_matrix, sparse_stack
 from sparsefir._systems.statespace import StateSpace
 from sparsefir._systems.wiring import Wiring, system_matrix
@@ -41,6 +42,7 @@ class Controller:
     _taps: Any = None  # an array, or a Stack
     _structure: Any = None  # the Structure, from a layer above, that gives `gains` their meaning
     _system: StateSpace  # of a law that has no taps
+    _unrounded: Sequence[str] = ()  # the lines of the law that this one is a rounding of
     _memory: Array
 
     def __init__(self, taps: object, dt: float) -> None:
@@ -247,7 +249,9 @@ class Controller:
         )
 
     def __str__(self) -> str:
-        return "\n".join([repr(self), *self._lines()])
+        origin = ["These matrices are what runs and what is proved. Before rounding, the law was"]
+        origin = [*origin, *self._unrounded] if self._unrounded else []
+        return "\n".join([repr(self), *self._lines(), *origin])
 
     def _lines(self) -> list[str]:
         """Return the law, and each gain as a matrix, or its nonzero entries if it is wide."""

@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import math
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import Array, positive_number, real_array, refuse_duration
-from sparsefir._errors import InputError, one_of
-from sparsefir._limits import MAX_STATES, check_count, check_shape
+from sparsefir._arrays import Array, positive_number, real_array
+from sparsefir._errors import InputError
 from sparsefir._systems import sparse_sampling
 from sparsefir._systems.blocks import (
     BLOCKS,
-    SIGNALS,
     Blocks,
     check_block_shape,
     checked_blocks,
+    checked_names,
     partition,
 )
 from sparsefir._systems.foreign import realize
 from sparsefir._systems.mixed_sensitivity import signal_labels, weighted
 from sparsefir._systems.process import Process
-from sparsefir._systems.sampling import zero_order_hold
+from sparsefir._systems.sample_time import sample_time, settle_sample_time
+from sparsefir._systems.sampling import delayed, held
 from sparsefir._systems.sparse import eye, frozen
 from sparsefir._systems.statespace import StateSpace
 
@@ -93,7 +91,7 @@ class Plant:
         self.dt, self.sparse = sample_time(dt), bool(sparse)
         given = dict(zip(BLOCKS, (A, B1, B2, C1, C2, D11, D12, D21), strict=True), D22=D22)
         blocks = checked_blocks(given, self.sparse)
-        self.names = _checked_names(names, blocks)
+        self.names = checked_names(names, blocks)
         if sample_at is not None:
             if self.dt:
                 raise InputError(
@@ -104,14 +102,14 @@ class Plant:
             if sparse:
                 blocks, self.dropped = sparse_sampling.held(blocks, self.dt)
             else:
-                blocks = _held(blocks, self.dt)
+                blocks = held(blocks, self.dt)
         if delay_measurement:
             if not self.dt:
                 raise InputError(
                     "A continuous plant must be sampled before its measurement can be delayed by "
                     "a sample. Give sample_at (--sample-at) as well."
                 )
-            blocks = sparse_sampling.delayed(blocks) if sparse else _delayed(blocks)
+            blocks = sparse_sampling.delayed(blocks) if sparse else delayed(blocks)
             if "x" in self.names:
                 numbered = [f"y[{i}]" for i in range(blocks["C2"].shape[0])]
                 measurements = self.names.get("y", numbered)
@@ -320,93 +318,3 @@ def refuse_sparse(plant: object, task: str) -> None:
             f"{task} needs a dense plant, and this one is sparse. If it is small enough, make it "
             "again without sparse=True."
         )
-
-
-def sample_time(dt: object) -> float:
-    """Return `dt` as a float, which is 0 for continuous time."""
-    refuse_duration("dt", dt)
-    if isinstance(dt, np.ndarray) and dt.size == 1:
-        dt = dt.item()
-    if isinstance(dt, numbers.Real) and not isinstance(dt, bool):
-        with contextlib.suppress(OverflowError):
-            if 0 <= float(dt) < math.inf:
-                return abs(float(dt))
-    found = "is missing" if dt is None else f"is {dt!r:.40}"
-    raise InputError(
-        f"dt {found}. Give the sample time as a number above zero, or dt=0 for continuous time."
-    )
-
-
-def settle_sample_time(stated: object, given: object, source: str) -> float:
-    """Return the sample time from what a file or system states and what the caller gave.
-
-    None states nothing. True and MATLAB's -1 state that time is discrete, and no more.
-    """
-    discrete = stated is True or (isinstance(stated, numbers.Real) and stated == -1)
-    if given is None and discrete:
-        raise InputError(
-            f"The {source} is discrete, and leaves its sample time unspecified ({stated}). "
-            "Give it as dt (--dt), or give 1 to count time in samples."
-        )
-    if given is None and stated is None:
-        raise InputError(
-            f"The {source} has no sample time (dt or Ts). Give dt=0 (--dt 0) if the plant is "
-            "continuous, or its sample time if it is discrete."
-        )
-    if given is None:
-        return sample_time(stated)
-    dt = sample_time(given)
-    if discrete and not dt:
-        raise InputError(f"dt = 0 means continuous time, and the {source} says it is discrete.")
-    if discrete or stated is None:
-        return dt
-    own = sample_time(stated)
-    if not math.isclose(own, dt, rel_tol=1e-7):  # a file may hold it in single precision
-        remedy = "Leave dt out." if own else "To sample it, give sample_at (--sample-at) instead."
-        says = f"{own:.10g}" if own else "the plant is continuous"
-        raise InputError(f"dt = {dt:.10g} contradicts the {source}, which says {says}. {remedy}")
-    return dt
-
-
-def _held(blocks: Blocks, dt: float) -> Blocks:
-    A, B = zero_order_hold(blocks["A"], np.hstack([blocks["B1"], blocks["B2"]]), dt)
-    nw = blocks["B1"].shape[1]
-    return {**blocks, "A": A, "B1": B[:, :nw], "B2": B[:, nw:]}
-
-
-def _delayed(blocks: Blocks) -> Blocks:
-    """Store y in new states, after x, and measure those."""
-    ny, nx = blocks["C2"].shape
-    check_count("With the delayed measurements, the number of states", nx + ny, MAX_STATES)
-    check_shape("C1", (len(blocks["C1"]), nx + ny))
-    return {
-        **blocks,
-        "A": np.pad(np.vstack([blocks["A"], blocks["C2"]]), [(0, 0), (0, ny)]),
-        "B1": np.vstack([blocks["B1"], blocks["D21"]]),
-        "B2": np.vstack([blocks["B2"], blocks["D22"]]),
-        "C1": np.pad(blocks["C1"], [(0, 0), (0, ny)]),
-        "C2": np.eye(ny, nx + ny, k=nx),
-        "D21": np.zeros_like(blocks["D21"]),
-        "D22": np.zeros_like(blocks["D22"]),
-    }
-
-
-def _checked_names(names: object, blocks: Blocks) -> dict[str, tuple[str, ...]]:
-    if names is None:
-        return {}
-    if not isinstance(names, Mapping):
-        raise InputError('names must map signals to lists of names, as in {"u": ["valve"]}.')
-    (nz, nw), (ny, nu) = blocks["D11"].shape, blocks["D22"].shape
-    sizes = {"x": blocks["A"].shape[0], "w": nw, "u": nu, "z": nz, "y": ny}
-    checked = {}
-    for signal, given in names.items():
-        one_of("signal in names", signal, SIGNALS)
-        listed = isinstance(given, Iterable) and not isinstance(given, str)
-        labels = tuple(given) if listed else (given,)
-        if len(labels) != sizes[signal] or not all(isinstance(label, str) for label in labels):
-            raise InputError(
-                f"names[{signal!r}] must be {sizes[signal]} string(s), one for each of the "
-                f"{SIGNALS[signal]}."
-            )
-        checked[signal] = tuple(map(str, labels))
-    return checked

@@ -7,7 +7,8 @@ import scipy.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
-from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._limits import MAX_STATES, check_count, check_shape
+from sparsefir._systems.blocks import Blocks
 from sparsefir._systems.connections import cascade, diagonal, static
 from sparsefir._systems.statespace import StateSpace
 
@@ -116,3 +117,27 @@ def pade(delay: float, order: int) -> StateSpace:
     B, C, D = A @ b, b.T @ A, np.full((1, 1), (-1.0) ** order)
     rate = 2 / delay
     return StateSpace(rate * A, math.sqrt(rate) * B, math.sqrt(rate) * C, D, 0.0)
+
+
+def held(blocks: Blocks, dt: float) -> Blocks:
+    """Sample a plant's blocks by zero-order hold."""
+    A, B = zero_order_hold(blocks["A"], np.hstack([blocks["B1"], blocks["B2"]]), dt)
+    nw = blocks["B1"].shape[1]
+    return {**blocks, "A": A, "B1": B[:, :nw], "B2": B[:, nw:]}
+
+
+def delayed(blocks: Blocks) -> Blocks:
+    """Store y in new states, after x, and measure those."""
+    ny, nx = blocks["C2"].shape
+    check_count("With the delayed measurements, the number of states", nx + ny, MAX_STATES)
+    check_shape("C1", (len(blocks["C1"]), nx + ny))
+    return {
+        **blocks,
+        "A": np.pad(np.vstack([blocks["A"], blocks["C2"]]), [(0, 0), (0, ny)]),
+        "B1": np.vstack([blocks["B1"], blocks["D21"]]),
+        "B2": np.vstack([blocks["B2"], blocks["D22"]]),
+        "C1": np.pad(blocks["C1"], [(0, 0), (0, ny)]),
+        "C2": np.eye(ny, nx + ny, k=nx),
+        "D21": np.zeros_like(blocks["D21"]),
+        "D22": np.zeros_like(blocks["D22"]),
+    }

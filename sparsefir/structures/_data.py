@@ -15,7 +15,8 @@ from sparsefir._errors import InputError, one_of
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.foreign import ForeignSystem, linear_system
 from sparsefir._systems.pattern import tap_pattern
-from sparsefir._systems.plant import Plant, sample_time
+from sparsefir._systems.plant import Plant
+from sparsefir._systems.sample_time import sample_time
 from sparsefir._systems.wiring import system_matrix
 from sparsefir.structures._coefficients import bound_pair, numbers
 from sparsefir.structures._free import Free, of_realization
