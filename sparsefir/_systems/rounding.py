@@ -34,7 +34,10 @@ def rounded(controller: Controller, precision: object) -> Controller:
     if hasattr(controller, "taps"):
         return Controller(convert(controller.taps), controller.dt)
     A, B, C, D = map(convert, controller.state_space()[:4])
-    return Controller._realized(StateSpace(A, B, C, D, controller.dt))
+    short = Controller._realized(StateSpace(A, B, C, D, controller.dt))
+    is_named = controller.gains.keys() != short.gains.keys()
+    short._unrounded = controller._lines() if is_named else controller._unrounded
+    return short
 
 
 def _floating(name: str, values: Array) -> Array:
