@@ -17,7 +17,7 @@ from sparsefir._cli import build_parser
 from sparsefir._errors import BackendError
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 EXTRAS = {
     "clarabel",
     "control",
@@ -105,5 +105,10 @@ def test_the_commands_of_a_page_parse(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_of_a_page_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
+    targets = re.findall(r'(?:\]\(|src=")(?!\w+:)([^)#"\s]+)', prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_ci_runs_the_test_command_of_the_readme():
+    (command,) = (text for _, text in blocks(ROOT / "README.md", "sh") if "pytest" in text)
+    assert command.strip() in (ROOT / ".ci" / "run").read_text(encoding="utf-8")

@@ -161,10 +161,12 @@ def test_which_changes_of_a_signature_break_a_caller(new, compatible):
     assert (not breaks(old, set(describe_call("f", new)))) == compatible
 
 
-def test_the_api_page_names_every_export():
+def test_the_api_page_is_generated_from_every_public_module():
+    """docs/conf.py then fails the manual's build if an export is missing from the page."""
     page = (ADDED.parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [name.rpartition(".")[2] for name, _ in exports()]
-    assert [name for name in names if not re.search(rf"\b{name}\b", page)] == []
+    assert sorted(re.findall(r"automodule:: (\S+)", page)) == sorted(MODULES)
+    callables = [(name, value) for name, value in exports() if callable(value)]
+    assert [name for name, value in callables if not inspect.getdoc(value)] == []
 
 
 if __name__ == "__main__":
