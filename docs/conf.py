@@ -13,7 +13,7 @@ release = sparsefir.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
-myst_enable_extensions = ["attrs_block", "deflist", "dollarmath"]
+myst_enable_extensions = ["attrs_block", "deflist", "dollarmath", "html_image"]
 myst_heading_anchors = 3
 
 default_role = "code"  # docstrings put names in single backticks, as Markdown does

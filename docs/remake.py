@@ -22,7 +22,7 @@ def python(*arguments: str, folder: str | None = None) -> str:
 
 def draw(page: Path) -> None:
     text = page.read_text(encoding="utf-8")
-    shown = re.findall(r"\]\(images/(\S+\.png)\)", text)
+    shown = re.findall(r"images/([\w-]+\.png)", text)
     blocks = re.findall(r"^ *```python\n(.*?)^ *```", text, re.DOTALL | re.MULTILINE)
     if not (shown and blocks):
         return
