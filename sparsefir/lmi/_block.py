@@ -19,6 +19,7 @@ from sparsefir.lmi._terms import AffineLMI, Term
 from sparsefir.lmi._variables import Patterned, Scalar, Symmetric, Variable
 
 _ASYMMETRY = 1e-8  # relative to the block; less is taken for rounding
+_ROUNDING = 1e-13  # relative to the terms, for a constant that has cancelled
 
 
 class BlockLMI:
@@ -151,7 +152,9 @@ def _is_symmetric(block: Affine) -> bool:
     """Compare ``M v`` with ``M' v``, for a fixed random vector and values of the variables."""
     with np.errstate(all="ignore"):
         C = block.constant
-        if np.abs(stored(C - C.T)).max(initial=0) > _ASYMMETRY * np.abs(stored(C)).max(initial=0):
+        # A constant that has cancelled is all rounding, so the terms' sizes count too.
+        sizes = (abs(each.scale) * _size(each.left) * _size(each.right) for each in block.monomials)
+        if (skew := _size(C - C.T)) > _ASYMMETRY * _size(C) and skew > _ROUNDING * sum(sizes):
             return False
         doubtful = [
             each
@@ -169,6 +172,10 @@ def _is_symmetric(block: Affine) -> bool:
             product, mirrored = _applied(each, X, v), _applied(each.transpose(), X, v)
             skew, size = skew + product - mirrored, size + np.abs(product).max()
         return not np.abs(skew).max() > _ASYMMETRY * size
+
+
+def _size(M: Matrix | None) -> float:
+    return 1.0 if M is None else float(np.abs(stored(M)).max(initial=0))
 
 
 def _applied(monomial: Monomial, X: Matrix, v: Matrix) -> Matrix:

@@ -53,6 +53,12 @@ def test_an_unsymmetric_diagonal_block_warns(block):
         Program([BlockLMI([[block]])])
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_constant_that_cancelled_to_rounding_is_not_called_unsymmetric():
+    residue = (0.1 + 0.2 - 0.3) * np.eye(3, k=1)
+    assert Program([BlockLMI([[P + residue]])]).lmis[0].constant.max() < 1e-16
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_an_unsymmetric_block_stands_for_its_symmetric_part(seed):
     with warnings.catch_warnings(action="error"):
