@@ -14,7 +14,7 @@ def point_at_goal(program: Program, now: Measures, equalities: Equalities) -> Ar
     x, cones, *_ = now.iterate
     if (program.goal is None and program.gap is None) or not fits(cones, now.residuals):
         return None
-    value, gap = program.objective(x), max(now.gap, abs(now.primal_value - now.dual_value))
+    value, gap = program.objective(x), now.difference
     if program.gap and now.dual_error <= program.gap and gap <= program.gap * abs(value):
         return x
     if program.goal is None or (excess := value - program.goal) > 2 * gap:

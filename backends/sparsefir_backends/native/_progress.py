@@ -16,6 +16,7 @@ from sparsefir_backends.native._start import Iterate
 
 _SMALLEST_OBJECTIVE = 1e-2  # in the balanced units; below it the gap is not measured relatively
 _EPSILON = float(np.finfo(float).eps)
+_RELATIVE_GAP = 0.1  # its weight beside the gap that DIMACS defines
 _SHRUNK = 1e-4
 _RAY_ERROR = 1e-14  # in the balanced units
 
@@ -29,6 +30,8 @@ class Measures(NamedTuple):
     gap: float
     primal_value: float
     dual_value: float
+    difference: float
+    """The largest of the gap's forms, which differ while there are residuals."""
     gap_error: float
     primal_error: float
     dual_error: float
@@ -41,7 +44,11 @@ class Measures(NamedTuple):
 
     @property
     def error(self) -> float:
-        return max(self.gap_error, self.primal_error, self.dual_error)
+        """The worst error. DIMACS's gap is what is promised, and the relative one is a guard."""
+        primal, dual = self.primal_value, self.dual_value
+        gap = self.difference / (1 + abs(primal) + abs(dual))
+        gap = min(self.gap_error, max(gap, _RELATIVE_GAP * self.gap_error))
+        return max(gap, self.primal_error, self.dual_error)
 
 
 class Gauge:
@@ -101,9 +108,9 @@ class Gauge:
             primal_error = self._violation(x)
         infeasibility = max(shift, min(primal_error, rounding))
         errors = 0.0, max(shift, primal_error), 0.0, infeasibility
+        difference = max(gap, abs(gap + violation), abs(primal - dual))
         if self._c_unit:  # Otherwise the multipliers that are zero are optimal.
             size = max(abs(primal), _SMALLEST_OBJECTIVE * self._c_unit)
-            difference = max(gap, abs(gap + violation), abs(primal - dual))
             beyond_rounding = _norm(residual * self._x_units) - _RAY_ERROR * trace
             balanced = 0.1 * beyond_rounding / self._c_unit
             errors = (
@@ -115,7 +122,9 @@ class Gauge:
         ray_error = math.inf
         if shift and dual - primal + self.c @ x > 0:
             ray_error = _norm((residual + self.c) * self._x_units) / trace
-        return Measures(iterate, residuals, residual, gap, primal, dual, *errors, ray_error, trace)
+        return Measures(
+            iterate, residuals, residual, gap, primal, dual, difference, *errors, ray_error, trace
+        )
 
     def _violation(self, x: Array) -> float:
         """Return how far x is outside the cones, as DIMACS measures it."""
