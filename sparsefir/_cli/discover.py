@@ -33,7 +33,8 @@ def add_parser(subparsers: Any) -> None:
     add("--epsilon", type=float, metavar="SHARE", help="weights are cost / (size + epsilon)")
     add("--reweightings", type=int, metavar="N", help="the most solves of Algorithm 2")
     add("--no-prune", dest="prune", action="store_false", help="keep all that was proposed")
-    arguments.add_options(parser, *arguments.SEARCH, "strategy", "iterations", "max_rounds")
+    steps = "strategy", "iterations", "max_rounds"
+    arguments.add_options(parser, *arguments.SEARCH, *steps, "initial")
 
 
 def run(args: argparse.Namespace) -> int:

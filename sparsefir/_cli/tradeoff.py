@@ -30,7 +30,8 @@ def add_parser(subparsers: Any) -> None:
     sparsity = arguments.add_sparsity(parser).add_argument
     sparsity("--min-links", type=int, metavar="N", help="stop at this many links")
     sparsity("--max-norm", type=float, metavar="G", help="stop above this norm")
-    arguments.add_options(parser, *arguments.SEARCH, "initial")
+    steps = "strategy", "iterations", "max_rounds"
+    arguments.add_options(parser, *arguments.SEARCH, *steps, "initial")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -137,3 +137,33 @@ AUTO_ROUNDS = 3
 LARGEST_FOR_LMI_FIRST = 40
 LARGEST_FOR_ROUNDS = 120
 """In states. Beyond this a P-step costs more than hundreds of steps of descent."""
+
+# Choosing links
+
+GROWTH, SINGLY = 1.25, 10
+"""Sizes of pattern that are tried: each up to so many groups, and then in this ratio."""
+
+TRIES = 3
+"""The groups tried in turn when one is added or dropped. The first is often not the best."""
+
+SCREENED = 3
+"""For each try at dropping a group, so many have the exact norm taken without them."""
+
+TRIAL_EFFORT = 0.1
+"""For a descent from a neighbouring pattern's design, which need only tell patterns apart."""
+
+GRADIENT_SHARPNESS = 4
+"""A blunt surrogate credits a link for each high peak that it lowers, and not for one alone."""
+
+SWEEPS_OF_SIZES = 3
+"""The most passes down and up the sizes. Each revisits only what the last one improved."""
+
+SHARE_FOR_A_STAGE = 0.5
+"""Of the time that is left, so that a time limit leaves some for the stages that follow."""
+
+PROPOSAL_CAP = 20
+WORST_PROPOSAL = -0.05
+"""Algorithm 2 needs no converged solve, but a margin below this means that F_0 is infeasible."""
+
+FREE_WEIGHT = 1e-3
+"""Of a group that is always kept, beside the least other. With none, its bound would drift."""

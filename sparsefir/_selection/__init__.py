@@ -1,1 +1,1 @@
-"""Which links to use: Algorithm 2, pruning and the trade-off curve."""
+"""Which links to use: Algorithm 2, adding and pruning links, and the trade-off curve."""

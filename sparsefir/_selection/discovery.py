@@ -1,32 +1,28 @@
-"""Pattern discovery: guess by Algorithm 2, confirm by a synthesis, add links or prune them."""
+"""Pattern discovery: reach a target from a proposal or the free links, and then with fewer."""
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sparsefir._arrays import Array, Mask, positive_number, whole_number
+from sparsefir._arrays import Mask, positive_number, whole_number
 from sparsefir._errors import InputError
 from sparsefir._problem.options import Options, checked_target, takes_options
-from sparsefir._problem.posing import pose, target_of
-from sparsefir._problem.problem import Design
-from sparsefir._problem.result import Result, Status
+from sparsefir._problem.posing import target_of
+from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
+from sparsefir._search import tuning
 from sparsefir._search.refusal import Floors, fixed_mode
 from sparsefir._search.strategies import meet
-from sparsefir._search.tuning import ROOM
-from sparsefir._selection.groups import allowed_pattern, checked_groups
-from sparsefir._selection.pruning import Pruner, Sparse
+from sparsefir._selection.lattice import Lattice, Node
 from sparsefir._selection.reweighting import Settings, reweighted_l1
 from sparsefir._sparse.discovery import discover
 from sparsefir._sparse.network import is_sparse, unsupported
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
-
-_SHARE_FOR_THE_GUESS = 0.5  # of a time limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +30,7 @@ class Discovery:
     """A pattern of shape (nu, ny), and the synthesis on it, which has the pattern of each tap.
 
     If `result` is not certified, no pattern was found, and `pattern` holds every allowed link.
-    `guess` is what Algorithm 2 proposed, or None, and `message` says how one became the other.
+    `guess` is what Algorithm 2 proposed, or None, and `message` says what each stage did.
     """
 
     pattern: Mask = field(repr=False)
@@ -49,7 +45,7 @@ class Discovery:
         return int(self.pattern.sum())
 
 
-@takes_options(without=["initial", "objective"])
+@takes_options(without=["objective"])
 def discover_pattern(
     plant: Plant | Sequence[Plant],
     order: int = 0,
@@ -88,9 +84,11 @@ def discover_pattern(
     epsilon
         The weights are ``cost / (size + epsilon)``, where size is that same share.
     reweightings
-        The most solves of Algorithm 2. With 0, the search starts from a dense design.
+        The most solves of Algorithm 2. With 0, it proposes nothing.
     prune
         Whether to drop the groups that the certified design can do without.
+    initial
+        A controller or a result, whose links and gains stand in for Algorithm 2's proposal.
 
     Examples
     --------
@@ -98,7 +96,7 @@ def discover_pattern(
     >>> discover_pattern(plant, gamma=1.5).pattern.tolist()
     [[True], [False]]
     """
-    run = Run(Options(order=order if structure is None else order or None, **options))
+    run = Run(Options(order=order or None, **options))
     settings = Settings(
         positive_number("threshold", threshold),
         positive_number("epsilon", epsilon),
@@ -108,134 +106,161 @@ def discover_pattern(
     if settings.threshold >= 1:
         raise InputError("threshold is a share of the largest entry, so it must be below 1.")
     if is_sparse(plant):
-        if structure is not None:
-            raise unsupported("a structure or a pattern to discover within")
+        if structure is not None or run.options.initial is not None:
+            raise unsupported("a structure, a pattern or an initial controller to discover from")
         choices = {"group": group, "costs": costs, "forbidden": forbidden}
         target = checked_target(gamma, mu)
         return Discovery(*discover(plant, target, run, settings, prune=prune, **choices))
-    problem, _ = pose(plant, structure, run.options)
-    target, allowed = target_of(problem, gamma, mu), allowed_pattern(problem, forbidden)
-    pruner = Pruner(problem, checked_groups(allowed, group, costs), run)
-    search = _Search(pruner, target)
-    with blas_threads(problem.states):
+    lattice = Lattice(plant, structure, run, group, costs, forbidden)
+    search = _Search(lattice, target_of(lattice.posed, gamma, mu))
+    with blas_threads(lattice.posed.states):
         try:
             search.find(settings)
             if prune:
-                search.prune()
+                search.improve()
         except KeyboardInterrupt:
-            if search.result is None or search.result.controller is None:
+            if search.best is None:
                 raise
             run.interrupt()
     return search.discovery()
 
 
 class _Search:
-    """`result` is the sparsest certified design so far, on `chosen`, or else the last failure."""
+    """`best` is the cheapest certified node so far, and `notes` say how it was reached."""
 
-    def __init__(self, pruner: Pruner, mu: float) -> None:
-        self.pruner, self.groups, self.run = pruner, pruner.groups, pruner.run
-        self.mu, self.goal, self.chosen = mu, math.sqrt(mu) * (1 - ROOM), self.groups.all
-        self.result: Result | None = None
-        self.best: Sparse | None = None
+    def __init__(self, lattice: Lattice, mu: float) -> None:
+        self.lattice, self.groups, self.run, self.mu = lattice, lattice.groups, lattice.run, mu
+        lattice.goal = math.sqrt(mu) * (1 - tuning.ROOM)
+        self.free = lattice.node(self.groups.kept)
+        self.best: Node | None = None
         self.guess: Mask | None = None
-        self.story: list[str] = []
+        self.notes: list[str] = []
 
     def find(self, settings: Settings) -> None:
-        """Reach a first certified design."""
-        whole, free = self.pruner.problem(self.chosen), self.chosen & (self.groups.costs == 0)
-        refused = fixed_mode(whole) or Floors(whole).raise_by().refusal(math.sqrt(self.mu))
-        if refused or np.array_equal(free, self.chosen):
-            self._confirm(self.chosen)
+        """Reach a first certified design, on the least of the starts that has one."""
+        lattice, densest, start = self.lattice, self.lattice.densest, self.lattice.initial
+        whole = densest.problem
+        if fixed_mode(whole) or Floors(whole).raise_by().refusal(math.sqrt(self.mu)):
+            self._certify(densest)
             return
-        if self._accept(self.pruner.moved(free, whole, [whole.structure.neutral])):
-            self.story.append("The target is met with no feedback.")
+        met = start is not None and self._accept(start)
+        if self.free and self._accept(self._briefly(self.free)):
+            links = "the free links alone" if self.free.chosen.any() else "no feedback"
+            self.notes.append(f"The target is met with {links}.")
             return
-        if settings.rounds and self._confirm_a_guess(settings):
+        if start is None and settings.rounds and densest.size:
+            start = self._proposal(settings)
+        elif start is not None:
+            self.notes.append(f"The initial controller has {self.groups.counted(start.chosen)}.")
+        if met or (start and self._accept(self._briefly(start))):
             return
-        if self.guess is not None and np.array_equal(self.guess, self.groups.all):
+        for node in filter(None, (self.free, start)):
+            if node.start is not None and node.design.norm < math.inf:
+                densest.offer(node.controller)
+        if not self._certify(lattice.search(densest)):
             return
-        if self._confirm(self.groups.all) and self.guess is not None:
-            self._add_to(self.guess)
-        elif self.best:
-            self.story.append("The search began from a dense design.")
+        self._grow(start or self.free)
+        assert self.best is not None
+        if start is not None:
+            self.notes.append(f"The target took {self.best.size - start.size} more.")
+        elif self.best is densest:
+            self.notes.append("The search began from a dense design.")
+        else:
+            self.notes.append(
+                f"Adding by the gradient gave {self.groups.counted(self.best.chosen)}."
+            )
 
-    def prune(self) -> None:
-        """Drop groups in batches, which shrink on a failure, until not even one can go."""
-        first = sparse = self.best
-        if first is None or sparse is None:
+    def improve(self) -> None:
+        """Prune, try to grow a cheaper pattern from the free links, and exchange groups."""
+        if (first := self.best) is None:
             return
-        count = math.ceil(self.pruner.droppable(sparse.chosen).sum() / 2)
-        while count and not self.run.expired:
-            found = next(filter(self._accept, self._trials(sparse, count)), None)
-            sparse = found or sparse
-            left = int(self.pruner.droppable(sparse.chosen).sum())
-            count = min(count, math.ceil(left / 2)) if found else count // 2
-        if dropped := first.chosen.sum() - sparse.chosen.sum():
-            self.story.append(f"Pruning dropped {dropped}.")
+        try:
+            self._prune()
+            self._grow(self.free)
+            for _ in range(first.size):
+                self._prune()
+                if not self._exchange():
+                    break
+        finally:
+            if self.best is not None and self.best is not first:
+                self.notes.append(
+                    f"Pruning and exchanges left {self.groups.counted(self.best.chosen)}."
+                )
 
     def discovery(self) -> Discovery:
-        assert self.result is not None
-        result = dataclasses.replace(
-            self.result, history=tuple(self.run.history), solvers=tuple(self.run.solvers)
-        )
+        node = self.best or self.lattice.densest
+        assert node.result is not None
+        history, solvers = tuple(self.run.history), tuple(self.run.solvers)
+        result = dataclasses.replace(node.result, history=history, solvers=solvers)
         pattern = result.pattern.max(axis=0)
-        if result.status != Status.CERTIFIED:
-            story = ["No pattern was found, even with every allowed link.", result.message]
+        if self.best is None:
+            notes = ["No pattern was found, even with every allowed link.", result.message]
         else:
-            story = [f"Certified with {pattern.sum()} of {pattern.size} links.", *self.story]
-            if self.run.expired:
-                story.append("The search was cut short, so more links may be dropped.")
+            notes = [f"Certified with {pattern.sum()} of {pattern.size} links.", *self.notes]
+            if self.run.expired and node.size:
+                notes.append("The search was cut short, so more links may be dropped.")
         guess = None if self.guess is None else self.groups.pattern(self.guess).max(axis=0)
-        return Discovery(pattern, result, guess, self.groups.cost(self.chosen), " ".join(story))
+        return Discovery(pattern, result, guess, node.cost, " ".join(notes))
 
-    def _confirm_a_guess(self, settings: Settings) -> bool:
-        whole, run = self.pruner.problem(self.groups.all), self.run.child(_SHARE_FOR_THE_GUESS)
+    def _briefly(self, node: Node) -> Node:
+        """Search on a node that may well fail, and leave time for those that follow."""
+        with self.lattice.sharing(tuning.SHARE_FOR_A_STAGE):
+            return self.lattice.search(node)
+
+    def _proposal(self, settings: Settings) -> Node | None:
+        whole, run = self.lattice.densest.problem, self.run.child(tuning.SHARE_FOR_A_STAGE)
         with np.errstate(all="ignore"):
             guess = reweighted_l1(whole, self.groups, math.sqrt(self.mu), run, settings)
         if guess is None:
-            self.story.append("F_0 gave no guess.")
-            return False
-        self.guess = guess.chosen
-        self.story.append(f"Algorithm 2 proposed {self.groups.counted(guess.chosen)}.")
-        starts = (self.pruner.moved(guess.chosen, whole, [theta]) for theta in guess.gains)
-        return any(map(self._accept, starts)) or self._confirm(guess.chosen)
+            self.notes.append("Algorithm 2 proposed nothing.")
+            return None
+        self.guess, node = guess.chosen, self.lattice.node(guess.chosen)
+        self.notes.append(f"Algorithm 2 proposed {self.groups.counted(guess.chosen)}.")
+        if node is not None:
+            for theta in guess.gains:
+                node.offer(whole.structure.controller(theta))
+        return node
 
-    def _add_to(self, guess: Mask) -> None:
-        """Add the groups that the dense design relies on most, twice as many at each try."""
-        dense = self.best
-        assert dense is not None
-        others = [label for label in self.pruner.ranking(dense) if not guess[label]]
-        count = 1
-        while count < len(others) and not self.run.expired:
-            if self._accept(self.pruner.without(dense, others[:-count], self.goal)):
-                break
-            count *= 2
-        added = self.chosen.sum() - guess.sum()
-        self.story.append(f"No controller was found there, and it took {added} more.")
+    def _grow(self, node: Node | None) -> None:
+        """Add groups to a node until it meets the target, or costs as much as the best."""
+        base = node.size if node else 0
+        for size in self.lattice.sizes()[1:]:
+            size = min(base + size, self.lattice.densest.size)
+            if node is None or self.best is None or node.cost >= self.best.cost:
+                return
+            tried = []
+            for other in self.lattice.moves(node, size) if size > node.size else ():
+                if self._accept(other):
+                    return
+                tried.append(other)
+            node = min(tried, key=lambda each: each.design.rank, default=None)
 
-    def _trials(self, sparse: Sparse, count: int) -> Iterator[Sparse]:
-        """Yield designs with `count` groups fewer. The last chance includes random starts."""
-        failed = []
-        for trial in self.pruner.smaller(sparse, count, self.goal):
-            yield trial
-            failed.append(trial)
-        for trial in failed if count == 1 and self.pruner.small else ():
-            if not self.run.expired and not fixed_mode(trial.problem):
-                yield self.pruner.descend(trial, self.goal, restarts=True)
+    def _prune(self) -> None:
+        """Drop groups in batches, which shrink on a failure, until not even one can go."""
+        count = math.inf
+        while (best := self.best) and (count := min(count, math.ceil(best.size / 2))):
+            if not any(map(self._accept, self.lattice.moves(best, best.size - int(count)))):
+                count //= 2
 
-    def _accept(self, sparse: Sparse) -> bool:
-        return sparse.design.cost <= self.goal and self._confirm(sparse.chosen, sparse.design.theta)
+    def _exchange(self) -> bool:
+        """Look for a cheaper node around the best that have one group fewer, and say if one is."""
+        assert self.best is not None
+        lattice, n = self.lattice, self.best.size
+        path = [(n - 1, n - 2), (n - 2, n - 1), (n - 1, n), (n, n - 1)]
+        for size, other in path * tuning.SWEEPS_OF_SIZES:
+            for node in lattice.leaders(size) if other >= 0 else ():
+                if any(map(self._accept, lattice.moves(node, other))):
+                    return True
+        return any(self._accept(lattice.search(node)) for node in lattice.leaders(n - 1))
 
-    def _confirm(self, chosen: Mask, theta: Array | None = None) -> bool:
-        """Design on these groups, from theta if it is given, and say whether that certified."""
-        problem = self.pruner.problem(chosen)
-        result = meet(problem, self.mu, self.run, theta)
-        if result.controller is not None:
-            theta, values = (
-                problem.structure.parameters(result.controller),
-                tuple(each.value for each in result.reached),
-            )
-            self.best = Sparse(chosen, problem, Design(theta, *problem.summarize(values), values))
-        if result.controller is not None or (not self.best and (chosen == self.groups.all).all()):
-            self.chosen, self.result = chosen, result
-        return result.controller is not None
+    def _accept(self, node: Node) -> bool:
+        """Say whether a node is cheaper than the best and can be certified, and so replaces it."""
+        cheaper = self.best is None or node.cost < self.best.cost
+        met = node.design.cost < math.sqrt(self.mu)
+        return cheaper and met and node.result is None and self._certify(node)
+
+    def _certify(self, node: Node) -> bool:
+        if node.result is None:
+            node.adopt(result := meet(node.problem, self.mu, self.run, node.start))
+            self.best = self.best if result.controller is None else node
+        return self.best is node

@@ -1,6 +1,6 @@
-"""The sets of tap entries that are kept or dropped together, and what each costs."""
+"""The sets of coefficients that are kept or dropped together, and what each costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,13 +18,15 @@ _AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
 class Groups:
     """`labels` has the pattern's shape, (terms, nu, ny), and numbers each coefficient's group.
 
-    `costs` is indexed by label, and so is a choice of groups, which is a vector of booleans.
+    `costs` is indexed by label, and so is a choice of groups, which is a vector of booleans. Every
+    choice has the groups that are `kept`: those that cost nothing or have a nonzero fixed gain.
     """
 
     allowed: Mask
     labels: Array
     costs: Array
     kind: str
+    kept: Mask
 
     def pattern(self, chosen: Mask) -> Mask:
         """Return the coefficients that a choice leaves free."""
@@ -41,7 +43,18 @@ class Groups:
     @property
     def all(self) -> Mask:
         """The groups that have an allowed entry."""
-        return np.bincount(self.labels[self.allowed], minlength=len(self.costs)) > 0
+        return self.touching(self.allowed)
+
+    def touching(self, coefficients: Mask) -> Mask:
+        """Return the groups that have one of these coefficients."""
+        return np.bincount(self.labels[self.allowed & coefficients], minlength=len(self.costs)) > 0
+
+    def size(self, chosen: Mask) -> int:
+        """Return the number of groups in a choice that could be dropped."""
+        return int(np.sum(chosen & ~self.kept))
+
+    def links(self, chosen: Mask) -> int:
+        return int(self.pattern(chosen).any(axis=0).sum())
 
     def counted(self, chosen: Mask) -> str:
         """Return the size of a choice in words, such as "3 links"."""
@@ -52,7 +65,7 @@ class Groups:
         return float(self.costs[chosen].sum())
 
 
-def allowed_pattern(problem: Problem, forbidden: object) -> Mask:
+def _allowed(problem: Problem, forbidden: object) -> Mask:
     """Return the problem's pattern less the forbidden links."""
     pattern = problem.structure.pattern
     if forbidden is None:
@@ -63,9 +76,9 @@ def allowed_pattern(problem: Problem, forbidden: object) -> Mask:
         raise InputError(f"forbidden is given like a pattern. {error}") from error
 
 
-def checked_groups(allowed: Mask, group: object, costs: object) -> Groups:
-    """Return the groups of a pattern of shape (order + 1, nu, ny), or say what is wrong."""
-    group = one_of("group", group, _AXES)
+def checked_groups(problem: Problem, group: object, costs: object, forbidden: object) -> Groups:
+    """Return the groups of a problem's coefficients, or say what is wrong."""
+    group, allowed = one_of("group", group, _AXES), _allowed(problem, forbidden)
     axes = _AXES[group]
     shape = tuple(allowed.shape[axis] for axis in axes)
     labels = np.ravel_multi_index(tuple(np.indices(allowed.shape)[list(axes)]), shape)
@@ -78,4 +91,6 @@ def checked_groups(allowed: Mask, group: object, costs: object) -> Groups:
     if np.any(values < 0):
         raise InputError("A cost is negative. Give 0 for what is free, and more for the rest.")
     values = np.broadcast_to(values, shape).ravel()
-    return Groups(allowed, labels, values, group)
+    groups, structure = Groups(allowed, labels, values, group, values == 0), problem.structure
+    fixed = structure.table.constants[structure.structure._layout().links] != 0
+    return replace(groups, kept=groups.touching(fixed | groups.kept[labels]))

@@ -1,4 +1,4 @@
-"""Algorithm 2: reweighted l1 on F_0, which guesses a pattern."""
+"""Algorithm 2: reweighted l1 on F_0, which proposes a pattern."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,12 @@ from sparsefir._arrays import Array, Mask
 from sparsefir._certificates.checks import definiteness
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
+from sparsefir._search import tuning
 from sparsefir._search.first_guess import recovered, relaxed_steps
 from sparsefir._search.rounds import Scaled
 from sparsefir._selection.groups import Groups
 from sparsefir.formulation._sparsity import Sparsity
 from sparsefir.lmi import Stop
-
-_ITERATIONS = 20
-_WORST_MARGIN = -0.05
-_FREE = 1e-3  # the weight of a group that costs nothing, as a share of the least other
 
 
 class Settings(NamedTuple):
@@ -44,14 +41,16 @@ def reweighted_l1(
         return None
     gain, (rows, columns, unknowns) = steps.gain, problem.structure.entries
     sparsity = Sparsity(F_0, steps.lyapunov[0], gain, labels)
-    free = groups.all & (groups.costs == 0)
-    costs = np.where(free, _FREE * groups.costs[groups.costs > 0].min(initial=1.0), groups.costs)
+    free = groups.kept
+    costs = np.where(
+        free, tuning.FREE_WEIGHT * groups.costs[groups.costs > 0].min(initial=1.0), groups.costs
+    )
     weights, guess = costs, None
     for _ in range(settings.rounds):
         if run.expired:
             break
         program = sparsity.step(weights / weights[groups.all & ~free].min())
-        solution, point = run.solve_for_point(program, settings.cap or _ITERATIONS)
+        solution, point = run.solve_for_point(program, settings.cap or tuning.PROPOSAL_CAP)
         if point is None:
             break
         margin = definiteness(sparsity.F_0.evaluate(point)).margin
@@ -60,7 +59,7 @@ def reweighted_l1(
         np.maximum.at(
             sizes, labels[labels >= 0], np.abs(gain.theta(point) / gain.units)[labels >= 0]
         )
-        if solution.stop == Stop.INFEASIBLE or margin < _WORST_MARGIN or not sizes.any():
+        if solution.stop == Stop.INFEASIBLE or margin < tuning.WORST_PROPOSAL or not sizes.any():
             break
         sizes /= sizes.max()
         chosen = (sizes > settings.threshold) | free

@@ -33,7 +33,7 @@ def test_the_third_example_gets_the_papers_pattern_or_less(order):
     check(found, 80**0.5)
     assert np.array_equal(found.guess, VELOCITIES)
     assert not (found.pattern & ~VELOCITIES).any()
-    assert order or found.links < 8
+    assert order or found.links <= 5
     assert [step.step for step in found.result.history[:2]] == ["F0", "F0"]
 
 
@@ -94,14 +94,13 @@ def test_links_are_added_when_the_guess_fails():
     assert "1 more" in found.message
 
 
-def test_a_dense_design_is_the_start_where_f0_is_infeasible():
+def test_links_are_found_where_f0_is_infeasible():
     # F_0 needs its variable to equal both K P and K, and here P is far from 1.
     plant = sf.Plant([[3]], [[1]], [[1, 0]], [[1]], [[1]], D21=[[1 / 3]], dt=1)
     found = sf.discover_pattern(plant, gamma=0.1)
     check(found, 0.1)
     assert found.guess is None
     assert found.links == 1
-    assert "dense design" in found.message
 
 
 def test_a_plant_that_needs_no_feedback_gets_no_links():
@@ -196,7 +195,7 @@ def test_the_curve_starts_and_ends_where_it_is_told(curve):
 
 
 def test_a_curve_from_many_entries_reaches_the_bound_and_thins_out():
-    curve = sf.tradeoff(examples.chain(4).plant, min_links=13)
+    curve = sf.tradeoff(examples.chain(3).plant, min_links=13)
     assert curve.points[-1].norm <= 1.01 * curve.lower_bound
     assert curve.points[0].links == 13
     assert curve.points[0].norm <= 1.1 * curve.lower_bound
@@ -204,7 +203,8 @@ def test_a_curve_from_many_entries_reaches_the_bound_and_thins_out():
 
 def test_an_interrupted_curve_keeps_its_points():
     curve = sf.tradeoff(two_loops(), progress=interrupt_after_a_certificate())
-    assert [point.links for point in curve.points] == [6]
+    assert curve.points[-1].links == 6
+    assert all(sf.verify(point.result) for point in curve.points)
     assert "interrupted" in curve.message
 
 

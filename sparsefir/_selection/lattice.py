@@ -1,0 +1,252 @@
+"""The choices of groups for one problem, the designs found on them, and the moves between them."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparsefir._arrays import Array, Mask
+from sparsefir._errors import InputError
+from sparsefir._problem.posing import _controller_of, pose
+from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.result import Result
+from sparsefir._problem.run import Run
+from sparsefir._search import tuning
+from sparsefir._search.descent import Descent
+from sparsefir._search.merit import Merit
+from sparsefir._search.refusal import fixed_mode
+from sparsefir._search.space import Space
+from sparsefir._selection.groups import Groups, checked_groups
+from sparsefir._selection.saliency import Saliency, for_adding, for_dropping
+from sparsefir._systems.controller import Controller
+from sparsefir.structures._structure import Structure
+
+
+@dataclass(eq=False)
+class Node:
+    """A choice of groups, the problem on it, and the best design for it so far.
+
+    `result` is the last attempt to certify it. `moves` holds the design's rank when the search
+    last went from here to each other size.
+    """
+
+    chosen: Mask
+    size: int
+    cost: float
+    problem: Problem
+    design: Design
+    descended: bool = False
+    searched: bool = False
+    result: Result | None = None
+    moves: dict[int, tuple[float, float]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def controller(self) -> Controller:
+        return self.problem.structure.controller(self.design.theta)
+
+    @property
+    def start(self) -> Array | None:
+        """The design's unknowns, unless they are the neutral ones that any search knows."""
+        theta = self.design.theta
+        return None if np.array_equal(theta, self.problem.structure.neutral) else theta
+
+    def offer(self, controller: Controller) -> None:
+        """Adopt the nearest controller that this choice has, if it is better."""
+        theta = self.problem.structure.parameters(controller, strict=False)
+        problem = self.problem.refitted(theta)
+        design = problem.evaluate(theta)
+        if design.rank < self.design.rank or not self.design.values:
+            self.problem, self.design = problem, design
+
+    def adopt(self, result: Result) -> None:
+        """Take a result on this choice, unless it would replace a certified one by a failure."""
+        if result.controller is not None:
+            self.problem = self.problem.scaled_as(result.certificates)
+            theta = self.problem.structure.parameters(result.controller)
+            self.design = self.problem.evaluate(theta)
+        if result.controller is not None or self.result is None:
+            self.result = result
+
+
+class Lattice:
+    """The nodes visited so far. A descent on one ends at a norm of `goal`.
+
+    `densest` has every group, and `initial` those of the user's controller, if there is one.
+    """
+
+    def __init__(
+        self,
+        plants: object,
+        structure: object,
+        run: Run,
+        group: object,
+        costs: object,
+        barred: object,
+    ) -> None:
+        options, self.run, self.goal = run.options, run, 0.0
+        given = _controller_of(options.initial)
+        # Under free poles, a sparser pattern can have more states, so the whole may not hold it.
+        apart = isinstance(structure, Structure) and isinstance(given, Controller)
+        self.posed, theta = pose(
+            plants, structure, dataclasses.replace(options, initial=None) if apart else options
+        )
+        self.groups: Groups = checked_groups(self.posed, group, costs, barred)
+        self.nodes: dict[bytes, Node] = {}
+        self.densest, self.initial = self._node(self.groups.all), None
+        if given is not None:
+            self.initial = self._given(
+                given if theta is None else self.posed.structure.controller(theta)
+            )
+
+    def node(self, chosen: Mask) -> Node | None:
+        """Return the node of a choice, or None if the structure cannot be cut down to it."""
+        try:
+            return self._node(chosen)
+        except InputError:
+            return None
+
+    @contextlib.contextmanager
+    def sharing(self, share: float) -> Iterator[None]:
+        """Within this context, let the descents have only a share of the time that is left."""
+        whole, self.run = self.run, self.run.child(share)
+        try:
+            yield
+        finally:
+            self.run = whole
+
+    def descend(self, node: Node) -> Node:
+        """Descend briefly from a node's design, and from other starts only if that fails."""
+        node.descended = True
+        return self._search(node, tuning.TRIAL_EFFORT, patience=1)
+
+    def search(self, node: Node) -> Node:
+        """Search on a node as `minimize` would, unless that has been done."""
+        if node.searched:
+            return node
+        node.descended = node.searched = True
+        return self._search(node, 1.0, tuning.PATIENCE)
+
+    def sizes(self, *others: int) -> list[int]:
+        """Return the sizes that are worth trying, in rising order, and these among them."""
+        sizes, most = [0], self.densest.size
+        while (last := sizes[-1]) < most:
+            step = last + 1 if last < tuning.SINGLY else int(last * tuning.GROWTH)
+            sizes.append(step if 2 * (most - step) >= step - last else most)
+        return sorted({min(size, most) for size in (*sizes, *others) if size >= 0})
+
+    def leaders(self, size: int) -> list[Node]:
+        """Return the best node of a size, and the best of those that cost less, if there is one."""
+        nodes = [each for each in self.nodes.values() if each.size == size and each.descended]
+        nodes.sort(key=lambda each: (each.design.rank, each.cost))
+        cheaper = (each for each in nodes if each.cost < nodes[0].cost * (1 - 1e-9))
+        return nodes[:1] + [each for each in cheaper if each.design.cost < math.inf][:1]
+
+    def moves(self, node: Node, size: int) -> Iterator[Node]:
+        """Yield the likeliest nodes of another size, each after a descent from this one's design.
+
+        There are none if that has been done from a design that was about as good.
+        """
+        rank, before = node.design.rank, node.moves.get(size)
+        if before is not None and not np.any(np.multiply(rank, 1 + tuning.SAME) < before):
+            return
+        node.moves[size] = rank
+        for other in self._added(node, size) if size > node.size else self._dropped(node, size):
+            if not self.run.expired:
+                yield self.descend(other) if not other.descended else other
+
+    def move(self, node: Node, size: int) -> None:
+        """Make those moves, until one reaches the goal."""
+        any(other.design.cost <= self.goal for other in self.moves(node, size))
+
+    def _added(self, node: Node, size: int) -> Iterator[Node]:
+        if self.run.expired:
+            return
+        theta = self._merit.space.problem.structure.parameters(node.controller, strict=False)
+        model = for_adding(self.groups, node.chosen, self._merit, theta)
+        for each in _last_choices(model, size - node.size, tuning.TRIES):
+            if other := self._reached(self.groups.all & ~each.candidates, [node.controller]):
+                yield other
+
+    def _dropped(self, node: Node, size: int) -> list[Node]:
+        if self.run.expired:
+            return []
+        space, found = Space(_untied(node.problem)), []
+        structure = space.problem.structure
+        model = for_dropping(self.groups, node.chosen, space, structure.parameters(node.controller))
+        for each in _last_choices(model, node.size - size, tuning.TRIES * tuning.SCREENED):
+            starts = [structure.controller(space.theta(each.vector)), node.controller]
+            if other := self._reached(self.groups.kept | each.candidates, starts):
+                found.append(other)
+        return sorted(found, key=lambda each: each.design.rank)[: tuning.TRIES]
+
+    def _reached(self, chosen: Mask, starts: Sequence[Controller]) -> Node | None:
+        """Return a node once it has been offered these starts. A better one is owed a descent."""
+        if self.run.expired or (node := self.node(chosen)) is None:
+            return None
+        before = node.design
+        for start in starts:
+            node.offer(start)
+        node.descended &= node.design is before
+        return node
+
+    def _search(self, node: Node, effort: float, patience: int) -> Node:
+        if not node.design.values:
+            node.design = node.problem.evaluate(node.design.theta)
+        if node.design.cost <= self.goal or not node.problem.structure.size or self.run.expired:
+            return node
+        if node.design.norm == math.inf and fixed_mode(node.problem):
+            return node
+        descent = Descent(node.problem, self.run, self.goal)
+        descent.keep(node.design)
+        descent.budget.allow(effort)
+        try:
+            descent.search([] if node.start is None else [node.start], patience)
+            if patience > 1:
+                descent.refine()
+        finally:
+            node.design = descent.best if descent.designs else node.design
+        if node.problem.has_scalings:
+            node.offer(node.controller)
+        return node
+
+    def _node(self, chosen: Mask) -> Node:
+        if (key := chosen.tobytes()) not in self.nodes:
+            problem = self.posed.on(self.posed.structure.restricted(self.groups.pattern(chosen)))
+            size, cost = self.groups.size(chosen), self.groups.cost(chosen)
+            self.nodes[key] = Node(chosen, size, cost, problem, Design(problem.structure.neutral))
+        return self.nodes[key]
+
+    def _given(self, controller: Controller) -> Node:
+        """Return the node of the groups that a controller uses, or say why it does not fit."""
+        whole, used = _untied(self.densest.problem).structure, self.groups.allowed
+        if whole.table.groups.ndim == 3:
+            used = whole.coefficients(whole.parameters(controller)) != 0
+        elif controller.links.shape == used.shape[1:]:
+            used = used & controller.links
+        node = self.node(self.groups.kept | self.groups.touching(used)) or self.densest
+        node.problem.structure.parameters(controller)  # refuses one that does not fit
+        node.offer(controller)
+        return node
+
+    @functools.cached_property
+    def _merit(self) -> Merit:
+        return Descent(_untied(self.densest.problem), self.run).merit
+
+
+def _untied(problem: Problem) -> Problem:
+    """Return the problem in which each link has unknowns of its own, to judge it by."""
+    fitted = problem.structure
+    if fitted.structure.tied is None:
+        return problem
+    return problem.on(dataclasses.replace(fitted, structure=fitted.structure._with(tied=None)))
+
+
+def _last_choices(model: Saliency, count: int, tries: int) -> list[Saliency]:
+    """Take so many groups greedily. If that is only one, return the models for a few choices."""
+    for _ in range(count - 1):
+        model = model.after(model.ranking()[0])
+    return [model.after(label) for label in model.ranking()[: tries if count == 1 else 1]]
