@@ -12,7 +12,8 @@ from sparsefir._problem.proving import Prover
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.outcome import conclude
+from sparsefir._search.outcome import conclude, not_started
+from sparsefir._search.overrun import lacks_time
 from sparsefir._search.strategies import lowest
 from sparsefir._selection.lattice import Lattice, Node
 from sparsefir._systems.plant import Plant
@@ -127,6 +128,9 @@ class _Curve:
     def trace(self) -> None:
         """Design the two ends, and then in turn look for better patterns and design those."""
         lattice, densest = self.lattice, self.densest
+        if reason := lacks_time(densest.problem, self.run, lattice.initial is not None):
+            densest.adopt(not_started(densest.problem, self.run, reason, None))
+            return
         ends = list(filter(None, (lattice.initial, lattice.node(self.groups.kept))))
         with lattice.sharing(tuning.SHARE_FOR_A_STAGE**2):
             for node in ends:

@@ -15,6 +15,8 @@ from sparsefir._problem.posing import target_of
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
+from sparsefir._search.outcome import not_started
+from sparsefir._search.overrun import lacks_time
 from sparsefir._search.refusal import Floors, fixed_mode
 from sparsefir._search.strategies import meet
 from sparsefir._selection.lattice import Lattice, Node
@@ -140,6 +142,9 @@ class _Search:
         """Reach a first certified design, on the least of the starts that has one."""
         lattice, densest, start = self.lattice, self.lattice.densest, self.lattice.initial
         whole = densest.problem
+        if reason := lacks_time(whole, self.run, start is not None):
+            densest.adopt(not_started(whole, self.run, reason, self.mu))
+            return
         if fixed_mode(whole) or Floors(whole).raise_by().refusal(math.sqrt(self.mu)):
             self._certify(densest)
             return
