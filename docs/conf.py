@@ -20,6 +20,7 @@ default_role = "code"  # docstrings put names in single backticks, as Markdown d
 autodoc_default_options = {"members": True, "undoc-members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+napoleon_use_param = False  # which would repeat the text that two parameters share
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

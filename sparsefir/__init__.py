@@ -1,4 +1,4 @@
-"""Certified sparse H-infinity controllers as FIR filters."""
+"""Sparse H-infinity controllers, each with a certificate."""
 
 from sparsefir import goals, patterns, structures
 from sparsefir._api import certify, lower_bound, minimize, quantize, synthesize
