@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sparsefir._bounds.diagnosis import Diagnosis, exponent, place, suspected
+from sparsefir._certificates.loop import Interconnection
 from sparsefir._limits import MAX_ORDER, MAX_STATES
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.run import Run
@@ -32,8 +33,15 @@ def stubborn_mode(problem: Problem, design: Design) -> str | None:
 
 
 def sensitive_pole(problem: Problem, design: Design) -> str:
-    """Name the pole that makes a loop hard to prove, and say how to move it."""
-    plant = problem.principal.conditioned[0]
+    """Name what makes a loop hard to prove, and say how to change that."""
+    plant, T = problem.principal.conditioned
+    if T is not None and not Interconnection(plant, np.zeros(0)).fits_exact_arithmetic:
+        states = np.flatnonzero((np.eye(len(T)) != T).any(axis=1))
+        return (
+            f"States {states[0]} to {states[-1]} hold a companion form or a skewed basis, and the "
+            "loop is too large for exact arithmetic. Give that part in modal form, or as a cascade "
+            "of second-order sections."
+        )
     poles = np.linalg.eigvals(close_loop(plant, problem.structure.gain(design.theta)).A)
     if not len(poles):
         return ""
@@ -45,7 +53,7 @@ def sensitive_pole(problem: Problem, design: Design) -> str:
     rate = 1e3 * abs(exponent(pole, plant.dt).real)
     typical = np.median([abs(exponent(each, plant.dt)) for each in poles])
     if not 0 < rate < typical or rate * plant.dt > 1:
-        return f"{cause} A model with fewer states, or in modal coordinates, is easier to prove."
+        return cause
     return f"{cause} Set decay_rate={rate:.1g} or more, to keep it clear of the boundary."
 
 

@@ -1,5 +1,6 @@
 """Models with poles crowded near z = 1 get true verdicts, tight proofs and advice that works."""
 
+import functools
 import json
 import math
 import re
@@ -11,6 +12,11 @@ import scipy.signal
 
 import sparsefir as sf
 from benchmarks import campaign, rational
+from sparsefir._problem.options import Options
+from sparsefir._problem.posing import pose
+from sparsefir._search.advice import sensitive_pole
+from sparsefir._systems.connections import cascade
+from sparsefir._systems.statespace import StateSpace
 
 
 def weighted(order, cutoff):
@@ -168,3 +174,34 @@ def test_a_slice_of_the_campaign(seed):
     row = campaign.run(seed)
     assert not row.faults
     assert max([row.change or 0, *row.gaps]) < 0.01
+
+
+def test_a_large_loop_blames_its_companion_form_and_sections_help():
+    def padded(A, B, C, D):
+        lags = np.diag(np.linspace(0.1, 0.5, 160))
+        A = scipy.linalg.block_diag(A, lags)
+        A[-160:, : len(B)] = C
+        u = np.eye(len(A))[-1]
+        return sf.Plant(A, np.vstack([B, np.tile(D, (160, 1))]), u, u, u, dt=1)
+
+    def section(row):
+        b, a = row[:3], row[3:]
+        return StateSpace(
+            scipy.linalg.companion(a), np.eye(2, 1), (b[1:] - b[0] * a[1:])[None], b[None, :1], 1.0
+        )
+
+    companion = padded(*scipy.signal.tf2ss(*scipy.signal.butter(8, 0.05)))
+    result = sf.synthesize(companion, gamma=3, time_limit=1)
+    assert result.status == "not_found"
+    assert "States 0 to 7 hold a companion form" in result.message
+    sections = functools.reduce(cascade, map(section, scipy.signal.butter(8, 0.05, output="sos")))
+    assert sf.synthesize(padded(*sections[:4]), gamma=3).status == "certified"
+
+
+def test_the_decay_rate_that_is_advised_for_a_slow_closed_loop_pole_moves_it():
+    plant = sf.Plant(np.diag([1, 0.5, 0.2]), [0, 1, 1], [1, 0, 0], [0, 1, 1], [1, 0, 0], dt=1)
+    problem, _ = pose(plant, None, Options())
+    message = sensitive_pole(problem, problem.evaluate(np.array([-5e-8])))
+    assert "z = 0.99999995 " in message
+    result = sf.minimize(plant, decay_rate=float(re.search(r"decay_rate=(\S+)", message)[1]))
+    assert result.controller.taps.item() < -4e-5
