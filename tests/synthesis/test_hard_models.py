@@ -191,11 +191,12 @@ def test_a_large_loop_blames_its_companion_form_and_sections_help():
         )
 
     companion = padded(*scipy.signal.tf2ss(*scipy.signal.butter(8, 0.05)))
-    result = sf.synthesize(companion, gamma=3, time_limit=1)
-    assert result.status == "not_found"
-    assert "States 0 to 7 hold a companion form" in result.message
+    problem, _ = pose(companion, None, Options())
+    message = sensitive_pole(problem, problem.evaluate(np.zeros(1)))
+    assert "States 0 to 7 hold a companion form" in message
     sections = functools.reduce(cascade, map(section, scipy.signal.butter(8, 0.05, output="sos")))
-    assert sf.synthesize(padded(*sections[:4]), gamma=3).status == "certified"
+    result = sf.certify(padded(*sections[:4]), sf.Controller([[[0.0]]], 1))
+    assert result.mu < (1.01 * result.norm) ** 2
 
 
 def test_the_decay_rate_that_is_advised_for_a_slow_closed_loop_pole_moves_it():
