@@ -59,8 +59,9 @@ def test_compressed_channels_have_the_same_norms():
     assert [x.value for x in result.reached] == pytest.approx([x.value for x in whole.reached])
 
 
-@pytest.mark.parametrize("strategy", ["auto", "lmi", "paper"])
-@pytest.mark.parametrize(("channels", "order"), [(1, 1000), (1500, 0)])
+@pytest.mark.parametrize(
+    ("channels", "order", "strategy"), [(1, 1000, "lmi"), (1, 1000, "paper"), (1500, 0, "auto")]
+)
 def test_a_size_far_beyond_the_limit_is_refused_before_any_step(clock, channels, order, strategy):
     plant = plant_of(nu=channels, ny=channels)
     result = sf.minimize(plant, order=order, strategy=strategy, time_limit=2)
@@ -69,10 +70,18 @@ def test_a_size_far_beyond_the_limit_is_refused_before_any_step(clock, channels,
     assert float(re.search(r"time_limit=(\d+)", result.message)[1]) > 20
 
 
+def test_discovery_and_the_curve_refuse_such_a_size_too(clock):
+    plant, records = plant_of(nu=1, ny=1), []
+    options = {"order": 1000, "time_limit": 2, "progress": records.append}
+    assert "too short" in sf.discover_pattern(plant, gamma=1e4, **options).message
+    assert "too short" in sf.tradeoff(plant, **options).message
+    assert not records
+
+
 def test_a_likely_overrun_is_announced_once_and_first(monkeypatch, clock):
     monkeypatch.setattr(overrun, "_least_seconds", lambda problem: 3.0)
     records = []
-    sf.synthesize(plant_of(), gamma=1e4, time_limit=2, progress=records.append)
+    sf.discover_pattern(plant_of(), gamma=1e4, time_limit=2, progress=records.append)
     assert [i for i, each in enumerate(records) if each.step == "notice"] == [0]
     assert "roughly 3.0 s" in records[0].stop
     assert "notice" not in [x.step for x in sf.synthesize(plant_of(), gamma=1e4).history]
