@@ -167,7 +167,7 @@ class Lattice:
             return
         theta = self._merit.space.problem.structure.parameters(node.controller, strict=False)
         model = for_adding(self.groups, node.chosen, self._merit, theta)
-        for each in _last_choices(model, size - node.size, tuning.TRIES):
+        for each in _last_choices(model, size - node.size, tuning.TRIES, self.run):
             if other := self._reached(self.groups.all & ~each.candidates, [node.controller]):
                 yield other
 
@@ -177,7 +177,9 @@ class Lattice:
         space, found = Space(_untied(node.problem)), []
         structure = space.problem.structure
         model = for_dropping(self.groups, node.chosen, space, structure.parameters(node.controller))
-        for each in _last_choices(model, node.size - size, tuning.TRIES * tuning.SCREENED):
+        for each in _last_choices(
+            model, node.size - size, tuning.TRIES * tuning.SCREENED, self.run
+        ):
             starts = [structure.controller(space.theta(each.vector)), node.controller]
             if other := self._reached(self.groups.kept | each.candidates, starts):
                 found.append(other)
@@ -245,8 +247,12 @@ def _untied(problem: Problem) -> Problem:
     return problem.on(dataclasses.replace(fitted, structure=fitted.structure._with(tied=None)))
 
 
-def _last_choices(model: Saliency, count: int, tries: int) -> list[Saliency]:
+def _last_choices(model: Saliency, count: int, tries: int, run: Run) -> list[Saliency]:
     """Take so many groups greedily. If that is only one, return the models for a few choices."""
+    if model.matrix.ndim == 1 and count > 1:  # no choice changes the worth of another
+        return [model.after(*model.ranking()[:count])]
     for _ in range(count - 1):
+        if run.expired:
+            return []
         model = model.after(model.ranking()[0])
     return [model.after(label) for label in model.ranking()[: tries if count == 1 else 1]]

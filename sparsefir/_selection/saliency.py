@@ -39,10 +39,10 @@ class Saliency:
         worth = self._scores()[labels] / self.costs[labels]
         return labels[np.argsort(-worth if self.adding else worth, kind="stable")].tolist()
 
-    def after(self, label: int) -> "Saliency":
-        """Return the model once this group has been dropped or added."""
-        candidates = self.candidates & (np.arange(len(self.costs)) != label)
-        return replace(self._eliminated(self.labels == label), candidates=candidates)
+    def after(self, *labels: int) -> "Saliency":
+        """Return the model once these groups have been dropped or added."""
+        candidates = self.candidates & ~np.isin(np.arange(len(self.costs)), labels)
+        return replace(self._eliminated(np.isin(self.labels, labels)), candidates=candidates)
 
     def _eliminated(self, members: Mask) -> "Saliency":
         vector, M = self.vector, self.matrix

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import sparsefir as sf
 from sparsefir._problem import run
 from sparsefir._search import advice, overrun
+from sparsefir._selection.saliency import Saliency
 from sparsefir.goals import H2, Hinf, Margins
 from sparsefir.lmi import Backend
 
@@ -76,6 +77,20 @@ def test_discovery_and_the_curve_refuse_such_a_size_too(clock):
     assert "too short" in sf.discover_pattern(plant, gamma=1e4, **options).message
     assert "too short" in sf.tradeoff(plant, **options).message
     assert not records
+
+
+def test_thousands_of_links_are_not_ranked_again_for_each_that_is_dropped(monkeypatch, clock):
+    ranking = Saliency.ranking
+
+    def ranking_takes_long(model):
+        clock.now += 1
+        return ranking(model)
+
+    monkeypatch.setattr(Saliency, "ranking", ranking_takes_long)
+    for channels in 12, 45:  # with a full model of the links, and with a diagonal one
+        clock.now, plant = 0.0, plant_of(nu=channels, ny=channels)
+        sf.discover_pattern(plant, gamma=1e3, reweightings=0, time_limit=2)
+        assert 1 <= clock.now <= 3
 
 
 def test_a_likely_overrun_is_announced_once_and_first(monkeypatch, clock):
