@@ -64,12 +64,13 @@ class Descent:
 
     def search(self, starts: Sequence[Array] = (), patience: int | None = None) -> None:
         """Descend from these starts, from no gain and from random ones, until enough agree."""
-        norms: list[float] = []
+        descents: list[Local] = []
         refused, patience = 0, patience or tuning.PATIENCE
         for x in self._starts(starts):
-            local = Local(self.merit, self, self.best.cost)
+            local = Local(self.merit, self, self.best.cost, descents)
             refused += local.descend(x, tuning.ROUGH) == "hard goals"
-            norms.append(local.lowest)
+            descents.append(local)
+            norms = [each.lowest for each in descents]
             agreeing = sum(norm < self.best.cost * (1 + tuning.SAME) for norm in norms)
             # A start that ends elsewhere shows that there are other minima, so it asks for more.
             enough = agreeing >= patience + min(len(norms) - agreeing, patience)
@@ -110,7 +111,7 @@ class Descent:
             shift = space.fastest * (space.slowest / space.fastest) ** random.uniform()
             if self.best.norm < math.inf and random.uniform() < tuning.NEAR_THE_BEST:
                 centre = space.point(self.best.theta)
-            distance, metric = 10 ** random.uniform(-0.7, 0.8), space.metric(centre, shift)
+            distance, metric = 10 ** random.uniform(*tuning.DISTANCES), space.metric(centre, shift)
             step = random.normal(size=space.size) * distance / math.sqrt(space.size)
             yield centre + (
                 np.linalg.cholesky(metric) @ step if metric.ndim == 2 else np.sqrt(metric) * step

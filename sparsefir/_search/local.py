@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +19,8 @@ from sparsefir._search.budget import Budget
 from sparsefir._search.merit import Merit
 from sparsefir._search.stabilization import stabilize
 from sparsefir._search.surrogate import Surrogate
+
+_ESTIMATED = "running", "abandoned", "same minimum"
 
 
 class Search(Protocol):
@@ -52,12 +54,20 @@ class _Path:
 class Local:
     """A descent, which gives the search each design whose exact norm it takes.
 
-    It gives up once it seems unable to beat the norm of an `incumbent`.
+    It gives up once it seems unable to beat the norm of an `incumbent`, or to be following one of
+    the `earlier` descents, whose norm it then takes for its own.
     """
 
-    def __init__(self, merit: Merit, search: Search, incumbent: float = math.inf) -> None:
+    def __init__(
+        self,
+        merit: Merit,
+        search: Search,
+        incumbent: float = math.inf,
+        earlier: Sequence["Local"] = (),
+    ) -> None:
         self.merit, self.space, self.search = merit, merit.space, search
-        self.budget, self.incumbent = search.budget, incumbent
+        self.budget, self.incumbent, self._earlier = search.budget, incumbent, earlier
+        self._first = math.inf  # the merit at the minimum of the first surrogate
         self.lowest = math.inf  # the least exact norm, among designs that meet the hard goals
         self._best: _Point | None = None  # the best such point whose norm is still an estimate
         self._confirmed: _Point | None = None
@@ -82,14 +92,15 @@ class Local:
         except KeyboardInterrupt:
             self._confirm()
             raise
-        if stop != "abandoned":
+        if stop not in _ESTIMATED:
             self._confirm()
         self.budget.used += 1
         self._record(stop)
         return stop
 
     def _descend(self, x: Array, sharpness: range) -> str:
-        x = stabilize(self.merit, x, self.budget)
+        with self.budget.within(math.inf if self.incumbent == math.inf else tuning.STABILIZING):
+            x = stabilize(self.merit, x, self.budget)
         if (value := self._evaluate(x, math.inf)[0]) == math.inf:
             return "unstable"
         path = _Path(x, value)
@@ -98,6 +109,15 @@ class Local:
                 self._show_progress()
             if self._met or self.budget.spent:
                 break
+            if each == sharpness[0]:
+                self._first = path.value
+                for other in self._earlier:
+                    if (
+                        abs(other._first - self._first) < tuning.SAME
+                        and other.lowest <= self._estimate < math.inf
+                    ):
+                        self.lowest = other.lowest
+                        return "same minimum"
             if self._best is None and self._raise_the_penalty():
                 path = _Path(path.x, self._evaluate(path.x, math.inf)[0])
             elif math.inf > self._estimate > self.incumbent * (1 + tuning.HOPE / 2**each):
@@ -221,7 +241,7 @@ class Local:
     def _record(self, stop: str) -> None:
         (before, started), now = self._recorded, (self.budget.used, time.perf_counter())
         self._recorded = now
-        estimated = stop in ("running", "abandoned")
+        estimated = stop in _ESTIMATED
         norm = self._estimate if estimated else self.lowest
         count, seconds = now[0] - before, now[1] - started
         record = StepRecord("descent", CORE, count, math.nan, seconds, 0.0, stop, norm, estimated)

@@ -22,13 +22,15 @@ POLISHED = 2e-6
 RIDGE = 1e-3
 CONTROL_WEIGHTS = 1.0, 30.0, 1000.0
 HOPE = 4.0
-EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1000, 50
+STABILIZING = 100
+DISTANCES = -0.5, 1.2
+EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1500, 40
 OPERATIONS_FOR_STARTS = 4e10
 
 SAME = 5e-3
 """Norms this close, relatively, are taken for the same minimum."""
 
-PATIENCE = 4
+PATIENCE = 10
 """So many starts must end at the same minimum before a search ends."""
 
 NEAR_THE_BEST = 0.3
