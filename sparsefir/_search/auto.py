@@ -49,9 +49,9 @@ class _Auto:
             self._steps(0, None)
 
     def rounds(self) -> None:
-        rounds = self.run.options.max_rounds
-        if rounds != 0:
-            self._steps(rounds or tuning.AUTO_ROUNDS, self.start)
+        asked = self.run.options.max_rounds
+        if rounds := tuning.AUTO_ROUNDS if asked is None else asked:
+            self._steps(rounds, self.start)
 
     def descend(self) -> None:
         """Spend about as much as the F_0 step would cost."""

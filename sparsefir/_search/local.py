@@ -111,13 +111,9 @@ class Local:
                 break
             if each == sharpness[0]:
                 self._first = path.value
-                for other in self._earlier:
-                    if (
-                        abs(other._first - self._first) < tuning.SAME
-                        and other.lowest <= self._estimate < math.inf
-                    ):
-                        self.lowest = other.lowest
-                        return "same minimum"
+                if other := self._follows():
+                    self.lowest = other.lowest
+                    return "same minimum"
             if self._best is None and self._raise_the_penalty():
                 path = _Path(path.x, self._evaluate(path.x, math.inf)[0])
             elif math.inf > self._estimate > self.incumbent * (1 + tuning.HOPE / 2**each):
@@ -185,6 +181,11 @@ class Local:
             elif norm <= point.norm * (1 + 1e-6) and values[0] - values[-1] < 10 * tuning.POLISHED:
                 break
         return "stalled"
+
+    def _follows(self) -> "Local | None":
+        """Return an earlier descent that had the same merit as this one after the first surrogate."""
+        alike = (each for each in self._earlier if abs(each._first - self._first) < tuning.SAME)
+        return next((each for each in alike if each.lowest <= self._estimate < math.inf), None)
 
     def _raise_the_penalty(self) -> bool:
         heavier = [each for each in tuning.PENALTIES if each > self.merit.penalty]
