@@ -27,10 +27,7 @@ Problem = tuple[sf.Plant, Any]
 WITHOUT: dict[str, dict[str, Any]] = {
     "the centralized start": {"tuning.CONTROL_WEIGHTS": ()},
     "the start from a simpler structure": {"minimum._simpler_start": lambda descent: []},
-    "starts near the best design": {"tuning.NEAR_THE_BEST": 0.0},
-    "abandoning poor starts": {"tuning.HOPE": math.inf},
     "recognizing a known minimum": {"local.Local._follows": lambda self: None},
-    "the limit on stabilizing": {"tuning.STABILIZING": math.inf},
     "renewing the metric": {"tuning.STALE_METRIC": math.inf},
     "the metric": {"space.Space.metric": lambda self, x, shift: np.eye(self.size)},
     "the blunt surrogate": {"tuning.ROUGH": range(8, 9)},

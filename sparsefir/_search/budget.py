@@ -1,8 +1,6 @@
 """How much work a search may do. It is counted, and not timed, so that a seed reproduces a run."""
 
-import contextlib
 import math
-from collections.abc import Iterator
 
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
@@ -16,7 +14,7 @@ class Budget:
     """
 
     def __init__(self, problem: Problem, run: Run) -> None:
-        self.used, self._last, self._run, self._size = 0, 0.0, run, problem.structure.size
+        self.used, self._last, self._run, self._size = 0, 0, run, problem.structure.size
         plants = [each.trimmed for each in problem.requirements]
         self.operations = sum(
             4e6 + 6e4 * each.nx**1.5 + 20 * each.nx**3 + 200 * each.nx * each.nw * each.nz
@@ -28,15 +26,6 @@ class Budget:
         wanted = tuning.EVALUATIONS + tuning.EVALUATIONS_AN_UNKNOWN * min(self._size, 40)
         thorough = min(wanted, max(tuning.OPERATIONS / self.operations, 200))
         self._last = self.used + math.ceil(min(effort * thorough, most))
-
-    @contextlib.contextmanager
-    def within(self, most: float) -> Iterator[None]:
-        """Allow no more than so many further evaluations, for a while."""
-        last, self._last = self._last, min(self._last, self.used + most)
-        try:
-            yield
-        finally:
-            self._last = last
 
     @property
     def spent(self) -> bool:

@@ -67,7 +67,7 @@ class Descent:
         descents: list[Local] = []
         refused, patience = 0, patience or tuning.PATIENCE
         for x in self._starts(starts):
-            local = Local(self.merit, self, self.best.cost, descents)
+            local = Local(self.merit, self, descents)
             refused += local.descend(x, tuning.ROUGH) == "hard goals"
             descents.append(local)
             norms = [each.lowest for each in descents]
@@ -107,13 +107,13 @@ class Descent:
             yield space.point(self.first_guess())
         yield space.neutral
         while True:
-            centre = space.neutral
             shift = space.fastest * (space.slowest / space.fastest) ** random.uniform()
-            if self.best.norm < math.inf and random.uniform() < tuning.NEAR_THE_BEST:
-                centre = space.point(self.best.theta)
-            distance, metric = 10 ** random.uniform(*tuning.DISTANCES), space.metric(centre, shift)
+            distance, metric = (
+                10 ** random.uniform(*tuning.DISTANCES),
+                space.metric(space.neutral, shift),
+            )
             step = random.normal(size=space.size) * distance / math.sqrt(space.size)
-            yield centre + (
+            yield space.neutral + (
                 np.linalg.cholesky(metric) @ step if metric.ndim == 2 else np.sqrt(metric) * step
             )
 

@@ -20,7 +20,7 @@ from sparsefir._search.merit import Merit
 from sparsefir._search.stabilization import stabilize
 from sparsefir._search.surrogate import Surrogate
 
-_ESTIMATED = "running", "abandoned", "same minimum"
+_ESTIMATED = "running", "same minimum"
 
 
 class Search(Protocol):
@@ -54,19 +54,12 @@ class _Path:
 class Local:
     """A descent, which gives the search each design whose exact norm it takes.
 
-    It gives up once it seems unable to beat the norm of an `incumbent`, or to be following one of
-    the `earlier` descents, whose norm it then takes for its own.
+    It ends early if it is following one of the `earlier` descents, whose norm it then takes.
     """
 
-    def __init__(
-        self,
-        merit: Merit,
-        search: Search,
-        incumbent: float = math.inf,
-        earlier: Sequence["Local"] = (),
-    ) -> None:
+    def __init__(self, merit: Merit, search: Search, earlier: Sequence["Local"] = ()) -> None:
         self.merit, self.space, self.search = merit, merit.space, search
-        self.budget, self.incumbent, self._earlier = search.budget, incumbent, earlier
+        self.budget, self._earlier = search.budget, earlier
         self._first = math.inf  # the merit at the minimum of the first surrogate
         self.lowest = math.inf  # the least exact norm, among designs that meet the hard goals
         self._best: _Point | None = None  # the best such point whose norm is still an estimate
@@ -99,8 +92,7 @@ class Local:
         return stop
 
     def _descend(self, x: Array, sharpness: range) -> str:
-        with self.budget.within(math.inf if self.incumbent == math.inf else tuning.STABILIZING):
-            x = stabilize(self.merit, x, self.budget)
+        x = stabilize(self.merit, x, self.budget)
         if (value := self._evaluate(x, math.inf)[0]) == math.inf:
             return "unstable"
         path = _Path(x, value)
@@ -116,8 +108,6 @@ class Local:
                     return "same minimum"
             if self._best is None and self._raise_the_penalty():
                 path = _Path(path.x, self._evaluate(path.x, math.inf)[0])
-            elif math.inf > self._estimate > self.incumbent * (1 + tuning.HOPE / 2**each):
-                return "abandoned"
         if self._best is None:
             self.search.keep(self.space.problem.evaluate(self._theta(path.x)))
             return "hard goals"
@@ -183,7 +173,7 @@ class Local:
         return "stalled"
 
     def _follows(self) -> "Local | None":
-        """Return an earlier descent that had the same merit as this one after the first surrogate."""
+        """Return an earlier descent that had this one's merit after the first surrogate."""
         alike = (each for each in self._earlier if abs(each._first - self._first) < tuning.SAME)
         return next((each for each in alike if each.lowest <= self._estimate < math.inf), None)
 

@@ -12,29 +12,31 @@ INSIDE = 2e-4
 # Direct descent
 
 ROUGH, FINE = range(4, 9, 2), range(8, 13, 2)
-"""The sharpness of the surrogates. A blunt one has fewer minima, and a sharp one the right ones."""
+"""The sharpness of the surrogates. A blunt one is quick to descend, and a sharp one accurate.
 
-STEPS_A_ROUND = 20
+At the sharpness k, a surrogate blurs the logarithm of the norm by about ``2^-k``.
+"""
+
+STEPS_A_ROUND, ROUND_COST = 20, 6
+"""The most steps on one surrogate, and the evaluations that building it is worth."""
+
 STALLED = 1.0
-ROUND_COST = 6
+"""A round that gains less than this many times the blur calls for a sharper surrogate."""
+
 STALE_METRIC = 0.5
-POLISHED = 2e-6
-RIDGE = 1e-3
-CONTROL_WEIGHTS = 1.0, 30.0, 1000.0
-HOPE = 4.0
-STABILIZING = 100
+"""The fall in the merit after which the curvature that BFGS has learnt is forgotten."""
+
+CONTROL_WEIGHTS, RIDGE = (1.0, 30.0, 1000.0), 1e-3
+"""For the centralized start: factors on the cost of control, and the share that fills each cost."""
+
 DISTANCES = -0.5, 1.2
-EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1500, 40
-OPERATIONS_FOR_STARTS = 4e10
+"""The powers of ten between which a random start lies, where 1 changes the loop by its own size."""
 
-SAME = 5e-3
-"""Norms this close, relatively, are taken for the same minimum."""
+SAME, PATIENCE = 5e-3, 10
+"""Norms this close, relatively, are one minimum. So many starts must agree to end a search."""
 
-PATIENCE = 10
-"""So many starts must end at the same minimum before a search ends."""
-
-NEAR_THE_BEST = 0.3
-"""The share of random starts around the best design, where a better minimum often lies."""
+POLISHED = 2e-6
+"""The progress over a window of iterations below which the nonsmooth descent has stalled."""
 
 RESTARTS = 8
 """How often BFGS may begin again on a fresh metric, since it loses its way at kinks."""
@@ -48,8 +50,11 @@ LEAST_DECAY = 1e-7
 LARGEST_GAIN = 1e6
 """In balanced units, where a gain of one moves the poles by about one. It bounds every descent."""
 
-OPERATIONS = 1.5e12
-"""The arithmetic that a search may take. Budgets count work, so that a seed reproduces a run."""
+EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1500, 40
+"""The budget of a thorough search, which on a small plant takes about a second."""
+
+OPERATIONS, OPERATIONS_FOR_STARTS = 1.5e12, 2.5e10
+"""The arithmetic that a search may take, and after which it tries no further start."""
 
 SILENT_OPERATIONS = 3e10
 """The arithmetic that may pass between two records of progress."""
