@@ -91,9 +91,8 @@ def main() -> None:
     calls = [
         functools.partial(sf.synthesize, *chosen[i], gamma=1.2 * best[i] + 1e-6) for i in solved
     ]
-    print(
-        f"\n| `synthesize` without | Certified, of {len(solved)} | CPU seconds |\n| --- | --- | --- |"
-    )
+    print(f"\n| `synthesize` without | Certified, of {len(solved)} | CPU seconds |")
+    print("| --- " * 3 + "|")
     for name, changes in variants(WITHOUT_FOR_A_TARGET).items():
         norms, seconds = measure(changes, calls)
         print(f"| {name} | {np.isfinite(norms).sum()} | {seconds:.1f} |")

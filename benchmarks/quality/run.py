@@ -33,7 +33,7 @@ from benchmarks.quality.report import (
 from sparsefir._studies import machine
 
 FORMAT_VERSION = 1
-PAGE = Path(__file__).resolve().parents[2] / "docs" / "quality.md"
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "results" / "quality.md"
 
 Problem = dict[str, Any]
 
@@ -108,7 +108,7 @@ def parse() -> argparse.Namespace:
     add(
         "--rows", type=Path, help="a JSON Lines file to add rows to; those it has are not run again"
     )
-    add("--docs", metavar="SECTION", help="write the figures into this section of docs/quality.md")
+    add("--docs", metavar="SECTION", help="write the figures into this section of the results page")
     return parser.parse_args()
 
 

@@ -56,7 +56,7 @@ class InverseHessian:
     """
 
     def __init__(self, metric: Array) -> None:
-        self.metric, self.step = metric, 1.0
+        self.metric = metric
         self.matrix: _DenseInverseHessian | _LimitedInverseHessian | None = None
 
     def begin(self, gradient: Array) -> _DenseInverseHessian | _LimitedInverseHessian | None:
@@ -68,9 +68,12 @@ class InverseHessian:
 
 
 def iterates(
-    merit: Merit, x: Array, metric: Array | InverseHessian
+    merit: Merit, x: Array, metric: Array | InverseHessian, precision: float = 1e-3
 ) -> Iterator[tuple[Array, float]]:
-    """Yield the start and each better point, with its value, until no step helps."""
+    """Yield the start and each better point, with its value, until no step helps.
+
+    A line search that has bracketed a step to this relative `precision` takes what it has.
+    """
     value, gradient = merit(x, math.inf)
     yield x, value
     curvature = metric if isinstance(metric, InverseHessian) else InverseHessian(metric)
@@ -81,7 +84,7 @@ def iterates(
     while True:
         direction = -inverse.times(gradient)
         slope = float(gradient @ direction)
-        found = _line_search(merit, x, value, slope, direction, min(1.0, 4 * step))
+        found = _line_search(merit, x, value, slope, direction, min(1.0, 4 * step), precision)
         if found is None:
             # The merit may have seen something since, which was missing from the last value.
             revised, gradient = merit(x, math.inf)
@@ -102,7 +105,13 @@ def iterates(
 
 
 def _line_search(
-    merit: Merit, x: Array, value: float, slope: float, direction: Array, step: float
+    merit: Merit,
+    x: Array,
+    value: float,
+    slope: float,
+    direction: Array,
+    step: float,
+    precision: float,
 ) -> tuple[float, float, Array] | None:
     """Return a step with its value and gradient: Wolfe's, or else the longest that descends."""
     if not -math.inf < slope < 0:
@@ -117,7 +126,7 @@ def _line_search(
             short, found = step, (step, trial, gradient)
             if gradient @ direction >= _WOLFE * slope:
                 break
-        if short and long - short < 1e-3 * short:
+        if short and long - short < precision * short:
             break
         step = 3 * short if math.isinf(long) else (short + long) / 2 if short else long / 3
     return found

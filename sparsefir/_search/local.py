@@ -129,7 +129,9 @@ class Local:
             return surrogate(x, ceiling)
 
         steps = []
-        for step in itertools.islice(iterates(counted, path.x, path.curvature), path.steps + 1):
+        for step in itertools.islice(
+            iterates(counted, path.x, path.curvature, tuning.BRACKET), path.steps + 1
+        ):
             steps.append(step)
             stalled = len(steps) > 6 and steps[-6][1] - step[1] < tuning.STALLED * blur / 4
             if stalled or self.budget.spent:

@@ -20,6 +20,9 @@ At the sharpness k, a surrogate blurs the logarithm of the norm by about ``2^-k`
 STEPS_A_ROUND, ROUND_COST = 20, 6
 """The most steps on one surrogate, and the evaluations that building it is worth."""
 
+BRACKET = 1.5
+"""The precision of a line search on a surrogate. More only creeps up on the stability boundary."""
+
 STALLED = 1.0
 """A round that gains less than this many times the blur calls for a sharper surrogate."""
 
