@@ -34,8 +34,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the final nonsmooth descent": {"tuning.RESTARTS": 0},
 }
 WITHOUT_FOR_A_TARGET: dict[str, dict[str, Any]] = {
-    "the rounds of LMI steps": {"tuning.AUTO_ROUNDS": 0},
-    "the LMI steps coming first": {"tuning.LARGEST_FOR_LMI_FIRST": -1},
+    "the F_0 step coming first": {"tuning.LARGEST_FOR_LMI_FIRST": -1},
 }
 
 

@@ -1,4 +1,4 @@
-"""The `auto` strategy for a target: a few LMI steps, direct descent, and the core's own proof."""
+"""The `auto` strategy for a target: the F_0 step, direct descent, and the core's own proof."""
 
 import math
 
@@ -49,8 +49,8 @@ class _Auto:
             self._steps(0, None)
 
     def rounds(self) -> None:
-        asked = self.run.options.max_rounds
-        if rounds := tuning.AUTO_ROUNDS if asked is None else asked:
+        """Only on request, since descent reaches as many targets, and sooner."""
+        if rounds := self.run.options.max_rounds:
             self._steps(rounds, self.start)
 
     def descend(self) -> None:

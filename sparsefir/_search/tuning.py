@@ -143,8 +143,9 @@ NEGLIGIBLE = 1e-5
 
 # The schedule of `auto`
 
-AUTO_ROUNDS = 3
 LARGEST_FOR_LMI_FIRST = 40
+"""In states. Up to this, the F_0 step costs no more than a first descent."""
+
 LARGEST_FOR_ROUNDS = 120
 """In states. Beyond this a P-step costs more than hundreds of steps of descent."""
 
