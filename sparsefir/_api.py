@@ -63,7 +63,7 @@ def synthesize(
         The SDP solver: a name, a backend, a list to fall back along, or a mapping from steps to
         these. The default is SPARSEFIR_BACKEND, then the configuration file, then "native".
     strategy
-        "auto" does whatever certifies soonest. With "lmi" every iterate comes from the backend,
+        "auto" does whatever certifies soonest. "lmi" takes the backend's steps, with safeguards,
         and "paper" is Algorithm 1 as printed.
     iterations
         The solver's iteration caps in the F_0 step, the P-step, and the K-step or PK-step.
