@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import resource
 import time
 
@@ -27,12 +28,13 @@ def p_step(masses: int, name: str, iterations: int | None) -> None:
     step, backend = PStep(masses), lmi.get_backend(name)
     if iterations is None and name != "native":
         iterations = step.certifying_cap(backend)
-    began = time.perf_counter()
+    began, cpu = time.perf_counter(), sum(os.times()[:4])
     solution = backend.solve(step.program, iterations=iterations)
-    seconds = time.perf_counter() - began
+    seconds, cpu = time.perf_counter() - began, sum(os.times()[:4]) - cpu
     print(step.program)
-    print(f"{name}: {seconds:.2f} s, {solution.iterations} iterations, {_gigabytes():.2f} GB.")
-    print("Certified." if step.certifies(solution) else "Not certified.")
+    print(f"{name}: {seconds:.2f} s, {cpu:.2f} s of CPU, {_gigabytes():.2f} GB.")
+    verdict = "Certified" if step.certifies(solution) else "Not certified"
+    print(f"{verdict} after {solution.iterations} iterations.")
 
 
 def widths(masses: int) -> None:

@@ -1,5 +1,6 @@
 """Sparse networks of any size, their P-step, and a check that shares no code with the core's."""
 
+import bisect
 import math
 import os
 
@@ -59,8 +60,13 @@ class PStep:
 
     def certifying_cap(self, backend: Backend) -> int | None:
         """Return the fewest iterations that certify, since only `native` stops at the goal."""
-        solves = ((cap, backend.solve(self.program, iterations=cap)) for cap in range(1, 31))
-        return next((cap for cap, solution in solves if self.certifies(solution)), None)
+        caps = range(1, 32)
+
+        def suffices(cap: int) -> bool:
+            return self.certifies(backend.solve(self.program, iterations=cap))
+
+        at = bisect.bisect_left(caps, True, key=suffices)
+        return caps[at] if at < len(caps) else None
 
 
 def proves(plant: sf.Plant, controller: sf.Controller, P: Sparse, mu: float) -> bool:
