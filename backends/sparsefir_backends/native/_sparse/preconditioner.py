@@ -165,7 +165,7 @@ def _groups(
             if not len(more):
                 break
             free[more] = False
-            group = np.concatenate([group, more])
+            group = np.concatenate([group, more], dtype=np.intp)
         yield near[~free[near] & ~np.isin(near, group)][:_NEIGHBOURS], group
 
 
