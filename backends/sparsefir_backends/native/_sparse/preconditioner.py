@@ -165,13 +165,14 @@ def _groups(
             if not len(more):
                 break
             free[more] = False
-            group = np.concatenate([group, more], dtype=np.intp)
+            group = np.concatenate([group, more])
         yield near[~free[near] & ~np.isin(near, group)][:_NEIGHBOURS], group
 
 
 def _nearest(group: Indices, *steps: scipy.sparse.csr_array) -> Indices:
     """Return where a walk from a group can be after these steps, the likeliest first."""
-    places, chances = group, np.ones(len(group))
+    places = group
+    chances: Array = np.ones(len(group))
     for M in steps:
         source, entries = ranges(M.indptr[places], M.indptr[places + 1] - M.indptr[places])
         places, target = np.unique(M.indices[entries], return_inverse=True)
