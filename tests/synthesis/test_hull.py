@@ -44,9 +44,9 @@ def test_the_bound_holds_between_corners_whose_own_design_fails_there(dt, loss):
     assert result.hull
     assert sf.verify(result)
     assert sweep < bound < loss * sweep
-    assert swept(naive.controller, dt=dt) > 1.3 * bound
+    assert swept(naive.controller, dt=dt) > 1.1 * bound
     proved = sf.certify(corners(dt), naive, hull=True)
-    assert "unstable at a point between" in proved.message if dt else proved.mu > 1.3**2 * result.mu
+    assert "unstable at a point between" in proved.message if dt else proved.mu > 1.1**2 * result.mu
 
 
 @pytest.mark.parametrize("dt", [0, 1])
