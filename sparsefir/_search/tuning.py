@@ -154,11 +154,11 @@ LARGEST_FOR_ROUNDS = 120
 GROWTH, SINGLY = 1.25, 10
 """Sizes of pattern that are tried: each up to so many groups, and then in this ratio."""
 
-TRIES = 3
-"""The groups tried in turn when one is added or dropped. The first is often not the best."""
+JUMP = 1.03
+"""A batch of groups whose loss raises the norm by more is beyond the model, and so is halved."""
 
-SCREENED = 3
-"""For each try at dropping a group, so many have the exact norm taken without them."""
+SCREENED = 4
+"""The groups whose loss is judged by the exact norm. The model alone can overlook a resonance."""
 
 TRIAL_EFFORT = 0.1
 """For a descent from a neighbouring pattern's design, which need only tell patterns apart."""

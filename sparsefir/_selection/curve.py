@@ -122,7 +122,7 @@ class _Curve:
     def __init__(self, lattice: Lattice, fewest: int, highest: float) -> None:
         self.lattice, self.groups, self.run = lattice, lattice.groups, lattice.run
         self.densest, self.fewest, self.highest = lattice.densest, fewest, highest
-        self.cut_short = False
+        self.sizes, self.cut_short = lattice.sizes(), False
         self._designed: dict[Node, float] = {}  # the norm that `minimize` left each node with
 
     def trace(self) -> None:
@@ -144,15 +144,15 @@ class _Curve:
         lattice.goal = densest.design.norm * (1 + tuning.GLOBAL)
         base, links = self.groups.links(self.groups.kept), self.groups.links(densest.chosen)
         least = math.ceil(densest.size * (self.fewest - base) / max(links - base, 1))
-        sizes = lattice.sizes(least, *(node.size for node in ends))
+        self.sizes = lattice.sizes(least, *(node.size for node in ends))
         for _ in range(tuning.SWEEPS_OF_SIZES):
             with lattice.sharing(tuning.SHARE_FOR_A_STAGE):
-                self._sweep(sizes)
+                self._sweep()
                 self.cut_short |= lattice.run.expired
             front = self._front()
             for i, node in enumerate(front):
                 self._inherit(node, front[:i])
-                if node.design.cost * (1 + 1e-6) < self._designed.get(node, math.inf):
+                if node.design.cost < self._designed.get(node, math.inf):
                     self._design(node, 1 / (len(front) - i))
 
     def tradeoff(self) -> Tradeoff:
@@ -185,30 +185,44 @@ class _Curve:
         links = self.groups.links(node.chosen)
         return node is self.densest or (norm <= self.highest and links >= self.fewest)
 
-    def _sweep(self, sizes: list[int]) -> None:
+    def _sweep(self) -> None:
         """Go down the sizes and then up, each time from the best nodes of a size to the next."""
-        lattice, steps = self.lattice, list(itertools.pairwise(sizes))
+        lattice, steps = self.lattice, list(itertools.pairwise(self.sizes))
         for smaller, larger in reversed(steps):
             for node in lattice.leaders(larger):
-                if node.design.cost < self._ceiling and self._within(node, self._norm(node)):
-                    lattice.move(node, smaller)
+                self._thin(node, smaller)
         for smaller, larger in steps:
             for node in lattice.leaders(smaller):
-                if math.inf > node.design.norm > lattice.goal:
+                if node.design.cost > lattice.goal * (1 + tuning.SAME):
                     lattice.move(node, larger)
+
+    def _thin(self, node: Node, size: int) -> None:
+        """Drop groups down to a size, and if the norm jumps, again in two halves."""
+        if node.design.cost >= self._ceiling or not self._within(node, self._norm(node)):
+            return
+        reached, middle = self.lattice.move(node, size), (node.size + size) // 2
+        jumped = reached and reached.design.cost > tuning.JUMP * node.design.cost
+        if jumped and middle > size:
+            self._thin(node, middle)
+            for each in self.lattice.leaders(middle)[:1]:
+                self._thin(each, size)
 
     def _norm(self, node: Node) -> float:
         """Return the norm that a result would report."""
         return node.design.norm if node.problem.has_objective else node.design.values[0]
 
     def _front(self) -> list[Node]:
-        """Return the nodes that no cheaper one beats, from the cheapest, and the densest."""
+        """Return the nodes that no cheaper one beats, from the cheapest, and the densest.
+
+        One that lies between the sizes is worth a design only if the norm jumps below it.
+        """
         front: list[Node] = []
         for node in sorted(self.lattice.nodes.values(), key=_order):
             met = node.descended and node.design.cost < self._ceiling
             if met and node is not self.densest and self._within(node, self._norm(node)):
                 last = front[-1].design.norm if front else math.inf
-                front += [node] * (node.design.norm < last)
+                factor = 1.0 if node.size in self.sizes else tuning.JUMP
+                front += [node] * (factor * node.design.norm < last)
         return [*front, self.densest]
 
     def _inherit(self, node: Node, cheaper: Sequence[Node]) -> None:
@@ -227,7 +241,7 @@ class _Curve:
 
     def _result(self, node: Node, bound: float | None) -> Result | None:
         """Return a node's result. If the search was cut short, the core proves what there is."""
-        current = node.design.cost * (1 + 1e-6) >= self._designed.get(node, math.inf)
+        current = node.design.cost >= self._designed.get(node, math.inf)
         proved = node.result is not None and node.result.controller is not None
         if node.problem.has_interior or (current and (proved or not self.run.expired)):
             return node.result

@@ -233,12 +233,9 @@ class _Search:
             size = min(base + size, self.lattice.densest.size)
             if node is None or self.best is None or node.cost >= self.best.cost:
                 return
-            tried = []
-            for other in self.lattice.moves(node, size) if size > node.size else ():
-                if self._accept(other):
-                    return
-                tried.append(other)
-            node = min(tried, key=lambda each: each.design.rank, default=None)
+            node = self.lattice.move(node, size) if size > node.size else None
+            if node and self._accept(node):
+                return
 
     def _prune(self) -> None:
         """Drop groups in batches, which shrink on a failure, until not even one can go."""

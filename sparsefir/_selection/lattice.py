@@ -98,9 +98,9 @@ class Lattice:
         self.nodes: dict[bytes, Node] = {}
         self.densest, self.initial = self._node(self.groups.all), None
         if given is not None:
-            self.initial = self._given(
-                given if theta is None else self.posed.structure.controller(theta)
-            )
+            controller = given if theta is None else self.posed.structure.controller(theta)
+            assert isinstance(controller, Controller)
+            self.initial = self._given(controller)
 
     def node(self, chosen: Mask) -> Node | None:
         """Return the node of a choice, or None if the structure cannot be cut down to it."""
@@ -158,16 +158,16 @@ class Lattice:
             if not self.run.expired:
                 yield self.descend(other) if not other.descended else other
 
-    def move(self, node: Node, size: int) -> None:
-        """Make those moves, until one reaches the goal."""
-        any(other.design.cost <= self.goal for other in self.moves(node, size))
+    def move(self, node: Node, size: int) -> Node | None:
+        """Make only the likeliest of those moves."""
+        return next(self.moves(node, size), None)
 
     def _added(self, node: Node, size: int) -> Iterator[Node]:
         if self.run.expired:
             return
         theta = self._merit.space.problem.structure.parameters(node.controller, strict=False)
         model = for_adding(self.groups, node.chosen, self._merit, theta)
-        for each in _last_choices(model, size - node.size, tuning.TRIES, self.run):
+        for each in _last_choices(model, size - node.size, 1, self.run):
             if other := self._reached(self.groups.all & ~each.candidates, [node.controller]):
                 yield other
 
@@ -177,13 +177,11 @@ class Lattice:
         space, found = Space(_untied(node.problem)), []
         structure = space.problem.structure
         model = for_dropping(self.groups, node.chosen, space, structure.parameters(node.controller))
-        for each in _last_choices(
-            model, node.size - size, tuning.TRIES * tuning.SCREENED, self.run
-        ):
+        for each in _last_choices(model, node.size - size, tuning.SCREENED, self.run):
             starts = [structure.controller(space.theta(each.vector)), node.controller]
             if other := self._reached(self.groups.kept | each.candidates, starts):
                 found.append(other)
-        return sorted(found, key=lambda each: each.design.rank)[: tuning.TRIES]
+        return sorted(found, key=lambda each: each.design.rank)
 
     def _reached(self, chosen: Mask, starts: Sequence[Controller]) -> Node | None:
         """Return a node once it has been offered these starts. A better one is owed a descent."""
