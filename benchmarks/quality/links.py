@@ -55,7 +55,9 @@ def jobs(data: Path) -> Iterator[tuple[str, Callable[..., Any]]]:
     both = np.array([np.hstack([pattern[0], remote]), np.hstack([pattern[1], none])])
     options = {"structure": both, "costs": np.hstack([none, remote]), "reweightings": 0}
     yield "three-delays-local", partial(sf.minimize, family, both & (options["costs"] == 0))
-    yield "three-delays-4.85", partial(sf.discover_pattern, family, gamma=4.85, **options)
+    discover = partial(sf.discover_pattern, family, **options)
+    yield "three-delays-5.02", partial(discover, gamma=5.02)
+    yield "three-delays-5.00", partial(discover, gamma=5.0, prune=False)
 
     england = sf.load_plant(data / "grids" / "new_england_39.json", sample_at=0.02)
     yield "new-england-curve", partial(sf.tradeoff, england, max_norm=1.85)
