@@ -58,8 +58,8 @@ def fault(result: sf.Result) -> str | None:
         arithmetics = [_extended, _rational] if rows <= _LARGEST_RATIONAL else [_extended]
         if not any(_proves(plant, law, certificate, mu, each) for each in arithmetics):
             return "F is not positive definite"
-        loop = [M.astype(float) for M in _closed(plant, law, _extended)]
-        norm = reference_norm(*loop, dt=plant.dt) if certificate.basis is None else None  # type: ignore[misc]
+        A, B, C, D = (M.astype(float) for M in _closed(plant, law, _extended))
+        norm = reference_norm(A, B, C, D, plant.dt) if certificate.basis is None else None
         # SLICOT's figure is a gain that is attained, so only a higher one contradicts ours.
         if norm is not None and (norm**2 >= mu or norm > result.norm * (1 + 1e-5)):
             return f"SLICOT finds a norm of {norm:.8g}"

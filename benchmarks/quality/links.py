@@ -68,7 +68,8 @@ def main() -> int:
     parser.add_argument("data", type=Path)
     parser.add_argument("names", nargs="*", default=[""])
     parser.add_argument("--seed", type=int, default=0)
-    args, faults = parser.parse_args(), []
+    args = parser.parse_args()
+    faults: list[object] = []
     for name, job in jobs(args.data):
         if name.startswith(tuple(args.names)):
             started = time.process_time()

@@ -150,8 +150,8 @@ def _cause(suspect: Suspect, sure: bool, stable: bool) -> tuple[str, str]:
 def _weight_role(plant: Plant, suspect: Suspect) -> str | None:
     """Say how the mode stands outside the loop, if it lies in states that do."""
     A = plant.A
-    unseen = ~downstream(A.T, plant.C2.any(axis=0)) & downstream(A.T, plant.C1.any(axis=0))
-    unreached = ~downstream(A, plant.B2.any(axis=1)) & downstream(A, plant.B1.any(axis=1))
+    unseen = ~downstream(A.T, np.any(plant.C2, axis=0)) & downstream(A.T, np.any(plant.C1, axis=0))
+    unreached = ~downstream(A, np.any(plant.B2, axis=1)) & downstream(A, np.any(plant.B1, axis=1))
     for states, role in (unseen, "only feed z"), (unreached, "are only driven by w"):
         poles = np.linalg.eigvals(A[np.ix_(states, states)])
         if np.any(np.abs(poles - suspect.mode) <= 1e-6 * np.abs(A).max()):

@@ -178,7 +178,7 @@ def _enclosed(system: _System, i: int, signals: Signals) -> tuple[Enclosure, ...
 
 def _pick(sides: list[tuple[Enclosure, ...]], level: float, coupling: float) -> bool:
     """Test that Pick's matrix, which a controller would make positive, has a negative direction."""
-    blocks = [_ceiling(*each[1:], level) for each in sides]
+    blocks = [_ceiling(H, Lambda, omega, level) for _, H, Lambda, omega in sides]
     M = blocks[0]
     if len(sides) == 2:
         cross = sides[0][0].T @ sides[1][0] * coupling * level

@@ -74,7 +74,7 @@ def find(plant: Plant, u: Mask, y: Mask, rate: float, near: complex | None) -> F
 def _fixed_blocks(plant: Plant, u: Mask, y: Mask, near: complex, thorough: bool) -> Iterator[Exact]:
     """Yield matrices all of whose eigenvalues are fixed, those that cost least first."""
     A, B, C, D = plant.A, plant.B2[:, u], plant.C2[y], plant.D22[np.ix_(y, u)]
-    reached, seen = downstream(A, B.any(axis=1)), downstream(A.T, C.any(axis=0))
+    reached, seen = downstream(A, np.any(B, axis=1)), downstream(A.T, np.any(C, axis=0))
     if not (D.any() or (reached & seen).any()):
         apart = np.flatnonzero(~reached & ~seen)
         for block in irreducible_blocks(A[np.ix_(apart, apart)]):
@@ -125,7 +125,7 @@ def _beyond(mode: complex, radius: float, dt: float, rate: float) -> bool:
     x, y = Fraction(mode.real), Fraction(mode.imag)
     if not dt:
         return x - Fraction(radius) >= -Fraction(rate)
-    return x * x + y * y >= max(_circle(rate, dt) + Fraction(radius), 0) ** 2
+    return x * x + y * y >= max(_circle(rate, dt) + Fraction(radius), Fraction(0)) ** 2
 
 
 def _decays(block: Exact, dt: float, rate: float) -> bool:
@@ -146,8 +146,8 @@ def _distance_to_a_pole(block: Exact, point: complex) -> float:
     """
     n, centre = block.shape[0], Exact.of(np.array([point.real, point.imag]))
     unit, (x, y) = block.denominator * centre.denominator, centre.numerators * block.denominator
-    real = characteristic_polynomial(block.numerators)
-    real = [c * centre.denominator**k for k, c in enumerate(real)]
+    polynomial = characteristic_polynomial(block.numerators)
+    real = [c * centre.denominator**k for k, c in enumerate(polynomial)]
     imaginary = [0] * (n + 1)
     for last in range(n, 0, -1):
         for k in range(1, last + 1):

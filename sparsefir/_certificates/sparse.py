@@ -30,7 +30,8 @@ def check(augmented: Plant, P: Sparse, K: Sparse, mu: float) -> Definiteness:
     """
     P, K = scipy.sparse.csr_array(P), scipy.sparse.csr_array(K)
     finite = np.isfinite(P.data).all() and np.isfinite(K.data).all() and 0 < mu < math.inf
-    if not finite or P.shape != (augmented.nx,) * 2 or (P != P.T).nnz or augmented.D22.nnz:
+    feedthrough = scipy.sparse.csr_array(augmented.D22).nnz
+    if not finite or P.shape != (augmented.nx,) * 2 or (P != P.T).nnz or feedthrough:
         return _REFUSED
 
     def evaluate(plant: Plant, P: Sparse, K: Sparse) -> Sparse:
@@ -40,8 +41,8 @@ def check(augmented: Plant, P: Sparse, K: Sparse, mu: float) -> Definiteness:
 
     # A chain of sums of k products errs by k u times its value in moduli, u being the unit
     # roundoff. A column of a right-hand factor bounds the number of products in a sum.
-    factors = K, augmented.C2, augmented.D21, P
-    roundings = 6 + sum(int(np.diff(M.tocsc().indptr).max(initial=0)) for M in factors)
+    factors = map(scipy.sparse.csc_array, (K, augmented.C2, augmented.D21, P))
+    roundings = 6 + sum(int(np.diff(M.indptr).max(initial=0)) for M in factors)
     moduli = augmented._with(**{name: abs(getattr(augmented, name)) for name in BLOCKS})
     error = roundings * EPSILON / 2 * abs(evaluate(moduli, abs(P), abs(K)))
     return definiteness(evaluate(augmented, P, K), error)

@@ -174,7 +174,7 @@ def _with_stored_problem(result: Result, fields: Fields) -> Result:
         return goals[entry.index("goal", len(goals))], entry.index("plant", 1 + len(others))
 
     def certificate(entry: Fields) -> Certificate:
-        P = elsewhere.get(entry["P"]) if isinstance(entry["P"], str) else entry.square("P")
+        P: Any = elsewhere.get(entry["P"]) if isinstance(entry["P"], str) else entry.square("P")
         if P is None:
             raise InputError("A certificate lacks its matrix P.")
         slack = entry.square("slack") if "slack" in entry.document else None

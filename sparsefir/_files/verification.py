@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -221,7 +222,7 @@ def _agrees(stated: float, computed: float, bound: float) -> bool:
     return math.isclose(stated, computed, rel_tol=_AGREEMENT, abs_tol=1e-9 * min(abs(bound), 1.0))
 
 
-def _is_rounded(certificate: Certificate, P: object) -> bool:
+def _is_rounded(certificate: Certificate, P: Any) -> bool:
     """Whether P is the certificate's matrix in the user's coordinates, to rounding."""
     own, basis = certificate.P, certificate.basis
     if basis is None:

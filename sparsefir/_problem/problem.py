@@ -108,7 +108,7 @@ class Problem:
     @functools.cached_property
     def requirements(self) -> tuple[Requirement, ...]:
         """Each goal on each of its plants, in the order of the goals."""
-        found, read = [], self.structure.offset.any(axis=0)
+        found, read = [], np.any(self.structure.offset, axis=0)
         read[self.structure.entries[1]] = True
         scalings = iter(self.scalings)
         for asked in self.goals:

@@ -82,6 +82,7 @@ class _Grid:
         self._structure = structure
         self._loop = loop = Feedback(plant).close(structure.gain(np.zeros(structure.size)))
         n, M = loop.nx, loop.matrix
+        self._T: Array
         self._T, U = scipy.linalg.schur(M[:n, :n], "complex") if n else (np.eye(0), np.eye(0))
         self._B, self._C, self._D = U.conj().T @ M[:n, n:], M[n:, :n] @ U, M[n:, n:]
         self._frequencies, self._responses = np.zeros(0), np.zeros((0, *self._D.shape), complex)
@@ -100,7 +101,7 @@ class _Grid:
         rows, columns, labels = self._structure.entries
         terms = T[:, :nz, None, nw + rows] * T[:, nz + columns, :nw].transpose(0, 2, 1)[:, None]
         slopes = np.zeros((*terms.shape[:3], len(origin)), complex)
-        np.add.at(slopes, (..., labels), terms)
+        np.add.at(slopes.T, labels, terms.T)
         constants = T[:, :nz, :nw] + slopes @ origin
         return Samples(real_form(constants / unit), real_form(slopes / unit), hard)
 

@@ -64,7 +64,7 @@ class JointSteps:
 
     def solve(self, steps: Steps, point: Values) -> tuple[Program, Solution, Values | None]:
         """Solve the PK-step around a P-step's point, and learn how to split the products."""
-        read = steps.gain.mask.any(axis=0)
+        read = np.any(steps.gain.mask, axis=0)
         self._weights = self._weights or [
             _first_weight(each, point, read) for each in steps.conditions.products
         ]

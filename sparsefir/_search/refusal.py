@@ -107,7 +107,7 @@ class Floors:
         return floor and self._words(floor, level, "seems out of reach, though that is not proved")
 
     def _on(self, links: Mask) -> Iterator[_Floor]:
-        u, y = links.any(axis=1), links.any(axis=0)
+        u, y = np.any(links, axis=1), np.any(links, axis=0)
         for each in self.problem.requirements:
             channel = each.goal._channel(self.problem.plants[each.index])
             plant = _restricted(weighted(channel, each.goal._weight(channel)), u, y)

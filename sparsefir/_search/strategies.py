@@ -92,5 +92,8 @@ def _from_corners(problem: Problem, mu: float | None, run: Run, initial: Array |
     result = lowest(corners, first, initial) if mu is None else meet(corners, mu, first, initial)
     if result.controller is None:
         return dataclasses.replace(result, hull=True)
-    starts = [problem.structure.parameters(result.controller), *[initial] * (initial is not None)]
+    starts = [
+        problem.structure.parameters(result.controller),
+        *([] if initial is None else [initial]),
+    ]
     return over_hull(problem.refitted(starts[0]), run, starts, mu, result.lower_bound)

@@ -168,7 +168,7 @@ def _replay(job: Job, recorded: list[RecordedStep], backend: Backend) -> Iterato
     yield {
         "outcome": Outcome.UNSOLVED if missed else Outcome.SOLVED,
         "message": f"No point satisfied step {', '.join(missed)}." if missed else "",
-        **_totals([solve for step in steps if (solve := step.at_recorded_cap)]),
+        **_totals([capped for step in steps if (capped := step.at_recorded_cap)]),
     }
 
 
@@ -187,8 +187,10 @@ def _solve_all(job: Job, recorded: list[RecordedStep], backend: Backend) -> Iter
         objective, errors, fault = check_accuracy(
             source.program(), timed[0], job.settings["accept"]
         )
-        measured = {"objective": _finite(objective), "errors": tuple(map(_finite, errors))}
-        solves.append(replace(timed[1], holds=not fault, **measured))
+        finite = tuple(map(_finite, errors))
+        solves.append(
+            replace(timed[1], holds=not fault, objective=_finite(objective), errors=finite)
+        )
         steps[index] = replace(steps[index], solves=(solves[-1],))
         if fault:
             faults.append(f"Step {source.position}: {fault}" if len(steps) > 1 else fault)

@@ -5,6 +5,7 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._systems.exact import Exact
 from sparsefir._systems.plant import Plant
+from sparsefir._systems.statespace import triangular_factor
 from sparsefir._systems.triangular import (
     LARGEST_REFINED_ORDER,
     Triangular,
@@ -69,4 +70,4 @@ def _directions(B: Array) -> Array:
     """Return the nonzero columns at unit length, or a short matrix of the same Gram matrix."""
     lengths = np.linalg.norm(B, axis=0)
     B = B[:, lengths > 0] / lengths[lengths > 0]
-    return B if B.shape[1] <= len(B) else np.linalg.qr(B.T, mode="r").T
+    return B if B.shape[1] <= len(B) else triangular_factor(B.T).T

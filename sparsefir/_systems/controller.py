@@ -46,7 +46,8 @@ class Controller:
     _memory: Array
 
     def __init__(self, taps: object, dt: float) -> None:
-        self._taps = (sparse_stack if holds_sparse(taps) else real_array)("taps", taps)
+        checked: Any = sparse_stack if holds_sparse(taps) else real_array
+        self._taps = checked("taps", taps)
         is_static = self._taps.shape[:1] == (1,) and isinstance(dt, int | float) and dt is not False
         self.dt = 0.0 if is_static and dt == 0 else positive_number("dt", dt)
         if self._taps.ndim != 3 or not len(self._taps):

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from sparsefir._arrays import Array, Mask
 from sparsefir._systems.domain import time_domain
 from sparsefir._systems.plant import Plant, effective_gain
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._systems.statespace import StateSpace, triangular_factor
 
 _WORST_MODAL_CONDITION = 1e7
 _SPARE_SIGNALS = 20  # so few cost nothing, and the steps then show the user's own matrices
@@ -177,7 +177,7 @@ def _short_factor(M: Array) -> Array:
     if M.shape[1] <= 2 * used.sum() + _SPARE_SIGNALS:
         return M
     R = np.zeros((len(M), max(used.sum(), 1)))
-    R[used, : used.sum()] = np.linalg.qr(M[used].T, mode="r").T
+    R[used, : used.sum()] = triangular_factor(M[used].T).T
     return R
 
 

@@ -27,7 +27,7 @@ class Stack(tuple[Sparse, ...]):
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self), *self[0].shape
+        return len(self), self[0].shape[0], self[0].shape[1]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         check_shape("The sparse taps, as an array", self.shape)

@@ -29,7 +29,7 @@ def attained_gain(system: StateSpace) -> float:
     """Return the highest gain found, from a grid, the least damped poles and a local search."""
     A, B, _, _, dt = system
     T, random = _Response(system), np.random.default_rng(0)
-    noise = random.standard_normal(B.shape[1]) + 0j
+    noise = np.asarray(random.standard_normal(B.shape[1]), dtype=complex)
     fastest = math.pi if dt else 2 * sparse.norm_bound(A) or 1.0
     grid = [*np.linspace(0, fastest, _GRID), *np.geomspace(1e-4 * fastest, fastest / 2, _GRID)]
     poles = ritz_exponents(A, dt)

@@ -25,6 +25,11 @@ def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
 
+def triangular_factor(M: Array) -> Array:
+    """Return R of the QR factorization, for which ``R' R = M' M``."""
+    return np.asarray(np.linalg.qr(M, mode="r"))
+
+
 def compressed(system: StateSpace) -> StateSpace:
     """Return a system with the same A, gains and Lyapunov matrices, and few inputs and outputs.
 
@@ -34,10 +39,10 @@ def compressed(system: StateSpace) -> StateSpace:
     A, B, C, D, dt = system
     n = len(A)
     if min(D.shape) > 2 * n and not D.any():
-        B, C = np.linalg.qr(B.T, mode="r").T, np.linalg.qr(C, mode="r")
+        B, C = triangular_factor(B.T).T, triangular_factor(C)
         return StateSpace(A, B, C, np.zeros((n, n)), dt)
     if B.shape[1] > 2 * (n + len(C)):
-        B, D = np.vsplit(np.linalg.qr(np.vstack([B, D]).T, mode="r").T, [n])
+        B, D = np.vsplit(triangular_factor(np.vstack([B, D]).T).T, [n])
     if len(C) > 2 * (n + B.shape[1]):
         C, D = np.hsplit(np.linalg.qr(np.hstack([C, D]), mode="r"), [n])
     return StateSpace(A, B, C, D, dt)

@@ -114,7 +114,7 @@ class Steps:
         conditions = self.at(gain) + self.greatest + self._in_P
         for P in self.lyapunov if size else ():
             mean = P.inner(np.linalg.pinv(self.start[P], hermitian=True)) / max(P.shape[0], 1)
-            conditions += Conditions(nonnegative=(size - mean,))
+            conditions += Conditions(nonnegative=((size or 0.0) - mean,))
         start = {**self.start, **(start or {})}
         return self._step("P", conditions, self.lyapunov, start, goal, gap)
 
@@ -144,7 +144,8 @@ class Steps:
             bounded[product.lmi] = overbound(product, self.gain, point, R, S, reach)
         lmis = tuple(bounded.get(lmi, lmi) for lmi in self.conditions.lmis)
         conditions = Conditions(lmis, self.conditions.nonnegative) + self.greatest + self._in_K
-        start = {**self.gain.inside(), **point, **{S: np.eye(S.shape[0]) for S in corrections}}
+        start = {**self.gain.inside(), **point}
+        start.update((S, np.eye(S.shape[0])) for S in corrections)
         variables = [*self.lyapunov, *self.gain.variables]
         return self._step("PK", conditions, variables, start, None, gap), corrections
 

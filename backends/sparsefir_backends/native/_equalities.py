@@ -27,7 +27,7 @@ class Equalities:
         lengths = np.linalg.norm(E, axis=1)
         lengths[lengths == 0] = 1.0
         Q, U, order = scipy.linalg.qr(E / lengths[:, None], mode="economic", pivoting=True)
-        rank = np.count_nonzero(np.abs(U.diagonal()) > _LEAST_PIVOT)
+        rank = int(np.count_nonzero(np.abs(U.diagonal()) > _LEAST_PIVOT))
         self.basic = used[order[:rank]]
         inverse = scipy.linalg.solve_triangular(U[:rank, :rank], Q[:, :rank].T / lengths)
         self._inverse = units[self.basic, None] * inverse

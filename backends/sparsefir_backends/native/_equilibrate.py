@@ -83,7 +83,8 @@ class _Moduli:
                     (span, X, program.slices[X], _significant(2 * scale * L), _significant(R))
                 )
         start = edges[len(constraints.blocks)]
-        for A, b in (constraints.G, constraints.h), (len(program.f) and program.E, program.f):
+        linear = [(constraints.G, constraints.h)]
+        for A, b in [*linear, (program.E, program.f)] if len(program.f) else linear:
             if len(b):
                 rows = start + np.arange(len(b))
                 i = np.repeat(rows, np.diff(A.indptr))

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from sparsefir.lmi import Array, Program
 from sparsefir_backends.native._cones import Cone
 from sparsefir_backends.native._equalities import Equalities
@@ -26,7 +28,7 @@ def point_at_goal(program: Program, now: Measures, equalities: Equalities) -> Ar
     dS = [cone.apply(dx) for cone in cones]
 
     def fits_at(length: float) -> bool:
-        residuals = now.residuals or [0.0] * len(dS)
+        residuals = now.residuals or [np.zeros(())] * len(dS)
         return fits(cones, [length * S + r for S, r in zip(dS, residuals, strict=True)])
 
     if not fits_at(1.0):

@@ -131,7 +131,7 @@ class Refinement:
                 break
             new = _Trial.of(self._inverse(residual), cones, equalities)
             for known, dual in basis:
-                new = new.plus(-dual @ new.product, known)
+                new = new.plus(float(-dual @ new.product), known)
             if not (square := self._weights @ new.product**2) > 0:
                 break
             basis.append((new, self._weights * new.product / square))
