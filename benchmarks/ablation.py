@@ -27,9 +27,9 @@ Problem = tuple[sf.Plant, Any]
 WITHOUT: dict[str, dict[str, Any]] = {
     "the centralized start": {"tuning.CONTROL_WEIGHTS": ()},
     "the start from a simpler structure": {"minimum._simpler_start": lambda descent: []},
-    "recognizing a known minimum": {"local.Local._follows": lambda self: None},
+    "recognizing a known minimum": {"direct.local.Local._follows": lambda self: None},
     "renewing the metric": {"tuning.STALE_METRIC": math.inf},
-    "the metric": {"space.Space.metric": lambda self, x, shift: np.eye(self.size)},
+    "the metric": {"direct.space.Space.metric": lambda self, x, shift: np.eye(self.size)},
     "the blunt surrogate": {"tuning.ROUGH": range(8, 9)},
     "the final nonsmooth descent": {"tuning.RESTARTS": 0},
 }

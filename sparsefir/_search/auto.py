@@ -7,8 +7,8 @@ from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.alternation import Alternation, lower_objective
-from sparsefir._search.descent import Descent
+from sparsefir._search.direct.descent import Descent
+from sparsefir._search.steps.alternation import Alternation, lower_objective
 
 
 def run_auto(problem: Problem, level: float, run: Run, initial: Array | None) -> Design:

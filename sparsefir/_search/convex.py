@@ -9,10 +9,10 @@ from sparsefir._arrays import Array
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.feedforward import is_feedforward, minimize_on_grid
-from sparsefir._search.first_guess import is_state_feedback, recovered, relaxed_steps
 from sparsefir._search.refusal import Floors
-from sparsefir._search.rounds import Scaled
+from sparsefir._search.steps.feedforward import is_feedforward, minimize_on_grid
+from sparsefir._search.steps.first_guess import is_state_feedback, recovered, relaxed_steps
+from sparsefir._search.steps.rounds import Scaled
 
 
 class Head(NamedTuple):

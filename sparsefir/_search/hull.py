@@ -17,11 +17,11 @@ from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.alternation import Alternation
-from sparsefir._search.corners import hull_round, judge, sampled
-from sparsefir._search.joint import JointSteps
 from sparsefir._search.outcome import conclude
-from sparsefir._search.rounds import Round, Scaled
+from sparsefir._search.steps.alternation import Alternation
+from sparsefir._search.steps.corners import hull_round, judge, sampled
+from sparsefir._search.steps.joint import JointSteps
+from sparsefir._search.steps.rounds import Round, Scaled
 from sparsefir._systems.controller import Controller
 from sparsefir._threads import blas_threads
 from sparsefir.formulation._builder import Values

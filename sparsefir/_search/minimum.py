@@ -10,9 +10,9 @@ from sparsefir._problem.proving import Prover
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
 from sparsefir._search.advice import sensitive_pole
-from sparsefir._search.alternation import Alternation, lower_objective
-from sparsefir._search.descent import Descent
-from sparsefir._search.usable import make_usable
+from sparsefir._search.direct.descent import Descent
+from sparsefir._search.direct.usable import make_usable
+from sparsefir._search.steps.alternation import Alternation, lower_objective
 
 
 class Minimum(NamedTuple):

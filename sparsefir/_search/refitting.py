@@ -7,8 +7,8 @@ from sparsefir._arrays import Array
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.alternation import Alternation
-from sparsefir._search.descent import Descent
+from sparsefir._search.direct.descent import Descent
+from sparsefir._search.steps.alternation import Alternation
 
 Found = tuple[Design, Sequence[str]]
 Search = Callable[[Problem, Run, Array | None], Found]

@@ -9,16 +9,16 @@ from sparsefir._bounds.estimate import Estimate
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
-from sparsefir._search.alternation import run_lmi
 from sparsefir._search.auto import run_auto
 from sparsefir._search.convex import solve_if_convex
 from sparsefir._search.hull import over_hull
 from sparsefir._search.minimum import minimize_by_descent
 from sparsefir._search.outcome import conclude, infeasible, not_started
 from sparsefir._search.overrun import lacks_time
-from sparsefir._search.paper import check_applicable, run_paper
 from sparsefir._search.refitting import Found, with_refits
 from sparsefir._search.refusal import Floors, fixed_mode
+from sparsefir._search.steps.alternation import run_lmi
+from sparsefir._search.steps.paper import check_applicable, run_paper
 from sparsefir._search.targets import minimize_by_targets
 from sparsefir._threads import blas_threads
 

@@ -8,9 +8,9 @@ from sparsefir._arrays import Array
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.alternation import Alternation, lower_objective
 from sparsefir._search.minimum import Minimum
-from sparsefir._search.paper import run_paper
+from sparsefir._search.steps.alternation import Alternation, lower_objective
+from sparsefir._search.steps.paper import run_paper
 
 _GAPS = 1e-3, 1e-2, 0.1, 1.0  # how far above the least norm a certificate is sought
 

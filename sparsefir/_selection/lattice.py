@@ -16,10 +16,10 @@ from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.descent import Descent
-from sparsefir._search.merit import Merit
+from sparsefir._search.direct.descent import Descent
+from sparsefir._search.direct.merit import Merit
+from sparsefir._search.direct.space import Space
 from sparsefir._search.refusal import fixed_mode
-from sparsefir._search.space import Space
 from sparsefir._selection.groups import Groups, checked_groups
 from sparsefir._selection.saliency import Saliency, for_adding, for_dropping
 from sparsefir._systems.controller import Controller

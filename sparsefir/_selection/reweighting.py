@@ -9,8 +9,8 @@ from sparsefir._certificates.checks import definiteness
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.first_guess import recovered, relaxed_steps
-from sparsefir._search.rounds import Scaled
+from sparsefir._search.steps.first_guess import recovered, relaxed_steps
+from sparsefir._search.steps.rounds import Scaled
 from sparsefir._selection.groups import Groups
 from sparsefir.formulation._sparsity import Sparsity
 from sparsefir.lmi import Stop

@@ -13,9 +13,9 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._search import tuning
-from sparsefir._search.merit import FAILURES, Merit
-from sparsefir._search.space import Space
-from sparsefir._search.surrogate import Surrogate
+from sparsefir._search.direct.merit import FAILURES, Merit
+from sparsefir._search.direct.space import Space
+from sparsefir._search.direct.surrogate import Surrogate
 from sparsefir._selection.groups import Groups
 
 

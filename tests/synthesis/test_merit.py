@@ -9,10 +9,10 @@ import sparsefir as sf
 from sparsefir import examples
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose
-from sparsefir._search.bfgs import iterates
-from sparsefir._search.merit import Merit
-from sparsefir._search.space import Space
-from sparsefir._search.surrogate import Surrogate
+from sparsefir._search.direct.bfgs import iterates
+from sparsefir._search.direct.merit import Merit
+from sparsefir._search.direct.space import Space
+from sparsefir._search.direct.surrogate import Surrogate
 from sparsefir.goals import H2, Decay, Hinf, Margins
 
 GOALS = {

@@ -9,7 +9,7 @@ from sparsefir._arrays import Array
 from sparsefir._certificates.checks import definiteness
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.rounds import extend
+from sparsefir._search.steps.rounds import extend
 from sparsefir.formulation._builder import Steps, Values
 from sparsefir.goals._conditions import Product
 from sparsefir.lmi import Program, Solution, Stop

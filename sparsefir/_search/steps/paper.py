@@ -8,7 +8,7 @@ from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.rounds import absorbed
+from sparsefir._search.steps.rounds import absorbed
 from sparsefir.formulation._builder import Steps, Target, Values
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import find_objective

@@ -14,7 +14,7 @@ from sparsefir._problem.hull import faults
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.proving import Prover
 from sparsefir._search import tuning
-from sparsefir._search.rounds import Round, Scaled, absorbed
+from sparsefir._search.steps.rounds import Round, Scaled, absorbed
 from sparsefir._systems.blocks import BLOCKS
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant

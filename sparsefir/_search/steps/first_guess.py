@@ -7,7 +7,7 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.rounds import Scaled, absorbed
+from sparsefir._search.steps.rounds import Scaled, absorbed
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.scaling import Scaling
 from sparsefir.formulation._builder import Steps, Target, Values
@@ -60,12 +60,12 @@ def recovered_gains(plant: Plant, mask: Mask, P: Array, Y: Array) -> Iterator[Ar
     """
     C, noise = plant.C2, plant.D21 @ plant.D21.T
     CP = C @ P
-    yield _fit(mask, CP @ C.T + noise, Y @ (C @ C.T + noise))
-    yield _fit(mask, CP @ CP.T, Y @ (CP @ C.T))
+    yield fit_gain(mask, CP @ C.T + noise, Y @ (C @ C.T + noise))
+    yield fit_gain(mask, CP @ CP.T, Y @ (CP @ C.T))
     yield Y
 
 
-def _fit(mask: Mask, gram: Array, target: Array) -> Array:
+def fit_gain(mask: Mask, gram: Array, target: Array) -> Array:
     """Solve ``K gram = target`` on the mask, once for each distinct row of it."""
     K = np.zeros(mask.shape)
     patterns, kinds = np.unique(mask, axis=0, return_inverse=True)

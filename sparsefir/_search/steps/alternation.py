@@ -16,10 +16,10 @@ from sparsefir._arrays import Array
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.first_guess import first_guesses
-from sparsefir._search.joint import JointSteps
-from sparsefir._search.refinement import refine
-from sparsefir._search.rounds import Candidate, Scaled, fitted_round
+from sparsefir._search.steps.first_guess import first_guesses
+from sparsefir._search.steps.joint import JointSteps
+from sparsefir._search.steps.refinement import refine
+from sparsefir._search.steps.rounds import Candidate, Scaled, fitted_round
 from sparsefir._systems.scaling import poles_as_exponents, typical_speed
 from sparsefir.formulation._objectives import find_objective
 

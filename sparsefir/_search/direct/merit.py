@@ -10,7 +10,7 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._search import tuning
-from sparsefir._search.space import Space
+from sparsefir._search.direct.space import Space
 from sparsefir.goals._goal import Estimate
 
 FAILURES = np.linalg.LinAlgError, ValueError, OverflowError

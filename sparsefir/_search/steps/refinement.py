@@ -9,7 +9,7 @@ from sparsefir._problem.problem import Design
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.rounds import Round, Scaled, extend, fitted_round
+from sparsefir._search.steps.rounds import Round, Scaled, extend, fitted_round
 from sparsefir.formulation._builder import Steps, Values
 from sparsefir.formulation._objectives import Objective
 from sparsefir.goals._conditions import Conditions

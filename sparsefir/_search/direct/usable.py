@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from sparsefir._search import tuning
-from sparsefir._search.descent import Descent
+from sparsefir._search.direct.descent import Descent
 
 
 def make_usable(descent: Descent, ceiling: float) -> list[str]:

@@ -10,11 +10,11 @@ from sparsefir._arrays import Array
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir._search import tuning
-from sparsefir._search.budget import Budget
-from sparsefir._search.local import Local
-from sparsefir._search.merit import FAILURES, Merit
-from sparsefir._search.regulator import projected_regulators
-from sparsefir._search.space import Space
+from sparsefir._search.direct.budget import Budget
+from sparsefir._search.direct.local import Local
+from sparsefir._search.direct.merit import FAILURES, Merit
+from sparsefir._search.direct.regulator import projected_regulators
+from sparsefir._search.direct.space import Space
 
 
 class Descent:

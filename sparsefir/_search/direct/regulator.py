@@ -7,7 +7,7 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._problem.problem import Problem
 from sparsefir._search import tuning
-from sparsefir._search.first_guess import _fit
+from sparsefir._search.steps.first_guess import fit_gain
 from sparsefir._systems.gramians import filled, gramian
 from sparsefir._systems.loop import Feedback
 from sparsefir._systems.scaling import balanced
@@ -37,7 +37,7 @@ def projected_regulators(problem: Problem) -> Iterator[Array]:
         F = -np.linalg.solve(weight * R + B2.T @ X @ B2, B2.T @ X @ A)
         WC = gramian(A + B2 @ F, filled(B1 @ B1.T, tuning.RIDGE), 1.0) @ C2.T
         if np.isfinite(WC).all():
-            yield gain.nearest(_fit(gain.mask, C2 @ WC + D21 @ D21.T, F @ WC))
+            yield gain.nearest(fit_gain(gain.mask, C2 @ WC + D21 @ D21.T, F @ WC))
 
 
 def _riccati(A: Array, G: Array, H: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from sparsefir._arrays import Array
-from sparsefir._search.merit import FAILURES, Merit
+from sparsefir._search.direct.merit import FAILURES, Merit
 from sparsefir._systems.sampled import SoftPeak
 
 

@@ -14,11 +14,11 @@ from sparsefir._problem.problem import Design
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import CORE, Run
 from sparsefir._search import tuning
-from sparsefir._search.bfgs import InverseHessian, iterates
-from sparsefir._search.budget import Budget
-from sparsefir._search.merit import Merit
-from sparsefir._search.stabilization import stabilize
-from sparsefir._search.surrogate import Surrogate
+from sparsefir._search.direct.bfgs import InverseHessian, iterates
+from sparsefir._search.direct.budget import Budget
+from sparsefir._search.direct.merit import Merit
+from sparsefir._search.direct.stabilization import stabilize
+from sparsefir._search.direct.surrogate import Surrogate
 
 _ESTIMATED = "running", "same minimum"
 

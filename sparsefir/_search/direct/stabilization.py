@@ -1,9 +1,9 @@
 """From any gain to one that is stable, by descent on the poles."""
 
 from sparsefir._arrays import Array
-from sparsefir._search.bfgs import iterates
-from sparsefir._search.budget import Budget
-from sparsefir._search.merit import Merit
+from sparsefir._search.direct.bfgs import iterates
+from sparsefir._search.direct.budget import Budget
+from sparsefir._search.direct.merit import Merit
 
 
 def stabilize(merit: Merit, x: Array, budget: Budget) -> Array:

@@ -1,0 +1,1 @@
+"""Direct descent on the goals, which takes no SDP."""

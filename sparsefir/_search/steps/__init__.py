@@ -1,0 +1,1 @@
+"""Searches whose every iterate comes from a program that the backend solves."""
