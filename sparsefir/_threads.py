@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Literal
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the libraries are listed)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _SMALLEST_THREADED_ORDER = 400
 
 _lock = threading.RLock()
-_limited: dict[tuple[str, int], tuple[int, int]] = {}
+_limited: dict[tuple[str, int], tuple[int, set[object]]] = {}
+"""For each library in use, the user's setting and the computations that hold it to one thread."""
 
 
 @functools.cache
@@ -42,27 +43,36 @@ def blas_threads(order: int, busiest: Literal["numpy", "scipy"] = "numpy") -> It
     """
     idle = _bundled_with("scipy" if busiest == "numpy" else "numpy")
     libraries = (idle if order >= _SMALLEST_THREADED_ORDER else _libraries()).lib_controllers
-    # OpenMP keeps a setting for each thread. Any other is the whole process's, so the first
-    # computation to limit a library notes the user's setting, and the last to end restores it.
-    keys = [(each.filepath, _is_per_thread(each) and threading.get_ident()) for each in libraries]
-    with _lock:
-        for key, library in zip(keys, libraries, strict=True):
-            users, setting = _limited.get(key) or (0, library.num_threads)
-            _limited[key] = users + 1, setting
-            if not users and setting != 1:
-                library.set_num_threads(1)
-    try:
+    with contextlib.ExitStack() as stack:
+        for library in libraries:
+            stack.callback(_release, library, stack)  # first, since Ctrl-C can come at any moment
+            _hold(library, stack)
         yield
-    finally:
-        with _lock:
-            for key, library in zip(keys, libraries, strict=True):
-                users, setting = _limited.pop(key)
-                if users > 1:
-                    _limited[key] = users - 1, setting
-                elif setting not in (1, None):
-                    library.set_num_threads(setting)
 
 
-def _is_per_thread(library: object) -> bool:
-    layer, api = getattr(library, "threading_layer", None), getattr(library, "internal_api", None)
-    return api == "openblas" and layer == "openmp"
+def _hold(library: LibController, holder: object) -> None:
+    """The first computation to limit a library notes the user's setting."""
+    key = _key(library)
+    with _lock:
+        setting, holders = _limited.get(key) or (library.num_threads, set())
+        _limited[key] = setting, holders | {holder}
+        if not holders and setting != 1:
+            library.set_num_threads(1)
+
+
+def _release(library: LibController, holder: object) -> None:
+    """The last one to end restores it."""
+    key = _key(library)
+    with _lock:
+        setting, holders = _limited.pop(key, (1, set()))
+        if others := holders - {holder}:
+            _limited[key] = setting, others
+        elif setting not in (1, None):
+            library.set_num_threads(setting)
+
+
+def _key(library: LibController) -> tuple[str, int]:
+    """OpenMP keeps a setting for each thread. Any other setting is the whole process's."""
+    layer = getattr(library, "threading_layer", None)
+    per_thread = library.internal_api == "openblas" and layer == "openmp"
+    return library.filepath, per_thread and threading.get_ident()

@@ -1,9 +1,11 @@
+import contextlib
+import itertools
 from pathlib import Path
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sparsefir._threads import blas_threads
+from sparsefir._threads import _libraries, blas_threads
 
 
 def threads():
@@ -40,3 +42,28 @@ def test_overlapping_calls_restore_the_users_threads():
         assert set(threads().values()) <= {1}
         second.__exit__(None, None, None)
         assert threads() == before
+
+
+@pytest.mark.parametrize("interrupted", range(4))
+def test_ctrl_c_while_the_threads_are_set_leaves_the_users_setting(monkeypatch, interrupted):
+    """Python raises it when the call into the library returns."""
+    calls = itertools.count()
+
+    def interrupting(set_num_threads):
+        def call(threads):
+            set_num_threads(threads)
+            if next(calls) == interrupted:
+                raise KeyboardInterrupt
+
+        return call
+
+    with threadpool_limits(2):
+        before = threads()
+        with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+            for each in _libraries().lib_controllers:
+                patch.setattr(each, "set_num_threads", interrupting(each.set_num_threads))
+            with blas_threads(10):
+                pass
+        assert threads() == before
+        with blas_threads(10):
+            assert set(threads().values()) <= {1}
