@@ -64,10 +64,16 @@ def test_the_papers_designs_are_certified_by_the_backend_alone(name, backend):
     assert result.history[-1].iterations > 0
 
 
-@pytest.mark.parametrize("name", [DESIGNS[0], *DESIGNS[3:]])
-def test_the_printed_algorithm_certifies_these_with_the_printed_caps(name):
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        *itertools.product(DESIGNS, ["native"]),
+        *itertools.product([DESIGNS[0], *DESIGNS[3:]], ["cvxopt"]),
+    ],
+)
+def test_the_printed_algorithm_certifies_these_with_the_printed_caps(name, backend):
     example = examples.get(name)
-    result = design(example, backend="cvxopt", strategy="paper", iterations=example.iterations)
+    result = design(example, backend=backend, strategy="paper", iterations=example.iterations)
     assert_certified(result)
 
 

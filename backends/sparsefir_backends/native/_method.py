@@ -61,7 +61,10 @@ class InteriorPoint:
         self.iterations, self.cap, self._began = 0, cap, time.monotonic()
         methods, budget = choose_methods(constraints, method, cap)
         self._constraints = constraints = constraints.grouped(keep_terms=methods[0] != "cholesky")
-        self._balanced = balanced = functools.cache(lambda: equilibrate(constraints))
+        # With no objective and a short cap, the start decides the point: it is in the user's units.
+        as_given = not program.c.any() and cap <= _FEWEST_TO_EMBED
+        choose_units = plain_units if as_given else equilibrate
+        self._balanced = balanced = functools.cache(lambda: choose_units(constraints))
         units = balanced() if len(program.f) else plain_units(constraints)
         self._equalities = equalities = Equalities(program, units.unknowns)
         self.newton = NewtonEquations(constraints, equalities, balanced, methods, budget, deadline)

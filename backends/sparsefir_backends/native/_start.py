@@ -40,7 +40,8 @@ def starting_point(
         return start._replace(cones=_fitted(c, start.cones, equalities))
     units = balanced()
     least, greatest = zip(*map(_range, map(_in_units, values, units.rows)), strict=True)
-    shift = _SLACK * max(1.0, -min(least), max(greatest))
+    room = _SLACK if c.any() else 1.0  # An optimum may lie far out, but any feasible point will do.
+    shift = max(room * max(1.0, *greatest), -_SLACK * min(least))
     pairs = zip(values, units.rows, strict=True)
     cones = constraints.cones([S + shift * (np.diag(u) if S.ndim == 2 else u) for S, u in pairs])
     mu = shift * (np.abs(c * units.unknowns).max() or 1.0)
