@@ -9,7 +9,7 @@ import numpy as np
 from sparsefir.lmi import Array, Program, Solution, Stop
 from sparsefir_backends._structure import Factored
 from sparsefir_backends.native._constraints import Constraints
-from sparsefir_backends.native._kyp import find_bounds, find_hosts
+from sparsefir_backends.native._kyp import find_bounds
 from sparsefir_backends.native._method import InteriorPoint, Outcome
 from sparsefir_backends.native._newton import choose_methods
 
@@ -60,14 +60,15 @@ class Driver:
     def _without_bounds(self, constraints: Constraints) -> Outcome | None:
         """Solve a KYP program without ``P >= 0``, and return the outcome if that holds anyway.
 
-        It does whenever the system is stable, and without it the KYP step is exact.
+        It does whenever the system is stable. Without it the KYP step is exact, and conjugate
+        gradients need fewer and cheaper products.
         """
         program, blocks = constraints.program, constraints.blocks
         if self._cap < _FEWEST_TO_RELAX or program.goal is not None or program.gap is not None:
             return None
-        if "kyp" not in choose_methods(constraints, self._method, self._cap)[0]:
+        if choose_methods(constraints, self._method, self._cap)[0][0] == "cholesky":
             return None
-        if not (bounds := find_bounds(blocks, find_hosts(blocks))):
+        if not (bounds := find_bounds(blocks)):
             return None
         outcome = self._run(constraints.without(bounds))
         if outcome.stop in (Stop.INFEASIBLE, Stop.TIME, Stop.ITERATIONS):

@@ -36,9 +36,8 @@ class Host(NamedTuple):
     block: int
 
 
-def find_hosts(blocks: Sequence[Factored]) -> list[Host]:
-    """Return a block for each symmetric variable that has one, the larger variables first."""
-    found = [
+def _candidates(blocks: Sequence[Factored]) -> list[Host]:
+    return [
         Host(X, k)
         for k, block in enumerate(blocks)
         for X, left, right, _ in block.products
@@ -47,6 +46,11 @@ def find_hosts(blocks: Sequence[Factored]) -> list[Host]:
         and block.order >= X.shape[0]
         and sum(product.variable is X for product in block.products) == 1
     ]
+
+
+def find_hosts(blocks: Sequence[Factored]) -> list[Host]:
+    """Return a block for each symmetric variable that has one, the larger variables first."""
+    found = _candidates(blocks)
     hosts: list[Host] = []
     for host in sorted(found, key=lambda host: (-host.variable.size, -blocks[host.block].order)):
         worthwhile = 2 * _nullity(host, blocks) < host.variable.size
@@ -55,14 +59,15 @@ def find_hosts(blocks: Sequence[Factored]) -> list[Host]:
     return hosts
 
 
-def find_bounds(blocks: Sequence[Factored], hosts: Sequence[Host]) -> list[int]:
-    """Return the blocks that only bound a hosted variable from below, as ``P >= 0`` does."""
+def find_bounds(blocks: Sequence[Factored]) -> list[int]:
+    """Return the blocks that only bound a variable with a host from below, as ``P >= 0`` does."""
+    hosted = {host.variable for host in _candidates(blocks)}
     return [
         k
         for k, block in enumerate(blocks)
         if len(block.products) == 1 and not len(block.scalars.unknowns)
         for X, left, right, scale in block.products
-        if left is right and scale > 0 and any(X is host.variable for host in hosts)
+        if left is right and scale > 0 and X in hosted
     ]
 
 
