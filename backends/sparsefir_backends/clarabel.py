@@ -7,6 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ _MOST_ITERATIONS = 200
 _LARGEST_CAP = 2**31 - 1
 _CLIQUE_GROWTH = 1.3  # from fill and from the other cliques, as measured on steps
 _LARGEST_COMPLETED = 2000  # the order up to which a sparse program gets dense duals
+_REGULARIZATION, _LARGER = "static_regularization_constant", 1e-6
 
 
 class ClarabelBackend(FlatBackend):
@@ -84,10 +86,29 @@ class ClarabelBackend(FlatBackend):
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
     ) -> Solution:
+        """Solve, and after a breakdown solve once more with a larger regularization.
+
+        That setting costs accuracy, so it is not the first choice.
+        """
+        first = self._attempt(flat, iterations, time_limit, self._settings())
+        spent = first.setup_seconds + first.solve_seconds
+        left = (time_limit or np.inf) - spent
+        if first.stop != Stop.BREAKDOWN or _REGULARIZATION in self.settings or left <= 0:
+            return first
+        settings = self._settings()
+        setattr(settings, _REGULARIZATION, _LARGER)
+        second = self._attempt(flat, iterations, left, settings)
+        kept = first if second.stop in (Stop.BREAKDOWN, Stop.TIME) else second
+        seconds = spent + second.setup_seconds + second.solve_seconds - kept.setup_seconds
+        detail = f"{first.detail}, then {second.detail} with {_REGULARIZATION}={_LARGER:g}"
+        return replace(kept, solve_seconds=seconds, detail=detail)
+
+    def _attempt(
+        self, flat: FlatProgram, iterations: int | None, time_limit: float | None, settings: Any
+    ) -> Solution:
         import clarabel
 
         began = time.perf_counter()
-        settings = self._settings()
         settings.max_iter = min(iterations or _MOST_ITERATIONS, _LARGEST_CAP)
         settings.time_limit = time_limit or np.inf
         cones = [clarabel.NonnegativeConeT(flat.inequalities)] if flat.inequalities else []

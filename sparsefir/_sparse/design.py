@@ -64,14 +64,12 @@ def outcome(search: Search, proved: Proved | None, mu: float) -> Result:
             last.start()
             last.descend(left, math.sqrt(mu))
         if last.best and last.best.mu <= mu:
-            proved = search.check(last.best.K, last.best.P, mu)
-        if proved is None:
-            message = f"No controller was found for the target {math.sqrt(mu):.6g}."
-            if last.best:
-                message += (
-                    f" The best has a norm of {last.norm:.6g}, proved below {last.gamma:.6g}."
-                )
-            return _not_found(search, message, mu=mu, norm=last.norm)
+            # F only grows with mu, so the same P proves the target.
+            return _certified(search.network, search.run, last.best._replace(mu=mu), last.norm, [])
+        message = f"No controller was found for the target {math.sqrt(mu):.6g}."
+        if last.best:
+            message += f" The best has a norm of {last.norm:.6g}, proved below {last.gamma:.6g}."
+        return _not_found(search, message, mu=mu, norm=last.norm)
     return _certified(search.network, search.run, proved, search.norm(proved.K), [])
 
 
@@ -88,6 +86,8 @@ def _certified(
         f"Certified: the norm is at least {norm:.6g}, and proved below {bound:.6g}.",
         f"P has width {proved.width}, and {P.nnz / max(P.shape[0], 1):.3g} nonzeros a row.",
     ]
+    if any(each.step == "norm" and each.stop and each.norm == norm for each in run.history):
+        sentences.append("The search for the norm was cut short, and `sf.verify` repeats it.")
     return _result(
         network,
         run,

@@ -43,7 +43,7 @@ class Minimum:
             return False
         norm = search.norm(search.K) if norm is None else norm
         for left in reversed(range(widenings + 1)):
-            if not norm < self.gamma:
+            if self.run.expired or not norm < self.gamma:
                 break
             proved = search.bound(max(norm, self._smallest))
             gamma = math.sqrt(proved.mu) if proved else math.inf

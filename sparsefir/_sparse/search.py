@@ -16,9 +16,9 @@ from sparsefir._sparse.network import Network
 from sparsefir._sparse.steps import Steps
 from sparsefir._sparse.units import Units
 from sparsefir._systems import sparse
-from sparsefir._systems.plant import close_loop
+from sparsefir._systems.plant import Plant, close_loop
 from sparsefir._systems.sparse import Sparse
-from sparsefir._systems.sparse_norm import attained_gain
+from sparsefir._systems.sparse_norm import highest_peak
 from sparsefir.lmi import Program, Variable
 
 _CAPS = {"F0": 25, "P": 30, "K": 20, "PK": 30}
@@ -30,6 +30,9 @@ _ACCURACY = 1e-3  # of the truncated plant, at width 1; each further hop gains a
 _FINEST = 1e-7
 _DOUBLINGS = 8
 _ROOM = 0.97  # the share of the target below which a norm leaves room for a narrow P
+_GRACE = 0.3  # seconds that the search for a norm gets when the time is up
+_SECONDS_A_NONZERO = 6e-6  # of A, for the check and one gain, on one core of an ordinary machine
+_UNNOTICED = 0.5, 0.1  # seconds, and a share of the limit: half of the overrun that is allowed
 
 
 class Proved(NamedTuple):
@@ -50,7 +53,9 @@ class Search:
         self.network, self.run = network, run
         self.K: Sparse = K
         self._P: Sparse | None = None
-        self.rounds = 0
+        self._steps: Steps | None = None
+        self.rounds, self._frequency = 0, 0.0
+        _announce_overrun(network.plant, run)
         plant = Units.of(network.plant, network.order, 1.0).plant(network.plant)
         self._hops = graph.couplings(plant, network.mask)
         self.width, self._widenings, self._pattern = 0, 0, sparse.eye(plant.nx)
@@ -62,13 +67,15 @@ class Search:
         """Let P reach one hop further, and truncate less. Say whether either was possible."""
         wider, before = graph.pattern(self._hops, self._widenings + 1), self._accuracy
         self._accuracy = max(before / 10, _FINEST) if self._widenings else before
-        self._widenings += 1
+        self._widenings, self._steps = self._widenings + 1, None
         if grew := wider is not None and wider.nnz > self._pattern.nnz:
             self.width, self._pattern = self._widenings, wider
         return grew or self._accuracy > _FINEST
 
     def steps(self, gamma: float) -> Steps:
-        return Steps(self.network, gamma, self._pattern, self._accuracy)
+        if self._steps is None or self._steps.units.gamma != gamma:
+            self._steps = Steps(self.network, gamma, self._pattern, self._accuracy)
+        return self._steps
 
     def meet(self, mu: float, rounds: int) -> Proved | None:
         """Alternate the P-step and the K-step until the core proves this mu, or they stall."""
@@ -76,6 +83,8 @@ class Search:
             self.guess(math.sqrt(mu))
         best, stalls, origin, may_extrapolate = -math.inf, 0, 0 * self.K, True
         for _ in range(rounds):
+            if self.run.expired:
+                break
             if may_extrapolate and (further := self._meeting(origin, mu)) is not None:
                 if proved := self._try(further, mu):
                     return proved
@@ -200,12 +209,34 @@ class Search:
 
         With `steps`, it is estimated sooner, on their truncated plant.
         """
-        began = time.monotonic()
+        began, cut = time.monotonic(), False
+
+        def is_late() -> bool:
+            nonlocal cut
+            cut = self.run.expired and time.monotonic() - began > _GRACE
+            return cut
+
         if steps is None:
-            norm = attained_gain(close_loop(self.network.augmented, K))
+            loop, gamma, rate = close_loop(self.network.augmented, K), 1.0, 1.0
         else:
             loop = close_loop(steps.plant, steps.units.scaled_gain(K))
-            norm = steps.units.gamma * attained_gain(loop)
-        seconds, estimated = time.monotonic() - began, steps is not None
-        self.run.record(StepRecord("norm", CORE, 0, math.nan, seconds, 0.0, "", norm, estimated))
+            gamma, rate = steps.units.gamma, steps.units.rate
+        peak = highest_peak(loop, self._frequency / rate, is_late)
+        norm, self._frequency = gamma * peak.gain, rate * peak.frequency
+        seconds, estimated = time.monotonic() - began, cut or steps is not None
+        stop = "time" if cut else ""
+        self.run.record(StepRecord("norm", CORE, 0, math.nan, seconds, 0.0, stop, norm, estimated))
         return norm
+
+
+def _announce_overrun(plant: Plant, run: Run) -> None:
+    """Say so if the work on the whole plant that cannot be cut short may pass the time limit."""
+    limit, seconds = run.options.time_limit, _SECONDS_A_NONZERO * plant.A.nnz
+    if limit is None or any(record.step == "notice" for record in run.history):
+        return
+    if seconds > max(_UNNOTICED[0], _UNNOTICED[1] * limit):
+        words = (
+            f"A plant with {plant.A.nnz:,} nonzeros in A takes roughly {seconds:,.1f} s to prove, "
+            "so the run may end that much after its time limit."
+        )
+        run.record(StepRecord("notice", CORE, 0, math.nan, 0.0, stop=words))

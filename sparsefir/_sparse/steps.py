@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -14,6 +12,8 @@ from sparsefir._sparse.network import Network
 from sparsefir._sparse.units import Units, truncated
 from sparsefir._systems import sparse
 from sparsefir._systems.sparse import Sparse
+from sparsefir.formulation._overbound import fixed_overbound
+from sparsefir.goals._conditions import Product, state_products
 from sparsefir.lmi import (
     BlockLMI,
     Constant,
@@ -79,29 +79,18 @@ class Steps:
     def pk_step(self, P: Sparse, K: Sparse) -> Program:
         """Return the program that minimizes mu in P and K together, near a point of F.
 
-        F is its tangent there plus ``U V' + V U'``, where U is linear in the change of K and V in
-        that of P. That remainder is at least ``-(U S - V) inv(2 S) (U S - V)'`` for any S > 0,
-        which one more block row takes from the tangent. So every point of this program is a point
-        of F. With ``S = C P C'``, the step does not depend on the coordinates.
+        Each of its points is a point of F. With ``S = C P C'``, the step does not depend on the
+        coordinates.
         """
-        plant, lmi = self.plant, F(self.plant, self.P, self.K, self.mu)
-        rows: list[list[Any]] = [[... if i > j else 0 for j in range(5)] for i in range(5)]
-        for (i, j), block in lmi._blocks.items():
-            rows[i][j] = block
-            if {self.P, self.K} <= set(block._variables()):
-                tangent = block.fix({self.K: K}) + block.fix({self.P: P})
-                rows[i][j] = tangent - block.fix({self.P: P, self.K: K})
+        plant = self.plant
+        product = Product(F(plant, self.P, self.K, self.mu), *state_products(plant, self.P, 3))
         read = sparse.eye(plant.ny)[:, np.unique(self.K.columns)]
         C = read.T @ plant.C2
         S = C @ P @ C.T
         S = (S + S.T) / 2 + _RIDGE * scipy.sparse.diags_array(sparse.largest(S, 0))
-        dK, V = (self.K - K) @ (read @ S), (self.P - P) @ C.T
-        U = Constant("B", plant.B2, sparse=True) @ dK
-        rows[0][4], rows[1][4] = (U, -V) if plant.dt else (-U - V, 0)
-        rows[3][4] = Constant("D", plant.D12, sparse=True) @ dK
-        rows[4][4] = 2 * S
+        lmi = fixed_overbound(product, self.K, {self.K: K}, {self.P: P}, read, S)
         return Program(
-            [self._less(BlockLMI(rows), Constant("t", self.needed))],
+            [self._less(lmi, Constant("t", self.needed))],
             minimize=self.mu.entries,
             nonnegative=self._limits(),
             name="PK",

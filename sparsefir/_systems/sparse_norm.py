@@ -6,6 +6,8 @@ here tests stability or bounds the norm from above: that is the certificate's wo
 
 import math
 from collections.abc import Callable
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -23,61 +25,114 @@ _POLES = 10  # whose frequencies are tried as well
 _ARNOLDI_STEPS = 60
 _PEAKS = 3  # that are refined
 _ROUGH, _FINE = 8, 60  # Lanczos steps for a gain on the grid, and for a final one
+_SMALL, _AGREEMENT = 1e-5, 1e-3
+_GAIN = attrgetter("gain")
+
+
+class Peak(NamedTuple):
+    """A gain, and the frequency and the unit input at which it is attained."""
+
+    gain: float
+    frequency: float
+    input: Array
 
 
 def attained_gain(system: StateSpace) -> float:
     """Return the highest gain found, from a grid, the least damped poles and a local search."""
-    A, B, _, _, dt = system
-    T, random = _Response(system), np.random.default_rng(0)
-    noise = np.asarray(random.standard_normal(B.shape[1]), dtype=complex)
+    return highest_peak(system).gain
+
+
+def highest_peak(
+    system: StateSpace, first: float = 0.0, is_late: Callable[[], bool] = lambda: False
+) -> Peak:
+    """Search from the frequency `first`, and try no others once `is_late` says so.
+
+    The small entries of a sampled plant make its factors many times larger. So the search runs
+    without them, and is repeated with them only if the whole system disagrees at its peak.
+    """
+    T, rough = _Response(system), _without_small_entries(system)
+    if 2 * rough.A.nnz < system.A.nnz:
+        guess = _search(_Response(rough), first, is_late)
+        peak = T.peak(guess.frequency, guess.input, _ROUGH)
+        if math.isclose(peak.gain, guess.gain, rel_tol=_AGREEMENT) or is_late():
+            return peak
+        first = peak.frequency
+    return _search(T, first, is_late)
+
+
+def _without_small_entries(system: StateSpace) -> StateSpace:
+    """Return the system in balanced states, less what is small beside its row or its signal."""
+    A, B, C, D, dt = system
+    x, I = sparse.balance(A), sparse.eye(A.shape[0]) * bool(dt)
+
+    def by_rows(M: sparse.Sparse) -> sparse.Sparse:
+        sizes = sparse.largest(M, 1)
+        return sparse.scaled(sparse.above(sparse.scaled(M, 1 / sizes), _SMALL), sizes)
+
+    A = by_rows(sparse.scaled(A, 1 / x, x) - I) + I
+    B, C = by_rows(sparse.scaled(B, 1 / x).T).T, by_rows(sparse.scaled(C, 1, x))
+    return StateSpace(A, B, C, D, dt)
+
+
+def _search(T: "_Response", first: float, is_late: Callable[[], bool]) -> Peak:
+    A, B, _, _, dt = T.system
+    noise = np.asarray(np.random.default_rng(0).standard_normal(B.shape[1]), dtype=complex)
     fastest = math.pi if dt else 2 * sparse.norm_bound(A) or 1.0
     grid = [*np.linspace(0, fastest, _GRID), *np.geomspace(1e-4 * fastest, fastest / 2, _GRID)]
     poles = ritz_exponents(A, dt)
     poles = poles[poles.imag > 0]
-    frequencies = np.unique([*grid, *poles.imag[np.argsort(np.abs(poles.real))][:_POLES]])
-    found = [T.gain(frequency, noise, _ROUGH) for frequency in frequencies]
-    gains = np.array([gain for gain, _ in found])
-    if not np.isfinite(gains).all():
-        return math.inf
+    grid += [*poles.imag[np.argsort(np.abs(poles.real))][:_POLES]]
+    found = []
+    for frequency in dict.fromkeys([min(first, fastest), *grid]):
+        found.append(T.peak(frequency, noise, _ROUGH))
+        if math.isinf(found[-1].gain):
+            return found[-1]
+        if is_late():
+            break
+    found.sort(key=attrgetter("frequency"))
+    gains = np.array([each.gain for each in found])
     padded = np.pad(gains, 1)
-    peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-    best = gains.max() if dt else max(gains.max(), T.gain(math.inf, noise, _FINE)[0])
-    for at in peaks[np.argsort(-gains[peaks])][:_PEAKS]:
-        if gains[at] > 0.8 * best:
-            low, high = frequencies[[max(at - 1, 0), min(at + 1, len(gains) - 1)]]
-            best = max(best, _refined(T, low, frequencies[at], high, found[at][1]))
-    return float(best)
+    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
+    best = max(found if dt else [*found, T.peak(math.inf, noise, _FINE)], key=_GAIN)
+    for at in tops[np.argsort(-gains[tops])][:_PEAKS]:
+        if gains[at] > 0.8 * best.gain and not is_late():
+            low, high = found[max(at - 1, 0)], found[min(at + 1, len(found) - 1)]
+            refined = _refined(T, low.frequency, found[at], high.frequency, is_late)
+            best = max(best, refined, key=_GAIN)
+    return best
 
 
-def _refined(T: "_Response", low: float, middle: float, high: float, v: Array) -> float:
+def _refined(
+    T: "_Response", low: float, middle: Peak, high: float, is_late: Callable[[], bool]
+) -> Peak:
     """Return the highest gain between two frequencies, following the worst input as it turns."""
-    best, v = T.gain(middle, v, _FINE)
-    peak = middle
+    best = start = T.peak(middle.frequency, middle.input, _FINE)
 
     def loss(frequency: float) -> float:
-        nonlocal best, peak, v
-        gain, worst = T.gain(frequency, v, _ROUGH)
-        if gain > best:
-            best, peak, v = gain, frequency, worst
-        return -gain
+        nonlocal best
+        if is_late():
+            return 0.0
+        peak = T.peak(frequency, best.input, _ROUGH)
+        best = max(best, peak, key=_GAIN)
+        return -peak.gain
 
     options = {"xatol": 1e-4 * (high - low), "maxiter": 14}
     scipy.optimize.minimize_scalar(loss, bounds=(low, high), method="bounded", options=options)
-    return best if peak == middle else max(best, T.gain(peak, v, _FINE)[0])
+    return best if best is start or is_late() else T.peak(best.frequency, best.input, _FINE)
 
 
 class _Response:
     """The transfer matrix T of a system, as products with vectors."""
 
     def __init__(self, system: StateSpace) -> None:
-        self._domain = time_domain(system.dt)
+        self.system, self._domain = system, time_domain(system.dt)
         self._A = scipy.sparse.csc_array(system.A, dtype=complex)
         self._I = scipy.sparse.csc_array(sparse.eye(system.A.shape[0]))
         self._forward = [scipy.sparse.csr_array(M, dtype=complex) for M in system[1:4]]
         self._backward = [M.T for M in self._forward]
 
-    def gain(self, frequency: float, v: Array, steps: int) -> tuple[float, Array]:
-        """Return the largest gain over a Krylov space of inputs from v, and the worst input."""
+    def peak(self, frequency: float, v: Array, steps: int) -> Peak:
+        """Return the largest gain over a Krylov space of inputs from v."""
         (B, C, D), (B_T, C_T, D_T), factors = self._forward, self._backward, None
         if self._A.shape[0] and frequency < math.inf:
             M = complex(self._domain.origin + self._domain.points(frequency)) * self._I - self._A
@@ -85,7 +140,7 @@ class _Response:
             try:
                 factors = scipy.sparse.linalg.splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
             except RuntimeError:  # a pole lies here
-                return math.inf, v
+                return Peak(math.inf, frequency, v)
 
         def squared(v: Array) -> Array:
             z = D @ v + (C @ factors.solve(B @ v) if factors else 0)
@@ -93,9 +148,9 @@ class _Response:
 
         V, H = arnoldi(squared, v, steps)
         if not np.isfinite(H).all():
-            return math.inf, v
+            return Peak(math.inf, frequency, v)
         values, vectors = np.linalg.eigh(H, "U")
-        return math.sqrt(max(values[-1], 0.0)), vectors[:, -1] @ V
+        return Peak(math.sqrt(max(values[-1], 0.0)), frequency, vectors[:, -1] @ V)
 
 
 def ritz_exponents(A: sparse.Sparse, dt: float) -> Array:

@@ -25,11 +25,7 @@ def overbound(
     The remainder is split as ``(X R) (R^+ Y)``, where R spans the measurements that the gain reads.
     A `reach` above 1 divides the bound on it, which allows longer steps and guarantees nothing.
     """
-    lmi, origin = product.lmi, gain.point(gain.origin)
-    n = len(lmi.sizes)
-    rows: list[list[Any]] = [[... if i > j else 0 for j in range(n + 2)] for i in range(n + 2)]
-    for (i, j), block in lmi._blocks.items():
-        rows[i][j] = _linearized(block, origin, point)
+    n, rows = len(product.lmi.sizes), _tangent(product.lmi, gain.point(gain.origin), point, 2)
     for i, left in product.left.items():
         rows[i][n] = left @ gain.change @ (R / reach**0.5)
     for j, right in product.right.items():
@@ -38,9 +34,34 @@ def overbound(
     return BlockLMI(rows)
 
 
-def _linearized(block: Expression, origin: Point, point: Point) -> Expression:
-    """Return the tangent to a block that is affine in the gain, and affine in all else."""
-    in_gain = {X in origin for X in block._variables()}
-    if len(in_gain) < 2:
-        return block
-    return block.fix(origin) + block.fix(point) - block.evaluate({**point, **origin})
+def fixed_overbound(
+    product: Product, K: Expression, origin: Point, point: Point, R: Any, S: Any
+) -> BlockLMI:
+    """Return such an LMI for a given S, which keeps it as sparse as S is.
+
+    R selects the measurements that K reads. The remainder is at least
+    ``-(X S - Y') inv(2 S) (X S - Y')'``, which takes only one more block row.
+    """
+    n, rows = len(product.lmi.sizes), _tangent(product.lmi, origin, point, 1)
+    change = (K - K.evaluate(origin)) @ (R @ S)
+    for i, left in product.left.items():
+        rows[i][n] = left @ change
+    for j, right in product.right.items():
+        moved = (right.evaluate(point) - right).T @ R
+        rows[j][n] = rows[j][n] + moved if j in product.left else moved
+    rows[n][n] = 2 * S
+    return BlockLMI(rows)
+
+
+def _tangent(lmi: BlockLMI, origin: Point, point: Point, more: int) -> list[list[Any]]:
+    """Return the blocks of the tangent to an LMI, with `more` block rows of zeros.
+
+    The LMI is affine in the variables of `origin`, and affine in those of `point`.
+    """
+    n = len(lmi.sizes) + more
+    rows: list[list[Any]] = [[... if i > j else 0 for j in range(n)] for i in range(n)]
+    for (i, j), block in lmi._blocks.items():
+        rows[i][j] = block
+        if len({X in origin for X in block._variables()}) == 2:
+            rows[i][j] = block.fix(origin) + block.fix(point) - block.evaluate({**point, **origin})
+    return rows

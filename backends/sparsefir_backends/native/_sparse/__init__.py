@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from sparsefir.lmi import Program, Solution, Stop, blas_threads
+from sparsefir_backends.native._sparse.clock import Clock
 from sparsefir_backends.native._sparse.method import Barrier
 
 _UNCAPPED_ITERATIONS = 150
@@ -35,10 +36,13 @@ def solve(
 ) -> Solution:
     """Solve a program with no equalities. Its point is strictly feasible once one is found."""
     began = time.monotonic()
-    cap, deadline = iterations or _UNCAPPED_ITERATIONS, began + (time_limit or math.inf)
+    cap, clock = iterations or _UNCAPPED_ITERATIONS, Clock(began + (time_limit or math.inf))
     with blas_threads(0), np.errstate(all="raise", under="ignore"):
         try:
-            method = Barrier(program, tolerance, cap, deadline)
+            method = Barrier(program, tolerance, cap, clock)
+        except TimeoutError:
+            x = np.zeros(program.size) if program.start is None else program.start.copy()
+            return Solution(x, Stop.TIME, 0, time.monotonic() - began, 0.0, "during the set-up")
         except (np.linalg.LinAlgError, FloatingPointError) as error:
             detail = f"no starting point: {error}"
             return Solution(None, Stop.BREAKDOWN, 0, time.monotonic() - began, 0.0, detail)

@@ -32,7 +32,7 @@ class Cholesky:
     def of(cls, chordal: Chordal, S: Array) -> Cholesky | None:
         """Factor the matrix with these stored entries, or return None if it is not definite."""
         panels, updates = [], dict[int, Array]()
-        for index, node in enumerate(chordal.supernodes):
+        for index, node in chordal.sweep():
             front, k = _front(chordal, node, S, updates), node.width
             L, failed = lapack.dpotrf(front[:k, :k], lower=1)
             if failed or not np.isfinite(L[-1, -1]):
@@ -47,7 +47,7 @@ class Cholesky:
     def inverse_fronts(self) -> Iterator[tuple[int, Array]]:
         """Yield each supernode's number and ``inv(S)`` on its rows, parents first."""
         nodes, known = self.chordal.supernodes, dict[int, Array]()
-        for index in reversed(range(len(nodes))):
+        for index, node in self.chordal.sweep(parents_first=True):
             L, below = self._panels[index]
             L_inverse, _ = lapack.dtrtri(L, lower=1)
             D_inverse, M = L_inverse.T @ L_inverse, -below @ L_inverse
@@ -55,7 +55,7 @@ class Cholesky:
             self._blocks[index] = D_inverse, M, W
             side = W @ M
             front = _joined(D_inverse + M.T @ side, side, W)
-            for child in nodes[index].children:
+            for child in node.children:
                 known[child] = nodes[child].take(front)
             yield index, front
 
@@ -70,7 +70,7 @@ class Cholesky:
     def hessian(self, dS: Array) -> Array:
         """Overwrite dS with the entries of ``inv(S) dS inv(S)``. Call `inverse` first."""
         nodes, passed = self.chordal.supernodes, dict[int, Array]()
-        for index, node in enumerate(nodes):
+        for index, node in self.chordal.sweep():
             front, k = _front(self.chordal, node, dS, passed), node.width
             D_inverse, M, W = self._blocks[index]
             dD, dF = front[:k, :k], front[k:, :k]
@@ -79,8 +79,8 @@ class Cholesky:
             panel = dS[node.panel].reshape(-1, k)
             np.matmul(D_inverse @ dD, D_inverse, out=panel[:k])
             np.matmul(W @ side, D_inverse, out=panel[k:])
-        for index in reversed(range(len(nodes))):
-            node, M = nodes[index], self._blocks[index][1]
+        for index, node in self.chordal.sweep(parents_first=True):
+            M = self._blocks[index][1]
             panel, dW = dS[node.panel].reshape(-1, node.width), passed.pop(index)
             top, side = panel[: node.width], panel[node.width :]
             top += side.T @ M

@@ -6,7 +6,7 @@ for each supernode, row by row: the supernode's whole diagonal block, and the ro
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import NDArray
+
+from sparsefir_backends.native._sparse.clock import UNLIMITED, Clock
 
 Indices = NDArray[np.intp]
 
@@ -59,14 +61,27 @@ class Chordal:
     Row i is eliminated at step ``position[i]``, and `supernodes` lists children before parents.
     """
 
-    def __init__(self, pattern: scipy.sparse.csr_array, cliques: Sequence[Indices] = ()) -> None:
-        self.order = pattern.shape[0]
+    def __init__(
+        self,
+        pattern: scipy.sparse.csr_array,
+        cliques: Sequence[Indices] = (),
+        clock: Clock = UNLIMITED,
+    ) -> None:
+        self.order, self._clock = pattern.shape[0], clock
         classes, graph = _quotient(pattern, cliques)
+        clock.check()
         step = _minimum_degree(graph)
         sequence = np.argsort(step)
         graph, classes = graph[sequence][:, sequence], step[classes]
-        groups = _amalgamate(*_elimination_tree(graph, np.bincount(classes)))
+        groups = _amalgamate(*_elimination_tree(graph, np.bincount(classes), clock))
         self._build(graph, classes, groups)
+
+    def sweep(self, *, parents_first: bool = False) -> Iterator[tuple[int, Supernode]]:
+        """Yield each supernode and its number, for as long as the clock allows."""
+        numbers = range(len(self.supernodes))
+        for index in reversed(numbers) if parents_first else numbers:
+            self._clock.check()
+            yield index, self.supernodes[index]
 
     def locate(self, rows: Indices, columns: Indices) -> Indices:
         """Return where these entries are stored, or -1 for those stored only as their mirror."""
@@ -101,6 +116,7 @@ class Chordal:
         waiting: dict[int, list[int]] = {}
         self.size = 0
         for index, (first, width) in enumerate(zip(self._first, self._width.tolist(), strict=True)):
+            self._clock.check()
             children = waiting.pop(index, [])
             below = [self.supernodes[c].rows[self.supernodes[c].width :] for c in children]
             own = touched.indices[touched.indptr[index] : touched.indptr[index + 1]]
@@ -166,7 +182,7 @@ def _minimum_degree(graph: scipy.sparse.csr_array) -> Indices:
 
 
 def _elimination_tree(
-    graph: scipy.sparse.csr_array, sizes: Indices
+    graph: scipy.sparse.csr_array, sizes: Indices, clock: Clock
 ) -> tuple[list[int], list[int], list[int]]:
     """Return each class's parent, its own rows, and the rows below it in the Cholesky factor."""
     upper = scipy.sparse.triu(graph, 1, format="csr")
@@ -175,6 +191,7 @@ def _elimination_tree(
     inherited: dict[int, set[int]] = {}
     parents, heights = [], []
     for j in range(count):
+        clock.check()
         below = inherited.pop(j, set())
         below.discard(j)
         below.update(upper.indices[edges[j] : edges[j + 1]].tolist())

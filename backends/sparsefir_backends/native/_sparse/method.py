@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import logging
 import math
-import time
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from numpy.typing import NDArray
 
 from sparsefir.lmi import Program, Stop
 from sparsefir_backends.native._sparse.cholesky import Cholesky
+from sparsefir_backends.native._sparse.clock import Clock
 from sparsefir_backends.native._sparse.newton import Directions, NewtonEquations
 from sparsefir_backends.native._sparse.operator import Operator
 
@@ -41,10 +41,10 @@ class Barrier:
     x: Array
     factor: Cholesky
 
-    def __init__(self, program: Program, tolerance: float, cap: int, deadline: float) -> None:
-        self.program, self.tolerance, self.cap, self.deadline = program, tolerance, cap, deadline
-        self.operator = Operator(program)
-        self.newton = NewtonEquations(self.operator, deadline)
+    def __init__(self, program: Program, tolerance: float, cap: int, clock: Clock) -> None:
+        self.program, self.tolerance, self.cap = program, tolerance, cap
+        self.operator = Operator(program, clock)
+        self.newton = NewtonEquations(self.operator)
         self.iterations, self.gap, self._reach = 0, math.inf, 1.0
         self._c = np.append(program.c, 0.0)
         self._shift = np.append(np.zeros(program.size), 1.0)
@@ -63,6 +63,8 @@ class Barrier:
                 return Stop.UNBOUNDED, "the objective holds an unknown that no constraint does"
             goal = -math.inf if program.goal is None else program.goal - program.offset
             return self._minimize(self._c, goal), ""
+        except TimeoutError:
+            return Stop.TIME, ""
         except (np.linalg.LinAlgError, FloatingPointError) as error:
             accuracy = self.gap / self._size(self._c) if program.c.any() else math.inf
             if self.x[-1] > 0 or accuracy > _REDUCED_ACCURACY:
@@ -91,8 +93,6 @@ class Barrier:
         self.gap, self._reach = math.inf, 0.3 * math.sqrt(self.operator.order)
         self.newton.restart()
         while self.iterations < self.cap:
-            if time.monotonic() >= self.deadline:
-                return Stop.TIME
             before, directions = c @ self.x, self.newton.solve(self.x, self.factor, c, free)
             self.iterations += 1
             opposite = self.x - directions.centering

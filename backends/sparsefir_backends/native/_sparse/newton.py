@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,8 +40,8 @@ class NewtonEquations:
     of the first call.
     """
 
-    def __init__(self, operator: Operator, deadline: float) -> None:
-        self._operator, self._deadline = operator, deadline
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
         self._preconditioner = Preconditioner(operator)
         self._basis = np.empty((_MOST_PRODUCTS, operator.size))
         self._images = np.empty_like(self._basis)
@@ -85,7 +84,7 @@ class NewtonEquations:
                 self._correction(free * (c - v @ HV), float(v @ v)),
                 key=lambda pair: pair[0],
             )
-            if error <= _TOLERANCE**2 or time.monotonic() > self._deadline:
+            if error <= _TOLERANCE**2:
                 break
         self._account(count, renewed)
         centering, descent = u @ V, -v @ V / (np.linalg.norm(v) or 1.0)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sparsefir.lmi import Program, Scalar, Symmetric, Term
 from sparsefir_backends.native._sparse.chordal import Chordal, Indices
+from sparsefir_backends.native._sparse.clock import Clock
 
 Array = NDArray[Any]
 
@@ -34,21 +35,24 @@ class Operator:
     columns of the identity.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, clock: Clock) -> None:
+        self.clock = clock
         blocks = [lmi.constant for lmi in program.lmis] + [scipy.sparse.diags_array(program.h)]
         self.constant = scipy.sparse.block_diag(
             [scipy.sparse.coo_array(block) for block in blocks], format="coo"
         )
         self.order, self.size = self.constant.shape[0], program.size + 1
         self.vectors, self.dyads = _dyads(program, self.order)
+        clock.check()
         rows, columns, unknowns, values = self._entries()
         places = np.r_[rows, self.constant.row], np.r_[columns, self.constant.col]
         half = scipy.sparse.csr_array((np.ones(len(places[0]), bool), places), self.constant.shape)
         self.pattern = scipy.sparse.csr_array(half + half.T)
-        self.chordal = Chordal(self.pattern)
+        self.chordal = Chordal(self.pattern, clock=clock)
         shape = self.chordal.size, self.size
         self._A = scipy.sparse.csc_array(shape)
         for i, j in (rows, columns), (columns, rows):
+            clock.check()
             at = self.chordal.locate(i, j)
             kept = at >= 0
             self._A += scipy.sparse.csc_array((values[kept], (at[kept], unknowns[kept])), shape)

@@ -53,7 +53,8 @@ class Preconditioner:
         local[-1] = False
         self._wide = np.flatnonzero((reach > 0) & ~local)
         self._blocks = [self._block(*each) for each in _groups(support, local, operator.pattern)]
-        self._chordal = Chordal(operator.pattern, [block.rows for block in self._blocks])
+        cliques = [block.rows for block in self._blocks]
+        self._chordal = Chordal(operator.pattern, cliques, operator.clock)
         self._within: dict[int, list[tuple[int, Indices]]] = {}
         for number, block in enumerate(self._blocks):
             front, rows = self._chordal.front_of(block.rows)
@@ -79,6 +80,7 @@ class Preconditioner:
         for index, W in factor.inverse_fronts():
             diagonal[self._chordal.supernodes[index].rows] = W.diagonal()
             for number, rows in self._within.get(index, ()):
+                self._operator.clock.check()
                 block = self._blocks[number]
                 H = _hessian(block, W.take(rows, 0).take(rows, 1))
                 span = slice(*self._edges[number : number + 2])
@@ -89,6 +91,7 @@ class Preconditioner:
         self._G.data[self._edges[-1] :] = estimate[self._wide] ** -0.5
 
     def _block(self, neighbours: Indices, group: Indices) -> _Block:
+        self._operator.clock.check()
         unknowns = np.concatenate([neighbours, group])
         _, u, v, weight = self._operator.dyads
         counts = self._first[unknowns + 1] - self._first[unknowns]
