@@ -7,7 +7,7 @@ here tests stability or bounds the norm from above: that is the certificate's wo
 import math
 from collections.abc import Callable
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -25,6 +25,8 @@ _POLES = 10  # whose frequencies are tried as well
 _ARNOLDI_STEPS = 60
 _PEAKS = 3  # that are refined
 _ROUGH, _FINE = 8, 60  # Lanczos steps for a gain on the grid, and for a final one
+_CLIMBS, _NEAR_POLES, _NEAR_STEPS = 12, 8, 24
+_RESOLVED = 0.3  # a frequency within this share of a pole's damping sees 95% of its peak
 _SMALL, _AGREEMENT = 1e-5, 1e-3
 _GAIN = attrgetter("gain")
 
@@ -89,6 +91,7 @@ def _search(T: "_Response", first: float, is_late: Callable[[], bool]) -> Peak:
             return found[-1]
         if is_late():
             break
+    _climb(T, found, noise, is_late)
     found.sort(key=attrgetter("frequency"))
     gains = np.array([each.gain for each in found])
     padded = np.pad(gains, 1)
@@ -100,6 +103,24 @@ def _search(T: "_Response", first: float, is_late: Callable[[], bool]) -> Peak:
             refined = _refined(T, low.frequency, found[at], high.frequency, is_late)
             best = max(best, refined, key=_GAIN)
     return best
+
+
+def _climb(T: "_Response", found: list[Peak], noise: Array, is_late: Callable[[], bool]) -> None:
+    """Add the gains at the poles near the highest gains, until those have no untried ones.
+
+    A network may have hundreds of resonances, each too narrow for the grid. Neighbouring ones tend
+    to be alike in height, so this leads from one to the next.
+    """
+    centres: set[float] = set()
+    for _ in range(_CLIMBS):
+        highest = [each.frequency for each in sorted(found, key=_GAIN, reverse=True)[:_PEAKS]]
+        if not (untried := [each for each in highest if each not in centres]) or is_late():
+            return
+        centres.add(untried[0])
+        for pole in T.poles_near(untried[0]):
+            distance = min(abs(each.frequency - abs(pole.imag)) for each in found)
+            if distance > _RESOLVED * abs(pole.real) and not is_late():
+                found.append(T.peak(abs(pole.imag), noise, _ROUGH))
 
 
 def _refined(
@@ -134,13 +155,9 @@ class _Response:
     def peak(self, frequency: float, v: Array, steps: int) -> Peak:
         """Return the largest gain over a Krylov space of inputs from v."""
         (B, C, D), (B_T, C_T, D_T), factors = self._forward, self._backward, None
-        if self._A.shape[0] and frequency < math.inf:
-            M = complex(self._domain.origin + self._domain.points(frequency)) * self._I - self._A
-            M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
-            try:
-                factors = scipy.sparse.linalg.splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
-            except RuntimeError:  # a pole lies here
-                return Peak(math.inf, frequency, v)
+        has_states = self._A.shape[0] and frequency < math.inf
+        if has_states and (factors := self._factors(frequency)) is None:
+            return Peak(math.inf, frequency, v)
 
         def squared(v: Array) -> Array:
             z = D @ v + (C @ factors.solve(B @ v) if factors else 0)
@@ -151,6 +168,25 @@ class _Response:
             return Peak(math.inf, frequency, v)
         values, vectors = np.linalg.eigh(H, "U")
         return Peak(math.sqrt(max(values[-1], 0.0)), frequency, vectors[:, -1] @ V)
+
+    def poles_near(self, frequency: float) -> Array:
+        """Estimate the s of the modes ``exp(s t)`` that are nearest to a frequency."""
+        if not self._A.shape[0] or (factors := self._factors(frequency)) is None:
+            return np.zeros(0, complex)
+        start = np.random.default_rng(0).standard_normal(self._A.shape[0]).astype(complex)
+        _, H = arnoldi(factors.solve, start, _NEAR_STEPS)
+        values = scipy.linalg.eigvals(np.nan_to_num(H, posinf=0, neginf=0))
+        values = values[np.argsort(-np.abs(values))][:_NEAR_POLES]
+        return self._domain.exponents(self._domain.points(frequency) - 1 / values[values != 0])
+
+    def _factors(self, frequency: float) -> Any:
+        """Factor the resolvent's inverse, or return None if a pole lies at this frequency."""
+        M = complex(self._domain.origin + self._domain.points(frequency)) * self._I - self._A
+        M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
+        try:
+            return scipy.sparse.linalg.splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+        except RuntimeError:
+            return None
 
 
 def ritz_exponents(A: sparse.Sparse, dt: float) -> Array:

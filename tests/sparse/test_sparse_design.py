@@ -212,3 +212,11 @@ def test_what_cannot_be_done_is_refused_by_name(changes, words):
 def test_dense_functions_refuse_a_sparse_plant(function):
     with pytest.raises(sf.InputError, match="needs a dense plant"):
         function(CHAIN.plant)
+
+
+def test_a_proof_that_may_pass_the_time_limit_is_announced_first():
+    large = examples.lattice(30, sparse=True)
+    result = sf.synthesize(large.plant, large.pattern, mu=large.mu, time_limit=1e-6)
+    (notice,) = result.history
+    assert notice.step == "notice" and "after its time limit" in notice.stop
+    assert not sf.synthesize(CHAIN.plant, CHAIN.pattern, gamma=7, time_limit=1e-6).history

@@ -8,6 +8,7 @@ from sparsefir import lmi
 from sparsefir.lmi import BlockLMI, Constant, Patterned, Program, Scalar, Stop, Symmetric, identity
 from sparsefir_backends.native._sparse.cholesky import Cholesky
 from sparsefir_backends.native._sparse.chordal import Chordal
+from sparsefir_backends.native._sparse.clock import Clock
 from sparsefir_backends.native._sparse.operator import stored
 
 NATIVE = lmi.get_backend("native")
@@ -106,3 +107,23 @@ def test_no_success_is_claimed_for_an_infeasible_or_unbounded_program():
     for lmis, claim in ([above, below], "infeasible"), ([below], "unbounded"):
         solution = NATIVE.solve(Program(lmis, minimize=P.trace(), gap=0.1))
         assert solution.stop == claim or f"claimed {claim}" in solution.detail
+
+
+def test_the_clock_ends_a_solve_wherever_it_is_read(monkeypatch):
+    """The deadline passes at ever later readings, through the set-up and the first iterations."""
+    I = scipy.sparse.eye_array(40)
+    P = lmi.Symmetric("P", 40, pattern=I)
+    program = lmi.Program([lmi.BlockLMI([[P - I]])], minimize=P.trace(), gap=1e-9)
+    details = set()
+    for readings in 0, 3, 30, 60, 90, 120, 150:
+        left = iter(range(readings))
+
+        def check(self, left=left):
+            if next(left, None) is None:
+                raise TimeoutError
+
+        monkeypatch.setattr(Clock, "check", check)
+        solution = NATIVE.solve(program)
+        assert solution.stop == Stop.TIME and np.isfinite(solution.x).all()
+        details.add("set-up" in solution.detail)
+    assert details == {True, False}

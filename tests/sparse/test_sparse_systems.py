@@ -11,7 +11,7 @@ from sparsefir import examples, patterns
 from sparsefir._certificates import bounded_real
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._certificates.sparse import definiteness
-from sparsefir._systems.sparse_norm import attained_gain
+from sparsefir._systems.sparse_norm import attained_gain, highest_peak
 
 csr = scipy.sparse.csr_array
 
@@ -148,3 +148,27 @@ def test_definiteness_is_never_claimed_against_exact_arithmetic():
             assert sum(map(Fraction, M.ravel())) > 0
             assert found.margin == pytest.approx(shift / 2, rel=0.05)
             assert not definiteness(csr(M), csr(1.01 * shift * np.eye(n))).holds
+
+
+def ring_of_oscillators(cells, **options):
+    """Every mode has the damping 0.01, so the slowest, of stiffness 0.5, sets the norm."""
+    i, I = np.arange(cells), scipy.sparse.eye_array(cells, format="csr")
+    springs = csr((np.random.default_rng(0).uniform(0.5, 1.5, cells), (i, (i + 1) % cells)))
+    springs = springs + springs.T
+    stiffness = scipy.sparse.diags_array(springs.sum(axis=1) + 0.5) - springs
+    A = scipy.sparse.block_array([[None, I], [-stiffness, -0.02 * I]])
+    B, C = scipy.sparse.vstack([0 * I, I]), scipy.sparse.hstack([I, 0 * I])
+    plant = sf.Plant(A, B, B, C, C, dt=0, sparse=True, **options)
+    return Interconnection(plant, 0 * I).closed(), 1 / (0.02 * np.sqrt(0.5 - 0.01**2))
+
+
+@pytest.mark.parametrize("options", [{}, {"sample_at": 0.1}])
+def test_the_sparse_norm_finds_the_highest_of_many_narrow_peaks(options):
+    loop, exact = ring_of_oscillators(150, **options)
+    assert 0.995 * exact <= attained_gain(loop) <= (1 + 1e-9) * exact
+
+
+def test_a_late_search_for_the_norm_tries_the_first_frequency_only():
+    loop, exact = ring_of_oscillators(20, sample_at=0.1)
+    peak = highest_peak(loop, 0.1 * 0.5**0.5, lambda: True)
+    assert peak.frequency == 0.1 * 0.5**0.5 and peak.gain == pytest.approx(exact, rel=1e-3)
