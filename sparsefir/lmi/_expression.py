@@ -14,7 +14,7 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir.lmi._affine import Affine
-from sparsefir.lmi._linear import Linear, Point, reciprocal, selection
+from sparsefir.lmi._linear import Linear, Point, reciprocal, refuse_comparison, selection
 from sparsefir.lmi._matrices import Matrix, real_sparse, times
 
 Operand: TypeAlias = "Expression | Array | scipy.sparse.sparray | float"
@@ -96,10 +96,19 @@ class Expression(ABC):
         indices = index if isinstance(index, tuple) else (index, slice(None))
         if not self.shape or len(indices) != 2:
             raise InputError(f"Cannot index {self} of shape {self.shape} by {index!r}.")
+        if all(np.ndim(each) == 2 for each in indices) and _is_mesh(*indices):
+            indices = tuple(map(np.ravel, indices))
         return _Submatrix(self, *map(selection, indices, self.shape))
 
     def __add__(self, other: Operand) -> Expression:
-        return self if _is_zero(other) else _Sum(self, self._summand(other))
+        if isinstance(other, Linear):
+            return NotImplemented
+        if _is_zero(other):
+            return self
+        terms = self, self._summand(other)
+        if {each.shape for each in terms} == {(), (1, 1)}:
+            return _Sum(*(each if each.shape else each * identity(1) for each in terms))
+        return _Sum(*terms)
 
     def __radd__(self, other: Operand) -> Expression:
         return self if _is_zero(other) else self._summand(other) + self
@@ -113,6 +122,8 @@ class Expression(ABC):
         return -1 * self
 
     def __sub__(self, other: Operand) -> Expression:
+        if isinstance(other, Linear):
+            return NotImplemented
         return self if _is_zero(other) else self + -self._summand(other)
 
     def __rsub__(self, other: Operand) -> Expression:
@@ -140,6 +151,8 @@ class Expression(ABC):
 
     def __truediv__(self, number: float) -> Expression:
         return reciprocal(number) * self
+
+    __ge__ = __le__ = __gt__ = __lt__ = __rshift__ = __lshift__ = refuse_comparison
 
 
 class Constant(Expression):
@@ -209,10 +222,19 @@ def as_expression(value: Operand) -> Expression:
     if isinstance(value, Expression):
         return value
     if isinstance(value, Linear):
-        raise InputError("A linear form is not a matrix. Combine it with the .entries of one.")
+        raise InputError(
+            "A linear form is not a matrix. Give it to a Program as minimize, nonnegative or zero."
+        )
+    if value is None:
+        raise InputError("None is not a matrix. Write 0 for a zero block.")
     if isinstance(value, numbers.Real):
         return Constant(f"{float(value):g}", value)
     return Constant(f"[{'x'.join(map(str, np.shape(value)))}]", value)
+
+
+def _is_mesh(rows: Any, columns: Any) -> bool:
+    """Whether two indices are a column and a row, as `numpy.ix_` makes them."""
+    return np.shape(rows)[1] == np.shape(columns)[0] == 1
 
 
 def _is_zero(value: object) -> bool:

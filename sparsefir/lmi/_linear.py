@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +16,13 @@ from sparsefir._errors import InputError
 
 Point: TypeAlias = Mapping[Any, Any]
 """A value for each variable: a matrix of its shape, or a number for a scalar."""
+
+
+def refuse_comparison(left: object, right: object) -> NoReturn:
+    raise InputError(
+        "Constraints are not written as comparisons. Give a Program BlockLMI([[M]]) for a "
+        "semidefinite M, nonnegative=[v] for v >= 0, or zero=[v] for v == 0."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +73,7 @@ class Linear:
 
     def __add__(self, other: Linear | Array | float) -> Linear:
         if not isinstance(other, Linear):
-            if hasattr(other, "entries"):
-                raise InputError(f"Cannot add a linear form to {other}. Use its .entries.")
-            other = Linear({}, real_array("A constant", other).reshape(-1))
+            other = _summand(other)
         first, second = self._repeated(len(other)), other._repeated(len(self))
         if len(first) != len(second):
             raise InputError(f"Cannot add vectors of {len(first)} and {len(second)} entries.")
@@ -78,11 +83,14 @@ class Linear:
         return Linear(coefficients, first.constant + second.constant)
 
     def __mul__(self, number: float) -> Linear:
+        if np.ndim(number) or isinstance(number, Linear) or hasattr(number, "latex"):
+            raise InputError("Multiply a linear form by a number with *, or by a matrix with @.")
         scaled = {X: number * part for X, part in self.coefficients.items()}
         return Linear(scaled, number * self.constant)
 
     __radd__ = __add__
     __rmul__ = __mul__
+    __ge__ = __le__ = __gt__ = __lt__ = refuse_comparison
 
     def __truediv__(self, number: float) -> Linear:
         return reciprocal(number) * self
@@ -98,6 +106,15 @@ class Linear:
 
     def _repeated(self, length: int) -> Linear:
         return self.__rmatmul__(np.ones((length, 1))) if len(self) == 1 != length else self
+
+
+def _summand(other: Any) -> Linear:
+    """Return constants, or an expression of one entry, as a linear form."""
+    if not hasattr(other, "entries"):
+        return Linear({}, real_array("A constant", other).reshape(-1))
+    if math.prod(other.shape) != 1:
+        raise InputError(f"Cannot add a linear form to the matrix {other}. Use its .entries.")
+    return other.entries
 
 
 def reciprocal(number: object) -> float:

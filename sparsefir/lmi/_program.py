@@ -34,11 +34,11 @@ class Program:
     lmis
         Block matrices, affine in their variables.
     minimize
-        The objective. None asks only for a feasible point.
+        A linear form or an expression, of one entry. None asks only for a feasible point.
     nonnegative
-        Vectors whose entries must be zero or more.
+        Linear forms or expressions, each of whose entries must be zero or more.
     zero
-        Vectors whose entries must be zero.
+        Linear forms or expressions, each of whose entries must be zero.
     variables
         Variables to put first in x, whether they appear or not.
     name
@@ -58,32 +58,31 @@ class Program:
         self,
         lmis: Sequence[BlockLMI],
         *,
-        minimize: Linear | None = None,
-        nonnegative: Sequence[Linear] = (),
-        zero: Sequence[Linear] = (),
+        minimize: Linear | Expression | None = None,
+        nonnegative: Sequence[Linear | Expression] = (),
+        zero: Sequence[Linear | Expression] = (),
         variables: Sequence[Variable] = (),
         name: str = "program",
         start: Point | None = None,
         goal: float | None = None,
         gap: float | None = None,
     ) -> None:
-        objective = Linear({}, np.zeros(1)) if minimize is None else minimize
-        lmis, nonnegative, zero = map(_listed, (lmis, nonnegative, zero))
+        objective = Linear({}, np.zeros(1)) if minimize is None else _linear(minimize)
+        lmis = _listed(lmis)
+        signs, zeros = ([*map(_linear, _listed(each))] for each in (nonnegative, zero))
         for lmi in lmis:
             if not isinstance(lmi, BlockLMI):
                 raise InputError(
                     f"An LMI of a program is a BlockLMI, not {str(lmi)[:80]}. "
                     "To ask that a matrix M be semidefinite, write BlockLMI([[M]])."
                 )
-        if not all(isinstance(each, Linear) for each in (objective, *nonnegative, *zero)):
-            raise InputError(
-                "Objectives, inequalities and equalities are linear forms, "
-                "such as t.entries, X[0, 1].entries or (A @ X).trace()."
-            )
         if len(objective) != 1:
-            raise InputError(f"The objective has {len(objective)} entries. Reduce it with .sum().")
+            raise InputError(
+                f"The objective has {len(objective)} entries. Reduce a vector with .sum(), or a "
+                "matrix with .trace()."
+            )
         found: list[Iterable[Variable]] = [variables, *(lmi.variables for lmi in lmis)]
-        found += [each.coefficients for each in (objective, *nonnegative, *zero)]
+        found += [each.coefficients for each in (objective, *signs, *zeros)]
         self.name, self.goal = name, goal
         self.gap = None if gap is None else positive_number("gap", gap)
         self.variables = tuple(dict.fromkeys(itertools.chain(*found)))
@@ -96,13 +95,13 @@ class Program:
         for X, part in objective.coefficients.items():
             self.c[self.slices[X]] = part.toarray()[0]
         self.offset = float(objective.constant[0])
-        self.G = self._stack(nonnegative)
-        self.h = np.concatenate([np.zeros(0), *(each.constant for each in nonnegative)])
-        if zero:
-            self.E, self.f = self._stack(zero), np.concatenate([each.constant for each in zero])
+        self.G = self._stack(signs)
+        self.h = np.concatenate([np.zeros(0), *(each.constant for each in signs)])
+        if zeros:
+            self.E, self.f = self._stack(zeros), np.concatenate([each.constant for each in zeros])
         self.start = None if start is None else self.pack(start)
         data = [self.c, self.G.data, self.h, *(stored(lmi.constant) for lmi in self.lmis)]
-        data += [self.E.data, self.f] if zero else []
+        data += [self.E.data, self.f] if zeros else []
         if not all(np.isfinite(each).all() for each in data):
             raise InputError(f"The data of {name} overflow or hold NaN. Rescale the problem.")
 
@@ -173,6 +172,8 @@ class Program:
 
     def errors(self, solution: Solution) -> Errors:
         """Return the six DIMACS errors of a solution. Those that it lacks the data for are NaN."""
+        if not isinstance(solution, Solution):
+            raise InputError("errors takes a Solution. For a point x alone, use slack(x).")
         return _accuracy.errors(self, solution.x, solution.duals)
 
     def proves(self, ray: Duals | Array | None) -> bool:
@@ -214,6 +215,17 @@ def from_matrices(
     program.c, program.G, program.h = c, scipy.sparse.csr_array(G), h
     program.lmis = tuple(ListedLMI(F, A.tocsc(), program.variables) for F, A in lmis)
     return program
+
+
+def _linear(given: object) -> Linear:
+    if isinstance(given, Expression):
+        return given.entries
+    if not isinstance(given, Linear):
+        raise InputError(
+            "Objectives, inequalities and equalities are expressions or linear forms, such as t, "
+            f"X[0, 1] - 1 or (A @ X).trace(), not {str(given)[:80]}. For a == b, write a - b."
+        )
+    return given
 
 
 def _listed(items: Iterable) -> list:

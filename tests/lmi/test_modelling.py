@@ -73,15 +73,12 @@ def test_an_unsymmetric_block_stands_for_its_symmetric_part(seed):
     [
         (lambda: Program([P - identity(3)]), r"BlockLMI\(\[\[M\]\]\)"),
         (lambda: Program(P), r"BlockLMI\(\[\[M\]\]\)"),
-        (lambda: Program([], zero=[P[0, 0]]), r"X\[0, 1\].entries"),
         (lambda: BlockLMI([P]), "list of rows"),
         (lambda: P / 0, "Cannot divide by 0"),
         (lambda: P / t, "Cannot divide by t"),
         (lambda: P[3, 0], "Cannot pick 3"),
         (lambda: t[0], "Cannot index t"),
         (lambda: K.trace(), "square"),
-        (lambda: P.trace() + t, "entries"),
-        (lambda: t + P.trace(), "entries"),
         (lambda: Symmetric("S", 2, pattern=np.eye(3)), "must be 2 by 2"),
     ],
 )
@@ -134,3 +131,39 @@ def test_equalities_are_exported(tmp_path):
         kinds = [task.getdomaintype(task.getaccdomain(i)) for i in range(task.getnumacc())]
         rows = task.getaccafeidxlist(kinds.index(mosek.domaintype.rzero))
         np.testing.assert_allclose([task.getafeg(row) for row in rows], program.f)
+
+
+def test_expressions_serve_as_objectives_and_linear_constraints():
+    """The Lovasz number of the five-cycle is the square root of 5."""
+    X, t = lmi.Symmetric("X", 5), lmi.Scalar("t")
+    program = lmi.Program(
+        [lmi.BlockLMI([[X]])],
+        minimize=-t,
+        nonnegative=[X.inner(np.ones((5, 5))) - t, t - X[0, 0]],
+        zero=[*(X[i, (i + 1) % 5] for i in range(5)), t - X.trace() + 1 - t],
+    )
+    solution = lmi.get_backend("native").solve(program)
+    assert program.objective(solution.x) == pytest.approx(-(5**0.5))
+
+
+def test_an_index_from_numpys_ix_picks_a_submatrix():
+    M, index = np.arange(12.0).reshape(3, 4), np.ix_([2, 0], [1, 3, 0])
+    assert np.array_equal(lmi.Constant("M", M)[index].evaluate({}), M[index])
+
+
+@pytest.mark.parametrize(
+    ("habit", "words"),
+    [
+        (lambda X: X >> 0, "BlockLMI"),
+        (lambda X: np.eye(2) <= X, "BlockLMI"),
+        (lambda X: X.trace() >= 1, "nonnegative="),
+        (lambda X: X.trace() * X, "by a number"),
+        (lambda X: X + X.trace(), "entries"),
+        (lambda X: lmi.BlockLMI([[X, None], [..., X]]), "zero block"),
+        (lambda X: lmi.Program([], minimize=X), "trace"),
+        (lambda X: lmi.Program([]).errors(np.zeros(3)), "Solution"),
+    ],
+)
+def test_the_habits_of_other_modelling_tools_get_a_remedy(habit, words):
+    with pytest.raises(lmi.InputError, match=words):
+        habit(lmi.Symmetric("X", 2))

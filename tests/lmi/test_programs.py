@@ -39,7 +39,7 @@ def test_a_program_orders_its_unknowns_and_measures_a_point():
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
-        (lambda: Program([], minimize=t), "linear forms"),
+        (lambda: Program([], zero=[t == 1]), "linear forms"),
         (lambda: Program([], minimize=K.entries), "2 entries"),
         (lambda: K.entries + P.entries, "2 and 3 entries"),
         (lambda: np.eye(3) @ K.entries, "Cannot multiply"),
