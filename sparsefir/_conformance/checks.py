@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import math
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._conformance import programs
+from sparsefir._conformance import listening, programs
 from sparsefir._errors import SparseFIRError
 from sparsefir.lmi import Backend, BlockLMI, Program, Scalar, Solution, Stop, Symmetric, identity
 
@@ -24,9 +21,6 @@ ALL: list[Callable[[Backend], None]] = []
 _ACCURACY = 1e-6
 _INTERRUPT_ATTEMPTS = 3
 _INTERRUPT_PATIENCE = 10.0  # seconds
-
-# Output and warnings can only be heard for the whole process, so one solve at a time listens.
-_LISTENING = threading.RLock()
 
 
 class ConformanceError(SparseFIRError, AssertionError):
@@ -236,16 +230,9 @@ def _interrupts(backend: Backend, program: Program) -> bool:
 
 def _solve(backend: Backend, program: Program, **limits: Any) -> Solution:
     """Solve, and check what must hold of every solve: silence, and a well-formed solution."""
-    printed = io.StringIO()
-    with (
-        _LISTENING,
-        contextlib.redirect_stdout(printed),
-        contextlib.redirect_stderr(printed),
-        warnings.catch_warnings(record=True, action="always") as caught,
-    ):
+    with listening.printed() as printed, listening.warned() as warned:
         solution = backend.solve(program, **limits)
     _require(not printed.getvalue(), f"it prints {printed.getvalue()[:80]!r}")
-    warned = [each.message for each in caught or () if each.category is not ResourceWarning]
     _require(not warned, f"it warns {warned}")
     x, seconds = solution.x, (solution.setup_seconds, solution.solve_seconds)
     _require(isinstance(solution.stop, Stop), f"{solution.stop!r} is not a Stop")

@@ -1,3 +1,5 @@
+import threading
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -122,3 +124,27 @@ def test_the_suite_catches_faults(check, fault):
 def test_all_failures_are_listed_together():
     with pytest.raises(testing.ConformanceError, match=r"(?s)faulty fails.*infeasib.*ZeroDivision"):
         testing.check_backend(Faulty(lambda *_: 1 / 0))
+
+
+def test_a_warning_is_heard_even_if_the_user_ignores_it():
+    warnings.simplefilter("ignore")
+    noisy = Faulty(lambda run, *rest: warnings.warn("careful", stacklevel=1) or run(*rest))
+    with pytest.raises(testing.ConformanceError, match=r"it warns .*careful"):
+        testing.CHECKS[1](noisy)
+
+
+def test_another_threads_warnings_and_filters_are_left_alone():
+    def elsewhere():
+        warnings.warn("not the backend's", stacklevel=1)
+        warnings.filterwarnings("error", "set meanwhile")
+
+    def fault(run, *rest):
+        thread = threading.Thread(target=elsewhere)
+        thread.start()
+        thread.join()
+        return run(*rest)
+
+    warnings.simplefilter("ignore")
+    before = list(warnings.filters)
+    testing.CHECKS[1](Faulty(fault))
+    assert warnings.filters[0][1].pattern == "set meanwhile" and warnings.filters[1:] == before

@@ -253,3 +253,21 @@ solvers = {"cvxopt", "picos", "mosek", "qics", "clarabel", "scs", "cvxpy"}
 sys.exit(sorted(solvers & set(sys.modules)) or 0)
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+@pytest.mark.parametrize("settings", [{}, {"static_regularization_constant": 1e-9}])
+def test_clarabel_tries_more_regularization_after_a_breakdown_unless_it_is_set(settings):
+    backend = backend_or_skip("clarabel", settings=settings)
+    attempt = backend._attempt
+
+    def fragile(*arguments):
+        solution = attempt(*arguments)
+        is_small = arguments[-1].static_regularization_constant < 1e-7
+        return replace(solution, stop=Stop.BREAKDOWN) if is_small else solution
+
+    backend._attempt = fragile
+    t = lmi.Scalar("t")
+    solution = backend.solve(lmi.Program([lmi.BlockLMI([[t, 2], [..., t]])], minimize=t))
+    assert solution.stop == (Stop.BREAKDOWN if settings else Stop.OPTIMAL)
+    assert ("static_regularization_constant" in solution.detail) == (not settings)
+    assert solution.x == pytest.approx([2])
