@@ -24,17 +24,17 @@ def design(kind: str, size: int, dense: bool, verbose: bool) -> None:
         print(f"The independent check {'passes' if holds else 'FAILS'}.")
 
 
-def p_step(masses: int, name: str, iterations: int | None) -> None:
+def p_step(masses: int, name: str, iterations: int | None, limit: float | None) -> None:
     step, backend = PStep(masses), lmi.get_backend(name)
-    if iterations is None and name != "native":
+    if iterations is None and limit is None and name != "native":
         iterations = step.certifying_cap(backend)
     began, cpu = time.perf_counter(), sum(os.times()[:4])
-    solution = backend.solve(step.program, iterations=iterations)
+    solution = backend.solve(step.program, iterations=iterations, time_limit=limit)
     seconds, cpu = time.perf_counter() - began, sum(os.times()[:4]) - cpu
     print(step.program)
     print(f"{name}: {seconds:.2f} s, {cpu:.2f} s of CPU, {_gigabytes():.2f} GB.")
     verdict = "Certified" if step.certifies(solution) else "Not certified"
-    print(f"{verdict} after {solution.iterations} iterations.")
+    print(f"{verdict} after {solution.iterations} iterations, with the stop {solution.stop}.")
 
 
 def widths(masses: int) -> None:
@@ -66,6 +66,7 @@ def main() -> None:
     step.add_argument("masses", type=int)
     step.add_argument("name", help="the backend")
     step.add_argument("--iterations", type=int, help="default: the fewest that certify")
+    step.add_argument("--limit", type=float, help="a time limit, in seconds")
     table = parts.add_parser("widths", help="the lowest bound that each width of P proves")
     table.add_argument("masses", type=int)
     for each, function in (whole, design), (step, p_step), (table, widths):

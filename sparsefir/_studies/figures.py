@@ -21,6 +21,7 @@ from sparsefir._studies.standings import (
 )
 from sparsefir._studies.statistics import Trial, performance_ratios
 
+_Samples = dict[Solver, dict[int, list[float]]]  # each solver's times, by size
 _SCALED = {
     Mode.SYNTHESIS: ("a solved synthesis", "states of the closed loop"),
     Mode.REPLAY: ("a P-step at its recorded cap", "states of the closed loop"),
@@ -85,35 +86,41 @@ class Figures:
         yield Chart(f"{table.mode}-profile", caption, x, y, series, staircase=True)
 
     def _scaling(self, mode: Mode, rows: Sequence[Row]) -> Iterator[Chart]:
-        """Yield the median and range of time against size, for each family or else all problems."""
+        """Yield the median and range of time against size, for each family or else all problems.
+
+        Recorded steps of different kinds are different programs, so each kind has its own chart.
+        """
         subject, measure = _SCALED[mode]
         families = [each for each in dict.fromkeys(row.family for row in rows) if each]
         for family in families or [""]:
-            samples: dict[Solver, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+            kinds: dict[str, _Samples] = defaultdict(dict)
             for _, row, step in attempts([r for r in rows if r.family == family], self.naming):
-                size = step.unknowns if step and mode is Mode.SOLVE else row.states
-                trial = _scaled_trial(row, step)
+                solved = step if mode is Mode.SOLVE else None
+                size, trial = solved.unknowns if solved else row.states, _scaled_trial(row, step)
                 if trial and trial.solved and size and trial.seconds > 0:
-                    samples[self.naming.solver(row)][size].append(trial.seconds)
-            series = [
-                Series(
-                    str(solver),
-                    self.pen(solver),
-                    [(size, median(by_size[size])) for size in sorted(by_size)],
-                    [(size, min(t), max(t)) for size, t in by_size.items() if len(t) > 1],
-                )
-                for solver, by_size in samples.items()
-            ]
-            sizes = {size for by_size in samples.values() for size in by_size}
-            if len(sizes) > 1:
+                    samples = kinds[f"{solved.name}-step" if solved and solved.cap else ""]
+                    by_size = samples.setdefault(self.naming.solver(row), {})
+                    by_size.setdefault(size, []).append(trial.seconds)
+            for kind, samples in kinds.items():
+                sizes = {size for by_size in samples.values() for size in by_size}
                 times = (t for each in samples.values() for some in each.values() for t in some)
-                yield Chart(
-                    f"{mode}-scaling-{family}",
-                    f"Scaling of {subject}: {family or 'all problems'}",
-                    charts.size_axis(measure, sizes),
-                    charts.log_axis("time", times, duration),
-                    series,
-                )
+                if len(sizes) > 1:
+                    what = f"a solved {kind}" if kind else subject
+                    yield Chart(
+                        f"{mode}-scaling-{family}-{kind}",
+                        f"Scaling of {what}: {family or 'all problems'}",
+                        charts.size_axis(measure, sizes),
+                        charts.log_axis("time", times, duration),
+                        [self._curve(solver, by_size) for solver, by_size in samples.items()],
+                    )
+
+    def _curve(self, solver: Solver, by_size: dict[int, list[float]]) -> Series:
+        return Series(
+            str(solver),
+            self.pen(solver),
+            [(size, median(by_size[size])) for size in sorted(by_size)],
+            [(size, min(t), max(t)) for size, t in by_size.items() if len(t) > 1],
+        )
 
 
 def _scaled_trial(row: Row, step: Step | None) -> Trial | None:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,7 +18,17 @@ from sparsefir._studies.study import Study
 
 _MARKERS = "os^Dv"
 _COLUMN_INCHES = 3.5  # one column of a two-column page
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_GREEK = f"{_CAPITALS} {_CAPITALS.lower()} alpha beta epsilon zeta eta iota kappa mu nu rho tau chi"
+
+
+def _greek(name: str) -> str:
+    case, spelling = "SMALL" if name.islower() else "CAPITAL", name.upper().replace("MBDA", "MDA")
+    return unicodedata.lookup(f"GREEK {case} LETTER {spelling}")
+
+
 _LATEX = {
+    **{_greek(name): f"$\\{name}$" for name in _GREEK.split()},
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},  # which would follow a \\
     **{character: f"${character}$" for character in "<>|"},
@@ -27,6 +38,9 @@ _LATEX = {
     "\N{EN DASH}": "--",
     "\N{MULTIPLICATION SIGN}": r"$\times$",
     "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
+    "\N{LESS-THAN OR EQUAL TO}": r"$\leq$",
+    "\N{MINUS SIGN}": "$-$",
+    "\N{INFINITY}": r"$\infty$",
 }
 
 

@@ -4,6 +4,7 @@ from html.parser import HTMLParser
 
 import pytest
 
+from sparsefir._studies.figures import Figures
 from sparsefir._studies.publication import as_latex, write_for_a_paper
 from sparsefir._studies.report import render_report
 from sparsefir._studies.rows import Mode, Outcome
@@ -158,3 +159,20 @@ def test_degenerate_figures_are_drawn(write_study, make_row, margins, outcome):
     text = render_report(load_study(write_study("")), rows, 2)
     assert "Unfinished: 2 runs" in text
     assert not re.search(r' d="[^"]*(nan|inf)', text)
+
+
+def test_latex_spells_the_symbols_that_pdflatex_lacks():
+    sheet = Sheet("name", "caption", ["H\u221e", "\u03bb\u2264\u0394"], [])
+    assert r"H$\infty$ & $\lambda$$\leq$$\Delta$ \\" in as_latex(sheet).splitlines()
+
+
+def test_each_kind_of_solved_step_has_its_own_scaling_chart(make_row):
+    def steps(n):
+        kinds = enumerate([("F0", n + 1), ("P", n)], 1)
+        return [step(at, 1) | {"name": name, "unknowns": size} for at, (name, size) in kinds]
+
+    rows = [make_row(mode="solve", problem=str(n), steps=steps(n), seconds=1) for n in (10, 20)]
+    figures = Figures([rows[0].backend], rows)
+    _, *curves = figures.overview(standings(Mode.SOLVE, rows, figures.naming), rows)
+    assert [[size for size, _ in each.series[0].points] for each in curves] == [[11, 21], [10, 20]]
+    assert "P-step" in curves[1].caption
