@@ -81,11 +81,10 @@ def linear_system(name: str, value: Any) -> ForeignSystem:
     """
     if isinstance(value, ForeignSystem):
         return value
-    libraries = _libraries(value)
-    if "scipy" in libraries and hasattr(value, "to_ss") and not hasattr(value, "A"):
+    if "scipy" in _libraries(value) and hasattr(value, "to_ss") and not hasattr(value, "A"):
         transfer = value.to_tf()
         return _fraction(name, transfer.num, transfer.den, 0 if value.dt is None else value.dt)
-    if "control" in libraries or hasattr(value, "to_ss"):
+    if is_system(value) and not isinstance(value, StateSpace):
         try:
             system = realize(value)
         except InputError as error:
@@ -107,6 +106,26 @@ def linear_system(name: str, value: Any) -> ForeignSystem:
     if isinstance(value, tuple) and len(value) in (4, 5):
         return _matrices(name, value[:4], value[4] if len(value) == 5 else None)
     return _matrices(name, [[], [], [], value], None)
+
+
+def is_system(value: object) -> bool:
+    """Whether this is a system of python-control or `scipy.signal`, or a `StateSpace`."""
+    is_foreign = "control" in _libraries(value) or hasattr(value, "to_ss")
+    return is_foreign or isinstance(value, StateSpace)
+
+
+def is_fraction(value: object) -> bool:
+    """Whether this is a transfer function, which unlike a state-space system names no states."""
+    if isinstance(value, tuple | Mapping):
+        return "num" in value if isinstance(value, Mapping) else len(value) == 2
+    return is_system(value) and not hasattr(value, "A")
+
+
+def diagonal_entries(value: object) -> list[Any] | None:
+    """Return the entries of a flat list or a vector, which as a weight stands for a diagonal."""
+    entries: Any = value.tolist() if isinstance(value, np.ndarray) and value.ndim == 1 else value
+    is_flat = is_listed(entries) and entries and not any(map(is_listed, entries))
+    return list(entries) if is_flat else None
 
 
 def is_listed(value: object) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefir._errors import InputError
 from sparsefir._systems.connections import cascade, diagonal, static
-from sparsefir._systems.foreign import is_listed, linear_system
+from sparsefir._systems.foreign import diagonal_entries, linear_system
 from sparsefir._systems.sampling import tustin
 from sparsefir._systems.statespace import StateSpace
 
@@ -66,9 +66,8 @@ def signal_labels(kind: str, given: Any, own: Sequence[str], size: int) -> Seque
 
 def _weight(name: str, given: Any, size: int, own: float, dt: float) -> StateSpace:
     """Return a weight on a signal of this size: a scalar is repeated, and a list is a diagonal."""
-    given = given.tolist() if isinstance(given, np.ndarray) and given.ndim == 1 else given
-    if is_listed(given) and given and not any(map(is_listed, given)):
-        W = diagonal([_stable(f"{name}[{i}]", each, own, dt) for i, each in enumerate(given)])
+    if entries := diagonal_entries(given):
+        W = diagonal([_stable(f"{name}[{i}]", each, own, dt) for i, each in enumerate(entries)])
     else:
         W = _stable(name, given, own, dt)
         W = diagonal([W] * size) if W.D.shape == (1, 1) else W

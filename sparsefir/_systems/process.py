@@ -9,7 +9,7 @@ from sparsefir._arrays import Array, positive_number, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._systems.connections import cascade, controllable_part, diagonal, static, transposed
-from sparsefir._systems.foreign import ForeignSystem, is_listed, linear_system
+from sparsefir._systems.foreign import ForeignSystem, is_fraction, is_listed, linear_system
 from sparsefir._systems.sampling import in_samples, pade, sampled_with_delays
 from sparsefir._systems.statespace import StateSpace
 
@@ -42,9 +42,12 @@ class Process:
             entry = linear_system(name, self._given[i][j])
             if entry.D.shape != (1, 1):
                 raise InputError(f"{name} must have one input and one output.")
-            return entry
-        if hasattr(self._given, "input_labels") and hasattr(self._given, "den"):
-            return linear_system(name, (self._given.num[i][j], self._given.den[i][j]))
+            return _observer_form(entry) if is_fraction(self._given[i][j]) else entry
+        if is_fraction(self._given) and self.shape == (1, 1):
+            return _observer_form(self._whole)
+        if is_fraction(self._given) and hasattr(self._given, "input_labels"):
+            fraction = self._given.num[i][j], self._given.den[i][j]
+            return _observer_form(linear_system(name, fraction))
         A, B, C, D = self._whole[:4]
         seen = controllable_part(StateSpace(A.T, C[[i]].T, B[:, [j]].T, D[[i]][:, [j]], 0.0))
         return ForeignSystem(*controllable_part(transposed(seen))[:4], self._whole.dt)
@@ -52,15 +55,17 @@ class Process:
     def realized(self, dt: float, delays: object, sample_at: object, order: object) -> StateSpace:
         """Return G at its own time base `dt`, or sampled, behind its dead times.
 
-        Dead times that differ within a column need the entries apart. The poles that they share
-        then have copies that the inputs cannot move, which are removed again.
+        Transfer functions are realized entry by entry, unless that takes more states. Dead times
+        that differ within a column need the entries apart too. The poles that they share then have
+        copies that the inputs cannot move, which are removed again.
         """
         times = self._dead_times(delays)
         step = _step(dt, times, sample_at, order)
-        if self._whole is not None and (times == times[0]).all():
-            system = self._whole.at(dt, "G")
-            return _delayed(system, np.arange(self.shape[1]), times[0], step, order)
         (ny, nu), index = self.shape, list(np.ndindex(self.shape))
+        if self._whole is not None and (times == times[0]).all():
+            orders = (len(self._entry(i, j).A) for i, j in index)
+            if not is_fraction(self._given) or sum(orders) > len(self._whole.A):
+                return _delayed(self._whole.at(dt, "G"), np.arange(nu), times[0], step, order)
         entries = [self._entry(i, j).at(dt, f"G[{i}][{j}]") for i, j in index]
         check_count("The number of states", sum(len(each.A) for each in entries), MAX_STATES)
         rows = cascade(diagonal(entries), static(np.kron(np.eye(ny), np.ones(nu)), dt))
@@ -82,6 +87,18 @@ class Process:
         if (times < 0).any():
             raise InputError("delays has a negative entry. A dead time is 0 or more.")
         return np.broadcast_to(times, self.shape)
+
+
+def _observer_form(entry: ForeignSystem) -> ForeignSystem:
+    """Turn a balanced companion form into the one whose first state is the output, less D u.
+
+    Its C is the same for all models of one order, even after sampling, so the loop is affine on
+    their convex hull.
+    """
+    A, B, C = entry[:3]
+    if not len(A) or B[1:].any():  # a gain, or a pole was cancelled
+        return entry
+    return entry._replace(A=A.T, B=C.T * B[0], C=np.eye(1, len(A)))
 
 
 def _step(dt: float, times: Array, sample_at: object, order: object) -> float:

@@ -115,8 +115,8 @@ class Hinf(Norm, PeakGain):
         The channels of w and of z, by index or by name. The default is all of them.
     weight
         A gain, or a stable system of python-control or SciPy, that multiplies the outputs. One
-        with a single input and output applies to each. On a discrete plant, a continuous weight
-        is sampled by the bilinear transform.
+        with a single input and output applies to each, and a list is a diagonal. On a discrete
+        plant, a continuous weight is sampled by the bilinear transform.
     below
         The bound on the norm, and not on its square. Without one, the norm is minimized.
     plants

@@ -10,7 +10,7 @@ import numpy as np
 from sparsefir._arrays import Array, positive_number, whole_number
 from sparsefir._errors import InputError, unknown_name
 from sparsefir._systems.connections import diagonal
-from sparsefir._systems.foreign import ForeignSystem, linear_system
+from sparsefir._systems.foreign import ForeignSystem, diagonal_entries, linear_system
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.stability import is_stable
 from sparsefir._systems.statespace import StateSpace
@@ -33,7 +33,7 @@ class Norm(Goal):
         self._set(
             inputs=_channels("inputs", self.inputs),
             outputs=_channels("outputs", self.outputs),
-            weight=None if self.weight is None else linear_system("weight", self.weight),
+            weight=None if self.weight is None else _checked_weight(self.weight),
             below=None if self.below is None else positive_number("below", self.below),
             plants=plant_indices(self.plants),
         )
@@ -67,6 +67,20 @@ class Norm(Goal):
                 "outputs. Give a scalar weight, or one with an input for each output."
             )
         return system
+
+
+def _checked_weight(given: object) -> ForeignSystem:
+    """Return the weight as one system. A list is a diagonal."""
+    if not (entries := diagonal_entries(given)):
+        return linear_system("weight", given)
+    parts = [linear_system(f"weight[{i}]", each) for i, each in enumerate(entries)]
+    bases = {each.dt for each in parts if len(each.A)} or {None}
+    if len(bases) > 1:
+        raise InputError(
+            "The filters in a goal's weight differ in their time bases. Make them all continuous, "
+            "or all discrete at the plant's sample time."
+        )
+    return ForeignSystem(*diagonal([StateSpace(*each[:4], 0.0) for each in parts])[:4], *bases)
 
 
 def _bilinear(weight: ForeignSystem, dt: float) -> tuple[Array, Array, Array, Array]:
