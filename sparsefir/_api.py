@@ -13,7 +13,13 @@ from sparsefir._bounds.estimate import Estimate
 from sparsefir._configuration import BackendChoice
 from sparsefir._errors import InputError
 from sparsefir._problem.options import Options, takes_options
-from sparsefir._problem.posing import checked_plants, checked_problem, pose, target_of
+from sparsefir._problem.posing import (
+    checked_plants,
+    checked_problem,
+    controller_of,
+    pose,
+    target_of,
+)
 from sparsefir._problem.problem import Design
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.result import Result
@@ -25,7 +31,7 @@ from sparsefir._sparse import design as networks
 from sparsefir._sparse.network import is_sparse
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.plant import Plant, refuse_sparse
-from sparsefir._systems.rounding import rounded
+from sparsefir._systems.rounding import format_name, rounded
 from sparsefir._threads import blas_threads
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import fitted_to
@@ -47,11 +53,11 @@ def synthesize(
     Parameters
     ----------
     plant
-        A plant, or a list of plants that one controller must serve.
+        A plant, or a list of plants that one controller must serve. It may be called `plants`.
     pattern
         A structure from `sparsefir.structures`, or else the pattern of the FIR filter
         ``u[k] = sum of taps[i] @ y[k - i]``: zeros and ones of shape (nu, ny), or of shape
-        (order + 1, nu, ny) to give each tap its own. None is dense.
+        (order + 1, nu, ny) to give each tap its own. None is dense. It may be called `structure`.
     order
         That filter's highest delay. The default is that of the pattern, or of `initial`, or 0.
     goals
@@ -132,12 +138,13 @@ def minimize(plant: Plant | Sequence[Plant], pattern: object = None, **options: 
 
 def certify(
     plants: Plant | Sequence[Plant],
-    controller: Controller | Result,
+    controller: object,
     goals: Sequence[Goal] | None = None,
     hull: bool = False,
 ) -> Result:
     """Return the norm and the proofs of a controller that you already have. It is never changed.
 
+    It is a `Controller`, a result, or a python-control or SciPy system K with ``u = +K y``.
     `goals` are as in `synthesize`. Those with no bound of their own are proved as tightly as they
     can be. If a loop is unstable or a hard goal is missed, the status is "not_found", and the
     message says which. With `hull`, the default backend seeks proofs for the plants' convex hull.
@@ -146,13 +153,13 @@ def certify(
     >>> round(certify(plant, Controller([[[-1.5]]], dt=1)).norm, 6)
     2.0
     """
-    given = controller.controller if isinstance(controller, Result) else controller
+    checked, run = checked_plants(plants), Run(Options(goals=goals, hull=hull))
+    given = controller_of("controller", controller, checked[0].dt)
     if not isinstance(given, Controller):
         raise InputError(
-            f"controller must be a Controller or a certified result, not {controller!r:.60}. Make "
-            "one with Controller(taps, dt), Controller.from_control or load_controller."
+            "controller must be a Controller, a certified result, or a python-control or SciPy "
+            f"system, not a {type(given).__name__}. For gains or taps, give Controller(taps, dt)."
         )
-    checked, run = checked_plants(plants), Run(Options(goals=goals, hull=hull))
     if is_sparse(checked):
         return networks.certify(checked, given, run)
     structure, theta = fitted_to(given, checked[0])
@@ -185,8 +192,9 @@ def quantize(result: Result, precision: str | int = "float32") -> Result:
     short = certify(
         result.plants, rounded(result.controller, precision), result.goals or None, result.hull
     )
-    name = precision if isinstance(precision, str) else f"{precision} bits"
-    return dataclasses.replace(short, message=f"Rounded to {name}. {short.message}")
+    return dataclasses.replace(
+        short, message=f"Rounded to {format_name(precision)}. {short.message}"
+    )
 
 
 def lower_bound(

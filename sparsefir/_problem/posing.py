@@ -10,6 +10,8 @@ from sparsefir._problem.hull import check_corners
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
+from sparsefir._systems.controller import Controller
+from sparsefir._systems.foreign import is_system, linear_system
 from sparsefir._systems.plant import Plant, refuse_sparse
 from sparsefir.goals import H2, Decay, Hinf
 from sparsefir.goals._goal import Goal
@@ -22,7 +24,8 @@ def pose(plants: object, structure: object, options: Options) -> tuple[Problem, 
 
     `structure` may be a pattern, which with the option `order` stands for an FIR filter.
     """
-    checked, initial = checked_plants(plants), _controller_of(options.initial)
+    checked = checked_plants(plants)
+    initial = controller_of("initial", options.initial, checked[0].dt)
     for plant in checked:
         refuse_sparse(plant, "Any design but by synthesize, minimize or discover_pattern")
     fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
@@ -107,9 +110,12 @@ def checked_goals(options: Options, plants: int) -> tuple[Goal, ...]:
     return tuple(goals)
 
 
-def _controller_of(initial: object) -> object:
-    if not isinstance(initial, Result):
-        return initial
-    if initial.controller is None:
-        raise InputError(f"initial is a result with no controller: it is {initial.status}.")
-    return initial.controller
+def controller_of(name: str, given: object, dt: float) -> object:
+    """Return the controller of a result or of a linear system, and anything else as it is."""
+    if isinstance(given, Result):
+        if given.controller is None:
+            raise InputError(f"{name} is a result with no controller: it is {given.status}.")
+        return given.controller
+    if is_system(given):
+        return Controller._realized(linear_system(name, given).at(dt, name))
+    return given

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
-from sparsefir._problem.posing import _controller_of, pose
+from sparsefir._problem.posing import checked_plants, controller_of, pose
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
@@ -88,7 +88,7 @@ class Lattice:
         barred: object,
     ) -> None:
         options, self.run, self.goal = run.options, run, 0.0
-        given = _controller_of(options.initial)
+        given = controller_of("initial", options.initial, checked_plants(plants)[0].dt)
         # Under free poles, a sparser pattern can have more states, so the whole may not hold it.
         apart = isinstance(structure, Structure) and isinstance(given, Controller)
         self.posed, theta = pose(

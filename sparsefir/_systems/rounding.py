@@ -15,10 +15,17 @@ from sparsefir._systems.statespace import StateSpace
 _FLOATS = ("float16", "float32", "float64")
 
 
+def format_name(precision: object) -> str:
+    """Return the name of a number of bits, or of a format that is given as text or NumPy's type."""
+    if isinstance(precision, numbers.Integral):
+        return f"{precision} bits"
+    return str(getattr(precision, "__name__", precision))
+
+
 def rounded(controller: Controller, precision: object) -> Controller:
     """Return the controller with its taps, or each of its A, B, C and D, in this format."""
-    if isinstance(precision, str) and precision in _FLOATS:
-        convert = functools.partial(_floating, precision)
+    if (name := format_name(precision)) in _FLOATS:
+        convert = functools.partial(_floating, name)
     elif isinstance(precision, numbers.Integral) and 2 <= int(precision) <= 64:
         convert = functools.partial(_fixed, int(precision))
     else:

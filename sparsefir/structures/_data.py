@@ -26,7 +26,7 @@ from sparsefir.structures._structure import Structure
 
 KINDS: dict[str, type[Structure]] = {cls.kind: cls for cls in (Fir, Pid, Laguerre, Basis, Free)}
 
-_KEYS = {"_limit": "max_gain", "_entries": "entries"}
+_KEYS = {"_entries": "entries"}
 
 
 def as_structure(plant: Plant, given: object, order: object, initial: object = None) -> Structure:
@@ -40,6 +40,8 @@ def as_structure(plant: Plant, given: object, order: object, initial: object = N
                 f"order is for a bare pattern, and {given} has its own dynamics. Leave order out."
             )
         return given
+    if (kind := getattr(given, "__name__", None)) in KINDS:
+        raise InputError(f"{kind} makes a structure, so call it: {kind}(pattern, ...).")
     if order is not None:
         return Fir(tap_pattern(plant, given, whole_number("order", order)))
     structure = Fir(given)
@@ -66,14 +68,14 @@ def structure_to_data(structure: Structure) -> dict[str, Any]:
     data: dict[str, Any] = {"kind": structure.kind}
     for field in dataclasses.fields(structure):
         value = getattr(structure, field.name)
-        if value is None or (field.name == "_limit" and math.isinf(value)):
+        if value is None:
             continue
         if field.name == "bounds":
             value = _each(value, bound_pair)
         elif field.name in ("tied", "fixed"):
             value = _each(value, lambda part: numbers("tied or fixed", part))
         data[_KEYS.get(field.name, field.name)] = _plain(value)
-    return data
+    return data if math.isinf(structure._limit) else data | {"max_gain": structure._limit}
 
 
 def structure_from_data(data: object) -> Structure:
@@ -85,14 +87,13 @@ def structure_from_data(data: object) -> Structure:
     arguments = {
         fields[one_of(f"key of a {cls.kind} structure", key, fields)].name: value
         for key, value in data.items()
-        if key != "kind"
+        if key not in ("kind", "max_gain")
     }
     for key, field in fields.items():
         if field.default is dataclasses.MISSING and key not in data:
             raise InputError(f"A {cls.kind} structure needs {key}.")
-    if "max_gain" in data:
-        arguments["_limit"] = positive_number("max_gain", data["max_gain"])
-    return cls(**arguments)
+    limit = positive_number("max_gain", data["max_gain"]) if "max_gain" in data else math.inf
+    return cls(**arguments)._limited(limit)
 
 
 def controller_to_data(controller: Controller) -> dict[str, Any]:

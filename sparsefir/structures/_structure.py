@@ -42,7 +42,7 @@ class Structure(abc.ABC):
     fixed: Any = None
     bounds: Any = None
     series: Any = None
-    _limit: float = math.inf  # max_gain
+    _limit = math.inf  # max_gain, which is an option of the design and no argument
 
     def __post_init__(self) -> None:
         if isinstance(self.pattern, LabelledPattern):
@@ -58,7 +58,13 @@ class Structure(abc.ABC):
             object.__setattr__(self, name, value)
 
     def _with(self, **fields: Any) -> Self:
-        return dataclasses.replace(self, **fields)
+        return dataclasses.replace(self, **fields)._limited(self._limit)
+
+    def _limited(self, limit: float) -> Self:
+        """Return the structure with no coefficient of a modulus above the limit."""
+        limited = copy.copy(self)
+        limited._set(_limit=min(limit, self._limit))
+        return limited
 
     def __repr__(self) -> str:
         facts = [self.kind, *self._settings()]

@@ -86,3 +86,36 @@ def test_every_car_of_a_tied_platoon_has_the_same_gains():
     gains = np.array([0, 2.399, 4.026, -2.893, 0.618, 2.054, 0.023])
     assert result.norm <= sf.certify(plant, sf.Controller(gains[labels.astype(int)], 0.1)).norm
     assert all(len(set(result.controller.taps[labels == k])) == 1 for k in range(7))
+
+
+LAGS = sf.Plant.mixed_sensitivity([[([1], [1, 1]), 0], [0, ([2], [3, 1])]], 1, sample_at=0.5)
+
+
+def test_the_arguments_may_be_called_plants_and_structure():
+    result = sf.synthesize(plants=[LAGS, LAGS], structure=pid(np.eye(2), "pi"), gamma=2)
+    assert list(result.controller.gains) == ["Kp", "Ki"]
+    with pytest.raises(TypeError, match="not both"):
+        sf.minimize(LAGS, np.eye(2), structure=pid())
+    with pytest.raises(sf.InputError, match="so call it"):
+        sf.minimize(LAGS, pid)
+
+
+def test_a_system_of_python_control_is_certified_as_it_is():
+    K = control.ss(0.5 * np.eye(2), np.eye(2), 0.1 * np.eye(2), 0.3 * np.eye(2), 0.5)
+    S = control.feedback(np.eye(2), control.ss(LAGS.A, LAGS.B2, -LAGS.C2, 0, 0.5) * K)
+    peak = np.abs(S(np.exp(1j * np.linspace(0, np.pi, 500)))).max()
+    result = sf.certify(LAGS, K)
+    assert result.norm == pytest.approx(peak, rel=1e-4)
+    assert sf.certify(LAGS, result.controller.state_space()).norm == result.norm
+    assert sf.synthesize(LAGS, state_space(None, 2), gamma=1.01 * peak, initial=K).controller
+    assert sf.quantize(result, np.float32).controller.gains["C"][0, 0] == float(np.float32(0.1))
+    with pytest.raises(sf.InputError, match="controller is continuous"):
+        sf.certify(LAGS, control.ss(-1, [[1, 1]], [[1], [1]], 0))
+
+
+def test_a_list_of_weights_in_a_goal_is_a_diagonal():
+    W, zero = control.tf([3], [1, -0.5], 0.5), sf.Controller(np.zeros((1, 2, 2)), 0.5)
+    for weight, norm in ([3, 4], 4), ([W, 4], 6), (np.array([[3, 4]]), 5):  # S = I
+        assert sf.certify(LAGS, zero, sf.goals.Hinf(weight=weight)).norm == pytest.approx(norm)
+    with pytest.raises(sf.InputError, match="time bases"):
+        sf.goals.Hinf(weight=[W, control.tf([1], [1, 1])])
