@@ -29,7 +29,7 @@ def stubborn_mode(problem: Problem, design: Design) -> str | None:
         at_a_peak = min(distances, default=0.0) <= -_BANDWIDTHS * s.real
         if at_a_peak or -s.real <= each.goal._rate:
             return on_plant(problem, each) + found.message
-    return _cancelled_pole(problem) if design.norm == math.inf else None
+    return None
 
 
 def sensitive_pole(problem: Problem, design: Design) -> str:
@@ -69,6 +69,8 @@ def remedies(problem: Problem, run: Run, design: Design, mu: float | None) -> st
     tries += [f"a looser {name}" for name in _SHORTHANDS if getattr(options, name)]
     if any(goal.below for goal in options.goals or ()):
         tries.append("looser goals")
+    if design.norm == math.inf and structure.structure.bounds is not None:
+        tries.append("wider bounds")
     states = max(plant.nx for plant in problem.plants) + len(structure.pattern) * structure.ny
     has_room = max(states, problem.states + 1) <= MAX_STATES and not run.expired
     if has_room and not (structure.is_fir and structure.dt):
@@ -80,20 +82,16 @@ def remedies(problem: Problem, run: Run, design: Design, mu: float | None) -> st
     return f"Try {', '.join([*tries, 'another seed'])}, or a known controller as initial."
 
 
-def _cancelled_pole(problem: Problem) -> str | None:
-    """Name a pole of the structure's own that a zero of the plant keeps in place."""
-    structure = problem.structure
-    links = structure.gain(np.ones(structure.size)) != 0
-    for each in distinct_loops(problem) if structure.states else ():
-        channel = each.goal._channel(problem.plants[each.index])
-        for found in suspected(structure.augment(channel), links, each.goal._rate):
-            if -exponent(found.mode, channel.dt).real <= each.goal._rate + 1e-9:
-                return (
-                    f"{on_plant(problem, each)}The controller's own pole at "
-                    f"{place(found.mode, channel.dt)} seems to be fixed, since the plant's gain "
-                    "from u to y is singular there. Leave that term out of the structure: if it is "
-                    "an integrator, drop the integral term."
-                )
+def cancelled_pole(problem: Problem) -> str | None:
+    """Name a pole of the structure's own that a zero of a plant keeps from ever decaying."""
+    for index, plant in enumerate(problem.plants):
+        if (pole := problem.structure.cancelled_pole(plant)) is not None:
+            which = f"plant {index}" if len(problem.plants) > 1 else "the plant"
+            return (
+                f"No gain moves the controller's own pole at {place(pole, plant.dt)}, since the "
+                f"gain of {which} from u to y is singular there, to within rounding. If the pole "
+                "is an integrator, drop the integral term, or keep it in fewer loops."
+            )
     return None
 
 

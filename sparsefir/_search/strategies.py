@@ -9,6 +9,7 @@ from sparsefir._bounds.estimate import Estimate
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
+from sparsefir._search.advice import cancelled_pole
 from sparsefir._search.auto import run_auto
 from sparsefir._search.convex import solve_if_convex
 from sparsefir._search.hull import over_hull
@@ -45,6 +46,8 @@ def meet(problem: Problem, mu: float, run: Run, initial: Array | None = None) ->
     with blas_threads(problem.states):
         if refusal := fixed_mode(problem):
             return infeasible(problem, run, refusal, mu, None)
+        if reason := cancelled_pole(problem):
+            return not_started(problem, run, reason, mu)
         if strategy == "auto":
             floors.raise_by().raise_on_links()
         else:
@@ -73,6 +76,8 @@ def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
     with blas_threads(problem.states):
         if refusal := fixed_mode(problem):
             return infeasible(problem, run, refusal, None, None)
+        if reason := cancelled_pole(problem):
+            return not_started(problem, run, reason, None)
         floors = Floors(problem).raise_by().raise_on_links()
         if refusal := floors.refusal(math.inf):
             return infeasible(problem, run, refusal, None, floors.norm)

@@ -14,15 +14,17 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.csgraph
 
-from sparsefir._arrays import Array, Mask
+from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._systems.connections import diagonal, is_hidden, lasting_poles, static
+from sparsefir._systems.plant import Plant
 from sparsefir._systems.statespace import StateSpace
 from sparsefir._systems.wiring import Wiring
 from sparsefir.structures._coefficients import Table
 
 _TRIALS = 12
+_ROUNDING = 16 * EPSILON  # of an entry that was realized and sampled
 
 Bank: TypeAlias = Callable[[tuple[int, ...]], StateSpace]
 """Gives a minimal system with one input, and an output for each of these terms."""
@@ -53,7 +55,7 @@ def wire_sum(table: Table, families: Sequence[Sequence[int]], bank: Bank) -> tup
 def check_movable(wiring: Wiring, slots: Array, table: Table, poles: Array, dt: float) -> None:
     """Refuse a realization that hides one of these poles, which do not decay, at every gain."""
     for pole in np.unique(poles) if len(wiring.A) else ():
-        gains = (np.where(slots >= 0, each.ravel()[slots], 0) for each in _trials(table))
+        gains = (np.where(slots >= 0, each.ravel()[slots], 0) for each in trials(table))
         if all(is_hidden(wiring.realize(K, dt), pole) for K in gains):
             raise InputError(
                 f"The structure has a pole at {np.real_if_close(pole):.6g} that no gain could "
@@ -62,7 +64,27 @@ def check_movable(wiring: Wiring, slots: Array, table: Table, poles: Array, dt: 
             )
 
 
-def _trials(table: Table) -> Iterator[Array]:
+def is_pole_of_loop(pole: complex, plant: Plant, law: StateSpace) -> bool:
+    """Whether the loop has this pole, or would after rounding errors in the plant's entries.
+
+    The determinant of its equations in x, u, y and the law's state is then lost in the errors'
+    first-order effect, which does not depend on any units.
+    """
+    n, m, nu, ny = plant.nx, len(law.A), plant.nu, plant.ny
+    own = np.block([[plant.A, plant.B2], [plant.C2, plant.D22]])
+    M = scipy.linalg.block_diag(own, np.block([[law.A, law.B], [law.C, law.D]])) + 0 * pole
+    x, q = np.arange(n), np.arange(m)
+    M[x, x] -= pole
+    M[n + ny + q, n + nu + q] -= pole
+    M[n : n + ny, n + nu + m :], M[n + ny + m :, n : n + nu] = -np.eye(ny), -np.eye(nu)
+    try:
+        slopes = np.linalg.inv(M).T[: n + ny, : n + nu]  # of the determinant's logarithm
+    except np.linalg.LinAlgError:
+        return True
+    return not np.abs(slopes * own).sum() * _ROUNDING < 1
+
+
+def trials(table: Table) -> Iterator[Array]:
     """Yield random coefficients that obey the ties and the fixed values.
 
     A random banded matrix can be singular to rounding, though its rank is full. So the first trial

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +14,13 @@ import scipy.sparse
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._systems.connections import lasting_poles
 from sparsefir._systems.controller import Controller
 from sparsefir._systems.fir import augment, taps_to_gain
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.wiring import Wiring
 from sparsefir.structures._coefficients import Table, first_name
+from sparsefir.structures._minimal import is_pole_of_loop, trials
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +145,19 @@ class Parametrization:
     def coefficients(self, theta: Array) -> Array:
         return np.append(theta, 0.0)[self._unknowns] + self.table.constants
 
+    def cancelled_pole(self, plant: Plant) -> complex | None:
+        """Return a fixed pole that does not decay, and that the loop with this plant always has."""
+        if self.is_fir or not self.states:
+            return None
+        wiring = self._wired[0]
+        gains = (self._in_gain(each, 0.0) for each in itertools.islice(trials(self.table), 3))
+        laws = [wiring.realize(K, self.dt) for K in gains]
+        for pole in np.unique(lasting_poles(laws[0])):
+            is_fixed = np.isclose(np.linalg.eigvals(laws[1].A), pole, rtol=1e-9, atol=1e-12).any()
+            if is_fixed and all(is_pole_of_loop(pole, plant, law) for law in laws):
+                return complex(pole)
+        return None
+
     def augment(self, plant: Plant) -> Plant:
         """Return the plant with the controller's states after its own."""
         if self.is_fir:
@@ -210,8 +226,7 @@ class Parametrization:
 
     def bounded(self, limit: float) -> Parametrization:
         """Return the structure with no coefficient of a modulus above the limit."""
-        structure = self.structure._with(_limit=min(limit, self.structure._limit))
-        return Parametrization(structure, self.dt, self.speeds)
+        return Parametrization(self.structure._limited(limit), self.dt, self.speeds)
 
     def simpler(self) -> Parametrization | None:
         """Return the next simpler member of the family, whose controllers `parameters` accepts."""

@@ -144,9 +144,20 @@ def test_a_slow_weight_is_blamed_for_a_decay_rate_and_both_remedies_help():
     assert sf.minimize(lag, goals=goals, decay_rate=0.5).status == "certified"
 
 
-@pytest.mark.parametrize("G", [([1, 0], [1, 2, 1]), [[1, 2], [2, 4]]])
-def test_an_integrator_that_the_plant_cancels_is_named_and_dropping_it_helps(G):
-    plant = sf.Plant.mixed_sensitivity(G, 1, 0.1)
+def test_an_integrator_is_not_blamed_for_another_cause():
+    good, washout = (sf.Plant.mixed_sensitivity((n, [1, 3, 2]), 1, 0.1) for n in ([1], [1, 0]))
+    assert "of plant 1 " in sf.minimize([good, washout], sf.structures.pid(terms="pi")).message
+    wrong_sign = sf.structures.pid(terms="pi", bounds={"Ki": (None, 0)})
+    assert "Try wider bounds" in sf.synthesize(good, wrong_sign, gamma=9).message
+
+
+SINGULAR = [[([1], [2, 1]), ([2], [3, 1])], [([2], [1, 1]), ([4], [4, 1])]]
+
+
+@pytest.mark.parametrize("sample_at", [None, 0.2])
+@pytest.mark.parametrize("G", [([1, 0], [1, 3, 2]), [[1, 2], [2, 4]], SINGULAR])
+def test_an_integrator_that_the_plant_cancels_is_named_and_dropping_it_helps(G, sample_at):
+    plant = sf.Plant.mixed_sensitivity(G, 1, 0.1, sample_at=sample_at)
     links = np.eye(plant.nu)
     assert "drop the integral term" in sf.minimize(plant, sf.structures.pid(links, "pi")).message
     assert sf.minimize(plant, sf.structures.pid(links, "p")).status == "certified"
