@@ -26,6 +26,12 @@ from sparsefir._systems.controller import Controller
 from sparsefir._threads import blas_threads
 from sparsefir.formulation._builder import Values
 
+_LOOSE = 1.05
+_SPLIT = (
+    "To tighten the bound, split the hull: add plants in between, and repeat each goal with the "
+    "corners of each part as its plants."
+)
+
 
 def over_hull(
     problem: Problem,
@@ -52,6 +58,8 @@ def over_hull(
     notes = ["The proof covers every plant in the convex hull of those given."]
     if problem.has_objective:
         notes.append(f"The highest norm at the points tried in it is {seen.norm:.6g}.")
+        if mu is None and design.level > _LOOSE * seen.norm:
+            notes.append("A longer time_limit may tighten the bound." if run.expired else _SPLIT)
     result = conclude(problem, run, design, mu, bound, notes, given)
     if design.certificates or not design.cost < (target or math.inf):
         return result

@@ -125,3 +125,21 @@ def test_both_sides_may_vary_if_a_state_lies_between_them():
     assert sf.verify(result)
     loop = result.controller.closed_loop(sf.Plant(1.1, 1, 1.15, 1, 1.15, dt=1))
     assert sf.hinf_norm(*loop[:4], dt=1) < 20
+
+
+def test_splitting_the_hull_as_the_message_says_tightens_the_bound():
+    assert "split the hull" in designed(1).message
+    plants, halves = [crossed(x, 1) for x in (0, 0.5, 1)], [Hinf(plants=[i, i + 1]) for i in (0, 1)]
+    result = sf.certify(plants, designed(1), halves, hull=True)
+    assert 1 < math.sqrt(result.mu) / swept(result.controller, dt=1) < 1.01
+
+
+@pytest.mark.parametrize("sample_at", [None, 0.2])
+def test_transfer_functions_of_one_order_have_a_hull(sample_at):
+    def process(gain, pole):
+        return sf.Plant.mixed_sensitivity(([gain], [1, pole]), 1, 0.2, sample_at=sample_at)
+
+    plants, pi = [process(1, 1), process(2, 0.5)], sf.structures.pid(terms="pi")
+    result = sf.synthesize(plants, pi, gamma=1.5, hull=True)
+    assert sf.verify(result)
+    assert sf.certify(process(1.5, 0.75), result).norm < 1.5
