@@ -43,7 +43,7 @@ def overview(result: Result) -> Figure:
     return figure
 
 
-def report(result: Result, *, channel: int = 0) -> Figure:
+def report(result: Result, *, channel: int | str = 0) -> Figure:
     """Draw each goal against its bound, and the responses to a step on ``w[channel]``.
 
     Every plant is in each picture. If no goal asks for margins, those at the input are drawn.

@@ -36,7 +36,7 @@ def disturbance_response(
     result: Result,
     w: object = None,
     *,
-    channel: int = 0,
+    channel: int | str = 0,
     samples: int | None = None,
     duration: float | None = None,
     signal: str = "z",
@@ -51,6 +51,9 @@ def disturbance_response(
     """
     controller, first = controller_of(result), result.plant
     one_of("signal", signal, _LABELS)
+    if isinstance(channel, str):
+        names = first.names.get("w") or [f"w[{i}]" for i in range(first.nw)]
+        channel = names.index(one_of("channel", channel, names))
     plants = [plant for plant in plants_of(result) if plant.nw == first.nw]
     time = _settling_time(plants, controller) if duration is None else duration
     time = positive_number("duration", time)

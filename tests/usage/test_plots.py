@@ -61,7 +61,15 @@ def test_the_disturbance_response_is_the_closed_loops(result):
     assert np.allclose(drawn["z[1]"].get_ydata(), scipy.signal.dlsim(loop, w)[1][:, 1])
     drawn = lines(plots.disturbance_response(result, channel=2, samples=9))
     assert np.allclose(drawn["z[0]"].get_ydata(), scipy.signal.dstep(loop, n=9)[1][2][:, 0])
-    for bad in ({"w": w.T}, {"channel": 3}, {"samples": 0}, {"samples": 10**9}):
+    named = lines(plots.disturbance_response(result, channel="w[2]", samples=9))
+    assert all(np.array_equal(named[z].get_ydata(), drawn[z].get_ydata()) for z in drawn)
+    for bad in (
+        {"w": w.T},
+        {"channel": 3},
+        {"channel": "load"},
+        {"samples": 0},
+        {"samples": 10**9},
+    ):
         with pytest.raises(sf.InputError):
             plots.disturbance_response(result, **bad)
 
