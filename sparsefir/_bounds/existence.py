@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import EPSILON, Array
+from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._certificates.enclosure import Enclosure
 from sparsefir._certificates.loop import Matrix
 
 _LARGEST_JACOBIAN = 4e6  # entries; its right inverse then takes about a second
 _NEWTON_STEPS = 4
+_VANISHING = 1e-6  # of the largest row
 _NEAR = 1e-4  # a solution further off than this, relatively, may well be zero
 
 
@@ -34,7 +35,46 @@ class Side(NamedTuple):
 
 
 def corrected(side: Side, signals: Signals) -> Signals | None:
-    """Return signals that are proved to lie beside an exact solution."""
+    """Return signals that are proved to lie beside an exact solution.
+
+    Where the equations force a row to vanish, they are dependent. So rows that are only rounding
+    are set to zero, if that helps.
+    """
+    steps = np.vstack(signals[:2])
+    sizes = np.abs(steps).max(axis=1) / signals.sizes
+    nonzero, large = sizes > 0, sizes > _VANISHING * sizes.max()
+    for live in [nonzero, large][: 1 + (nonzero != large).any()]:
+        if near := _by_newton(*_on_rows(side, signals, live)):
+            steps = np.zeros(steps.shape)
+            steps[live] = np.vstack(near[:2])
+            Xi, H = np.vsplit(steps, [len(signals.Xi)])
+            return Signals(Xi, H, near.Lambda, signals.sizes)
+    return None
+
+
+def distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
+    """Return how far from Xi, H and Lambda an exact solution is, at most, or raise LinAlgError.
+
+    A row that is zero stays so.
+    """
+    steps = np.vstack(signals[:2])
+    live, radii = np.any(steps, axis=1), np.zeros(steps.shape)
+    *on_live, on_Lambda = _distances(*_on_rows(side, signals, live), moving)
+    radii[live] = np.vstack(on_live)
+    return [*np.vsplit(radii, [len(signals.Xi)]), on_Lambda]
+
+
+def _on_rows(side: Side, signals: Signals, live: Mask) -> tuple[Side, Signals]:
+    """Return the equations that remain when the other rows of Xi and H are zero."""
+    Xi, H, Lambda, sizes = signals
+    states, ports = np.split(live, [len(Xi)])
+    now, later = side.now[:, live], side.later[:, states]
+    left = np.hstack([now.modulus(), later.modulus()]).any(axis=1)
+    rows = side._replace(now=now[left], later=later[left])
+    return rows, Signals(Xi[states], H[ports], Lambda, sizes[live])
+
+
+def _by_newton(side: Side, signals: Signals) -> Signals | None:
     n, k = signals.Xi.shape
     for moving in False, True:
         trial = signals
@@ -49,13 +89,13 @@ def corrected(side: Side, signals: Signals) -> Signals | None:
                 if not 1e-8 < moved < 0.5:
                     break
             if moved <= 1e-8:
-                distances(side, trial, moving)
+                _distances(side, trial, moving)
                 return trial
     return None
 
 
-def distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
-    """Return how far from Xi, H and Lambda an exact solution is, at most, or raise LinAlgError.
+def _distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
+    """Bound the distances by a fixed point.
 
     With a right inverse R of the Jacobian J, the change ``R v`` solves the equations if v is a
     fixed point of ``(I - J R) v - residual - (the term of second order)``. Brouwer's theorem gives
@@ -87,8 +127,8 @@ def _residual(side: Side, signals: Signals) -> Enclosure:
 def _jacobian(side: Side, signals: Signals, moving: bool) -> Enclosure:
     """Return the residual's derivative in the rows of Xi, of H and, if `moving`, of Lambda."""
     (rows, columns), k = side.now.shape, len(signals.Lambda)
-    if rows > columns + moving * k or rows * (columns + k) * k * k > _LARGEST_JACOBIAN:
-        raise np.linalg.LinAlgError("There are too many equations.")
+    if not 0 < rows <= columns + moving * k or rows * (columns + k) * k * k > _LARGEST_JACOBIAN:
+        raise np.linalg.LinAlgError("There are too many equations, or none.")
 
     def kron(M: Enclosure, N: Array) -> Enclosure:
         middle = np.kron(M.middle, N)
