@@ -162,7 +162,8 @@ def result_from(document: object) -> Result:
         strategy=fields.text("strategy"),
         history=tuple(map(_step, fields.objects("history"))),
     )
-    return with_its_problem(result if version == 1 else _with_stored_problem(result, fields))
+    bare = version == 1 and "goals" not in document  # no claim that a file makes is passed over
+    return with_its_problem(result if bare else _with_stored_problem(result, fields))
 
 
 def _with_stored_problem(result: Result, fields: Fields) -> Result:

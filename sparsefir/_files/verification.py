@@ -79,7 +79,12 @@ def verify(result: Result | PathLike) -> Verification:
 
 def _refutation(result: Result) -> Verification:
     try:
-        reasons = objections(result.witness, result.plants, result.goals, result.pattern, result.mu)
+        pattern = result.pattern
+        if result.structure is not None and not result.plant.sparse:  # the claim is about both
+            pattern = pattern.any(axis=0) | result.structure._fitted(result.plant).pattern.any(
+                axis=0
+            )
+        reasons = objections(result.witness, result.plants, result.goals, pattern, result.mu)
     except InputError as error:
         reasons = (str(error),)
     estimate = ["The lower bound, which is an estimate."] * bool(result.lower_bound)

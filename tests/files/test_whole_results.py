@@ -143,3 +143,9 @@ def test_the_shorthands_are_kept_and_the_lower_bound_is_said_to_be_unchecked(tmp
     assert json.loads((tmp_path / "r.json").read_text())["structure"]["max_gain"] == 3
     assert report.ok, report.reasons
     assert "lower bound" in report.unchecked[0]
+
+
+def test_an_older_version_number_hides_no_claim(tmp_path):
+    sf.save_result(certified(0.1), path := tmp_path / "result.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 1}))
+    assert sf.load_result(path).goals == tuple(GOALS)

@@ -173,3 +173,32 @@ def test_damaged_data_are_refused(key, value):
         return
     assert (key, value) == ("shift", 7)
     assert not witness.check(result.plant, result.pattern, 1e4)
+
+
+def test_a_witness_must_hold_for_the_structure_too():
+    result = sf.minimize(split([-0.5, 1.25, -0.3], 0.1), np.eye(2))
+    assert sf.verify(result)
+    assert not sf.verify(dataclasses.replace(result, structure=sf.structures.fir(np.ones((2, 2)))))
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_an_integrator_with_its_own_actuator_and_sensor_does_not_spoil_the_proof(dt):
+    """Stabilizing ``1 / (s - 3)`` takes a gain of 6 from the noise to u, or more if sampled."""
+    I, D = np.eye(2), [[1, 0]]
+    plant = sf.Plant(np.diag([3, 0]), [0, 0], I, [[0, 0]], I, D12=D, D21=[1, 0], dt=0)
+    result = sf.synthesize(plant.discretize(dt) if dt else plant, gamma=5.9)
+    assert result.status == "infeasible"
+    assert holds(result)
+    assert not holds(result, mu=7.1**2)
+
+
+def test_a_static_gain_that_is_no_simple_fraction():
+    random = np.random.default_rng(0)
+    root, B, C = random.standard_normal((8, 8)), *random.standard_normal((2, 8, 1))
+    K, I, zero = root @ root.T + np.eye(8), np.eye(8), 0 * B
+    A, B = np.block([[0 * I, I], [-K, -9 * I]]), np.vstack([zero, B])
+    plant = sf.Plant(A, B, B, np.vstack([C, zero]).T, B.T, dt=0)  # y is a velocity
+    static = abs(C.T @ np.linalg.solve(K, B[8:])).item()
+    result = sf.synthesize(plant, gamma=0.999 * static)
+    assert holds(result)
+    assert not holds(result, mu=(1.001 * static) ** 2)
