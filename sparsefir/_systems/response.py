@@ -29,11 +29,14 @@ class Response:
         self.E = system.A - self.domain.origin * np.eye(len(system.A))
         if self.small:
             self.offsets = np.linalg.eigvals(self.E)
+            self._shifted = np.asfortranarray(-self.E, dtype=complex)
+            self._B, self._C = system.B + 0j, system.C + 0j
         else:
             T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(self.E), check_finite=False)
             self.offsets = T.diagonal().copy()
             self._shifted = np.asfortranarray(-T)
             self._B, self._C = U.conj().T @ system.B, system.C @ U
+        self._diagonal = self._shifted.diagonal().copy()
         self.poles = self.offsets + self.domain.origin
         self.damping = -self.domain.exponents(self.offsets).real
         self._known: dict[float, float] = {}
@@ -42,8 +45,6 @@ class Response:
         if frequency not in self._known:
             if math.isinf(frequency):
                 value = largest_singular_value(self.system.D)
-            elif self.small:
-                value = float(self.sweep(np.array([frequency]))[0])
             else:
                 value = largest_singular_value(self._apply(frequency, self._B) + self.system.D)
             self._known[frequency] = value
@@ -68,7 +69,7 @@ class Response:
 
     def matrices(self, frequencies: Array) -> Array:
         """Return the transfer matrix at each frequency, which may be infinite."""
-        B, C = (self.system.B, self.system.C) if self.small else (self._B, self._C)
+        B, C = self._B, self._C
         G = np.tile(self.system.D + 0j, (len(frequencies), 1, 1))
         if len(B) and (finite := np.isfinite(frequencies)).any():
             G[finite] += C @ self._states(frequencies[finite], B)
@@ -79,7 +80,7 @@ class Response:
 
         The poles' move is measured against their damping, and the gain's against `norm`.
         """
-        B, C = (self.system.B, self.system.C) if self.small else (self._B, self._C)
+        B, C = self._B, self._C
         X = self._states(frequencies, np.column_stack([_probe(len(B)), B @ _probe(B.shape[1])]))
         resolvent, reached = np.linalg.norm(X, axis=1).T
         seen = size * np.linalg.norm(X[:, :, 0] @ C.T, axis=1) + np.linalg.norm(C)
@@ -96,8 +97,13 @@ class Response:
         return self._C @ self._solve(frequency, B)
 
     def _solve(self, frequency: float, B: Array) -> Array:
-        np.fill_diagonal(self._shifted, self.domain.points(frequency) - self.offsets)
-        return scipy.linalg.solve_triangular(self._shifted, B, check_finite=False)
+        np.fill_diagonal(self._shifted, self.domain.points(frequency) + self._diagonal)
+        if not self.small:
+            return scipy.linalg.solve_triangular(self._shifted, B, check_finite=False)
+        *_, X, singular = lapack.zgesv(self._shifted, B) if B.size else (B, 0)
+        if singular:
+            raise np.linalg.LinAlgError("A pole is on the stability boundary.")
+        return np.asarray(X)
 
 
 def largest_singular_value(G: Array) -> float:
@@ -105,7 +111,8 @@ def largest_singular_value(G: Array) -> float:
     if min(G.shape) <= 1:
         return float(np.linalg.norm(G))
     if min(G.shape) <= _LARGEST_SWEPT_CHANNEL:
-        return float(lapack.zgesdd(G, compute_uv=False)[1][0])
+        _, values, _, failed = lapack.zgesdd(G, compute_uv=False)
+        return math.nan if failed else float(values[0])
     gram = G.conj().T @ G if len(G) > G.shape[1] else G @ G.conj().T
     return float(np.sqrt(np.linalg.eigvalsh(gram)[-1]))
 
