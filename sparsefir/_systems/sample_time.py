@@ -13,7 +13,7 @@ from sparsefir._errors import InputError
 def sample_time(dt: object) -> float:
     """Return `dt` as a float, which is 0 for continuous time."""
     refuse_duration("dt", dt)
-    if isinstance(dt, np.ndarray) and dt.size == 1:
+    if isinstance(dt, np.ndarray) and dt.size == 1 and not np.ma.is_masked(dt):
         dt = dt.item()
     if isinstance(dt, numbers.Real) and not isinstance(dt, bool):
         with contextlib.suppress(OverflowError):

@@ -19,6 +19,11 @@ def test_a_masked_entry_is_refused(A):
         sf.Controller([A], dt=1)
 
 
+def test_a_masked_sample_time_is_refused():
+    with pytest.raises(sf.InputError, match="Give the sample time"):
+        sf.Plant(0.5, 1, 1, 1, 1, dt=np.ma.masked_array(0.1, mask=True))
+
+
 def test_a_mask_that_hides_nothing_is_harmless():
     assert sf.Plant(np.ma.masked_array([[0.5]], mask=False), 1, 1, 1, 1, dt=1).A == 0.5
 
