@@ -27,6 +27,7 @@ class Diagnosis(NamedTuple):
     mode: complex
     message: str
     proof: FixedMode | None = None
+    of_weight: bool = False
 
 
 def diagnose(plant: Plant, links: Mask, rate: float = 0.0) -> Diagnosis | None:
@@ -69,7 +70,10 @@ def suspected(plant: Plant, links: Mask, rate: float = 0.0) -> list[Diagnosis]:
                 for each in suspects(plant, links, rate)
                 if any(abs(pole - each.mode) <= near for pole in poles)
             ]
-        return [Diagnosis(each.mode, _words(plant, each, rate, sure=False)) for each in found]
+        return [
+            Diagnosis(x.mode, _words(plant, x, rate, False), None, bool(_weight_role(plant, x)))
+            for x in found
+        ]
     return []
 
 

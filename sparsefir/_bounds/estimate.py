@@ -209,4 +209,4 @@ def _typical_gain(plant: Plant) -> float:
 
 def _attempt() -> contextlib.AbstractContextManager[None]:
     """A factorization that fails shows nothing, and leaves the estimate as it was."""
-    return contextlib.suppress(np.linalg.LinAlgError, ValueError)
+    return contextlib.suppress(np.linalg.LinAlgError, ValueError, ArithmeticError)

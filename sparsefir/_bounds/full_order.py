@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array
+from sparsefir._systems.blocks import BLOCKS
 from sparsefir._systems.plant import Plant
 from sparsefir.lmi import BlockLMI, Constant, Patterned, Program, Symmetric
 
@@ -25,7 +26,8 @@ _STATE_WEIGHT = 1e-7  # keeps the feasible set bounded, and can only lower the o
 def transposed(plant: Plant) -> Plant:
     """Return the plant whose closed loops are the transposes of this one's."""
     A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
-    return Plant(A.T, C1.T, C2.T, B1.T, B2.T, D11.T, D21.T, D12.T, dt=plant.dt)
+    blocks = A.T, C1.T, C2.T, B1.T, B2.T, D11.T, D21.T, D12.T
+    return plant._with(**dict(zip(BLOCKS, blocks, strict=True)), D22=plant.D22.T)
 
 
 def adjoint_step(plant: Plant) -> tuple[Array, Array, Array]:

@@ -12,6 +12,7 @@ from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.families import Family
 from sparsefir._bounds.units import column_lengths
 from sparsefir._systems.balance import state_scales
+from sparsefir._systems.blocks import BLOCKS
 from sparsefir._systems.conditioning import well_conditioned
 from sparsefir._systems.plant import Plant
 
@@ -66,7 +67,10 @@ class Scaled:
         w, z = 1 / ratio / math.sqrt(level), ratio / math.sqrt(level)
         B1, C1, D11, D12, D21 = w * B1, z * C1, w * z * D11, z * D12, w * D21
         u, y = column_lengths(np.vstack([B2, D12])), column_lengths(np.hstack([C2, D21]).T)[:, None]
-        plant = Plant(A, B1, B2 / u, C1, C2 / y, D11, D12 / u, D21 / y, dt=self.plant.dt)
+        blocks = A, B1, B2 / u, C1, C2 / y, D11, D12 / u, D21 / y
+        if not all(np.isfinite(M).all() for M in blocks):
+            raise np.linalg.LinAlgError("These units overflow.")
+        plant = self.plant._with(**dict(zip(BLOCKS, blocks, strict=True)))
         return replace(self, plant=plant, units=self.units * units, w=self.w * w, z=self.z * z)
 
     def signals(self, side: int, family: Family | None) -> Signals | None:

@@ -16,7 +16,7 @@ from sparsefir._systems.triangular import increment
 _UNMOVED = 2e-3  # wide enough for the scatter of a Jordan block of five
 _NEGLIGIBLE = 1e-9
 _FAINT = 1e-6  # a coupling this weak takes a gain that is seldom of use
-_SLOW = 1e-4  # a stable mode that decays this much more slowly than the typical one is looked at
+SLOW = 1e-4  # a stable mode that decays this much more slowly than the typical one is looked at
 _LARGEST_RETRIED_ORDER = 100
 _WORK = 3e7  # modes examined, times the cube of the order
 
@@ -47,7 +47,7 @@ def suspects(plant: Plant, links: Mask, rate: float, slow: bool = False) -> Iter
         K = _generic_gain(links) * size
         K = K / max(1.0, 2 * np.linalg.norm(K @ D, 1))
         closed = E + B @ np.linalg.solve(np.eye(len(K)) - K @ D, K) @ C
-        limit = rate * (plant.dt or 1.0) + slow * _SLOW * np.median(np.abs(poles))
+        limit = rate * (plant.dt or 1.0) + slow * SLOW * np.median(np.abs(poles))
         for pole, offset in _unmoved(poles, np.linalg.eigvals(closed), plant.dt, limit, size):
             if found := _examined(closed, B, C, D * size, links, offset, size):
                 yield found._replace(mode=complex(pole + time_domain(plant.dt).origin))

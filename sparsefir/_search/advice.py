@@ -5,12 +5,15 @@ import math
 import numpy as np
 
 from sparsefir._bounds.diagnosis import Diagnosis, exponent, place, suspected
+from sparsefir._bounds.suspects import SLOW
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._limits import MAX_ORDER, MAX_STATES
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.run import Run
 from sparsefir._search.refusal import distinct_loops, on_plant
-from sparsefir._systems.plant import close_loop
+from sparsefir._systems.domain import time_domain
+from sparsefir._systems.plant import Plant, close_loop
+from sparsefir._systems.triangular import increment
 
 _SHORTHANDS = "max_gain", "decay_rate", "h2"
 _BANDWIDTHS = 10.0  # a peak this close to a pole, in multiples of its decay rate, is that pole's
@@ -19,10 +22,15 @@ _BANDWIDTHS = 10.0  # a peak this close to a pole, in multiples of its decay rat
 def stubborn_mode(problem: Problem, design: Design) -> str | None:
     """Name a mode that the pattern seems unable to move, if it is what holds the design back.
 
-    It is if it breaks a demand on the poles, or if a goal's gain peaks at its frequency.
+    It is if it breaks a demand on the poles, or if a goal's gain peaks at its frequency. A slow
+    weight is meant to set the norm, so it is no fault in a certified design.
     """
+    if design.certificates and not any(map(_has_slow_pole, problem.plants)):
+        return None
     peaks = problem.evaluate_with_peaks(design.theta)[1] if design.norm < math.inf else []
     for each, found in _suspects(problem):
+        if design.certificates and found.of_weight:
+            continue
         dt = problem.plants[each.index].dt
         s = exponent(found.mode, dt)
         distances = [abs(peak / (dt or 1.0) - abs(s.imag)) for peak in peaks if peak is not None]
@@ -80,6 +88,12 @@ def remedies(problem: Problem, run: Run, design: Design, mu: float | None) -> st
     if not structure.pattern.all():
         tries.append("more links")
     return f"Try {', '.join([*tries, 'another seed'])}, or a known controller as initial."
+
+
+def _has_slow_pole(plant: Plant) -> bool:
+    offsets = np.linalg.eigvals(increment(plant.A, plant.dt))
+    decays = -time_domain(plant.dt).exponents(offsets).real
+    return bool(plant.nx and np.any((decays > 0) & (decays <= SLOW * np.median(np.abs(offsets)))))
 
 
 def cancelled_pole(problem: Problem) -> str | None:

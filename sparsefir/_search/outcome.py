@@ -47,6 +47,8 @@ def conclude(
     norm = design.norm
     if not problem.has_objective:
         norm = max((each.value for each in reached if each.goal == problem.goals[0]), default=norm)
+    if bound is not None and bound > norm:  # the estimate was wrong
+        bound = None
     stopped = "It was interrupted." if run.interrupted else "The time limit was reached."
     stopped = stopped if run.expired else ""
     if not design.certificates:
@@ -57,6 +59,8 @@ def conclude(
         return _result(problem, run, Status.NOT_FOUND, message, mu, bound, **fields)
 
     sentences = [_success(problem, design, reached)]
+    if mu is None and not given and (mode := _stubborn_mode(problem, run, design)):
+        sentences.append(mode)
     if mu is None and bound and design.norm <= 1.001 * bound:
         sentences.append("That is within 0.1% of the estimated lower bound for any controller.")
     elif mu is None and stopped and not given:
@@ -159,8 +163,7 @@ def _explanation(
         return [f'Try {longer}strategy="auto", which proves whatever gain is at hand.']
     if design.cost < level / (1 + PLAIN):
         return [advice.sensitive_pole(problem, design)]
-    affordable = not run.expired or problem.states <= _LARGEST_DIAGNOSED_LATE
-    if affordable and (mode := advice.stubborn_mode(problem, design)):
+    if mode := _stubborn_mode(problem, run, design):
         longer = "A longer time_limit may help too." * (run.expired and not run.interrupted)
         return [mode, (doubt or "") * (design.norm < math.inf), longer]
     if doubt:
@@ -169,6 +172,11 @@ def _explanation(
         "One may exist." if design.norm == math.inf else "A better one may exist.",
         advice.remedies(problem, run, design, mu),
     ]
+
+
+def _stubborn_mode(problem: Problem, run: Run, design: Design) -> str | None:
+    late = run.expired and problem.states * len(problem.plants) > _LARGEST_DIAGNOSED_LATE
+    return None if late else advice.stubborn_mode(problem, design)
 
 
 def _left_unproved(run: Run) -> bool:

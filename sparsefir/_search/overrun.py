@@ -12,6 +12,7 @@ NOTICE = "notice"
 _ITERATED = 3e-8  # the loop's order, or its channels: norms, Gramians and a Riccati equation
 _MULTIPLIED = 4e-9  # a dense gain or inequality, which is multiplied out several times
 _FACTORED = 3e-10  # a matrix that is only factored
+_EACH = 0.01  # seconds for a goal on a plant, however small
 
 _UNNOTICED = 0.5, 0.1  # seconds, and a share of the limit: half of the overrun that is allowed
 _TOLERATED = 5.0, 2.0  # seconds, plus a multiple of the limit
@@ -28,10 +29,12 @@ def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | N
     if (seconds := _least_seconds(problem)) <= max(_UNNOTICED[0], _UNNOTICED[1] * limit):
         return None
     plant = max(problem.plants, key=lambda each: each.nx)
+    count = len(problem.requirements)
+    several = f" for {count:,} pairs of a goal and a plant" * (count > 1)
     cause = (
         f"A loop of {problem.states:,} states, with nu = {plant.nu:,}, ny = {plant.ny:,}, "
         f"nw = {plant.nw:,} and nz = {plant.nz:,}, takes roughly "
-        f"{seconds:,.{int(seconds < 10)}f} s to set up and prove"
+        f"{seconds:,.{int(seconds < 10)}f} s to set up and prove{several}"
     )
     if seconds > _TOLERATED[0] + _TOLERATED[1] * limit and not has_initial:
         return (
@@ -45,7 +48,7 @@ def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | N
 
 def _least_seconds(problem: Problem) -> float:
     """Estimate the time of that work from the sizes alone, so that it is the same in every run."""
-    seconds = 0.0
+    seconds = _EACH * len(problem.requirements)
     for each in problem.requirements:
         plant, own = each.plant, each.goal._channel(problem.plants[each.index])
         widest = max(own.nu, own.ny)

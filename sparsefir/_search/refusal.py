@@ -1,6 +1,6 @@
 """Reasons for which no controller can meet the goals, found without a search."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,13 @@ from sparsefir._arrays import EPSILON, Mask
 from sparsefir._bounds import dual_point
 from sparsefir._bounds.diagnosis import diagnose
 from sparsefir._bounds.estimate import Estimate
-from sparsefir._problem.problem import Problem, Requirement
+from sparsefir._problem.problem import Design, Problem, Requirement
+from sparsefir._problem.run import Run
 from sparsefir._problem.witness import Witness, demanded
 from sparsefir._systems.loop import weighted
 from sparsefir._systems.plant import Plant
+
+_SHARE_OF_TIME = 0.2
 
 
 class Refusal(NamedTuple):
@@ -59,28 +62,42 @@ class _Floor(NamedTuple):
 
 
 class Floors:
-    """Estimated lower bounds on the requirements' values. Each only ever rises."""
+    """Estimated lower bounds on the requirements' values. Each rises, unless a design belies it.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self._links = problem, problem.structure.pattern.max(axis=0)
+    Any one of them is a lower bound, so under a time limit some may be left out.
+    """
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self.problem, self._run = problem, run
+        self._links = problem.structure.pattern.max(axis=0)
         self._floors = list(self._on(np.ones_like(self._links)))
         self._unproved: set[tuple[Estimate, float | None, float]] = set()
 
     def raise_by(self, method: Callable[[Estimate], None] = Estimate.cheaply) -> "Floors":
         """Try a method of `Estimate` on every requirement that it applies to."""
-        for floor in self._floors:
-            if floor.whole:
-                method(floor.estimate)
+        for floor in self._in_time(floor for floor in self._floors if floor.whole):
+            method(floor.estimate)
         return self
 
     def raise_on_links(self) -> "Floors":
         """Add the cheap estimates for the sensors and actuators that the pattern uses."""
         partial = not (self._links.any(axis=0).all() and self._links.any(axis=1).all())
         if partial and self._links.any() and all(floor.whole for floor in self._floors):
-            for floor in self._on(self._links):
+            for floor in self._in_time(self._on(self._links)):
                 floor.estimate.cheaply()
                 self._floors.append(floor)
         return self
+
+    def drop_belied(self, design: Design) -> bool:
+        """Forget the estimates that this design goes below, and tell whether there were any."""
+        values = dict(zip(map(id, self.problem.requirements), design.values, strict=False))
+        kept = [
+            floor
+            for floor in self._floors
+            if not values.get(id(floor.requirement), np.inf) < (floor.estimate.value or 0)
+        ]
+        dropped, self._floors = len(kept) < len(self._floors), kept
+        return dropped
 
     @property
     def norm(self) -> float | None:
@@ -94,7 +111,7 @@ class Floors:
 
     def refusal(self, level: float) -> Refusal | None:
         """Return why some requirement cannot be met at this level, if that can be proved."""
-        for floor in self._above(level):
+        for floor in self._in_time(self._above(level)):
             attempt = floor.estimate, floor.estimate.value, level
             if attempt not in self._unproved and (witness := self._witness(floor, level)):
                 return Refusal(self._words(floor, level, "is proved to be out of reach"), witness)
@@ -105,6 +122,14 @@ class Floors:
         """Return why some requirement seems impossible to meet at this level, if one does."""
         floor = next(iter(self._above(level)), None)
         return floor and self._words(floor, level, "seems out of reach, though that is not proved")
+
+    def _in_time(self, floors: Iterable[_Floor]) -> Iterator[_Floor]:
+        """Yield the first, and the rest while the search still has most of its time."""
+        budget = self._run.child(_SHARE_OF_TIME)
+        for floor in floors:
+            yield floor
+            if budget.expired:
+                return
 
     def _on(self, links: Mask) -> Iterator[_Floor]:
         u, y = np.any(links, axis=1), np.any(links, axis=0)

@@ -36,7 +36,7 @@ def meet(problem: Problem, mu: float, run: Run, initial: Array | None = None) ->
         return not_started(problem, run, reason, mu)
     if problem.has_interior:
         return _from_corners(problem, mu, run, initial)
-    level, strategy, floors = math.sqrt(mu), run.options.strategy, Floors(problem)
+    level, strategy, floors = math.sqrt(mu), run.options.strategy, Floors(problem, run)
     if strategy == "paper":
         check_applicable(problem)
 
@@ -78,13 +78,16 @@ def lowest(problem: Problem, run: Run, initial: Array | None = None) -> Result:
             return infeasible(problem, run, refusal, None, None)
         if reason := cancelled_pole(problem):
             return not_started(problem, run, reason, None)
-        floors = Floors(problem).raise_by().raise_on_links()
+        floors = Floors(problem, run).raise_by().raise_on_links()
         if refusal := floors.refusal(math.inf):
             return infeasible(problem, run, refusal, None, floors.norm)
         search = minimize_by_descent if run.options.strategy == "auto" else minimize_by_targets
         head = solve_if_convex(problem, run, initial, floors)
         bounded = functools.partial(search, bound=head.enough)
         problem, (design, notes) = with_refits(bounded, problem, run, head.initial)
+        if floors.drop_belied(design) and not run.expired:  # so the search stopped too soon
+            bounded = functools.partial(search, bound=floors.within_pattern)
+            problem, (design, notes) = with_refits(bounded, problem, run, design.theta)
         notes = [*head.notes(design), *notes]
         return conclude(
             problem, run, design, None, floors.norm, notes, doubt=floors.doubt(math.inf)

@@ -145,7 +145,7 @@ class _Search:
         if reason := lacks_time(whole, self.run, start is not None):
             densest.adopt(not_started(whole, self.run, reason, self.mu))
             return
-        if fixed_mode(whole) or Floors(whole).raise_by().refusal(math.sqrt(self.mu)):
+        if fixed_mode(whole) or Floors(whole, self.run).raise_by().refusal(math.sqrt(self.mu)):
             self._certify(densest)
             return
         met = start is not None and self._accept(start)

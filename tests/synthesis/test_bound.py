@@ -206,3 +206,14 @@ def test_a_missed_target_gets_the_sharp_bound(strategy):
     assert loose < 0.99 * sharp
     result = sf.synthesize(plant, gamma=0.995 * sharp, strategy=strategy, max_rounds=2)
     assert result.status == "infeasible"
+
+
+def test_an_estimate_that_a_design_belies_is_dropped(monkeypatch):
+    plant = sf.Plant(1.1, 1, 1, [1, 0], 1, D12=[0, 1], dt=0.1)
+    least = sf.minimize(plant).norm
+    monkeypatch.setattr("sparsefir._bounds.estimate._SAFETY", -2.0)  # three times too high
+    lowest, met = sf.minimize(plant), sf.synthesize(plant, gamma=4 * least)
+    assert lowest.norm == pytest.approx(least, rel=1e-3)
+    for result in lowest, met:
+        assert result.lower_bound is None
+        assert sf.verify(result)

@@ -217,3 +217,12 @@ def test_the_decay_rate_that_is_advised_for_a_slow_closed_loop_pole_moves_it():
     assert "z = 0.99999995 " in message
     result = sf.minimize(plant, decay_rate=float(re.search(r"decay_rate=(\S+)", message)[1]))
     assert result.controller.taps.item() < -4e-5
+
+
+def test_a_certified_minimum_names_the_unseen_mode_that_sets_it():
+    """Two masses whose common position drifts back slowly, with a sensor of their distance."""
+    A = np.array([[-1, 1], [1, -1]]) - 1e-6 * np.eye(2)
+    plant = sf.Plant(A, [1, 0], [1, 0], np.eye(3, 2), [1, -1], D12=[0, 0, 1], D21=1, dt=0)
+    result = sf.minimize(plant)
+    assert result.status == "certified"
+    assert "s = -1e-06 is barely observable" in result.message

@@ -11,6 +11,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sparsefir as sf
+from sparsefir._bounds.estimate import Estimate
 from sparsefir._problem import run
 from sparsefir._search import advice, overrun
 from sparsefir._selection.saliency import Saliency
@@ -100,6 +101,15 @@ def test_a_likely_overrun_is_announced_once_and_first(monkeypatch, clock):
     assert [i for i, each in enumerate(records) if each.step == "notice"] == [0]
     assert "roughly 3.0 s" in records[0].stop
     assert "notice" not in [x.step for x in sf.synthesize(plant_of(), gamma=1e4).history]
+
+
+def test_the_bounds_of_many_plants_leave_time_for_the_search(monkeypatch, clock):
+    def takes_long(estimate):
+        clock.now += 0.25
+
+    monkeypatch.setattr(Estimate, "quickly", takes_long)
+    assert sf.synthesize([plant_of(radius=0.5)] * 20, gamma=1e4, time_limit=2).controller
+    assert clock.now < 1
 
 
 def test_an_initial_controller_is_proved_however_short_the_limit(monkeypatch, clock):
