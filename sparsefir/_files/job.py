@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
+import difflib
 import inspect
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sparsefir._arrays import Mask, whole_number
-from sparsefir._errors import InputError, one_of
+from sparsefir._errors import InputError, one_of, unknown_name
 from sparsefir._files.controller import load_controller
 from sparsefir._files.fields import call_with, goal_from
 from sparsefir._files.pattern import NAMED_PATTERNS, pattern_for
@@ -49,9 +50,12 @@ def read_job(path: PathLike) -> Job:
     """Read a design file. The names of files in it count from its own folder."""
     with naming(path):
         document, reader = read_toml(path), JobReader(as_path(path).parent)
-        _check_version(document.get("version"))
+        if "version" in document:  # a later one may have other keys
+            _check_version(document["version"])
         for key in document:
             one_of("key", key, _KEYS)
+        if "version" not in document:
+            raise InputError(f"The file lacks its version. Begin it with: version = {JOB_VERSION}")
         if not isinstance(hull := document.get("hull", False), bool):
             raise InputError(f"hull must be true or false, not {hull!r:.40}.")
         plants, pattern = reader.plants(document.get("plants"))
@@ -67,8 +71,6 @@ def read_job(path: PathLike) -> Job:
 
 
 def _check_version(version: object) -> None:
-    if version is None:
-        raise InputError(f"The file lacks its version. Begin it with: version = {JOB_VERSION}")
     if whole_number("version", version, 1) > JOB_VERSION:
         raise InputError(
             f"The file has version {version}, and this sparsefir reads up to version "
@@ -120,8 +122,10 @@ class JobReader:
         `pattern` serves if the table has none of its own.
         """
         with _within("structure"):
-            table = {"kind": "fir", "pattern": pattern, **_table(entry)}
+            table = {"kind": "fir", "pattern": pattern, **_with_kind(entry)}
             table["kind"] = str(table["kind"]).lower().replace("-", "_")
+            if table["kind"] in ("p", "pi", "pd") and "terms" not in table:  # as in --structure
+                table |= {"kind": "pid", "terms": table["kind"]}
             if isinstance(name := table["pattern"], str):
                 is_file = name.lower() not in NAMED_PATTERNS
                 table["pattern"] = pattern_for(plant, self.file(name) if is_file else name)
@@ -135,7 +139,7 @@ class JobReader:
         goals = []
         for index, entry in enumerate(_listed(entries)):
             with _within(f"goals[{index}]"):
-                goals.append(goal_from(entry))
+                goals.append(goal_from(_with_kind(entry)))
         return goals
 
     def options(self, entry: object) -> dict[str, Any]:
@@ -161,6 +165,15 @@ def _table(entry: object) -> dict[str, Any]:
     if not isinstance(entry, Mapping):
         raise InputError(f"Give a table of keys and values, not {entry!r:.40}.")
     return dict(entry)
+
+
+def _with_kind(entry: object) -> dict[str, Any]:
+    """Return a table whose other keys depend on its kind, unless that key itself is misspelt."""
+    table = _table(entry)
+    if "kind" not in table:
+        for key in difflib.get_close_matches("kind", table):
+            raise unknown_name("key", key, ["kind"])
+    return table
 
 
 @contextlib.contextmanager

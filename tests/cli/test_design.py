@@ -31,6 +31,9 @@ seed = 1
 BAD_JOBS = [
     ("version = 1", "", "lacks its version"),
     ("version = 1", "version = 2", "Upgrade"),
+    ("version", "verson", "Did you mean 'version'"),
+    ('kind = "Hinf"', 'knd = "Hinf"', "Did you mean 'kind'"),
+    ('kind = "pid"', 'Kind = "pid"', "Did you mean 'kind'"),
     ("plants =", "plant =", "Did you mean 'plants'"),
     ("sample_at", "sample_time", "In plants[1]: Unknown key of a plant file 'sample_time'. Did"),
     ('"slow.json"', '"lost.json"', "no such file"),
