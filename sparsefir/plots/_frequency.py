@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_TITLE_WIDTH = 48  # characters, in half the width of a report
+
 
 def singular_values(result: Result, *, ax: Axes | None = None) -> Figure:
     """Draw the closed loop's largest singular values against frequency, under the bound.
@@ -49,7 +52,8 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
     plants, controller = plants_of(result), controller_of(result)
     indices = goal.plants or range(len(plants))
     loops = {i: _as_proved(result, goal, i)._loop(plants[i], controller).closed() for i in indices}
-    title = "Singular values from w to z" if goal == Hinf() else literal(repr(goal))
+    title = literal(textwrap.fill(repr(goal), _TITLE_WIDTH))
+    title = "Singular values from w to z" if goal == Hinf() else title
     if isinstance(goal, Margins):
         title = f"Disk margins: S - I/2 at the plant's {goal.at}"
         title += ", scaled" * (len(loops[indices[0]].D) > 1)
@@ -66,6 +70,9 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
         top = max(peak, bound)
         if goal.below is None:
             draw_lower_bound(ax, result.lower_bound)
+    elif bound:  # the H2 norm is an area, so its bound is no line
+        value = max(each.value for each in result.reached if each.goal == goal)
+        ax.plot([], [], " ", label=f"H2 norm {value:.5g}, certified below {bound:.5g}")
     if top > 10 * peak > 0:
         ax.set_yscale("log")
         ax.set_ylim(peak / 1000, top * (1000 * top / peak) ** 0.25)

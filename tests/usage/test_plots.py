@@ -95,3 +95,9 @@ def test_the_tradeoff_curve():
     assert drawn.get_xydata().tolist() == [[point.links, point.norm] for point in curve.points]
     with pytest.raises(sf.InputError, match="no points"):
         plots.tradeoff(dataclasses.replace(curve, points=()))
+
+
+def test_the_report_gives_the_h2_norm_against_its_bound():
+    plant = sf.Plant(0.6, 1, 1, 1, 1, dt=1)
+    result = sf.certify(plant, sf.Controller([[[0]]], 1), [sf.goals.H2(below=2)])
+    assert "H2 norm 1.25, certified below 2" in lines(plots.report(result))
