@@ -28,13 +28,16 @@ def stubborn_mode(problem: Problem, design: Design) -> str | None:
     if design.certificates and not any(map(_has_slow_pole, problem.plants)):
         return None
     peaks = problem.evaluate_with_peaks(design.theta)[1] if design.norm < math.inf else []
+    if missed := bool(peaks) and design.excess >= 1:  # then only those hard goals hold it back
+        rows = zip(peaks, design.values, problem.requirements, strict=False)
+        peaks = [peak for peak, value, each in rows if each.hard and value >= each.unit]
     for each, found in _suspects(problem):
         if design.certificates and found.of_weight:
             continue
         dt = problem.plants[each.index].dt
         s = exponent(found.mode, dt)
         distances = [abs(peak / (dt or 1.0) - abs(s.imag)) for peak in peaks if peak is not None]
-        at_a_peak = min(distances, default=0.0) <= -_BANDWIDTHS * s.real
+        at_a_peak = min(distances, default=math.inf if missed else 0.0) <= -_BANDWIDTHS * s.real
         if at_a_peak or -s.real <= each.goal._rate:
             return on_plant(problem, each) + found.message
     return None

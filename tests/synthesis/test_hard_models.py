@@ -226,3 +226,9 @@ def test_a_certified_minimum_names_the_unseen_mode_that_sets_it():
     result = sf.minimize(plant)
     assert result.status == "certified"
     assert "s = -1e-06 is barely observable" in result.message
+
+
+def test_a_weights_pole_is_not_blamed_for_a_missed_decay_rate():
+    plant = sf.Plant.mixed_sensitivity(([1], [1, 1]), ([1], [1, 1e-6]), sample_at=0.1)
+    message = sf.minimize(plant, max_gain=1, decay_rate=5).message
+    assert "Decay" in message and "weight" not in message
