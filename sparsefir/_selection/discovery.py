@@ -25,6 +25,7 @@ from sparsefir._sparse.discovery import discover
 from sparsefir._sparse.network import is_sparse, unsupported
 from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
+from sparsefir.structures import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Discovery:
 @takes_options(without=["objective"])
 def discover_pattern(
     plant: Plant | Sequence[Plant],
-    order: int = 0,
+    order: int | Structure = 0,
     *,
     structure: object = None,
     gamma: float | None = None,
@@ -98,6 +99,8 @@ def discover_pattern(
     >>> discover_pattern(plant, gamma=1.5).pattern.tolist()
     [[True], [False]]
     """
+    if isinstance(order, Structure) and structure is None:  # where `minimize` takes it
+        structure, order = order, 0
     run = Run(Options(order=order or None, **options))
     settings = Settings(
         positive_number("threshold", threshold),

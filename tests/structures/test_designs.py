@@ -94,6 +94,7 @@ LAGS = sf.Plant.mixed_sensitivity([[([1], [1, 1]), 0], [0, ([2], [3, 1])]], 1, s
 def test_the_arguments_may_be_called_plants_and_structure():
     result = sf.synthesize(plants=[LAGS, LAGS], structure=pid(np.eye(2), "pi"), gamma=2)
     assert list(result.controller.gains) == ["Kp", "Ki"]
+    assert "Ki" in sf.discover_pattern(LAGS, pid(terms="pi"), gamma=2).result.controller.gains
     with pytest.raises(TypeError, match="not both"):
         sf.minimize(LAGS, np.eye(2), structure=pid())
     with pytest.raises(sf.InputError, match="so call it"):
