@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from sparsefir._arrays import Array
 from sparsefir._systems.loop import Loop
 
 _STEP = 0.7  # of the distance to the nearest pole, which leaves a peak 6% higher at the most
 _HIGH = 0.85  # beside the peak. There each step is cut in three.
+_LARGEST_STACKED = 16
 _FREQUENCIES = 24, 400
 _OPERATIONS = 6e8  # in one evaluation, unless that would leave too few frequencies
 
@@ -42,43 +44,56 @@ class SampledLoop:
     ) -> None:
         nz, nw, nu, ny = loop.nz, loop.nw, len(rows), len(columns)
         self._shape = loop.matrix.shape[1] - loop.nx - nw, len(loop.matrix) - loop.nx - nz
-        self._changed, self._nw, self._I = np.ix_(rows, columns), nw, np.eye(nu)
+        self._changed, self._nw, self._I = np.ix_(rows, columns), nw, np.eye(nu, dtype=np.float32)
         each = 8 * (nz * nw * (nu + 3 * min(nz, nw)) + nu * (ny + 2 * nu) * (nw + nu))
         most = int(np.clip(_OPERATIONS / each, *_FREQUENCIES))
         respond = _responder(loop, np.r_[:nz, nz + columns], np.r_[:nw, nw + rows])
         grid = _following_the_poles(loop, spacing, most)
         grid = np.union1d(grid, np.minimum(known, grid[-1]))
         T = respond(grid)
-        gains = np.sqrt(np.abs(np.linalg.eigvalsh(_gram(T[:, :nz, :nw]))[:, -1]))
+        gains = np.sqrt(np.abs(np.linalg.eigvalsh(_gram(T[:, :nz, :nw], nz >= nw))[:, -1]))
         heights = np.maximum(gains[1:], gains[:-1])
         high = np.argsort(-heights)[: min(np.sum(heights > _HIGH * gains.max()), most // 4)]
         between = (grid[high] + np.outer([1 / 3, 2 / 3], np.diff(grid)[high])).ravel()
         T = np.concatenate([T, respond(between)])[np.argsort(np.concatenate([grid, between]))]
-        self._zw, self._zv = (np.ascontiguousarray(M) for M in np.split(T[:, :nz], [nw], axis=2))
-        self._y = np.ascontiguousarray(T[:, nz:])
+        self._unit, self._tall = float(gains.max()) or 1.0, nz >= nw
+        # In units in which z, each v and each y are of size one, which single precision can hold.
+        T[:, :nz] /= self._unit
+        v = np.r_[np.ones(nw), _sizes(T[:, :nz, nw:], (0, 1))]
+        T /= v
+        y = _sizes(T[:, nz:], (0, 2))[:, None]
+        self._scale, self._y = v[nw:, None] * y.T, _single(T[:, nz:] / y).view(np.float32)
+        zw, zv, self._beyond = _single(T[:, :nz, :nw]), _single(T[:, :nz, nw:]), None
+        if self._tall and nz >= 2 * nu:  # Only nu directions of z can change.
+            R = np.linalg.qr(np.concatenate([zv, zw], axis=2), mode="r")
+            zv, zw = _single(R[:, :nu, :nu]), _single(R[:, :nu, nu:])
+            self._beyond = _gram(R[:, nu:, nu:], True)
+        self._zw, self._zv = zw, zv
 
     def soft_peak(self, change: Array, sharpness: int) -> SoftPeak:
         """Return the p-norm of the singular values at all frequencies, for ``p = 2 + 2^sharpness``.
 
         It is smooth, and tends to the highest of them as p grows.
         """
-        nw = self._nw
-        fed = (change[self._changed] @ self._y.view(float)).view(complex)
+        nw, X = self._nw, (self._scale * change[self._changed]).astype(np.float32)
+        fed = (X @ self._y).view(np.complex64)
         difference = self._I - fed[:, :, nw:]
-        inverse = np.linalg.inv(difference)
+        inverse = _inverses(difference)
         V = inverse @ fed[:, :, :nw]
         T = self._zw + self._zv @ V
-        M = _gram(T)
+        M = _gram(T, self._tall)
+        if self._beyond is not None:
+            M += self._beyond
         kept, S, logarithm = _power(M, sharpness - 1)
         total = float(np.vdot(S, M[kept]).real) or 1e-300
 
         def slope() -> Array:
-            adjoint, y = T[kept].conj().transpose(0, 2, 1), self._y[kept]
-            weights = S @ adjoint if T.shape[1] >= nw else adjoint @ S
-            left = weights @ self._zv[kept] @ inverse[kept]
-            right = y[:, :, :nw] + y[:, :, nw:] @ V[kept]
-            gradient = np.zeros(self._shape)
-            gradient[self._changed] = np.tensordot(left, right, ((0, 1), (0, 2))).real / total
+            adjoint = T[kept].conj().transpose(0, 2, 1)
+            left = (S @ adjoint if self._tall else adjoint @ S) @ self._zv[kept] @ inverse[kept]
+            both = np.concatenate([left, V[kept] @ left], axis=1).transpose(0, 2, 1)
+            both = np.conjugate(both, order="C").view(np.float32)
+            gradient, terms = np.zeros(self._shape), both @ self._y[kept].transpose(0, 2, 1)
+            gradient[self._changed] = self._scale * terms.sum(0, dtype=float) / total
             return gradient
 
         def in_doubt() -> bool:
@@ -87,12 +102,29 @@ class SampledLoop:
             return not (np.abs(turns).max() < math.pi / 2 and abs(turns.sum()) < math.pi / 2)
 
         value = math.exp((logarithm + math.log(total)) / (2 + 2**sharpness))
-        return SoftPeak(value, slope, in_doubt)
+        return SoftPeak(self._unit * value, slope, in_doubt)
 
 
-def _gram(T: Array) -> Array:
+def _single(M: Array) -> Array:
+    """Single precision halves the work, and rounds far less than the sharpest p-norm blurs."""
+    return np.ascontiguousarray(M, dtype=np.complex64)
+
+
+def _sizes(M: Array, axes: tuple[int, int]) -> Array:
+    sizes = np.abs(M).max(axis=axes, initial=0.0)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _inverses(stack: Array) -> Array:
+    """NumPy inverts a whole stack in one call, but always in double precision."""
+    if stack.shape[-1] <= _LARGEST_STACKED:
+        return np.linalg.inv(stack)
+    return np.array([lapack.cgetri(*lapack.cgetrf(M.T)[:2])[0].T for M in stack])
+
+
+def _gram(T: Array, tall: bool) -> Array:
     adjoint = T.conj().transpose(0, 2, 1)
-    return adjoint @ T if T.shape[1] >= T.shape[2] else T @ adjoint
+    return adjoint @ T if tall else T @ adjoint
 
 
 def _power(M: Array, squarings: int) -> tuple[Array, Array, float]:
