@@ -26,6 +26,9 @@ BRACKET = 1.5
 STALLED = 1.0
 """A round that gains less than this many times the blur calls for a sharper surrogate."""
 
+IDLE_ROUNDS = 2
+"""So do this many rounds that together gain a quarter of that in the merit itself."""
+
 STALE_METRIC = 0.5
 """The fall in the merit after which the curvature that BFGS has learnt is forgotten."""
 

@@ -97,8 +97,7 @@ class Local:
             return "unstable"
         path = _Path(x, value)
         for each in sharpness if len(x) else ():
-            while not (self._met or self.budget.spent) and self._round(path, each):
-                self._show_progress()
+            self._rounds(path, each)
             if self._met or self.budget.spent:
                 break
             if each == sharpness[0]:
@@ -113,7 +112,17 @@ class Local:
             return "hard goals"
         return "target" if self._met else "budget" if self.budget.spent else "stalled"
 
-    def _round(self, path: "_Path", sharpness: int) -> bool:
+    def _rounds(self, path: _Path, sharpness: int) -> None:
+        """Go on while the merit falls. Each surrogate has its own grid, so rounds could circle."""
+        values = [path.value]
+        while not (self._met or self.budget.spent) and self._round(path, sharpness):
+            self._show_progress()
+            values.append(path.value)
+            earlier, recent = values[: -tuning.IDLE_ROUNDS], values[-tuning.IDLE_ROUNDS :]
+            if earlier and min(earlier) - min(recent) < tuning.STALLED * 0.5**sharpness / 4:
+                break
+
+    def _round(self, path: _Path, sharpness: int) -> bool:
         """Take some steps on a surrogate around the path's end, and keep those the merit bears out.
 
         Say whether another round at this sharpness is worth while.
