@@ -35,7 +35,7 @@ def minimize(plant: object, pattern: object, run: Run) -> Result:
         run.interrupt()
     if minimum.best is None:
         message = "No controller was found that a sparse P proves stable, though one may exist."
-        return _not_found(minimum.search, message)
+        return _not_found(minimum.search, message, "more links, or an initial that is stable")
     more = [_stopped(run), "To go on, pass this result as initial."] if run.expired else []
     return _certified(network, run, minimum.best, minimum.norm, more)
 
@@ -47,7 +47,7 @@ def certify(plant: object, controller: Controller, run: Run) -> Result:
     minimum = Minimum(Search(network, run, network.gain(taps)))
     if not minimum.prove():
         message = "No sparse P was found that proves the loop stable. It may be unstable."
-        return _not_found(minimum.search, message)
+        return _not_found(minimum.search, message, "a dense plant, if it is small enough, to know")
     assert minimum.best is not None
     return _certified(network, run, minimum.best, minimum.norm, [], controller)
 
@@ -69,7 +69,8 @@ def outcome(search: Search, proved: Proved | None, mu: float) -> Result:
         message = f"No controller was found for the target {math.sqrt(mu):.6g}."
         if last.best:
             message += f" The best has a norm of {last.norm:.6g}, proved below {last.gamma:.6g}."
-        return _not_found(search, message, mu=mu, norm=last.norm)
+        remedy = "more links, a looser target or an initial"
+        return _not_found(search, message, remedy, mu=mu, norm=last.norm)
     return _certified(search.network, search.run, proved, search.norm(proved.K), [])
 
 
@@ -102,9 +103,9 @@ def _certified(
     )
 
 
-def _not_found(search: Search, message: str, **fields: Any) -> Result:
+def _not_found(search: Search, message: str, remedy: str, **fields: Any) -> Result:
     run = search.run
-    remedy = "a longer time_limit" if run.expired else "more links, a looser target or an initial"
+    remedy = "a longer time_limit" if run.expired else remedy
     words = [message, f"P reached width {search.width}.", _stopped(run), f"Try {remedy}."]
     message = " ".join(filter(None, words))
     return _result(search.network, run, status=Status.NOT_FOUND, message=message, **fields)

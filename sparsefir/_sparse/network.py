@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import scipy.sparse
 
@@ -20,6 +20,8 @@ from sparsefir._systems.plant import Plant
 from sparsefir._systems.sparse import Sparse, Stack
 from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 from sparsefir.goals import Hinf
+from sparsefir.structures._data import as_structure
+from sparsefir.structures._kinds import Fir
 from sparsefir.structures._structure import Structure
 
 
@@ -93,7 +95,8 @@ def checked_plant(plants: object, options: Options) -> Plant:
         raise unsupported("a list of plants")
     for goal in options.goals or ():
         if goal != Hinf():
-            raise unsupported(f"the goal {goal!r}")
+            plain = isinstance(goal, Hinf) and goal == Hinf(below=goal.below)
+            raise unsupported(f"the goal {goal!r}" + plain * " (give its bound as gamma)")
     for name in "h2", "decay_rate", "objective":
         if getattr(options, name) is not None:
             raise unsupported(f"the option {name}")
@@ -110,13 +113,23 @@ def pose(plants: object, pattern: object, options: Options) -> tuple[Network, Sp
     """Return the problem, and the initial gain if there is one."""
     plant, order = checked_plant(plants, options), options.order
     if isinstance(pattern, Structure):
-        raise unsupported(f"the structure {pattern.kind} (give a pattern, and an order)")
+        pattern, order = _plain_fir(pattern, plant, order)
     taps = None if options.initial is None else taps_of(options.initial, plant, "initial")
     fitted = sparse_tap_pattern(plant, pattern, order)
     if order is None and taps is not None and len(fitted) == 1:
         fitted = Stack(fitted * len(taps))
     network = Network(plant, fitted, options.max_gain)
     return network, None if taps is None else network.gain(taps)
+
+
+def _plain_fir(structure: Structure, plant: Plant, order: int | None) -> tuple[object, int]:
+    """Return the pattern and the order of an FIR structure that has no further option."""
+    if not isinstance(as_structure(plant, structure, order), Fir):
+        raise unsupported(f"the structure {structure.kind}")
+    for name in "tied", "fixed", "bounds", "series":
+        if getattr(structure, name) is not None:
+            raise unsupported(f"a structure with the option {name}")
+    return structure.pattern, cast(Fir, structure).order
 
 
 def taps_of(given: Any, plant: Plant, name: str) -> Stack:

@@ -197,6 +197,8 @@ def test_a_result_can_be_saved_and_rounded(tmp_path):
         ({"plant": CHAIN.continuous, "order": 1}, "continuous"),
         ({"plant": CHAIN.plant._with(D22=CHAIN.pattern.T)}, "D22"),
         ({"pattern": sf.structures.pid(CHAIN.pattern.toarray(), "pi")}, "pid"),
+        ({"pattern": sf.structures.fir(CHAIN.pattern, bounds=(-1, 1))}, "option bounds"),
+        ({"goals": [sf.goals.Hinf(below=7)], "gamma": None}, "as gamma"),
         ({"pattern": CHAIN.pattern.T}, "transposed"),
         ({"pattern": 2 * CHAIN.pattern}, "only 0 and 1"),
         ({"pattern": [CHAIN.pattern] * 2, "order": 3}, "order=1"),
@@ -220,3 +222,10 @@ def test_a_proof_that_may_pass_the_time_limit_is_announced_first():
     (notice,) = result.history
     assert notice.step == "notice" and "after its time limit" in notice.stop
     assert not sf.synthesize(CHAIN.plant, CHAIN.pattern, gamma=7, time_limit=1e-6).history
+
+
+def test_a_plain_fir_structure_stands_for_its_pattern_and_order():
+    small = tree(5)
+    result = sf.synthesize(small.plant, sf.structures.fir(small.pattern, order=1), mu=small.mu)
+    assert_proved(result)
+    assert result.order == 1

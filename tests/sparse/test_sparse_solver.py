@@ -6,6 +6,7 @@ import scipy.sparse
 
 from sparsefir import lmi
 from sparsefir.lmi import BlockLMI, Constant, Patterned, Program, Scalar, Stop, Symmetric, identity
+from sparsefir_backends.native import _sparse
 from sparsefir_backends.native._sparse.cholesky import Cholesky
 from sparsefir_backends.native._sparse.chordal import Chordal
 from sparsefir_backends.native._sparse.clock import Clock
@@ -87,7 +88,7 @@ def test_caps_and_goals_are_honoured():
     assert solution.stop == Stop.GOAL
     assert program.objective(solution.x) <= 700
     assert program.slack(solution.x) > 0
-    capped = NATIVE.solve(lyapunov("chain", 500), iterations=2)
+    capped = NATIVE.solve(lyapunov("chain", 500, gap=1e-6), iterations=2)
     assert (capped.stop, capped.iterations) == (Stop.ITERATIONS, 2)
     assert NATIVE.solve(program, time_limit=1e-6).stop == Stop.TIME
 
@@ -127,3 +128,22 @@ def test_the_clock_ends_a_solve_wherever_it_is_read(monkeypatch):
         assert solution.stop == Stop.TIME and np.isfinite(solution.x).all()
         details.add("set-up" in solution.detail)
     assert details == {True, False}
+
+
+def test_claims_come_with_duals_and_rays_that_the_core_accepts(monkeypatch):
+    """On a tree, the relaxation of the maximum cut is exact: it cuts every edge."""
+    monkeypatch.setattr(_sparse, "_LARGEST_DENSE_ORDER", 0)
+    n, backend = 120, lmi.get_backend("native", tolerance=1e-5)
+    W = scipy.sparse.triu(abs(graph("tree", n, np.random.default_rng(3))), 1)
+    L = scipy.sparse.diags_array((W + W.T).sum(axis=1)) - W - W.T
+    D = Symmetric("D", n, pattern=scipy.sparse.eye_array(n))
+    cut = BlockLMI([[D - L / 4]])
+    program = Program([cut], minimize=D.trace(), nonnegative=[D.entries + 1])
+    solution = backend.solve(program)
+    assert solution.stop == Stop.OPTIMAL and "sparse" in solution.detail
+    assert program.objective(solution.x) == pytest.approx(W.sum(), rel=2e-5)
+    (Z,) = solution.duals.lmis
+    assert Z.diagonal() == pytest.approx(1, abs=1e-3) and Z.multiply(W).sum() < -0.99 * W.sum()
+    assert backend.solve(Program([cut])).stop == Stop.OPTIMAL
+    assert backend.solve(Program([cut], minimize=-D.trace())).stop == Stop.UNBOUNDED
+    assert backend.solve(Program([cut, BlockLMI([[-D]])])).stop == Stop.INFEASIBLE

@@ -1,5 +1,6 @@
 """The path for large LMIs with sparse data, in time and memory that follow a Cholesky factor's."""
 
+import contextlib
 import math
 import time
 
@@ -10,19 +11,23 @@ from sparsefir_backends.native._sparse.clock import Clock
 from sparsefir_backends.native._sparse.method import Barrier
 
 _UNCAPPED_ITERATIONS = 150
-_LARGEST_DENSE_ORDER = 400
+_LARGEST_DENSE_ORDER = 1_000
 _BYTES_AN_UNKNOWN, _BYTES_A_ROW = 4_000, 8_000  # on a chain; other graphs have larger factors
 
 
 def applies(program: Program) -> bool:
     """Whether a sparse program has a matrix variable, and is large or wants no exact optimum.
 
-    The primal-dual method is the more accurate, and it alone takes equalities and gives duals.
+    The primal-dual method is the more accurate, and it alone takes equalities.
     """
     if not program.sparse or len(program.f) or not any(X.shape for X in program.variables):
         return False
     is_large = max(lmi.order for lmi in program.lmis) > _LARGEST_DENSE_ORDER
-    return is_large or program.goal is not None or program.gap is not None
+    return is_large or _may_stop_early(program)
+
+
+def _may_stop_early(program: Program) -> bool:
+    return program.goal is not None or program.gap is not None
 
 
 def memory(program: Program) -> int:
@@ -34,7 +39,10 @@ def memory(program: Program) -> int:
 def solve(
     program: Program, tolerance: float, iterations: int | None, time_limit: float | None
 ) -> Solution:
-    """Solve a program with no equalities. Its point is strictly feasible once one is found."""
+    """Solve a program with no equalities. Its point is strictly feasible once one is found.
+
+    The duals can cost as much as the point, so a program that may stop early gets none.
+    """
     began = time.monotonic()
     cap, clock = iterations or _UNCAPPED_ITERATIONS, Clock(began + (time_limit or math.inf))
     with blas_threads(0), np.errstate(all="raise", under="ignore"):
@@ -48,7 +56,14 @@ def solve(
             return Solution(None, Stop.BREAKDOWN, 0, time.monotonic() - began, 0.0, detail)
         ready = time.monotonic()
         stop, remark = method.run()
+        x, duals = method.x[:-1], None
+        if stop in (Stop.OPTIMAL, Stop.INFEASIBLE) and not _may_stop_early(program):
+            with contextlib.suppress(TimeoutError, FloatingPointError):  # the claim then fails
+                duals = method.duals()
     work = f"sparse barrier method, {method.newton.products} conjugate-gradient products"
     seconds = ready - began, time.monotonic() - ready
     detail = f"{remark}; {work}" if remark else work
-    return Solution(method.x[:-1], stop, method.iterations, *seconds, detail)
+    ray = {Stop.INFEASIBLE: duals, Stop.UNBOUNDED: x}.get(stop)
+    return Solution(
+        x, stop, method.iterations, *seconds, detail, duals if ray is None else None, ray
+    )

@@ -97,6 +97,16 @@ class Chordal:
         owner = int(self._owner[steps.min()])
         return owner, np.searchsorted(self.supernodes[owner].rows, steps)
 
+    def matrix(self, values: NDArray[Any]) -> scipy.sparse.csr_array:
+        """Return the symmetric matrix with these stored entries, keeping those that are zero."""
+        nodes, row_at = self.supernodes, np.argsort(self.position)
+        i = np.concatenate([np.repeat(node.rows, node.width) for node in nodes])
+        j = np.concatenate([np.tile(node.rows[: node.width], len(node.rows)) for node in nodes])
+        lower, below = i >= j, i > j
+        rows, columns = row_at[np.r_[i[lower], j[below]]], row_at[np.r_[j[lower], i[below]]]
+        entries = np.r_[values[lower], values[below]]
+        return scipy.sparse.csr_array((entries, (rows, columns)), (self.order, self.order))
+
     def multiplicities(self) -> NDArray[np.uint8]:
         """Return how many entries of the matrix each stored number stands for."""
         counts = np.full(self.size, 2, dtype=np.uint8)

@@ -11,6 +11,7 @@ the iterations. The added term does not move the path's end.
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 from typing import Any
@@ -18,7 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsefir.lmi import Program, Stop
+from sparsefir.lmi import Duals, Program, Stop
 from sparsefir_backends.native._sparse.cholesky import Cholesky
 from sparsefir_backends.native._sparse.clock import Clock
 from sparsefir_backends.native._sparse.newton import Directions, NewtonEquations
@@ -31,6 +32,7 @@ _GROWTH = 1.3  # between the lengths tried in the search for the boundary
 _FRACTION = 0.75  # of the longest of them that fits
 _CERTAINTY = 1e9  # an objective this many times the data's size is taken to be unbounded
 _REDUCED_ACCURACY = 1e-4
+_RAY_ERROR = 1e-13  # in the equations of a ray whose trace is 1
 _SHORT, _BENT_TRIALS = 6.0, 8
 _LOG = logging.getLogger("sparsefir.native")
 
@@ -40,6 +42,8 @@ class Barrier:
 
     x: Array
     factor: Cholesky
+    _witness: tuple[Cholesky, float]
+    """The slack and the weight of the dual point that gives `gap`."""
 
     def __init__(self, program: Program, tolerance: float, cap: int, clock: Clock) -> None:
         self.program, self.tolerance, self.cap = program, tolerance, cap
@@ -66,10 +70,28 @@ class Barrier:
         except TimeoutError:
             return Stop.TIME, ""
         except (np.linalg.LinAlgError, FloatingPointError) as error:
+            if self.x[-1] == 0 and self._has_no_floor(self._c):
+                return Stop.UNBOUNDED, ""
             accuracy = self.gap / self._size(self._c) if program.c.any() else math.inf
             if self.x[-1] > 0 or accuracy > _REDUCED_ACCURACY:
                 return Stop.BREAKDOWN, str(error)
             return Stop.OPTIMAL, f"to an accuracy of {accuracy:.0e} only"
+
+    def duals(self) -> Duals:
+        """Return the multipliers of an optimum, or those of the least shift, which are a ray.
+
+        They are known only on the chordal extension, and have a semidefinite completion.
+        """
+        program, chordal = self.program, self.operator.chordal
+        c = self._shift if self.x[-1] > 0 else self._c
+        values = np.zeros(chordal.size)
+        if c.any():
+            factor, weight = self._witness
+            error = _RAY_ERROR if c is self._shift else self.tolerance * np.abs(c).max() / 2
+            values = self.newton.dual(factor, c, weight, self._free(c), error)
+        Z, edges = chordal.matrix(values), np.cumsum([0, *(lmi.order for lmi in program.lmis)])
+        blocks = tuple(Z[a:b, a:b] for a, b in itertools.pairwise(edges))
+        return Duals(blocks, Z.diagonal()[edges[-1] :])
 
     def _start(self) -> None:
         """Find a feasible point: the hint, one with a worse objective, or one with a shift."""
@@ -88,16 +110,15 @@ class Barrier:
             raise np.linalg.LinAlgError("the data are too large")
 
     def _minimize(self, c: Array, goal: float) -> Stop:
-        shifted = c is self._shift
-        free = np.ones(len(c)) if shifted else 1 - self._shift
+        shifted, free = c is self._shift, self._free(c)
         self.gap, self._reach = math.inf, 0.3 * math.sqrt(self.operator.order)
         self.newton.restart()
         while self.iterations < self.cap:
             before, directions = c @ self.x, self.newton.solve(self.x, self.factor, c, free)
             self.iterations += 1
-            opposite = self.x - directions.centering
+            opposite, factor = self.x - directions.centering, self.factor
             if self._centre(directions, opposite):
-                self._bound_gap(c, opposite, directions, self._enough(c))
+                self._bound_gap(c, factor, opposite, directions)
                 self._descend(c, directions.descent)
             if self._reach_goal(c, goal, before - c @ self.x):
                 return Stop.GOAL
@@ -112,9 +133,15 @@ class Barrier:
             if self.gap <= self._enough(c):
                 converged = shifted or self.gap <= self.tolerance * self._size(c)
                 return Stop.OPTIMAL if converged else Stop.GOAL
-            if -c @ self.x > _CERTAINTY * self._data_size * np.linalg.norm(c):
+            if self._has_no_floor(c):
                 return Stop.UNBOUNDED
         return Stop.ITERATIONS
+
+    def _free(self, c: Array) -> Array:
+        return np.ones(len(c)) if c is self._shift else 1 - self._shift
+
+    def _has_no_floor(self, c: Array) -> bool:
+        return bool(-c @ self.x > _CERTAINTY * self._data_size * np.linalg.norm(c))
 
     def _centre(self, directions: Directions, opposite: Array) -> bool:
         """Take a damped Newton step, and say whether the point is now near the central path.
@@ -142,22 +169,23 @@ class Barrier:
         objective = abs(c @ self.x + self.program.offset)
         return max(self.tolerance * self._size(c), (self.program.gap or 0.0) * objective)
 
-    def _bound_gap(self, c: Array, opposite: Array, directions: Directions, wanted: float) -> None:
+    def _bound_gap(self, c: Array, at: Cholesky, opposite: Array, directions: Directions) -> None:
         """Bound the duality gap by the dual point of this weight, or of a greater one if it can.
 
         The first bound is about the order over the weight. Where few eigenvalues are active that
         is far too high, and the dual point of a much greater weight is still feasible.
         """
-        order, weight = self.operator.order, directions.weight
+        order, weight, wanted = self.operator.order, directions.weight, self._enough(c)
         if weight <= 0:
             return
         self.gap = (order + directions.decrement * math.sqrt(order)) / weight
+        self._witness = at, weight
         slope = -c @ directions.descent
         active = weight * slope**2  # the part of the gap that a greater weight leaves
         if self.gap > wanted > 2 * active:
-            length = (order / (0.9 * wanted - active) - weight) * slope
-            if self._factor(opposite - length * directions.descent):
-                self.gap = 0.9 * wanted
+            greater = order / (0.9 * wanted - active)
+            if self._factor(opposite - (greater - weight) * slope * directions.descent):
+                self.gap, self._witness = 0.9 * wanted, (at, greater)
 
     def _descend(self, c: Array, direction: Array) -> None:
         """Go most of the way to the boundary, searching from the length that fitted last."""

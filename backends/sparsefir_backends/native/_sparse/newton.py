@@ -14,7 +14,7 @@ from sparsefir_backends.native._sparse.preconditioner import Preconditioner
 Array = NDArray[Any]
 
 _TOLERANCE = 0.2  # of a direction, in the Hessian's norm
-_MOST_PRODUCTS = 120
+_MOST_PRODUCTS, _DUAL_PRODUCTS = 120, 600
 _RENEWAL = 6  # the preconditioner costs about this many products
 
 
@@ -66,9 +66,7 @@ class NewtonEquations:
         trial = self._preconditioner(c) if self._descent is None else self._descent
         size = 0
         for count in range(1, _MOST_PRODUCTS + 1):
-            trial = free * trial
-            for _ in range(2):
-                trial -= (self._images[:size] @ trial) @ self._basis[:size]
+            trial = self._conjugate(free * trial, size)
             image = free * operator.adjoint(factor.hessian(operator.apply(trial)))
             if (curvature := trial @ image) > 0:
                 self._basis[size], self._images[size] = np.stack([trial, image]) / curvature**0.5
@@ -91,6 +89,34 @@ class NewtonEquations:
         self._descent = descent if descent.any() else None
         drift = float(self._anchor @ centering)
         return Directions(centering, float(np.linalg.norm(u)), descent, weight, drift)
+
+    def dual(self, factor: Cholesky, c: Array, weight: float, free: Array, error: float) -> Array:
+        """Return the stored entries of ``(W - W dS W) / weight`` that meet the dual's equations.
+
+        The residual is taken from the matrix itself each time, so rounding does not build up.
+        """
+        operator, size = self._operator, 0
+        Z = factor.inverse() / weight
+        for _ in range(_DUAL_PRODUCTS):
+            residual = free * (operator.adjoint(Z) - c)
+            if np.linalg.norm(residual) <= error:
+                break
+            trial = self._conjugate(free * self._preconditioner(residual), size)
+            change = factor.hessian(operator.apply(trial))
+            image = free * operator.adjoint(change)
+            self.products += 1
+            if not (curvature := trial @ image) > 0:
+                break
+            Z -= (trial @ residual / curvature) * change
+            self._basis[size], self._images[size] = np.stack([trial, image]) / curvature**0.5
+            size = (size + 1) % _MOST_PRODUCTS
+        return Z
+
+    def _conjugate(self, trial: Array, size: int) -> Array:
+        """Take from a direction its part in the first `size` of the basis."""
+        for _ in range(2):
+            trial = trial - (self._images[:size] @ trial) @ self._basis[:size]
+        return trial
 
     def _correction(self, residual: Array, square: float) -> tuple[float, Array]:
         """Return a solution's squared error, as a share of its `square`, and a step to mend it."""
