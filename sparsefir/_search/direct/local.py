@@ -60,7 +60,7 @@ class Local:
     def __init__(self, merit: Merit, search: Search, earlier: Sequence["Local"] = ()) -> None:
         self.merit, self.space, self.search = merit, merit.space, search
         self.budget, self._earlier = search.budget, earlier
-        self._first = math.inf  # the merit at the minimum of the first surrogate
+        self._stages: list[float] = []  # the logarithm of the least norm after each sharpness
         self.lowest = math.inf  # the least exact norm, among designs that meet the hard goals
         self._best: _Point | None = None  # the best such point whose norm is still an estimate
         self._confirmed: _Point | None = None
@@ -100,11 +100,10 @@ class Local:
             self._rounds(path, each)
             if self._met or self.budget.spent:
                 break
-            if each == sharpness[0]:
-                self._first = path.value
-                if other := self._follows():
-                    self.lowest = other.lowest
-                    return "same minimum"
+            self._stages.append(math.log(max(self._estimate, 1e-300)))
+            if other := self._follows():
+                self.lowest = other.lowest
+                return "same minimum"
             if self._best is None and self._raise_the_penalty():
                 path = _Path(path.x, self._evaluate(path.x, math.inf)[0])
         if self._best is None:
@@ -184,9 +183,12 @@ class Local:
         return "stalled"
 
     def _follows(self) -> "Local | None":
-        """Return an earlier descent that had this one's merit after the first surrogate."""
-        alike = (each for each in self._earlier if abs(each._first - self._first) < tuning.SAME)
-        return next((each for each in alike if each.lowest <= self._estimate < math.inf), None)
+        """Return an earlier descent that ended a sharpness at this one's norm, and no higher."""
+        for other in self._earlier:
+            alike = any(abs(each - self._stages[-1]) < tuning.SAME for each in other._stages)
+            if alike and other.lowest <= self._estimate * (1 + tuning.SAME / 10):
+                return other
+        return None
 
     def _raise_the_penalty(self) -> bool:
         heavier = [each for each in tuning.PENALTIES if each > self.merit.penalty]
