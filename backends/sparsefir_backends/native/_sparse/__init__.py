@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsefir.lmi import Program, Solution, Stop, blas_threads
 from sparsefir_backends.native._sparse.clock import Clock
-from sparsefir_backends.native._sparse.method import Barrier
+from sparsefir_backends.native._sparse.method import Barrier, may_stop_early
 
 _UNCAPPED_ITERATIONS = 150
 _LARGEST_DENSE_ORDER = 1_000
@@ -23,11 +23,7 @@ def applies(program: Program) -> bool:
     if not program.sparse or len(program.f) or not any(X.shape for X in program.variables):
         return False
     is_large = max(lmi.order for lmi in program.lmis) > _LARGEST_DENSE_ORDER
-    return is_large or _may_stop_early(program)
-
-
-def _may_stop_early(program: Program) -> bool:
-    return program.goal is not None or program.gap is not None
+    return is_large or may_stop_early(program)
 
 
 def memory(program: Program) -> int:
@@ -57,8 +53,9 @@ def solve(
         ready = time.monotonic()
         stop, remark = method.run()
         x, duals = method.x[:-1], None
-        if stop in (Stop.OPTIMAL, Stop.INFEASIBLE) and not _may_stop_early(program):
-            with contextlib.suppress(TimeoutError, FloatingPointError):  # the claim then fails
+        if stop in (Stop.OPTIMAL, Stop.INFEASIBLE) and not may_stop_early(program):
+            # Without duals, the core refuses the claim.
+            with contextlib.suppress(TimeoutError, FloatingPointError, np.linalg.LinAlgError):
                 duals = method.duals()
     work = f"sparse barrier method, {method.newton.products} conjugate-gradient products"
     seconds = ready - began, time.monotonic() - ready

@@ -32,9 +32,14 @@ _GROWTH = 1.3  # between the lengths tried in the search for the boundary
 _FRACTION = 0.75  # of the longest of them that fits
 _CERTAINTY = 1e9  # an objective this many times the data's size is taken to be unbounded
 _REDUCED_ACCURACY = 1e-4
+_DUAL_STEPS = 4
 _RAY_ERROR = 1e-13  # in the equations of a ray whose trace is 1
 _SHORT, _BENT_TRIALS = 6.0, 8
 _LOG = logging.getLogger("sparsefir.native")
+
+
+def may_stop_early(program: Program) -> bool:
+    return program.goal is not None or program.gap is not None
 
 
 class Barrier:
@@ -42,14 +47,15 @@ class Barrier:
 
     x: Array
     factor: Cholesky
-    _witness: tuple[Cholesky, float]
-    """The slack and the weight of the dual point that gives `gap`."""
+    _centred: tuple[Array, float]
+    """The last point that was near the central path, and the objective's weight there."""
 
     def __init__(self, program: Program, tolerance: float, cap: int, clock: Clock) -> None:
         self.program, self.tolerance, self.cap = program, tolerance, cap
         self.operator = Operator(program, clock)
         self.newton = NewtonEquations(self.operator)
         self.iterations, self.gap, self._reach = 0, math.inf, 1.0
+        self._hinted = may_stop_early(program)
         self._c = np.append(program.c, 0.0)
         self._shift = np.append(np.zeros(program.size), 1.0)
         self._data_size = float(np.abs(self.operator.constant.data).max(initial=0.0)) or 1.0
@@ -84,14 +90,24 @@ class Barrier:
         """
         program, chordal = self.program, self.operator.chordal
         c = self._shift if self.x[-1] > 0 else self._c
-        values = np.zeros(chordal.size)
-        if c.any():
-            factor, weight = self._witness
-            error = _RAY_ERROR if c is self._shift else self.tolerance * np.abs(c).max() / 2
-            values = self.newton.dual(factor, c, weight, self._free(c), error)
+        values = self._dual_point(c) if c.any() else np.zeros(chordal.size)
         Z, edges = chordal.matrix(values), np.cumsum([0, *(lmi.order for lmi in program.lmis)])
         blocks = tuple(Z[a:b, a:b] for a, b in itertools.pairwise(edges))
         return Duals(blocks, Z.diagonal()[edges[-1] :])
+
+    def _dual_point(self, c: Array) -> Array:
+        """Take accurate Newton steps at the last weight, until one gives a point of the dual."""
+        (x, weight), values = self._centred, np.zeros(self.operator.chordal.size)
+        error = _RAY_ERROR if c is self._shift else self.tolerance * np.abs(c).max() / 2
+        for _ in range(_DUAL_STEPS):
+            if (factor := self._factor(x)) is None:
+                break
+            values, step = self.newton.dual(x, factor, c, weight, self._free(c), error)
+            if self._factor(x - step):
+                break
+            lengths = (length for length in 0.5 ** np.arange(10) if self._factor(x + length * step))
+            x = x + _FRACTION * next(lengths, 0.0) * step
+        return values
 
     def _start(self) -> None:
         """Find a feasible point: the hint, one with a worse objective, or one with a shift."""
@@ -116,9 +132,9 @@ class Barrier:
         while self.iterations < self.cap:
             before, directions = c @ self.x, self.newton.solve(self.x, self.factor, c, free)
             self.iterations += 1
-            opposite, factor = self.x - directions.centering, self.factor
+            opposite = self.x - directions.centering
             if self._centre(directions, opposite):
-                self._bound_gap(c, factor, opposite, directions)
+                self._bound_gap(c, opposite, directions)
                 self._descend(c, directions.descent)
             if self._reach_goal(c, goal, before - c @ self.x):
                 return Stop.GOAL
@@ -169,23 +185,24 @@ class Barrier:
         objective = abs(c @ self.x + self.program.offset)
         return max(self.tolerance * self._size(c), (self.program.gap or 0.0) * objective)
 
-    def _bound_gap(self, c: Array, at: Cholesky, opposite: Array, directions: Directions) -> None:
+    def _bound_gap(self, c: Array, opposite: Array, directions: Directions) -> None:
         """Bound the duality gap by the dual point of this weight, or of a greater one if it can.
 
         The first bound is about the order over the weight. Where few eigenvalues are active that
-        is far too high, and the dual point of a much greater weight is still feasible.
+        is far too high, and the dual point of a much greater weight is still feasible. That is too
+        near the boundary to give duals, so it serves only a program with a hint.
         """
         order, weight, wanted = self.operator.order, directions.weight, self._enough(c)
         if weight <= 0:
             return
         self.gap = (order + directions.decrement * math.sqrt(order)) / weight
-        self._witness = at, weight
+        self._centred = self.x, weight
         slope = -c @ directions.descent
         active = weight * slope**2  # the part of the gap that a greater weight leaves
-        if self.gap > wanted > 2 * active:
-            greater = order / (0.9 * wanted - active)
-            if self._factor(opposite - (greater - weight) * slope * directions.descent):
-                self.gap, self._witness = 0.9 * wanted, (at, greater)
+        if self._hinted and self.gap > wanted > 2 * active:
+            length = (order / (0.9 * wanted - active) - weight) * slope
+            if self._factor(opposite - length * directions.descent):
+                self.gap = 0.9 * wanted
 
     def _descend(self, c: Array, direction: Array) -> None:
         """Go most of the way to the boundary, searching from the length that fitted last."""

@@ -14,7 +14,7 @@ from sparsefir_backends.native._sparse.preconditioner import Preconditioner
 Array = NDArray[Any]
 
 _TOLERANCE = 0.2  # of a direction, in the Hessian's norm
-_MOST_PRODUCTS, _DUAL_PRODUCTS = 120, 600
+_MOST_PRODUCTS, _DUAL_PRODUCTS = 120, 360
 _RENEWAL = 6  # the preconditioner costs about this many products
 
 
@@ -90,13 +90,17 @@ class NewtonEquations:
         drift = float(self._anchor @ centering)
         return Directions(centering, float(np.linalg.norm(u)), descent, weight, drift)
 
-    def dual(self, factor: Cholesky, c: Array, weight: float, free: Array, error: float) -> Array:
-        """Return the stored entries of ``(W - W dS W) / weight`` that meet the dual's equations.
+    def dual(
+        self, x: Array, factor: Cholesky, c: Array, weight: float, free: Array, error: float
+    ) -> tuple[Array, Array]:
+        """Return the stored entries of ``(W - W dS W) / weight``, and Newton's step for this dS.
 
+        They meet the dual's equations to `error`, and are semidefinite if ``S - dS`` is.
         The residual is taken from the matrix itself each time, so rounding does not build up.
         """
         operator, size = self._operator, 0
-        Z = factor.inverse() / weight
+        self._preconditioner.renew(x)
+        Z, step = factor.inverse() / weight, np.zeros(len(x))
         for _ in range(_DUAL_PRODUCTS):
             residual = free * (operator.adjoint(Z) - c)
             if np.linalg.norm(residual) <= error:
@@ -107,10 +111,11 @@ class NewtonEquations:
             self.products += 1
             if not (curvature := trial @ image) > 0:
                 break
-            Z -= (trial @ residual / curvature) * change
+            length = trial @ residual / curvature
+            Z, step = Z - length * change, step + weight * length * trial
             self._basis[size], self._images[size] = np.stack([trial, image]) / curvature**0.5
             size = (size + 1) % _MOST_PRODUCTS
-        return Z
+        return Z, step
 
     def _conjugate(self, trial: Array, size: int) -> Array:
         """Take from a direction its part in the first `size` of the basis."""
