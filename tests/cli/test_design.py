@@ -63,6 +63,11 @@ def job(run):
     Path("job/job.toml").write_text(JOB)
 
 
+def test_the_kind_may_name_the_terms_as_the_flag_does(run, job):
+    Path("job/pi.toml").write_text('version = 1\nplants = "slow.json"\nstructure = {kind = "PI"}')
+    assert "u = (Kp + Ki dt / (z - 1)) y" in run("design job/pi.toml").out
+
+
 def test_from_a_design_file_to_c_code(run, job):
     outcome = run("design job/job.toml --out r.json")
     assert outcome.code == 0, outcome.err

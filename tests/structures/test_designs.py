@@ -120,3 +120,13 @@ def test_a_list_of_weights_in_a_goal_is_a_diagonal():
         assert sf.certify(LAGS, zero, sf.goals.Hinf(weight=weight)).norm == pytest.approx(norm)
     with pytest.raises(sf.InputError, match="time bases"):
         sf.goals.Hinf(weight=[W, control.tf([1], [1, 1])])
+
+
+@pytest.mark.parametrize("D22", [0.3, -0.3])
+def test_a_minimum_at_an_ill_posed_loop_is_left_far_enough_to_be_rounded(D22):
+    """The norm is ``hypot(1, 1 / (1 - F))``, for ``F = K / (1 - D22 K) < 1``."""
+    plant = sf.Plant(-1, 1, 1, [1, 0], 1, D11=[0, 1], D22=D22, dt=0)
+    result = sf.minimize(plant)
+    assert 1 < result.norm < 1.001
+    assert abs(1 - D22 * result.controller.taps.item()) > 1e-3
+    assert sf.quantize(result).norm == pytest.approx(result.norm, rel=1e-5)
