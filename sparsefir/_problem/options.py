@@ -86,7 +86,7 @@ def takes_options(*, without: Sequence[str] = ()) -> Callable[[_Function], _Func
         @functools.wraps(function)
         def checked(*arguments: Any, **keywords: Any) -> Any:
             for name in keywords.keys() - signature.parameters.keys():
-                if (own := _SYNONYMS.get(name)) not in signature.parameters:
+                if (own := _SYNONYMS.get(name, name)) not in signature.parameters:
                     raise TypeError(
                         f"{function.__name__}() got an unexpected keyword argument {name!r}"
                     )

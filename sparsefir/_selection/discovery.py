@@ -51,7 +51,7 @@ class Discovery:
 @takes_options(without=["objective"])
 def discover_pattern(
     plant: Plant | Sequence[Plant],
-    order: int | Structure = 0,
+    order: Any = 0,
     *,
     structure: object = None,
     gamma: float | None = None,
@@ -74,6 +74,7 @@ def discover_pattern(
     ----------
     structure
         A structure or a pattern, among whose links to choose. The default is a dense FIR filter.
+        A structure may also stand in the place of that filter's `order`.
     group
         What is kept or dropped as one: "link" (all taps from one sensor to one actuator),
         "entry" (one entry of one tap, as in the paper), "sensor" or "actuator".

@@ -80,7 +80,8 @@ def _checked_weight(given: object) -> ForeignSystem:
             "The filters in a goal's weight differ in their time bases. Make them all continuous, "
             "or all discrete at the plant's sample time."
         )
-    return ForeignSystem(*diagonal([StateSpace(*each[:4], 0.0) for each in parts])[:4], *bases)
+    A, B, C, D, _ = diagonal([StateSpace(*each[:4], 0.0) for each in parts])
+    return ForeignSystem(A, B, C, D, bases.pop())
 
 
 def _bilinear(weight: ForeignSystem, dt: float) -> tuple[Array, Array, Array, Array]:
