@@ -59,7 +59,7 @@ def structure_of(controller: Controller) -> Structure:
         structure: Structure = controller._structure
         return structure
     if hasattr(controller, "taps"):
-        return Fir(controller.taps != 0)
+        return Fir(np.asarray(controller.taps) != 0)
     return of_realization(controller.state_space())
 
 

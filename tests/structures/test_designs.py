@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import sparsefir as sf
 from design_checks import is_proved
@@ -130,3 +131,9 @@ def test_a_minimum_at_an_ill_posed_loop_is_left_far_enough_to_be_rounded(D22):
     assert 1 < result.norm < 1.001
     assert abs(1 - D22 * result.controller.taps.item()) > 1e-3
     assert sf.quantize(result).norm == pytest.approx(result.norm, rel=1e-5)
+
+
+def test_a_controller_with_sparse_taps_is_certified_on_a_dense_plant():
+    gain = 0.3 * np.eye(2)
+    sparse, dense = (sf.Controller([K], 0.5) for K in (scipy.sparse.csr_array(gain), gain))
+    assert sf.certify(LAGS, sparse).norm == pytest.approx(sf.certify(LAGS, dense).norm)
