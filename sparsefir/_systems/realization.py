@@ -24,6 +24,7 @@ from sparsefir._systems.stability import exactly_stable
 
 _USUAL_BLOCKS = 12  # of a Hankel matrix, unless one entry has more poles in the cluster
 _CLUSTER_WIDTHS = 1e-6, 1e-4, 1e-2, 0.2, 3, 30, 1e3  # relative to the poles' moduli
+_WIDEST_CIRCLE = 1e2  # likewise; a pole is found only to the rounding of its circle's radius
 _NOISE_FACTORS = 1e3, 1e6
 _ACCURACY = 1e-6
 _ROLL_OFF = 1e-6  # a gain this far below its mid-band value may be less accurate,
@@ -103,6 +104,10 @@ class _TransferMatrix:
         distinct = {bottom.tobytes(): bottom for _, bottom in self.fractions.values()}
         self.poles = np.concatenate([np.zeros(0, complex), *map(np.roots, distinct.values())])
         self.first_poles = np.cumsum([0, *(len(bottom) - 1 for bottom in distinct.values())])[:-1]
+        numbers = {key: number for number, key in enumerate(distinct)}
+        self.denominators = np.full(self.D.shape, -1)  # which of the distinct ones each entry has
+        for entry, (_, bottom) in self.fractions.items():
+            self.denominators[entry] = numbers[bottom.tobytes()]
         moduli = np.abs(self.poles)
         slowest = moduli[moduli > 1e-12 * moduli.max(initial=0)].min(initial=np.inf)
         self.scales = np.maximum(moduli, slowest if np.isfinite(slowest) else 1.0)
@@ -146,18 +151,23 @@ class _TransferMatrix:
                 continue  # its conjugate stands for both
             if members.imag.min() <= 0:
                 center = center.real
-            multiplicity = np.add.reduceat(inside.astype(int), self.first_poles).max()
+            counts = np.add.reduceat(inside.astype(int), self.first_poles)
+            multiplicity = counts.max()
             blocks = min(len(members), max(multiplicity, _USUAL_BLOCKS))
             # A long dead time is a pole of high order, which every circle must stay away from.
             closeness = max(1, multiplicity // 4)
             nearby = ~inside & (np.abs(self.poles - center) < 2 * gap)
             crowding = max(1, np.add.reduceat(nearby.astype(int), self.first_poles).max() // 4)
             radius = gap * 0.5 ** (1 / closeness) / crowding
-            radius = max(2 * spread, radius if np.isfinite(gap) else self.scales.max())
+            radius = radius if np.isfinite(gap) else self.scales.max()
+            radius = max(2 * spread, min(radius, _WIDEST_CIRCLE * self.scales[inside].max()))
             values, noise = self.evaluate(center + radius * _circle(2 * blocks + 72 * closeness))
             if not (np.isfinite(values).all() and np.isfinite(noise).all()):
                 return None
-            parts.append(_ho_kalman(values, factor * noise.max(axis=0), blocks, center, radius))
+            # Rounding must not lend a pole to other entries, where a slow one would dominate.
+            sharing = np.isin(self.denominators, np.flatnonzero(counts))
+            floor = factor * noise.max(axis=0) * sharing
+            parts.append(_ho_kalman(values * sharing, floor, blocks, center, radius))
         return [part for part in parts if len(part.A)]
 
     def misfit(self, parts: list[_Part], discrete: bool) -> tuple[bool, float]:

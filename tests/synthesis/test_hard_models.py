@@ -232,3 +232,14 @@ def test_a_weights_pole_is_not_blamed_for_a_missed_decay_rate():
     plant = sf.Plant.mixed_sensitivity(([1], [1, 1]), ([1], [1, 1e-6]), sample_at=0.1)
     message = sf.minimize(plant, max_gain=1, decay_rate=5).message
     assert "Decay" in message and "weight" not in message
+
+
+@pytest.mark.parametrize("slow", [1e-8, 3e-8, 1e-7, 1e-10])
+def test_a_very_slow_weight_does_not_duplicate_an_unstable_pole(slow):
+    control = pytest.importorskip("control")
+    s = control.tf("s")
+    G, W = (s + 2) / ((s - 0.5) * (s + 3)), (s / 2 + 1) / (s + slow)
+    plant = sf.Plant.from_control(control.combine_tf([[W, -W * G], [0 * s + 1, -G]]), 1, 1)
+    assert plant.nx == 3
+    static = 1 / slow / abs(1 + 3 * 2 / -1.5)
+    assert sf.certify(plant, sf.Controller([[[3]]], 0)).norm == pytest.approx(static, rel=1e-5)
