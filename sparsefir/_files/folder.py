@@ -12,7 +12,13 @@ from sparsefir._errors import InputError
 from sparsefir._files import npz
 from sparsefir._files.documents import format_json, parse_json
 from sparsefir._files.market import format_market, is_market, read_market
-from sparsefir._files.numeric_table import Dialect, dialect_of, parse_matrix
+from sparsefir._files.numeric_table import (
+    Dialect,
+    dialect_of,
+    is_terminated,
+    parse_matrix,
+    unterminated,
+)
 from sparsefir._files.table import parse_table
 from sparsefir._files.variables import Kind, Variable, json_variables, name_key
 from sparsefir._io.atomic import write_folder
@@ -39,6 +45,9 @@ def read_folder(folder: Path) -> list[Variable]:
         if _WANTED.fullmatch(name_key(file.stem)) and file.suffix.lower() in (*_TEXT, *_NUMPY)
     ]
     texts = {file: read_text(file) for file in wanted if file.suffix.lower() in _TEXT}
+    # A is square, so only there is a final separator known not to be an emptied column.
+    if any(name_key(file.stem) == "a" and is_terminated(text) for file, text in texts.items()):
+        texts = {file: unterminated(text) for file, text in texts.items()}
     tables = [text for file, text in texts.items() if not (is_market(text) or _is_pattern(file))]
     dialect = dialect_of(tables)
     variables = []

@@ -18,6 +18,7 @@ _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECA
 _SPOILT = re.compile(r"[^a-z]*\d.*|#.*|[+-]?(nan|inf|infinity|n/?a|null|none)", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)")  # #DIV/0! is a cell's error
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,250 and 1.250 can be thousands
+_TERMINATOR = re.compile(r"[,;\t] *$", re.MULTILINE)
 _TOTALS = "total", "totals", "sum"
 
 
@@ -46,6 +47,16 @@ def dialect_of(texts: Iterable[str]) -> Dialect:
     if decimal_comma and "," not in separators:
         return Dialect(decimal_comma, ";")
     return Dialect(decimal_comma, None if ";" in separators else ",")
+
+
+def is_terminated(text: str) -> bool:
+    """Whether each line ends in a separator, as when a loop prints one after every number."""
+    return all(_TERMINATOR.search(line) for _, line in _lines(text))
+
+
+def unterminated(text: str) -> str:
+    """Return the text without the last separator of each line, if every line has one."""
+    return _TERMINATOR.sub("", text) if is_terminated(text) else text
 
 
 def parse_matrix(text: str, dialect: Dialect, *, labels: bool = True) -> Array:

@@ -110,3 +110,16 @@ def test_one_table_is_no_plant_and_the_formats_are_listed(tmp_path):
     (tmp_path / "plant.csv").write_text("0.5,1\n1,0\n")
     with pytest.raises(sf.InputError, match="a folder with one CSV or Matrix Market file"):
         sf.load_plant(tmp_path / "plant.csv")
+
+
+@pytest.mark.parametrize("end", [",", ";", "\t"])
+def test_lines_may_end_in_a_separator_if_those_of_A_do(tmp_path, end):
+    rows = {"A": [[0.5, 1], [0, 0.25]], "B1": [[1], [2]], "B2": [[3], [4]], "C1": [[5, 6]]}
+    for name, matrix in (rows | {"C2": [[7, 8]]}).items():
+        text = "".join("".join(f"{x}{end}" for x in row) + "\n" for row in matrix)
+        (tmp_path / f"{name}.csv").write_text(text)
+    plant = sf.load_plant(tmp_path, dt=1)
+    assert {name: getattr(plant, name).tolist() for name in rows} == rows
+    (tmp_path / "A.csv").write_text(f"0.5{end}1\n0{end}0.25\n")
+    with pytest.raises(sf.InputError, match="is blank"):
+        sf.load_plant(tmp_path, dt=1)
