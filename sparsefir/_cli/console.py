@@ -37,7 +37,8 @@ class Exit(IntEnum):
 def note(line: str) -> None:
     """Write a line to standard error. A log that cannot be written must not end a design."""
     with contextlib.suppress(OSError):
-        print(line, file=sys.stderr, flush=True)
+        if sys.stderr is not None:  # if it is closed, print would use standard output
+            print(line, file=sys.stderr, flush=True)
 
 
 def print_json(document: Mapping[str, Any]) -> None:

@@ -206,6 +206,15 @@ def test_output_that_cannot_be_written_is_an_error_with_no_traceback(run, flags)
     assert "Traceback" not in child.stderr
 
 
+def test_a_closed_stream_neither_crashes_nor_spoils_the_json(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", None)
+        assert run("verify missing.json --json").json["status"] == "error"
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", None)
+        assert run("verify design.json --json").code == 2
+
+
 def test_a_public_aircraft_model(run, shared_data):
     plant = (shared_data / "compleib" / "AC15.json").as_posix()
     outcome = run(f"synth '{plant}' --sample-at 0.01 --gamma 25 --out r.json --json")
