@@ -99,7 +99,7 @@ def place(mode: complex, dt: float) -> str:
 def _words(plant: Plant, suspect: Suspect, rate: float, sure: bool) -> str:
     decay = -exponent(suspect.mode, plant.dt).real
     marginal = abs(decay) <= _ROUNDING * (1 / plant.dt if plant.dt else np.abs(plant.A).max())
-    stable, where = decay > 0 and not marginal, place(suspect.mode, plant.dt)
+    stable, where = decay > 0 and not (marginal and sure), place(suspect.mode, plant.dt)
     if not stable:
         name = f"The unstable mode at {where}"
     elif decay <= rate:

@@ -90,7 +90,11 @@ def report_of(result: Result) -> Report:
     if worst is not None:
         summary.append(f"The worst is {worst.goal!r} on plant {worst.plant}.")
     if result.controller is None:
-        notes = ["These values are of the best controller that was found."] if rows else []
+        notes = (
+            ["These values are of the best controller at hand, which is not certified."]
+            if rows
+            else []
+        )
         return Report(tuple(summary), tuple(rows), tuple(notes))
     summary.append(repr(result.controller).strip("<>") + ".")
     if result.hull:

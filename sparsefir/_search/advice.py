@@ -32,10 +32,10 @@ def stubborn_mode(problem: Problem, design: Design) -> str | None:
         rows = zip(peaks, design.values, problem.requirements, strict=False)
         peaks = [peak for peak, value, each in rows if each.hard and value >= each.unit]
     for each, found in _suspects(problem):
-        if design.certificates and found.of_weight:
-            continue
         dt = problem.plants[each.index].dt
         s = exponent(found.mode, dt)
+        if design.certificates and (found.of_weight or -s.real <= each.goal._rate):
+            continue
         distances = [abs(peak / (dt or 1.0) - abs(s.imag)) for peak in peaks if peak is not None]
         at_a_peak = min(distances, default=math.inf if missed else 0.0) <= -_BANDWIDTHS * s.real
         if at_a_peak or -s.real <= each.goal._rate:

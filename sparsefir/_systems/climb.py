@@ -43,7 +43,7 @@ def climb(
         return unit, x
 
     def depth(value: float) -> float:
-        return (unit / max(value, 1e-100 * unit)) ** 2
+        return (unit / value) ** 2 if value > 1e-100 * unit else 1e200
 
     (fw, w), (fv, v) = sorted([(depth(gains[0]), low), (depth(gains[2]), high)])
     fx, last, before_last = 1.0, math.inf, math.inf
@@ -74,4 +74,4 @@ def climb(
                 v, fv, w, fw = w, fw, u, fu
             elif fu < fv:
                 v, fv = u, fu
-    return unit / math.sqrt(fx), x
+    return unit / math.sqrt(fx) if fx else math.inf, x
