@@ -26,7 +26,7 @@ class Head(NamedTuple):
     proved: float = 0.0
 
     def notes(self, design: Design) -> list[str]:
-        if not design.certificates or not design.norm <= (1 + tuning.GLOBAL) * self.proved:
+        if not design.certificates or not 0 < design.norm <= (1 + tuning.GLOBAL) * self.proved:
             return []
         return [
             f"The problem is convex, and this is its global optimum to within {tuning.GLOBAL:.1%}: "

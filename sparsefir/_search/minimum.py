@@ -33,6 +33,8 @@ def minimize_by_descent(problem: Problem, run: Run, initial: Array | None, bound
         starts = _simpler_start(descent) if initial is None else [initial]
         descent.budget.allow(1.0)
         descent.search(starts)
+        if descent.best.cost == math.inf:  # Time may have run out before any descent.
+            descent.keep(problem.evaluate(problem.structure.neutral))
         if descent.best.cost == math.inf:
             _ask_the_solver(descent, bound)
         descent.refine()

@@ -65,7 +65,7 @@ class SampledLoop:
         self._scale, self._y = v[nw:, None] * y.T, _single(T[:, nz:] / y).view(np.float32)
         zw, zv, self._beyond = _single(T[:, :nz, :nw]), _single(T[:, :nz, nw:]), None
         if self._tall and nz >= 2 * nu:  # Only nu directions of z can change.
-            R = np.linalg.qr(np.concatenate([zv, zw], axis=2), mode="r")
+            R = np.asarray(np.linalg.qr(np.concatenate([zv, zw], axis=2), mode="r"))
             zv, zw = _single(R[:, :nu, :nu]), _single(R[:, :nu, nu:])
             self._beyond = _gram(R[:, nu:, nu:], True)
         self._zw, self._zv = zw, zv

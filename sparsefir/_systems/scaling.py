@@ -18,6 +18,8 @@ from sparsefir._systems.gramians import balancing, filled, gramian, root, spectr
 from sparsefir._systems.plant import Plant
 from sparsefir._systems.statespace import StateSpace
 
+_SWEEPS = 40
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
@@ -74,21 +76,24 @@ class Scaling:
 def balanced(plant: Plant) -> Scaling:
     """Return powers of two that even out the entries. A gain of one then moves poles by about one.
 
-    In continuous time, that is by about the largest entry of A.
+    In continuous time, that is by about the largest entry of A when it is balanced alone. Along a
+    chain of states, B and C could hold the entries at any size, so they have no say in that.
     """
 
     def unit(M: Array, axis: int | None) -> Array:
         return np.ldexp(1.0, np.frexp(np.abs(M).max(axis=axis, initial=0.0))[1])
 
     ones, origin = np.ones(plant.nx), time_domain(plant.dt).origin
-    scaling = Scaling(ones, ones)
-    for sweep in range(4):
+    t, scaling = state_scales(plant.A, plant.B1[:, :0], plant.C1[:0]), Scaling(ones, ones)
+    size = np.abs(plant.A * t / t[:, None] - origin * np.eye(plant.nx)).max(initial=0.0) or 1.0
+    speed = 1.0 if plant.dt else unit(np.asarray(size), None)
+    for sweep in range(_SWEEPS):
         t = ones
         if sweep:
-            size = np.abs(plant.A - origin * np.eye(plant.nx)).max(initial=0.0) or 1.0
             B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
             t = state_scales(plant.A, size * B if plant.dt else B, size * C)
-        speed = 1.0 if plant.dt else unit(plant.A * t / t[:, None], None)
+            if (t == 1).all():
+                break
         B1, B2 = (B / t[:, None] / speed for B in (plant.B1, plant.B2))
         C1, C2 = plant.C1 * t, plant.C2 * t
         w, z = float(unit(B1, None)), float(unit(C1, None))

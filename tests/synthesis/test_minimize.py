@@ -123,6 +123,12 @@ def test_an_infimum_at_unbounded_gain_is_said():
     assert "unbounded" not in bounded.message
 
 
+def test_a_stable_plant_keeps_its_open_loop_if_there_is_no_time():
+    result = sf.minimize(scalar(0.5, control_weight=1.0), time_limit=1e-9)
+    assert_certified(result)
+    assert result.norm <= 2 + 1e-9
+
+
 def test_no_control_penalty_gives_a_deadbeat_loop():
     result = sf.minimize(scalar(-3))
     assert_certified(result)

@@ -66,11 +66,14 @@ def recovered_gains(plant: Plant, mask: Mask, P: Array, Y: Array) -> Iterator[Ar
 
 
 def fit_gain(mask: Mask, gram: Array, target: Array) -> Array:
-    """Solve ``K gram = target`` on the mask, once for each distinct row of it."""
+    """Solve ``K gram = target`` on the mask, once for each distinct row of it.
+
+    Data that have overflowed give no gain, since LAPACK would print a complaint.
+    """
     K = np.zeros(mask.shape)
     patterns, kinds = np.unique(mask, axis=0, return_inverse=True)
     for kind, columns in enumerate(patterns):
-        if columns.any():
+        if columns.any() and np.isfinite(gram).all() and np.isfinite(target).all():
             block = np.ix_(kinds.ravel() == kind, columns)
             K[block] = np.linalg.lstsq(gram[np.ix_(columns, columns)], target[block].T, None)[0].T
     return K
