@@ -1,6 +1,6 @@
 """What the search loses without each of its heuristics.
 
-    python -m benchmarks.ablation DATA [--count 40] [--seed 0] [NAME ...]
+    python -m benchmarks.ablation DATA [--count 40] [--seed 0] [--strategy lmi] [NAME ...]
 
 The problems are the plants of DATA/problems.json under random patterns, orders and sample times,
 so a seed that has not been tried gives problems that nothing was tuned on. `minimize` is judged
@@ -32,6 +32,13 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the metric": {"direct.space.Space.metric": lambda self, x, shift: np.eye(self.size)},
     "the blunt surrogate": {"tuning.ROUGH": range(8, 9)},
     "the final nonsmooth descent": {"tuning.RESTARTS": 0},
+}
+WITHOUT_FOR_LMI: dict[str, dict[str, Any]] = {
+    "random starts": {"tuning.LMI_STARTS": 0},
+    "the growing reach": {"tuning.REACH_FACTOR": 1.0},
+    "the bound on P": {"tuning.LARGEST_P": None},
+    "raising a cap": {"steps.joint.JointSteps._lengthen": lambda *arguments: None},
+    "learning the weights": {"steps.joint._corrected": lambda R, S: R},
 }
 WITHOUT_FOR_A_TARGET: dict[str, dict[str, Any]] = {
     "the F_0 step coming first": {"tuning.LARGEST_FOR_LMI_FIRST": -1},
@@ -72,14 +79,18 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=[""], help="parts of the heuristics' names")
     parser.add_argument("--count", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--strategy", choices=("auto", "lmi"), default="auto")
     args = parser.parse_args()
 
     def variants(table: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         return {"nothing": {}} | {k: v for k, v in table.items() if any(n in k for n in args.names)}
 
     chosen = list(problems(args.data, args.count, args.seed))
-    calls: list[Any] = [functools.partial(sf.minimize, *problem) for problem in chosen]
-    runs = {name: measure(changes, calls) for name, changes in variants(WITHOUT).items()}
+    table = WITHOUT_FOR_LMI if args.strategy == "lmi" else WITHOUT
+    calls: list[Any] = [
+        functools.partial(sf.minimize, *problem, strategy=args.strategy) for problem in chosen
+    ]
+    runs = {name: measure(changes, calls) for name, changes in variants(table).items()}
     best = np.min([norms for norms, _ in runs.values()], axis=0)
     solved = np.flatnonzero(np.isfinite(best))
     print(f"| `minimize` without | Within 1%, of {len(solved)} | Within 10% | CPU seconds |")
@@ -87,6 +98,8 @@ def main() -> None:
     for name, (norms, seconds) in runs.items():
         near = [np.sum(norms[solved] <= share * best[solved] + 1e-6) for share in (1.01, 1.1)]
         print(f"| {name} | {near[0]} | {near[1]} | {seconds:.1f} |")
+    if args.strategy == "lmi":
+        return
     calls = [
         functools.partial(sf.synthesize, *chosen[i], gamma=1.2 * best[i] + 1e-6) for i in solved
     ]

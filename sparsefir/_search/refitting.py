@@ -13,10 +13,6 @@ from sparsefir._search.steps.alternation import Alternation
 Found = tuple[Design, Sequence[str]]
 Search = Callable[[Problem, Run, Array | None], Found]
 
-_SEARCHES, _REFITS = 4, 20
-_LEAST_GAIN = 1e-3  # relatively, for a further refit to be worth while
-_ROUNDS_A_REFIT = 4
-
 
 def with_refits(
     search: Search, problem: Problem, run: Run, initial: Array | None, level: float = 0.0
@@ -31,7 +27,7 @@ def with_refits(
     if initial is not None and not run.expired:
         problem = problem.refitted(initial)
     outcomes = []
-    for left in reversed(range(_SEARCHES)):
+    for left in reversed(range(tuning.SEARCHES)):
         share = run.child(0.5) if left else run
         outcomes.append((problem, found := search(problem, share, initial)))
         start, cut_short = found[0], share.expired
@@ -48,7 +44,7 @@ def _iterate(problem: Problem, run: Run, design: Design, level: float) -> tuple[
     """Refit and search nearby, in turn, until that gains nothing or the level is met."""
     aim = level * (1 - tuning.ROOM)
     try:
-        for _ in range(_REFITS):
+        for _ in range(tuning.REFITS):
             if run.expired or (refitted := problem.refitted(design.theta)) is problem:
                 break
             before, problem, design = design, refitted, refitted.evaluate(design.theta)
@@ -75,10 +71,10 @@ def _nearby(problem: Problem, run: Run, design: Design, aim: float) -> Design:
     if run.options.strategy == "paper" or run.options.max_rounds == 0:
         return design
     alternation = Alternation(problem, design.norm or 1.0, run, minimizing=True)
-    return alternation.search(design.theta, _ROUNDS_A_REFIT)
+    return alternation.search(design.theta, tuning.ROUNDS_A_REFIT)
 
 
 def _gained(before: Design, after: Design) -> bool:
     if before.excess >= 1:
-        return after.excess < max(before.excess * (1 - _LEAST_GAIN), 1.0)
-    return after.cost < before.cost * (1 - _LEAST_GAIN)
+        return after.excess < max(before.excess * (1 - tuning.WORTH_A_REFIT), 1.0)
+    return after.cost < before.cost * (1 - tuning.WORTH_A_REFIT)

@@ -12,8 +12,6 @@ from sparsefir._search.minimum import Minimum
 from sparsefir._search.steps.alternation import Alternation, lower_objective
 from sparsefir._search.steps.paper import run_paper
 
-_GAPS = 1e-3, 1e-2, 0.1, 1.0  # how far above the least norm a certificate is sought
-
 
 def minimize_by_targets(problem: Problem, run: Run, initial: Array | None, bound: float) -> Minimum:
     """Minimize by the strategy `lmi` or `paper`. No norm is below `bound`."""
@@ -31,7 +29,7 @@ def _by_rounds(problem: Problem, run: Run, initial: Array | None, bound: float) 
     try:
         alternation.search(initial, tuning.ROUNDS + (rounds or 0), rounds)
         best = alternation.best
-        for gap in _GAPS if best.cost < math.inf else ():
+        for gap in tuning.CERTIFIED_GAPS if best.cost < math.inf else ():
             with np.errstate(all="ignore"):
                 best = alternation.certify(best, max(best.norm, 1e-7 * unit) * (1 + gap))
             if best.certificates:
@@ -90,7 +88,7 @@ def _by_printed_algorithm(
                 break
             if not solve(nearest.norm * (1 - cut), nearest.theta):
                 cut /= 4
-        for gap in _GAPS if best.certificates else ():
+        for gap in tuning.CERTIFIED_GAPS if best.certificates else ():
             level = nearest.norm * (1 + gap)
             if (best.norm <= nearest.norm and level >= best.level) or solve(level, nearest.theta):
                 break

@@ -115,6 +115,10 @@ FLOOR = 1e-6
 """The share of the noise and of the output that every state is given, in choosing coordinates."""
 
 LEAST_MARGIN = 1e-7
+"""The margin at which a P-step may stop, since the core's check then has room for rounding."""
+
+CERTIFIED_GAPS = 1e-3, 1e-2, 0.1, 1.0
+"""How far above the least norm a certificate is sought, in turn."""
 
 # Convex problems
 
@@ -126,6 +130,14 @@ EXCHANGES = 20
 
 LARGEST_CONES, LARGEST_CONVEX = 2e7, 60
 """In entries of a grid's program, and in states. Beyond these a local search is far cheaper."""
+
+# Goals with scalings, such as the margins of several loops
+
+SEARCHES, REFITS, ROUNDS_A_REFIT = 4, 20, 4
+"""The most whole searches, refits of the scalings after each, and LMI rounds after a refit."""
+
+WORTH_A_REFIT = 1e-3
+"""The share that a refit must gain for another to follow."""
 
 # The convex hull of the plants
 
