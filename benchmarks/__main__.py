@@ -44,6 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
         add("--redo", action="store_true", help="discard the saved runs of these cases")
     for each in curve, p_steps, designs, pages:
         each.add_argument("--results", type=Path, default=ROOT / ".asv", help="default: .asv")
+    p_steps.add_argument("--seconds", type=_count, default=300, help="for a run (default: 300)")
     curve.add_argument("--plot", type=Path, default=Path("curve.png"), help="default: curve.png")
     suite.add_argument("--masses", type=_count, default=250, help="the largest size to run")
     pages.add_argument("--docs", type=Path, default=ROOT / "docs", help="default: docs")
@@ -60,7 +61,9 @@ def main(words: list[str] | None = None) -> int:
     try:
         if args.part == "headline":
             folder = args.results / "headline"
-            headline.p_steps(folder, args.backends, args.masses, args.repeats, args.redo)
+            headline.p_steps(
+                folder, args.backends, args.masses, args.repeats, args.redo, args.seconds
+            )
         elif args.part == "designs":
             headline.designs(args.results / "designs", args.masses, args.repeats, args.redo)
         elif args.part == "curve":

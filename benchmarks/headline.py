@@ -40,12 +40,17 @@ Cases = dict[tuple[int, str], list[Row]]
 
 
 def p_steps(
-    folder: Path, solvers: Sequence[str], sizes: Sequence[int], repeats: int, redo: bool
+    folder: Path,
+    solvers: Sequence[str],
+    sizes: Sequence[int],
+    repeats: int,
+    redo: bool,
+    seconds: float,
 ) -> None:
     """Solve the chain's P-step to one tolerance, with no hints and one thread."""
     for masses in sizes:
         for solver in solvers:
-            _measure(folder, solver, masses, _p_step(solver, masses, _HOUR), repeats, redo)
+            _measure(folder, solver, masses, _p_step(solver, masses, seconds), repeats, redo)
 
 
 def curve(folder: Path, solvers: Sequence[str]) -> None:

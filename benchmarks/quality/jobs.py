@@ -17,7 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import sparsefir as sf
+from benchmarks.markdown import table, write_section
 from benchmarks.quality.check import fault
+from benchmarks.quality.run import PAGE, describe_machine
 from sparsefir import examples
 
 MODELS = (0.5, 1.0), (0.3, 0.8), (0.8, 1.3), (0.3, 1.3), (0.8, 0.8)
@@ -83,23 +85,21 @@ def main() -> int:
     parser.add_argument("data", type=Path)
     parser.add_argument("names", nargs="*", default=[""])
     parser.add_argument("--seed", type=int, default=0)
-    args, faults = parser.parse_args(), 0
-    print(
-        "| Job | Reference | Certified norm | Above the reference | CPU seconds |\n"
-        + "| --- " * 5
-        + "|"
-    )
+    parser.add_argument("--docs", action="store_true", help="write the table into the results page")
+    args, faults, lines = parser.parse_args(), 0, []
     for job in jobs(args.data):
         if job.name.startswith(tuple(args.names)):
             started = time.process_time()
             result = sf.minimize(job.plants, job.structure, seed=args.seed)
             seconds, wrong = time.process_time() - started, fault(result)
             norm, excess = wrong or f"{result.norm:.6g}", result.norm / job.reference - 1
-            print(
-                f"| {job.name} | {job.reference:g} | {norm} | {excess:+.2%} | {seconds:.1f} |",
-                flush=True,
-            )
+            lines.append([job.name, f"{job.reference:g}", norm, f"{excess:+.2%}", f"{seconds:.1f}"])
+            print(*lines[-1], file=sys.stderr)
             faults += wrong is not None
+    heading = ["Job", "Reference", "Certified norm", "Above the reference", "CPU seconds"]
+    print(text := f"{table(heading, lines)}\n\nMeasured on {describe_machine()}.")
+    if args.docs:
+        write_section(PAGE, "jobs", text)
     return int(faults > 0)
 
 
