@@ -5,6 +5,7 @@ import io
 import threading
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 # Output can only be heard for the whole process, so one solve at a time listens.
 _LISTENING = threading.RLock()
@@ -35,7 +36,7 @@ def warned() -> Iterator[list[str]]:
             heard.append(category.__name__)
             return True
 
-    category = Matcher("ThisThread", (Warning,), {})
+    category: Any = Matcher("ThisThread", (Warning,), {})
     with _LISTENING:
         warnings.simplefilter("error", category)
         try:

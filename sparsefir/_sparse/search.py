@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from sparsefir._arrays import Array
 from sparsefir._certificates.sparse import check
@@ -231,12 +231,13 @@ class Search:
 
 def _announce_overrun(plant: Plant, run: Run) -> None:
     """Say so if the work on the whole plant that cannot be cut short may pass the time limit."""
-    limit, seconds = run.options.time_limit, _SECONDS_A_NONZERO * plant.A.nnz
+    nonzeros = cast(Sparse, plant.A).nnz
+    limit, seconds = run.options.time_limit, _SECONDS_A_NONZERO * nonzeros
     if limit is None or any(record.step == "notice" for record in run.history):
         return
     if seconds > max(_UNNOTICED[0], _UNNOTICED[1] * limit):
         words = (
-            f"A plant with {plant.A.nnz:,} nonzeros in A takes roughly {seconds:,.1f} s to prove, "
+            f"A plant with {nonzeros:,} nonzeros in A takes roughly {seconds:,.1f} s to prove, "
             "so the run may end that much after its time limit."
         )
         run.record(StepRecord("notice", CORE, 0, math.nan, 0.0, stop=words))

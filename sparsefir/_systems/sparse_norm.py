@@ -53,7 +53,7 @@ def highest_peak(
     without them, and is repeated with them only if the whole system disagrees at its peak.
     """
     T, rough = _Response(system), _without_small_entries(system)
-    if 2 * rough.A.nnz < system.A.nnz:
+    if 2 * rough.A.size < system.A.size:  # of a sparse matrix, the number of nonzeros
         guess = _search(_Response(rough), first, is_late)
         peak = T.peak(guess.frequency, guess.input, _ROUGH)
         if math.isclose(peak.gain, guess.gain, rel_tol=_AGREEMENT) or is_late():
