@@ -8,6 +8,7 @@ enclosure of that. The level of a closed loop does not depend on D22, which play
 import contextlib
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -59,7 +60,12 @@ class DualPoint:
 
 
 def find(
-    plant: Plant, weight: StateSpace | None, links: Mask, level: float, guess: DualPoint
+    plant: Plant,
+    weight: StateSpace | None,
+    links: Mask,
+    level: float,
+    guess: DualPoint,
+    expired: Callable[[], bool],
 ) -> DualPoint | None:
     """Return the guess, corrected by Newton's method if need be, if it then proves the level."""
     u, y = np.isin(range(plant.nu), guess.actuators), np.isin(range(plant.ny), guess.sensors)
@@ -71,7 +77,7 @@ def find(
             if _parrott(system, i, signals, level):
                 sides[i] = signals
             else:
-                near = corrected(system.side(i, Enclosure), signals)
+                near = corrected(system.side(i, Enclosure), signals, expired)
                 sides[i] = near or _single_steps(system, i, signals.sizes)
     point = dataclasses.replace(guess, sides=(sides[0], sides[1]))
     return point if point.holds(plant, weight, links, level) else None

@@ -1,6 +1,7 @@
 """Proof that the equations of a family of signals have an exact solution beside a computed one."""
 
 import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from sparsefir._certificates.enclosure import Enclosure
 from sparsefir._certificates.loop import Matrix
 
 _LARGEST_JACOBIAN = 4e6  # entries; its right inverse then takes about a second
+_QUICK_JACOBIAN = 1e5
 _NEWTON_STEPS = 4
 _VANISHING = 1e-6  # of the largest row
 _NEAR = 1e-4  # a solution further off than this, relatively, may well be zero
@@ -34,17 +36,17 @@ class Side(NamedTuple):
     omega_later: Matrix
 
 
-def corrected(side: Side, signals: Signals) -> Signals | None:
+def corrected(side: Side, signals: Signals, expired: Callable[[], bool]) -> Signals | None:
     """Return signals that are proved to lie beside an exact solution.
 
     Where the equations force a row to vanish, they are dependent. So rows that are only rounding
-    are set to zero, if that helps.
+    are set to zero, if that helps. Once the time has `expired`, no costly step starts.
     """
     steps = np.vstack(signals[:2])
     sizes = np.abs(steps).max(axis=1) / signals.sizes
     nonzero, large = sizes > 0, sizes > _VANISHING * sizes.max()
     for live in [nonzero, large][: 1 + (nonzero != large).any()]:
-        if near := _by_newton(*_on_rows(side, signals, live)):
+        if near := _by_newton(*_on_rows(side, signals, live), expired):
             steps = np.zeros(steps.shape)
             steps[live] = np.vstack(near[:2])
             Xi, H = np.vsplit(steps, [len(signals.Xi)])
@@ -74,12 +76,14 @@ def _on_rows(side: Side, signals: Signals, live: Mask) -> tuple[Side, Signals]:
     return rows, Signals(Xi[states], H[ports], Lambda, sizes[live])
 
 
-def _by_newton(side: Side, signals: Signals) -> Signals | None:
+def _by_newton(side: Side, signals: Signals, expired: Callable[[], bool]) -> Signals | None:
     n, k = signals.Xi.shape
     for moving in False, True:
         trial = signals
         with contextlib.suppress(np.linalg.LinAlgError):
             for _ in range(_NEWTON_STEPS):
+                if _entries(side, k) > _QUICK_JACOBIAN and expired():
+                    return None
                 R = _right_inverse(_jacobian(side, trial, moving).middle, trial)
                 change = (R @ _residual(side, trial).middle.ravel()).reshape(-1, k)
                 Xi, H, Lambda = np.vsplit(change, [n, n + len(trial.H)])
@@ -124,10 +128,16 @@ def _residual(side: Side, signals: Signals) -> Enclosure:
     return side.now @ Enclosure.block([[Xi], [H]]) - side.later @ (Xi @ Lambda)
 
 
+def _entries(side: Side, k: int) -> int:
+    """Return the size of the Jacobian for k signals."""
+    rows, columns = side.now.shape
+    return int(rows * (columns + k) * k * k)
+
+
 def _jacobian(side: Side, signals: Signals, moving: bool) -> Enclosure:
     """Return the residual's derivative in the rows of Xi, of H and, if `moving`, of Lambda."""
     (rows, columns), k = side.now.shape, len(signals.Lambda)
-    if not 0 < rows <= columns + moving * k or rows * (columns + k) * k * k > _LARGEST_JACOBIAN:
+    if not 0 < rows <= columns + moving * k or _entries(side, k) > _LARGEST_JACOBIAN:
         raise np.linalg.LinAlgError("There are too many equations, or none.")
 
     def kron(M: Enclosure, N: Array) -> Enclosure:

@@ -81,9 +81,7 @@ def _refutation(result: Result) -> Verification:
     try:
         pattern = result.pattern
         if result.structure is not None and not result.plant.sparse:  # the claim is about both
-            pattern = pattern.any(axis=0) | result.structure._fitted(result.plant).pattern.any(
-                axis=0
-            )
+            pattern = np.concatenate([pattern, result.structure._fitted(result.plant).pattern])
         reasons = objections(result.witness, result.plants, result.goals, pattern, result.mu)
     except InputError as error:
         reasons = (str(error),)

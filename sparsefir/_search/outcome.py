@@ -59,6 +59,13 @@ def conclude(
         return _result(problem, run, Status.NOT_FOUND, message, mu, bound, **fields)
 
     sentences = [_success(problem, design, reached)]
+    if (
+        given
+        and problem.has_objective
+        and not problem.has_interior
+        and design.level > (1 + PLAIN) * design.norm > 0
+    ):
+        sentences.append("Rounding allows no tighter proof for this loop.")
     if mu is None and not given and (mode := _stubborn_mode(problem, run, design)):
         sentences.append(mode)
     if mu is None and bound and design.norm <= 1.001 * bound:
@@ -166,8 +173,9 @@ def _explanation(
     if mode := _stubborn_mode(problem, run, design):
         longer = "A longer time_limit may help too." * (run.expired and not run.interrupted)
         return [mode, (doubt or "") * (design.norm < math.inf), longer]
+    longer = "A longer time_limit may settle that." * (run.expired and not run.interrupted)
     if doubt:
-        return [doubt]
+        return [doubt, longer]
     return [
         "One may exist." if design.norm == math.inf else "A better one may exist.",
         advice.remedies(problem, run, design, mu),

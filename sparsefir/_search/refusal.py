@@ -157,7 +157,9 @@ class Floors:
         u, y = (tuple(np.flatnonzero(used).tolist()) for used in (floor.u, floor.y))
         for sides, shift in floor.estimate.signals(bound):
             guess = dual_point.DualPoint(u, y, sides, shift)
-            if point := dual_point.find(channel, goal._weight(channel), self._links, bound, guess):
+            if point := dual_point.find(
+                channel, goal._weight(channel), self._links, bound, guess, lambda: self._run.expired
+            ):
                 return Witness(goal, index, point)
         return None
 

@@ -112,6 +112,23 @@ def test_the_bounds_of_many_plants_leave_time_for_the_search(monkeypatch, clock)
     assert clock.now < 1
 
 
+def test_no_costly_step_towards_a_witness_starts_after_the_limit(monkeypatch, clock):
+    cheaply = Estimate.cheaply
+
+    def takes_long(estimate):
+        cheaply(estimate)
+        clock.now += 10
+
+    plant = sf.Plant(3, 1, 1, 0, 1, D12=1, D21=1, dt=1)
+    target = 0.95 * sf.lower_bound(plant)
+    monkeypatch.setattr(Estimate, "cheaply", takes_long)
+    assert sf.synthesize(plant, gamma=target, time_limit=2).status == "infeasible"
+    monkeypatch.setattr("sparsefir._bounds.existence._QUICK_JACOBIAN", 0)
+    result = sf.synthesize(plant, gamma=target, time_limit=2)
+    assert result.status == "not_found"
+    assert "A longer time_limit may settle that" in result.message
+
+
 def test_an_initial_controller_is_proved_however_short_the_limit(monkeypatch, clock):
     monkeypatch.setattr(overrun, "_least_seconds", lambda problem: 1e3)
     plant, initial = plant_of(radius=0.5), np.zeros((1, 2, 2))

@@ -207,6 +207,7 @@ def test_a_loose_proof_is_said(monkeypatch):
     result = sf.minimize(sf.Plant(0.5, 1, 1, [1, 0], 1, D12=[0, 1], dt=1), [[0]])
     assert result.mu == pytest.approx((1.5 * 2) ** 2)
     assert "rounding allows no tighter proof" in result.message
+    assert "no tighter proof" in sf.certify(result.plant, result).message
 
 
 @pytest.mark.parametrize(("order", "lowest"), [(4, 1.79765), (8, 1.78988)])
