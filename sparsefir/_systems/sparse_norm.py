@@ -45,21 +45,23 @@ def attained_gain(system: StateSpace) -> float:
 
 
 def highest_peak(
-    system: StateSpace, first: float = 0.0, is_late: Callable[[], bool] = lambda: False
+    system: StateSpace, likely: float = 0.0, is_late: Callable[[], bool] = lambda: False
 ) -> Peak:
-    """Search from the frequency `first`, and try no others once `is_late` says so.
+    """Search until `is_late` says to stop, and then try only the frequency `likely`.
+
+    A search that ends in time depends on the system alone, so that `verify` can repeat it.
 
     The small entries of a sampled plant make its factors many times larger. So the search runs
     without them, and is repeated with them only if the whole system disagrees at its peak.
     """
     T, rough = _Response(system), _without_small_entries(system)
     if 2 * rough.A.size < system.A.size:  # of a sparse matrix, the number of nonzeros
-        guess = _search(_Response(rough), first, is_late)
+        guess = _search(_Response(rough), likely, is_late)
         peak = T.peak(guess.frequency, guess.input, _ROUGH)
         if math.isclose(peak.gain, guess.gain, rel_tol=_AGREEMENT) or is_late():
             return peak
-        first = peak.frequency
-    return _search(T, first, is_late)
+        likely = peak.frequency
+    return _search(T, likely, is_late)
 
 
 def _without_small_entries(system: StateSpace) -> StateSpace:
@@ -76,7 +78,7 @@ def _without_small_entries(system: StateSpace) -> StateSpace:
     return StateSpace(A, B, C, D, dt)
 
 
-def _search(T: "_Response", first: float, is_late: Callable[[], bool]) -> Peak:
+def _search(T: "_Response", likely: float, is_late: Callable[[], bool]) -> Peak:
     A, B, _, _, dt = T.system
     noise = np.asarray(np.random.default_rng(0).standard_normal(B.shape[1]), dtype=complex)
     fastest = math.pi if dt else 2 * sparse.norm_bound(A) or 1.0
@@ -85,11 +87,12 @@ def _search(T: "_Response", first: float, is_late: Callable[[], bool]) -> Peak:
     poles = poles[poles.imag > 0]
     grid += [*poles.imag[np.argsort(np.abs(poles.real))][:_POLES]]
     found = []
-    for frequency in dict.fromkeys([min(first, fastest), *grid]):
+    for frequency in dict.fromkeys(grid):
         found.append(T.peak(frequency, noise, _ROUGH))
         if math.isinf(found[-1].gain):
             return found[-1]
         if is_late():
+            found.append(T.peak(min(likely, fastest), noise, _ROUGH))
             break
     _climb(T, found, noise, is_late)
     found.sort(key=attrgetter("frequency"))

@@ -168,7 +168,8 @@ def test_the_sparse_norm_finds_the_highest_of_many_narrow_peaks(options):
     assert 0.995 * exact <= attained_gain(loop) <= (1 + 1e-9) * exact
 
 
-def test_a_late_search_for_the_norm_tries_the_first_frequency_only():
+def test_a_late_search_for_the_norm_tries_the_likely_frequency():
     loop, exact = ring_of_oscillators(20, sample_at=0.1)
     peak = highest_peak(loop, 0.1 * 0.5**0.5, lambda: True)
     assert peak.frequency == 0.1 * 0.5**0.5 and peak.gain == pytest.approx(exact, rel=1e-3)
+    assert highest_peak(loop, peak.frequency).gain == attained_gain(loop)
