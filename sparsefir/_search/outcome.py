@@ -59,12 +59,8 @@ def conclude(
         return _result(problem, run, Status.NOT_FOUND, message, mu, bound, **fields)
 
     sentences = [_success(problem, design, reached)]
-    if (
-        given
-        and problem.has_objective
-        and not problem.has_interior
-        and design.level > (1 + PLAIN) * design.norm > 0
-    ):
+    loose = problem.has_objective and design.level > (1 + PLAIN) * design.norm > 0
+    if given and loose and not problem.has_interior:
         sentences.append("Rounding allows no tighter proof for this loop.")
     if mu is None and not given and (mode := _stubborn_mode(problem, run, design)):
         sentences.append(mode)

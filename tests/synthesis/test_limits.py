@@ -113,15 +113,15 @@ def test_the_bounds_of_many_plants_leave_time_for_the_search(monkeypatch, clock)
 
 
 def test_no_costly_step_towards_a_witness_starts_after_the_limit(monkeypatch, clock):
-    cheaply = Estimate.cheaply
+    quickly = Estimate.quickly
 
     def takes_long(estimate):
-        cheaply(estimate)
+        quickly(estimate)
         clock.now += 10
 
-    plant = sf.Plant(3, 1, 1, 0, 1, D12=1, D21=1, dt=1)
+    plant = plant_of(nu=1, ny=1, radius=2.0)
     target = 0.95 * sf.lower_bound(plant)
-    monkeypatch.setattr(Estimate, "cheaply", takes_long)
+    monkeypatch.setattr(Estimate, "quickly", takes_long)
     assert sf.synthesize(plant, gamma=target, time_limit=2).status == "infeasible"
     monkeypatch.setattr("sparsefir._bounds.existence._QUICK_JACOBIAN", 0)
     result = sf.synthesize(plant, gamma=target, time_limit=2)
