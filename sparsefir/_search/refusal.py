@@ -167,7 +167,7 @@ class Floors:
         each, u, y = floor.requirement, floor.u, floor.y
         several = len(self.problem.requirements) > 1
         whose = f" for {each.goal!r} on plant {each.index}" if several else ""
-        who, other = "of any order or pattern", "call minimize"
+        who, other = "of any order or pattern", "drop that goal" if each.hard else "call minimize"
         if not floor.whole:
             who = f"on the {y.sum()} of {y.size} sensors and {u.sum()} of {u.size} actuators in use"
             other = "add links to the others"
