@@ -29,10 +29,9 @@ def merit_of(plant, structure, goals=None):
     return Merit(Space(pose(plant, structure, Options(goals=goals))[0]), 0.0)
 
 
-def assert_gradient(function, x):
+def assert_gradient(function, x, h=1e-6):
     differences = [
-        (function(x + 1e-6 * step)[0] - function(x - 1e-6 * step)[0]) / 2e-6
-        for step in np.eye(len(x))
+        (function(x + h * step)[0] - function(x - h * step)[0]) / (2 * h) for step in np.eye(len(x))
     ]
     gradient = function(x)[1]
     assert gradient == pytest.approx(differences, abs=2e-3 * np.abs(gradient).max())
@@ -58,7 +57,7 @@ def test_the_merits_gradient(name, dt, D22):
 def test_the_surrogates_gradient(name, dt, D22):
     merit, x = stable_start(dt, D22, GOALS[name])
     surrogate = Surrogate(merit, x, [[]] * len(GOALS[name]), 4)
-    assert_gradient(lambda x: surrogate(x, math.inf), 1.02 * x)
+    assert_gradient(lambda x: surrogate(x, math.inf), 1.02 * x, 1e-4)  # in single precision
 
 
 @pytest.mark.parametrize("dt", [0.1, 0])

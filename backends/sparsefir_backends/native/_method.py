@@ -61,7 +61,8 @@ class InteriorPoint:
         self.iterations, self.cap, self._began = 0, cap, time.monotonic()
         methods, budget = choose_methods(constraints, method, cap)
         self._constraints = constraints = constraints.grouped(keep_terms=methods[0] != "cholesky")
-        # With no objective and a short cap, the start decides the point: it is in the user's units.
+        # With no objective and a short cap, the start decides the point, so it is in the user's
+        # units. Nor is there an embedding, whose points run off if the program is infeasible.
         as_given = not program.c.any() and cap <= _FEWEST_TO_EMBED
         choose_units = plain_units if as_given else equilibrate
         self._balanced = balanced = functools.cache(lambda: choose_units(constraints))
@@ -69,7 +70,8 @@ class InteriorPoint:
         self._equalities = equalities = Equalities(program, units.unknowns)
         self.newton = NewtonEquations(constraints, equalities, balanced, methods, budget, deadline)
         self._gauge = Gauge(constraints, units, equalities, tolerance)
-        self.now = self._measured(starting_point(constraints, equalities, balanced))
+        start = starting_point(constraints, equalities, balanced)
+        self.now = self._measured(start._replace(kappa=0.0) if as_given else start)
         self._log(0.0, 0.0)
 
     def run(self) -> Outcome:
