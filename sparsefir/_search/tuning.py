@@ -45,7 +45,7 @@ POLISHED = 2e-6
 """The progress over a window of iterations below which the nonsmooth descent has stalled."""
 
 RESTARTS = 8
-"""How often BFGS may begin again on a fresh metric, since it loses its way at kinks."""
+"""How often a descent may begin again, since BFGS loses its way at kinks and grids miss peaks."""
 
 PENALTIES = (4.0, 32.0, 256.0)
 """The weights on a broken hard goal. The least that works leaves the mildest kink."""

@@ -106,7 +106,14 @@ class Local:
                 return "same minimum"
             if self._best is None and self._raise_the_penalty():
                 path = _Path(path.x, self._evaluate(path.x, math.inf)[0])
-        if self._best is None:
+        for _ in range(tuning.RESTARTS if len(x) else 0):
+            if self.budget.spent or not self._missed_a_peak():
+                break
+            path = _Path(
+                path.x, self._evaluate(path.x, math.inf)[0], path.curvature, path.measured_at
+            )
+            self._rounds(path, sharpness[-1])
+        if self._best is None and self.lowest == math.inf:
             self.search.keep(self.space.problem.evaluate(self._theta(path.x)))
             return "hard goals"
         return "target" if self._met else "budget" if self.budget.spent else "stalled"
@@ -235,6 +242,13 @@ class Local:
         self.search.keep(design)
         self.lowest = min(self.lowest, design.cost)
         return design.cost
+
+    def _missed_a_peak(self) -> bool:
+        """Confirm the best point, and say whether the exact norm belied it."""
+        if self._best is None:
+            return False
+        self._confirm()
+        return self._best is None
 
     def _show_progress(self) -> None:
         """Split a long descent into several records."""
