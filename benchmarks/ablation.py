@@ -38,6 +38,7 @@ WITHOUT_FOR_LMI: dict[str, dict[str, Any]] = {
     "the growing reach": {"tuning.REACH_FACTOR": 1.0},
     "the bound on P": {"tuning.LARGEST_P": None},
     "raising a cap": {"steps.joint.JointSteps._lengthen": lambda *arguments: None},
+    "learning the weights": {"steps.joint._corrected": lambda R, S: R},
 }
 WITHOUT_FOR_A_TARGET: dict[str, dict[str, Any]] = {
     "the F_0 step coming first": {"tuning.LARGEST_FOR_LMI_FIRST": -1},

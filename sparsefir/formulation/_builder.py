@@ -132,10 +132,11 @@ class Steps:
 
     def pk_step(
         self, point: Values, weights: Sequence[Array], reach: float = 1.0, gap: float | None = None
-    ) -> Program:
+    ) -> tuple[Program, list[Symmetric]]:
         """Return the program in the Lyapunov matrices and the gain, around a P-step's point.
 
-        There is one of the `weights` for each of the conditions' products. See `overbound`.
+        There is one of the `weights`, and one returned variable that corrects it, for each of the
+        conditions' products. See `overbound`.
         """
         bounded, corrections = {}, []
         for i, (product, R) in enumerate(zip(self.conditions.products, weights, strict=True)):
@@ -146,7 +147,7 @@ class Steps:
         start = {**self.gain.inside(), **point}
         start.update((S, np.eye(S.shape[0])) for S in corrections)
         variables = [*self.lyapunov, *self.gain.variables]
-        return self._step("PK", conditions, variables, start, None, gap)
+        return self._step("PK", conditions, variables, start, None, gap), corrections
 
     def margin(self, program: Program, point: Values) -> float:
         """Return the least eigenvalue, at unit diagonal, of a step's LMIs with no margin off."""

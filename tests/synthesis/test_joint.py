@@ -24,7 +24,7 @@ def test_the_step_is_an_inner_approximation_that_touches_at_its_point(goal, dt):
     plant, random = oscillator(dt), np.random.default_rng(0)
     steps = Steps(Gain(structures.fir()._fitted(plant)), [Target(goal, plant, 50.0)])
     point = {X: np.eye(X.shape[0]) for X in steps.start} | {steps.t: np.zeros(())}
-    program = steps.pk_step(point, [np.array([[0.7]])] * len(steps.conditions.products))
+    program, _ = steps.pk_step(point, [np.array([[0.7]])] * len(steps.conditions.products))
     for size in 0, *[0.3] * 20:
         moved = program.unpack(program.start + size * random.uniform(-1, 1, program.size))
         for exact, inner in zip(steps.conditions.lmis, program.lmis, strict=True):

@@ -24,6 +24,7 @@ class JointSteps:
 
     def __init__(self, run: Run, caps: dict[str, int]) -> None:
         self.run, self.caps, self.reach = run, caps, 1.0
+        self._weights: list[Array] = []
 
     def find_P(self, steps: Steps, norm: float, size: float | None = None) -> Values | None:
         """Return the Lyapunov matrices of about the greatest margin, for a gain of this norm."""
@@ -62,15 +63,20 @@ class JointSteps:
         return moved
 
     def solve(self, steps: Steps, point: Values) -> tuple[Program, Solution, Values | None]:
-        """Solve the PK-step around a P-step's point."""
+        """Solve the PK-step around a P-step's point, and learn how to split the products."""
         read = np.any(steps.gain.mask, axis=0)
-        weights = [_weight(each, point, read) for each in steps.conditions.products]
-        program = steps.pk_step(point, weights, self.reach, tuning.STEP_GAP)
+        self._weights = self._weights or [
+            _first_weight(each, point, read) for each in steps.conditions.products
+        ]
+        program, corrections = steps.pk_step(point, self._weights, self.reach, tuning.STEP_GAP)
         solution, found = self.run.solve_for_point(program, self.caps["PK"])
         if found is None or not found[steps.t] > point[steps.t]:
             self._lengthen(program, solution)
         if found is None:
-            self.reach = 1.0
+            self.reach, self._weights = 1.0, []
+        else:
+            pairs = zip(self._weights, corrections, strict=True)
+            self._weights = [_corrected(R, found[S]) for R, S in pairs]
         return program, solution, found
 
     def adapt(self, confirmed: bool) -> None:
@@ -83,11 +89,25 @@ class JointSteps:
             self.caps[program.name] = max(cap, min(math.ceil(1.5 * cap), tuning.LARGEST_CAP))
 
 
-def _weight(product: Product, point: Values, read: Array) -> Array:
+def _first_weight(product: Product, point: Values, read: Array) -> Array:
     """Return the weight at which doubling P costs about a margin of 1."""
     factor = np.hstack([right.evaluate(point) for right in product.right.values()])
     R = np.zeros((len(read), read.sum()))
     padded = np.hstack([factor[read], R[read]])  # there may be fewer states than measurements
-    U, sizes, _ = np.linalg.svd(padded, full_matrices=False)
-    R[read] = U * np.maximum(sizes, 1e-3 * sizes.max(initial=0.0) or 1.0)
+    R[read] = _nonsingular(padded, 1e-3)
     return R
+
+
+def _corrected(R: Array, S: Array) -> Array:
+    """Return the weight with the geometric mean of S and ``(2 I - S)^-1`` taken into it."""
+    values, V = np.linalg.eigh(S)
+    values = np.clip(values, 0.02, 1.98)
+    read, corrected = R.any(axis=1), R @ V * (values / (2 - values)) ** 0.25
+    corrected[read] = _nonsingular(corrected[read], 1e-6)
+    return corrected
+
+
+def _nonsingular(M: Array, floor: float) -> Array:
+    """Return a root of ``M M'`` whose singular values are at least this share of the largest."""
+    U, sizes, _ = np.linalg.svd(M, full_matrices=False)
+    return U * np.maximum(sizes, floor * sizes.max(initial=0.0) or 1.0)
