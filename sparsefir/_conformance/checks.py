@@ -198,9 +198,9 @@ def passes_on_ctrl_c(backend: Backend) -> None:
     if threading.current_thread() is not threading.main_thread():
         return
     program = programs.slow()
-    backend.solve(program, iterations=1)  # so that the signal does not land in an import
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
+        backend.solve(program, iterations=1)  # so that the signal does not land in an import
         # A signal that lands in a destructor is lost to any Python program, hence the attempts.
         heard = any(_interrupts(backend, program) for _ in range(_INTERRUPT_ATTEMPTS))
         restored = signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -1,3 +1,4 @@
+import signal
 import threading
 import warnings
 from dataclasses import replace
@@ -97,10 +98,8 @@ def test_a_backend_without_duals_conforms():
 
 
 def swallows_ctrl_c(run, *arguments):
-    try:
-        return run(*arguments)
-    except KeyboardInterrupt:
-        return run(*arguments)
+    signal.signal(signal.SIGINT, lambda *caught: None)  # The check restores the user's handler.
+    return run(*arguments)
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def test_many_signals_reach_the_solver_as_a_few(monkeypatch, clock, strategy, si
 
     monkeypatch.setattr(Backend, "solve", counted)
     plant = plant_of(radius=0.5, **sizes)
-    result = sf.synthesize(plant, gamma=1e5, strategy=strategy, time_limit=2)
+    result = sf.synthesize(plant, gamma=1e3, strategy=strategy, time_limit=2)
     assert 0 < max(orders) < 40
     assert sf.verify(result)
 
