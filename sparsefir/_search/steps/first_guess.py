@@ -71,9 +71,11 @@ def fit_gain(mask: Mask, gram: Array, target: Array) -> Array:
     Data that have overflowed give no gain, since LAPACK would print a complaint.
     """
     K = np.zeros(mask.shape)
+    if not (np.isfinite(gram).all() and np.isfinite(target).all()):
+        return K
     patterns, kinds = np.unique(mask, axis=0, return_inverse=True)
     for kind, columns in enumerate(patterns):
-        if columns.any() and np.isfinite(gram).all() and np.isfinite(target).all():
+        if columns.any():
             block = np.ix_(kinds.ravel() == kind, columns)
             K[block] = np.linalg.lstsq(gram[np.ix_(columns, columns)], target[block].T, None)[0].T
     return K
