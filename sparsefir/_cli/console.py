@@ -15,7 +15,7 @@ import numpy as np
 
 from sparsefir._files.sparse import is_sparse, to_parts
 from sparsefir._problem.result import StepRecord
-from sparsefir._search.overrun import NOTICE
+from sparsefir._problem.run import NOTICE
 
 _WIDTH = 100
 _SECONDS_BETWEEN_STEPS = 1.0

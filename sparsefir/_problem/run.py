@@ -15,7 +15,9 @@ from sparsefir._problem.result import StepRecord
 from sparsefir.lmi import Program, Solution, Variable
 
 CORE = "core"
+NOTICE = "notice"
 _LARGEST_ITERATE = 1e100  # so that the products in F stay finite
+_UNNOTICED = 0.5, 0.1  # seconds, and a share of the limit: half of the overrun that is allowed
 
 
 class Run:
@@ -58,6 +60,18 @@ class Run:
         """A positive number of seconds, or None if there is no limit."""
         left = max(self._deadline - time.monotonic(), 1e-3)
         return left if math.isfinite(left) else None
+
+    def needs_notice(self, seconds: float) -> bool:
+        """Say whether work of this length, which cannot be cut short, is still to be announced."""
+        limit = self.options.time_limit
+        if limit is None or any(record.step == NOTICE for record in self.history):
+            return False
+        return seconds > max(_UNNOTICED[0], _UNNOTICED[1] * limit)
+
+    def announce_overrun(self, cause: str) -> None:
+        """Record the notice that the run may end late, after a clause that says by how much."""
+        words = f"{cause}, so the run may end that much after its time limit."
+        self.record(StepRecord(NOTICE, CORE, 0, math.nan, 0.0, stop=words))
 
     def solve(self, program: Program, iterations: int | None) -> Solution:
         """Hand a program to the backend for its step, with the time that is left."""

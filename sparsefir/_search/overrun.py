@@ -1,12 +1,7 @@
 """The work that no time limit can cut short: looking at a loop once, and proving one design."""
 
-import math
-
 from sparsefir._problem.problem import Problem
-from sparsefir._problem.result import StepRecord
-from sparsefir._problem.run import CORE, Run
-
-NOTICE = "notice"
+from sparsefir._problem.run import Run
 
 # In seconds, on one core of an ordinary machine, for each cube of a size.
 _ITERATED = 3e-8  # the loop's order, or its channels: norms, Gramians and a Riccati equation
@@ -14,7 +9,6 @@ _MULTIPLIED = 4e-9  # a dense gain or inequality, which is multiplied out severa
 _FACTORED = 3e-10  # a matrix that is only factored
 _EACH = 0.01  # seconds for a goal on a plant, however small
 
-_UNNOTICED = 0.5, 0.1  # seconds, and a share of the limit: half of the overrun that is allowed
 _TOLERATED = 5.0, 2.0  # seconds, plus a multiple of the limit
 
 
@@ -24,9 +18,7 @@ def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | N
     A design with an initial controller is always started, since that may only need its proof.
     """
     limit = run.options.time_limit
-    if limit is None or any(record.step == NOTICE for record in run.history):
-        return None
-    if (seconds := _least_seconds(problem)) <= max(_UNNOTICED[0], _UNNOTICED[1] * limit):
+    if limit is None or not run.needs_notice(seconds := _least_seconds(problem)):
         return None
     plant = max(problem.plants, key=lambda each: each.nx)
     count = len(problem.requirements)
@@ -41,8 +33,7 @@ def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | N
             f"The time limit of {limit:g} s is too short, so no search was started. {cause}. Try "
             f"time_limit={float(f'{4 * seconds:.1g}'):.0f}, or a smaller plant or controller."
         )
-    words = f"{cause}, so the run may end that much after its time limit."
-    run.record(StepRecord(NOTICE, CORE, 0, math.nan, 0.0, stop=words))
+    run.announce_overrun(cause)
     return None
 
 

@@ -32,7 +32,6 @@ _DOUBLINGS = 8
 _ROOM = 0.97  # the share of the target below which a norm leaves room for a narrow P
 _GRACE = 0.3  # seconds that the search for a norm gets when the time is up
 _SECONDS_A_NONZERO = 6e-6  # of A, for the check and one gain, on one core of an ordinary machine
-_UNNOTICED = 0.5, 0.1  # seconds, and a share of the limit: half of the overrun that is allowed
 
 
 class Proved(NamedTuple):
@@ -232,12 +231,7 @@ class Search:
 def _announce_overrun(plant: Plant, run: Run) -> None:
     """Say so if the work on the whole plant that cannot be cut short may pass the time limit."""
     nonzeros = cast(Sparse, plant.A).nnz
-    limit, seconds = run.options.time_limit, _SECONDS_A_NONZERO * nonzeros
-    if limit is None or any(record.step == "notice" for record in run.history):
-        return
-    if seconds > max(_UNNOTICED[0], _UNNOTICED[1] * limit):
-        words = (
-            f"A plant with {nonzeros:,} nonzeros in A takes roughly {seconds:,.1f} s to prove, "
-            "so the run may end that much after its time limit."
+    if run.needs_notice(seconds := _SECONDS_A_NONZERO * nonzeros):
+        run.announce_overrun(
+            f"A plant with {nonzeros:,} nonzeros in A takes roughly {seconds:,.1f} s to prove"
         )
-        run.record(StepRecord("notice", CORE, 0, math.nan, 0.0, stop=words))
