@@ -67,7 +67,7 @@ def measure(changes: dict[str, Any], calls: list[Callable[[], sf.Result]]) -> tu
     """Return each call's certified norm, or infinity, and the CPU seconds of all."""
     with contextlib.ExitStack() as stack:
         for name, value in changes.items():
-            stack.enter_context(mock.patch(f"sparsefir._search.{name}", value))
+            stack.enter_context(mock.patch(f"sparsefir._methods.{name}", value))
         started, results = time.process_time(), [call() for call in calls]
     norms = [result.norm if result.status == "certified" else math.inf for result in results]
     return np.array(norms), time.process_time() - started

@@ -8,15 +8,15 @@ from sparsefir._files.pattern import load_pattern, save_pattern
 from sparsefir._files.plant import load_plant, save_plant
 from sparsefir._files.result import load_result, save_result
 from sparsefir._files.verification import Verification, verify
+from sparsefir._models.continuous import ContinuousFit, fit_continuous
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.h2 import h2_norm
+from sparsefir._numerics.norm import hinf_norm, hinf_peak
 from sparsefir._problem.result import Result, Status, StepRecord
 from sparsefir._selection.curve import Tradeoff, TradeoffPoint, tradeoff
 from sparsefir._selection.discovery import Discovery, discover_pattern
 from sparsefir._studies.api import Comparison, compare
-from sparsefir._systems.continuous import ContinuousFit, fit_continuous
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.h2 import h2_norm
-from sparsefir._systems.norm import hinf_norm, hinf_peak
-from sparsefir._systems.plant import Plant
 from sparsefir._version import __version__ as __version__
 from sparsefir.lmi import available_backends
 

@@ -12,6 +12,12 @@ from sparsefir._bounds.diagnosis import diagnose
 from sparsefir._bounds.estimate import Estimate
 from sparsefir._configuration import BackendChoice
 from sparsefir._errors import InputError
+from sparsefir._methods.hull import over_hull
+from sparsefir._methods.outcome import conclude
+from sparsefir._methods.strategies import lowest, meet
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant, refuse_sparse
+from sparsefir._models.rounding import format_name, rounded
 from sparsefir._problem.options import Options, takes_options
 from sparsefir._problem.posing import (
     checked_plants,
@@ -24,14 +30,8 @@ from sparsefir._problem.problem import Design
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
-from sparsefir._search.hull import over_hull
-from sparsefir._search.outcome import conclude
-from sparsefir._search.strategies import lowest, meet
 from sparsefir._sparse import design as networks
 from sparsefir._sparse.network import is_sparse
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant, refuse_sparse
-from sparsefir._systems.rounding import format_name, rounded
 from sparsefir._threads import blas_threads
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import fitted_to

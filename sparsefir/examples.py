@@ -16,9 +16,9 @@ import scipy.sparse
 from sparsefir._arrays import Array, Mask, whole_number
 from sparsefir._errors import one_of
 from sparsefir._limits import MAX_SPARSE_SIZE, MAX_STATES, check_count
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse import Sparse, eye, joined, scaled, zeros
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.sparse import Sparse, eye, joined, scaled, zeros
 
 __all__ = ["Example", "chain", "get", "lattice", "names"]
 

@@ -16,8 +16,8 @@ import scipy.sparse.csgraph
 from sparsefir._arrays import Array, Mask, whole_number
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_SIGNALS, MAX_SPARSE_SIZE, check_count, check_shape
-from sparsefir._systems.pattern import checked_order
-from sparsefir._systems.sparse import Sparse, Stack, check_nonzeros, eye, sparse_matrix
+from sparsefir._models.pattern import checked_order
+from sparsefir._numerics.sparse import Sparse, Stack, check_nonzeros, eye, sparse_matrix
 
 __all__ = ["banded", "block", "diagonal", "graph"]
 

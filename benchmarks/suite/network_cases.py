@@ -10,11 +10,11 @@ import scipy.sparse.linalg
 
 import sparsefir as sf
 from sparsefir import examples
+from sparsefir._numerics.sparse import Sparse
 from sparsefir._problem.options import Options
 from sparsefir._problem.run import Run
 from sparsefir._sparse.network import pose
 from sparsefir._sparse.search import Search
-from sparsefir._systems.sparse import Sparse
 from sparsefir.lmi import Backend, Solution
 
 KINDS = ("grounded", "chain", "lattice", "tree")

@@ -12,8 +12,8 @@ from sparsefir._arrays import Array
 from sparsefir._certificates import bounded_real
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.loop import Interconnection
-from sparsefir._systems.fir import augment
-from sparsefir._systems.plant import close_loop
+from sparsefir._models.fir import augment
+from sparsefir._models.plant import close_loop
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import Backend, Program, Solution, get_backend
 

@@ -20,10 +20,10 @@ from sparsefir._bounds.kernels import LARGEST_ORDER, kernel
 from sparsefir._certificates.enclosure import Enclosure
 from sparsefir._certificates.loop import Arithmetic, Matrix
 from sparsefir._certificates.positivity import enclosed_definiteness
-from sparsefir._systems.exact import Exact
-from sparsefir._systems.gramians import gramians
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.exact import Exact
+from sparsefir._numerics.gramians import gramians
+from sparsefir._numerics.statespace import StateSpace
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._bounds.full_order import adjoint_step, transposed
-from sparsefir._systems.plant import Plant
+from sparsefir._models.plant import Plant
 
 _SLACK = 1e-10
 _INSIDE = 1 - 1e-8

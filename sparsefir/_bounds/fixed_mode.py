@@ -10,11 +10,11 @@ import scipy.sparse.csgraph
 
 from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._bounds.kernels import LARGEST_ORDER, kernel
-from sparsefir._systems.domain import time_domain
-from sparsefir._systems.exact import Exact
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.stability import LARGEST_POLYNOMIAL, characteristic_polynomial, routh
-from sparsefir._systems.triangular import irreducible_blocks, triangularized
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.domain import time_domain
+from sparsefir._numerics.exact import Exact
+from sparsefir._numerics.stability import LARGEST_POLYNOMIAL, characteristic_polynomial, routh
+from sparsefir._numerics.triangular import irreducible_blocks, triangularized
 
 _LARGEST_BLOCK = 48  # its characteristic polynomial takes about a second
 

@@ -16,8 +16,8 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array
-from sparsefir._systems.blocks import BLOCKS
-from sparsefir._systems.plant import Plant
+from sparsefir._models.blocks import BLOCKS
+from sparsefir._models.plant import Plant
 from sparsefir.lmi import BlockLMI, Constant, Patterned, Program, Symmetric
 
 _STATE_WEIGHT = 1e-7  # keeps the feasible set bounded, and can only lower the optimum

@@ -11,10 +11,10 @@ from sparsefir._arrays import Array
 from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.families import Family
 from sparsefir._bounds.units import column_lengths
-from sparsefir._systems.balance import state_scales
-from sparsefir._systems.blocks import BLOCKS
-from sparsefir._systems.conditioning import well_conditioned
-from sparsefir._systems.plant import Plant
+from sparsefir._models.blocks import BLOCKS
+from sparsefir._models.conditioning import well_conditioned
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.balance import state_scales
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ import scipy.linalg
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._bounds.units import column_lengths, logarithmic_units
-from sparsefir._systems.balance import state_scales
-from sparsefir._systems.domain import time_domain
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.triangular import increment
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.balance import state_scales
+from sparsefir._numerics.domain import time_domain
+from sparsefir._numerics.triangular import increment
 
 _UNMOVED = 2e-3  # wide enough for the scatter of a Jordan block of five
 _NEGLIGIBLE = 1e-9

@@ -18,9 +18,9 @@ from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.frames import Check, Frame, search, variances
 from sparsefir._certificates.loop import Closed, Interconnection, Matrix, Proof
 from sparsefir._certificates.positivity import REFUSED, decide, dissipation, identity, symmetric
-from sparsefir._systems.gramians import balancing
-from sparsefir._systems.norm import Peak, gain_estimate, peak_gain
-from sparsefir._systems.statespace import StateSpace, compressed
+from sparsefir._numerics.gramians import balancing
+from sparsefir._numerics.norm import Peak, gain_estimate, peak_gain
+from sparsefir._numerics.statespace import StateSpace, compressed
 
 _DOUBLINGS = 50
 _ATTEMPTS = 7

@@ -10,7 +10,7 @@ from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.frames import Frame, radius, search
 from sparsefir._certificates.loop import Closed, Interconnection, Matrix, Proof
 from sparsefir._certificates.positivity import REFUSED, decide, dissipation, symmetric
-from sparsefir._systems.gramians import gramians
+from sparsefir._numerics.gramians import gramians
 
 
 def check(loop: Interconnection, P: Array, basis: Array | None, rate: float) -> Definiteness:

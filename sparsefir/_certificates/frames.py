@@ -12,12 +12,12 @@ import scipy.linalg
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.loop import Interconnection, Proof
-from sparsefir._systems.balance import normalized
-from sparsefir._systems.exact import Exact
-from sparsefir._systems.gramians import gramians
-from sparsefir._systems.stability import exactly_stable
-from sparsefir._systems.statespace import StateSpace
-from sparsefir._systems.triangular import (
+from sparsefir._numerics.balance import normalized
+from sparsefir._numerics.exact import Exact
+from sparsefir._numerics.gramians import gramians
+from sparsefir._numerics.stability import exactly_stable
+from sparsefir._numerics.statespace import StateSpace
+from sparsefir._numerics.triangular import (
     Triangular,
     finely_warped,
     increment,

@@ -7,7 +7,7 @@ only says that P is positive definite.
 
 from typing import NamedTuple
 
-from sparsefir._systems.plant import Plant
+from sparsefir._models.plant import Plant
 from sparsefir.lmi import BlockLMI, Constant, Expression, identity
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._certificates.enclosure import Enclosure
-from sparsefir._systems.connections import cascade, transposed
-from sparsefir._systems.exact import Exact
-from sparsefir._systems.plant import Plant, close_loop
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._models.plant import Plant, close_loop
+from sparsefir._numerics.connections import cascade, transposed
+from sparsefir._numerics.exact import Exact
+from sparsefir._numerics.statespace import StateSpace
 
 Arithmetic = type[Enclosure] | type[Exact]
 

@@ -9,11 +9,11 @@ import scipy.sparse
 from sparsefir._arrays import EPSILON
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import F
-from sparsefir._systems import sparse
-from sparsefir._systems.blocks import BLOCKS
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse import Sparse
-from sparsefir._systems.sparse_norm import arnoldi
+from sparsefir._models.blocks import BLOCKS
+from sparsefir._models.plant import Plant
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse
+from sparsefir._numerics.sparse_norm import arnoldi
 from sparsefir.lmi import Constant
 
 _REFUSED = Definiteness(False, -math.inf)

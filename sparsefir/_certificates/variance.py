@@ -10,8 +10,8 @@ from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.frames import Frame, search, variances
 from sparsefir._certificates.loop import Closed, Interconnection, Matrix, Proof
 from sparsefir._certificates.positivity import REFUSED, decide, dissipation, identity, symmetric
-from sparsefir._systems.gramians import gramians
-from sparsefir._systems.h2 import h2_of
+from sparsefir._numerics.gramians import gramians
+from sparsefir._numerics.h2 import h2_of
 
 
 def norm(loop: Interconnection) -> float:

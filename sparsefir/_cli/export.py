@@ -17,12 +17,12 @@ from sparsefir._files.controller import (
     write_controller,
 )
 from sparsefir._io.paths import as_path, suffix_among
+from sparsefir._methods.strategies import meet
+from sparsefir._methods.tuning import PAPER_CAPS
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
-from sparsefir._search.strategies import meet
-from sparsefir._search.tuning import PAPER_CAPS
 from sparsefir.formulation import Formulation
 from sparsefir.structures import Structure
 

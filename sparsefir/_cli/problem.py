@@ -15,7 +15,7 @@ from sparsefir._files.job import read_job
 from sparsefir._files.pattern import NAMED_PATTERNS, pattern_for
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._io.paths import as_path
-from sparsefir._systems.plant import Plant
+from sparsefir._models.plant import Plant
 
 READING = ("dt", "nmeas", "ncon", "variable", "sample_at", "delay_measurement", "sparse")
 """The keywords of `load_plant`."""

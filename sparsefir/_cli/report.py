@@ -12,8 +12,8 @@ from sparsefir._errors import SparseFIRError
 from sparsefir._files.controller import controller_variables
 from sparsefir._files.fields import goal_document
 from sparsefir._files.result import save_result
+from sparsefir._models.plant import Plant
 from sparsefir._problem.result import Reached, Result
-from sparsefir._systems.plant import Plant
 
 Save: TypeAlias = tuple[Callable[[str], object], str | None]
 """A function that writes a file, and the file's name if it was asked for."""

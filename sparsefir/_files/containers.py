@@ -17,7 +17,7 @@ from sparsefir._files.variables import Kind, Scope, json_variables
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, as_path, suffix_among
 from sparsefir._io.text import decode, read_bytes
-from sparsefir._systems.sparse import Stack
+from sparsefir._numerics.sparse import Stack
 
 CONTAINERS = ".json", ".npz", ".mat"
 

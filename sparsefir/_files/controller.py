@@ -16,10 +16,10 @@ from sparsefir._files.sparse import is_sparse
 from sparsefir._files.variables import Kind, Scope
 from sparsefir._io.atomic import write_together
 from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
+from sparsefir._models.c_code import c_code
+from sparsefir._models.controller import Controller
+from sparsefir._models.pattern import checked_order
 from sparsefir._problem.result import Result
-from sparsefir._systems.c_code import c_code
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.pattern import checked_order
 from sparsefir.structures._data import controller_from_data, structure_to_data
 
 CONTROLLER_SUFFIXES = (*CONTAINERS, ".c")

@@ -16,9 +16,9 @@ from sparsefir._files.pattern import NAMED_PATTERNS, pattern_for
 from sparsefir._files.plant import load_plant, load_plant_and_pattern
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._io.text import read_toml
+from sparsefir._models.plant import Plant, refuse_sparse
+from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._problem.options import Options
-from sparsefir._systems.plant import Plant, refuse_sparse
-from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import structure_from_data
 

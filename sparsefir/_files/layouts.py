@@ -12,7 +12,7 @@ from sparsefir._errors import InputError, unknown_name
 from sparsefir._files.sparse import has_nonzero, same_matrix
 from sparsefir._files.variables import Kind, Scope, name_key
 from sparsefir._limits import check_expanded
-from sparsefir._systems.blocks import (
+from sparsefir._models.blocks import (
     BLOCKS,
     Blocks,
     check_block_shape,

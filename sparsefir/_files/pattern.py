@@ -26,9 +26,9 @@ from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
 from sparsefir._io.text import check_size, decode, read_bytes
 from sparsefir._limits import MAX_TABLE_BYTES
-from sparsefir._systems.pattern import zeros_and_ones
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse import Stack, eye, holds_sparse, sparse_matrix, sparse_stack
+from sparsefir._models.pattern import zeros_and_ones
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.sparse import Stack, eye, holds_sparse, sparse_matrix, sparse_stack
 from sparsefir.patterns import diagonal
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}

@@ -14,11 +14,11 @@ from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.sparse import has_nonzero
 from sparsefir._files.variables import Kind, Scope
 from sparsefir._io.paths import PathLike, as_path, naming
-from sparsefir._systems.blocks import BLOCKS, SIGNALS
-from sparsefir._systems.pattern import fit_pattern, zeros_and_ones
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sample_time import settle_sample_time
-from sparsefir._systems.sparse_pattern import sparse_tap_pattern
+from sparsefir._models.blocks import BLOCKS, SIGNALS
+from sparsefir._models.pattern import fit_pattern, zeros_and_ones
+from sparsefir._models.plant import Plant
+from sparsefir._models.sample_time import settle_sample_time
+from sparsefir._models.sparse_pattern import sparse_tap_pattern
 
 
 def load_plant(

@@ -24,12 +24,12 @@ from sparsefir._files.variables import Scope
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, naming
 from sparsefir._io.text import read_text
+from sparsefir._models.blocks import BLOCKS
+from sparsefir._models.pattern import checked_order, fit_pattern
+from sparsefir._models.plant import Plant
+from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._problem.result import H2Certificate, Reached, Result, Status, StepRecord
 from sparsefir._problem.witness import witness_from_data, witness_to_data
-from sparsefir._systems.blocks import BLOCKS
-from sparsefir._systems.pattern import checked_order, fit_pattern
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 from sparsefir._version import __version__
 from sparsefir.goals import H2, Hinf
 from sparsefir.goals._goal import Certificate, Goal

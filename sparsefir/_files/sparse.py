@@ -8,7 +8,7 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_ENTRIES
-from sparsefir._systems.sparse import Stack
+from sparsefir._numerics.sparse import Stack
 
 PARTS = "shape", "rows", "columns", "values"
 """The fields of a sparse matrix in JSON and NPZ. Rows and columns count from 0.

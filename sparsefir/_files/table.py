@@ -12,7 +12,7 @@ import numpy as np
 from sparsefir._arrays import Mask
 from sparsefir._errors import InputError
 from sparsefir._files.cells import Row, split_rows, value_of
-from sparsefir._systems.labels import labelled, stem
+from sparsefir._models.labels import labelled, stem
 
 _CORNERS = {"", "index", "id", "row", "unnamed: 0", "control", "actuator"}
 _NOT_NUMBERS = {"nan", "inf", "infinity", "null", "none"}

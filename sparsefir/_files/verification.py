@@ -13,13 +13,13 @@ from sparsefir._errors import InputError
 from sparsefir._files.result import load_result, with_its_problem
 from sparsefir._files.sparse import same_matrix
 from sparsefir._io.paths import PathLike
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
+from sparsefir._models.wiring import system_matrix
+from sparsefir._numerics.sparse_norm import attained_gain
 from sparsefir._problem.hull import faults
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.witness import objections
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse_norm import attained_gain
-from sparsefir._systems.wiring import system_matrix
 from sparsefir._threads import blas_threads
 from sparsefir.goals import H2
 from sparsefir.goals._goal import Certificate, Goal

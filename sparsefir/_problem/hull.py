@@ -7,9 +7,9 @@ import numpy as np
 from sparsefir._arrays import Mask
 from sparsefir._certificates.loop import Proof
 from sparsefir._errors import InputError
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
 from sparsefir._problem.problem import Problem
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
 from sparsefir.goals._goal import Certificate
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
+from sparsefir._models.controller import Controller
+from sparsefir._models.foreign import is_system, linear_system
+from sparsefir._models.plant import Plant, refuse_sparse
 from sparsefir._problem.hull import check_corners
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.foreign import is_system, linear_system
-from sparsefir._systems.plant import Plant, refuse_sparse
 from sparsefir.goals import H2, Decay, Hinf
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import as_structure

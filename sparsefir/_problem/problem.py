@@ -14,10 +14,10 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._errors import InputError
-from sparsefir._systems.conditioning import well_conditioned
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.loop import narrowed, prefiltered, trimmed, weighted
-from sparsefir._systems.plant import Plant
+from sparsefir._models.conditioning import well_conditioned
+from sparsefir._models.controller import Controller
+from sparsefir._models.loop import narrowed, prefiltered, trimmed, weighted
+from sparsefir._models.plant import Plant
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.structures._parametrization import Parametrization
 

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import CORE, Run
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
 from sparsefir.goals._goal import Certificate
 
 GAPS = (1e-4, 1e-3, 9e-3, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0)

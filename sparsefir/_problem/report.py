@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from sparsefir._systems.mu import MOST_CHANNELS
+from sparsefir._numerics.mu import MOST_CHANNELS
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Margins
 from sparsefir.goals._goal import Goal

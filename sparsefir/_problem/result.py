@@ -7,10 +7,10 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from sparsefir._arrays import Array, Mask
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
 from sparsefir._problem.report import Report, report_of
 from sparsefir._problem.witness import Witness
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
 from sparsefir.goals import H2
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.structures._structure import Structure

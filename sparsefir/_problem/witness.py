@@ -12,7 +12,7 @@ from sparsefir._bounds.dual_point import DualPoint
 from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.fixed_mode import FixedMode
 from sparsefir._errors import InputError, one_of
-from sparsefir._systems.plant import Plant
+from sparsefir._models.plant import Plant
 from sparsefir._threads import blas_threads
 from sparsefir.goals._goal import Goal
 

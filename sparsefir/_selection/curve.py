@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sparsefir._arrays import Mask, positive_number, whole_number
+from sparsefir._methods import tuning
+from sparsefir._methods.outcome import conclude, not_started
+from sparsefir._methods.overrun import lacks_time
+from sparsefir._methods.strategies import lowest
+from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options, takes_options
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
-from sparsefir._search import tuning
-from sparsefir._search.outcome import conclude, not_started
-from sparsefir._search.overrun import lacks_time
-from sparsefir._search.strategies import lowest
 from sparsefir._selection.lattice import Lattice, Node
-from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 
 

@@ -10,20 +10,20 @@ import numpy as np
 
 from sparsefir._arrays import Mask, positive_number, whole_number
 from sparsefir._errors import InputError
+from sparsefir._methods import tuning
+from sparsefir._methods.outcome import not_started
+from sparsefir._methods.overrun import lacks_time
+from sparsefir._methods.refusal import Floors, fixed_mode
+from sparsefir._methods.strategies import meet
+from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options, checked_target, takes_options
 from sparsefir._problem.posing import target_of
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
-from sparsefir._search import tuning
-from sparsefir._search.outcome import not_started
-from sparsefir._search.overrun import lacks_time
-from sparsefir._search.refusal import Floors, fixed_mode
-from sparsefir._search.strategies import meet
 from sparsefir._selection.lattice import Lattice, Node
 from sparsefir._selection.reweighting import Settings, reweighted_l1
 from sparsefir._sparse.discovery import discover
 from sparsefir._sparse.network import is_sparse, unsupported
-from sparsefir._systems.plant import Plant
 from sparsefir._threads import blas_threads
 from sparsefir.structures import Structure
 

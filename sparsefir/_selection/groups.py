@@ -6,8 +6,8 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask, real_array
 from sparsefir._errors import InputError, one_of
+from sparsefir._models.pattern import tap_pattern
 from sparsefir._problem.problem import Problem
-from sparsefir._systems.pattern import tap_pattern
 from sparsefir.structures._parametrization import Parametrization
 
 # Which of the axes (tap, actuator, sensor) tell one group from another.

@@ -11,18 +11,18 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.descent import Descent
+from sparsefir._methods.descent.merit import Merit
+from sparsefir._methods.descent.space import Space
+from sparsefir._methods.refusal import fixed_mode
+from sparsefir._models.controller import Controller
 from sparsefir._problem.posing import checked_plants, controller_of, pose
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
-from sparsefir._search import tuning
-from sparsefir._search.direct.descent import Descent
-from sparsefir._search.direct.merit import Merit
-from sparsefir._search.direct.space import Space
-from sparsefir._search.refusal import fixed_mode
 from sparsefir._selection.groups import Groups, checked_groups
 from sparsefir._selection.saliency import Saliency, for_adding, for_dropping
-from sparsefir._systems.controller import Controller
 from sparsefir.structures._structure import Structure
 
 

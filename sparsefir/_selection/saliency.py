@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._search import tuning
-from sparsefir._search.direct.merit import FAILURES, Merit
-from sparsefir._search.direct.space import Space
-from sparsefir._search.direct.surrogate import Surrogate
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.merit import FAILURES, Merit
+from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.surrogate import Surrogate
 from sparsefir._selection.groups import Groups
 
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from sparsefir._models.controller import Controller
+from sparsefir._numerics.sparse import Stack, frozen
 from sparsefir._problem.options import checked_target
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.run import Run
 from sparsefir._sparse.minimum import Minimum
 from sparsefir._sparse.network import Network, checked_plant, pose, taps_of
 from sparsefir._sparse.search import ROUNDS, Proved, Search
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.sparse import Stack, frozen
 from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Certificate
 

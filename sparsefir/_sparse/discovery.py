@@ -11,16 +11,16 @@ import scipy.sparse
 
 from sparsefir._arrays import Array, Mask, real_array
 from sparsefir._errors import InputError, one_of
+from sparsefir._models.plant import Plant
+from sparsefir._models.sparse_pattern import sparse_tap_pattern
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse, Stack
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._sparse import design, graph
 from sparsefir._sparse.network import Network, checked_plant
 from sparsefir._sparse.search import Proved, Search
 from sparsefir._sparse.units import Units
-from sparsefir._systems import sparse
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse import Sparse, Stack
-from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 
 _AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
 _FREE = 1e-3  # the weight of a group that costs nothing, as a share of the least other

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._limits import MAX_NONZEROS
-from sparsefir._systems import sparse
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse import Sparse
+from sparsefir._models.plant import Plant
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse
 
 # Sampling joins a state weakly to many others. A coupling counts as one more hop for each factor
 # of this size by which it is weaker than the strongest at its ends.

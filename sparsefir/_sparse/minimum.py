@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse
 from sparsefir._sparse.search import Proved, Search
 from sparsefir._sparse.stabilization import Shifts
-from sparsefir._systems import sparse
-from sparsefir._systems.sparse import Sparse
 
 _TIGHT = 1.01  # a bound within this factor of the norm needs no wider P
 _WIDENINGS = 4

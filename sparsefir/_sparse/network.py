@@ -10,15 +10,15 @@ import scipy.sparse
 
 from sparsefir._arrays import real_array
 from sparsefir._errors import InputError
+from sparsefir._models.controller import Controller
+from sparsefir._models.fir import augment, taps_to_gain
+from sparsefir._models.plant import Plant
+from sparsefir._models.sparse_pattern import sparse_tap_pattern
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse, Stack
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import checked_plants
 from sparsefir._problem.result import Result
-from sparsefir._systems import sparse
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.fir import augment, taps_to_gain
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse import Sparse, Stack
-from sparsefir._systems.sparse_pattern import sparse_tap_pattern
 from sparsefir.goals import Hinf
 from sparsefir.structures._data import as_structure
 from sparsefir.structures._kinds import Fir

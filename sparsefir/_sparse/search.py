@@ -9,16 +9,16 @@ from typing import NamedTuple, cast
 
 from sparsefir._arrays import Array
 from sparsefir._certificates.sparse import check
+from sparsefir._models.plant import Plant, close_loop
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse
+from sparsefir._numerics.sparse_norm import highest_peak
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import CORE, Run
 from sparsefir._sparse import graph
 from sparsefir._sparse.network import Network
 from sparsefir._sparse.steps import Steps
 from sparsefir._sparse.units import Units
-from sparsefir._systems import sparse
-from sparsefir._systems.plant import Plant, close_loop
-from sparsefir._systems.sparse import Sparse
-from sparsefir._systems.sparse_norm import highest_peak
 from sparsefir.lmi import Program, Variable
 
 _CAPS = {"F0": 25, "P": 30, "K": 20, "PK": 30}

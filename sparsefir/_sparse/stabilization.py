@@ -2,12 +2,12 @@
 
 import math
 
+from sparsefir._models.plant import close_loop
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse, Stack, scaled
+from sparsefir._numerics.sparse_norm import ritz_exponents
 from sparsefir._sparse.network import Network
 from sparsefir._sparse.units import Units
-from sparsefir._systems import sparse
-from sparsefir._systems.plant import close_loop
-from sparsefir._systems.sparse import Sparse, Stack, scaled
-from sparsefir._systems.sparse_norm import ritz_exponents
 
 _LEAST_DISTANCE = 0.01  # from the poles to the shifted boundary, as a share of the plant's speed
 

@@ -8,10 +8,10 @@ import scipy.sparse.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._certificates.inequalities import F_0, F
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse
 from sparsefir._sparse.network import Network
 from sparsefir._sparse.units import Units, truncated
-from sparsefir._systems import sparse
-from sparsefir._systems.sparse import Sparse
 from sparsefir.formulation._overbound import fixed_overbound
 from sparsefir.goals._conditions import Product, state_products
 from sparsefir.lmi import (

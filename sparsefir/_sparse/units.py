@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array
-from sparsefir._systems import sparse
-from sparsefir._systems.fir import augment
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sparse import Sparse, norm_bound, scaled
+from sparsefir._models.fir import augment
+from sparsefir._models.plant import Plant
+from sparsefir._numerics import sparse
+from sparsefir._numerics.sparse import Sparse, norm_bound, scaled
 
 _PASSES = 3
 

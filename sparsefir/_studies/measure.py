@@ -12,6 +12,7 @@ from sparsefir._api import synthesize
 from sparsefir._configuration import Selection
 from sparsefir._errors import SparseFIRError
 from sparsefir._files.verification import verify
+from sparsefir._models.plant import Plant
 from sparsefir._problem.result import Result, Status
 from sparsefir._problem.run import CORE
 from sparsefir._studies.check import check_accuracy, check_step
@@ -30,7 +31,6 @@ from sparsefir._studies.recording import (
 )
 from sparsefir._studies.rows import Mode, Outcome, Solve, Step
 from sparsefir._studies.tasks import Design
-from sparsefir._systems.plant import Plant
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import Backend, Solution, Stop, get_backend
 

@@ -15,14 +15,14 @@ from sparsefir._files.pattern import load_pattern
 from sparsefir._files.plant import load_plant_and_pattern
 from sparsefir._io.paths import as_path
 from sparsefir._io.text import read_bytes
+from sparsefir._models.pattern import tap_pattern
+from sparsefir._models.plant import Plant
 from sparsefir._problem.options import checked_target
 from sparsefir._studies.packing import digest
 from sparsefir._studies.recording import program_digest
 from sparsefir._studies.rows import Mode
 from sparsefir._studies.table import Table, listed
 from sparsefir._studies.tasks import Design, GivenProgram, describe_plant
-from sparsefir._systems.pattern import tap_pattern
-from sparsefir._systems.plant import Plant
 from sparsefir.goals._goal import Goal
 from sparsefir.lmi import Program, read_sdpa
 from sparsefir.structures._structure import Structure

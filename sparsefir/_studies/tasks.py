@@ -13,12 +13,12 @@ from sparsefir._api import minimize, synthesize
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._files.fields import goal_document, goal_from
+from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.result import Result
 from sparsefir._studies.packing import pack, unpack
 from sparsefir._studies.recording import RecordedStep, describe, pack_steps
-from sparsefir._systems.plant import Plant
 from sparsefir.goals._goal import Goal
 from sparsefir.lmi import Program
 from sparsefir.structures._data import (

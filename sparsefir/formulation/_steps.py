@@ -5,7 +5,7 @@ import math
 from sparsefir._arrays import positive_number, whole_number
 from sparsefir._certificates.inequalities import F_0, F
 from sparsefir._errors import InputError
-from sparsefir._systems.plant import Plant
+from sparsefir._models.plant import Plant
 from sparsefir.formulation._builder import Steps, Target
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import find_objective

@@ -12,7 +12,7 @@ from sparsefir._arrays import Array
 from sparsefir._certificates.hull import Rows
 from sparsefir._certificates.inequalities import Symbols
 from sparsefir._certificates.loop import Closed
-from sparsefir._systems.plant import Plant
+from sparsefir._models.plant import Plant
 from sparsefir.lmi import BlockLMI, Expression, Linear, Program, Scalar, Variable, identity
 from sparsefir.lmi._expression import Point
 

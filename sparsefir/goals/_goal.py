@@ -16,13 +16,13 @@ from sparsefir._arrays import Array, Mask, whole_number
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.foreign import ForeignSystem
-from sparsefir._systems.loop import Loop
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sampled import SampledLoop, SoftPeak
-from sparsefir._systems.scaling import Scaling
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._models.controller import Controller
+from sparsefir._models.foreign import ForeignSystem
+from sparsefir._models.loop import Loop
+from sparsefir._models.plant import Plant
+from sparsefir._models.sampled import SampledLoop, SoftPeak
+from sparsefir._models.scaling import Scaling
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.goals._conditions import Conditions
 from sparsefir.lmi import BlockLMI, Expression, Scalar, Symmetric, Variable
 

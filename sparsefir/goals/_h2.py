@@ -14,11 +14,11 @@ from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import G, H
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
-from sparsefir._systems.gramians import gramian
-from sparsefir._systems.loop import Loop, weighted
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.scaling import Scaling, output_normal
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._models.loop import Loop, weighted
+from sparsefir._models.plant import Plant
+from sparsefir._models.scaling import Scaling, output_normal
+from sparsefir._numerics.gramians import gramian
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.goals._conditions import (
     Conditions,
     at_corner,

@@ -9,11 +9,11 @@ import numpy as np
 
 from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError, one_of
-from sparsefir._systems import mu
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.scaling import natural
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
+from sparsefir._models.scaling import natural
+from sparsefir._numerics import mu
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.goals._goal import plant_indices
 from sparsefir.goals._hinf import PeakGain
 from sparsefir.goals._scalings import check_scaling, fitted, realized

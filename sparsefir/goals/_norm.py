@@ -9,11 +9,11 @@ import numpy as np
 
 from sparsefir._arrays import Array, positive_number, whole_number
 from sparsefir._errors import InputError, unknown_name
-from sparsefir._systems.connections import diagonal
-from sparsefir._systems.foreign import ForeignSystem, diagonal_entries, linear_system
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.stability import is_stable
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._models.foreign import ForeignSystem, diagonal_entries, linear_system
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.connections import diagonal
+from sparsefir._numerics.stability import is_stable
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.goals._goal import Goal, plant_indices
 
 Channels = tuple[int | str, ...] | None

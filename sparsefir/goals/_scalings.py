@@ -14,9 +14,9 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
-from sparsefir._systems import mu
-from sparsefir._systems.connections import diagonal
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._numerics import mu
+from sparsefir._numerics.connections import diagonal
+from sparsefir._numerics.statespace import StateSpace
 
 _MOST_SECTIONS = 4
 _SPARE_STATES = 24  # the scalings may add so many to a loop, or as many as it has

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
 from sparsefir._limits import check_count
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
 from sparsefir._problem.result import Result
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array
+from sparsefir._numerics.domain import time_domain
+from sparsefir._numerics.norm import peak_gain
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.result import Result
-from sparsefir._systems.domain import time_domain
-from sparsefir._systems.norm import peak_gain
-from sparsefir._systems.statespace import StateSpace
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Decay, Hinf, Margins
 from sparsefir.goals._goal import Goal

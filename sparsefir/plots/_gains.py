@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sparsefir._extras import import_extra
+from sparsefir._models.controller import Controller
 from sparsefir._problem.result import Result
-from sparsefir._systems.controller import Controller
 from sparsefir.plots._canvas import axes_or_new, controller_of, figure_of, literal
 
 if TYPE_CHECKING:

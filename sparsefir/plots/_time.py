@@ -8,10 +8,10 @@ import numpy as np
 
 from sparsefir._arrays import Array, positive_number, real_array, whole_number
 from sparsefir._errors import InputError, one_of
+from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
+from sparsefir._models.sampling import zero_order_hold
 from sparsefir._problem.result import Result
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sampling import zero_order_hold
 from sparsefir.goals import Decay
 from sparsefir.plots._canvas import (
     MOST_CURVES,

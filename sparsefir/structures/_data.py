@@ -12,12 +12,12 @@ import numpy as np
 
 from sparsefir._arrays import Array, positive_number, real_array, whole_number
 from sparsefir._errors import InputError, one_of
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.foreign import ForeignSystem, linear_system
-from sparsefir._systems.pattern import tap_pattern
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.sample_time import sample_time
-from sparsefir._systems.wiring import system_matrix
+from sparsefir._models.controller import Controller
+from sparsefir._models.foreign import ForeignSystem, linear_system
+from sparsefir._models.pattern import tap_pattern
+from sparsefir._models.plant import Plant
+from sparsefir._models.sample_time import sample_time
+from sparsefir._models.wiring import system_matrix
 from sparsefir.structures._coefficients import bound_pair, numbers
 from sparsefir.structures._free import Free, of_realization
 from sparsefir.structures._kinds import Basis, Fir, Laguerre, Pid

@@ -14,12 +14,12 @@ import scipy.sparse.csgraph
 from sparsefir._arrays import Array, Mask, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
-from sparsefir._systems.connections import lasting_poles, paths, reachable
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.pattern import fit_pattern, zeros_and_ones
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.statespace import StateSpace
-from sparsefir._systems.wiring import Wiring, system_matrix
+from sparsefir._models.controller import Controller
+from sparsefir._models.pattern import fit_pattern, zeros_and_ones
+from sparsefir._models.plant import Plant
+from sparsefir._models.wiring import Wiring, system_matrix
+from sparsefir._numerics.connections import lasting_poles, paths, reachable
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Layout, Table
 from sparsefir.structures._minimal import check_movable
 from sparsefir.structures._structure import Structure

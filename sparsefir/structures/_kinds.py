@@ -14,11 +14,11 @@ import scipy.sparse.csgraph
 
 from sparsefir._errors import InputError, one_of
 from sparsefir._limits import MAX_ORDER, check_count
-from sparsefir._systems.connections import controllable_part, diagonal, lasting_poles, static
-from sparsefir._systems.foreign import ForeignSystem
-from sparsefir._systems.pattern import checked_order, tap_pattern
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._models.foreign import ForeignSystem
+from sparsefir._models.pattern import checked_order, tap_pattern
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.connections import controllable_part, diagonal, lasting_poles, static
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._structure import filter_text, plant_speeds, scalar_filter
 from sparsefir.structures._sums import Sum
 

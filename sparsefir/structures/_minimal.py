@@ -17,10 +17,10 @@ import scipy.sparse.csgraph
 from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
-from sparsefir._systems.connections import diagonal, is_hidden, lasting_poles, static
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.statespace import StateSpace
-from sparsefir._systems.wiring import Wiring
+from sparsefir._models.plant import Plant
+from sparsefir._models.wiring import Wiring
+from sparsefir._numerics.connections import diagonal, is_hidden, lasting_poles, static
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Table
 
 _TRIALS = 12

@@ -14,11 +14,11 @@ import scipy.sparse
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
-from sparsefir._systems.connections import lasting_poles
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.fir import augment, taps_to_gain
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.wiring import Wiring
+from sparsefir._models.controller import Controller
+from sparsefir._models.fir import augment, taps_to_gain
+from sparsefir._models.plant import Plant
+from sparsefir._models.wiring import Wiring
+from sparsefir._numerics.connections import lasting_poles
 from sparsefir.structures._coefficients import Table, first_name
 from sparsefir.structures._minimal import is_pole_of_loop, trials
 

@@ -14,14 +14,14 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
-from sparsefir._systems.connections import static
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.foreign import ForeignSystem, linear_system
-from sparsefir._systems.labels import LabelledPattern
-from sparsefir._systems.pattern import zeros_and_ones
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.statespace import StateSpace
-from sparsefir._systems.wiring import Wiring
+from sparsefir._models.controller import Controller
+from sparsefir._models.foreign import ForeignSystem, linear_system
+from sparsefir._models.labels import LabelledPattern
+from sparsefir._models.pattern import zeros_and_ones
+from sparsefir._models.plant import Plant
+from sparsefir._models.wiring import Wiring
+from sparsefir._numerics.connections import static
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Layout, Table, tabulate, tie_labels
 from sparsefir.structures._parametrization import Parametrization
 

@@ -12,12 +12,12 @@ import numpy as np
 from sparsefir._arrays import Array, Mask, real_array
 from sparsefir._errors import InputError
 from sparsefir._limits import check_shape
-from sparsefir._systems.connections import cascade, lasting_poles, transfer
-from sparsefir._systems.controller import Controller
-from sparsefir._systems.pattern import fit_pattern
-from sparsefir._systems.plant import Plant
-from sparsefir._systems.statespace import StateSpace
-from sparsefir._systems.wiring import Wiring
+from sparsefir._models.controller import Controller
+from sparsefir._models.pattern import fit_pattern
+from sparsefir._models.plant import Plant
+from sparsefir._models.wiring import Wiring
+from sparsefir._numerics.connections import cascade, lasting_poles, transfer
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Layout, Table
 from sparsefir.structures._minimal import check_movable, wire_sum
 from sparsefir.structures._structure import Structure

@@ -12,9 +12,9 @@ import sparsefir as sf
 from benchmarks import rational
 from sparsefir._certificates import bounded_real, decay, variance
 from sparsefir._certificates.loop import Interconnection
-from sparsefir._systems.conditioning import well_conditioned
-from sparsefir._systems.realization import realize_transfer_matrix
-from sparsefir._systems.stability import is_stable
+from sparsefir._models.conditioning import well_conditioned
+from sparsefir._numerics.realization import realize_transfer_matrix
+from sparsefir._numerics.stability import is_stable
 
 
 def repeated_pole(order, bits, sign=1):

@@ -7,7 +7,7 @@ import sparsefir as sf
 from sparsefir._certificates import bounded_real, decay, variance
 from sparsefir._certificates.inequalities import F, G
 from sparsefir._certificates.loop import Interconnection
-from sparsefir._systems.statespace import StateSpace
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.lmi import Constant
 
 

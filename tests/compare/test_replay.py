@@ -4,6 +4,7 @@ import pytest
 from sparsefir import examples
 from sparsefir._certificates import bounded_real
 from sparsefir._certificates.loop import Interconnection
+from sparsefir._models.fir import augment
 from sparsefir._studies.check import check_step
 from sparsefir._studies.jobs import cases, record_job, run_job
 from sparsefir._studies.measure import measure
@@ -17,7 +18,6 @@ from sparsefir._studies.recording import (
 )
 from sparsefir._studies.rows import Mode
 from sparsefir._studies.study import load_study
-from sparsefir._systems.fir import augment
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import BlockLMI, Program, Scalar, get_backend, identity
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import sparsefir as sf
-from sparsefir._systems.blocks import BLOCKS
+from sparsefir._models.blocks import BLOCKS
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 import sparsefir as sf
-from sparsefir._systems.pattern import tap_pattern
+from sparsefir._models.pattern import tap_pattern
 
 PATTERN = [[1, 0, 1], [0, 0, 1]]
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 import sparsefir as sf
-from sparsefir._systems.h2 import h2_norm
+from sparsefir._numerics.h2 import h2_norm
 
 VERSION_1 = Path(__file__).parents[1] / "released" / "files" / "result.json"
 

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 
 import sparsefir as sf
-from sparsefir._systems.sparse_pattern import sparse_tap_pattern
+from sparsefir._models.sparse_pattern import sparse_tap_pattern
 
 N = 20_000
 I = scipy.sparse.csr_array(scipy.sparse.identity(N))

@@ -12,7 +12,7 @@ from sparsefir._certificates.checks import (
     definiteness,
 )
 from sparsefir._certificates.loop import Interconnection
-from sparsefir._systems.plant import close_loop
+from sparsefir._models.plant import close_loop
 
 exact = np.vectorize(Fraction, otypes=[object])
 OFFSETS = [0.0, *(sign * 10.0**-k for k in (16, 15, 14, 13, 12, 10, 6) for sign in (1, -1))]

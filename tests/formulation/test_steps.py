@@ -5,8 +5,8 @@ import pytest
 
 import sparsefir as sf
 from sparsefir import examples
-from sparsefir._systems.fir import augment
-from sparsefir._systems.plant import close_loop
+from sparsefir._models.fir import augment
+from sparsefir._models.plant import close_loop
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import get_backend
 

@@ -11,7 +11,7 @@ from sparsefir import examples, patterns
 from sparsefir._certificates import bounded_real
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._certificates.sparse import definiteness
-from sparsefir._systems.sparse_norm import attained_gain, highest_peak
+from sparsefir._numerics.sparse_norm import attained_gain, highest_peak
 
 csr = scipy.sparse.csr_array
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import sparsefir as sf
-from sparsefir._systems.c_code import c_code
+from sparsefir._models.c_code import c_code
 from sparsefir.structures import basis, fir, laguerre, pid, state_space
 
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")

@@ -6,7 +6,7 @@ import scipy.linalg
 
 import sparsefir as sf
 from sparsefir._bounds.diagnosis import diagnose, suspected
-from sparsefir._systems.pattern import tap_pattern
+from sparsefir._models.pattern import tap_pattern
 
 
 def examined(method, A, B, C, pattern=None, order=0, radius=1.0):

@@ -12,11 +12,11 @@ import scipy.signal
 
 import sparsefir as sf
 from benchmarks import campaign, rational
+from sparsefir._methods.advice import sensitive_pole
+from sparsefir._numerics.connections import cascade
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose
-from sparsefir._search.advice import sensitive_pole
-from sparsefir._systems.connections import cascade
-from sparsefir._systems.statespace import StateSpace
 
 
 def weighted(order, cutoff):

@@ -8,7 +8,7 @@ import pytest
 
 import sparsefir as sf
 from sparsefir import examples
-from sparsefir._search.steps.first_guess import recovered_gains
+from sparsefir._methods.steps.first_guess import recovered_gains
 from sparsefir.lmi import Backend, Solution, Stop, get_backend
 
 DESIGNS = [

@@ -7,12 +7,12 @@ import pytest
 
 import sparsefir as sf
 from sparsefir import examples
+from sparsefir._methods.descent.bfgs import iterates
+from sparsefir._methods.descent.merit import Merit
+from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.surrogate import Surrogate
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose
-from sparsefir._search.direct.bfgs import iterates
-from sparsefir._search.direct.merit import Merit
-from sparsefir._search.direct.space import Space
-from sparsefir._search.direct.surrogate import Surrogate
 from sparsefir.goals import H2, Decay, Hinf, Margins
 
 GOALS = {

@@ -4,7 +4,7 @@ import scipy.sparse
 
 import sparsefir as sf
 from sparsefir import patterns
-from sparsefir._systems.pattern import tap_pattern
+from sparsefir._models.pattern import tap_pattern
 
 PLANT = sf.Plant(0.5, 1, [1, 1], 1, [1, 1, 1], dt=1)
 LINKS = [[1, 0, 1], [0, 0, 1]]

@@ -4,8 +4,8 @@ import scipy.signal
 import scipy.sparse
 
 import sparsefir as sf
-from sparsefir._systems.fir import augment, gain_to_taps, taps_to_gain
-from sparsefir._systems.plant import close_loop
+from sparsefir._models.fir import augment, gain_to_taps, taps_to_gain
+from sparsefir._models.plant import close_loop
 
 SHAPES = {
     "A": (4, 4), "B1": (4, 5), "B2": (4, 2), "C1": (6, 4), "C2": (3, 4),

@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 import sparsefir as sf
-from sparsefir._systems.scaling import balanced
+from sparsefir._models.scaling import balanced
 
 
 @pytest.mark.parametrize("speed", [1.0, 1e3, 1e5])

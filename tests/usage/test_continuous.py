@@ -3,7 +3,7 @@ import pytest
 
 import sparsefir as sf
 from sparsefir import examples
-from sparsefir._systems.rational import Rational, fit_rational
+from sparsefir._numerics.rational import Rational, fit_rational
 
 
 @pytest.mark.parametrize("strictly_proper", [False, True])

@@ -1,0 +1,123 @@
+"""What to tell the user when a design falls short: the cause if one is seen, and what to try."""
+
+import math
+
+import numpy as np
+
+from sparsefir._bounds.diagnosis import Diagnosis, exponent, place, suspected
+from sparsefir._bounds.suspects import SLOW
+from sparsefir._certificates.loop import Interconnection
+from sparsefir._limits import MAX_ORDER, MAX_STATES
+from sparsefir._methods.refusal import distinct_loops, on_plant
+from sparsefir._models.plant import Plant, close_loop
+from sparsefir._numerics.domain import time_domain
+from sparsefir._numerics.triangular import increment
+from sparsefir._problem.problem import Design, Problem, Requirement
+from sparsefir._problem.run import Run
+
+_SHORTHANDS = "max_gain", "decay_rate", "h2"
+_BANDWIDTHS = 10.0  # a peak this close to a pole, in multiples of its decay rate, is that pole's
+
+
+def stubborn_mode(problem: Problem, design: Design) -> str | None:
+    """Name a mode that the pattern seems unable to move, if it is what holds the design back.
+
+    It is if it breaks a demand on the poles, or if a goal's gain peaks at its frequency. A slow
+    weight is meant to set the norm, so it is no fault in a certified design.
+    """
+    if design.certificates and not any(map(_has_slow_pole, problem.plants)):
+        return None
+    peaks = problem.evaluate_with_peaks(design.theta)[1] if design.norm < math.inf else []
+    if missed := bool(peaks) and design.excess >= 1:  # then only those hard goals hold it back
+        rows = zip(peaks, design.values, problem.requirements, strict=False)
+        peaks = [peak for peak, value, each in rows if each.hard and value >= each.unit]
+    for each, found in _suspects(problem):
+        dt = problem.plants[each.index].dt
+        s = exponent(found.mode, dt)
+        if design.certificates and (found.of_weight or -s.real <= each.goal._rate):
+            continue
+        distances = [abs(peak / (dt or 1.0) - abs(s.imag)) for peak in peaks if peak is not None]
+        at_a_peak = min(distances, default=math.inf if missed else 0.0) <= -_BANDWIDTHS * s.real
+        if at_a_peak or -s.real <= each.goal._rate:
+            return on_plant(problem, each) + found.message
+    return None
+
+
+def sensitive_pole(problem: Problem, design: Design) -> str:
+    """Name what makes a loop hard to prove, and say how to change that."""
+    plant, T = problem.principal.conditioned
+    if T is not None and not Interconnection(plant, np.zeros(0)).fits_exact_arithmetic:
+        states = np.flatnonzero((np.eye(len(T)) != T).any(axis=1))
+        return (
+            f"States {states[0]} to {states[-1]} hold a companion form or a skewed basis, and the "
+            "loop is too large for exact arithmetic. Give that part in modal form, or as a cascade "
+            "of second-order sections."
+        )
+    poles = np.linalg.eigvals(close_loop(plant, problem.structure.gain(design.theta)).A)
+    if not len(poles):
+        return ""
+    pole = complex(max(poles, key=lambda pole: exponent(pole, plant.dt).real))
+    cause = f"The loop's slowest pole is at {place(pole, plant.dt)}."
+    for each, found in _suspects(problem):
+        if abs(abs(found.mode.imag) - abs(pole.imag)) + abs(found.mode.real - pole.real) < 1e-9:
+            return on_plant(problem, each) + found.message
+    rate = 1e3 * abs(exponent(pole, plant.dt).real)
+    typical = np.median([abs(exponent(each, plant.dt)) for each in poles])
+    if not 0 < rate < typical or rate * plant.dt > 1:
+        return cause
+    return f"{cause} Set decay_rate={rate:.1g} or more, to keep it clear of the boundary."
+
+
+def remedies(problem: Problem, run: Run, design: Design, mu: float | None) -> str:
+    """List what may help a search that missed for no reason that can be seen."""
+    structure, options, tries = problem.structure, run.options, []
+    if run.expired and not run.interrupted:
+        tries.append("a longer time_limit")
+    if mu is not None and problem.has_objective and design.cost < math.inf:
+        tries.append(f"gamma={1.02 * max(design.norm, math.sqrt(mu)):.4g}")
+    if options.strategy != "auto":
+        tries.append('strategy="auto"')
+    tries += [f"a looser {name}" for name in _SHORTHANDS if getattr(options, name)]
+    if any(goal.below for goal in options.goals or ()):
+        tries.append("looser goals")
+    if design.norm == math.inf and structure.structure.bounds is not None:
+        tries.append("wider bounds")
+    states = max(plant.nx for plant in problem.plants) + len(structure.pattern) * structure.ny
+    has_room = max(states, problem.states + 1) <= MAX_STATES and not run.expired
+    if has_room and not (structure.is_fir and structure.dt):
+        tries.append("a structure with more states")
+    elif has_room and len(structure.pattern) <= MAX_ORDER:
+        tries.append(f"order={len(structure.pattern)}")
+    if not structure.pattern.all():
+        tries.append("more links")
+    return f"Try {', '.join([*tries, 'another seed'])}, or a known controller as initial."
+
+
+def _has_slow_pole(plant: Plant) -> bool:
+    offsets = np.linalg.eigvals(increment(plant.A, plant.dt))
+    decays = -time_domain(plant.dt).exponents(offsets).real
+    return bool(plant.nx and np.any((decays > 0) & (decays <= SLOW * np.median(np.abs(offsets)))))
+
+
+def cancelled_pole(problem: Problem) -> str | None:
+    """Name a pole of the structure's own that a zero of a plant keeps from ever decaying."""
+    for index, plant in enumerate(problem.plants):
+        if (pole := problem.structure.cancelled_pole(plant)) is not None:
+            which = f"plant {index}" if len(problem.plants) > 1 else "the plant"
+            return (
+                f"No gain moves the controller's own pole at {place(pole, plant.dt)}, since the "
+                f"gain of {which} from u to y is singular there, to within rounding. If the pole "
+                "is an integrator, drop the integral term, or keep it in fewer loops."
+            )
+    return None
+
+
+def _suspects(problem: Problem) -> list[tuple[Requirement, Diagnosis]]:
+    links = problem.structure.pattern.max(axis=0)
+    return [
+        (each, found)
+        for each in distinct_loops(problem)
+        for found in suspected(
+            each.goal._channel(problem.plants[each.index]), links, each.goal._rate
+        )
+    ]

@@ -1,0 +1,129 @@
+"""Direct descent on the norm, from one start or from many."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.budget import Budget
+from sparsefir._methods.descent.local import Local
+from sparsefir._methods.descent.merit import FAILURES, Merit
+from sparsefir._methods.descent.regulator import projected_regulators
+from sparsefir._methods.descent.space import Space
+from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.run import Run
+
+
+class Descent:
+    """A search, whose `designs` have exact norms, the best last. It ends at a norm of `goal`."""
+
+    def __init__(self, problem: Problem, run: Run, goal: float = 0.0) -> None:
+        self.problem, self.run, self.goal = problem, run, goal
+        self.space = space = Space(problem)
+        self.merit = Merit(space, min(space.open_decay / 2, tuning.LEAST_DECAY * space.fastest))
+        self.budget = Budget(problem, run)
+        self.designs: list[Design] = []
+
+    @property
+    def best(self) -> Design:
+        return self.designs[-1] if self.designs else Design(self.problem.structure.neutral)
+
+    @property
+    def finished(self) -> bool:
+        return self.best.cost <= self.goal or self.budget.spent
+
+    def keep(self, design: Design) -> None:
+        """Keep a design if it is the best."""
+        if design.rank < self.best.rank:
+            self.designs.append(design)
+
+    def descend(self, theta: Array, sharpness: range | None = None) -> None:
+        """Descend from theta."""
+        Local(self.merit, self).descend(self.space.point(theta), sharpness or tuning.ROUGH)
+
+    def first_guess(self) -> Array:
+        """Return the best of a few centralized designs, cut down to the structure."""
+
+        def quality(theta: Array) -> tuple[float, float]:
+            x = self.merit.clipped(self.space.point(theta))
+            value = self.merit(x, math.inf, [[]] * len(self.problem.requirements)).value
+            return value, 0.0 if value < math.inf else -self.merit.instability(x, None)[2]
+
+        best, least = self.problem.structure.neutral, (math.inf, math.inf)
+        with np.errstate(all="ignore"), contextlib.suppress(*FAILURES):
+            for theta in projected_regulators(self.problem):
+                if (own := quality(theta)) >= least:
+                    break
+                best, least = theta, own
+                if self.run.expired or own[0] <= math.log(self.goal or 1e-300):
+                    break
+        return best
+
+    def search(self, starts: Sequence[Array] = (), patience: int | None = None) -> None:
+        """Descend from these starts, from no gain and from random ones, until enough agree."""
+        descents: list[Local] = []
+        refused, patience = 0, patience or tuning.PATIENCE
+        for x in self._starts(starts):
+            local = Local(self.merit, self, descents)
+            refused += local.descend(x, tuning.ROUGH) == "hard goals"
+            descents.append(local)
+            norms = [each.lowest for each in descents]
+            agreeing = sum(norm < self.best.cost * (1 + tuning.SAME) for norm in norms)
+            # A start that ends elsewhere shows that there are other minima, so it asks for more.
+            enough = agreeing >= patience + min(len(norms) - agreeing, patience)
+            infeasible = self.best.cost == math.inf and refused >= 2 * patience
+            enough |= self.best.cost < math.inf and not self.budget.affords_a_start
+            if self.finished or not self.space.size or enough or infeasible:
+                return
+
+    def refine(self, effort: float = 0.3) -> None:
+        """Take the best design all the way to its minimum."""
+        self.budget.allow(effort)
+        if self.best.cost < math.inf and not self.finished:
+            self.descend(self.best.theta, tuning.FINE)
+        self.budget.allow(effort / 2)
+        if self.best.cost < math.inf and not self.finished and self.budget.affords_a_start:
+            Local(self.merit, self).polish(self.space.point(self.best.theta))
+
+    def restrict(self, merit: Merit, allowed: float) -> bool:
+        """Adopt tighter limits, if a design within them is found with a norm up to `allowed`."""
+        if self.run.expired:
+            return False
+        other = _Restricted(self.run, self.budget)
+        self.budget.allow(0.1)
+        Local(merit, other).polish(self.space.point(self.best.theta))
+        if found := [each for each in other.designs if each.cost <= allowed]:
+            self.merit = merit
+            self.designs.append(min(found, key=lambda each: each.cost))
+        return bool(found)
+
+    def _starts(self, given: Sequence[Array]) -> Iterator[Array]:
+        space, random = self.space, self.run.random
+        yield from map(space.point, given)
+        if space.size:
+            yield space.point(self.first_guess())
+        yield space.neutral
+        while True:
+            shift = space.fastest * (space.slowest / space.fastest) ** random.uniform()
+            distance, metric = (
+                10 ** random.uniform(*tuning.DISTANCES),
+                space.metric(space.neutral, shift),
+            )
+            step = random.normal(size=space.size) * distance / math.sqrt(space.size)
+            yield space.neutral + (
+                np.linalg.cholesky(metric) @ step if metric.ndim == 2 else np.sqrt(metric) * step
+            )
+
+
+class _Restricted:
+    """A search that keeps every design, since none will be as good as the unrestricted best."""
+
+    def __init__(self, run: Run, budget: Budget) -> None:
+        self.run, self.budget, self.goal = run, budget, 0.0
+        self.designs: list[Design] = []
+
+    def keep(self, design: Design) -> None:
+        self.designs.append(design)

@@ -1,0 +1,266 @@
+"""One descent from one start: on smooth surrogates of the merit, and to finish on the merit."""
+
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.bfgs import InverseHessian, iterates
+from sparsefir._methods.descent.budget import Budget
+from sparsefir._methods.descent.merit import Merit
+from sparsefir._methods.descent.stabilization import stabilize
+from sparsefir._methods.descent.surrogate import Surrogate
+from sparsefir._problem.problem import Design
+from sparsefir._problem.result import StepRecord
+from sparsefir._problem.run import CORE, Run
+
+_ESTIMATED = "running", "same minimum"
+
+
+class Search(Protocol):
+    """What a descent needs of the search that it is part of. A norm of `goal` is low enough."""
+
+    run: Run
+    budget: Budget
+    goal: float
+
+    def keep(self, design: Design) -> None: ...
+
+
+class _Point(NamedTuple):
+    merit: float
+    norm: float
+    x: Array
+
+
+@dataclasses.dataclass
+class _Path:
+    """Where a descent is and the merit there, what it knows of the curvature, and its pace."""
+
+    x: Array
+    value: float
+    curvature: InverseHessian | None = None
+    measured_at: float = math.inf
+    steps: int = 10
+    failures: int = 0
+
+
+class Local:
+    """A descent, which gives the search each design whose exact norm it takes.
+
+    It ends early if it is following one of the `earlier` descents, whose norm it then takes.
+    """
+
+    def __init__(self, merit: Merit, search: Search, earlier: Sequence["Local"] = ()) -> None:
+        self.merit, self.space, self.search = merit, merit.space, search
+        self.budget, self._earlier = search.budget, earlier
+        self._stages: list[float] = []  # the logarithm of the least norm after each sharpness
+        self.lowest = math.inf  # the least exact norm, among designs that meet the hard goals
+        self._best: _Point | None = None  # the best such point whose norm is still an estimate
+        self._confirmed: _Point | None = None
+        self._recent: list[list[float]] = [[0.0] for _ in self.space.problem.requirements]
+        self._missed: list[list[float]] = [[] for _ in self._recent]
+        self._recorded = self.budget.used, time.perf_counter()
+
+    def descend(self, x: Array, sharpness: range) -> str:
+        """Descend from x on surrogates of each sharpness in turn, and say why that ended."""
+        return self._recording(lambda: self._descend(self.merit.clipped(x), sharpness))
+
+    def polish(self, x: Array) -> str:
+        """Descend on the merit itself, kinks and all, which is slow but exact."""
+        return self._recording(lambda: self._polish(self.merit.clipped(x)))
+
+    def _recording(self, work: Callable[[], str]) -> str:
+        try:
+            with np.errstate(all="ignore"):
+                stop = work()
+        except np.linalg.LinAlgError:
+            stop = "breakdown"
+        except KeyboardInterrupt:
+            self._confirm()
+            raise
+        if stop not in _ESTIMATED:
+            self._confirm()
+        self.budget.used += 1
+        self._record(stop)
+        return stop
+
+    def _descend(self, x: Array, sharpness: range) -> str:
+        x = stabilize(self.merit, x, self.budget)
+        if (value := self._evaluate(x, math.inf)[0]) == math.inf:
+            return "unstable"
+        path = _Path(x, value)
+        for each in sharpness if len(x) else ():
+            self._rounds(path, each)
+            if self._met or self.budget.spent:
+                break
+            self._stages.append(math.log(max(self._estimate, 1e-300)))
+            if other := self._follows():
+                self.lowest = other.lowest
+                return "same minimum"
+            if self._best is None and self._raise_the_penalty():
+                path = _Path(path.x, self._evaluate(path.x, math.inf)[0])
+        for _ in range(tuning.RESTARTS if len(x) else 0):
+            if self.budget.spent or not self._missed_a_peak():
+                break
+            path = _Path(
+                path.x, self._evaluate(path.x, math.inf)[0], path.curvature, path.measured_at
+            )
+            self._rounds(path, sharpness[-1])
+        if self._best is None and self.lowest == math.inf:
+            self.search.keep(self.space.problem.evaluate(self._theta(path.x)))
+            return "hard goals"
+        return "target" if self._met else "budget" if self.budget.spent else "stalled"
+
+    def _rounds(self, path: _Path, sharpness: int) -> None:
+        """Go on while the merit falls. Each surrogate has its own grid, so rounds could circle."""
+        values = [path.value]
+        while not (self._met or self.budget.spent) and self._round(path, sharpness):
+            self._show_progress()
+            values.append(path.value)
+            earlier, recent = values[: -tuning.IDLE_ROUNDS], values[-tuning.IDLE_ROUNDS :]
+            if earlier and min(earlier) - min(recent) < tuning.STALLED * 0.5**sharpness / 4:
+                break
+
+    def _round(self, path: _Path, sharpness: int) -> bool:
+        """Take some steps on a surrogate around the path's end, and keep those the merit bears out.
+
+        Say whether another round at this sharpness is worth while.
+        """
+        surrogate, blur = Surrogate(self.merit, path.x, self._known, sharpness), 0.5**sharpness
+        self.budget.used += tuning.ROUND_COST
+        if path.curvature is None or path.value < path.measured_at - tuning.STALE_METRIC:
+            path.curvature = InverseHessian(self.space.metric(path.x, 0.1 * self.space.slowest))
+            path.measured_at = path.value
+
+        def counted(x: Array, ceiling: float) -> tuple[float, Array | None]:
+            self.budget.used += 1
+            return surrogate(x, ceiling)
+
+        steps = []
+        for step in itertools.islice(
+            iterates(counted, path.x, path.curvature, tuning.BRACKET), path.steps + 1
+        ):
+            steps.append(step)
+            stalled = len(steps) > 6 and steps[-6][1] - step[1] < tuning.STALLED * blur / 4
+            if stalled or self.budget.spent:
+                break
+        taken = last = len(steps) - 1
+        while taken:
+            x, foreseen = steps[taken][0], steps[0][1] - steps[taken][1]
+            if (value := self._evaluate(x, path.value - foreseen / 2 + 4 * blur)[0]) < math.inf:
+                path.x, path.value = x, value
+                break
+            taken //= 2
+        if taken == last:
+            path.steps = min(2 * path.steps, tuning.STEPS_A_ROUND)
+            return last > 0 and foreseen > tuning.STALLED * blur * last / tuning.STEPS_A_ROUND
+        path.steps, path.failures = max(taken, 3), 0 if taken else path.failures + 1
+        path.curvature = path.curvature if taken else None
+        return path.failures < 3 and steps[0][1] - steps[-1][1] > tuning.STALLED * blur / 4
+
+    def _polish(self, x: Array) -> str:
+        """Run BFGS again and again, on a fresh metric, until that brings nothing."""
+        x, window = stabilize(self.merit, x, self.budget), min(8 + len(x), 40)
+        for _ in range(tuning.RESTARTS):
+            values = []
+            for reached, value in iterates(
+                self._evaluate, x, self.space.metric(x, 0.1 * self.space.slowest)
+            ):
+                x = reached
+                values.append(value)
+                self._show_progress()
+                stalled = len(values) > window and values[-window] - value < tuning.POLISHED
+                if stalled or self._met or self.budget.spent:
+                    break
+            point, norm = self._best, self._confirm()
+            if self.lowest <= self.search.goal or self.budget.spent:
+                return "budget" if self.budget.spent else "target"
+            if point is None or values[-1] < point.merit - 1e-4:  # it ended beyond a hard goal
+                if not self._raise_the_penalty():
+                    break
+            elif norm <= point.norm * (1 + 1e-6) and values[0] - values[-1] < 10 * tuning.POLISHED:
+                break
+        return "stalled"
+
+    def _follows(self) -> "Local | None":
+        """Return an earlier descent that ended a sharpness at this one's norm, and no higher."""
+        for other in self._earlier:
+            alike = any(abs(each - self._stages[-1]) < tuning.SAME for each in other._stages)
+            if alike and other.lowest <= self._estimate * (1 + tuning.SAME / 10):
+                return other
+        return None
+
+    def _raise_the_penalty(self) -> bool:
+        heavier = [each for each in tuning.PENALTIES if each > self.merit.penalty]
+        self.merit = dataclasses.replace(self.merit, penalty=heavier[0]) if heavier else self.merit
+        return bool(heavier)
+
+    @property
+    def _met(self) -> bool:
+        """Whether the goal is reached, by the exact norm."""
+        return self._estimate <= self.search.goal and self._confirm() <= self.search.goal
+
+    @property
+    def _known(self) -> list[list[float]]:
+        return [missed + recent for missed, recent in zip(self._missed, self._recent, strict=True)]
+
+    def _evaluate(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
+        """Evaluate the merit, and remember its peaks and the best point."""
+        self.budget.used += 1
+        value, gradient, norm, peaks = self.merit(x, ceiling, self._known)
+        for i, peak in (peaks or {}).items():
+            others = [each for each in self._recent[i] if abs(each - peak) > 0.03 * peak]
+            self._recent[i] = [*others[-3 - min(len(x), 60) // 4 :], peak]
+        if norm < math.inf and (self._best is None or value < self._best.merit):
+            self._best = _Point(value, norm, self.merit.clipped(x))
+        return value, gradient
+
+    @property
+    def _estimate(self) -> float:
+        return math.inf if self._best is None else self._best.norm
+
+    def _theta(self, x: Array) -> Array:
+        return self.space.theta(self.merit.clipped(x))
+
+    def _confirm(self) -> float:
+        """Return the exact norm at the best point. A peak that it reveals is not missed again."""
+        if self._best is None or self._best is self._confirmed:
+            return self.lowest
+        design, peaks = self.space.problem.evaluate_with_peaks(self._theta(self._best.x))
+        self._confirmed = self._best
+        if design.cost > self._best.norm * (1 + 1e-6):
+            self._best = None
+            for missed, peak in zip(self._missed, peaks, strict=True):
+                missed += [] if peak is None else [peak]
+        self.search.keep(design)
+        self.lowest = min(self.lowest, design.cost)
+        return design.cost
+
+    def _missed_a_peak(self) -> bool:
+        """Confirm the best point, and say whether the exact norm belied it."""
+        if self._best is None:
+            return False
+        self._confirm()
+        return self._best is None
+
+    def _show_progress(self) -> None:
+        """Split a long descent into several records."""
+        count = self.budget.used - self._recorded[0]
+        if count * self.budget.operations > tuning.SILENT_OPERATIONS and count >= 5:
+            self._record("running")
+
+    def _record(self, stop: str) -> None:
+        (before, started), now = self._recorded, (self.budget.used, time.perf_counter())
+        self._recorded = now
+        estimated = stop in _ESTIMATED
+        norm = self._estimate if estimated else self.lowest
+        count, seconds = now[0] - before, now[1] - started
+        record = StepRecord("descent", CORE, count, math.nan, seconds, 0.0, stop, norm, estimated)
+        self.search.run.record(record)

@@ -1,0 +1,52 @@
+"""Starts from a centralized design: the LQR's gain, projected on the structure."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._methods import tuning
+from sparsefir._methods.steps.first_guess import fit_gain
+from sparsefir._models.loop import Feedback
+from sparsefir._models.scaling import balanced
+from sparsefir._numerics.gramians import filled, gramian
+from sparsefir._problem.problem import Problem
+from sparsefir.formulation._gain import Gain
+
+
+def projected_regulators(problem: Problem) -> Iterator[Array]:
+    """Yield the unknowns that best predict the LQR's control from what the structure measures.
+
+    Each is for a heavier cost of control than the last, which more often survives the projection.
+    """
+    structure = problem.structure
+    plant = Feedback(problem.principal.trimmed).close(structure.gain(structure.neutral)).plant
+    scaling = balanced(plant)
+    gain = Gain(structure, structure.neutral, scaling.u, scaling.y)
+    A, B1, B2, C1, C2, _, D12, D21 = scaling.apply(plant).matrices
+    if not len(A):
+        return
+    if not plant.dt:  # a short step of the trapezoidal rule stands in for continuous time
+        step = 1 / (np.abs(A).sum(axis=1).max() or 1.0)
+        R = np.linalg.inv(np.eye(len(A)) - step / 2 * A)
+        A, B1, B2 = np.eye(len(A)) + step * R @ A, step * R @ B1, step * R @ B2
+    Q, R = filled(C1.T @ C1, tuning.RIDGE), filled(D12.T @ D12, tuning.RIDGE)
+    R = R if D12.any() else tuning.RIDGE * np.eye(len(R))
+    for weight in tuning.CONTROL_WEIGHTS:
+        X = _riccati(A, B2 @ np.linalg.solve(weight * R, B2.T), Q)
+        F = -np.linalg.solve(weight * R + B2.T @ X @ B2, B2.T @ X @ A)
+        WC = gramian(A + B2 @ F, filled(B1 @ B1.T, tuning.RIDGE), 1.0) @ C2.T
+        if np.isfinite(WC).all():
+            yield gain.nearest(fit_gain(gain.mask, C2 @ WC + D21 @ D21.T, F @ WC))
+
+
+def _riccati(A: Array, G: Array, H: Array) -> Array:
+    """Solve ``X = A' X (I + G X)^-1 A + H`` by doubling the horizon."""
+    I = np.eye(len(A))
+    for _ in range(40):
+        WA, WG = np.hsplit(np.linalg.solve(I + G @ H, np.hstack([A, G])), 2)
+        increment = A.T @ H @ WA
+        A, G, H = A @ WA, G + A @ WG @ A.T, H + increment
+        if not np.any(increment.diagonal() > 1e-6 * H.diagonal()):
+            break
+    return H

@@ -1,0 +1,217 @@
+"""Designs that are proved for every plant in the convex hull of those given.
+
+The corners' design may be poor between them, so it is first improved at the worst points of a
+sweep. Only a P-step can then tell what bound the hull's inequalities prove, and PK-steps on those
+inequalities lower it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._methods import tuning
+from sparsefir._methods.outcome import conclude
+from sparsefir._methods.steps.alternation import Alternation
+from sparsefir._methods.steps.corners import hull_round, judge, sampled
+from sparsefir._methods.steps.joint import JointSteps
+from sparsefir._methods.steps.rounds import Round, Scaled
+from sparsefir._models.controller import Controller
+from sparsefir._problem.problem import Design, Problem, Requirement
+from sparsefir._problem.result import Result
+from sparsefir._problem.run import Run
+from sparsefir._threads import blas_threads
+from sparsefir.formulation._builder import Values
+
+_LOOSE = 1.05
+_SPLIT = (
+    "To tighten the bound, split the hull: add plants in between, and repeat each goal with the "
+    "corners of each part as its plants."
+)
+
+
+def over_hull(
+    problem: Problem,
+    run: Run,
+    starts: Sequence[Array],
+    mu: float | None,
+    bound: float | None = None,
+    given: Controller | None = None,
+) -> Result:
+    """Return the result from the best of some starts. A `given` controller is only proved.
+
+    With no target mu, the bound is as low as can be found. `bound` is the corners' lower bound.
+    """
+    target = math.sqrt(mu or 0.0) if problem.has_objective else 1.0
+    with blas_threads(3 * problem.states), np.errstate(all="ignore"):
+        search = _Search(problem, run, target, moving=given is None)
+        theta = min(starts, key=lambda each: search.sweep.evaluate(each).rank)
+        try:
+            search.descend(theta := search.spread(theta) if given is None else theta)
+        except KeyboardInterrupt:
+            run.interrupt()
+        design = search.certified(given) or problem.evaluate(search.last_or(theta))
+        seen = search.sweep.evaluate(design.theta)
+    notes = ["The proof covers every plant in the convex hull of those given."]
+    if problem.has_objective:
+        notes.append(f"The highest norm at the points tried in it is {seen.norm:.6g}.")
+        if mu is None and design.level > _LOOSE * seen.norm:
+            notes.append("A longer time_limit may tighten the bound." if run.expired else _SPLIT)
+    result = conclude(problem, run, design, mu, bound, notes, given)
+    if design.certificates or not design.cost < (target or math.inf):
+        return result
+    return dataclasses.replace(result, message=search.shortfall(seen))
+
+
+class _Point(NamedTuple):
+    """A P-step's solution, with a positive margin, at a level and a factor on the hard bounds."""
+
+    step: Round
+    values: Values
+    level: float
+    slack: float
+
+    @property
+    def theta(self) -> Array:
+        return self.step.steps.gain.origin
+
+    @property
+    def margin(self) -> float:
+        return float(self.values[self.step.steps.t])
+
+
+class _Search:
+    """`points` lists the accepted points, on which the slack falls to 1 and then the level."""
+
+    def __init__(self, problem: Problem, run: Run, target: float, moving: bool) -> None:
+        self.problem, self.run, self.target, self.moving = problem, run, target, moving
+        self.sweep = sampled(problem)
+        self.points: list[_Point] = []
+        _, P, PK = run.options.iterations or [tuning.LARGEST_CAP] * 3
+        self.joint = JointSteps(run, {"P": P, "PK": PK})
+        rounds = run.options.max_rounds
+        self.rounds = tuning.ROUNDS if rounds is None else rounds
+
+    def spread(self, theta: Array) -> Array:
+        """Design for the sweep's worst points too, until no other point is much worse."""
+        run, corners = self.run.child(0.5), len(self.problem.requirements)
+        between: list[Requirement] = []
+        for _ in range(tuning.SWEEPS):
+            design = self.sweep.evaluate(theta)
+            known = sampled(self.problem, between).evaluate(theta)
+            near = design.cost < math.inf and design.norm <= 1.05 * known.norm
+            if near or design.cost < self.target or run.expired or not self.sweep.between:
+                break
+            unit = next(x for x in (known.norm, self.target, 1.0) if 0 < x < math.inf)
+            pairs = zip(design.values[corners:], self.sweep.between, strict=True)
+            ratios = np.array([value / each.bound(unit) for value, each in pairs])
+            worst = np.flatnonzero(ratios == ratios.max())  # of many unstable points, the middle
+            between.append(self.sweep.between[worst[len(worst) // 2]])
+            search = Alternation(sampled(self.problem, between), unit, run, minimizing=True)
+            theta = search.search(theta, min(self.rounds, 2 * tuning.ROUNDS_A_TARGET)).theta
+        return theta
+
+    def descend(self, theta: Array) -> None:
+        """Find bounds that the inequalities prove, however loose, and then lower them."""
+        seen = self.sweep.evaluate(theta)
+        if seen.norm == math.inf:
+            return
+        self.scaled = Scaled(self.problem, unit := max(seen.norm, self.target) or 1.0)
+        for factor in 1.0, 1.1, 2.0, 30.0, 1e3:
+            level, slack = max(seen.norm * factor, self.target) or unit, seen.excess * factor
+            found = self._solve(theta, level, max(slack, 1.0)) if level > seen.norm else None
+            if found and found.margin > 0:
+                self.points.append(found)
+                self._lower("slack", 1.0, seen.excess)
+                if self.points[-1].slack == 1:
+                    self._lower("level", self.target, self.sweep.evaluate(self.last_or(theta)).norm)
+                return
+
+    def certified(self, given: Controller | None) -> Design | None:
+        """Return the last design whose certificates the core accepts, of a few that are tried."""
+        met = [x for x in self.points if x.slack == 1 and x.level <= (self.target or math.inf)]
+        for i in range(len(met).bit_length()):
+            step, values, level, _ = met[-(2**i)]
+            if (design := judge(self.problem, step, values, level, given)).certificates:
+                return design
+        return None
+
+    def last_or(self, theta: Array) -> Array:
+        return self.points[-1].theta if self.points else theta
+
+    def shortfall(self, seen: Design) -> str:
+        """Say why a design that serves the corners has no proof for their hull."""
+        last = self.points[-1] if self.points else None
+        if seen.norm == math.inf:
+            why = "its loop is unstable at a point between them"
+        elif seen.excess >= 1 or (seen.norm >= 1 and not self.problem.has_objective):
+            why = "it misses a hard goal at a point between them"
+        elif seen.norm >= (self.target or math.inf):
+            why = f"its norm is {seen.norm:.6g} at a point between them"
+        elif last and last.slack == 1 and last.level > self.target > 0:
+            why = (
+                f"the bound found for their hull is {last.level / self.target:.4g} times the target"
+            )
+        else:
+            why = "no proof was found for their hull, though it holds at the points that were tried"
+        who = "The best controller found" if self.moving else "The controller"
+        remedy = "a longer time_limit" if self.run.expired else "looser goals, or a smaller hull"
+        return f"{who} meets the goals on the plants given, but {why}. Try {remedy}."
+
+    def _lower(self, name: str, aim: float, seen: float) -> None:
+        """Lower the "slack" or the "level" to an aim, by spending most of each round's margin.
+
+        `slope` is the margin that a unit of its logarithm costs. At first, the margin is taken to
+        vanish at the value that the sweep has `seen`.
+        """
+        values = [getattr(last := self.points[-1], name)]
+        slope = last.margin / max(math.log(values[0] / max(seen, values[0] / 2)), 1e-12)
+        for _ in range(self.rounds if self.moving else tuning.ROUNDS):
+            recent = values[-tuning.STALL_ROUNDS - 1 :]
+            slow = recent[0] < (1 + tuning.GLOBAL) * recent[-1]
+            if (
+                values[-1] <= aim
+                or (slow and len(values) > tuning.STALL_ROUNDS)
+                or self.run.expired
+            ):
+                return
+            theta, promised = self._move(last)
+            design, found = self.sweep.evaluate(theta), None
+            if design.norm < last.level and design.excess < last.slack:
+                floor = (values[-1] + 9 * (design.norm if name == "level" else design.excess)) / 10
+                value = max(values[-1] * math.exp(-min(0.75 * promised / slope, 1.0)), floor, aim)
+                found = self._solve(
+                    theta, **{"level": last.level, "slack": last.slack, name: value}
+                )
+                cut = max(math.log(values[-1] / value), 1e-12)
+                spent = promised - found.margin if found else math.inf
+                slope = min(max(spent / cut, slope / 8), 4 * slope)
+                if not (found and found.margin > 0) and theta is not last.theta:
+                    found = self._solve(theta, last.level, last.slack)
+                    found = found if found and found.margin > last.margin else None
+            if found and found.margin > 0:
+                self.points.append(last := found)
+            self.joint.adapt(last is found)
+            values.append(getattr(last, name))
+
+    def _move(self, last: _Point) -> tuple[Array, float]:
+        """Return the PK-step's gain, and the margin that it promises."""
+        steps, structure = last.step.steps, self.problem.structure
+        if self.moving and structure.size:
+            program, solution, found = self.joint.solve(steps, last.values)
+            if found is not None:
+                theta = np.clip(steps.gain.theta(found), structure.lower, structure.upper)
+                norm = self.problem.evaluate(theta).norm
+                self.run.record_solve(program, solution, steps.margin(program, found), norm)
+                if found[steps.t] > last.margin:
+                    return theta, float(found[steps.t])
+        return last.theta, last.margin
+
+    def _solve(self, theta: Array, level: float, slack: float) -> _Point | None:
+        if self.run.expired or (step := hull_round(self.scaled, theta, level, slack)) is None:
+            return None
+        values = self.joint.find_P(step.steps, self.problem.evaluate(theta).norm)
+        return None if values is None else _Point(step, values, level, slack)

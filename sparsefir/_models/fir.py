@@ -1,0 +1,58 @@
+"""The FIR realization, and the augmented plant for which an FIR filter is a static gain."""
+
+from typing import Any
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._limits import MAX_SPARSE_SIZE, check_count
+from sparsefir._models.plant import Plant
+from sparsefir._models.wiring import Wiring
+from sparsefir._numerics.sparse import Stack, eye, joined, zeros
+
+
+def delay_line(inputs: int, order: int, sparse: bool = False) -> tuple[Array, Array]:
+    """Return A_q and B_q, whose state is ``y[k - order], ..., y[k - 1]``, oldest first."""
+    states = inputs * order
+    ones: Any = eye if sparse else np.eye
+    return ones(states, k=inputs), ones(states, inputs, k=inputs - states)
+
+
+def taps_to_gain(taps: Array | Stack) -> Array:
+    """Return ``K_o = [Q_order ... Q_1 Q_0]`` from taps, or a pattern, of shape (taps, nu, ny)."""
+    return joined([list(taps[::-1])]) if isinstance(taps, Stack) else np.hstack(list(taps[::-1]))
+
+
+def gain_to_taps(K: Array, order: int) -> Array:
+    """Invert `taps_to_gain`."""
+    return np.stack(np.hsplit(K, order + 1)[::-1])
+
+
+def fir_wiring(nu: int, ny: int, order: int) -> Wiring:
+    """Return the delay line on every measurement, under which the gain is `taps_to_gain`."""
+    A_q, B_q = delay_line(ny, order)
+    nq = len(A_q)
+    Cr, Dy = np.hsplit(np.eye(nq + ny), [nq])
+    return Wiring(A_q, B_q, np.zeros((nq, nu)), np.zeros((nu, nq)), np.eye(nu), Cr, Dy)
+
+
+def augment(plant: Plant, order: int) -> Plant:
+    """Return the plant of the paper's Lemma 2, whose state is x and then the delay line's."""
+    if order and plant.sparse:
+        return _sparse_augment(plant, order)
+    return fir_wiring(plant.nu, plant.ny, order).augment(plant) if order else plant
+
+
+def _sparse_augment(plant: Plant, order: int) -> Plant:
+    nq = order * plant.ny
+    check_count("With the delay line, the number of states", plant.nx + nq, MAX_SPARSE_SIZE)
+    A_q, B_q = delay_line(plant.ny, order, sparse=True)
+    return plant._with(
+        A=joined([[plant.A, None], [B_q @ plant.C2, A_q]]),
+        B1=joined([[plant.B1], [B_q @ plant.D21]]),
+        B2=joined([[plant.B2], [B_q @ plant.D22]]),
+        C1=joined([[plant.C1, zeros(plant.nz, nq)]]),
+        C2=joined([[None, eye(nq)], [plant.C2, None]]),
+        D21=joined([[zeros(nq, plant.nw)], [plant.D21]]),
+        D22=joined([[zeros(nq, plant.nu)], [plant.D22]]),
+    )

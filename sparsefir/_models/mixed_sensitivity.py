@@ -1,0 +1,98 @@
+"""The generalized plant of a mixed-sensitivity design."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsefir._errors import InputError
+from sparsefir._models.foreign import diagonal_entries, linear_system
+from sparsefir._models.sampling import tustin
+from sparsefir._numerics.connections import cascade, diagonal, static
+from sparsefir._numerics.statespace import StateSpace
+
+_WEIGHTED = {"W1": "error", "W2": "effort", "W3": "output"}
+
+
+class Weighted(NamedTuple):
+    """The system from (r, u) to (z, e), with G's states first, and the names of its signals."""
+
+    system: StateSpace
+    names: dict[str, Sequence[str]]
+
+
+def weighted(
+    G: StateSpace,
+    weights: Mapping[str, Any],
+    dt: float,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+) -> Weighted:
+    """Return ``z = [W1 e; W2 u; W3 G u]`` and ``e = r - G u``.
+
+    A weight with no time base of its own has `dt`, which is G's from before it was sampled.
+    """
+    ny, nu = G.D.shape
+    r, u, y = np.vsplit(np.eye(ny + nu + ny), [ny, ny + nu])
+    signals = {"W1": (r - y, outputs), "W2": (u, inputs), "W3": (y, outputs)}
+    taps, systems, z = [], [], list[str]()
+    for name, given in weights.items():
+        if given is not None:
+            tap, labels = signals[name]
+            W = _weight(name, given, len(tap), dt, G.dt)
+            taps.append(tap)
+            systems.append(W)
+            is_square = len(W.D) == len(labels)
+            z += [f"{_WEIGHTED[name]} {n}" for n in (labels if is_square else range(len(W.D)))]
+    if not systems:
+        raise InputError("Give at least one of the weights W1, W2 and W3, such as W1=1.")
+    passed = static(np.vstack([np.eye(ny + nu), np.eye(nu, ny + nu, k=ny)]), G.dt)
+    system = cascade(passed, diagonal([static(np.eye(ny + nu), G.dt), G]))
+    system = cascade(system, static(np.vstack([*taps, r - y]), G.dt))
+    system = cascade(system, diagonal([*systems, static(np.eye(ny), G.dt)]))
+    references = [f"reference {name}" for name in outputs]
+    return Weighted(system, {"w": references, "u": inputs, "z": z, "y": outputs})
+
+
+def signal_labels(kind: str, given: Any, own: Sequence[str], size: int) -> Sequence[str]:
+    """Return the names of G's inputs or outputs: those given, or its own, or numbers."""
+    if given is None:
+        return own or [f"{'u' if kind == 'inputs' else 'y'}[{i}]" for i in range(size)]
+    labels = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+    if len(labels) != size or not all(isinstance(label, str) for label in labels):
+        raise InputError(f"{kind} must be {size} string(s), one for each of G's {kind}.")
+    return labels
+
+
+def _weight(name: str, given: Any, size: int, own: float, dt: float) -> StateSpace:
+    """Return a weight on a signal of this size: a scalar is repeated, and a list is a diagonal."""
+    if entries := diagonal_entries(given):
+        W = diagonal([_stable(f"{name}[{i}]", each, own, dt) for i, each in enumerate(entries)])
+    else:
+        W = _stable(name, given, own, dt)
+        W = diagonal([W] * size) if W.D.shape == (1, 1) else W
+    if W.D.shape[1] != size:
+        signal = "inputs" if name == "W2" else "outputs"
+        raise InputError(
+            f"{name} takes {W.D.shape[1]} signal(s), and G has {size} {signal}. Give one scalar "
+            f"weight for all, a list of {size}, or a system with {size} inputs."
+        )
+    return W
+
+
+def _stable(name: str, given: Any, own: float, dt: float) -> StateSpace:
+    weight = linear_system(name, given)
+    is_continuous = not (own if weight.dt is None else weight.dt)
+    W = weight.at(0.0 if is_continuous else dt, name)
+    poles = np.linalg.eigvals(W.A)
+    growth = np.abs(poles) - 1 if W.dt else poles.real
+    if (growth >= -1e-14 * np.abs(poles).max(initial=0)).any():
+        pole = np.real_if_close(poles[growth.argmax()]) + 0
+        leak = "1 / (z - 1) by 1 / (z - 1 + eps dt)" if W.dt else "1 / s by 1 / (s + eps)"
+        raise InputError(
+            f"{name} has a pole at {'z' if W.dt else 's'} = {pole:.6g}, which is not stable. A "
+            "weight is outside the loop, so no controller can move that pole. Use a leaky "
+            f"integrator: replace {leak}, with eps about a thousandth of the bandwidth, and damp "
+            "other such poles likewise. For no offset at all, also use sf.structures.pid."
+        )
+    return tustin(W, dt) if is_continuous and dt else W

@@ -1,0 +1,320 @@
+"""The generalized plant."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._arrays import Array, positive_number, real_array
+from sparsefir._errors import InputError
+from sparsefir._models import sparse_sampling
+from sparsefir._models.blocks import (
+    BLOCKS,
+    Blocks,
+    check_block_shape,
+    checked_blocks,
+    checked_names,
+    partition,
+)
+from sparsefir._models.foreign import realize
+from sparsefir._models.mixed_sensitivity import signal_labels, weighted
+from sparsefir._models.process import Process
+from sparsefir._models.sample_time import sample_time, settle_sample_time
+from sparsefir._models.sampling import delayed, held
+from sparsefir._numerics.sparse import eye, frozen
+from sparsefir._numerics.statespace import StateSpace
+
+
+class Plant:
+    """A plant with disturbances w, controls u, regulated outputs z and measurements y::
+
+        x+ = A  x + B1  w + B2  u
+        z  = C1 x + D11 w + D12 u
+        y  = C2 x + D21 w + D22 u
+
+    The matrices may be arrays, lists or sparse matrices, and scalars or vectors where only one
+    shape fits. A D block that is left out, empty or 0 is zero. The plant keeps read-only copies.
+
+    Parameters
+    ----------
+    dt
+        The sample time, or 0 for continuous time. It is required.
+    D22
+        The feedthrough from u to y.
+    names
+        The signals' names, as lists under any of the keys "x", "w", "u", "z" and "y".
+    sample_at
+        Sample a continuous plant by zero-order hold, as `discretize` does.
+    delay_measurement
+        Let the controller see y one sample late. That adds ny states and removes any D22.
+    sparse
+        Keep the matrices as SciPy sparse arrays, and design with a sparse certificate. Sampling
+        then drops entries below 1e-15 in balanced units, and `dropped` is the largest of them.
+    """
+
+    A: Array
+    B1: Array
+    B2: Array
+    C1: Array
+    C2: Array
+    D11: Array
+    D12: Array
+    D21: Array
+    D22: Array
+    sparse = False
+    dropped = 0.0
+    _weight_states: tuple[int, ...] = ()  # those of performance weights, which are not the loop's
+
+    def __init__(
+        self,
+        A: object,
+        B1: object,
+        B2: object,
+        C1: object,
+        C2: object,
+        D11: object = None,
+        D12: object = None,
+        D21: object = None,
+        *,
+        dt: float | None = None,
+        D22: object = None,
+        names: Mapping[str, Iterable[str]] | None = None,
+        sample_at: float | None = None,
+        delay_measurement: bool = False,
+        sparse: bool = False,
+    ) -> None:
+        self.dt, self.sparse = sample_time(dt), bool(sparse)
+        given = dict(zip(BLOCKS, (A, B1, B2, C1, C2, D11, D12, D21), strict=True), D22=D22)
+        blocks = checked_blocks(given, self.sparse)
+        self.names = checked_names(names, blocks)
+        if sample_at is not None:
+            if self.dt:
+                raise InputError(
+                    f"The plant is already discrete, with dt = {self.dt:g}, so it cannot be "
+                    "sampled. Use it as it is."
+                )
+            self.dt = positive_number("The sample time", sample_at)
+            if sparse:
+                blocks, self.dropped = sparse_sampling.held(blocks, self.dt)
+            else:
+                blocks = held(blocks, self.dt)
+        if delay_measurement:
+            if not self.dt:
+                raise InputError(
+                    "A continuous plant must be sampled before its measurement can be delayed by "
+                    "a sample. Give sample_at (--sample-at) as well."
+                )
+            blocks = sparse_sampling.delayed(blocks) if sparse else delayed(blocks)
+            if "x" in self.names:
+                numbered = [f"y[{i}]" for i in range(blocks["C2"].shape[0])]
+                measurements = self.names.get("y", numbered)
+                self.names["x"] += tuple(f"delayed {name}" for name in measurements)
+        self._keep(blocks)
+
+    def _keep(self, blocks: Blocks) -> None:
+        for name in (*BLOCKS, "D22"):
+            if self.sparse:
+                matrix = frozen(blocks[name])
+            else:
+                matrix = np.ascontiguousarray(blocks[name])
+                matrix.flags.writeable = False
+            setattr(self, name, matrix)
+        self.nx: int = self.A.shape[0]
+        self.nz: int = self.D11.shape[0]
+        self.ny: int = self.D21.shape[0]
+        self.nw: int = self.D11.shape[1]
+        self.nu: int = self.D12.shape[1]
+
+    @classmethod
+    def from_control(
+        cls,
+        system: Any,
+        nmeas: int,
+        ncon: int,
+        *,
+        dt: float | None = None,
+        sample_at: float | None = None,
+        delay_measurement: bool = False,
+    ) -> Plant:
+        """Return the plant of a python-control or `scipy.signal` system.
+
+        The last `nmeas` outputs are y and the last `ncon` inputs are u, as in `control.hinfsyn`.
+        `dt` supplies a sample time that the system leaves open, with ``dt=True`` or ``dt=None``.
+        `sample_at` and `delay_measurement` are the constructor's.
+        """
+        whole = realize(system)
+        blocks = partition(whole.A, whole.B, whole.C, whole.D, nmeas, ncon)
+        names = {
+            "x": whole.states,
+            "w": whole.inputs[:-ncon],
+            "u": whole.inputs[-ncon:],
+            "z": whole.outputs[:-nmeas],
+            "y": whole.outputs[-nmeas:],
+        }
+        return cls(
+            *(blocks[name] for name in BLOCKS),
+            D22=blocks["D22"],
+            dt=settle_sample_time(whole.dt, dt, "system"),
+            names={signal: labels for signal, labels in names.items() if labels},
+            sample_at=sample_at,
+            delay_measurement=delay_measurement,
+        )
+
+    @classmethod
+    def state_feedback(
+        cls,
+        A: object,
+        B1: object,
+        B2: object,
+        C1: object,
+        D11: object = None,
+        D12: object = None,
+        *,
+        dt: float | None = None,
+        sample_at: float | None = None,
+        sparse: bool = False,
+    ) -> Plant:
+        """Return the plant that measures its whole state with no noise: C2 = I and D21 = 0."""
+        shape = A.shape if hasattr(A, "shape") else real_array("A", A).shape
+        check_block_shape("A", shape, sparse)
+        C2 = eye(shape[0] if shape else 1)
+        return cls(A, B1, B2, C1, C2, D11, D12, dt=dt, sample_at=sample_at, sparse=sparse)
+
+    @classmethod
+    def mixed_sensitivity(
+        cls,
+        G: Any,
+        W1: Any = None,
+        W2: Any = None,
+        W3: Any = None,
+        *,
+        delays: object = None,
+        sample_at: float | None = None,
+        pade: int | None = None,
+        dt: float | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> Plant:
+        """Return the plant whose closed loop is ``[W1 S; W2 K S; W3 T]``, as in `control.mixsyn`.
+
+        The disturbance is the reference r, and the controller reads the error ``e = r - G u``.
+        A system is one of python-control or `scipy.signal`, a gain, or a tuple ``(num, den)``.
+
+        Parameters
+        ----------
+        G
+            The process: a system, or rows of scalar systems.
+        W1, W2, W3
+            Stable weights on e, u and ``G u``. A scalar one is repeated, and a list is a diagonal.
+        delays
+            G's dead times in units of time: one number, one for each input, or a matrix.
+        sample_at
+            Sample G by zero-order hold, with its dead times exactly, and continuous weights by
+            Tustin's rule.
+        pade
+            The order of the Pade approximants of the dead times, to stay in continuous time.
+        dt
+            G's sample time, if it states none. Such a G is otherwise continuous.
+        inputs, outputs
+            Names for G's signals, in place of its own. For an input "valve" and an output "level",
+            w is "reference level", and z is "error level", "effort valve" and "output level".
+        """
+        process = Process(G)
+        ny, nu = process.shape
+        is_open = process.dt is None and dt is None
+        own = 0.0 if is_open else settle_sample_time(process.dt, dt, "process G")
+        model = process.realized(own, delays, sample_at, pade)
+        system, names = weighted(
+            model,
+            {"W1": W1, "W2": W2, "W3": W3},
+            own,
+            signal_labels("inputs", inputs, process.inputs, nu),
+            signal_labels("outputs", outputs, process.outputs, ny),
+        )
+        blocks = partition(*system[:4], ny, nu)
+        plant = cls(*(blocks[n] for n in BLOCKS), D22=blocks["D22"], dt=system.dt, names=names)
+        plant._weight_states = tuple(range(len(model.A), plant.nx))
+        return plant
+
+    @property
+    def matrices(self) -> tuple[Array, ...]:
+        """A, B1, B2, C1, C2, D11, D12 and D21, in the constructor's order."""
+        return self.A, self.B1, self.B2, self.C1, self.C2, self.D11, self.D12, self.D21
+
+    def discretize(self, dt: float) -> Plant:
+        """Return the zero-order-hold equivalent of a continuous plant at this sample time."""
+        dt = positive_number("The sample time", dt)
+        sampled = Plant(
+            *self.matrices,
+            D22=self.D22,
+            dt=self.dt,
+            names=self.names,
+            sample_at=dt,
+            sparse=self.sparse,
+        )
+        sampled._weight_states = self._weight_states
+        return sampled
+
+    def _dense(self) -> Plant:
+        """Return the plant with dense matrices, if it is within their limits."""
+        if not self.sparse:
+            return self
+        return Plant(*self.matrices, D22=self.D22, dt=self.dt, names=self.names)
+
+    def _with(self, **blocks: Array) -> Plant:
+        """Return a plant with some blocks replaced, unchecked and with no names."""
+        other = copy.copy(self)
+        other._keep({name: blocks.get(name, getattr(self, name)) for name in (*BLOCKS, "D22")})
+        other.names = {}
+        return other
+
+    def __repr__(self) -> str:
+        kind = ", sparse" if self.sparse else ""
+        kind += f", entries up to {self.dropped:.1g} dropped in sampling" if self.dropped else ""
+        return (
+            f"<Plant: {self.nx} states, {self.nw} disturbances, {self.nu} controls, "
+            f"{self.nz} regulated outputs, {self.ny} measurements, dt = {self.dt:g}{kind}>"
+        )
+
+
+def close_loop(plant: Plant, K: Array) -> StateSpace:
+    """Return the system from w to z under the static feedback ``u = +K y``.
+
+    A loop that is not well posed has entries that are NaN.
+    """
+    K = effective_gain(plant, K)
+    BK, DK = plant.B2 @ K, plant.D12 @ K
+    return StateSpace(
+        plant.A + BK @ plant.C2,
+        plant.B1 + BK @ plant.D21,
+        plant.C1 + DK @ plant.C2,
+        plant.D11 + DK @ plant.D21,
+        plant.dt,
+    )
+
+
+def effective_gain(plant: Plant, K: Array) -> Array:
+    """Return ``(I - K D22)^-1 K``, which acts as K does if D22 is struck out, or else NaN."""
+    if plant.sparse and plant.D22.size:
+        raise InputError(
+            "A sparse plant with a D22 has a dense closed loop. Give delay_measurement=True, or "
+            "leave out sparse=True."
+        )
+    if plant.sparse or not plant.D22.any():
+        return K
+    _, _, solved, singular = scipy.linalg.lapack.dgesv(np.eye(len(K)) - K @ plant.D22, K)
+    return np.full(K.shape, math.nan) if singular else solved
+
+
+def refuse_sparse(plant: object, task: str) -> None:
+    """Refuse a sparse plant for a task that needs dense matrices."""
+    if getattr(plant, "sparse", False):
+        raise InputError(
+            f"{task} needs a dense plant, and this one is sparse. If it is small enough, make it "
+            "again without sparse=True."
+        )

@@ -1,0 +1,164 @@
+"""A process model with dead times, as one state-space system."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._arrays import Array, positive_number, real_array, whole_number
+from sparsefir._errors import InputError
+from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._models.foreign import ForeignSystem, is_fraction, is_listed, linear_system
+from sparsefir._models.sampling import in_samples, pade, sampled_with_delays
+from sparsefir._numerics.connections import cascade, controllable_part, diagonal, static, transposed
+from sparsefir._numerics.statespace import StateSpace
+
+_HIGHEST_PADE_ORDER = 30
+
+
+class Process:
+    """A model G, whole or as rows of scalar systems. `dt` is None if its time base is open."""
+
+    def __init__(self, G: Any) -> None:
+        self._given = G
+        self._whole: ForeignSystem | None = None
+        if not is_listed(G):
+            self._whole = linear_system("G", G)
+            self.shape, self.dt = self._whole.D.shape, self._whole.dt
+            self.inputs, self.outputs = self._whole.inputs, self._whole.outputs
+            return
+        if not G or not all(is_listed(row) and len(row) == len(G[0]) > 0 for row in G):
+            raise InputError(
+                "G must be a system, or a list of rows of equal length: a row for each output, "
+                "with a scalar system or a number for each input."
+            )
+        self.shape, self.inputs, self.outputs = (len(G), len(G[0])), (), ()
+        self._entries = [self._entry(i, j) for i, j in np.ndindex(self.shape)]
+        self.dt = next((each.dt for each in self._entries if each.dt is not None), None)
+
+    def _entry(self, i: int, j: int) -> ForeignSystem:
+        name = f"G[{i}][{j}]"
+        if self._whole is None:
+            entry = linear_system(name, self._given[i][j])
+            if entry.D.shape != (1, 1):
+                raise InputError(f"{name} must have one input and one output.")
+            return _observer_form(entry) if is_fraction(self._given[i][j]) else entry
+        if is_fraction(self._given) and self.shape == (1, 1):
+            return _observer_form(self._whole)
+        if is_fraction(self._given) and hasattr(self._given, "input_labels"):
+            fraction = self._given.num[i][j], self._given.den[i][j]
+            return _observer_form(linear_system(name, fraction))
+        A, B, C, D = self._whole[:4]
+        seen = controllable_part(StateSpace(A.T, C[[i]].T, B[:, [j]].T, D[[i]][:, [j]], 0.0))
+        return ForeignSystem(*controllable_part(transposed(seen))[:4], self._whole.dt)
+
+    def realized(self, dt: float, delays: object, sample_at: object, order: object) -> StateSpace:
+        """Return G at its own time base `dt`, or sampled, behind its dead times.
+
+        Transfer functions are realized entry by entry, unless that takes more states. Dead times
+        that differ within a column need the entries apart too. The poles that they share then have
+        copies that the inputs cannot move, which are removed again.
+        """
+        times = self._dead_times(delays)
+        step = _step(dt, times, sample_at, order)
+        (ny, nu), index = self.shape, list(np.ndindex(self.shape))
+        if self._whole is not None and (times == times[0]).all():
+            orders = (len(self._entry(i, j).A) for i, j in index)
+            if not is_fraction(self._given) or sum(orders) > len(self._whole.A):
+                return _delayed(self._whole.at(dt, "G"), np.arange(nu), times[0], step, order)
+        entries = [self._entry(i, j).at(dt, f"G[{i}][{j}]") for i, j in index]
+        check_count("The number of states", sum(len(each.A) for each in entries), MAX_STATES)
+        rows = cascade(diagonal(entries), static(np.kron(np.eye(ny), np.ones(nu)), dt))
+        passes = [bool(each.D.any() or each.C.any()) for each in entries]
+        system = _delayed(rows, np.tile(np.arange(nu), ny), times.ravel() * passes, step, order)
+        for pole, copies in _shared_poles(entries):
+            pole = np.exp(pole * step) if step and not dt else pole
+            for _ in range(2):
+                system = transposed(_without_unmoved(system, pole, copies))
+        return system
+
+    def _dead_times(self, delays: object) -> Array:
+        times = real_array("delays", 0 if delays is None else delays)
+        if times.shape not in ((), self.shape[1:], self.shape, (self.shape[0], 1)):
+            raise InputError(
+                f"delays has shape {times.shape}. Give one number, one for each of G's "
+                f"{self.shape[1]} input(s), or a matrix of G's shape {self.shape}."
+            )
+        if (times < 0).any():
+            raise InputError("delays has a negative entry. A dead time is 0 or more.")
+        return np.broadcast_to(times, self.shape)
+
+
+def _observer_form(entry: ForeignSystem) -> ForeignSystem:
+    """Turn a balanced companion form into the one whose first state is the output, less D u.
+
+    Its C is the same for all models of one order, even after sampling, so the loop is affine on
+    their convex hull.
+    """
+    A, B, C = entry[:3]
+    if not len(A) or B[1:].any():  # a gain, or a pole was cancelled
+        return entry
+    return entry._replace(A=A.T, B=C.T * B[0], C=np.eye(1, len(A)))
+
+
+def _step(dt: float, times: Array, sample_at: object, order: object) -> float:
+    """Return the sample time of the result, if the dead times can be had at it."""
+    if dt and sample_at is not None:
+        raise InputError(f"G is already discrete, with dt = {dt:g}. Leave sample_at out.")
+    step = dt if sample_at is None else positive_number("sample_at", sample_at)
+    if step and order is not None:
+        raise InputError("A sampled plant has its dead times exactly. Leave pade out.")
+    if not step and order is None and times.any():
+        raise InputError(
+            "A continuous plant cannot hold a dead time in finitely many states. Give sample_at to "
+            "have it exactly, or pade for an approximation of that order, such as pade=4."
+        )
+    if dt and in_samples(times, dt)[1].any():
+        raise InputError(
+            f"G is discrete, so its dead times must be multiples of dt = {dt:g}. For fractions of "
+            "a sample, give the continuous G and sample_at."
+        )
+    return step
+
+
+def _delayed(
+    system: StateSpace, sources: Array, times: Array, step: float, order: object
+) -> StateSpace:
+    if step:
+        return sampled_with_delays(system, sources, times, step)
+    degree = 1 if order is None else whole_number("pade", order, 1)
+    check_count("pade", degree, _HIGHEST_PADE_ORDER)
+    pairs, chosen = np.unique(np.column_stack([sources, times]), axis=0, return_inverse=True)
+    spread = static(np.eye(sources.max() + 1)[pairs[:, 0].astype(int)], 0.0)
+    lags = cascade(spread, diagonal([pade(time, degree) for time in pairs[:, 1]]))
+    return cascade(cascade(lags, static(np.eye(len(pairs))[chosen.ravel()], 0.0)), system)
+
+
+def _shared_poles(entries: list[StateSpace]) -> list[tuple[complex, int]]:
+    """Return the poles that several entries have, one of each conjugate pair, with counts."""
+    each = [np.linalg.eigvals(entry.A) for entry in entries]
+    poles, owners = np.concatenate(each), np.repeat(np.arange(len(each)), list(map(len, each)))
+    origin, left, shared = bool(entries[0].dt), np.ones(len(poles), dtype=bool), []
+    floor = 1e-7 * np.abs(poles).max(initial=0)  # rounding splits a multiple pole
+    for pole in poles:
+        near = left & (np.abs(poles - pole) <= 1e-4 * abs(pole - origin) + floor)
+        left &= ~near
+        if len(set(owners[near])) > 1 and (center := poles[near].mean()).imag >= -floor:
+            shared.append((center if center.imag > floor else center.real, int(near.sum())))
+    return shared
+
+
+def _without_unmoved(system: StateSpace, pole: complex, copies: int) -> StateSpace:
+    """Remove the modes at this pole, and at its conjugate, that the inputs cannot move."""
+    A, B, C, D, dt = system
+    for _ in range(copies):
+        sizes = np.linalg.norm(B, axis=0)
+        shifted = A - pole * np.eye(len(A))
+        pencil = np.hstack([shifted / (np.linalg.norm(A) or 1), B / np.where(sizes, sizes, 1)])
+        U, values, _ = np.linalg.svd(pencil, full_matrices=False)
+        unmoved = U[:, values < 1e-12]
+        if not unmoved.size:
+            break
+        V = scipy.linalg.null_space(np.hstack([unmoved.real, unmoved.imag]).T)
+        A, B, C = V.T @ A @ V, V.T @ B, C @ V
+    return StateSpace(A, B, C, D, dt)

@@ -1,0 +1,143 @@
+"""From continuous to discrete time, and dead times in both."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._arrays import Array
+from sparsefir._errors import InputError
+from sparsefir._limits import MAX_STATES, check_count, check_shape
+from sparsefir._models.blocks import Blocks
+from sparsefir._numerics.connections import cascade, diagonal, static
+from sparsefir._numerics.statespace import StateSpace
+
+
+def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
+    """Return A_d and B_d: the exponential of ``[A B; 0 0] dt`` is ``[A_d B_d; 0 I]``."""
+    nx = len(A)
+    if nx == 0:
+        return A.copy(), B.copy()
+    with np.errstate(all="ignore"):
+        # Inputs in small units would otherwise force squarings that cost A its accuracy.
+        _, exponents = np.frexp(np.abs(B).max(axis=0) * dt)
+        units = np.ldexp(1.0, np.maximum(exponents, 0))
+        wide = B.shape[1] > nx
+        inputs = np.eye(nx) / dt if wide else B / units
+        generator = np.zeros((nx + inputs.shape[1],) * 2)
+        generator[:nx] = dt * np.hstack([A, inputs])
+        held = scipy.linalg.expm(generator)[:nx] if np.isfinite(generator).all() else generator[:nx]
+        # Pivoting leaves rounding where no path leads, which would couple a hidden mode.
+        paths = _paths(generator)
+        held = np.where(paths[:nx], held, 0.0)
+        alone = np.flatnonzero((paths & paths.T)[:nx].sum(axis=1) == 1)
+        held[alone, alone] = np.exp(generator[alone, alone])
+        A, B = held[:, :nx], held[:, nx:] @ (dt * B) if wide else held[:, nx:] * units
+    if not (np.isfinite(A).all() and np.isfinite(B).all()):
+        raise InputError(
+            f"Sampling at {dt:g} overflows: the plant grows by more than 1e308 in one sample. "
+            "Choose a shorter sample time, and check the units of A."
+        )
+    return A, B
+
+
+def _paths(M: Array) -> Array:
+    """Return where the identity or any power of M has an entry that is not zero by structure."""
+    paths = (M != 0) | np.eye(len(M), dtype=bool)
+    for _ in range(len(M).bit_length()):
+        counts = paths.astype(np.float32)
+        shorter, paths = paths, counts @ counts > 0
+        if np.array_equal(paths, shorter):
+            break
+    return paths
+
+
+def tustin(system: StateSpace, dt: float) -> StateSpace:
+    """Substitute ``s = (2 / dt) (z - 1) / (z + 1)`` in a stable system, which keeps its gains."""
+    A, B, C, D, _ = system
+    R = np.linalg.inv(np.eye(len(A)) - A * dt / 2)
+    return StateSpace(np.eye(len(A)) + dt * R @ A, dt * R @ B, C @ R, D + C @ R @ B * dt / 2, dt)
+
+
+def in_samples(delays: Array, dt: float) -> tuple[Array, Array]:
+    """Return the whole samples in each dead time, and the fraction of one that is left."""
+    check_count("The longest dead time, in samples,", int(min(delays.max() / dt, 1e18)), MAX_STATES)
+    samples = delays / dt
+    samples = np.where(np.abs(samples - np.round(samples)) < 1e-9, np.round(samples), samples)
+    return np.floor(samples).astype(int), samples % 1
+
+
+def sampled_with_delays(system: StateSpace, sources: Array, delays: Array, dt: float) -> StateSpace:
+    """Sample exactly a system whose input k is the held control ``sources[k]``, ``delays[k]`` late.
+
+    An input that is late by a fraction f of a sample keeps its old value for the first f of each
+    sample. A system that is already discrete must have no such fractions.
+    """
+    A, B, C, D, _ = system
+    whole, fractions = in_samples(delays, dt)
+    if system.dt:
+        return cascade(_delay_lines(sources, whole, dt), system)
+    late = np.flatnonzero(fractions)
+    A_d, B_new = zero_order_hold(A, B, dt)
+    B_old = np.zeros((len(A), len(late)))
+    for column, k in enumerate(late):
+        A_rest, B_new[:, [k]] = zero_order_hold(A, B[:, [k]], (1 - fractions[k]) * dt)
+        B_old[:, [column]] = A_rest @ zero_order_hold(A, B[:, [k]], fractions[k] * dt)[1]
+    inputs = np.hstack([B_new, B_old]), np.hstack([D * (fractions == 0), D[:, late]])
+    lines = _delay_lines(np.r_[sources, sources[late]], np.r_[whole, whole[late] + 1], dt)
+    return cascade(lines, StateSpace(A_d, inputs[0], C, inputs[1], dt))
+
+
+def _delay_lines(sources: Array, samples: Array, dt: float) -> StateSpace:
+    """Return the system whose output k is its input ``sources[k]``, ``samples[k]`` samples late."""
+    lengths = [samples[sources == j].max() for j in range(sources.max() + 1)]
+    check_count("The number of states of the dead times", sum(lengths), MAX_STATES)
+    lines = []
+    for j, n in enumerate(lengths):
+        taps = (sources == j)[:, None] & (samples[:, None] == np.arange(n + 1))
+        D, C = np.hsplit(taps.astype(float), [1])
+        lines.append(StateSpace(np.eye(n, k=-1), np.eye(n, 1), C, D, dt))
+    summed = np.tile(np.eye(len(sources)), len(lines))
+    return cascade(diagonal(lines), static(summed, dt))
+
+
+def pade(delay: float, order: int) -> StateSpace:
+    """Return the all-pass Pade approximant of ``exp(-delay s)``, as a balanced ladder.
+
+    The ladder is the continued fraction of ``tanh(delay s / 2)``, cut off after `order` terms.
+    """
+    if not delay:
+        return static(1, 0.0)
+    odd = 2 * np.arange(order) + 1.0
+    # coth(x) = 1/x + 1/(3/x + 1/(5/x + ...)) is a ladder in 1/s, so this builds the inverse of A.
+    coupling = 1 / np.sqrt(odd[:-1] * odd[1:])
+    inverse = np.diag(coupling, 1) - np.diag(coupling, -1)
+    inverse[0, 0] = -1
+    A, b = np.linalg.inv(inverse), math.sqrt(2) * np.eye(order, 1)
+    B, C, D = A @ b, b.T @ A, np.full((1, 1), (-1.0) ** order)
+    rate = 2 / delay
+    return StateSpace(rate * A, math.sqrt(rate) * B, math.sqrt(rate) * C, D, 0.0)
+
+
+def held(blocks: Blocks, dt: float) -> Blocks:
+    """Sample a plant's blocks by zero-order hold."""
+    A, B = zero_order_hold(blocks["A"], np.hstack([blocks["B1"], blocks["B2"]]), dt)
+    nw = blocks["B1"].shape[1]
+    return {**blocks, "A": A, "B1": B[:, :nw], "B2": B[:, nw:]}
+
+
+def delayed(blocks: Blocks) -> Blocks:
+    """Store y in new states, after x, and measure those."""
+    ny, nx = blocks["C2"].shape
+    check_count("With the delayed measurements, the number of states", nx + ny, MAX_STATES)
+    check_shape("C1", (len(blocks["C1"]), nx + ny))
+    return {
+        **blocks,
+        "A": np.pad(np.vstack([blocks["A"], blocks["C2"]]), [(0, 0), (0, ny)]),
+        "B1": np.vstack([blocks["B1"], blocks["D21"]]),
+        "B2": np.vstack([blocks["B2"], blocks["D22"]]),
+        "C1": np.pad(blocks["C1"], [(0, 0), (0, ny)]),
+        "C2": np.eye(ny, nx + ny, k=nx),
+        "D21": np.zeros_like(blocks["D21"]),
+        "D22": np.zeros_like(blocks["D22"]),
+    }

@@ -1,0 +1,91 @@
+"""The fixed part of a controller, which leaves a static gain to be chosen."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.statespace import StateSpace
+
+
+class Wiring(NamedTuple):
+    """The dynamics that make a controller from y to u out of the static gain ``v = K r``::
+
+        q+ = A  q + By y + Bv v
+        u  = Cu q        + Dv v
+        r  = Cr q + Dy y
+
+    The controller's matrices are affine in K.
+    """
+
+    A: Array
+    By: Array
+    Bv: Array
+    Cu: Array
+    Dv: Array
+    Cr: Array
+    Dy: Array
+
+    @classmethod
+    def free(cls, states: int, nu: int, ny: int) -> Wiring:
+        """Return the wiring under which the gain ``[A B; C D]`` is the system (A, B, C, D)."""
+        n = states
+        Bv, Dv = np.vsplit(np.eye(n + nu), [n])
+        Cr, Dy = np.hsplit(np.eye(n + ny), [n])
+        return cls(np.zeros((n, n)), np.zeros((n, ny)), Bv, np.zeros((nu, n)), Dv, Cr, Dy)
+
+    def transposed(self) -> Wiring:
+        """Return the wiring that makes the transposed controller out of the transposed gain."""
+        A, By, Bv, Cu, Dv, Cr, Dy = self
+        return Wiring(A.T, Cu.T, Cr.T, By.T, Dy.T, Bv.T, Dv.T)
+
+    def filtered(self, series: StateSpace, controls: Array) -> Wiring:
+        """Put a copy of a scalar filter behind each of these controls. The others must be zero."""
+        A, By, Bv, Cu, Dv, Cr, Dy = self
+        chosen = np.eye(len(Cu))[controls]
+        a = np.kron(np.eye(len(chosen)), series.A)
+        b, c, d = np.kron(chosen, series.B), np.kron(chosen.T, series.C), series.D.item()
+        return Wiring(
+            np.block([[A, np.zeros((len(A), len(a)))], [b @ Cu, a]]),
+            np.pad(By, [(0, len(a)), (0, 0)]),
+            np.vstack([Bv, b @ Dv]),
+            np.hstack([d * Cu, c]),
+            d * Dv,
+            np.pad(Cr, [(0, 0), (0, len(a))]),
+            Dy,
+        )
+
+    def realize(self, K: Array, dt: float) -> StateSpace:
+        """Return the controller that this gain makes."""
+        A, By, Bv, Cu, Dv, Cr, Dy = self
+        KC, KD = K @ Cr, K @ Dy
+        return StateSpace(A + Bv @ KC, By + Bv @ KD, Cu + Dv @ KC, Dv @ KD, dt)
+
+    def augment(self, plant: Plant) -> Plant:
+        """Return the plant whose controls are v and whose measurements are r. Its state is x, q."""
+        A, By, Bv, Cu, Dv, Cr, Dy = self
+        D22_q, D22_v = plant.D22 @ Cu, plant.D22 @ Dv
+        return plant._with(
+            A=np.block([[plant.A, plant.B2 @ Cu], [By @ plant.C2, A + By @ D22_q]]),
+            B1=np.vstack([plant.B1, By @ plant.D21]),
+            B2=np.vstack([plant.B2 @ Dv, Bv + By @ D22_v]),
+            C1=np.hstack([plant.C1, plant.D12 @ Cu]),
+            C2=np.hstack([Dy @ plant.C2, Cr + Dy @ D22_q]),
+            D12=plant.D12 @ Dv,
+            D21=Dy @ plant.D21,
+            D22=Dy @ D22_v,
+        )
+
+
+def system_matrix(system: StateSpace) -> Array:
+    """Return ``[A B; C D]``."""
+    return np.block([[system.A, system.B], [system.C, system.D]])
+
+
+def split_system(matrix: Array, states: int, dt: float) -> StateSpace:
+    """Invert `system_matrix`."""
+    (A, B), (C, D) = (np.hsplit(rows, [states]) for rows in np.vsplit(matrix, [states]))
+    return StateSpace(A, B, C, D, dt)

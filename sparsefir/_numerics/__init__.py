@@ -1,0 +1,1 @@
+"""Numerical routines on bare state-space systems."""

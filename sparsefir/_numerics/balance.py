@@ -1,0 +1,62 @@
+"""Diagonal changes of state coordinates that remove the effect of units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._numerics.statespace import StateSpace
+
+_SWEEPS = 60
+
+
+class Normalized(NamedTuple):
+    """A system ``(T^-1 A T, T^-1 B / b, C T / c, D / b c)``, with T's diagonal, b and c."""
+
+    system: StateSpace
+    state_units: Array
+    input_unit: float
+    output_unit: float
+
+
+def normalized(system: StateSpace) -> Normalized:
+    """Return a system that has states in balanced units. They are powers of two, so it is exact."""
+    A, B, C, D, dt = system
+    state_units, input_unit, output_unit = np.ones(len(A)), 1.0, 1.0
+    size = 1.0 if dt else np.abs(A).max()
+    for _ in range(2):
+        b, c = (_power_of_two(np.abs(M).max(initial=0.0) / (size or 1.0)) for M in (B, C))
+        B, C, D = B / b, C / c, D / b / c
+        t = state_scales(A, B, C)
+        A, B, C = A * t / t[:, None], B / t[:, None], C * t
+        state_units, input_unit, output_unit = state_units * t, input_unit * b, output_unit * c
+        size = np.abs(A - np.eye(len(A)) if dt else A).max()
+    return Normalized(StateSpace(A, B, C, D, dt), state_units, input_unit, output_unit)
+
+
+def state_scales(A: Array, B: Array, C: Array) -> Array:
+    """Return powers of two t, so that in ``x = t * x'`` each state's row and column are alike.
+
+    This is Osborne's balancing of ``[A B; C 0]`` without A's diagonal, on all states at once.
+    A state that nothing drives, or that drives nothing, keeps its unit.
+    """
+    with np.errstate(all="ignore"):
+        coupling = np.square(A)
+        np.fill_diagonal(coupling, 0.0)
+        driven, seen = np.square(B).sum(axis=1), np.square(C).sum(axis=0)
+        squares = np.ones(len(A))
+        for _ in range(_SWEEPS):
+            rows = (coupling @ squares + driven) / squares
+            columns = ((1 / squares) @ coupling + seen) * squares
+            ratios = rows / columns
+            ratios[~(np.isfinite(ratios) & (ratios > 0))] = 1.0
+            if np.all((ratios < 2) & (ratios > 0.5)):
+                break
+            # A full step is the square root. Taken by all states together, it would overshoot.
+            squares *= ratios ** (1 / 3)
+    return np.exp2(np.clip(np.round(np.log2(squares) / 2), -200, 200))
+
+
+def _power_of_two(size: float) -> float:
+    return math.ldexp(1.0, math.frexp(size)[1])

@@ -1,0 +1,81 @@
+"""Gramians, and the coordinates that balance them."""
+
+import math
+
+import numpy as np
+
+from sparsefir._arrays import EPSILON, Array
+from sparsefir._numerics.statespace import StateSpace
+
+_DOUBLINGS = 64
+
+
+def gramians(A: Array, *sources: Array) -> list[Array]:
+    """Return ``W = A W A' + Q`` for each Q, where A is stable and Q positive semidefinite.
+
+    The series is summed by doubling. That takes only products, so the accuracy does not depend on
+    the units of the states, and a state that Q never reaches gets an exact zero.
+    """
+    sums = list(sources)
+    with np.errstate(all="ignore"):
+        for _ in range(_DOUBLINGS):
+            tails = [A @ W @ A.T for W in sums]
+            sums = [W + tail for W, tail in zip(sums, tails, strict=True)]
+            pairs = zip(sums, tails, strict=True)
+            if not any((tail.diagonal() > EPSILON * W.diagonal()).any() for W, tail in pairs):
+                break
+            A = A @ A
+        return [(W + W.T) / 2 for W in sums]
+
+
+def gramian(A: Array, Q: Array, dt: float) -> Array:
+    """Return W with ``A W A' + Q = W``, or in continuous time ``A W + W A' + Q = 0``."""
+    if dt or not len(A):
+        return gramians(A, Q)[0]
+    A, into, _ = bilinear(A, dt, np.linalg.eigvals(A))
+    return gramians(A, into @ Q @ into.T)[0]
+
+
+def bilinear(E: Array, dt: float, offsets: Array) -> tuple[Array, Array, float]:
+    """Return A and M, so that the discrete ``(A, M B, C M)`` has the Gramians of ``(E, B, C)``.
+
+    E is ``A - I`` in discrete time and else A, and `offsets` are its eigenvalues. The map puts the
+    slowest and the fastest pole equally far from 1 and from -1. The third result is the continuous
+    frequency that it sends to a quarter of the circle.
+    """
+    speeds = np.abs(offsets / (2 + offsets) if dt else offsets).clip(1e-150, 1e150)
+    shift, I = math.sqrt(speeds.min() * speeds.max()), np.eye(len(E))
+    if dt:
+        R = np.linalg.inv(2 * shift * I + (shift - 1) * E)
+        return I + 2 * R @ E, 2 * math.sqrt(shift) * R, shift
+    R = np.linalg.inv(shift * I - E)
+    return I + 2 * R @ E, math.sqrt(2 * shift) * R, shift
+
+
+def balancing(system: StateSpace, floor: float) -> tuple[Array, Array]:
+    """Return T and its inverse, so that a stable system is balanced in ``x = T x_new``.
+
+    Every direction is driven and seen by at least `floor`, since the system need not be minimal.
+    """
+    A, B, C, _, dt = system
+    T, T_inverse = root(gramian(A, filled(B @ B.T, floor), dt))
+    squares, V = spectrum(T.T @ gramian(A.T, filled(C.T @ C, floor), dt) @ T)
+    return T @ V / squares**0.25, (V * squares**0.25).T @ T_inverse
+
+
+def filled(Q: Array, floor: float) -> Array:
+    """Return Q with this share of its size added in every direction."""
+    return Q + floor * max(Q.diagonal().max(initial=0.0), floor) * np.eye(len(Q))
+
+
+def spectrum(M: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and vectors of a matrix that, but for rounding, is definite."""
+    values, vectors = np.linalg.eigh(M)
+    return np.maximum(values, 1e-16 * values.max(initial=0.0)), vectors
+
+
+def root(M: Array) -> tuple[Array, Array]:
+    """Return R with ``R R' = M``, and its inverse."""
+    scale = np.sqrt(M.diagonal())
+    values, V = spectrum(M / scale / scale[:, None])
+    return scale[:, None] * V * np.sqrt(values), (V / np.sqrt(values)).T / scale

@@ -1,1 +1,0 @@
-"""Plants, patterns, FIR controllers and norms."""
