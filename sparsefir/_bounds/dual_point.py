@@ -21,9 +21,9 @@ from sparsefir._certificates.enclosure import Enclosure
 from sparsefir._certificates.loop import Arithmetic, Matrix
 from sparsefir._certificates.positivity import enclosed_definiteness
 from sparsefir._models.plant import Plant
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.gramians import gramians
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.exact import Exact
 
 
 @dataclass(frozen=True, eq=False)

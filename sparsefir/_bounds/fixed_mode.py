@@ -12,9 +12,14 @@ from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._bounds.kernels import LARGEST_ORDER, kernel
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.domain import time_domain
-from sparsefir._numerics.exact import Exact
-from sparsefir._numerics.stability import LARGEST_POLYNOMIAL, characteristic_polynomial, routh
-from sparsefir._numerics.triangular import irreducible_blocks, triangularized
+from sparsefir._numerics.triangular import triangularized
+from sparsefir._proof.exact import Exact
+from sparsefir._proof.stability import (
+    LARGEST_POLYNOMIAL,
+    characteristic_polynomial,
+    irreducible_blocks,
+    routh,
+)
 
 _LARGEST_BLOCK = 48  # its characteristic polynomial takes about a second
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._numerics.exact import Exact
+from sparsefir._proof.exact import Exact
 
 LARGEST_ORDER = 100
 """The most columns that a null space is sought for, which takes about a second."""

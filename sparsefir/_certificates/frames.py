@@ -13,7 +13,6 @@ from sparsefir._arrays import EPSILON, Array
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._numerics.balance import normalized
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.gramians import gramians
 from sparsefir._numerics.stability import exactly_stable
 from sparsefir._numerics.statespace import StateSpace
@@ -24,6 +23,7 @@ from sparsefir._numerics.triangular import (
     triangularized,
     warped,
 )
+from sparsefir._proof.exact import Exact
 from sparsefir._threads import blas_threads
 
 Check = Callable[[Array, Array | None], Definiteness]

@@ -10,8 +10,8 @@ from sparsefir._arrays import Array
 from sparsefir._certificates.enclosure import Enclosure
 from sparsefir._models.plant import Plant, close_loop
 from sparsefir._numerics.connections import cascade, transposed
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.exact import Exact
 
 Arithmetic = type[Enclosure] | type[Exact]
 

@@ -10,7 +10,7 @@ from sparsefir._arrays import EPSILON, Array
 from sparsefir._certificates.checks import Definiteness, definiteness
 from sparsefir._certificates.enclosure import Enclosure
 from sparsefir._certificates.loop import Closed, Interconnection, Matrix
-from sparsefir._numerics.exact import Exact
+from sparsefir._proof.exact import Exact
 from sparsefir._threads import blas_threads
 
 Form = Callable[[Closed, Matrix], Sequence[Matrix]]

@@ -4,7 +4,6 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._models.plant import Plant
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.statespace import triangular_factor
 from sparsefir._numerics.triangular import (
     LARGEST_REFINED_ORDER,
@@ -12,9 +11,10 @@ from sparsefir._numerics.triangular import (
     balanced_states,
     exact_increment,
     increment,
-    irreducible_blocks,
     triangularized,
 )
+from sparsefir._proof.exact import Exact
+from sparsefir._proof.stability import irreducible_blocks
 from sparsefir._threads import blas_threads
 
 _TOLERABLE_EXCESS = 30.0

@@ -8,10 +8,10 @@ in those coordinates is then a cascade, which holds each pole on its diagonal.
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.gramians import balancing
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._numerics.triangular import exact_increment, increment, triangularized
+from sparsefir._proof.exact import Exact
 
 _TOLERABLE_CANCELLATION = 50.0
 _LARGEST_ORDER = 24

@@ -18,7 +18,6 @@ from scipy.linalg import lapack
 from sparsefir._arrays import Array
 from sparsefir._numerics.balance import normalized
 from sparsefir._numerics.climb import ascend
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.response import Response, largest_singular_value
 from sparsefir._numerics.stability import exactly_stable, surely_unstable
 from sparsefir._numerics.statespace import StateSpace, checked_system, compressed
@@ -29,6 +28,7 @@ from sparsefir._numerics.triangular import (
     finely_warped,
     triangularized,
 )
+from sparsefir._proof.exact import Exact
 from sparsefir._threads import blas_threads
 
 ExactSource = Callable[[], tuple[Exact, Exact, Exact]]

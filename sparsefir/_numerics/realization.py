@@ -19,8 +19,8 @@ from sparsefir._arrays import EPSILON, Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._numerics.cancellation import without_cancellation
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.stability import exactly_stable
+from sparsefir._proof.exact import Exact
 
 _USUAL_BLOCKS = 12  # of a Hankel matrix, unless one entry has more poles in the cluster
 _CLUSTER_WIDTHS = 1e-6, 1e-4, 1e-2, 0.2, 3, 30, 1e3  # relative to the poles' moduli

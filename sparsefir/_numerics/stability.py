@@ -1,22 +1,19 @@
 """Whether a system is stable: in double precision where that is sure, and otherwise exactly."""
 
-import math
-
 import numpy as np
 from scipy.linalg import lapack
 
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._numerics.domain import time_domain
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.triangular import (
     LARGEST_REFINED_ORDER,
     balanced_states,
     exact_increment,
-    irreducible_blocks,
     triangularized,
 )
+from sparsefir._proof.exact import Exact
+from sparsefir._proof.stability import LARGEST_POLYNOMIAL, irreducible_blocks, routh
 
-LARGEST_POLYNOMIAL = 24  # Routh's test on it takes a tenth of a second
 _SURE = 1e3  # roundings of the matrix that it would take to change the verdict
 
 
@@ -39,18 +36,6 @@ def surely_unstable(E: Array, offsets: Array, dt: float, size: float) -> bool:
     exponents = time_domain(dt).exponents(offsets)
     worst = exponents[exponents.real.argmax()]
     return bool(worst.real > 0) and _clear(E, worst.real / 2, worst.imag, dt, size)
-
-
-def characteristic_polynomial(N: Array) -> Array:
-    """Return ``det(x I - N)`` for integers N, highest power first, by Berkowitz's method."""
-    polynomial = np.array([1], dtype=object)
-    for k in range(len(N)):
-        factor, column = [1, -N[k, k]], N[:k, k]
-        for _ in range(k):
-            factor.append(-N[k, :k].dot(column))
-            column = N[:k, :k].dot(column)
-        polynomial = np.convolve(np.array(factor, dtype=object), polynomial)[: k + 2]
-    return polynomial
 
 
 def _block_is_stable(exact: Exact, dt: float) -> bool:
@@ -85,24 +70,3 @@ def _clear(E: Array, growth: float, frequency: float, dt: float, size: float) ->
     (point,) = time_domain(dt).contour(growth, np.array([frequency]))
     factors, _, singular = lapack.zgetrf(point * np.eye(len(E)) - E)
     return not singular and lapack.zgecon(factors, 1.0)[0] > _SURE * EPSILON * size
-
-
-def routh(E: Exact, dt: float) -> bool:
-    """Apply Routh's test to the characteristic polynomial, in integers."""
-    polynomial = characteristic_polynomial(E.numerators)
-    if dt:  # put ``z - 1 = 2 s / (1 - s)``, and clear the denominators
-        mapped, power = polynomial[:1], np.array([1], dtype=object)
-        for coefficient in polynomial[1:]:
-            power = np.convolve(power, np.array([-1, 1], dtype=object))
-            mapped = np.append(mapped * 2 * E.denominator, 0) + coefficient * power
-        polynomial = mapped
-    upper, lower = list(polynomial[::2]), list(polynomial[1::2])
-    while lower:
-        if upper[0] <= 0 or lower[0] <= 0:
-            return False
-        row = [
-            lower[0] * a - upper[0] * b for a, b in zip(upper[1:], [*lower[1:], 0], strict=False)
-        ]
-        common = math.gcd(*row) or 1
-        upper, lower = lower, [entry // common for entry in row]
-    return True

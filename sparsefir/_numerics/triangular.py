@@ -10,7 +10,6 @@ E stands for ``A - I`` in discrete time, so that a slow pole keeps its digits, a
 
 import itertools
 import math
-from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -20,9 +19,9 @@ import scipy.sparse.csgraph
 
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._numerics.balance import normalized
-from sparsefir._numerics.exact import Exact
 from sparsefir._numerics.gramians import bilinear
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.exact import Exact
 
 LARGEST_REFINED_ORDER = 100
 """The largest order that is worked on in extended precision. It takes a few seconds."""
@@ -71,13 +70,6 @@ def exact_increment(A: Array, dt: float) -> Exact:
 def balanced_states(E: Array) -> Array:
     """Return an irreducible matrix in units that even out its rows and columns."""
     return scipy.linalg.lapack.dgebal(E, scale=1)[0]
-
-
-def irreducible_blocks(A: Array) -> Iterator[Array]:
-    """Yield the sets of states that all drive one another. A's poles are those of these blocks."""
-    graph = scipy.sparse.csr_array(A != 0)
-    count, labels = scipy.sparse.csgraph.connected_components(graph, connection="strong")
-    return (np.flatnonzero(labels == label) for label in range(count))
 
 
 def triangularized(E: Exact, B: Exact, C: Exact) -> Triangular:

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import rational
 from sparsefir._certificates.enclosure import Enclosure
 from sparsefir._certificates.positivity import exact_definiteness
-from sparsefir._numerics.exact import Exact
+from sparsefir._proof.exact import Exact
 
 
 def formula(A, B, solve):
