@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from typing import Any, TypeAlias
 from sparsefir._errors import BackendError, InputError, unknown_name
 from sparsefir._io.text import read_toml
 from sparsefir.lmi import Backend, get_backend
-from sparsefir.lmi._registry import backend_names, why_unavailable
+from sparsefir.lmi._registry import backend_names, is_third_party, why_unavailable
 
 Candidates: TypeAlias = "str | Backend | Sequence[str | Backend]"
 """A name, a backend, or several in order of preference."""
@@ -69,13 +70,14 @@ def select_backends(
 
 def _select(choice: object, options: Mapping[str, Mapping[str, Any]]) -> Selection:
     plan = _plan(choice, options)
-    default = _first_available(plan.pop("default"))
-    return Selection(default, {step: _first_available(each) for step, each in plan.items()})
+    default = _first_available(plan.pop("default"), options)
+    steps = {step: _first_available(each, options) for step, each in plan.items()}
+    return Selection(default, steps)
 
 
 def _plan(
     choice: object, options: Mapping[str, Mapping[str, Any]]
-) -> dict[str, list[Backend | BackendError]]:
+) -> dict[str, list[Backend | str]]:
     """Check every name in a choice, and return the candidates of each step and of the default."""
     if isinstance(choice, str) and "=" in choice:
         choice = _assignments(choice)
@@ -108,33 +110,43 @@ def _listed(candidates: object) -> Sequence[object]:
     return candidates
 
 
-def _candidate(each: object, options: Mapping[str, Mapping[str, Any]]) -> Backend | BackendError:
+def _candidate(each: object, options: Mapping[str, Mapping[str, Any]]) -> Backend | str:
+    """Check a name and its options, as far as that runs no code from outside sparsefir."""
     if isinstance(each, Backend):
         return each
     if not isinstance(each, str):
         raise InputError(f"A backend is a name or an instance of lmi.Backend, not {each!r}.")
-    try:
-        return get_backend(each.strip(), **options.get(each.strip().lower(), {}))
-    except BackendError as error:  # a broken plug-in, which a list may fall back from
-        return error
+    if not is_third_party(each.strip()):
+        with contextlib.suppress(BackendError):  # a list may fall back from it
+            return _named(each, options)
+    return each
 
 
-def _first_available(candidates: Sequence[Backend | BackendError]) -> Backend:
+def _named(name: str, options: Mapping[str, Mapping[str, Any]]) -> Backend:
+    return get_backend(name.strip(), **options.get(name.strip().lower(), {}))
+
+
+def _first_available(
+    candidates: Sequence[Backend | str], options: Mapping[str, Mapping[str, Any]]
+) -> Backend:
+    """Return the first that can run. Those after it are never imported."""
     reasons = []
     for each in candidates:
-        if isinstance(each, BackendError):
-            reasons.append(str(each))
-        elif reason := why_unavailable(each):
-            reasons.append(f"Backend {each.name} cannot run: {reason}")
-        else:
-            return each
+        try:
+            backend = each if isinstance(each, Backend) else _named(each, options)
+        except BackendError as error:  # a broken plug-in
+            reasons.append(str(error))
+            continue
+        if not (reason := why_unavailable(backend)):
+            return backend
+        reasons.append(f"Backend {backend.name} cannot run: {reason}")
     raise BackendError(" ".join(reasons))
 
 
 def _read_configuration(
     config: str | os.PathLike[str] | None,
 ) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-    """Return the file's choice of backends, and its options by backend. All of it is checked."""
+    """Return the file's choice of backends, and its options by backend, with all names checked."""
     if config is not None and not isinstance(config, str | os.PathLike):
         raise InputError(f"config must be the path of a TOML file, not {config!r}.")
     named = config or os.environ.get("SPARSEFIR_CONFIG", "").strip()

@@ -28,6 +28,7 @@ from sparsefir._cli import (
 )
 from sparsefir._cli.console import Exit, note, print_json
 from sparsefir._errors import InputError, SparseFIRError
+from sparsefir._io.keeping import keeping_inputs
 from sparsefir._version import __version__
 
 _COMMANDS = (
@@ -128,7 +129,8 @@ def _run(words: list[str]) -> int:
         return Exit.BAD_INPUT
     try:
         args = parser.parse_args(words)
-        return args.run(args)
+        with keeping_inputs():
+            return args.run(args)
     except SystemExit as stop:  # --help and --version
         return stop.code if isinstance(stop.code, int) else Exit.FAULT
     except BrokenPipeError:

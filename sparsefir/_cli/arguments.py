@@ -2,14 +2,15 @@
 
 import argparse
 import os
-import tempfile
 from collections.abc import Callable
 from typing import Any
 
 import sparsefir as sf
 from sparsefir._errors import InputError
 from sparsefir._files.costs import load_table
-from sparsefir._io.paths import as_path, naming, suffix_among
+from sparsefir._io.atomic import check_writable
+from sparsefir._io.keeping import note_input
+from sparsefir._io.paths import as_path, suffix_among
 from sparsefir._problem.options import STRATEGIES
 from sparsefir.formulation._objectives import OBJECTIVES
 
@@ -149,19 +150,10 @@ def check_output(args: argparse.Namespace, path: str | None, *suffixes: str) -> 
             f"{path}: A result is saved as JSON. Save it so, and then convert its controller with "
             "`sparsefir export controller`."
         )
-    values = (getattr(args, name, None) for name in _INPUTS)
-    sources = [each for value in values for each in (value if isinstance(value, list) else [value])]
-    for source in filter(None, [*sources, os.environ.get("SPARSEFIR_CONFIG")]):
-        if target.is_file() and as_path(source).exists() and target.samefile(as_path(source)):
-            raise InputError(f"{path} is an input of this command. Write to another file.")
-    with naming(path):
-        if target.exists() and not os.access(target, os.W_OK):
-            raise InputError("Cannot write it, as it is read-only.")
-        if target.exists() and not target.is_file():
-            return  # a pipe or a device, which is written in place
-        try:
-            tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(target))).close()
-        except FileNotFoundError as error:
-            raise InputError("Cannot write it, as its folder does not exist.") from error
-        except OSError as error:
-            raise InputError(f"Cannot write it: {error.strerror}.") from error
+    for name in _INPUTS:  # some are read only after this check
+        value = getattr(args, name, None)
+        for source in filter(None, value if isinstance(value, list) else [value]):
+            note_input(source)
+    if configuration := os.environ.get("SPARSEFIR_CONFIG"):
+        note_input(configuration)
+    check_writable(target)

@@ -14,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from sparsefir._files.sparse import is_sparse, to_parts
+from sparsefir._io.tables import text_table
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import NOTICE
 
@@ -76,10 +77,7 @@ def print_fields(fields: Mapping[str, object]) -> None:
 
 def print_table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print aligned columns."""
-    lines = [list(heading), *([cell(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(map(str.ljust, line, widths)).rstrip())
+    print(text_table(heading, ([cell(value) for value in row] for row in rows)))
 
 
 class Progress:

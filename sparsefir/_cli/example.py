@@ -14,7 +14,7 @@ import sparsefir as sf
 from sparsefir import examples
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json, print_table
-from sparsefir._cli.report import print_result, save_all, summary
+from sparsefir._cli.report import print_result, save_all, save_outcome, summary
 from sparsefir._errors import InputError, unknown_name
 from sparsefir.examples import Example
 
@@ -84,7 +84,7 @@ def run(args: argparse.Namespace) -> int:
         for example in chosen:
             progress.say(example.name)
             result = _reproduce(example, tables, options)
-    saved = save_all([(functools.partial(sf.save_result, result), args.out)])
+    saved = save_all([(functools.partial(save_outcome, result), args.out)])
     rows = tables["designs"] + tables["discovery"]
     failed = [row for row in rows if row["status"] != "certified"]
     if args.json:

@@ -12,11 +12,17 @@ from sparsefir._errors import SparseFIRError
 from sparsefir._files.controller import controller_variables
 from sparsefir._files.fields import goal_document
 from sparsefir._files.result import save_result
+from sparsefir._io.atomic import check_writable
+from sparsefir._io.keeping import DesignKept
+from sparsefir._io.paths import as_path
 from sparsefir._models.plant import Plant
 from sparsefir._problem.result import Reached, Result
 
-Save: TypeAlias = tuple[Callable[[str], object], str | None]
-"""A function that writes a file, and the file's name if it was asked for."""
+Save: TypeAlias = tuple[Callable[[str], str | None], str | None]
+"""A function that writes a file, and the file's name if it was asked for.
+
+The function returns a name only if it wrote to another.
+"""
 
 _MOST_LINES = 60
 
@@ -81,12 +87,24 @@ def save_all(saves: Iterable[Save]) -> list[str] | None:
     for write, path in saves:
         if path is not None:
             try:
-                write(path)
-                saved.append(path)
+                saved.append(write(path) or path)
             except (SparseFIRError, OSError) as error:
                 note(f"sparsefir: error: {error}")
                 failed = True
     return None if failed else saved
+
+
+def save_outcome(result: Result, path: str) -> str:
+    """Save a result and return its file's name. A failure goes beside a design, never over it."""
+    try:
+        save_result(result, path)
+    except DesignKept:
+        beside = as_path(path).with_suffix(".failed.json")
+        note(f"sparsefir: {path} keeps its design. This run's result goes to {beside}.")
+        check_writable(beside, signature="sparsefir-result")
+        save_result(result, beside)
+        return str(beside)
+    return path
 
 
 def deliver(
@@ -101,7 +119,7 @@ def deliver(
 
     The table of goals is printed if it is asked for, or if there are several goals or plants.
     """
-    saved = save_all([(functools.partial(save_result, result), args.out), *saves])
+    saved = save_all([(functools.partial(save_outcome, result), args.out), *saves])
     if args.json:
         print_json(summary(result) | more)
     else:

@@ -112,16 +112,17 @@ def _known_version(scope: Scope) -> Scope:
 
 def write_variables(path: PathLike, variables: Mapping[str, Any]) -> None:
     """Write arrays, numbers, text, and mappings of them, in the format that the name ends in."""
+    kind = variables["format"].removeprefix("sparsefir-")
     suffix = suffix_among(path, *CONTAINERS)
     if suffix == ".json":
-        write_atomically(path, format_json(variables))
+        write_atomically(path, format_json(variables), kind=kind)
         return
     buffer = io.BytesIO()
     if suffix == ".npz":
         np.savez_compressed(buffer, **_for_numpy(variables))
     else:
         scipy.io.savemat(buffer, _for_matlab(variables), do_compression=True)
-    write_atomically(path, buffer.getvalue())
+    write_atomically(path, buffer.getvalue(), kind=kind)
 
 
 def _for_numpy(variables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -55,7 +55,8 @@ def write_controller(controller: Controller, path: PathLike, names: _Names | Non
     suffix, has_taps = suffix_among(path, *CONTROLLER_SUFFIXES), hasattr(controller, "taps")
     if suffix == ".c":
         source, header = c_code(controller, as_path(path).stem, names)
-        write_together({as_path(path).with_suffix(".h"): header, path: source})
+        beside = as_path(path).with_suffix(".h")
+        write_together({beside: header, path: source}, signatures={beside: "#ifndef SPARSEFIR_"})
         return
     is_plain = has_taps and controller.dt and not is_sparse(controller.taps)
     variables = {

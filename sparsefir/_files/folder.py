@@ -22,6 +22,7 @@ from sparsefir._files.numeric_table import (
 from sparsefir._files.table import parse_table
 from sparsefir._files.variables import Kind, Variable, json_variables, name_key
 from sparsefir._io.atomic import write_folder
+from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._io.text import read_bytes, read_text
 
@@ -52,6 +53,8 @@ def read_folder(folder: Path) -> list[Variable]:
     dialect = dialect_of(tables)
     variables = []
     for file in files:
+        if file in wanted or file.name.lower() == _ABOUT:
+            note_input(file, "pattern" if _is_pattern(file) else "plant")
         with naming(file.name):
             if file in wanted:
                 variables.append(_matrix(file, texts.get(file), dialect))

@@ -23,6 +23,7 @@ from sparsefir._files.sparse import is_sparse
 from sparsefir._files.table import parse_table
 from sparsefir._files.variables import Kind, Scope, Variable, json_variable
 from sparsefir._io.atomic import write_atomically
+from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
 from sparsefir._io.text import check_size, decode, read_bytes
 from sparsefir._limits import MAX_TABLE_BYTES
@@ -47,6 +48,7 @@ def load_pattern(path: PathLike, *, sparse: bool | None = None) -> Any:
     With `sparse`, a pattern that is stored as a sparse matrix stays one, or one for each tap. That
     is the default for a pattern that was sparse when sparsefir saved it as JSON, NPZ or MAT.
     """
+    note_input(path, "pattern")
     with naming(path):
         if as_path(path).is_dir():
             return _only_pattern(read_scope(path), sparse)
@@ -149,7 +151,7 @@ def save_pattern(pattern: object, path: PathLike) -> None:
             f"{path}: A table holds one pattern. For one for each tap, use JSON, NPZ or MAT."
         )
     if suffix == ".mtx":
-        write_atomically(path, format_market(values))
+        write_atomically(path, format_market(values), kind="pattern")
         return
     controls, measurements = getattr(pattern, "controls", ()), getattr(pattern, "measurements", ())
     rows = real_array("pattern", values).astype(int).tolist()
@@ -159,4 +161,4 @@ def save_pattern(pattern: object, path: PathLike) -> None:
         rows.insert(0, ["u\\y"] * bool(controls) + list(measurements))
     table = io.StringIO()
     csv.writer(table, delimiter=_SEPARATORS[suffix], lineterminator="\n").writerows(rows)
-    write_atomically(path, table.getvalue())
+    write_atomically(path, table.getvalue(), kind="pattern")

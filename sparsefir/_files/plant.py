@@ -13,6 +13,7 @@ from sparsefir._files.layouts import find_plant, read_blocks
 from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.sparse import has_nonzero
 from sparsefir._files.variables import Kind, Scope
+from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._models.blocks import BLOCKS, SIGNALS
 from sparsefir._models.pattern import fit_pattern, zeros_and_ones
@@ -53,6 +54,7 @@ def load_plant(
         Make a sparse plant, and never form a dense matrix from a sparse one in the file. By
         default only a plant that was sparse when it was saved is sparse.
     """
+    note_input(path, "plant")
     with naming(path):
         scope = _plant_scope(read_scope(path), variable)
         return plant_in(scope, dt, nmeas, ncon, sample_at, delay_measurement, sparse)

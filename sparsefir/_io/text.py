@@ -6,6 +6,7 @@ import tomllib
 from typing import Any
 
 from sparsefir._errors import InputError
+from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._limits import MAX_FILE_BYTES, MAX_NESTING, MAX_TOML_BYTES, MEBIBYTE, check_nesting
 
@@ -24,6 +25,7 @@ _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}[ \t]*\.[ \t]*){{{MA
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     """Return the contents of a file or a pipe, of at most `limit` bytes."""
     source = as_path(path)
+    note_input(source)
     with naming(path):
         try:
             check_size(source.stat().st_size, limit)
@@ -75,6 +77,7 @@ def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Return the tables of a TOML file."""
+    note_input(path, "file of settings")
     with naming(path):
         text = read_text(path, MAX_TOML_BYTES)
         if _DEEP_KEY.search(text):  # the parser takes quadratic time and memory over these

@@ -43,6 +43,12 @@ def get_backend(name: str, /, **options: object) -> Backend:
     return backend
 
 
+def is_third_party(name: str) -> bool:
+    """Whether asking for this backend would import a plug-in or a ``module:Class``."""
+    family = name.lower().partition(":")[0]
+    return family not in BUILT_IN and (family in plug_ins() or _is_importable(name))
+
+
 def backend_names() -> list[str]:
     """Return the name of every backend, whether it can run or not. Ours come first."""
     return [name for family in BUILT_IN | plug_ins() for name in _spellings(family)]
