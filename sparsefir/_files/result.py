@@ -33,6 +33,9 @@ from sparsefir._problem.witness import witness_from_data, witness_to_data
 from sparsefir._version import __version__
 from sparsefir.goals import H2, Hinf
 from sparsefir.goals._goal import Certificate, Goal
+from sparsefir.goals._protocols import (
+    scaled,
+)
 from sparsefir.structures import fir
 from sparsefir.structures._data import structure_from_data, structure_to_data
 
@@ -181,7 +184,7 @@ def _with_stored_problem(result: Result, fields: Fields) -> Result:
         slack = entry.square("slack") if "slack" in entry.document else None
         goal, index = subject(entry)
         if (scaling := entry.document.get("scaling")) is not None:
-            goal = goal._scaled(real_array("scaling", scaling))
+            goal = scaled(goal, real_array("scaling", scaling))
         return Certificate(goal, index, entry.number("bound"), P, entry.square("basis"), slack)
 
     witness = fields.document.get("witness")

@@ -21,7 +21,7 @@ from sparsefir._problem.hull import faults
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.witness import objections
 from sparsefir._threads import blas_threads
-from sparsefir.goals import H2
+from sparsefir.goals import H2, _protocols
 from sparsefir.goals._goal import Certificate, Goal
 
 _AGREEMENT = 1e-5  # between a stated value and ours, which another machine rounds differently
@@ -102,7 +102,7 @@ class _Audit:
         self.values: dict[tuple[Goal, int], float] = {}
         scalings = {(each.goal, each.plant): each.scaling for each in result.certificates}
         for goal, index in asked:
-            scaled = goal._scaled(scalings.get((goal, index)))
+            scaled = _protocols.scaled(goal, scalings.get((goal, index)))
             self.loops[goal, index] = loop = scaled._loop(result.plants[index], controller)
             self.values[goal, index] = (
                 attained_gain(loop.closed()) if loop.plant.sparse else goal._measure(loop).value

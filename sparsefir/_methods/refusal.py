@@ -14,6 +14,9 @@ from sparsefir._models.plant import Plant
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.run import Run
 from sparsefir._problem.witness import Witness, demanded
+from sparsefir.goals._protocols import (
+    is_hinf_norm,
+)
 
 _SHARE_OF_TIME = 0.2
 
@@ -136,8 +139,8 @@ class Floors:
         for each in self.problem.requirements:
             channel = each.goal._channel(self.problem.plants[each.index])
             plant = _restricted(weighted(channel, each.goal._weight(channel)), u, y)
-            if estimate := each.goal._lower_bound(plant, Estimate):
-                yield _Floor(each, u, y, estimate)
+            if is_hinf_norm(each.goal, plant):
+                yield _Floor(each, u, y, Estimate(plant))
 
     def _minimized(self, whole: bool) -> Iterator[float]:
         for floor in self._floors:

@@ -19,6 +19,10 @@ from sparsefir._models.controller import Controller
 from sparsefir._models.loop import narrowed, prefiltered, trimmed, weighted
 from sparsefir._models.plant import Plant
 from sparsefir.goals._goal import Certificate, Goal
+from sparsefir.goals._protocols import (
+    HasScaling,
+    scaled,
+)
 from sparsefir.structures._parametrization import Parametrization
 
 
@@ -113,7 +117,7 @@ class Problem:
         scalings = iter(self.scalings)
         for asked in self.goals:
             for index in asked.plants or range(len(self.plants)):
-                goal = asked._scaled(next(scalings, None))
+                goal = scaled(asked, next(scalings, None))
                 channel = goal._channel(self.plants[index])
                 plant = weighted(self.structure.augment(channel), goal._weight(channel))
                 plant = prefiltered(plant, goal._prefilter(channel))
@@ -161,7 +165,7 @@ class Problem:
             plants = [self.plants[index] for index in goal.plants or range(len(self.plants))]
             for group in [plants] if self.hull else [[plant] for plant in plants]:
                 before, *_ = [next(old, None) for _ in group]
-                after = _refit(goal._scaled(before), group, controller)
+                after = _refit(scaled(goal, before), group, controller)
                 new += [after] * len(group)
                 changed |= after is not before
         return dataclasses.replace(self, scalings=tuple(new)) if changed else self
@@ -191,6 +195,8 @@ class Problem:
 
 def _refit(goal: Goal, plants: Sequence[Plant], controller: Controller | None) -> Array | None:
     """Return a new scaling if it lowers the goal's worst value, and otherwise the goal's own."""
+    if not isinstance(goal, HasScaling):
+        return None
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, InputError):
         if controller is None:
             return goal._fit(plants, None)

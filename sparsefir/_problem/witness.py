@@ -15,6 +15,9 @@ from sparsefir._errors import InputError, one_of
 from sparsefir._models.plant import Plant
 from sparsefir._threads import blas_threads
 from sparsefir.goals._goal import Goal
+from sparsefir.goals._protocols import (
+    is_hinf_norm,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class Witness:
         with blas_threads(channel.nx), np.errstate(all="ignore"):
             if isinstance(self.evidence, FixedMode):
                 return self.evidence.holds(channel, links, self.goal._rate)
-            if not self.goal._lower_bound(channel, lambda _: True):
+            if not is_hinf_norm(self.goal, channel):
                 return False
             level = demanded(self.goal, mu)
             return self.evidence.holds(channel, self.goal._weight(channel), links, level)

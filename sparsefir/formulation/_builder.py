@@ -13,7 +13,9 @@ from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import Objective
 from sparsefir.formulation._overbound import overbound
 from sparsefir.goals._conditions import Conditions, with_margin
-from sparsefir.goals._goal import Goal
+from sparsefir.goals._protocols import (
+    HasConditions,
+)
 from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Symmetric, Variable
 from sparsefir.lmi._expression import Point
 
@@ -26,7 +28,7 @@ class Target(NamedTuple):
     The plant has no D22, and its static gain is the change from the steps' origin.
     """
 
-    goal: Goal
+    goal: HasConditions
     plant: Plant
     bound: float
     guess: Array | None = None
@@ -54,7 +56,7 @@ class Steps:
         self.conditions, self.lyapunov = Conditions(), []
         self.start: Values = {}
         self.slacks: list[list[Patterned]] = []
-        shared: dict[Goal, list[Patterned]] = {}
+        shared: dict[HasConditions, list[Patterned]] = {}
         count: Counter[str] = Counter()
         for goal, plant, bound, guess in targets:
             count[name := goal._symbol] += 1
@@ -155,7 +157,9 @@ class Steps:
         lmis = program.lmis[: 1 if program.name == "F0" else len(self.conditions.lmis)]
         return min((definiteness(lmi.evaluate(unshifted)).margin for lmi in lmis), default=1.0)
 
-    def _slack_variables(self, goal: Goal, plant: Plant, guess: Array | None) -> list[Patterned]:
+    def _slack_variables(
+        self, goal: HasConditions, plant: Plant, guess: Array | None
+    ) -> list[Patterned]:
         """Each slack starts at P, which is exact for one corner. The second has units of time."""
         first, P = sum(map(len, self.slacks)) + 1, np.eye(plant.nx) if guess is None else guess
         G = [Patterned(f"G_{first + i}", np.ones(P.shape)) for i in range(goal._slacks)]

@@ -26,14 +26,18 @@ from sparsefir.goals._conditions import (
     state_products,
     with_margin,
 )
-from sparsefir.goals._goal import Estimate, Goal, plant_indices
+from sparsefir.goals._goal import Estimate, plant_indices
+from sparsefir.goals._protocols import (
+    Differentiable,
+    HasConditions,
+)
 from sparsefir.lmi import Expression, Scalar, Symmetric, Variable
 
 _SMALLEST_RADIUS = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Decay(Goal):
+class Decay(Differentiable, HasConditions):
     """Every mode of the loop dies out faster than ``exp(-rate t)``, with t in the plant's time.
 
     The goal's value is the slowest time constant, so its bound is ``1 / rate``. With a rate of

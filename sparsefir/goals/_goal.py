@@ -1,14 +1,13 @@
-"""What every kind of goal provides: a value, its LMI conditions, and a proof."""
+"""What every kind of goal provides: its channels and its value."""
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,13 +17,8 @@ from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import ForeignSystem
-from sparsefir._models.loop import Loop
 from sparsefir._models.plant import Plant
-from sparsefir._models.sampled import SampledLoop, SoftPeak
-from sparsefir._models.scaling import Scaling
 from sparsefir._numerics.statespace import StateSpace
-from sparsefir.goals._conditions import Conditions
-from sparsefir.lmi import BlockLMI, Expression, Scalar, Symmetric, Variable
 
 
 class Estimate(NamedTuple):
@@ -38,26 +32,19 @@ class Estimate(NamedTuple):
     frequency: float | None = None
 
 
-Model = Callable[[Array, int], SoftPeak]
-"""A smooth value, for a change of the gain and a degree of sharpness."""
-
-
 class Goal(ABC):
     """A positive value of the closed loop, for which less is better.
 
-    A kind of goal is a frozen dataclass whose fields are its arguments. The search, the steps and
-    the files know it through the methods here alone.
+    A kind of goal is a frozen dataclass whose fields are its arguments. The search needs only
+    `_measure`. What else a goal may offer is in `_protocols`.
     """
 
     below: float | None
     plants: Any
-    _scaling: Array | None = None  # a part of the proof, so goals that differ in it are equal
-    _symbol: ClassVar[str] = "P"  # the name of its Lyapunov matrix in the steps
-    _slacks: ClassVar[int] = 2  # how many matrices the corners of a hull share
 
-    @abstractmethod
     def _channel(self, plant: Plant) -> Plant:
         """Return the plant with the w and z that this goal measures. No entry is rounded."""
+        return plant
 
     def _weight(self, channel: Plant) -> StateSpace | None:
         """Return the weight on that z, if there is one."""
@@ -66,21 +53,6 @@ class Goal(ABC):
     def _prefilter(self, channel: Plant) -> StateSpace | None:
         """Return the system that w passes through first, if there is one."""
         return None
-
-    def _fit(self, plants: Sequence[Plant], controller: Controller | None) -> Array | None:
-        """Return a scaling for these loops, or a guess if there are none, if the goal takes one.
-
-        Under any scaling the value is an upper bound on what was asked, and a fit makes it tight.
-        """
-        return None
-
-    def _scaled(self, scaling: Array | None) -> Goal:
-        """Return the goal as it is measured and proved under a scaling."""
-        if scaling is self._scaling:
-            return self
-        scaled = copy.copy(self)
-        scaled._set(_scaling=scaling)
-        return scaled
 
     @property
     def _rate(self) -> float:
@@ -91,47 +63,9 @@ class Goal(ABC):
     def _measure(self, loop: Interconnection) -> Estimate:
         """Return the exact value, which is infinite if the loop is unstable."""
 
-    @abstractmethod
-    def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
-        """Return the value and its slope quickly. If it is above `ceiling`, so may any other be.
-
-        `known` lists the frequencies at which nearby loops had peaks, the likeliest last.
-        """
-
-    def _model(self, loop: Loop, sample: Callable[[Loop], SampledLoop]) -> Model | None:
-        """Return a smooth model of the value near this loop, if one is cheaper than `_estimate`."""
-        return None
-
-    def _lower_bound(self, plant: Plant, method: Callable[[Plant], Any]) -> Any:
-        """Apply a method that bounds the H-infinity norm from below, if it bounds this value."""
-        return None
-
-    @abstractmethod
-    def _conditions(
-        self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
-    ) -> tuple[Conditions, dict[Variable, Array]]:
-        """Return the conditions for a value below `bound`, and a start for their other unknowns.
-
-        They are affine in P and in K, and hold with the margin t.
-        """
-
-    def _relaxation(
-        self, plant: Plant, P: Symmetric, K: Expression, bound: float
-    ) -> BlockLMI | None:
-        """Return the inequality of the F_0 step, if this kind of goal has one."""
-        return None
-
-    @abstractmethod
-    def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
-        """Return coordinates for the conditions of a plant that meets them at K = 0, and a P."""
-
     def _held(self, plant: Plant) -> Mask:
         """Return the entries of the gain that must not change if the value is to stay finite."""
         return np.zeros((plant.nu, plant.ny), dtype=bool)
-
-    def _normalization(self, P: Symmetric, guess: Array) -> Conditions:
-        """Return a bound on the size of P, if the margin would otherwise grow with it for ever."""
-        return Conditions()
 
     @abstractmethod
     def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
@@ -142,18 +76,6 @@ class Goal(ABC):
         self, loop: Interconnection, P: Array, basis: Array | None, bound: float
     ) -> Definiteness:
         """Test a proof rigorously."""
-
-    @abstractmethod
-    def _corner(
-        self,
-        plant: Plant,
-        P: Symmetric,
-        G: Sequence[Expression],
-        K: Expression,
-        bound: float,
-        t: Scalar,
-    ) -> tuple[Conditions, dict[Variable, Array]]:
-        """Like `_conditions`, for a corner of a hull whose corners share the slacks G."""
 
     @abstractmethod
     def _check_corner(
@@ -227,7 +149,7 @@ class Certificate:
         Each row is a channel's gain, and then each zero and its pole. In P, the states of D and
         then of its inverse stand in place of a weight's.
         """
-        return self.goal._scaling
+        return getattr(self.goal, "_scaling", None)
 
     def check(self, plant: Plant, controller: Controller) -> Definiteness:
         """Test the proof on this plant and controller, with no solver."""

@@ -28,11 +28,15 @@ from sparsefir.goals._conditions import (
 )
 from sparsefir.goals._goal import Estimate
 from sparsefir.goals._norm import Norm
+from sparsefir.goals._protocols import (
+    Differentiable,
+    HasConditions,
+)
 from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Variable, identity
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class H2(Norm):
+class H2(Norm, Differentiable, HasConditions):
     """The H2 norm: the RMS value of the outputs under unit white noise on the inputs.
 
     The arguments are those of `Hinf`. In continuous time, the norm is finite only if the loop has

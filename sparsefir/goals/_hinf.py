@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from scipy.linalg import lapack
 
@@ -27,12 +26,18 @@ from sparsefir.goals._conditions import (
     state_products,
     with_margin,
 )
-from sparsefir.goals._goal import Estimate, Goal, Model
+from sparsefir.goals._goal import Estimate
 from sparsefir.goals._norm import Norm
+from sparsefir.goals._protocols import (
+    Differentiable,
+    HasConditions,
+    HasLowerBound,
+    Model,
+)
 from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Variable, identity
 
 
-class PeakGain(Goal):
+class PeakGain(Differentiable, HasConditions, HasLowerBound):
     """A goal whose value is the H-infinity norm of its channel, which ``F(P, K) > 0`` bounds."""
 
     def _measure(self, loop: Interconnection) -> Estimate:
@@ -60,9 +65,6 @@ class PeakGain(Goal):
 
     def _model(self, loop: Loop, sample: Callable[[Loop], SampledLoop]) -> Model:
         return sample(loop).soft_peak
-
-    def _lower_bound(self, plant: Plant, method: Callable[[Plant], Any]) -> Any:
-        return method(plant)
 
     def _conditions(
         self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
@@ -124,7 +126,7 @@ class Hinf(Norm, PeakGain):
     """
 
 
-def resolvent_goal() -> Goal:
+def resolvent_goal() -> PeakGain:
     """Return the goal that, on a `shifted` plant, bounds the resolvent and so the poles."""
     return Hinf()
 

@@ -1,7 +1,7 @@
 """Disk margins as a goal."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +16,16 @@ from sparsefir._numerics import mu
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir.goals._goal import plant_indices
 from sparsefir.goals._hinf import PeakGain
+from sparsefir.goals._protocols import (
+    HasScaling,
+)
 from sparsefir.goals._scalings import check_scaling, fitted, realized
 
 _AMPLE = 0.97  # of the bound; a simple scaling that leaves this much room is not refined
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Margins(PeakGain):
+class Margins(PeakGain, HasScaling):
     """The loop stays stable under changes of gain and phase in all its channels at once.
 
     These are disk margins (Seiler, Packard and Gahinet, 2020). With S the sensitivity at the
@@ -91,9 +94,9 @@ class Margins(PeakGain):
             swept = 1 < loop.plant.nw <= mu.MOST_CHANNELS and value < math.inf
             return min(mu.Sweep(loop.closed()).peak, value) if swept else value
 
-    def _lower_bound(self, plant: Plant, method: Callable[[Plant], Any]) -> Any:
+    def _is_hinf_norm(self, channel: Plant) -> bool:
         """With several channels, a bound on the norm holds for one D only."""
-        return method(plant) if plant.nw == 1 else None
+        return channel.nw == 1
 
     def _describe(self, value: float) -> str:
         radius = 1 / (2 * value) if value else math.inf

@@ -18,6 +18,9 @@ from sparsefir._threads import blas_threads
 from sparsefir.goals import Decay, Hinf, Margins
 from sparsefir.goals._goal import Goal
 from sparsefir.goals._hinf import PeakGain
+from sparsefir.goals._protocols import (
+    HasScaling,
+)
 from sparsefir.plots._canvas import (
     MOST_CURVES,
     axes_or_new,
@@ -86,6 +89,8 @@ def _as_proved(result: Result, goal: Goal, index: int) -> Goal:
     for each in result.certificates:
         if (each.goal, each.plant) == (goal, index):
             return each.goal
+    if not isinstance(goal, HasScaling):
+        return goal
     return goal._scaled(goal._fit([plants_of(result)[index]], controller_of(result)))
 
 

@@ -19,6 +19,7 @@ from sparsefir._problem.hull import faults
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.proving import Prover
 from sparsefir.formulation._builder import Steps, Target, Values
+from sparsefir.goals._protocols import with_conditions
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ def hull_round(scaled: Scaled, theta: Array, level: float, slack: float) -> Roun
     bounds = [target.bound for target in scaled.targets(level, slack)]
     try:
         for group in _groups(problem):
-            goal, bound = problem.requirements[group[0]].goal, bounds[group[0]]
+            goal, bound = with_conditions(problem.requirements[group[0]].goal), bounds[group[0]]
             units = scaled.scalings[group[0]].states
             plants = [absorbed(units.apply(problem.requirements[i].plant), gain) for i in group]
             scaling, guess = goal._coordinates(_mixture(plants), bound, tuning.FLOOR)

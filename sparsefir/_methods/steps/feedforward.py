@@ -16,6 +16,9 @@ from sparsefir._models.plant import Plant
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir.formulation._cones import Cones, Samples, real_form
+from sparsefir.goals._protocols import (
+    is_hinf_norm,
+)
 from sparsefir.structures._parametrization import Parametrization
 
 
@@ -42,12 +45,9 @@ def minimize_on_grid(problem: Problem, run: Run) -> tuple[Design, float] | None:
     size = sum(4 * (each.plant.nw + each.plant.nz) ** 2 for each in problem.requirements)
     if not 0 < best.norm < math.inf or size * structure.size**2 > tuning.LARGEST_CONES:
         return None
-    grids = [
-        each.goal._lower_bound(each.plant, lambda plant: _Grid(plant, structure))
-        for each in problem.requirements
-    ]
-    if not all(grids):
+    if not all(is_hinf_norm(each.goal, each.plant) for each in problem.requirements):
         return None
+    grids = [_Grid(each.plant, structure) for each in problem.requirements]
     tolerance = min(1e-5 * structure.size, tuning.GLOBAL / 2)
     unit, vanishing = best.norm, 1e-8 * best.norm
     for _ in range(tuning.EXCHANGES):

@@ -12,6 +12,7 @@ from sparsefir._problem.run import Run
 from sparsefir.formulation._builder import Steps, Target, Values
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import find_objective
+from sparsefir.goals._protocols import with_conditions
 from sparsefir.lmi import Program
 
 
@@ -63,7 +64,7 @@ class _Algorithm:
         self.problem, self.level, self.run = problem, level, run
         self.gain = gain = Gain(problem.structure)
         targets = [
-            Target(each.goal, absorbed(each.plant, gain), each.bound(level))
+            Target(with_conditions(each.goal), absorbed(each.plant, gain), each.bound(level))
             for each in problem.requirements
         ]
         self.steps = Steps(gain, targets, margin=False)

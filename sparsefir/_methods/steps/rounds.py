@@ -19,6 +19,7 @@ from sparsefir._problem.proving import Prover
 from sparsefir.formulation._builder import Steps, Target, Values
 from sparsefir.formulation._gain import Gain
 from sparsefir.goals._hinf import resolvent_goal
+from sparsefir.goals._protocols import with_conditions
 from sparsefir.structures._parametrization import Parametrization
 
 
@@ -52,7 +53,9 @@ class Scaled:
     def targets(self, level: float, slack: float = 1.0) -> list[Target]:
         """Return the requirements at a level, with the hard ones' bounds multiplied by `slack`."""
         return [
-            Target(each.goal, plant, each.bound(level) * (slack if each.hard else 1.0))
+            Target(
+                with_conditions(each.goal), plant, each.bound(level) * (slack if each.hard else 1.0)
+            )
             for each, plant in zip(self.problem.requirements, self.plants, strict=True)
         ]
 
