@@ -48,9 +48,6 @@ def fault(result: sf.Result) -> str | None:
         return "it has no certificate"
     if hasattr(controller, "taps") and controller.taps[~result.pattern].any():
         return "a tap is outside the pattern"
-    first = result.certificates[0]
-    if first.basis is None and not np.array_equal(result.P, first.P):
-        return "P is not the first certificate's matrix"
     for plant, certificate in zip(result.plants, result.certificates, strict=False):
         law, mu = controller.state_space()[:4], result.mu
         rows = 2 * len(certificate.P) + plant.nw + plant.nz

@@ -17,6 +17,7 @@ from sparsefir._io.keeping import DesignKept
 from sparsefir._io.paths import as_path
 from sparsefir._models.plant import Plant
 from sparsefir._problem.result import Reached, Result
+from sparsefir.goals import H2
 
 Save: TypeAlias = tuple[Callable[[str], str | None], str | None]
 """A function that writes a file, and the file's name if it was asked for.
@@ -37,7 +38,9 @@ def describe(plants: Sequence[Plant]) -> str:
 
 def summary(result: Result) -> dict[str, Any]:
     """Return what --json says of a result, which is all but its plants, proofs and history."""
-    controller, h2, pattern = result.controller, result.h2, result.pattern
+    controller, pattern = result.controller, result.pattern
+    bounded = (each for each in result.reached if isinstance(each.goal, H2) and each.goal.below)
+    h2 = next(bounded, None) if controller else None
     has_gains = controller is not None and not hasattr(controller, "taps")
     return {
         "status": str(result.status),
@@ -47,7 +50,7 @@ def summary(result: Result) -> dict[str, Any]:
         "mu": result.mu,
         "lower_bound": result.lower_bound,
         "gap": result.gap,
-        "h2": h2 and {"norm": h2.norm, "bound": h2.bound},
+        "h2": h2 and {"norm": h2.value, "bound": h2.goal.below},
         "goals": goal_rows(result, result.reached),
         "hull": result.hull,
         "order": result.order,
@@ -143,7 +146,6 @@ def print_result(
             "norm": result.norm if math.isfinite(result.norm) else None,
             "certified below" if controller else "target": result.mu and math.sqrt(result.mu),
             "lower bound": result.lower_bound and cell(result.lower_bound) + gap,
-            "H2 norm": result.h2 and f"{result.h2.norm:.6g}, certified below {result.h2.bound:.6g}",
             "controller": controller and repr(controller).strip("<>").partition(": ")[2],
             "method": f"{result.strategy}, {_count(len(result.history), 'step')}, {work}",
         }

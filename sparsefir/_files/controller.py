@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from sparsefir._errors import InputError
-from sparsefir._files.containers import CONTAINERS, our_format, read_scope, write_variables
+from sparsefir._files.containers import (
+    CONTAINERS,
+    json_scope,
+    our_format,
+    read_scope,
+    write_variables,
+)
 from sparsefir._files.documents import parse_json, stamp
 from sparsefir._files.layouts import refuse_other_dynamics
 from sparsefir._files.plant import signal_names, stated_sample_time
@@ -115,6 +121,12 @@ def controller_in_result(top: Scope) -> Controller:
         raise InputError("This result has no controller.")
     scope = Scope(own + [each for each in top.variables if each.name == "taps"])
     return _controller_in(scope, stated_sample_time(scope if own else _struct(top, "plant")))
+
+
+def stored_controller(document: object) -> Controller:
+    """Invert `controller_variables`, for an object in a JSON file."""
+    scope = json_scope(document)
+    return _controller_in(scope, stated_sample_time(scope))
 
 
 def _controller_in(scope: Scope, dt: object) -> Controller:

@@ -13,7 +13,7 @@ from sparsefir._files.sparse import is_sparse, to_parts
 from sparsefir._io.text import syntax_hint
 from sparsefir._limits import MAX_ENTRIES, MAX_JSON_CONTAINERS, check_count, check_nesting
 
-NEWEST_VERSIONS = {"plant": 2, "pattern": 2, "controller": 2, "result": 2}
+NEWEST_VERSIONS = {"plant": 3, "pattern": 2, "controller": 2, "result": 3}
 """The newest version of each format. One that is not listed has only the first."""
 
 _ALL_BUT_BRACKETS = re.compile(r'(?:"(?:[^"\\]++|\\.)*+"?|[^\[\]{}"]++)++', re.DOTALL)

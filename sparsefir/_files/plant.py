@@ -1,10 +1,11 @@
 """Plants in files."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from sparsefir._arrays import positive_number
+from sparsefir._arrays import positive_number, real_array
 from sparsefir._errors import InputError
 from sparsefir._files.containers import our_format, read_scope, write_variables
 from sparsefir._files.documents import stamp
@@ -17,9 +18,11 @@ from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._models.blocks import BLOCKS, SIGNALS
 from sparsefir._models.pattern import fit_pattern, zeros_and_ones
-from sparsefir._models.plant import Plant
+from sparsefir._models.plant import Plant, Source
 from sparsefir._models.sample_time import settle_sample_time
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
+
+_SOURCE = "source_"  # the prefix of the variables of the model that a plant was made from
 
 
 def load_plant(
@@ -93,14 +96,40 @@ def plant_in(
         D22=blocks["D22"],
         dt=settle_sample_time(stated_sample_time(scope), dt, "struct" if scope.name else "file"),
         names=signal_names(scope),
-        sample_at=sample_at,
-        delay_measurement=delay_measurement,
         sparse=sparse,
     )
     if dropped := scope.scalar("dropped_in_sampling"):
         plant.dropped = positive_number("dropped_in_sampling", dropped)
     plant._weight_states = _weight_states(scope, blocks["A"].shape[0])
+    plant._source = _source(scope, plant)
+    plant._sample(sample_at, delay_measurement)
     return plant
+
+
+def _source(scope: Scope, plant: Plant) -> Source | None:
+    """Return the model that a plant was made from, if the file holds one."""
+    if f"{_SOURCE}B1" not in scope:
+        return None
+    own = [each for each in scope.variables if each.name.startswith(_SOURCE)]
+    own = [dataclasses.replace(each, name=each.name.removeprefix(_SOURCE)) for each in own]
+    scope = Scope(own, scope.name, scope.from_matlab)
+    given = plant_in(scope, sparse=plant.sparse)
+    times = real_array(
+        "source_dead_times", scope.numbers("dead_times") if "dead_times" in scope else []
+    )
+    sizes = given.nu, given.ny, given.nw - times.size, given.nz - times.size
+    if sizes != (plant.nu, plant.ny, plant.nw, plant.nz) or not (times > 0).all():
+        raise InputError(
+            f"The variables {_SOURCE}* hold the model that the plant was made from, and no longer "
+            "fit it. Remove them, or make the plant again."
+        )
+    return Source(
+        given,
+        bool(scope.scalar("late_y")),
+        bool(scope.scalar("tustin")),
+        tuple(times.ravel().tolist()),
+        int(positive_number("source_pade", order)) if (order := scope.scalar("pade")) else 0,
+    )
 
 
 def _weight_states(scope: Scope, nx: int) -> tuple[int, ...]:
@@ -141,7 +170,7 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
         raise InputError(f"Give a Plant and then a file's name, not {type(plant).__name__}.")
     carried = {} if pattern is None else {"pattern": stored_pattern(_fitted(plant, pattern))}
     # A reader of version 1 would take the weights' states for the loop's.
-    version = 2 if plant._weight_states or plant.sparse else 1
+    version = 3 if plant._source else 2 if plant._weight_states or plant.sparse else 1
     variables = {**stamp("plant", version), **carried, **plant_variables(plant)}
     if is_folder(path):
         write_matrices(as_path(path), variables)
@@ -165,6 +194,13 @@ def plant_variables(plant: Plant) -> dict[str, Any]:
         stored["keep_sparse"] = 1
     if plant.dropped:
         stored["dropped_in_sampling"] = plant.dropped
+    if source := plant._source:
+        given = plant_variables(source.plant)
+        given.pop("names", None)
+        flags = {"late_y": source.delay_measurement, "tustin": source.tustin, "pade": source.pade}
+        given |= {name: int(value) for name, value in flags.items() if value}
+        given |= {"dead_times": np.array(source.delays)} if source.delays else {}
+        stored |= {_SOURCE + name: value for name, value in given.items()}
     if has_nonzero(plant.D22):
         stored["D22"] = plant.D22
     return {**stored, **dict(zip(BLOCKS, plant.matrices, strict=True)), "dt": plant.dt}

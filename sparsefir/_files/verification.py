@@ -4,13 +4,12 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._errors import InputError
-from sparsefir._files.result import load_result, with_its_problem
+from sparsefir._files.result import load_result
 from sparsefir._files.sparse import same_matrix
 from sparsefir._io.paths import PathLike
 from sparsefir._models.controller import Controller
@@ -21,7 +20,7 @@ from sparsefir._problem.hull import faults
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.witness import objections
 from sparsefir._threads import blas_threads
-from sparsefir.goals import H2, _protocols
+from sparsefir.goals import _protocols
 from sparsefir.goals._goal import Certificate, Goal
 
 _AGREEMENT = 1e-5  # between a stated value and ours, which another machine rounds differently
@@ -61,13 +60,13 @@ def verify(result: Result | PathLike) -> Verification:
     a witness that holds. A false result gives reasons, and only a file that cannot be read as a
     result raises an error.
     """
-    result = with_its_problem(result) if isinstance(result, Result) else load_result(result)
+    result = result if isinstance(result, Result) else load_result(result)
     if result.status == Status.INFEASIBLE:
         return _refutation(result)
     if result.status != Status.CERTIFIED:
         return Verification((f"The status is {result.status}, so there is no proof to check.",))
-    if result.controller is None or result.P is None or result.mu is None:
-        return Verification(("The status is certified, but the controller, P or mu is missing.",))
+    if result.controller is None or result.mu is None:
+        return Verification(("The status is certified, but the controller or mu is missing.",))
     if not 0 < result.mu < math.inf:
         return Verification((f"mu is {result.mu:g}, and must be finite and above zero.",))
     try:
@@ -144,31 +143,12 @@ class _Audit:
         return float(np.min(claimed + [self.gamma] * (certificate.goal in self.measured)))
 
     def false_proofs(self) -> Iterator[str]:
-        result, certificates = self.result, list(self.result.certificates)
+        certificates = self.result.certificates
         for goal, index in self.loops:
             if not any((each.goal, each.plant) == (goal, index) for each in certificates):
                 yield f"There is no certificate of {goal!r}{self.on(index)}."
         for each in certificates:
             yield from self.false_proof(each)
-        if certificates:
-            yield from self.false_copy("P", certificates[0], result.P, math.inf)
-        if (h2 := result.h2) is not None:
-            own = [each for each in certificates if isinstance(each.goal, H2)]
-            own = [each for each in own if _is_rounded(each, h2.P)] or own
-            if not own:
-                yield f"The H2 bound {h2.bound:.8g} is not that of any certificate."
-                return
-            yield from self.false_copy("The H2 certificate's P", own[0], h2.P, h2.bound)
-            value = self.values.get((own[0].goal, own[0].plant), math.inf)
-            if value < math.inf and not _agrees(h2.norm, value, own[0].bound):
-                yield f"The stated H2 norm is {h2.norm:.8g}, and the closed loop's is {value:.8g}."
-
-    def false_copy(self, name: str, of: Certificate, P: object, bound: float) -> Iterator[str]:
-        """Check a matrix that the result shows apart from its certificates, with its own bound."""
-        if not _is_rounded(of, P):
-            yield from self.false_proof(dataclasses.replace(of, P=P, basis=None), bound, name)  # type: ignore[arg-type]
-        elif not bound >= of.bound:
-            yield from self.false_proof(of, bound)
 
     def false_proof(
         self, certificate: Certificate, bound: float = math.inf, name: str | None = None
@@ -223,17 +203,6 @@ class _Audit:
 def _agrees(stated: float, computed: float, bound: float) -> bool:
     """Compare two values. One that vanishes is all rounding, and is judged beside its bound."""
     return math.isclose(stated, computed, rel_tol=_AGREEMENT, abs_tol=1e-9 * min(abs(bound), 1.0))
-
-
-def _is_rounded(certificate: Certificate, P: Any) -> bool:
-    """Whether P is the certificate's matrix in the user's coordinates, to rounding."""
-    own, basis = certificate.P, certificate.basis
-    if basis is None:
-        return same_matrix(own, P)
-    if not np.shape(own) == np.shape(basis) == np.shape(P) == np.shape(own)[::-1]:
-        return False
-    allowance = 1e-12 * (np.abs(basis) @ np.abs(own) @ np.abs(basis).T)
-    return bool((np.abs(certificate._rounded - P) <= allowance).all())
 
 
 def _poles(controller: Controller, plant: Plant) -> np.ndarray:

@@ -9,7 +9,7 @@ from sparsefir._methods.refusal import Refusal
 from sparsefir._models.controller import Controller
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import PLAIN
-from sparsefir._problem.result import Reached, Result, Status, h2_shorthand
+from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.run import Run
 
 _LARGEST_DIAGNOSED_LATE = 150  # states; after the time limit, that takes a fraction of a second
@@ -76,9 +76,7 @@ def conclude(
         design.level * design.level if mu is None else mu,
         bound,
         controller=given or problem.structure.controller(design.theta + 0.0),
-        P=design.certificates[0]._rounded,
         norm=float(norm),
-        h2=h2_shorthand(run.options.h2, design.certificates, reached),
         certificates=design.certificates,
         reached=reached,
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefir._errors import InputError
 from sparsefir._models.foreign import diagonal_entries, linear_system
-from sparsefir._models.sampling import tustin
+from sparsefir._models.sampling import inverse_tustin, tustin
 from sparsefir._numerics.connections import cascade, diagonal, static
 from sparsefir._numerics.statespace import StateSpace
 
@@ -24,34 +24,39 @@ class Weighted(NamedTuple):
 def weighted(
     G: StateSpace,
     weights: Mapping[str, Any],
-    dt: float,
+    own: float,
+    step: float,
     inputs: Sequence[str],
     outputs: Sequence[str],
 ) -> Weighted:
     """Return ``z = [W1 e; W2 u; W3 G u]`` and ``e = r - G u``.
 
-    A weight with no time base of its own has `dt`, which is G's from before it was sampled.
+    A weight with no time base has `own`, which is G's from before it was sampled at `step`. Any
+    inputs and outputs that G has ahead of those named become the last w and z.
     """
-    ny, nu = G.D.shape
-    r, u, y = np.vsplit(np.eye(ny + nu + ny), [ny, ny + nu])
+    ny, nu = len(outputs), len(inputs)
+    nd = len(G.D) - ny
+    r, u, extra, y = np.vsplit(np.eye(ny + nu + nd + ny), np.cumsum([ny, nu, nd]))
     signals = {"W1": (r - y, outputs), "W2": (u, inputs), "W3": (y, outputs)}
     taps, systems, z = [], [], list[str]()
     for name, given in weights.items():
         if given is not None:
             tap, labels = signals[name]
-            W = _weight(name, given, len(tap), dt, G.dt)
+            W = _weight(name, given, len(tap), own, step, G.dt)
             taps.append(tap)
             systems.append(W)
             is_square = len(W.D) == len(labels)
             z += [f"{_WEIGHTED[name]} {n}" for n in (labels if is_square else range(len(W.D)))]
     if not systems:
         raise InputError("Give at least one of the weights W1, W2 and W3, such as W1=1.")
-    passed = static(np.vstack([np.eye(ny + nu), np.eye(nu, ny + nu, k=ny)]), G.dt)
+    reference, d, control = np.vsplit(np.eye(ny + nd + nu), [ny, ny + nd])
+    passed = static(np.vstack([reference, control, d, control]), G.dt)
     system = cascade(passed, diagonal([static(np.eye(ny + nu), G.dt), G]))
-    system = cascade(system, static(np.vstack([*taps, r - y]), G.dt))
-    system = cascade(system, diagonal([*systems, static(np.eye(ny), G.dt)]))
-    references = [f"reference {name}" for name in outputs]
-    return Weighted(system, {"w": references, "u": inputs, "z": z, "y": outputs})
+    system = cascade(system, static(np.vstack([*taps, extra, r - y]), G.dt))
+    system = cascade(system, diagonal([*systems, static(np.eye(nd + ny), G.dt)]))
+    lags = [f"dead time {k}" for k in range(nd)]
+    w = [f"reference {name}" for name in outputs] + lags
+    return Weighted(system, {"w": w, "u": inputs, "z": z + lags, "y": outputs})
 
 
 def signal_labels(kind: str, given: Any, own: Sequence[str], size: int) -> Sequence[str]:
@@ -64,12 +69,14 @@ def signal_labels(kind: str, given: Any, own: Sequence[str], size: int) -> Seque
     return labels
 
 
-def _weight(name: str, given: Any, size: int, own: float, dt: float) -> StateSpace:
+def _weight(name: str, given: Any, size: int, own: float, step: float, dt: float) -> StateSpace:
     """Return a weight on a signal of this size: a scalar is repeated, and a list is a diagonal."""
     if entries := diagonal_entries(given):
-        W = diagonal([_stable(f"{name}[{i}]", each, own, dt) for i, each in enumerate(entries)])
+        W = diagonal(
+            [_stable(f"{name}[{i}]", each, own, step, dt) for i, each in enumerate(entries)]
+        )
     else:
-        W = _stable(name, given, own, dt)
+        W = _stable(name, given, own, step, dt)
         W = diagonal([W] * size) if W.D.shape == (1, 1) else W
     if W.D.shape[1] != size:
         signal = "inputs" if name == "W2" else "outputs"
@@ -80,10 +87,10 @@ def _weight(name: str, given: Any, size: int, own: float, dt: float) -> StateSpa
     return W
 
 
-def _stable(name: str, given: Any, own: float, dt: float) -> StateSpace:
+def _stable(name: str, given: Any, own: float, step: float, dt: float) -> StateSpace:
     weight = linear_system(name, given)
     is_continuous = not (own if weight.dt is None else weight.dt)
-    W = weight.at(0.0 if is_continuous else dt, name)
+    W = weight.at(0.0 if is_continuous else step, name)
     poles = np.linalg.eigvals(W.A)
     growth = np.abs(poles) - 1 if W.dt else poles.real
     if (growth >= -1e-14 * np.abs(poles).max(initial=0)).any():
@@ -95,4 +102,6 @@ def _stable(name: str, given: Any, own: float, dt: float) -> StateSpace:
             f"integrator: replace {leak}, with eps about a thousandth of the bandwidth, and damp "
             "other such poles likewise. For no offset at all, also use sf.structures.pid."
         )
-    return tustin(W, dt) if is_continuous and dt else W
+    if W.dt == dt:
+        return W
+    return tustin(W, dt) if dt else inverse_tustin(W)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,23 @@ from sparsefir._models.sample_time import sample_time, settle_sample_time
 from sparsefir._models.sampling import delayed, held
 from sparsefir._numerics.sparse import eye, frozen
 from sparsefir._numerics.statespace import StateSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The model that the user gave, of which a plant is a sampling or an approximation.
+
+    If `plant` is continuous and the plant made of it is not, it was sampled by zero-order hold, or
+    with `tustin` its weights were sampled by that rule. Its last ``len(delays)`` w are its last z,
+    each late by its dead time. Those were sampled exactly, or replaced by approximants of order
+    `pade`. The given plant may have a source in turn.
+    """
+
+    plant: Plant
+    delay_measurement: bool = False
+    tustin: bool = False
+    delays: tuple[float, ...] = ()
+    pade: int = 0
 
 
 class Plant:
@@ -69,6 +87,7 @@ class Plant:
     sparse = False
     dropped = 0.0
     _weight_states: tuple[int, ...] = ()  # those of performance weights, which are not the loop's
+    _source: Source | None = None
 
     def __init__(
         self,
@@ -92,6 +111,15 @@ class Plant:
         given = dict(zip(BLOCKS, (A, B1, B2, C1, C2, D11, D12, D21), strict=True), D22=D22)
         blocks = checked_blocks(given, self.sparse)
         self.names = checked_names(names, blocks)
+        self._keep(blocks)
+        self._sample(sample_at, delay_measurement)
+
+    def _sample(self, sample_at: float | None, delay_measurement: bool) -> None:
+        """Sample a plant that is being made, or delay its y, and remember what it was."""
+        if sample_at is None and not delay_measurement:
+            return
+        self._source = Source(copy.copy(self), bool(delay_measurement))
+        blocks, sparse = {name: getattr(self, name) for name in (*BLOCKS, "D22")}, self.sparse
         if sample_at is not None:
             if self.dt:
                 raise InputError(
@@ -113,7 +141,8 @@ class Plant:
             if "x" in self.names:
                 numbered = [f"y[{i}]" for i in range(blocks["C2"].shape[0])]
                 measurements = self.names.get("y", numbered)
-                self.names["x"] += tuple(f"delayed {name}" for name in measurements)
+                states = self.names["x"] + tuple(f"delayed {name}" for name in measurements)
+                self.names = {**self.names, "x": states}
         self._keep(blocks)
 
     def _keep(self, blocks: Blocks) -> None:
@@ -229,16 +258,23 @@ class Plant:
         is_open = process.dt is None and dt is None
         own = 0.0 if is_open else settle_sample_time(process.dt, dt, "process G")
         model = process.realized(own, delays, sample_at, pade)
-        system, names = weighted(
-            model,
-            {"W1": W1, "W2": W2, "W3": W3},
-            own,
-            signal_labels("inputs", inputs, process.inputs, nu),
-            signal_labels("outputs", outputs, process.outputs, ny),
-        )
-        blocks = partition(*system[:4], ny, nu)
-        plant = cls(*(blocks[n] for n in BLOCKS), D22=blocks["D22"], dt=system.dt, names=names)
-        plant._weight_states = tuple(range(len(model.A), plant.nx))
+        weights = {"W1": W1, "W2": W2, "W3": W3}
+        inputs = signal_labels("inputs", inputs, process.inputs, nu)
+        outputs = signal_labels("outputs", outputs, process.outputs, ny)
+
+        def plant_of(G: StateSpace) -> Plant:
+            system, names = weighted(G, weights, own, model.dt, inputs, outputs)
+            blocks = partition(*system[:4], ny, nu)
+            plant = cls(*(blocks[n] for n in BLOCKS), D22=blocks["D22"], dt=system.dt, names=names)
+            plant._weight_states = tuple(range(len(G.A), plant.nx))
+            return plant
+
+        plant = plant_of(model)
+        if not own:
+            exact, times = process.around_dead_times(delays)
+            if model.dt or times:
+                order = 0 if model.dt else int(pade or 0)
+                plant._source = Source(plant_of(exact), False, bool(model.dt), times, order)
         return plant
 
     @property
@@ -248,29 +284,25 @@ class Plant:
 
     def discretize(self, dt: float) -> Plant:
         """Return the zero-order-hold equivalent of a continuous plant at this sample time."""
-        dt = positive_number("The sample time", dt)
-        sampled = Plant(
-            *self.matrices,
-            D22=self.D22,
-            dt=self.dt,
-            names=self.names,
-            sample_at=dt,
-            sparse=self.sparse,
-        )
-        sampled._weight_states = self._weight_states
+        sampled = copy.copy(self)
+        sampled._sample(positive_number("The sample time", dt), delay_measurement=False)
         return sampled
 
     def _dense(self) -> Plant:
         """Return the plant with dense matrices, if it is within their limits."""
         if not self.sparse:
             return self
-        return Plant(*self.matrices, D22=self.D22, dt=self.dt, names=self.names)
+        dense = Plant(*self.matrices, D22=self.D22, dt=self.dt, names=self.names)
+        dense._weight_states = self._weight_states
+        if source := self._source:
+            dense._source = replace(source, plant=source.plant._dense())
+        return dense
 
     def _with(self, **blocks: Array) -> Plant:
-        """Return a plant with some blocks replaced, unchecked and with no names."""
+        """Return a plant with some blocks replaced, unchecked and with no names or source."""
         other = copy.copy(self)
         other._keep({name: blocks.get(name, getattr(self, name)) for name in (*BLOCKS, "D22")})
-        other.names = {}
+        other.names, other._source = {}, None
         return other
 
     def __repr__(self) -> str:

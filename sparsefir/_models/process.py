@@ -61,21 +61,37 @@ class Process:
         """
         times = self._dead_times(delays)
         step = _step(dt, times, sample_at, order)
-        (ny, nu), index = self.shape, list(np.ndindex(self.shape))
-        if self._whole is not None and (times == times[0]).all():
-            orders = (len(self._entry(i, j).A) for i, j in index)
-            if not is_fraction(self._given) or sum(orders) > len(self._whole.A):
-                return _delayed(self._whole.at(dt, "G"), np.arange(nu), times[0], step, order)
-        entries = [self._entry(i, j).at(dt, f"G[{i}][{j}]") for i, j in index]
-        check_count("The number of states", sum(len(each.A) for each in entries), MAX_STATES)
-        rows = cascade(diagonal(entries), static(np.kron(np.eye(ny), np.ones(nu)), dt))
-        passes = [bool(each.D.any() or each.C.any()) for each in entries]
-        system = _delayed(rows, np.tile(np.arange(nu), ny), times.ravel() * passes, step, order)
-        for pole, copies in _shared_poles(entries):
+        undelayed, sources, times, entries = self._undelayed(dt, times)
+        system = _delayed(undelayed, sources, times, step, order)
+        for pole, copies in _shared_poles(entries) if entries else ():
             pole = np.exp(pole * step) if step and not dt else pole
             for _ in range(2):
                 system = transposed(_without_unmoved(system, pole, copies))
         return system
+
+    def around_dead_times(self, delays: object) -> tuple[StateSpace, tuple[float, ...]]:
+        """Return a continuous G from (d, u) to (e, y), and the time by which each d lags its e."""
+        system, sources, times, _ = self._undelayed(0.0, self._dead_times(delays))
+        late, controls = np.flatnonzero(times), np.eye(self.shape[1])[sources]
+        e = np.pad(controls[late], [(0, 0), (len(late), 0)])
+        fed = np.hstack([np.eye(len(times))[:, late], controls * (times == 0)[:, None]])
+        beside = diagonal([static(np.eye(len(late)), 0.0), system])
+        return cascade(static(np.vstack([e, fed]), 0.0), beside), tuple(times[late].tolist())
+
+    def _undelayed(
+        self, dt: float, times: Array
+    ) -> tuple[StateSpace, Array, Array, list[StateSpace]]:
+        """Return G less its dead times, each input's control and dead time, and any entries."""
+        (ny, nu), index = self.shape, list(np.ndindex(self.shape))
+        if self._whole is not None and (times == times[0]).all():
+            orders = (len(self._entry(i, j).A) for i, j in index)
+            if not is_fraction(self._given) or sum(orders) > len(self._whole.A):
+                return self._whole.at(dt, "G"), np.arange(nu), times[0], []
+        entries = [self._entry(i, j).at(dt, f"G[{i}][{j}]") for i, j in index]
+        check_count("The number of states", sum(len(each.A) for each in entries), MAX_STATES)
+        rows = cascade(diagonal(entries), static(np.kron(np.eye(ny), np.ones(nu)), dt))
+        passes = [bool(each.D.any() or each.C.any()) for each in entries]
+        return rows, np.tile(np.arange(nu), ny), times.ravel() * passes, entries
 
     def _dead_times(self, delays: object) -> Array:
         times = real_array("delays", 0 if delays is None else delays)

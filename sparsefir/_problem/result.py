@@ -1,7 +1,6 @@
 """What a design returns."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
@@ -11,7 +10,6 @@ from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
 from sparsefir._problem.report import Report, report_of
 from sparsefir._problem.witness import Witness
-from sparsefir.goals import H2
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.structures._structure import Structure
 
@@ -46,15 +44,6 @@ class StepRecord:
     estimated: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class H2Certificate:
-    """Proof that the closed loop's H2 norm, `norm`, is below `bound`."""
-
-    bound: float
-    norm: float
-    P: Array = field(repr=False)
-
-
 class Reached(NamedTuple):
     """The exact value of a goal on the plant of this index."""
 
@@ -63,25 +52,16 @@ class Reached(NamedTuple):
     value: float
 
 
-def h2_shorthand(
-    bound: float | None, certificates: Sequence[Certificate], reached: Sequence[Reached]
-) -> H2Certificate | None:
-    """Return the certificate on the first plant of the goal that the option `h2` stands for."""
-    for certificate, each in zip(certificates, reached, strict=True):
-        if bound is not None and certificate.goal == H2(below=bound):
-            return H2Certificate(bound, each.value, certificate._rounded)
-    return None
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """A controller with its proof, or the reason that there is none.
 
     `norm` is the largest value of the goals that have no bound of their own, or if all have one,
-    that of the first goal. If the status is "certified", `mu` bounds its square, there is one of
-    `certificates` for each goal and plant, and `P` is the first one's matrix. Otherwise there is
-    no `controller`, `mu` is the target if there was one, and `norm` and `reached` describe the
-    best that was found. The norm is infinite if no loop was stable. The status "infeasible" has a
+    that of the first goal. If the status is "certified", it is proved below `bound`, whose square
+    is `mu`, and there is one of `certificates` for each goal and plant. Otherwise there is no
+    `controller`, `mu` is the target if there was one, and `norm` and `reached` describe the
+    `candidate`, which is the best controller found and has no proof. The norm is infinite if no
+    loop was stable. The status "infeasible" has a
     checked `witness`. `lower_bound` is an estimate, and no proof.
 
     `backend` is what was chosen, and `solvers` names the backends that did work, if any did.
@@ -94,11 +74,10 @@ class Result:
     plant: Plant = field(repr=False)
     pattern: Mask = field(repr=False)
     controller: Controller | None = None
-    P: Array | None = field(default=None, repr=False)
+    candidate: Controller | None = field(default=None, repr=False)
     mu: float | None = None
     norm: float = float("inf")
     lower_bound: float | None = None
-    h2: H2Certificate | None = None
     backend: str
     strategy: str
     history: tuple[StepRecord, ...] = field(default=(), repr=False)
@@ -115,6 +94,17 @@ class Result:
     def plants(self) -> tuple[Plant, ...]:
         """The plants, as they were when the design began."""
         return self.plant, *self._other_plants
+
+    @property
+    def bound(self) -> float | None:
+        """The proved bound on `norm`, or None if the result is not certified."""
+        certified = self.status == Status.CERTIFIED
+        return math.sqrt(self.mu) if certified and self.mu is not None and self.mu >= 0 else None
+
+    @property
+    def P(self) -> Array | None:
+        """The first certificate's Lyapunov matrix, rounded to the user's coordinates."""
+        return self.certificates[0]._rounded if self.certificates else None
 
     @property
     def worst(self) -> Reached | None:

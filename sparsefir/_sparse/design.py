@@ -95,7 +95,6 @@ def _certified(
         status=Status.CERTIFIED,
         message=" ".join(sentences + notes),
         controller=given or Controller(network.taps(proved.K), network.plant.dt),
-        P=P,
         mu=proved.mu,
         norm=norm,
         certificates=(Certificate(goal, 0, bound, P),),

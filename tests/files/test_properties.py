@@ -12,6 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import sparsefir as sf
+from sparsefir.goals._goal import Certificate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -58,13 +59,15 @@ def test_results_come_back_exactly(tmp_path, assert_same):
     for _ in range(40):
         plant, order = sf.Plant(*any_plant(random).matrices, dt=0.1), random.integers(0, 3)
         taps = any_doubles(random, (order + 1, plant.nu, plant.ny))
+        goal, P = sf.goals.Hinf(), any_doubles(random, (plant.nx + order * plant.ny,) * 2)
         result = sf.Result(
             status=sf.Status.CERTIFIED,
             message="",
             plant=plant,
             pattern=taps != 0,
             controller=sf.Controller(taps, 0.1),
-            P=any_doubles(random, (plant.nx + order * plant.ny,) * 2),
+            goals=(goal,),
+            certificates=(Certificate(goal, 0, 1.0, P),),
             mu=random.random(),
             norm=random.random(),
             backend="native",

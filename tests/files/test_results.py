@@ -21,22 +21,27 @@ def test_a_result_of_format_version_1_still_verifies():
     result, report = sf.load_result(VERSION_1), sf.verify(VERSION_1)
     assert report.ok
     assert report.reasons == ()
-    assert (result.status, result.order, result.mu, result.h2.bound) == ("certified", 1, 16, 2)
+    assert (result.status, result.order, result.mu, result.goals[1].below) == (
+        "certified",
+        1,
+        16,
+        2,
+    )
     assert result.plant.names["u"] == ("heater", "fan")
     loop = result.controller.closed_loop(result.plant)
     shifts = np.exp(1j * np.linspace(0, np.pi, 2000))[:, None, None] * np.eye(len(loop.A))
     response = loop.C @ np.linalg.inv(shifts - loop.A) @ loop.B + loop.D
     assert report.norm == pytest.approx(np.linalg.norm(response, 2, axis=(1, 2)).max(), rel=1e-4)
-    assert result.h2.norm == pytest.approx(h2_norm(*loop[:4], dt=loop.dt))
+    assert result.reached[1].value == pytest.approx(h2_norm(*loop[:4], dt=loop.dt))
     assert report.margin > 0
     assert 0 < report.spectral_radius < 1
 
 
-def test_version_2_keeps_every_key_of_version_1(tmp_path):
+def test_the_newest_version_keeps_the_keys_of_the_first(tmp_path):
     sf.save_result(sf.load_result(VERSION_1), tmp_path / "again.json")
     old, new = strictly(VERSION_1.read_text()), strictly((tmp_path / "again.json").read_text())
-    assert (new["format_version"], new["versions"]["numpy"]) == (2, np.__version__)
-    for key in old.keys() - {"format_version", "versions", "history"}:
+    assert (new["format_version"], new["versions"]["numpy"]) == (3, np.__version__)
+    for key in old.keys() - {"format_version", "versions", "history", "P", "h2"}:
         assert new[key] == old[key]
     assert new["goals"] == [{"kind": "hinf"}, {"kind": "h2", "below": 2}]
 
@@ -56,9 +61,10 @@ def test_an_added_feedthrough_is_part_of_the_plant_that_is_checked(tmp_path):
 
 def test_a_changed_result_in_memory_is_checked_as_it_stands():
     result = sf.load_result(VERSION_1)
-    assert not sf.verify(dataclasses.replace(result, P=-result.P))
+    first, h2 = result.certificates
+    for proofs in (dataclasses.replace(first, P=-first.P), h2), (first,):
+        assert not sf.verify(dataclasses.replace(result, certificates=proofs))
     assert not sf.verify(dataclasses.replace(result, mu=1.0001 * result.norm**2))
-    assert not sf.verify(dataclasses.replace(result, h2=dataclasses.replace(result.h2, bound=0.1)))
     assert sf.verify(dataclasses.replace(result, mu=2 * result.mu))
 
 
@@ -81,7 +87,7 @@ def test_a_failure_is_saved_as_strict_json(tmp_path, plant, status):
     path = tmp_path / "result.json"
     sf.save_result(result, path)
     stored, again = strictly(path.read_text()), sf.load_result(path)
-    assert [stored[key] for key in ("status", "norm", "mu", "taps", "P")] == [status, *[None] * 4]
+    assert [stored[key] for key in ("status", "norm", "mu", "taps")] == [status, *[None] * 3]
     assert (again.status, again.message, again.mu) == (status, result.message, None)
     assert again.norm == again.lower_bound == math.inf
     np.testing.assert_equal(*([dataclasses.astuple(s) for s in r.history] for r in (again, result)))
@@ -128,7 +134,7 @@ def altered(tmp_path, keys, change):
         (["h2", "bound"], lambda bound: 0.01, "H2 certificate"),
         (["h2", "P"], lambda P: 1e-3 * np.array(P), "H2 certificate"),
         (["h2", "P"], lambda P: [[1]], "H2 certificate does not fit"),
-        (["h2", "norm"], lambda norm: norm / 2, "stated H2 norm"),
+        (["h2", "norm"], lambda norm: norm / 2, "H2(below=2.0) is stated"),
     ],
 )
 @pytest.mark.filterwarnings("error")
@@ -141,7 +147,7 @@ def test_verify_trusts_nothing(tmp_path, keys, change, reason):
 @pytest.mark.parametrize(
     ("keys", "value", "message"),
     [
-        (["format_version"], 3, "version 3.*Upgrade"),
+        (["format_version"], 4, "version 4.*Upgrade"),
         (["format_version"], "1", "whole number"),
         (["format"], "other", "not a saved result"),
         (["status"], "certifed", "Did you mean"),

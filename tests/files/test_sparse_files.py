@@ -9,6 +9,8 @@ import scipy.sparse
 
 import sparsefir as sf
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
+from sparsefir._problem.result import Reached
+from sparsefir.goals._goal import Certificate
 
 N = 20_000
 I = scipy.sparse.csr_array(scipy.sparse.identity(N))
@@ -82,7 +84,9 @@ def test_a_result_is_saved_and_verified_with_nothing_dense(tmp_path):
         plant=plant,
         pattern=sparse_tap_pattern(plant, I, 0),
         controller=sf.Controller([-I / 2], 1),
-        P=2 * I,
+        goals=(goal := sf.goals.Hinf(),),
+        certificates=(Certificate(goal, 0, 5**0.5, 2 * I),),
+        reached=(Reached(goal, 0, 2.0),),
         mu=5.0,
         norm=2.0,
         backend="native",

@@ -72,8 +72,12 @@ def assert_holds(result, stored):
         assert plain(getattr(result, key)) == stored[key], key
     assert result.lower_bound == (stored["lower_bound"] and float(stored["lower_bound"]))
     assert plain(result.controller and result.controller.taps) == stored["taps"]
-    h2 = result.h2 and {key: plain(getattr(result.h2, key)) for key in ("bound", "norm", "P")}
-    assert h2 == stored["h2"]
+    h2 = [
+        {"bound": proof.bound, "norm": reached.value, "P": proof.P.tolist()}
+        for proof, reached in zip(result.certificates, result.reached, strict=False)
+        if isinstance(proof.goal, sf.goals.H2)
+    ]
+    assert h2 == [stored["h2"]] * bool(stored["h2"])
     names = {signal: list(labels) for signal, labels in result.plant.names.items()}
     for key, value in stored["plant"].items():
         assert (names if key == "names" else plain(getattr(result.plant, key))) == value, key

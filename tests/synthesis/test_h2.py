@@ -24,8 +24,8 @@ def lyapunov_norm(result):
 def assert_bounded(result, bound):
     assert result.status == "certified", result.message
     assert sf.verify(result)
-    assert result.h2.norm == pytest.approx(lyapunov_norm(result), rel=1e-9)
-    assert result.h2.norm < result.h2.bound == bound
+    assert result.reached[1].value == pytest.approx(lyapunov_norm(result), rel=1e-9)
+    assert result.reached[1].value < result.certificates[1].bound == bound
 
 
 @pytest.mark.parametrize("damping", [0.3, 1e-6])
@@ -59,7 +59,6 @@ def test_the_bound_changes_the_design(strategy):
     options = {"mu": 24, "strategy": strategy}
     free = sf.synthesize(EXAMPLE.plant, EXAMPLE.pattern, **options)
     bounded = sf.synthesize(EXAMPLE.plant, EXAMPLE.pattern, h2=0.8, **options)
-    assert free.h2 is None
     assert lyapunov_norm(free) > 1
     assert_bounded(bounded, 0.8)
 
@@ -84,7 +83,7 @@ def test_minimizing_trades_one_norm_for_the_other(strategy):
     rounds = {"max_rounds": 2} if strategy == "lmi" else {}
     result = sf.minimize(EXAMPLE.plant, EXAMPLE.pattern, h2=1.0, strategy=strategy, **rounds)
     assert_bounded(result, 1.0)
-    assert result.h2.norm > 0.9
+    assert result.reached[1].value > 0.9
     assert 1.85 < result.norm < 2.6
 
 
@@ -92,8 +91,11 @@ def test_a_spoilt_h2_certificate_is_rejected(tmp_path):
     result = sf.synthesize(EXAMPLE.plant, EXAMPLE.pattern, order=1, mu=24, h2=1.0, strategy="lmi")
     sf.save_result(result, tmp_path / "result.json")
     assert sf.verify(tmp_path / "result.json")
-    for change in {"P": result.h2.P / 100}, {"bound": 0.99 * result.h2.norm}, {"norm": 0.1}:
-        spoilt = dataclasses.replace(result, h2=dataclasses.replace(result.h2, **change))
+    first, h2 = result.certificates
+    for change in {"P": h2.P / 100}, {"bound": 0.99 * result.reached[1].value}:
+        spoilt = dataclasses.replace(
+            result, certificates=(first, dataclasses.replace(h2, **change))
+        )
         assert "H2" in sf.verify(spoilt).reasons[0]
 
 

@@ -92,7 +92,7 @@ def test_an_h2_bound_binds():
     bound = (h2.min() + h2[norms.argmin()]) / 2
     result = sf.minimize(plant, h2=bound)
     assert_certified(result)
-    assert result.h2.norm < bound
+    assert result.reached[1].value < bound
     assert result.norm == pytest.approx(norms[h2 < bound].min(), rel=1e-3)
 
 

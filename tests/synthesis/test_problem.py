@@ -35,7 +35,6 @@ def test_the_shorthands_become_goals_with_certificates():
     assert_proved(result)
     assert result.goals == (Hinf(), H2(below=3), Decay(8))
     assert np.array_equal(result.P, result.certificates[0].P)
-    assert np.array_equal(result.h2.P, result.certificates[1].P)
     pole = 2 + result.controller.taps.item()
     assert result.reached[2].value == pytest.approx(-0.1 / math.log(abs(pole)))
 

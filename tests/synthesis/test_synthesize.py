@@ -98,8 +98,10 @@ def test_side_conditions_hold(strategy):
     gain = result.controller.taps.item()
     assert abs(gain) <= 1.8
     assert abs(2 + gain) < math.exp(-0.8)
-    assert result.h2.norm == pytest.approx(math.sqrt((1 + gain**2 / 100) / (1 - (2 + gain) ** 2)))
-    assert result.h2.norm < 1.2
+    assert result.reached[1].value == pytest.approx(
+        math.sqrt((1 + gain**2 / 100) / (1 - (2 + gain) ** 2))
+    )
+    assert result.reached[1].value < 1.2
 
 
 @pytest.mark.parametrize(
