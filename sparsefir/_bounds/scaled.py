@@ -13,8 +13,10 @@ from sparsefir._bounds.families import Family
 from sparsefir._bounds.units import column_lengths
 from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.conditioning import well_conditioned
+from sparsefir._models.loop import partitioned, whole_system
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.balance import state_scales
+from sparsefir._numerics.bilinear import Bilinear, clear_shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,17 +93,10 @@ class Scaled:
 
     def _discrete(self) -> Scaled:
         """Apply the bilinear map, about a frequency that is central and clear of the poles."""
-        A, B1, B2, C1, C2, D11, D12, D21 = self.plant.matrices
-        poles, I = np.linalg.eigvals(A), np.eye(len(A))
-        speeds = np.abs(poles)[np.abs(poles) > 1e-7 * np.abs(A).max(initial=0.0)]
-        centre = math.sqrt(speeds.min() * speeds.max()) if len(speeds) else np.abs(A).max(initial=0)
-        shifts = (centre or 1.0) * np.array([1.0, 1.5, 0.6, 2.5])
-        clearances = (np.abs(poles / shifts[:, None] - 1)).min(axis=1, initial=0.3)
-        shift = float(shifts[clearances.argmax()])
-        R, root = np.linalg.inv(shift * I - A), math.sqrt(2 * shift)
-        B, C = (root * R @ B1, root * R @ B2), (root * C1 @ R, root * C2 @ R)
-        D = D11 + C1 @ R @ B1, D12 + C1 @ R @ B2, D21 + C2 @ R @ B1
-        plant = Plant(2 * shift * R - I, *B, *C, *D, dt=1.0)
+        shift = clear_shift(self.plant.A)
+        image = Bilinear.to_circle(shift, 0.0).system(whole_system(self.plant), 1.0)
+        plant = partitioned(image, self.plant.nw, self.plant.nz)
+        plant = plant._with(D22=np.zeros_like(plant.D22))
         return replace(self, plant=plant, shift=shift, continuous=True).balanced(1.0)
 
 

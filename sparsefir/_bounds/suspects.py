@@ -11,7 +11,7 @@ from sparsefir._bounds.units import column_lengths, logarithmic_units
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.domain import time_domain
-from sparsefir._numerics.triangular import increment
+from sparsefir._numerics.statespace import increment
 
 _UNMOVED = 2e-3  # wide enough for the scatter of a Jordan block of five
 _NEGLIGIBLE = 1e-9

@@ -20,9 +20,9 @@ from sparsefir._certificates.loop import Closed, Interconnection, Matrix, Proof
 from sparsefir._certificates.positivity import REFUSED, decide, dissipation, identity, symmetric
 from sparsefir._numerics.gramians import balancing
 from sparsefir._numerics.norm import Peak, gain_estimate, peak_gain
+from sparsefir._numerics.riccati import riccati
 from sparsefir._numerics.statespace import StateSpace, compressed
 
-_DOUBLINGS = 50
 _ATTEMPTS = 7
 _FLOOR = 1e-10  # of the Gramians that give the balanced coordinates
 _COMFORTABLE_MARGIN = 1e-12
@@ -144,26 +144,6 @@ def _balanced_solver(loop: StateSpace) -> Callable[[Array], Array | None]:
 
 
 def _solve_riccati(A: Array, B: Array, C: Array, D: Array, noise: Array) -> Array | None:
-    """Return the least solution of the bounded-real equation at level 1, or None if there is none.
-
-    This is the doubling algorithm on ``X = A X (I - G X)^-1 A' + H``. Each pass doubles the horizon
-    of the recursion from zero, which rises to X, or else passes through infinity.
-    """
-    _, _, solved, singular = lapack.dgesv(np.eye(D.shape[1]) - D.T @ D, np.hstack([D.T @ C, B.T]))
-    if singular:
-        return None
-    feedback, inputs = np.hsplit(solved, 2)
-    A, G, H = A + B @ feedback, C.T @ (C + D @ feedback), B @ inputs + noise
-    I = np.eye(len(A))
-    for _ in range(_DOUBLINGS):
-        _, _, solved, singular = lapack.dgesv(I - H @ G, np.hstack([A, H]))
-        WA, WH = np.hsplit(solved, 2)
-        increment = A @ WH @ A.T
-        A, G, H = A @ WA, G + A.T @ G @ WA, H + increment
-        G, H = (G + G.T) / 2, (H + H.T) / 2
-        growth = increment.diagonal() / np.abs(H.diagonal())
-        if singular or not growth.min() > -1e-6:
-            return None
-        if np.abs(growth).max() < 1e-15:
-            return None if lapack.dpotrf(H)[1] else H
-    return None
+    """Return the least solution of the bounded-real equation at level 1, if it is definite."""
+    X = riccati(StateSpace(A.T, C.T, B.T, D.T, 1.0), len(C), noise)
+    return None if X is None or lapack.dpotrf(X)[1] else X

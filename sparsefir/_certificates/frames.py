@@ -13,16 +13,11 @@ from sparsefir._arrays import EPSILON, Array
 from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._numerics.balance import normalized
+from sparsefir._numerics.bilinear import exactly_warped, warped
 from sparsefir._numerics.gramians import gramians
 from sparsefir._numerics.stability import exactly_stable
 from sparsefir._numerics.statespace import StateSpace
-from sparsefir._numerics.triangular import (
-    Triangular,
-    finely_warped,
-    increment,
-    triangularized,
-    warped,
-)
+from sparsefir._numerics.triangular import Triangular, triangularized
 from sparsefir._proof.exact import Exact
 from sparsefir._threads import blas_threads
 
@@ -116,7 +111,7 @@ def _rounded_frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
         yield _frame(StateSpace(A, B, C, D, dt), C)
     if not (dt and loop.fits_exact_arithmetic):
         system, units, b, c = normalized(StateSpace(A, B, C, D, dt))
-        bent = warped(increment(system.A, dt), *system[1:]).system
+        bent = warped(system).system
         yield Frame(bent, C * units * b, b * c, units * b)
 
 
@@ -134,7 +129,7 @@ def _refined_frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
         if not exactly_stable(E, loop.dt):
             return None
         good = triangularized(E, B, C)
-        bent = finely_warped(good, D.rounded(), loop.dt).system
+        bent = exactly_warped(*good.unrounded, D.rounded(), loop.dt).system
         return _input_normal(_equalized(_frame(bent, good.C)), good)
 
     if (frame := loop.remembered(("frame", rate), refine)) is not None:

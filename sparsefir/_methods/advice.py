@@ -11,7 +11,7 @@ from sparsefir._limits import MAX_ORDER, MAX_STATES
 from sparsefir._methods.refusal import distinct_loops, on_plant
 from sparsefir._models.plant import Plant, close_loop
 from sparsefir._numerics.domain import time_domain
-from sparsefir._numerics.triangular import increment
+from sparsefir._numerics.statespace import increment
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.run import Run
 

@@ -4,13 +4,12 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._models.plant import Plant
-from sparsefir._numerics.statespace import triangular_factor
+from sparsefir._numerics.balance import balanced_states
+from sparsefir._numerics.statespace import increment, triangular_factor
 from sparsefir._numerics.triangular import (
     LARGEST_REFINED_ORDER,
     Triangular,
-    balanced_states,
     exact_increment,
-    increment,
     triangularized,
 )
 from sparsefir._proof.exact import Exact

@@ -112,6 +112,20 @@ class Loop:
         return float(np.sum(rates[moved] - (edge or 0.0))), slopes.T.real, float(rates.max())
 
 
+def whole_system(plant: Plant) -> StateSpace:
+    """Return a dense plant as one system, from (w, u) to (z, y)."""
+    A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
+    D = np.block([[D11, D12], [D21, plant.D22]])
+    return StateSpace(A, np.hstack([B1, B2]), np.vstack([C1, C2]), D, plant.dt)
+
+
+def partitioned(system: StateSpace, nw: int, nz: int) -> Plant:
+    """Invert `whole_system`."""
+    A, B, C, D, dt = system
+    (D11, D12), (D21, D22) = (np.hsplit(rows, [nw]) for rows in np.vsplit(D, [nz]))
+    return Plant(A, *np.hsplit(B, [nw]), *np.vsplit(C, [nz]), D11, D12, D21, D22=D22, dt=dt)
+
+
 def weighted(plant: Plant, weight: StateSpace | None) -> Plant:
     """Return the plant with z passed through a weight, whose states come last."""
     if weight is None:

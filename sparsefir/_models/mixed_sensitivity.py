@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsefir._errors import InputError
 from sparsefir._models.foreign import diagonal_entries, linear_system
-from sparsefir._models.sampling import inverse_tustin, tustin
+from sparsefir._numerics.bilinear import inverse_tustin, tustin
 from sparsefir._numerics.connections import cascade, diagonal, static
 from sparsefir._numerics.statespace import StateSpace
 

@@ -52,20 +52,6 @@ def _paths(M: Array) -> Array:
     return paths
 
 
-def tustin(system: StateSpace, dt: float) -> StateSpace:
-    """Substitute ``s = (2 / dt) (z - 1) / (z + 1)`` in a stable system, which keeps its gains."""
-    A, B, C, D, _ = system
-    R = np.linalg.inv(np.eye(len(A)) - A * dt / 2)
-    return StateSpace(np.eye(len(A)) + dt * R @ A, dt * R @ B, C @ R, D + C @ R @ B * dt / 2, dt)
-
-
-def inverse_tustin(system: StateSpace) -> StateSpace:
-    """Return the continuous system of which `tustin` makes this stable one."""
-    A, B, C, D, dt = system
-    R = np.linalg.inv(np.eye(len(A)) + A)
-    return StateSpace(2 / dt * (A @ R - R), 2 / dt * R @ B, 2 * C @ R, D - C @ R @ B, 0.0)
-
-
 def in_samples(delays: Array, dt: float) -> tuple[Array, Array]:
     """Return the whole samples in each dead time, and the fraction of one that is left."""
     check_count("The longest dead time, in samples,", int(min(delays.max() / dt, 1e18)), MAX_STATES)

@@ -84,7 +84,7 @@ def balanced(plant: Plant) -> Scaling:
         return np.ldexp(1.0, np.frexp(np.abs(M).max(axis=axis, initial=0.0))[1])
 
     ones, origin = np.ones(plant.nx), time_domain(plant.dt).origin
-    t, scaling = state_scales(plant.A, plant.B1[:, :0], plant.C1[:0]), Scaling(ones, ones)
+    t, scaling = state_scales(plant.A), Scaling(ones, ones)
     size = np.abs(plant.A * t / t[:, None] - origin * np.eye(plant.nx)).max(initial=0.0) or 1.0
     speed = 1.0 if plant.dt else unit(np.asarray(size), None)
     for sweep in range(_SWEEPS):

@@ -7,6 +7,7 @@ import numpy as np
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_NONZEROS, MAX_SPARSE_SIZE, check_count
 from sparsefir._numerics import sparse
+from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.sparse import Sparse, eye, joined, scaled, zeros
 
 NEGLIGIBLE = 1e-15
@@ -26,7 +27,7 @@ def held(blocks: dict[str, Sparse], dt: float) -> tuple[dict[str, Sparse], float
     if nx == 0:
         return blocks, 0.0
     with np.errstate(all="ignore"):
-        states = sparse.balance(A)
+        states = state_scales(A)
         inputs = np.exp2(-np.round(np.log2(dt * sparse.largest(scaled(B, 1 / states), 0))))
         units = np.concatenate([states, inputs])
         G = scaled(joined([[A, B], [None, zeros(len(inputs), len(inputs))]]), dt / units, units)

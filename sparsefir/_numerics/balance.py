@@ -1,9 +1,10 @@
 """Diagonal changes of state coordinates that remove the effect of units."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import Array
 from sparsefir._numerics.statespace import StateSpace
@@ -35,20 +36,27 @@ def normalized(system: StateSpace) -> Normalized:
     return Normalized(StateSpace(A, B, C, D, dt), state_units, input_unit, output_unit)
 
 
-def state_scales(A: Array, B: Array, C: Array) -> Array:
+def balanced_states(A: Array) -> Array:
+    """Return a matrix in units that even out its rows and columns."""
+    t = state_scales(A)
+    return A * t / t[:, None]
+
+
+def state_scales(A: Any, B: Any = None, C: Any = None) -> Array:
     """Return powers of two t, so that in ``x = t * x'`` each state's row and column are alike.
 
-    This is Osborne's balancing of ``[A B; C 0]`` without A's diagonal, on all states at once.
-    A state that nothing drives, or that drives nothing, keeps its unit.
+    This is Osborne's balancing of ``[A B; C 0]`` without A's diagonal, on all states at once. The
+    matrices may be sparse. A state that nothing drives, or that drives nothing, keeps its unit.
     """
     with np.errstate(all="ignore"):
-        coupling = np.square(A)
-        np.fill_diagonal(coupling, 0.0)
-        driven, seen = np.square(B).sum(axis=1), np.square(C).sum(axis=0)
-        squares = np.ones(len(A))
+        diagonal = scipy.sparse.diags_array if scipy.sparse.issparse(A) else np.diag
+        coupling = (A - diagonal(A.diagonal())) ** 2
+        driven = 0.0 if B is None else (B**2).sum(axis=1)
+        seen = 0.0 if C is None else (C**2).sum(axis=0)
+        squares, transposed = np.ones(A.shape[0]), coupling.T
         for _ in range(_SWEEPS):
             rows = (coupling @ squares + driven) / squares
-            columns = ((1 / squares) @ coupling + seen) * squares
+            columns = (transposed @ (1 / squares) + seen) * squares
             ratios = rows / columns
             ratios[~(np.isfinite(ratios) & (ratios > 0))] = 1.0
             if np.all((ratios < 2) & (ratios > 0.5)):

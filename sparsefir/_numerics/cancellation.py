@@ -9,8 +9,8 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._numerics.gramians import balancing
-from sparsefir._numerics.statespace import StateSpace
-from sparsefir._numerics.triangular import exact_increment, increment, triangularized
+from sparsefir._numerics.statespace import StateSpace, increment
+from sparsefir._numerics.triangular import exact_increment, triangularized
 from sparsefir._proof.exact import Exact
 
 _TOLERABLE_CANCELLATION = 50.0

@@ -1,10 +1,9 @@
 """Gramians, and the coordinates that balance them."""
 
-import math
-
 import numpy as np
 
 from sparsefir._arrays import EPSILON, Array
+from sparsefir._numerics.bilinear import Bilinear, central_shift
 from sparsefir._numerics.statespace import StateSpace
 
 _DOUBLINGS = 64
@@ -32,24 +31,13 @@ def gramian(A: Array, Q: Array, dt: float) -> Array:
     """Return W with ``A W A' + Q = W``, or in continuous time ``A W + W A' + Q = 0``."""
     if dt or not len(A):
         return gramians(A, Q)[0]
-    A, into, _ = bilinear(A, dt, np.linalg.eigvals(A))
-    return gramians(A, into @ Q @ into.T)[0]
+    return warped_gramians(A, dt, np.linalg.eigvals(A), Q)[0]
 
 
-def bilinear(E: Array, dt: float, offsets: Array) -> tuple[Array, Array, float]:
-    """Return A and M, so that the discrete ``(A, M B, C M)`` has the Gramians of ``(E, B, C)``.
-
-    E is ``A - I`` in discrete time and else A, and `offsets` are its eigenvalues. The map puts the
-    slowest and the fastest pole equally far from 1 and from -1. The third result is the continuous
-    frequency that it sends to a quarter of the circle.
-    """
-    speeds = np.abs(offsets / (2 + offsets) if dt else offsets).clip(1e-150, 1e150)
-    shift, I = math.sqrt(speeds.min() * speeds.max()), np.eye(len(E))
-    if dt:
-        R = np.linalg.inv(2 * shift * I + (shift - 1) * E)
-        return I + 2 * R @ E, 2 * math.sqrt(shift) * R, shift
-    R = np.linalg.inv(shift * I - E)
-    return I + 2 * R @ E, math.sqrt(2 * shift) * R, shift
+def warped_gramians(E: Array, dt: float, offsets: Array, *sources: Array) -> list[Array]:
+    """Return the Gramians by way of the bilinear map, given the eigenvalues `offsets` of E."""
+    E, into = Bilinear.to_circle(central_shift(offsets, dt), dt).states(E)
+    return gramians(E + np.eye(len(E)), *(into @ Q @ into.T for Q in sources))
 
 
 def balancing(system: StateSpace, floor: float) -> tuple[Array, Array]:

@@ -8,11 +8,11 @@ import numpy as np
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._numerics.balance import normalized
 from sparsefir._numerics.domain import time_domain
-from sparsefir._numerics.gramians import bilinear, gramians
+from sparsefir._numerics.gramians import warped_gramians
 from sparsefir._numerics.norm import TOLERABLE_DOUBT, ExactSource, refined, rounding_size
 from sparsefir._numerics.stability import surely_unstable
-from sparsefir._numerics.statespace import StateSpace, checked_system
-from sparsefir._numerics.triangular import LARGEST_REFINED_ORDER, increment
+from sparsefir._numerics.statespace import StateSpace, checked_system, increment
+from sparsefir._numerics.triangular import LARGEST_REFINED_ORDER
 from sparsefir._threads import blas_threads
 
 
@@ -53,7 +53,7 @@ def _rounded_norm(system: StateSpace, rounded: bool) -> tuple[float, bool]:
         offsets = np.linalg.eigvals(E)
         if not time_domain(dt).exponents(offsets).real.max() < 0:
             return math.inf, surely_unstable(E, offsets, dt, size)
-        W, spread = _gramians(E, [B, np.eye(len(E))], dt, offsets)
+        W, spread = warped_gramians(E, dt, offsets, B @ B.T, np.eye(len(E)))
     except np.linalg.LinAlgError:
         return math.inf, False
     variance, bulk = np.sum((C @ W) * C), np.sum(C * C) * np.trace(W)
@@ -62,13 +62,8 @@ def _rounded_norm(system: StateSpace, rounded: bool) -> tuple[float, bool]:
 
 
 def _state_part(E: Array, B: Array, C: Array, dt: float) -> float:
-    (W,) = _gramians(E, [B], dt, np.linalg.eigvals(E))
+    (W,) = warped_gramians(E, dt, np.linalg.eigvals(E), B @ B.T)
     return _root(np.sum((C @ W) * C))
-
-
-def _gramians(E: Array, inputs: list[Array], dt: float, offsets: Array) -> list[Array]:
-    A, into, _ = bilinear(E, dt, offsets)
-    return gramians(A, *(into @ (B @ B.T) @ into.T for B in inputs))
 
 
 def _root(variance: float) -> float:

@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 
 from sparsefir._arrays import Array
 from sparsefir._numerics.balance import normalized
+from sparsefir._numerics.bilinear import Bilinear, exactly_warped
 from sparsefir._numerics.climb import ascend
 from sparsefir._numerics.response import Response, largest_singular_value
 from sparsefir._numerics.stability import exactly_stable, surely_unstable
@@ -25,7 +26,6 @@ from sparsefir._numerics.triangular import (
     LARGEST_REFINED_ORDER,
     Triangular,
     exact_increment,
-    finely_warped,
     triangularized,
 )
 from sparsefir._proof.exact import Exact
@@ -125,7 +125,7 @@ def _rounded_peak(system: StateSpace, rounded: bool = False) -> tuple[Peak, bool
 def _refined_peak(system: StateSpace, exact: ExactSource | None) -> Peak:
     if (good := refined(system, exact)) is None:
         return _UNSTABLE
-    bent = finely_warped(good, system.D, system.dt)
+    bent = exactly_warped(*good.unrounded, system.D, system.dt)
     (norm, angle), _ = _rounded_peak(bent.system)
     return Peak(norm, bent.frequency(angle, system.dt))
 
@@ -228,25 +228,19 @@ def _standard_eigenvalues(system: StateSpace, response: Response, level: float) 
     of the poles, and its gain clear of the level.
     """
     A, B, C, D, dt = system
-    I = np.eye(len(A))
     for end in (response.last_frequency, 0.0):
         if response.gain(end) > (1 - 10 * _SAFE_RECIPROCAL_CONDITION) * level:
             continue
         if math.isinf(end):
             return _hamiltonian_eigenvalues(A, B, C, D)
         point = math.cos(end) if dt else 0.0
-        shifted = A - point * I
-        factors, pivots, singular = lapack.dgetrf(shifted)
+        to_infinity = Bilinear(1.0, point, 1.0, -point) if dt else Bilinear(0.0, 1.0, 1.0, 0.0)
+        shifted = A - point * np.eye(len(A))
+        factors, _, singular = lapack.dgetrf(shifted)
         size = max(np.linalg.norm(shifted, 1), abs(point))
-        if singular or lapack.dgecon(factors, size)[0] < _SAFE_RECIPROCAL_CONDITION:
-            continue
-        inverse = lapack.dgetri(factors, pivots)[0]
-        B_s, C_s = inverse @ B, C @ inverse
-        if not dt:
-            return 1 / _hamiltonian_eigenvalues(inverse, B_s, -C_s, D - C @ B_s)
-        A_s = inverse @ (A + point * I)
-        s = _hamiltonian_eigenvalues(A_s, B_s, -2 * point * C_s, D - C @ B_s)
-        return point * (s + 1) / (s - 1)
+        if not singular and lapack.dgecon(factors, size)[0] >= _SAFE_RECIPROCAL_CONDITION:
+            zeros = _hamiltonian_eigenvalues(*to_infinity.matrices(A, B, C, D))
+            return to_infinity.inverse.at(zeros)
     return None
 
 

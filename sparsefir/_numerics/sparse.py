@@ -16,7 +16,6 @@ from sparsefir._limits import MAX_NONZEROS, MAX_SPARSE_SIZE, check_count, check_
 Sparse: TypeAlias = Any
 """A ``scipy.sparse.csr_array``, which has no type annotations."""
 
-_BALANCING_SWEEPS = 40
 _PRODUCTS_AT_ONCE = 20_000_000
 
 
@@ -132,18 +131,3 @@ def row_blocks(left: Sparse, right: Sparse) -> list[slice]:
     counts = np.minimum(left.astype(bool) @ np.diff(right.indptr).astype(float), right.shape[1])
     starts = np.flatnonzero(np.diff(counts.cumsum() // _PRODUCTS_AT_ONCE, prepend=-1)).tolist()
     return [slice(*pair) for pair in itertools.pairwise([*starts, len(counts)])]
-
-
-def balance(A: Sparse, inputs: Array | float = 0.0, outputs: Array | float = 0.0) -> Array:
-    """Return powers of two d for which ``A[i, j] d[j] / d[i]`` has rows and columns alike in size.
-
-    `inputs` and `outputs` are the squared lengths of the rows of B and the columns of C, which
-    then count too. This is Osborne's iteration, on all states at once and with half steps.
-    """
-    squares = scipy.sparse.csr_array(A - scipy.sparse.diags_array(A.diagonal())).power(2)
-    d = np.ones(A.shape[0])
-    with np.errstate(all="ignore"):
-        for _ in range(_BALANCING_SWEEPS):
-            ratio = (squares @ d + inputs) / d / ((squares.T @ (1 / d) + outputs) * d)
-            d *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0) ** 0.25
-    return np.exp2(np.round(np.log2(d) / 2))

@@ -17,6 +17,7 @@ import scipy.sparse.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._numerics import sparse
+from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.statespace import StateSpace
 
@@ -67,7 +68,7 @@ def highest_peak(
 def _without_small_entries(system: StateSpace) -> StateSpace:
     """Return the system in balanced states, less what is small beside its row or its signal."""
     A, B, C, D, dt = system
-    x, I = sparse.balance(A), sparse.eye(A.shape[0]) * bool(dt)
+    x, I = state_scales(A), sparse.eye(A.shape[0]) * bool(dt)
 
     def by_rows(M: sparse.Sparse) -> sparse.Sparse:
         sizes = sparse.largest(M, 1)

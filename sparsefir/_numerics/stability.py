@@ -4,10 +4,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sparsefir._arrays import EPSILON, Array
+from sparsefir._numerics.balance import balanced_states
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.triangular import (
     LARGEST_REFINED_ORDER,
-    balanced_states,
     exact_increment,
     triangularized,
 )

@@ -20,6 +20,11 @@ class StateSpace(NamedTuple):
     dt: float
 
 
+def increment(A: Array, dt: float) -> Array:
+    """Return E: ``A - I`` in discrete time, which is exact for a slow state, and otherwise A."""
+    return A - np.eye(len(A)) if dt else A
+
+
 def spectral_radius(A: Array) -> float:
     """Return the largest modulus of an eigenvalue, which is 0 if there are no states."""
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))

@@ -9,17 +9,13 @@ E stands for ``A - I`` in discrete time, so that a slow pole keeps its digits, a
 """
 
 import itertools
-import math
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse.csgraph
 
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._numerics.balance import normalized
-from sparsefir._numerics.gramians import bilinear
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.exact import Exact
 
@@ -42,34 +38,8 @@ class Triangular(NamedTuple):
     T_inverse: Exact
 
 
-class Warped(NamedTuple):
-    """A discrete system with the same gains, Gramians and Lyapunov matrices as another.
-
-    Its frequency axis is bent so that the slowest and the fastest pole are equally far from its
-    two ends. `shift` is the continuous frequency that falls in the middle.
-    """
-
-    system: StateSpace
-    shift: float
-
-    def frequency(self, angle: float, dt: float) -> float:
-        """Return the original frequency, in radians a sample if time is discrete."""
-        slope = math.inf if angle >= math.pi else self.shift * math.tan(angle / 2)
-        return 2 * math.atan(slope) if dt else slope
-
-
-def increment(A: Array, dt: float) -> Array:
-    """Return E. The subtraction is exact where the diagonal is near 1."""
-    return A - np.eye(len(A)) if dt else A
-
-
 def exact_increment(A: Array, dt: float) -> Exact:
     return Exact.of(A) - Exact.of(np.eye(len(A))) if dt else Exact.of(A)
-
-
-def balanced_states(E: Array) -> Array:
-    """Return an irreducible matrix in units that even out its rows and columns."""
-    return scipy.linalg.lapack.dgebal(E, scale=1)[0]
 
 
 def triangularized(E: Exact, B: Exact, C: Exact) -> Triangular:
@@ -103,27 +73,6 @@ def triangularized(E: Exact, B: Exact, C: Exact) -> Triangular:
     )
     T, T_inverse = T.scaled(ones, units), T_inverse.scaled(1 / units, ones)
     return Triangular(E.rounded(), B.rounded(), C.rounded(), (E, B, C), T, T_inverse)
-
-
-def warped(E: Array, B: Array, C: Array, D: Array, dt: float) -> Warped:
-    """Return the system after a bilinear change of variable. It should be stable."""
-    A, M, shift = bilinear(E, dt, np.linalg.eigvals(E))
-    weight = (1 - shift) / (2 * math.sqrt(shift)) if dt else 1 / math.sqrt(2 * shift)
-    return Warped(StateSpace(A, M @ B, C @ M, D + weight * (C @ M @ B), 1.0), shift)
-
-
-def finely_warped(good: Triangular, D: Array, dt: float) -> Warped:
-    """Like `warped`, in extended precision, as a slow state's input can be a small difference."""
-    (E, B, C), shift = good.unrounded, bilinear(good.E, dt, np.linalg.eigvals(good.E))[2]
-    I, sigma = Exact.of(np.eye(len(good.E))), Fraction(shift)
-    M = I * (2 * sigma) + E * (sigma - 1) if dt else I * sigma - E
-    R = Exact.of(np.linalg.inv(M.rounded()))
-    for _ in range(2):  # Newton's method doubles the digits of the inverse
-        R = (R + R @ (I - M @ R).truncated(_BITS)).truncated(2 * _BITS)
-    root, RB = 2 * math.sqrt(shift) if dt else math.sqrt(2 * shift), R @ B
-    A, D = I + R @ E * 2, (Exact.of(D) + C @ RB * (1 - sigma if dt else 1)).rounded()
-    system = StateSpace(A.rounded(), root * RB.rounded(), root * (C @ R).rounded(), D, 1.0)
-    return Warped(system, shift)
 
 
 def _same_poles(S: Array, other: Array) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from sparsefir._numerics import sparse
+from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.sparse import Sparse
 from sparsefir._sparse.search import Proved, Search
 from sparsefir._sparse.stabilization import Shifts
@@ -25,7 +26,7 @@ class Minimum:
         self.best: Proved | None = None
         self.norm = math.inf
         plant = search.network.plant
-        x = sparse.balance(plant.A)
+        x = state_scales(plant.A)
         rate = 1.0 if plant.dt else sparse.norm_bound(sparse.scaled(plant.A, 1 / x, x)) or 1.0
         B, C = sparse.scaled(plant.B1, 1 / x), sparse.scaled(plant.C1, 1, x)
         self._unit = sparse.norm_bound(B) * sparse.norm_bound(C) / rate

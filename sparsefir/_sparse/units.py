@@ -12,6 +12,7 @@ from sparsefir._arrays import Array
 from sparsefir._models.fir import augment
 from sparsefir._models.plant import Plant
 from sparsefir._numerics import sparse
+from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.sparse import Sparse, norm_bound, scaled
 
 _PASSES = 3
@@ -35,14 +36,14 @@ class Units:
     @classmethod
     def of(cls, plant: Plant, order: int, gamma: float) -> Units:
         """Return units in which ``[A B1; C1 0]`` is balanced, for a bound on the norm."""
-        x, w, rate = sparse.balance(plant.A), 1.0, 1.0
+        x, w, rate = state_scales(plant.A), 1.0, 1.0
         for _ in range(_PASSES):
             A, B, C = scaled(plant.A, 1 / x, x), scaled(plant.B1, 1 / x), scaled(plant.C1, 1, x)
             rate = 1.0 if plant.dt else norm_bound(A) or 1.0
             inputs, outputs = norm_bound(B) / rate, norm_bound(C) / gamma
             w = math.sqrt(outputs / inputs) if inputs and outputs else 1.0
-            B, C = (B * (w / rate)).power(2), (C / (w * gamma)).power(2)
-            x = x * sparse.balance(A / rate, B.sum(axis=1), C.sum(axis=0))
+            B, C = B * (w / rate), C / (w * gamma)
+            x = x * state_scales(A / rate, B, C)
         u = rate / sparse.largest(scaled(plant.B2, 1 / x), 0)
         y = sparse.largest(scaled(plant.C2, 1, x), 1)
         return cls(np.concatenate([x, np.tile(y, order)]), u, np.tile(y, order + 1), w, gamma, rate)

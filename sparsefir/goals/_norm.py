@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsefir._arrays import Array, positive_number, whole_number
+from sparsefir._arrays import positive_number, whole_number
 from sparsefir._errors import InputError, unknown_name
 from sparsefir._models.foreign import ForeignSystem, diagonal_entries, linear_system
 from sparsefir._models.plant import Plant
+from sparsefir._numerics.bilinear import tustin
 from sparsefir._numerics.connections import diagonal
 from sparsefir._numerics.stability import is_stable
 from sparsefir._numerics.statespace import StateSpace
@@ -51,14 +52,15 @@ class Norm(Goal):
     def _weight(self, channel: Plant) -> StateSpace | None:
         if (weight := self.weight) is None:
             return None
-        if channel.dt and weight.dt == 0 and len(weight.A):
-            weight = ForeignSystem(*_bilinear(weight, channel.dt), channel.dt)
-        system = weight.at(channel.dt, "The weight")
+        is_continuous = weight.dt == 0 and len(weight.A)
+        system = weight.at(0.0 if is_continuous else channel.dt, "The weight")
         if not is_stable(system.A, system.dt):
             raise InputError(
                 "A goal's weight is not stable, so no loop has a finite norm. Move an integrator's "
                 "pole a little inside, as from 1 / s to 1 / (s + 1e-4 * bandwidth)."
             )
+        if is_continuous and channel.dt:
+            system = tustin(system, channel.dt)
         if system.D.shape == (1, 1):
             return diagonal([system] * channel.nz)
         if system.D.shape[1] != channel.nz:
@@ -82,13 +84,6 @@ def _checked_weight(given: object) -> ForeignSystem:
         )
     A, B, C, D, _ = diagonal([StateSpace(*each[:4], 0.0) for each in parts])
     return ForeignSystem(A, B, C, D, bases.pop())
-
-
-def _bilinear(weight: ForeignSystem, dt: float) -> tuple[Array, Array, Array, Array]:
-    """Return the matrices of a continuous system with ``s = 2 (z - 1) / (dt (z + 1))``."""
-    A, B, C, D, I = *weight[:4], np.eye(len(weight.A))
-    R = np.linalg.pinv(I - dt / 2 * A, 0.0)
-    return I + dt * R @ A, dt * R @ B, C @ R, D + dt / 2 * C @ R @ B
 
 
 def _channels(name: str, given: object) -> Channels:

@@ -9,7 +9,10 @@ from sparsefir._methods import tuning
 from sparsefir._methods.steps.first_guess import fit_gain
 from sparsefir._models.loop import Feedback
 from sparsefir._models.scaling import balanced
+from sparsefir._numerics.bilinear import tustin
 from sparsefir._numerics.gramians import filled, gramian
+from sparsefir._numerics.riccati import riccati
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.problem import Problem
 from sparsefir.formulation._gain import Gain
 
@@ -28,25 +31,15 @@ def projected_regulators(problem: Problem) -> Iterator[Array]:
         return
     if not plant.dt:  # a short step of the trapezoidal rule stands in for continuous time
         step = 1 / (np.abs(A).sum(axis=1).max() or 1.0)
-        R = np.linalg.inv(np.eye(len(A)) - step / 2 * A)
-        A, B1, B2 = np.eye(len(A)) + step * R @ A, step * R @ B1, step * R @ B2
+        A, B, *_ = tustin(StateSpace(A, np.hstack([B1, B2]), A[:0], np.zeros((1, 1)), 0.0), step)
+        B1, B2 = np.hsplit(B, [plant.nw])
     Q, R = filled(C1.T @ C1, tuning.RIDGE), filled(D12.T @ D12, tuning.RIDGE)
     R = R if D12.any() else tuning.RIDGE * np.eye(len(R))
     for weight in tuning.CONTROL_WEIGHTS:
-        X = _riccati(A, B2 @ np.linalg.solve(weight * R, B2.T), Q)
+        cost = np.linalg.cholesky(weight * R).T
+        if (X := riccati(StateSpace(A, B2, np.zeros_like(B2.T), cost, 1.0), 0, Q)) is None:
+            continue
         F = -np.linalg.solve(weight * R + B2.T @ X @ B2, B2.T @ X @ A)
         WC = gramian(A + B2 @ F, filled(B1 @ B1.T, tuning.RIDGE), 1.0) @ C2.T
         if np.isfinite(WC).all():
             yield gain.nearest(fit_gain(gain.mask, C2 @ WC + D21 @ D21.T, F @ WC))
-
-
-def _riccati(A: Array, G: Array, H: Array) -> Array:
-    """Solve ``X = A' X (I + G X)^-1 A + H`` by doubling the horizon."""
-    I = np.eye(len(A))
-    for _ in range(40):
-        WA, WG = np.hsplit(np.linalg.solve(I + G @ H, np.hstack([A, G])), 2)
-        increment = A.T @ H @ WA
-        A, G, H = A @ WA, G + A @ WG @ A.T, H + increment
-        if not np.any(increment.diagonal() > 1e-6 * H.diagonal()):
-            break
-    return H
