@@ -32,7 +32,7 @@ def example_steps(name):
     return {"F0": steps.f0_step(), "P": p_step, "K": steps.k_step(P)}
 
 
-def random_blocks(seed, symmetric=True):
+def random_blocks(seed):
     """Two LMIs with every kind of term and sparse factors, and their variables."""
     random = np.random.default_rng(seed)
     n, m, p, q = (int(each) for each in random.integers(1, 5, 4))
@@ -41,7 +41,7 @@ def random_blocks(seed, symmetric=True):
         return random.standard_normal(shape) * (random.random(shape) < 0.7)
 
     def part(M):
-        return (M + M.T) / 2 if symmetric else M
+        return (M + M.T) / 2
 
     P, t = lmi.Symmetric("P", n), lmi.Scalar("t")
     K = lmi.Patterned("K", random.random((p, q)) < 0.7)

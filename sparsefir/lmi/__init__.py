@@ -3,13 +3,15 @@
 from sparsefir._arrays import Array
 from sparsefir._errors import BackendError, InputError
 from sparsefir._threads import blas_threads
+from sparsefir.lmi._assembly import bmat, kron
 from sparsefir.lmi._backend import Backend
+from sparsefir.lmi._bisection import bisect
 from sparsefir.lmi._block import BlockLMI
 from sparsefir.lmi._export import write_cbf, write_sdpa
-from sparsefir.lmi._expression import Constant, Expression, identity
+from sparsefir.lmi._expression import Constant, Expression, Linear, Point, identity
 from sparsefir.lmi._flat_backend import FlatBackend
 from sparsefir.lmi._flatten import FlatProgram, flatten
-from sparsefir.lmi._linear import Linear, Point
+from sparsefir.lmi._log_det import log_det
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._registry import available_backends, backend_status, get_backend
 from sparsefir.lmi._sdpa import read_sdpa
@@ -42,10 +44,14 @@ __all__ = [
     "Variable",
     "available_backends",
     "backend_status",
+    "bisect",
     "blas_threads",
+    "bmat",
     "flatten",
     "get_backend",
     "identity",
+    "kron",
+    "log_det",
     "read_sdpa",
     "write_cbf",
     "write_sdpa",

@@ -18,7 +18,7 @@ from sparsefir.lmi._matrices import (
     completion_violation,
     dense,
     inner,
-    stored,
+    largest,
     violation,
 )
 from sparsefir.lmi._solution import Duals, Errors
@@ -145,7 +145,7 @@ def column_sums(A: scipy.sparse.csc_array, values: Array) -> Array:
 
 
 def _largest(*data: Matrix) -> float:
-    return float(max(np.abs(stored(each)).max(initial=0) for each in data))
+    return max(map(largest, data))
 
 
 def _below_zero(v: Array) -> float:

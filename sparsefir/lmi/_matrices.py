@@ -45,6 +45,11 @@ def stored(M: Matrix) -> Array:
     return M.data if issparse(M) else M
 
 
+def largest(M: Matrix) -> float:
+    """Return the largest modulus of an entry."""
+    return float(np.abs(stored(M)).max(initial=0))
+
+
 def zeros(shape: tuple[int, ...], sparse: bool) -> Matrix:
     """Return a zero matrix. A scalar is never sparse."""
     return scipy.sparse.csr_array(shape) if sparse and shape else np.zeros(shape)
@@ -70,8 +75,14 @@ def congruence(M: Matrix, d: Array) -> Matrix:
     return scipy.sparse.csr_array((M.data * d[M.row] * d[M.col], (M.row, M.col)), shape=M.shape)
 
 
-def placed(blocks: list[tuple[int, int, Matrix]], order: int) -> scipy.sparse.csr_array:
-    """Return the sum of blocks, each given with its first row and column, as a sparse matrix."""
+def placed(blocks: list[tuple[int, int, Matrix]], shape: tuple[int, ...], sparse: bool) -> Matrix:
+    """Return the sum of blocks, each given with its first row and column."""
+    if not sparse:
+        total = np.zeros(shape)
+        for row, column, M in blocks:
+            height, width = M.shape or (1, 1)
+            total[row : row + height, column : column + width] += M
+        return total
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
     for row, column, M in blocks:
         found = scipy.sparse.coo_array(M if issparse(M) else np.atleast_2d(M))
@@ -79,7 +90,7 @@ def placed(blocks: list[tuple[int, int, Matrix]], order: int) -> scipy.sparse.cs
         columns.append(found.col + column)
         values.append(found.data)
     where = np.concatenate(rows), np.concatenate(columns)
-    return scipy.sparse.csr_array((np.concatenate(values), where), shape=(order, order))
+    return scipy.sparse.csr_array((np.concatenate(values), where), shape=shape)
 
 
 def violation(M: Matrix) -> float:

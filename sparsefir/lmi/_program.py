@@ -14,12 +14,12 @@ from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError
 from sparsefir.lmi import _accuracy, _rays
 from sparsefir.lmi._block import BlockLMI
-from sparsefir.lmi._expression import Expression
-from sparsefir.lmi._linear import Linear, Point
+from sparsefir.lmi._expression import Expression, Form, Linear, Point, Semidefinite
+from sparsefir.lmi._log_det import LogDet
 from sparsefir.lmi._matrices import Matrix, least_eigenvalue, stored
 from sparsefir.lmi._solution import Duals, Errors, Solution
 from sparsefir.lmi._terms import AffineLMI, ListedLMI
-from sparsefir.lmi._variables import Scalar, Variable
+from sparsefir.lmi._variables import Scalar, Tied, Variable
 
 
 class Program:
@@ -32,9 +32,13 @@ class Program:
     Parameters
     ----------
     lmis
-        Block matrices, affine in their variables.
+        Each is ``M >> N``, ``M << N`` or a `BlockLMI`, affine in its variables.
     minimize
         A linear form or an expression, of one entry. None asks only for a feasible point.
+    maximize
+        The same, or a `log_det`, in place of `minimize`. Then c and `offset` are those of the
+        negative. For a `log_det`, they are those of minus the geometric mean of the eigenvalues,
+        and the unknowns and LMIs that state it come last.
     nonnegative
         Linear forms or expressions, each of whose entries must be zero or more.
     zero
@@ -46,19 +50,22 @@ class Program:
     start
         A hint: a point to start from. Variables that it leaves out are zero.
     goal
-        A hint: a backend may stop at a feasible point whose objective is this or less.
+        A hint: a backend may stop at a feasible point where `minimize` is this or less.
     gap
         A hint: a backend may stop at a feasible point whose duality gap is at most this share of
         the objective's modulus. For either hint, it stops with `Stop.GOAL`.
     """
 
     gap: float | None = None
+    maximizes = False
+    _log_det: LogDet | None = None
 
     def __init__(
         self,
-        lmis: Sequence[BlockLMI],
+        lmis: Sequence[BlockLMI | Semidefinite],
         *,
-        minimize: Linear | Expression | None = None,
+        minimize: Linear | Expression | LogDet | None = None,
+        maximize: Linear | Expression | LogDet | None = None,
         nonnegative: Sequence[Linear | Expression] = (),
         zero: Sequence[Linear | Expression] = (),
         variables: Sequence[Variable] = (),
@@ -67,30 +74,40 @@ class Program:
         goal: float | None = None,
         gap: float | None = None,
     ) -> None:
-        objective = Linear({}, np.zeros(1)) if minimize is None else _linear(minimize)
-        lmis = _listed(lmis)
+        blocks = [*map(_block_lmi, _listed(lmis))]
         signs, zeros = ([*map(_linear, _listed(each))] for each in (nonnegative, zero))
-        for lmi in lmis:
-            if not isinstance(lmi, BlockLMI):
-                raise InputError(
-                    f"An LMI of a program is a BlockLMI, not {str(lmi)[:80]}. "
-                    "To ask that a matrix M be semidefinite, write BlockLMI([[M]])."
-                )
+        if minimize is not None and maximize is not None:
+            raise InputError("A program has one objective. Give minimize or maximize, not both.")
+        self.maximizes = maximize is not None
+        stated = maximize if self.maximizes else minimize
+        if goal is not None and (self.maximizes or isinstance(stated, LogDet)):
+            raise InputError("The hint goal needs a linear objective that is given as minimize.")
+        if isinstance(stated, LogDet):
+            if self.maximizes != (stated.weight > 0):
+                raise InputError("log_det is concave. Maximize it, or minimize its negative.")
+            mean, bounds = stated.geometric_mean()
+            self._log_det, objective, blocks = stated, -mean.entries, blocks + bounds
+        elif stated is None:
+            objective = Linear({}, np.zeros(1))
+        else:
+            objective = -_linear(stated) if self.maximizes else _linear(stated)
         if len(objective) != 1:
             raise InputError(
                 f"The objective has {len(objective)} entries. Reduce a vector with .sum(), or a "
                 "matrix with .trace()."
             )
-        found: list[Iterable[Variable]] = [variables, *(lmi.variables for lmi in lmis)]
+        found: list[Iterable[Variable]] = [variables, *(lmi.variables for lmi in blocks)]
         found += [each.coefficients for each in (objective, *signs, *zeros)]
         self.name, self.goal = name, goal
         self.gap = None if gap is None else positive_number("gap", gap)
-        self.variables = tuple(dict.fromkeys(itertools.chain(*found)))
+        sparse = any(lmi._sparse for lmi in blocks)
+        tied: dict[Form, Tied] = {}
+        self.lmis = tuple(lmi._expand(sparse, tied) for lmi in blocks if sum(lmi.sizes))
+        zeros += (X.entries - X.form for X in tied.values())
+        self.variables = tuple(dict.fromkeys(itertools.chain(*found, tied.values())))
         edges = [0, *itertools.accumulate(X.size for X in self.variables)]
         self.size = edges[-1]
         self.slices = {X: slice(edges[i], edges[i + 1]) for i, X in enumerate(self.variables)}
-        sparse = any(lmi._sparse for lmi in lmis)
-        self.lmis = tuple(lmi._expand(sparse) for lmi in lmis if sum(lmi.sizes))
         self.c = np.zeros(self.size)
         for X, part in objective.coefficients.items():
             self.c[self.slices[X]] = part.toarray()[0]
@@ -154,6 +171,8 @@ class Program:
         for X, span in self.slices.items():
             if X in point:
                 x[span] = X.pack(point[X])
+            elif isinstance(X, Tied):
+                x[span] = X.form.fix(point).constant
         return x
 
     def unpack(self, x: Array) -> dict[Variable, Matrix]:
@@ -161,8 +180,11 @@ class Program:
         return {X: X.unpack(x[span]) for X, span in self.slices.items()}
 
     def objective(self, x: Array) -> float:
-        """Return the objective at x."""
-        return float(self.c @ x + self.offset)
+        """Return the value at x of what was given as `minimize` or `maximize`."""
+        if self._log_det is None:
+            value = float(self.c @ x + self.offset)
+            return -value if self.maximizes else value
+        return self._log_det.evaluate(self.unpack(x))
 
     def slack(self, x: Array) -> float:
         """Return the least eigenvalue or entry of the constraints: negative if x violates one."""
@@ -217,6 +239,17 @@ def from_matrices(
     return program
 
 
+def _block_lmi(given: object) -> BlockLMI:
+    if isinstance(given, Semidefinite):
+        return BlockLMI([[given.matrix]])
+    if not isinstance(given, BlockLMI):
+        raise InputError(
+            f"{str(given)[:80]} is not an LMI. To ask that a matrix M be semidefinite, write "
+            "M >> 0 or BlockLMI([[M]])."
+        )
+    return given
+
+
 def _linear(given: object) -> Linear:
     if isinstance(given, Expression):
         return given.entries
@@ -230,4 +263,5 @@ def _linear(given: object) -> Linear:
 
 def _listed(items: Iterable) -> list:
     """Return the items of a list. One that was given without its list is an item too."""
-    return [items] if isinstance(items, BlockLMI | Expression | Linear) else list(items)
+    is_single = isinstance(items, BlockLMI | Semidefinite | Expression | Linear)
+    return [items] if is_single else list(items)

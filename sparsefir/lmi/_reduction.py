@@ -97,7 +97,7 @@ def without_equalities(program: Program) -> Reduction | Solution:
     h = program.G @ origin + program.h
     h[np.abs(h) <= _ROUNDING * np.abs(program.h)] = 0
     reduced = from_matrices(program.name, c, lmis, _product(program.G, basis), h)
-    reduced.offset, reduced.goal = program.objective(origin), program.goal
+    reduced.offset, reduced.goal = float(program.c @ origin + program.offset), program.goal
     reduced.gap = program.gap
     reduced.start = None if program.start is None else program.start[free]
     return Reduction(program, reduced, origin, basis, inverse)
@@ -163,7 +163,7 @@ def with_plain_variables(program: Program) -> Reduction:
                 yield Term(plain[term.variable], term.columns, term.rows, L, R, term.scale)
 
     reduced = copy.copy(program)
-    reduced.variables, reduced._coefficients = tuple(plain.values()), {}
+    reduced.variables, reduced._coefficients, reduced._log_det = tuple(plain.values()), {}, None
     reduced.slices = {plain[X]: span for X, span in program.slices.items()}
     reduced.lmis = tuple(replace(lmi, terms=tuple(terms(lmi))) for lmi in program.lmis)
     reduced.c, reduced.G, reduced.E = weights * program.c, program.G @ basis, program.E @ basis

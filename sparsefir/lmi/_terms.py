@@ -13,9 +13,9 @@ from scipy.sparse import issparse
 
 from sparsefir._arrays import Array
 from sparsefir.lmi._affine import Monomial
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Point
 from sparsefir.lmi._matrices import Matrix, dense, inner, placed, times
-from sparsefir.lmi._variables import Variable
+from sparsefir.lmi._variables import Tied, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,8 @@ class AffineLMI:
 
     def evaluate(self, point: Point) -> Matrix:
         """Return the symmetric matrix at these values of the variables."""
-        return self.constant + self._linear_part(point)
+        tied = {t.variable for t in self.terms if isinstance(t.variable, Tied)}
+        return self.constant + self._linear_part({**point, **{X: X.evaluate(point) for X in tied}})
 
     def _linear_part(self, point: Point) -> Matrix:
         if issparse(self.constant):
@@ -82,7 +83,7 @@ class AffineLMI:
                 for term in self.terms
                 for X in [term.variable]
             ]
-            half = placed(blocks, self.order)
+            half = placed(blocks, self.constant.shape, sparse=True)
         else:
             half = np.zeros_like(self.constant)
             for term in self.terms:

@@ -11,8 +11,7 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array, real_matrix, whole_number
 from sparsefir._errors import InputError
 from sparsefir.lmi._affine import Affine, Monomial
-from sparsefir.lmi._expression import Constant, Expression
-from sparsefir.lmi._linear import Linear, Point
+from sparsefir.lmi._expression import Constant, Expression, Linear, Point
 from sparsefir.lmi._matrices import Matrix, real_sparse, zeros
 
 
@@ -94,6 +93,19 @@ class Scalar(Variable):
     def __init__(self, name: str, latex: str | None = None) -> None:
         first = np.zeros(1, dtype=int)
         super().__init__(name, (), first, first, latex)
+
+
+class Tied(Scalar):
+    """The unknown that a program gives to a linear form which multiplies a matrix."""
+
+    def __init__(self, name: str, form: Linear) -> None:
+        super().__init__(name)
+        self.form = form
+
+    def _value(self, point: Point, sparse: bool) -> Matrix:
+        if self in point:
+            return super()._value(point, sparse)
+        return self.form.evaluate(point).reshape(())
 
 
 class Patterned(Variable):

@@ -31,11 +31,10 @@ expressions = st.recursive(
 )
 
 
-@pytest.mark.filterwarnings("ignore:Diagonal block")
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(expressions, expressions)
 def test_evaluating_expanding_and_fixing_agree_with_numpy(diagonal, corner):
-    matrix = BlockLMI([[diagonal[0], corner[0]], [..., identity(2)]])
+    matrix = BlockLMI([[(diagonal[0] + diagonal[0].T) / 2, corner[0]], [..., identity(2)]])
     symmetric = (diagonal[1] + diagonal[1].T) / 2
     expected = np.block([[symmetric, corner[1]], [corner[1].T, np.eye(2)]])
     for found in (

@@ -1,10 +1,8 @@
-import warnings
-
 import numpy as np
 import pytest
 import scipy.sparse
 
-from lmi_cases import backend_or_skip, random_blocks
+from lmi_cases import backend_or_skip
 from sparsefir import InputError, lmi
 from sparsefir._conformance import programs
 from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Stop, Symmetric, identity
@@ -48,24 +46,20 @@ def test_an_expression_may_have_thousands_of_terms():
 
 
 @pytest.mark.parametrize("block", [A @ P, P + A, t * A, B @ K, Patterned("M", np.ones((3, 3)))])
-def test_an_unsymmetric_diagonal_block_warns(block):
-    with pytest.warns(UserWarning, match="Diagonal block 0.*not symmetric"):
-        Program([BlockLMI([[block]])])
+def test_an_unsymmetric_diagonal_block_is_refused(block):
+    with pytest.raises(InputError, match=r"Diagonal block 1.*not symmetric.*\(M \+ M.T\) / 2"):
+        Program([BlockLMI([[P, 0], [..., block]])])
+    with pytest.raises(InputError, match="not symmetric"):
+        Program([block >> 0])
+    assert Program([(block + block.T) / 2 >> 0]).lmis[0].order == 3
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_constant_that_cancelled_to_rounding_is_not_called_unsymmetric():
     residue = (0.1 + 0.2 - 0.3) * np.eye(3, k=1)
     assert Program([BlockLMI([[P + residue]])]).lmis[0].constant.max() < 1e-16
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_an_unsymmetric_block_stands_for_its_symmetric_part(seed):
-    with warnings.catch_warnings(action="error"):
-        meant = lmi.flatten(Program(random_blocks(seed)[0]))
-    with warnings.catch_warnings(action="ignore"):
-        written = lmi.flatten(Program(random_blocks(seed, symmetric=False)[0]))
-    np.testing.assert_allclose(written.A.toarray(), meant.A.toarray(), atol=1e-14)
+    X = lmi.Constant("X", 1e12 * A @ A.T)
+    assert Program([BlockLMI([[A @ X @ A.T - A @ (X @ A.T) + t * identity(3)]])]).size == 1
 
 
 @pytest.mark.parametrize(
@@ -154,10 +148,13 @@ def test_an_index_from_numpys_ix_picks_a_submatrix():
 @pytest.mark.parametrize(
     ("habit", "words"),
     [
-        (lambda X: X >> 0, "BlockLMI"),
-        (lambda X: np.eye(2) <= X, "BlockLMI"),
+        (lambda X: X >> 1e-6, r"1e-06 \* identity\(2\)"),
+        (lambda X: np.eye(2) <= X, "M >> 0"),
+        (lambda X: 0 << X << X, "each LMI on its own"),
+        (lambda X: np.kron(np.eye(2), X), "lmi.kron"),
+        (lambda X: np.block([[X, X]]), "lmi.bmat"),
         (lambda X: X.trace() >= 1, "nonnegative="),
-        (lambda X: X.trace() * X, "by a number"),
+        (lambda X: X.entries * X, "by a number"),
         (lambda X: X + X.trace(), "entries"),
         (lambda X: lmi.BlockLMI([[X, None], [..., X]]), "zero block"),
         (lambda X: lmi.Program([], minimize=X), "trace"),
