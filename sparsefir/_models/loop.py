@@ -4,15 +4,12 @@ import functools
 import math
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._models.plant import Plant, effective_gain
-from sparsefir._numerics.domain import time_domain
-from sparsefir._numerics.statespace import StateSpace, triangular_factor
+from sparsefir._numerics.closed_loop import ClosedLoop
+from sparsefir._numerics.statespace import StateSpace, increment, triangular_factor
 
-_WORST_MODAL_CONDITION = 1e7
 _SPARE_SIGNALS = 20  # so few cost nothing, and the steps then show the user's own matrices
 
 
@@ -20,35 +17,24 @@ class Feedback:
     """A plant laid out so that one product closes its loop."""
 
     def __init__(self, plant: Plant) -> None:
-        self.plant, self.domain = plant, time_domain(plant.dt)
+        self.plant = plant
         A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
-        self.I = np.eye(plant.nx)
-        A = A - self.domain.origin * self.I
+        A = increment(A, plant.dt)
         self._open = np.block([[A, B1, B2], [C1, D11, D12], [C2, D21, plant.D22]])
         self._left, self._right = np.vstack([B2, D12, plant.D22]), np.hstack([C2, D21, plant.D22])
 
     def close(self, K: Array) -> "Loop":
-        return Loop(self, self._open + self._left @ effective_gain(self.plant, K) @ self._right)
+        return Loop(
+            self.plant, self._open + self._left @ effective_gain(self.plant, K) @ self._right
+        )
 
 
-class Loop:
-    """The system from (w, v) to (z, y) under ``u = K y + v``.
+class Loop(ClosedLoop):
+    """A closed loop that knows its plant."""
 
-    `matrix` is ``[A B; C D]`` less the time domain's origin on the diagonal of A, so that its
-    eigenvalues are the poles' offsets. A change of K acts through v and y, to first order.
-    """
-
-    def __init__(self, feedback: Feedback, matrix: Array) -> None:
-        self.matrix, self.domain, self.dt = matrix, feedback.domain, feedback.plant.dt
-        self._plant, self._I = feedback.plant, feedback.I
-        self.nx, self.nw, self.nz = self._plant.nx, self._plant.nw, self._plant.nz
-
-    @functools.cached_property
-    def system(self) -> StateSpace:
-        """The system from w to z."""
-        n, M = self.nx, self.matrix[: self.nx + self.nz, : self.nx + self.nw]
-        A = M[:n, :n] + self.domain.origin * self._I
-        return StateSpace(A, M[:n, n:], M[n:, :n], M[n:, n:], self.dt)
+    def __init__(self, plant: Plant, matrix: Array) -> None:
+        super().__init__(matrix, plant.nx, plant.nw, plant.nz, plant.dt)
+        self._plant = plant
 
     @functools.cached_property
     def plant(self) -> Plant:
@@ -59,57 +45,6 @@ class Loop:
             A=A, B1=B1, C1=C1, D11=D11, D22=np.zeros_like(M[y, v]),
             B2=M[:n, v], D12=M[n : y.start, v], C2=M[y, :n], D21=M[y, n : v.start],
         )  # fmt: skip
-
-    @functools.cached_property
-    def modes(self) -> tuple[Array, Array]:
-        """The poles' offsets, and their eigenvectors."""
-        offsets, vectors = np.linalg.eig(self.matrix[: self.nx, : self.nx])
-        return offsets, vectors
-
-    @functools.cached_property
-    def left_modes(self) -> Array | None:
-        """The inverse of the eigenvectors, or None if they are too nearly dependent to work in."""
-        if not self.nx:
-            return self._I
-        _, _, W, singular = lapack.zgesv(self.modes[1], self._I)
-        return W if not singular and np.abs(W).max() < _WORST_MODAL_CONDITION else None
-
-    @functools.cached_property
-    def exponents(self) -> Array:
-        """The s of each mode ``exp(s t)``, with t in samples if time is discrete."""
-        known = "modes" in vars(self)
-        offsets = self.modes[0] if known else np.linalg.eigvals(self.matrix[: self.nx, : self.nx])
-        return self.domain.exponents(offsets)
-
-    @functools.cached_property
-    def decay(self) -> float:
-        """The rate at which the slowest mode dies out, which is negative if it grows."""
-        return -float(self.exponents.real.max(initial=-math.inf))
-
-    def transfer(self, offset: complex | Array) -> Array:
-        """Return the transfer matrix from (w, v) to (z, y) at one point."""
-        n, M = self.nx, self.matrix
-        if not n:
-            return M.astype(complex)
-        _, _, X, singular = lapack.zgesv(offset * self._I - M[:n, :n], M[:n, n:])
-        if singular:
-            raise np.linalg.LinAlgError("a pole lies on the contour")
-        return M[n:, :n] @ X + M[n:, n:]
-
-    def growth(self, edge: float | None = None) -> tuple[float, Array, float]:
-        """Return a measure of instability, its gradient in K, and the largest rate of growth.
-
-        The measure is that largest rate or else, given an `edge`, the sum of each rate's excess
-        over it, which moves many poles at once and stays smooth where they meet.
-        """
-        n, M = self.nx, self.matrix
-        offsets, W, V = scipy.linalg.eig(M[:n, :n], left=True)
-        rates = self.domain.exponents(offsets).real
-        moved = rates.argmax(0, keepdims=True) if edge is None else np.flatnonzero(rates > edge)
-        W, V = W[:, moved].conj().T, V[:, moved]
-        weights = self.domain.exponent_slopes(offsets[moved]) / np.sum(W * V.T, axis=1)
-        slopes = (M[n + self.nz :, :n] @ V * weights) @ (W @ M[:n, n + self.nw :])
-        return float(np.sum(rates[moved] - (edge or 0.0))), slopes.T.real, float(rates.max())
 
 
 def whole_system(plant: Plant) -> StateSpace:

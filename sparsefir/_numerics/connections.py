@@ -7,6 +7,8 @@ import scipy.linalg
 import scipy.sparse.csgraph
 
 from sparsefir._arrays import Array, Mask
+from sparsefir._numerics.resolvent import Resolvent
+from sparsefir._numerics.response import Response
 from sparsefir._numerics.statespace import StateSpace
 
 _ON_THE_BOUNDARY = 1e-7  # rounding moves a double pole by about this share of the matrix's size
@@ -47,10 +49,11 @@ def transfer(system: StateSpace, points: Array) -> Array:
     At a pole it is infinite in the entries that have any path through the states.
     """
     A, B, C, D, _ = system
+    response = Response(Resolvent(A), B, C, D, 0.0)  # so that each point is its own offset
     values = np.empty((points.size, *D.shape), dtype=complex)
     for value, point in zip(values, points.ravel(), strict=True):
         try:
-            value[:] = C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D
+            value[:] = response.at(point)
         except np.linalg.LinAlgError:
             value[:] = np.where((C != 0) @ reachable(A, B), np.inf, D)
     return values.reshape(*points.shape, *D.shape)

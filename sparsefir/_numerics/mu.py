@@ -33,7 +33,7 @@ class Sweep:
     def __init__(self, system: StateSpace) -> None:
         A, B, C, D, dt = system
         t = state_scales(A, B, C)
-        self._response = Response(StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt))
+        self._response = Response.of(StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt))
         self.frequencies, self.bounds = np.zeros(0), np.zeros(0)
         self.M, self._tight = np.zeros((0, *D.shape), dtype=complex), np.zeros(0, dtype=bool)
         self.add(_first_frequencies(self._response))
@@ -128,9 +128,12 @@ def _scaled(M: Array, scales: Array) -> Array:
 
 def _first_frequencies(response: Response) -> Array:
     """Span the poles' speeds, and add the ends of the axis and the sharpest resonances."""
-    exponents, last = response.domain.exponents(response.offsets), response.last_frequency
+    exponents, last = (
+        response.domain.exponents(response.resolvent.offsets),
+        response.domain.last_frequency,
+    )
     speeds = np.abs(exponents[exponents != 0]) if exponents.any() else np.ones(1)
-    top = last if response.system.dt else 30 * speeds.max()
+    top = last if response.dt else 30 * speeds.max()
     swept = np.geomspace(min(speeds.min(), top) / 30, top, _SWEPT)
     ringing = exponents[exponents.imag > -exponents.real]
     ringing = ringing[np.argsort(-ringing.real / ringing.imag)[:_RESONANCES]]

@@ -19,7 +19,7 @@ from sparsefir._arrays import Array
 from sparsefir._numerics.balance import normalized
 from sparsefir._numerics.bilinear import Bilinear, exactly_warped
 from sparsefir._numerics.climb import ascend
-from sparsefir._numerics.response import Response, largest_singular_value
+from sparsefir._numerics.response import LARGEST_SMALL_ORDER, Response, largest_singular_value
 from sparsefir._numerics.stability import exactly_stable, surely_unstable
 from sparsefir._numerics.statespace import StateSpace, checked_system, compressed
 from sparsefir._numerics.triangular import (
@@ -108,13 +108,14 @@ def _rounded_peak(system: StateSpace, rounded: bool = False) -> tuple[Peak, bool
     """Return the peak in double precision, and whether it can be relied on."""
     system, _, input_unit, output_unit = normalized(compressed(system))
     try:
-        response = Response(system)
-        size = rounding_size(response.E, system.dt, rounded)
-        if not np.all(response.damping > 0):
-            return _UNSTABLE, surely_unstable(response.E, response.offsets, system.dt, size)
+        response = Response.of(system)
+        E, offsets = response.resolvent.E, response.resolvent.offsets
+        size = rounding_size(E, system.dt, rounded)
+        if not np.all(response.domain.exponents(offsets).real < 0):
+            return _UNSTABLE, surely_unstable(E, offsets, system.dt, size)
         frequencies = likely_peaks(response)
-        norm, frequency = _highest_peak(response, frequencies)
-        sure = response.doubt(frequencies, size, norm) < TOLERABLE_DOUBT
+        norm, frequency = _highest_peak(system, response, frequencies)
+        sure = response.rounding_error(frequencies, size, norm) < TOLERABLE_DOUBT
     except np.linalg.LinAlgError:  # a pole is on the boundary, to working precision
         return _UNSTABLE, False
     if not norm < math.inf:
@@ -132,20 +133,20 @@ def _refined_peak(system: StateSpace, exact: ExactSource | None) -> Peak:
 
 def gain_estimate(system: StateSpace) -> float:
     """Return a stable system's highest gain on its likely peaks, which is at most its norm."""
-    response = Response(system)
+    response = Response.of(system)
     return float(_gains(response, likely_peaks(response)).max())
 
 
-def _highest_peak(response: Response, likely: Array) -> tuple[float, float]:
+def _highest_peak(system: StateSpace, response: Response, likely: Array) -> tuple[float, float]:
     norm, frequency = _highest(response, likely)
     for _ in range(_MAX_LEVELS):
         if not 0 < norm < math.inf:
             break
         level = norm * (1 + _TOLERANCE)
-        crossings = _crossings(response, level)
+        crossings = _crossings(system, response, level)
         middles = (crossings[1:] + crossings[:-1]) / 2
         # A costly response is tried on a spread of the intervals at a time: one success will do.
-        batches = 1 if response.small else math.ceil(len(middles) / _FREQUENCIES_AT_ONCE)
+        batches = 1 if _is_small(response) else math.ceil(len(middles) / _FREQUENCIES_AT_ONCE)
         for batch in range(batches if len(middles) else 0):
             found = _highest(response, middles[batch::batches], crossings, level)
             norm, frequency = max((norm, frequency), found)
@@ -158,20 +159,24 @@ def _highest_peak(response: Response, likely: Array) -> tuple[float, float]:
 
 def likely_peaks(response: Response) -> Array:
     """Return the poles' frequencies and a coarse sweep, or the most promising of them."""
-    poles = response.poles
-    if response.system.dt:
-        resonances, slowest, fastest = np.abs(np.angle(poles)), min(response.damping.min(), 1), 3.0
+    poles = response.domain.exponents(response.resolvent.offsets)
+    if response.dt:
+        slowest, fastest = min(-poles.real.max(), 1), 3.0
     else:
-        resonances, slowest, fastest = np.abs(poles.imag), abs(poles).min(), 3 * abs(poles).max()
+        slowest, fastest = abs(poles).min(), 3 * abs(poles).max()
     sweep = np.geomspace(max(slowest / 3, 1e-300), fastest, 12)
-    frequencies = np.unique(np.concatenate([[0.0], resonances, sweep]))
-    if response.small:
+    frequencies = np.unique(np.concatenate([[0.0], np.abs(poles.imag), sweep]))
+    if _is_small(response):
         return frequencies
     return frequencies[np.argsort(-response.sweep(frequencies))[: _FREQUENCIES_AT_ONCE // 2]]
 
 
+def _is_small(response: Response) -> bool:
+    return len(response.resolvent.E) <= LARGEST_SMALL_ORDER
+
+
 def _gains(response: Response, frequencies: Array) -> Array:
-    if response.small:
+    if not response.sweep_error:
         return response.sweep(frequencies)
     return np.array([response.gain(frequency) for frequency in frequencies])
 
@@ -183,28 +188,28 @@ def _highest(
 
     The nearest of the `crossings` tells the peak's width. One well below `level` is not climbed.
     """
-    ends = max((response.gain(end), -end) for end in (0.0, response.last_frequency))
+    ends = max((response.gain(end), -end) for end in (0.0, response.domain.last_frequency))
     gains = _gains(response, frequencies)
     value, frequency = float(gains.max()), float(frequencies[gains.argmax()])
     if value <= ends[0]:
         return ends[0], abs(ends[1])
-    if value < (0.99 if response.small else 1.0) * level:
+    if value < (0.99 if _is_small(response) else 1.0) * level:
         return value, frequency
     if crossings is None:
-        width = np.abs(response.domain.points(frequency) - response.offsets).min() / 2
+        width = np.abs(response.domain.points(frequency) - response.resolvent.offsets).min() / 2
     else:
         width = np.abs(crossings - frequency).min()
-    span = max(width, 1e-15 * frequency), response.last_frequency
+    span = max(width, 1e-15 * frequency), response.domain.last_frequency
     return ascend(response.gain, frequency, value, *span, _TOLERANCE / 100)
 
 
-def _crossings(response: Response, level: float) -> Array:
+def _crossings(system: StateSpace, response: Response, level: float) -> Array:
     """Return sorted frequencies that include all those at which `level` is a singular value.
 
     Rounding moves eigenvalues off the axis, and a spare frequency does no harm, so a small system
     keeps them all and a large one every one that is near.
     """
-    A, B, C, D, dt = response.system
+    A, B, C, D, dt = system
     root = math.sqrt(level)
     scaled = StateSpace(A, B / root, C / root, D / level, dt)
     eigenvalues = _standard_eigenvalues(scaled, response, level)
@@ -213,8 +218,8 @@ def _crossings(response: Response, level: float) -> Array:
     if dt:
         eigenvalues = np.log(eigenvalues.astype(complex))
     eigenvalues = eigenvalues[np.isfinite(eigenvalues)]
-    if not response.small:
-        floor = 1e-9 * (1.0 if dt else np.abs(response.poles).max())
+    if not _is_small(response):
+        floor = 1e-9 * (1.0 if dt else np.abs(response.resolvent.offsets).max())
         near = np.abs(eigenvalues.real) <= 1e-4 * np.abs(eigenvalues.imag) + floor
         eigenvalues = eigenvalues[near]
     ends = [0.0, math.pi if dt else 2 * np.abs(eigenvalues).max(initial=0.0)]
@@ -228,7 +233,7 @@ def _standard_eigenvalues(system: StateSpace, response: Response, level: float) 
     of the poles, and its gain clear of the level.
     """
     A, B, C, D, dt = system
-    for end in (response.last_frequency, 0.0):
+    for end in (response.domain.last_frequency, 0.0):
         if response.gain(end) > (1 - 10 * _SAFE_RECIPROCAL_CONDITION) * level:
             continue
         if math.isinf(end):

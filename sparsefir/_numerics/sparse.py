@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
@@ -131,3 +132,22 @@ def row_blocks(left: Sparse, right: Sparse) -> list[slice]:
     counts = np.minimum(left.astype(bool) @ np.diff(right.indptr).astype(float), right.shape[1])
     starts = np.flatnonzero(np.diff(counts.cumsum() // _PRODUCTS_AT_ONCE, prepend=-1)).tolist()
     return [slice(*pair) for pair in itertools.pairwise([*starts, len(counts)])]
+
+
+def factorized(matrix: Sparse) -> Any:
+    """Return SuperLU's factors of a square matrix. Raise LinAlgError if it is singular."""
+    M = scipy.sparse.csc_array(matrix)
+    M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
+    # Minimum degree gives the sparser factors, but its time is quadratic in the degree of a hub.
+    degrees = np.diff(M.indptr) + np.bincount(M.indices, minlength=M.shape[0])
+    has_hub = np.square(degrees, dtype=float).sum() > 10 * degrees.mean() * degrees.sum()
+    try:
+        ordering = "COLAMD" if has_hub else "MMD_AT_PLUS_A"
+        return scipy.sparse.linalg.splu(M, ordering, diag_pivot_thresh=0.1)
+    except RuntimeError as error:  # SuperLU raises this when an allocation fails, too
+        if "singular" in str(error):
+            raise np.linalg.LinAlgError("The matrix is singular.") from error
+        raise MemoryError(
+            f"There is not enough memory to factor a sparse matrix of order {M.shape[0]:,} with "
+            f"{M.nnz:,} nonzeros. Free some memory, or use a coarser model."
+        ) from error

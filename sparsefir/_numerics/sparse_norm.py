@@ -1,33 +1,40 @@
 """The highest gain that a search over frequency finds in a large sparse system.
 
-Each gain is ``|T(jw) v|`` for a unit vector v, so it never exceeds the H-infinity norm. Nothing
+Each gain is ``|G(jw) v|`` for a unit vector v, so it never exceeds the H-infinity norm. Nothing
 here tests stability or bounds the norm from above: that is the certificate's work.
+
+A narrow peak has a pole close by. So at each frequency the search also finds the distance to the
+nearest pole, and it divides an interval until the discs around its ends, which hold no pole, leave
+no room for a higher peak between them. That takes more frequencies the lighter the damping is, and
+not the more poles there are.
 """
 
+import heapq
+import itertools
 import math
 from collections.abc import Callable
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 import scipy.sparse
-import scipy.sparse.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._numerics import sparse
 from sparsefir._numerics.balance import state_scales
+from sparsefir._numerics.climb import ascend
 from sparsefir._numerics.domain import time_domain
+from sparsefir._numerics.response import Response
+from sparsefir._numerics.sparse import Sparse
 from sparsefir._numerics.statespace import StateSpace
 
-_GRID = 12  # frequencies, evenly spaced and again logarithmically
-_POLES = 10  # whose frequencies are tried as well
-_ARNOLDI_STEPS = 60
-_PEAKS = 3  # that are refined
-_ROUGH, _FINE = 8, 60  # Lanczos steps for a gain on the grid, and for a final one
-_CLIMBS, _NEAR_POLES, _NEAR_STEPS = 12, 8, 24
-_RESOLVED = 0.3  # a frequency within this share of a pole's damping sees 95% of its peak
+_GRID = 6  # first frequencies, evenly spaced and again logarithmically
+_FREQUENCIES, _WORK = (200, 5000), 2e7  # the most frequencies, and their number times the states
+_OUTER_STEPS, _NEAREST_STEPS = 60, 12  # Arnoldi steps for the outermost poles and for the nearest
+_ROUGH, _FINE = 8, 60  # Lanczos steps for a gain in the search, and for a final one
+_ROOM = 1.03  # an interval is left alone unless it has room for this times the highest gain
+_PEAKS = 3  # that are climbed
 _SMALL, _AGREEMENT = 1e-5, 1e-3
 _GAIN = attrgetter("gain")
 
@@ -40,13 +47,24 @@ class Peak(NamedTuple):
     input: Array
 
 
-def attained_gain(system: StateSpace) -> float:
-    """Return the highest gain found, from a grid, the least damped poles and a local search."""
-    return highest_peak(system).gain
+class _Sample(NamedTuple):
+    """A gain at a frequency, and the distance from there to the nearest pole."""
+
+    frequency: float
+    gain: float
+    radius: float
+
+
+def attained_gain(system: StateSpace, mass: Sparse | None = None) -> float:
+    """Return the highest gain found. See `Response.of` for `mass`."""
+    return highest_peak(system, mass=mass).gain
 
 
 def highest_peak(
-    system: StateSpace, likely: float = 0.0, is_late: Callable[[], bool] = lambda: False
+    system: StateSpace,
+    likely: float = 0.0,
+    is_late: Callable[[], bool] = lambda: False,
+    mass: Sparse | None = None,
 ) -> Peak:
     """Search until `is_late` says to stop, and then try only the frequency `likely`.
 
@@ -55,14 +73,15 @@ def highest_peak(
     The small entries of a sampled plant make its factors many times larger. So the search runs
     without them, and is repeated with them only if the whole system disagrees at its peak.
     """
-    T, rough = _Response(system), _without_small_entries(system)
+    whole = _Search(system, mass, is_late)
+    rough = system if mass is not None else _without_small_entries(system)
     if 2 * rough.A.size < system.A.size:  # of a sparse matrix, the number of nonzeros
-        guess = _search(_Response(rough), likely, is_late)
-        peak = T.peak(guess.frequency, guess.input, _ROUGH)
+        guess = _Search(rough, None, is_late).run(likely)
+        peak = whole.peak(guess.frequency, guess.input, _ROUGH)
         if math.isclose(peak.gain, guess.gain, rel_tol=_AGREEMENT) or is_late():
             return peak
         likely = peak.frequency
-    return _search(T, likely, is_late)
+    return whole.run(likely)
 
 
 def _without_small_entries(system: StateSpace) -> StateSpace:
@@ -70,7 +89,7 @@ def _without_small_entries(system: StateSpace) -> StateSpace:
     A, B, C, D, dt = system
     x, I = state_scales(A), sparse.eye(A.shape[0]) * bool(dt)
 
-    def by_rows(M: sparse.Sparse) -> sparse.Sparse:
+    def by_rows(M: Sparse) -> Sparse:
         sizes = sparse.largest(M, 1)
         return sparse.scaled(sparse.above(sparse.scaled(M, 1 / sizes), _SMALL), sizes)
 
@@ -79,126 +98,125 @@ def _without_small_entries(system: StateSpace) -> StateSpace:
     return StateSpace(A, B, C, D, dt)
 
 
-def _search(T: "_Response", likely: float, is_late: Callable[[], bool]) -> Peak:
-    A, B, _, _, dt = T.system
-    noise = np.asarray(np.random.default_rng(0).standard_normal(B.shape[1]), dtype=complex)
-    fastest = math.pi if dt else 2 * sparse.norm_bound(A) or 1.0
-    grid = [*np.linspace(0, fastest, _GRID), *np.geomspace(1e-4 * fastest, fastest / 2, _GRID)]
-    poles = ritz_exponents(A, dt)
-    poles = poles[poles.imag > 0]
-    grid += [*poles.imag[np.argsort(np.abs(poles.real))][:_POLES]]
-    found = []
-    for frequency in dict.fromkeys(grid):
-        found.append(T.peak(frequency, noise, _ROUGH))
-        if math.isinf(found[-1].gain):
-            return found[-1]
-        if is_late():
-            found.append(T.peak(min(likely, fastest), noise, _ROUGH))
-            break
-    _climb(T, found, noise, is_late)
-    found.sort(key=attrgetter("frequency"))
-    gains = np.array([each.gain for each in found])
-    padded = np.pad(gains, 1)
-    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-    best = max(found if dt else [*found, T.peak(math.inf, noise, _FINE)], key=_GAIN)
-    for at in tops[np.argsort(-gains[tops])][:_PEAKS]:
-        if gains[at] > 0.8 * best.gain and not is_late():
-            low, high = found[max(at - 1, 0)], found[min(at + 1, len(found) - 1)]
-            refined = _refined(T, low.frequency, found[at], high.frequency, is_late)
-            best = max(best, refined, key=_GAIN)
-    return best
+class _Search:
+    """A branch and bound over frequency, followed by a climb of the highest peaks."""
 
+    def __init__(self, system: StateSpace, mass: Sparse, is_late: Callable[[], bool]) -> None:
+        self._system, self._mass, self._is_late = system, mass, is_late
+        self._response, (self._order, inputs) = Response.of(system, mass), system.B.shape
+        random = np.random.default_rng(0)
+        self._input, self._state = (random.standard_normal(n) + 0j for n in (inputs, self._order))
 
-def _climb(T: "_Response", found: list[Peak], noise: Array, is_late: Callable[[], bool]) -> None:
-    """Add the gains at the poles near the highest gains, until those have no untried ones.
-
-    A network may have hundreds of resonances, each too narrow for the grid. Neighbouring ones tend
-    to be alike in height, so this leads from one to the next.
-    """
-    centres: set[float] = set()
-    for _ in range(_CLIMBS):
-        highest = [each.frequency for each in sorted(found, key=_GAIN, reverse=True)[:_PEAKS]]
-        if not (untried := [each for each in highest if each not in centres]) or is_late():
-            return
-        centres.add(untried[0])
-        for pole in T.poles_near(untried[0]):
-            distance = min(abs(each.frequency - abs(pole.imag)) for each in found)
-            if distance > _RESOLVED * abs(pole.real) and not is_late():
-                found.append(T.peak(abs(pole.imag), noise, _ROUGH))
-
-
-def _refined(
-    T: "_Response", low: float, middle: Peak, high: float, is_late: Callable[[], bool]
-) -> Peak:
-    """Return the highest gain between two frequencies, following the worst input as it turns."""
-    best = start = T.peak(middle.frequency, middle.input, _FINE)
-
-    def loss(frequency: float) -> float:
-        nonlocal best
-        if is_late():
-            return 0.0
-        peak = T.peak(frequency, best.input, _ROUGH)
-        best = max(best, peak, key=_GAIN)
-        return -peak.gain
-
-    options = {"xatol": 1e-4 * (high - low), "maxiter": 14}
-    scipy.optimize.minimize_scalar(loss, bounds=(low, high), method="bounded", options=options)
-    return best if best is start or is_late() else T.peak(best.frequency, best.input, _FINE)
-
-
-class _Response:
-    """The transfer matrix T of a system, as products with vectors."""
-
-    def __init__(self, system: StateSpace) -> None:
-        self.system, self._domain = system, time_domain(system.dt)
-        self._A = scipy.sparse.csc_array(system.A, dtype=complex)
-        self._I = scipy.sparse.csc_array(sparse.eye(system.A.shape[0]))
-        self._forward = [scipy.sparse.csr_array(M, dtype=complex) for M in system[1:4]]
-        self._backward = [M.T for M in self._forward]
+    def run(self, likely: float) -> Peak:
+        samples = sorted(self._samples(likely))
+        padded = np.pad([each.gain for each in samples], 1)
+        tops = itertools.compress(samples, padded[1:-1] >= np.maximum(padded[:-2], padded[2:]))
+        first, *others = sorted(tops, key=_GAIN, reverse=True)[:_PEAKS]
+        found = [self._climbed(first)]
+        for top in others:
+            if top.gain > 0.8 * found[0].gain and not self._is_late():
+                found.append(self._climbed(top))
+        if not self._system.dt:
+            found.append(self.peak(math.inf, self._input, _FINE))
+        return max(found, key=_GAIN)
 
     def peak(self, frequency: float, v: Array, steps: int) -> Peak:
-        """Return the largest gain over a Krylov space of inputs from v."""
-        (B, C, D), (B_T, C_T, D_T), factors = self._forward, self._backward, None
-        has_states = self._A.shape[0] and frequency < math.inf
-        if has_states and (factors := self._factors(frequency)) is None:
-            return Peak(math.inf, frequency, v)
+        """Return the largest gain over a Krylov space of inputs from v. At a pole, infinity."""
+        G, D = self._response, self._system.D
 
         def squared(v: Array) -> Array:
-            z = D @ v + (C @ factors.solve(B @ v) if factors else 0)
-            return D_T @ z + (B_T @ factors.solve(C_T @ z, "H") if factors else 0)
+            if math.isinf(frequency):
+                return np.asarray(D.T @ (D @ v))
+            offsets = G.domain.points(np.array([frequency]))
+            return np.asarray(G.times(offsets, G.times(offsets, v[None]), adjoint=True)[0])
 
-        V, H = arnoldi(squared, v, steps)
+        try:
+            V, H = arnoldi(squared, v, steps)
+        except np.linalg.LinAlgError:
+            return Peak(math.inf, frequency, v)
         if not np.isfinite(H).all():
             return Peak(math.inf, frequency, v)
         values, vectors = np.linalg.eigh(H, "U")
         return Peak(math.sqrt(max(values[-1], 0.0)), frequency, vectors[:, -1] @ V)
 
-    def poles_near(self, frequency: float) -> Array:
-        """Estimate the s of the modes ``exp(s t)`` that are nearest to a frequency."""
-        if not self._A.shape[0] or (factors := self._factors(frequency)) is None:
-            return np.zeros(0, complex)
-        start = np.random.default_rng(0).standard_normal(self._A.shape[0]).astype(complex)
-        _, H = arnoldi(factors.solve, start, _NEAR_STEPS)
-        values = scipy.linalg.eigvals(np.nan_to_num(H, posinf=0, neginf=0))
-        values = values[np.argsort(-np.abs(values))][:_NEAR_POLES]
-        return self._domain.exponents(self._domain.points(frequency) - 1 / values[values != 0])
+    def _samples(self, likely: float) -> list[_Sample]:
+        """Sample a grid, and then always the interval that has room for the highest gain."""
+        top, samples = self._highest_frequency(), list[_Sample]()
+        for frequency in np.union1d(np.linspace(0, top, _GRID), top * np.geomspace(1e-4, 1, _GRID)):
+            samples.append(self._sample(float(frequency)))
+            if self._is_late():
+                return [*samples, self._sample(min(likely, top))]
+        queue = [(-_room(*ends), *ends) for ends in itertools.pairwise(samples)]
+        heapq.heapify(queue)
+        highest = max(map(_GAIN, samples))
+        for _ in range(int(np.clip(_WORK / (self._order or 1), *_FREQUENCIES))):
+            if not queue or math.isinf(highest):
+                break
+            if self._is_late():
+                return [*samples, self._sample(min(likely, top))]
+            room, low, high = heapq.heappop(queue)
+            width, radii = high.frequency - low.frequency, low.radius + high.radius
+            if width > 1e-12 * high.frequency and (width >= radii or -room > _ROOM * highest):
+                # If one pole is the nearest to both ends, this lands on its frequency.
+                samples.append(middle := self._sample(low.frequency + width * low.radius / radii))
+                highest = max(highest, middle.gain)
+                for ends in (low, middle), (middle, high):
+                    heapq.heappush(queue, (-_room(*ends), *ends))
+        return samples
 
-    def _factors(self, frequency: float) -> Any:
-        """Factor the resolvent's inverse, or return None if a pole lies at this frequency."""
-        M = complex(self._domain.origin + self._domain.points(frequency)) * self._I - self._A
-        M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
-        try:
-            return scipy.sparse.linalg.splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
-        except RuntimeError:
-            return None
+    def _sample(self, frequency: float) -> _Sample:
+        gain, radius = self.peak(frequency, self._input, _ROUGH).gain, 1e300
+        if self._order and gain < math.inf:
+            offset, solve = self._response.domain.points(frequency), self._response.resolvent.solve
+            mass = sparse.eye(self._order) if self._mass is None else self._mass
+            _, H = arnoldi(lambda x: solve(complex(offset), mass @ x), self._state, _NEAREST_STEPS)
+            radius = 1 / np.abs(scipy.linalg.eigvals(np.nan_to_num(H))).max(initial=1e-300)
+        # The poles of delays lie at z = 0, and turn the phase faster than their distance says.
+        return _Sample(frequency, gain, min(radius, 0.5) if self._system.dt else radius)
+
+    def _climbed(self, top: _Sample) -> Peak:
+        """Return the top of a peak, following the worst input as it turns."""
+        best = start = self.peak(top.frequency, self._input, _FINE)
+
+        def gain(frequency: float) -> float:
+            nonlocal best
+            if self._is_late():
+                return 0.0
+            peak = self.peak(frequency, best.input, _ROUGH)
+            best = max(best, peak, key=_GAIN)
+            return peak.gain
+
+        if self._order and best.gain < math.inf:
+            last = self._response.domain.last_frequency
+            ascend(gain, top.frequency, best.gain, top.radius / 4, last, 1e-6)
+        if best is start or self._is_late():
+            return best
+        return self.peak(best.frequency, best.input, _FINE)
+
+    def _highest_frequency(self) -> float:
+        """Return a frequency that is well above those of all poles."""
+        A, dt = self._system.A, self._system.dt
+        if dt:
+            return math.pi
+        if self._mass is None:
+            x = state_scales(A)
+            return 2 * sparse.norm_bound(sparse.scaled(A, 1 / x, x)) or 1.0
+        return 3 * float(np.abs(ritz_exponents(A, dt, self._mass)).max(initial=0.0)) or 1.0
 
 
-def ritz_exponents(A: sparse.Sparse, dt: float) -> Array:
+def _room(low: _Sample, high: _Sample) -> float:
+    """Return the gain that one pole, as near as the discs allow, would make between two samples."""
+    share = min((high.frequency - low.frequency) / (low.radius + high.radius), 0.999)
+    return max(low.gain, high.gain) / math.sqrt(1 - share * share)
+
+
+def ritz_exponents(A: Sparse, dt: float, mass: Sparse | None = None) -> Array:
     """Estimate the s of the outermost modes ``exp(s t)``. With few states, that gives them all."""
     if not A.shape[0]:
         return np.zeros(0, complex)
     start, domain = np.random.default_rng(0).standard_normal(A.shape[0]), time_domain(dt)
-    _, H = arnoldi(lambda v: A @ v, start, _ARNOLDI_STEPS)
+    solve = np.asarray if mass is None else sparse.factorized(mass).solve
+    _, H = arnoldi(lambda v: solve(A @ v), start, _OUTER_STEPS)
     return domain.exponents(scipy.linalg.eigvals(H) - domain.origin)
 
 

@@ -13,11 +13,11 @@ from sparsefir._certificates.checks import Definiteness
 from sparsefir._certificates.inequalities import F_0, F
 from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._models.loop import Loop
-from sparsefir._models.peaks import highest_peak
 from sparsefir._models.plant import Plant
-from sparsefir._models.sampled import SampledLoop
 from sparsefir._models.scaling import Scaling, centred
+from sparsefir._numerics.quick_norm import highest_peak
 from sparsefir._numerics.response import largest_singular_value
+from sparsefir._numerics.soft_peak import SampledLoop
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir.goals._conditions import (
     Conditions,

@@ -12,8 +12,8 @@ from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.loop import Loop
 from sparsefir._models.plant import Plant
-from sparsefir._models.sampled import SampledLoop, SoftPeak
 from sparsefir._models.scaling import Scaling
+from sparsefir._numerics.soft_peak import SampledLoop, SoftPeak
 from sparsefir.goals._conditions import Conditions
 from sparsefir.goals._goal import Estimate, Goal
 from sparsefir.lmi import BlockLMI, Expression, Scalar, Symmetric, Variable

@@ -11,7 +11,9 @@ from sparsefir import examples, patterns
 from sparsefir._certificates import bounded_real
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._certificates.sparse import definiteness
+from sparsefir._numerics.sparse import factorized
 from sparsefir._numerics.sparse_norm import attained_gain, highest_peak
+from sparsefir._numerics.statespace import StateSpace
 
 csr = scipy.sparse.csr_array
 
@@ -173,3 +175,50 @@ def test_a_late_search_for_the_norm_tries_the_likely_frequency():
     peak = highest_peak(loop, 0.1 * 0.5**0.5, lambda: True)
     assert peak.frequency == 0.1 * 0.5**0.5 and peak.gain == pytest.approx(exact, rel=1e-3)
     assert highest_peak(loop, peak.frequency).gain == attained_gain(loop)
+
+
+def separate_modes(count):
+    """Modes with peaks near 1, but for one whose peak is 10 and ten times as narrow."""
+    random = np.random.default_rng(3)
+    speeds, damping = random.uniform(1, 5, count), np.full(count, 0.02)
+    peaks = random.uniform(0.8, 1.2, count)
+    peaks[5], damping[5] = 10, 0.002
+    modes = [f * np.array([[-d, 1], [-1, -d]]) for d, f in zip(damping, speeds, strict=True)]
+    A = csr(scipy.sparse.block_diag(modes))
+    B = csr(scipy.sparse.block_diag([[[0], [2 * x]] for x in damping * speeds]))
+    C = csr(scipy.sparse.block_diag([[[x, 0]] for x in peaks]))
+    return StateSpace(A, B, C, csr((count, count)), 0.0)
+
+
+def test_the_sparse_norm_finds_one_narrow_peak_among_wider_ones():
+    assert attained_gain(separate_modes(80)) == pytest.approx(10, rel=1e-4)
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_the_sparse_norm_takes_a_mass_matrix(dt):
+    A, B, C, D, _ = loops(4, dt)[1].closed()
+    M = np.eye(len(A)) + 0.3 * np.eye(len(A), k=1) + np.diag(np.arange(len(A)))
+    found = attained_gain(StateSpace(*map(csr, (M @ A, M @ B, C, D)), dt), csr(M))
+    assert found == pytest.approx(sf.hinf_norm(A, B, C, D, dt=dt), rel=1e-4)
+
+
+def test_a_failed_allocation_is_not_a_pole(monkeypatch):
+    integrator = StateSpace(*map(csr, ([[0.0]], [[1.0]], [[1.0]], [[0.0]])), 0.0)
+    assert attained_gain(integrator) == np.inf
+
+    def fail(*_, **__):
+        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", fail)
+    with pytest.raises(MemoryError, match="not enough memory"):
+        attained_gain(separate_modes(8))
+
+
+def test_a_hub_is_ordered_by_the_method_that_sets_it_aside(monkeypatch):
+    n, orderings, splu = 500, [], scipy.sparse.linalg.splu
+    spokes = csr((np.ones(n - 1), (np.zeros(n - 1, int), np.arange(1, n))), (n, n))
+    monkeypatch.setattr(
+        scipy.sparse.linalg, "splu", lambda M, by, **k: orderings.append(by) or splu(M, by, **k)
+    )
+    factors = factorized(spokes + spokes.T + 2 * scipy.sparse.eye_array(n))
+    assert orderings == ["COLAMD"] and factors.nnz < 30 * n

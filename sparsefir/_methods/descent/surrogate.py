@@ -9,7 +9,7 @@ import scipy.special
 
 from sparsefir._arrays import Array
 from sparsefir._methods.descent.merit import FAILURES, Merit
-from sparsefir._models.sampled import SoftPeak
+from sparsefir._numerics.soft_peak import SoftPeak
 
 
 class Surrogate:

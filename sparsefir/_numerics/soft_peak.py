@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import lapack
 
 from sparsefir._arrays import Array
-from sparsefir._models.loop import Loop
+from sparsefir._numerics.closed_loop import ClosedLoop
+from sparsefir._numerics.response import largest_singular_values
 
 _STEP = 0.7  # of the distance to the nearest pole, which leaves a peak 6% higher at the most
 _HIGH = 0.85  # beside the peak. There each step is cut in three.
@@ -40,18 +40,18 @@ class SampledLoop:
     """
 
     def __init__(
-        self, loop: Loop, rows: Array, columns: Array, known: Sequence[float], spacing: float
+        self, loop: ClosedLoop, rows: Array, columns: Array, known: Sequence[float], spacing: float
     ) -> None:
         nz, nw, nu, ny = loop.nz, loop.nw, len(rows), len(columns)
         self._shape = loop.matrix.shape[1] - loop.nx - nw, len(loop.matrix) - loop.nx - nz
         self._changed, self._nw, self._I = np.ix_(rows, columns), nw, np.eye(nu, dtype=np.float32)
         each = 8 * (nz * nw * (nu + 3 * min(nz, nw)) + nu * (ny + 2 * nu) * (nw + nu))
         most = int(np.clip(_OPERATIONS / each, *_FREQUENCIES))
-        respond = _responder(loop, np.r_[:nz, nz + columns], np.r_[:nw, nw + rows])
+        respond = loop.response(np.r_[:nz, nz + columns], np.r_[:nw, nw + rows]).matrices
         grid = _following_the_poles(loop, spacing, most)
         grid = np.union1d(grid, np.minimum(known, grid[-1]))
         T = respond(grid)
-        gains = np.sqrt(np.abs(np.linalg.eigvalsh(_gram(T[:, :nz, :nw], nz >= nw))[:, -1]))
+        gains = largest_singular_values(T[:, :nz, :nw])
         heights = np.maximum(gains[1:], gains[:-1])
         high = np.argsort(-heights)[: min(np.sum(heights > _HIGH * gains.max()), most // 4)]
         between = (grid[high] + np.outer([1 / 3, 2 / 3], np.diff(grid)[high])).ravel()
@@ -143,7 +143,7 @@ def _power(M: Array, squarings: int) -> tuple[Array, Array, float]:
     return kept, M, logarithm
 
 
-def _following_the_poles(loop: Loop, spacing: float, most: int) -> Array:
+def _following_the_poles(loop: ClosedLoop, spacing: float, most: int) -> Array:
     """Return about `most` frequencies or fewer, which lie the closer the nearer a pole is."""
     poles = loop.exponents[loop.exponents.imag >= 0]
     top = math.pi if loop.dt else 30 * np.abs(poles).max(initial=1e-300)
@@ -156,25 +156,3 @@ def _following_the_poles(loop: Loop, spacing: float, most: int) -> Array:
     count = np.concatenate([[0.0], np.cumsum(np.diff(fine) / np.minimum(_STEP * nearest, spacing))])
     grid = np.interp(np.linspace(0, count[-1], min(int(count[-1]) + 2, most)), count, fine)
     return grid if loop.dt else np.append(grid, 1e5 * top)
-
-
-def _responder(loop: Loop, outputs: Array, inputs: Array) -> Callable[[Array], Array]:
-    """Return the function from frequencies to a part of the loop's transfer matrix."""
-    n, M = loop.nx, loop.matrix
-    B, C, D = M[:n, n + inputs], M[n + outputs, :n], M[np.ix_(n + outputs, n + inputs)]
-    if loop.left_modes is not None:
-        offsets, V = loop.modes
-        B, C = loop.left_modes @ B, C @ V
-        return lambda grid: C @ (B / (loop.domain.points(grid)[:, None] - offsets)[:, :, None]) + D
-    T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(M[:n, :n]), check_finite=False)
-    B, C, poles = np.asfortranarray(U.conj().T @ B), C @ U, T.diagonal().copy()
-    shifted = np.asfortranarray(-T)
-
-    def respond(grid: Array) -> Array:
-        responses = np.empty((len(grid), *D.shape), dtype=complex)
-        for response, offset in zip(responses, loop.domain.points(grid), strict=True):
-            np.fill_diagonal(shifted, offset - poles)
-            np.matmul(C, scipy.linalg.blas.ztrsm(1.0, shifted, B), out=response)
-        return responses + D
-
-    return respond
