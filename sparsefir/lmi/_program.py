@@ -230,12 +230,24 @@ class Program:
 
 
 def from_matrices(
-    name: str, c: Array, lmis: Iterable[tuple[Matrix, Matrix]], G: Matrix, h: Array
+    name: str,
+    c: Array,
+    lmis: Iterable[tuple[Matrix, Matrix]],
+    G: Matrix,
+    h: Array,
+    matrices: Sequence[Variable] = (),
 ) -> Program:
-    """Return the program in scalars whose LMIs have these constants and `Program.coefficients`."""
-    program = Program([], variables=[Scalar(f"x{j + 1}") for j in range(len(c))], name=name)
+    """Return the program whose LMIs have these constants and `Program.coefficients`.
+
+    Its unknowns are scalars, and then those of the `matrices`, which are semidefinite.
+    """
+    scalars = [Scalar(f"x{j + 1}") for j in range(len(c) - sum(X.size for X in matrices))]
+    program = Program([], variables=[*scalars, *matrices], name=name)
     program.c, program.G, program.h = c, scipy.sparse.csr_array(G), h
-    program.lmis = tuple(ListedLMI(F, A.tocsc(), program.variables) for F, A in lmis)
+    program.lmis = (
+        *(ListedLMI(F, A.tocsc(), program.variables) for F, A in lmis),
+        *(BlockLMI([[X]])._expand(sparse=True, tied={}) for X in matrices),
+    )
     return program
 
 

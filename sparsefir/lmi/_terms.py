@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,32 +111,43 @@ class AffineLMI:
 
 
 class ListedLMI(AffineLMI):
-    """An LMI in scalar variables, given by their coefficient matrices as the columns of `listed`.
+    """An LMI given by the coefficient matrices of all the unknowns, as the columns of `listed`.
 
     Most backends need only those, so its terms are made when they are first asked for.
     """
 
     listed: scipy.sparse.csc_array
-    _scalars: Sequence[Variable]
+    _variables: Sequence[Variable]
 
-    def __init__(self, constant: Matrix, listed: Matrix, scalars: Sequence[Variable]) -> None:
+    def __init__(self, constant: Matrix, listed: Matrix, variables: Sequence[Variable]) -> None:
         sizes = constant.shape[:1]
-        vars(self).update(sizes=sizes, constant=constant, listed=listed, _scalars=scalars)
+        vars(self).update(sizes=sizes, constant=constant, listed=listed, _variables=variables)
 
     @functools.cached_property
     def terms(self) -> tuple[Term, ...]:  # type: ignore[override]
         span, terms = slice(0, self.order), []
+        unknowns = ((X, k) for X in self._variables for k in range(X.size))
         edges = itertools.pairwise(self.listed.indptr.tolist())
-        for X, (first, last) in zip(self._scalars, edges, strict=True):
+        for (X, k), (first, last) in zip(unknowns, edges, strict=True):
             if first < last:
                 where = np.divmod(self.listed.indices[first:last], self.order)
                 F = scipy.sparse.csr_array((self.listed.data[first:last], where), 2 * self.sizes)
-                F = F if issparse(self.constant) else F.toarray()
-                terms.append(Term(X, span, span, F, None, 0.5))
+                for factors in _factors(F, X, k) if X.shape else [(F, None)]:
+                    left, right = factors if issparse(self.constant) else map(dense, factors)
+                    terms.append(Term(X, span, span, left, right, 0.5))
         return tuple(terms)
 
     def _coefficients(self, slices: Mapping[Variable, slice], size: int) -> scipy.sparse.csc_array:
         return self.listed
 
     def _dense(self) -> AffineLMI:
-        return ListedLMI(dense(self.constant), self.listed, self._scalars)
+        return ListedLMI(dense(self.constant), self.listed, self._variables)
+
+
+def _factors(F: Matrix, X: Variable, unknown: int) -> Iterator[tuple[Matrix, Matrix]]:
+    """Yield the factors of products ``L X R`` that add up to F times one unknown of X."""
+    a, b = int(X.rows[unknown]), int(X.columns[unknown])
+    for row in np.flatnonzero(np.diff(F.indptr)):
+        left = scipy.sparse.csr_array(([1.0], ([row], [a])), shape=(F.shape[0], X.shape[0]))
+        pick = scipy.sparse.csr_array(([1.0], ([b], [row])), shape=(X.shape[1], F.shape[0]))
+        yield left, pick @ F

@@ -6,11 +6,14 @@ from sparsefir import lmi
 
 
 def test_the_layer_has_no_import_cycle_even_inside_functions():
-    graph = {}
-    for path in Path(lmi.__file__).parent.glob("_[a-z]*.py"):
-        graph[path.stem] = needed = set()
+    root, graph = Path(lmi.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        parts = "sparsefir", "lmi", *path.relative_to(root).with_suffix("").parts
+        graph[".".join(parts).removesuffix(".__init__")] = path
+    for module, path in graph.items():
+        graph[module] = needed = set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("sparsefir.lmi"):
-                inner = node.module.split(".")[2:]
-                needed.update(inner or [each.name for each in node.names])
+                names = {f"{node.module}.{each.name}" for each in node.names}
+                needed.update(names & graph.keys() or [node.module])
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)

@@ -23,6 +23,7 @@ def write_sdpa(program: Program | FlatProgram, path: PathLike) -> None:
 
     The file says: minimize ``c @ x`` subject to ``sum of x[i] F[i] - F[0] >= 0``, with x as in
     `Program.unpack`. Each LMI is a block, and the linear inequalities are a last, diagonal one.
+    A maximum is written as minus a minimum.
     The format has no equalities, so each becomes two inequalities. It has no constant in the
     objective either, so a comment gives `Program.offset`. A backend may give a flat program,
     in the layout ``"full"``.
@@ -60,8 +61,9 @@ def write_cbf(program: Program, path: PathLike) -> None:
     The variables are free and are x as in `Program.unpack`. Each LMI is a ``PSDCON``.
     """
     flat = _flattened(program)
+    sense, sign = ("MAX", -1) if program.maximizes else ("MIN", 1)
     lines = [f"# {line}" for line in _comments(program)]
-    lines += ["VER", "1", "", "OBJSENSE", "MIN", ""]
+    lines += ["VER", "1", "", "OBJSENSE", sense, ""]
     lines += ["VAR", f"{program.size} 1", f"F {program.size}", ""]
     if flat.orders:
         lines += ["PSDCON", str(len(flat.orders)), *map(str, flat.orders), ""]
@@ -69,9 +71,9 @@ def write_cbf(program: Program, path: PathLike) -> None:
     h = np.concatenate([program.h, program.f])
     if cones:
         lines += ["CON", f"{len(h)} {len(cones)}", *(f"{kind} {n}" for kind, n in cones), ""]
-    lines += _section("OBJACOORD", [(np.flatnonzero(flat.c), flat.c[flat.c != 0])])
+    lines += _section("OBJACOORD", [(np.flatnonzero(flat.c), sign * flat.c[flat.c != 0])])
     if program.offset:
-        lines += ["OBJBCOORD", repr(program.offset), ""]
+        lines += ["OBJBCOORD", repr(sign * program.offset), ""]
     G = scipy.sparse.coo_array(-flat.A[: len(h)])
     lines += _section("ACOORD", [(G.row, G.col, G.data)])
     lines += _section("BCOORD", [(np.flatnonzero(h), h[h != 0])])
