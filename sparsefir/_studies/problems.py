@@ -24,7 +24,8 @@ from sparsefir._studies.rows import Mode
 from sparsefir._studies.table import Table, listed
 from sparsefir._studies.tasks import Design, GivenProgram, describe_plant
 from sparsefir.goals._goal import Goal
-from sparsefir.lmi import Program, read_sdpa
+from sparsefir.lmi import Program
+from sparsefir.lmi._formats import read_program
 from sparsefir.structures._structure import Structure
 
 Caps = tuple[int, ...]
@@ -218,7 +219,7 @@ def _from_sdpa(table: Table, folder: Path) -> Iterator[StudyProblem]:
         label = table.text("label", path.stem)
         if len(paths) > 1 and "label" in table:
             label += f" {path.stem}"
-        yield _given(table, label, read_sdpa(path), _file_digest(path))
+        yield _given(table, label, read_program(path), _file_digest(path))
 
 
 def _given(table: Table, label: str, program: Program, source: str) -> StudyProblem:

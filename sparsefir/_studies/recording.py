@@ -162,6 +162,8 @@ def describe(program: Program) -> tuple[dict[str, Any], list[Array]]:
     }
     if program.gap is not None:
         layout["gap"] = float(program.gap)
+    if program.maximizes:
+        layout["maximizes"] = True
     if len(program.f):
         layout |= {"E": keep(program.E), "f": keep(program.f)}
     return layout, arrays
@@ -229,6 +231,7 @@ def _rebuilt(layout: dict[str, Any], arrays: list[Array]) -> Program:
         {"format": "csr", "shape": (len(program.h), program.size), "parts": layout["G"]}
     )
     program.offset, program.gap = layout["offset"], layout.get("gap")
+    program.maximizes = layout.get("maximizes", False)
     if "E" in layout:
         program.E, program.f = matrix(layout["E"]), matrix(layout["f"])
     return program
