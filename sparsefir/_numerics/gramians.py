@@ -46,9 +46,8 @@ def balancing(system: StateSpace, floor: float) -> tuple[Array, Array]:
     Every direction is driven and seen by at least `floor`, since the system need not be minimal.
     """
     A, B, C, _, dt = system
-    T, T_inverse = root(gramian(A, filled(B @ B.T, floor), dt))
-    squares, V = spectrum(T.T @ gramian(A.T, filled(C.T @ C, floor), dt) @ T)
-    return T @ V / squares**0.25, (V * squares**0.25).T @ T_inverse
+    reached, seen = gramian(A, filled(B @ B.T, floor), dt), gramian(A.T, filled(C.T @ C, floor), dt)
+    return balancing_of(reached, seen)
 
 
 def filled(Q: Array, floor: float) -> Array:
@@ -67,3 +66,10 @@ def root(M: Array) -> tuple[Array, Array]:
     scale = np.sqrt(M.diagonal())
     values, V = spectrum(M / scale / scale[:, None])
     return scale[:, None] * V * np.sqrt(values), (V / np.sqrt(values)).T / scale
+
+
+def balancing_of(reached: Array, seen: Array) -> tuple[Array, Array]:
+    """Return T and its inverse, in which two Gramians are one diagonal, its largest entry first."""
+    T, T_inverse = root(reached)
+    squares, V = (each[..., ::-1] for each in spectrum(T.T @ seen @ T))
+    return T @ V / squares**0.25, (V * squares**0.25).T @ T_inverse
