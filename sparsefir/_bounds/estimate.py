@@ -14,8 +14,8 @@ from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.families import Family
 from sparsefir._bounds.full_order import FullOrder, transposed
 from sparsefir._bounds.scaled import Scaled
-from sparsefir._bounds.units import logarithmic_units
 from sparsefir._models.plant import Plant
+from sparsefir._numerics.balance import logarithmic_units
 from sparsefir._threads import blas_threads
 from sparsefir.lmi import Program, Solution
 

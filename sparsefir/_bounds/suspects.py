@@ -7,9 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._bounds.units import column_lengths, logarithmic_units
 from sparsefir._models.plant import Plant
-from sparsefir._numerics.balance import state_scales
+from sparsefir._numerics.balance import column_lengths, logarithmic_units, state_scales
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.statespace import increment
 

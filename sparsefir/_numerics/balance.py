@@ -1,4 +1,4 @@
-"""Diagonal changes of state coordinates that remove the effect of units."""
+"""Diagonal changes of coordinates that remove the effect of units."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array
+from sparsefir._numerics import sparse
 from sparsefir._numerics.statespace import StateSpace
 
 _SWEEPS = 60
@@ -64,6 +65,37 @@ def state_scales(A: Any, B: Any = None, C: Any = None) -> Array:
             # A full step is the square root. Taken by all states together, it would overshoot.
             squares *= ratios ** (1 / 3)
     return np.exp2(np.clip(np.round(np.log2(squares) / 2), -200, 200))
+
+
+def logarithmic_units(A: Any, B: Any, C: Any) -> Array:
+    """Return powers of two for the states that bring the entries' logarithms nearest to zero.
+
+    Unlike balancing, this also settles the scale between parts that are coupled only one way, and
+    the scaled system does not depend on the given units. The matrices may be sparse.
+    """
+    A, B, C = map(scipy.sparse.csr_array, (A, B, C))
+    (nx, nu), ny = B.shape, C.shape[0]
+    graph = sparse.joined(
+        [[A, B, None], [sparse.zeros(nu, nx), None, None], [C, None, sparse.zeros(ny, ny)]]
+    )
+    edges = sparse.above(graph, 0.0).astype(bool).astype(float)
+    logarithms = sparse.above(graph, 0.0)
+    logarithms.data = np.log2(np.abs(logarithms.data))
+    edges = edges + edges.T
+    laplacian = scipy.sparse.diags_array(edges.sum(axis=1) + 1e-9) - edges
+    exponents = sparse.factorized(laplacian).solve(logarithms.sum(axis=1) - logarithms.sum(axis=0))
+    return np.exp2(np.clip(exponents[:nx].round(), -200, 200))
+
+
+def column_lengths(M: Array) -> Array:
+    """Return each column's length, or 1 for a column of zeros."""
+    lengths = np.linalg.norm(M, axis=0)
+    return np.where(lengths > 0, lengths, 1.0)
+
+
+def unit_columns(M: Array) -> Array:
+    """Return M with each column that is not zero scaled to length 1."""
+    return M / column_lengths(M)
 
 
 def _power_of_two(size: float) -> float:

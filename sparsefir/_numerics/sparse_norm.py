@@ -176,7 +176,7 @@ class _Search:
 
     def _climbed(self, top: _Sample) -> Peak:
         """Return the top of a peak, following the worst input as it turns."""
-        best = start = self.peak(top.frequency, self._input, _FINE)
+        best = self.peak(top.frequency, self._input, _FINE)
 
         def gain(frequency: float) -> float:
             nonlocal best
@@ -189,7 +189,7 @@ class _Search:
         if self._order and best.gain < math.inf:
             last = self._response.domain.last_frequency
             ascend(gain, top.frequency, best.gain, top.radius / 4, last, 1e-6)
-        if best is start or self._is_late():
+        if self._is_late():
             return best
         return self.peak(best.frequency, best.input, _FINE)
 

@@ -12,7 +12,6 @@ The equations are the same in both time domains, and D11 and D22 may be anything
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import Array
 from sparsefir._numerics.bilinear import Bilinear, clear_shift
 from sparsefir._numerics.connections import transposed
 from sparsefir._numerics.riccati import riccati
@@ -35,7 +34,7 @@ def central_controller(plant: StateSpace, nw: int, nz: int, penalty: float) -> S
 
 
 def _with_square_completed(plant: StateSpace, nw: int, nz: int, penalty: float) -> StateSpace:
-    """Return the plant from (s, u) to (r, y). Raise LinAlgError if no feedback of x and w will do."""
+    """Return the plant from (s, u) to (r, y). Raise LinAlgError if no feedback will do."""
     A, B, C, D, dt = plant
     n, nu = len(A), B.shape[1] - nw
     C1 = np.vstack([C[:nz], np.zeros((nu, n))])
@@ -61,5 +60,7 @@ def _with_square_completed(plant: StateSpace, nw: int, nz: int, penalty: float) 
 def _cancelling_observer(plant: StateSpace, nw: int, nz: int) -> StateSpace:
     """Return the copy of a plant whose w and u are those that explain y and make z zero."""
     A, B, C, D, dt = plant
-    by_state, by_y = np.hsplit(np.linalg.solve(D, np.hstack([-C, np.eye(len(D))[:, nz:]])), [len(A)])
+    by_state, by_y = np.hsplit(
+        np.linalg.solve(D, np.hstack([-C, np.eye(len(D))[:, nz:]])), [len(A)]
+    )
     return StateSpace(A + B @ by_state, B @ by_y, by_state[nw:], by_y[nw:], dt)

@@ -4,7 +4,9 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
+import scipy.special
 
 import sparsefir as sf
 from sparsefir import examples, patterns
@@ -222,3 +224,25 @@ def test_a_hub_is_ordered_by_the_method_that_sets_it_aside(monkeypatch):
     )
     factors = factorized(spokes + spokes.T + 2 * scipy.sparse.eye_array(n))
     assert orderings == ["COLAMD"] and factors.nnz < 30 * n
+
+
+@pytest.mark.parametrize("dt", [0.01, 1, 100])
+@pytest.mark.parametrize("ratio", [1e-9, 1, 1e7])
+def test_sampling_keeps_a_one_way_path_in_any_units(ratio, dt):
+    lags = np.eye(6, k=-1) * ratio - np.eye(6)
+    B, C = np.eye(6, 1), np.eye(1, 6, 5) / ratio**5
+    plant = sf.Plant(lags, B, B, C, C, dt=0, sample_at=dt, sparse=True)
+    step = scipy.special.gammainc(6, dt)  # of six equal lags, after one sample
+    assert (plant.C1 @ plant.B1).sum() == pytest.approx(step, rel=1e-6, abs=1e-14)
+    A, B = plant.A.toarray(), plant.B1.toarray()
+    gain = C @ scipy.linalg.solve_triangular(np.eye(6) - A, B, lower=True)
+    assert gain.item() == pytest.approx(1, rel=1e-9)
+
+
+def test_sampling_keeps_a_weak_path_that_an_output_amplifies():
+    """Each cell of a leaky rod passes on a hundredth of its heat, and only the far end is seen."""
+    rod = np.eye(14, k=1) + np.eye(14, k=-1) - 100 * np.eye(14)
+    B, C = np.eye(14, 1), np.eye(1, 14, 13)
+    plant = sf.Plant(rod, B, B, C, C, dt=0, sample_at=1, sparse=True)
+    gain = C @ np.linalg.solve(np.eye(14) - plant.A.toarray(), plant.B1.toarray())
+    assert gain.item() == pytest.approx(-np.linalg.inv(rod)[-1, 0], rel=1e-8, abs=0)
