@@ -6,13 +6,13 @@ from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._files.controller import load_controller, save_controller
 from sparsefir._files.pattern import load_pattern, save_pattern
 from sparsefir._files.plant import load_plant, save_plant
-from sparsefir._files.result import load_result, save_result
-from sparsefir._files.verification import Verification, verify
+from sparsefir._files.result import load_result, save_result, verify
 from sparsefir._models.continuous import ContinuousFit, fit_continuous
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.h2 import h2_norm
 from sparsefir._numerics.norm import hinf_norm, hinf_peak
+from sparsefir._problem.audit import Verification
 from sparsefir._problem.result import Result, Status, StepRecord
 from sparsefir._selection.curve import Tradeoff, TradeoffPoint, tradeoff
 from sparsefir._selection.discovery import Discovery, discover_pattern

@@ -1,6 +1,5 @@
 """The public functions of design, as thin wrappers."""
 
-import dataclasses
 import math
 import os
 from collections.abc import Sequence
@@ -17,7 +16,6 @@ from sparsefir._methods.outcome import conclude
 from sparsefir._methods.strategies import lowest, meet
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant, refuse_sparse
-from sparsefir._models.rounding import format_name, rounded
 from sparsefir._problem.options import Options, takes_options
 from sparsefir._problem.posing import (
     checked_plants,
@@ -28,6 +26,7 @@ from sparsefir._problem.posing import (
 )
 from sparsefir._problem.problem import Design
 from sparsefir._problem.proving import Prover
+from sparsefir._problem.quantizing import quantized
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._sparse import design as networks
@@ -175,6 +174,9 @@ def certify(
 def quantize(result: Result, precision: str | int = "float32") -> Result:
     """Round a result's controller, and `certify` exactly that on the same plants and goals.
 
+    The coefficients stay within their bounds. If the rounded controller misses the target or a
+    hard goal, or a fixed value is not kept to single precision, the status is "not_found".
+
     `precision` is "float32", "float16", or a number of bits. With bits, each coefficient is a
     signed integer of that width times a power of two, which all taps of an FIR filter share. Any
     other law is rounded as its A, B, C and D, which the C code holds, with one scale for each.
@@ -183,18 +185,7 @@ def quantize(result: Result, precision: str | int = "float32") -> Result:
     >>> quantize(certify(plant, Controller([[[-1.7]]], dt=1)), 4).controller.taps.item()
     -1.75
     """
-    if not isinstance(result, Result) or result.controller is None:
-        found = f"is {result.status}" if isinstance(result, Result) else "is not a Result"
-        raise InputError(
-            f"quantize takes a certified result, and this {found}. For a controller of your own, "
-            "give certify(plant, controller)."
-        )
-    short = certify(
-        result.plants, rounded(result.controller, precision), result.goals or None, result.hull
-    )
-    return dataclasses.replace(
-        short, message=f"Rounded to {format_name(precision)}. {short.message}"
-    )
+    return quantized(result, precision, certify)
 
 
 def lower_bound(

@@ -8,6 +8,7 @@ from typing import Any
 import sparsefir as sf
 from sparsefir._errors import InputError
 from sparsefir._files.costs import load_table
+from sparsefir._files.result import load_initial
 from sparsefir._io.atomic import check_writable
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import as_path, suffix_among
@@ -75,7 +76,7 @@ def read_options(args: argparse.Namespace) -> dict[str, Any]:
     if "iterations" in options:
         options["iterations"] = _caps(options["iterations"])
     if "initial" in options:
-        options["initial"] = sf.load_controller(options["initial"])
+        options["initial"] = load_initial(options["initial"])
     return options
 
 

@@ -11,12 +11,10 @@ from sparsefir._cli import problem as flags
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
 from sparsefir._errors import BackendError, InputError
-from sparsefir._files.controller import (
-    CONTROLLER_SUFFIXES,
-    load_controller_and_names,
-    write_controller,
-)
-from sparsefir._io.paths import as_path, suffix_among
+from sparsefir._files.containers import our_format, read_scope
+from sparsefir._files.controller import CONTROLLER_SUFFIXES, load_controller, save_controller
+from sparsefir._files.result import verified_result
+from sparsefir._io.paths import as_path, naming, suffix_among
 from sparsefir._methods.strategies import meet
 from sparsefir._methods.tuning import PAPER_CAPS
 from sparsefir._problem.options import Options
@@ -64,12 +62,14 @@ def add_parser(subparsers: Any) -> None:
 
 def run_controller(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, *CONTROLLER_SUFFIXES)
-    controller, names = load_controller_and_names(args.result)
+    with naming(args.result):
+        is_result = our_format(read_scope(args.result)) == "sparsefir-result"
+    design = (verified_result if is_result else load_controller)(args.result)
     written = {"saved": args.out}
     if as_path(args.out).suffix.lower() == ".c":
         written["header"] = str(as_path(args.out).with_suffix(".h"))
         arguments.check_output(args, written["header"], ".h")
-    write_controller(controller, args.out, names)
+    save_controller(design, args.out)
     (print_json if args.json else print_fields)(written)
     return Exit.SUCCESS
 

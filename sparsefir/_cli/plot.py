@@ -9,6 +9,7 @@ import sparsefir as sf
 from sparsefir import plots
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
+from sparsefir._files.result import verified_result
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import suffix_among
 
@@ -35,7 +36,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, *PICTURES)
     with Progress(args.quiet):
-        save_figure(_KINDS[args.kind](sf.load_result(args.result)), args.out)
+        save_figure(_KINDS[args.kind](verified_result(args.result)), args.out)
     (print_json if args.json else print_fields)({"saved": args.out})
     return Exit.SUCCESS
 

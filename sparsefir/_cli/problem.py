@@ -87,7 +87,7 @@ def add_plant(
         add("--sparse", action="store_true", default=None, help="keep a large network sparse")
 
 
-def read_plants(args: argparse.Namespace) -> tuple[list[Plant], Any]:
+def read_plants(args: argparse.Namespace, own_pattern: bool = True) -> tuple[list[Plant], Any]:
     """Return the plants, and the pattern that the first one's file carries, if any."""
     paths = args.plant if isinstance(args.plant, list) else [args.plant]
     read = [load_plant_and_pattern(path, **given(args, *READING)) for path in paths]
@@ -95,14 +95,19 @@ def read_plants(args: argparse.Namespace) -> tuple[list[Plant], Any]:
         return [plant for plant, _ in read], read[0][1]
     if args.delay_measurement:
         raise InputError("--state-feedback replaces y, which leaves none to delay. Give one.")
-    return [_with_state_feedback(plant) for plant, _ in read], None
+    first, pattern = read[0]
+    is_used = pattern is not None and own_pattern and getattr(args, "pattern", "") is None
+    if is_used and not _reads_each_state(first):
+        raise InputError(
+            "The file's pattern is for its own y, which --state-feedback replaces. Give a "
+            "--pattern with a column for each state, or --pattern dense."
+        )
+    return [plant._measuring_the_state() for plant, _ in read], pattern if is_used else None
 
 
-def _with_state_feedback(plant: Plant) -> Plant:
-    A, B1, B2, C1, _, D11, D12, _ = plant.matrices
-    measured = Plant.state_feedback(A, B1, B2, C1, D11, D12, dt=plant.dt, sparse=plant.sparse)
-    measured._weight_states = plant._weight_states
-    return measured
+def _reads_each_state(plant: Plant) -> bool:
+    rows, columns = plant.C2.nonzero()
+    return plant.ny == plant.nx == len(rows) and bool((rows == columns).all())
 
 
 def add_pattern(parser: argparse.ArgumentParser, *, own_pattern: bool = True) -> None:
@@ -117,7 +122,7 @@ def add_pattern(parser: argparse.ArgumentParser, *, own_pattern: bool = True) ->
 
 def read_problem(args: argparse.Namespace, *, own_pattern: bool = True) -> tuple[list[Plant], Any]:
     """Return the plants and the pattern, where None is dense."""
-    plants, own = read_plants(args)
+    plants, own = read_plants(args, own_pattern)
     if getattr(args, "pattern", None) is None:
         return plants, own if own_pattern else None
     word, nu, ny = args.pattern.lower(), plants[0].nu, plants[0].ny

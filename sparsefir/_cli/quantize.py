@@ -7,6 +7,7 @@ import sparsefir as sf
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Progress
 from sparsefir._cli.report import deliver
+from sparsefir._files.result import verified_result
 
 
 def add_parser(subparsers: Any) -> None:
@@ -26,5 +27,5 @@ def run(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out)
     precision = int(args.to) if args.to.isdecimal() else args.to
     with Progress(args.quiet):
-        result = sf.quantize(sf.load_result(args.result), precision)
+        result = sf.quantize(verified_result(args.result), precision)
     return deliver(args, result, table=True)

@@ -16,6 +16,7 @@ from sparsefir._io.atomic import check_writable
 from sparsefir._io.keeping import DesignKept
 from sparsefir._io.paths import as_path
 from sparsefir._models.plant import Plant
+from sparsefir._problem.given import model_name
 from sparsefir._problem.result import Reached, Result
 from sparsefir.goals import H2
 
@@ -48,6 +49,8 @@ def summary(result: Result) -> dict[str, Any]:
         "norm": result.norm,
         "gamma": None if result.mu is None else math.sqrt(result.mu),
         "mu": result.mu,
+        "bound": result.bound,
+        "model": model_name(result.plants),
         "lower_bound": result.lower_bound,
         "gap": result.gap,
         "h2": h2 and {"norm": h2.value, "bound": h2.goal.below},

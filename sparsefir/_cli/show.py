@@ -3,10 +3,10 @@
 import argparse
 from typing import Any
 
-import sparsefir as sf
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_json
 from sparsefir._cli.report import goal_rows, summary
+from sparsefir._files.result import verified_result
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import suffix_among
 from sparsefir._problem.result import Reached
@@ -24,7 +24,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args, args.out, *_SUFFIXES)
     with Progress(args.quiet):
-        result = sf.load_result(args.result)
+        result = verified_result(args.result)
         report = result.report()
     text = "\n".join([str(report), "", *(result.controller._lines() if result.controller else [])])
     if args.out is not None:
@@ -33,7 +33,10 @@ def run(args: argparse.Namespace) -> int:
         write_atomically(args.out, page + "\n")
     if args.json:
         margins = (Reached(*row[:3]) for row in report.rows if not row.requested)
-        print_json(summary(result) | {"margins": goal_rows(result, margins)})
+        print_json(
+            summary(result)
+            | {"given_norm": result.given_norm, "margins": goal_rows(result, margins)}
+        )
     else:
         print(text)
     return Exit.SUCCESS

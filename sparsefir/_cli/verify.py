@@ -8,6 +8,7 @@ import sparsefir as sf
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._cli.report import goal_rows
+from sparsefir._files.result import stated_result
 
 
 def add_parser(subparsers: Any) -> None:
@@ -18,10 +19,10 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     with Progress(args.quiet):
-        result = sf.load_result(args.result)
+        result = stated_result(args.result)
         check = sf.verify(result)
     status = str(result.status) if check.ok else "rejected"
-    gamma = math.sqrt(result.mu) if status == "certified" and result.mu else None
+    gamma = result.bound if check.ok else None
     if args.json:
         print_json(
             {
@@ -33,6 +34,8 @@ def run(args: argparse.Namespace) -> int:
                 "margin": check.margin,
                 "goals": goal_rows(result, check.reached),
                 "hull": result.hull,
+                "model": check.model,
+                "given_norm": result.given_norm if check.ok else None,
                 "unchecked": check.unchecked,
                 "taps": getattr(result.controller, "taps", None) if check.ok else None,
             }
@@ -49,6 +52,8 @@ def run(args: argparse.Namespace) -> int:
                 else check.spectral_radius,
                 "margin of F": check.margin,
                 "proofs": "; ".join(_proved(result)) if check.ok else None,
+                "proved for": check.model if check.ok else None,
+                "estimate as given": result.given_norm if check.ok else None,
                 "not checked": " ".join(check.unchecked),
             }
         )

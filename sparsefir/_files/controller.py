@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from sparsefir._files.containers import (
 )
 from sparsefir._files.documents import parse_json, stamp
 from sparsefir._files.layouts import refuse_other_dynamics
-from sparsefir._files.plant import signal_names, stated_sample_time
+from sparsefir._files.plant import stated_sample_time
 from sparsefir._files.sparse import is_sparse
 from sparsefir._files.variables import Kind, Scope
 from sparsefir._io.atomic import write_together
@@ -30,8 +29,6 @@ from sparsefir.structures._data import controller_from_data, structure_to_data
 
 CONTROLLER_SUFFIXES = (*CONTAINERS, ".c")
 
-_Names = Mapping[str, Sequence[str]]
-
 _OF_TAPS = "u[k] = sum of taps[i] @ y[k - i]; taps is (order + 1, nu, ny); feedback is u = +K y"
 _OF_MATRICES = "K is the system (A, B, C, D), continuous if dt is 0; feedback is u = +K y"
 
@@ -42,25 +39,23 @@ def save_controller(controller: Controller | Result, path: PathLike) -> None:
     A MAT-file always holds a realization, so that ``ss(A, B, C, D, Ts)`` is the controller.
     ``law.c`` is C99 that needs no library, and its header ``law.h`` is written beside it.
     """
-    names = None
+    plant = None
     if isinstance(controller, Result):
-        names = controller.plant.names
+        plant = controller.plant
         if controller.controller is None:
-            raise InputError(f"The result is {controller.status}, so it has no controller to save.")
+            raise InputError(
+                f"The result is {controller.status}, so it has no controller to save. "
+                + controller.message
+            )
         controller = controller.controller
     if not isinstance(controller, Controller):
         raise InputError(
             f"Give a Controller and then a file's name, not {type(controller).__name__}. "
             "A result has a controller only if it is certified."
         )
-    write_controller(controller, path, names)
-
-
-def write_controller(controller: Controller, path: PathLike, names: _Names | None) -> None:
-    """Like `save_controller`, with the names of a plant's signals for the comments of C code."""
     suffix, has_taps = suffix_among(path, *CONTROLLER_SUFFIXES), hasattr(controller, "taps")
     if suffix == ".c":
-        source, header = c_code(controller, as_path(path).stem, names)
+        source, header = c_code(controller, as_path(path).stem, plant)
         beside = as_path(path).with_suffix(".h")
         write_together({beside: header, path: source}, signatures={beside: "#ifndef SPARSEFIR_"})
         return
@@ -85,7 +80,7 @@ def controller_variables(controller: Controller) -> dict[str, Any]:
         stored["taps"] = controller.taps
     else:
         stored |= zip("ABCD", controller.state_space(), strict=False)
-    if structure is not None and not (structure.kind == "fir" and "taps" in stored):
+    if structure is not None and not structure._is_fir:
         gains = {re.sub(r"\W", "", name): K for name, K in controller.gains.items() if K.size}
         stored |= {"gains": gains, "structure": structure_to_data(structure)}
     return stored
@@ -95,18 +90,13 @@ def load_controller(path: PathLike) -> Controller:
     """Read the controller from what `save_controller` or `save_result` wrote.
 
     Any other JSON, NPZ or MAT file serves if it holds ``taps``, or else A, B, C and D, with the
-    sample time as dt or Ts. The loop closes as ``u = +K y``.
+    sample time as dt or Ts. The loop closes as ``u = +K y``. No proof is checked.
     """
-    return load_controller_and_names(path)[0]
-
-
-def load_controller_and_names(path: PathLike) -> tuple[Controller, _Names]:
-    """Like `load_controller`, with the names of the plant's signals if the file is a result."""
     with naming(path):
         top = read_scope(path)
         if our_format(top) == stamp("result")["format"]:
-            return controller_in_result(top), signal_names(_struct(top, "plant"))
-        return _controller_in(top, stated_sample_time(top)), {}
+            return controller_in_result(top)
+        return _controller_in(top, stated_sample_time(top))
 
 
 def _struct(top: Scope, name: str) -> Scope:

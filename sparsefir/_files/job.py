@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from sparsefir._arrays import Mask, whole_number
 from sparsefir._errors import InputError, one_of, unknown_name
-from sparsefir._files.controller import load_controller
 from sparsefir._files.fields import call_with, goal_from
 from sparsefir._files.pattern import NAMED_PATTERNS, pattern_for
 from sparsefir._files.plant import load_plant, load_plant_and_pattern
+from sparsefir._files.result import load_initial
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._io.text import read_toml
 from sparsefir._models.plant import Plant, refuse_sparse
@@ -152,7 +152,7 @@ class JobReader:
             if "config" in options:
                 options["config"] = self.file(options["config"])
             if isinstance(options.get("initial"), str):
-                options["initial"] = load_controller(self.file(options["initial"]))
+                options["initial"] = load_initial(self.file(options["initial"]))
             return options
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from sparsefir._arrays import real_array
 from sparsefir._files.fields import Fields, spelt
 
 
@@ -40,7 +41,7 @@ def _from_version_1(old: Fields) -> dict[str, Any]:
 
 
 def _from_version_2(old: Fields) -> dict[str, Any]:
-    """Move each matrix that a certificate gave by its key into that certificate."""
+    """Put each matrix into its certificate, and add what version 2 left out."""
     h2 = Fields(old.document.get("h2") or {}, "The H2 certificate")
     elsewhere = {"P": old.document.get("P"), "h2.P": h2.document.get("P")}
     certificates = [
@@ -49,4 +50,25 @@ def _from_version_2(old: Fields) -> dict[str, Any]:
         else each.document
         for each in old.objects("certificates")
     ]
-    return {"candidate": None, **old.document, "certificates": certificates}
+    added = {"candidate": None, "has_target": _had_target(old)}
+    return {**added, **old.document, **_gain_in_series(old), "certificates": certificates}
+
+
+def _had_target(old: Fields) -> bool:
+    """Tell a target from a bound that was merely proved, which is tight and has all its digits."""
+    mu, norm = old.number("mu"), old.number("norm")
+    if not 0 < mu < math.inf or all("below" in goal.document for goal in old.objects("goals")):
+        return False
+    is_round = any(float(f"{level:.6g}") == level for level in (mu, math.sqrt(mu)))
+    return is_round or not math.sqrt(mu) < 1.01 * norm
+
+
+def _gain_in_series(old: Fields) -> dict[str, Any]:
+    """Describe a static gain with a number in series, which was stored as their product alone."""
+    structure = old["structure"]
+    series = structure.get("series") if isinstance(structure, dict) else None
+    if old["taps"] is None or old.document.get("controller") or not isinstance(series, float):
+        return {}
+    gains = {"taps0": (real_array("taps", old["taps"])[0] / series).tolist()}
+    dt = Fields(old["plant"], "The plant")["dt"]
+    return {"controller": {"dt": dt, "gains": gains, "structure": structure}}

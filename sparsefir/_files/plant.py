@@ -1,11 +1,12 @@
 """Plants in files."""
 
+import copy
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from sparsefir._arrays import positive_number, real_array
+from sparsefir._arrays import Array, positive_number, real_array
 from sparsefir._errors import InputError
 from sparsefir._files.containers import our_format, read_scope, write_variables
 from sparsefir._files.documents import stamp
@@ -107,12 +108,19 @@ def plant_in(
 
 
 def _source(scope: Scope, plant: Plant) -> Source | None:
-    """Return the model that a plant was made from, if the file holds one."""
+    """Return the model that a plant was made from, if the file holds one.
+
+    A plant whose matrices were edited is a model of its own, and only its timing is kept.
+    """
     if f"{_SOURCE}B1" not in scope:
         return None
+    stated = scope.numbers("fingerprint")
     own = [each for each in scope.variables if each.name.startswith(_SOURCE)]
     own = [dataclasses.replace(each, name=each.name.removeprefix(_SOURCE)) for each in own]
     scope = Scope(own, scope.name, scope.from_matlab)
+    late = bool(scope.scalar("late_y"))
+    if stated is not None and not _has_fingerprint(plant, real_array("fingerprint", stated)):
+        return Source(copy.copy(plant), delay_measurement=True) if late else None
     given = plant_in(scope, sparse=plant.sparse)
     times = real_array(
         "source_dead_times", scope.numbers("dead_times") if "dead_times" in scope else []
@@ -125,11 +133,27 @@ def _source(scope: Scope, plant: Plant) -> Source | None:
         )
     return Source(
         given,
-        bool(scope.scalar("late_y")),
+        late,
         bool(scope.scalar("tustin")),
         tuple(times.ravel().tolist()),
         int(positive_number("source_pade", order)) if (order := scope.scalar("pade")) else 0,
     )
+
+
+def _fingerprint(plant: Plant) -> tuple[Array, Array]:
+    """Return a weighted sum of each matrix's entries, and the same of their moduli."""
+
+    def weighted(M: Array) -> float:
+        left, right = (2 + np.cos(np.arange(size) ** 2.0) for size in M.shape)
+        return float(left @ (M @ right))
+
+    matrices = *plant.matrices, plant.D22
+    return np.array([weighted(M) for M in matrices]), np.array([weighted(abs(M)) for M in matrices])
+
+
+def _has_fingerprint(plant: Plant, stated: Array) -> bool:
+    sums, sizes = _fingerprint(plant)
+    return stated.size == sums.size and bool((np.abs(stated.ravel() - sums) <= 1e-12 * sizes).all())
 
 
 def _weight_states(scope: Scope, nx: int) -> tuple[int, ...]:
@@ -200,6 +224,8 @@ def plant_variables(plant: Plant) -> dict[str, Any]:
         flags = {"late_y": source.delay_measurement, "tustin": source.tustin, "pade": source.pade}
         given |= {name: int(value) for name, value in flags.items() if value}
         given |= {"dead_times": np.array(source.delays)} if source.delays else {}
+        if np.isfinite(sums := _fingerprint(plant)[0]).all():
+            stored["fingerprint"] = sums
         stored |= {_SOURCE + name: value for name, value in given.items()}
     if has_nonzero(plant.D22):
         stored["D22"] = plant.D22

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import platform
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import scipy
 
 from sparsefir._arrays import real_array, whole_number
 from sparsefir._errors import InputError, one_of
-from sparsefir._files.containers import json_scope
+from sparsefir._files.containers import json_scope, our_format, read_scope
 from sparsefir._files.controller import (
     controller_in_result,
     controller_variables,
+    load_controller,
     stored_controller,
 )
 from sparsefir._files.documents import check_version, format_json, parse_json, stamp
@@ -26,15 +28,19 @@ from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, naming
 from sparsefir._io.text import read_text
 from sparsefir._models.blocks import BLOCKS
+from sparsefir._models.controller import Controller
 from sparsefir._models.pattern import checked_order, fit_pattern
 from sparsefir._models.plant import Plant
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
+from sparsefir._problem.audit import Verification, audit
 from sparsefir._problem.result import Reached, Result, Status, StepRecord
 from sparsefir._problem.witness import witness_from_data, witness_to_data
 from sparsefir._version import __version__
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.goals._protocols import scaled
 from sparsefir.structures._data import structure_from_data, structure_to_data
+
+_UNWITNESSED = Status.INFEASIBLE, None  # as format version 1 has it
 
 
 def save_result(result: Result, path: PathLike) -> None:
@@ -47,6 +53,7 @@ def save_result(result: Result, path: PathLike) -> None:
 def result_document(result: Result) -> dict[str, Any]:
     """Return the contents of a result file, for `format_json`."""
     structure, candidate = result.structure, result.candidate
+    positions = {goal: index for index, goal in reversed(list(enumerate(result.goals)))}
     controller = {} if result.controller is None else controller_variables(result.controller)
     return {
         **stamp("result", 3),
@@ -59,6 +66,7 @@ def result_document(result: Result) -> dict[str, Any]:
         "solvers": result.solvers,
         "strategy": result.strategy,
         "hull": result.hull,
+        "has_target": result._has_target,
         "versions": {
             "python": platform.python_version(),
             "sparsefir": __version__,
@@ -67,7 +75,7 @@ def result_document(result: Result) -> dict[str, Any]:
         },
         "goals": [goal_document(goal) for goal in result.goals],
         "reached": [
-            {**_subject(result, each), "value": spelt(each.value)} for each in result.reached
+            {**_subject(positions, each), "value": spelt(each.value)} for each in result.reached
         ],
         "order": result.order,
         "taps": controller.pop("taps", None),
@@ -75,7 +83,7 @@ def result_document(result: Result) -> dict[str, Any]:
         "candidate": candidate and controller_variables(candidate),
         "structure": structure and structure_to_data(structure),
         "pattern": stored_pattern(result.pattern),
-        "certificates": [_certificate_document(result, each) for each in result.certificates],
+        "certificates": [_certificate_document(positions, each) for each in result.certificates],
         "witness": result.witness and witness_to_data(result.witness, result.goals),
         "plant": plant_variables(result.plant),
         "other_plants": [plant_variables(plant) for plant in result.plants[1:]],
@@ -86,27 +94,94 @@ def result_document(result: Result) -> dict[str, Any]:
     }
 
 
-def _subject(result: Result, about: Certificate | Reached) -> dict[str, int]:
-    if about.goal not in result.goals:
+def _subject(positions: Mapping[Goal, int], about: Certificate | Reached) -> dict[str, int]:
+    if (position := positions.get(about.goal)) is None:
         raise InputError(f"The result speaks of {about.goal!r}, which is not among its goals.")
-    return {"goal": result.goals.index(about.goal), "plant": about.plant}
+    return {"goal": position, "plant": about.plant}
 
 
-def _certificate_document(result: Result, certificate: Certificate) -> dict[str, Any]:
-    return {
-        **_subject(result, certificate),
-        "bound": spelt(certificate.bound),
-        "P": certificate.P,
-        "basis": certificate.basis,
-        "slack": certificate.slack,
-        "scaling": certificate.scaling,
-    }
+def _evidence_fields() -> list[dataclasses.Field[Any]]:
+    """Return the fields of a certificate that are evidence. Each is stored under its own name."""
+    subject = "goal", "plant", "bound"
+    return [each for each in dataclasses.fields(Certificate) if each.name not in subject]
+
+
+def _certificate_document(positions: Mapping[Goal, int], proof: Certificate) -> dict[str, Any]:
+    values = ((each, getattr(proof, each.name)) for each in _evidence_fields())
+    evidence = {each.name: spelt(value) for each, value in values if value is not each.default}
+    scaling = {} if proof.scaling is None else {"scaling": proof.scaling}
+    return {**_subject(positions, proof), "bound": spelt(proof.bound), **evidence, **scaling}
+
+
+def _evidence(entry: Fields) -> dict[str, Any]:
+    """Read each field of evidence: as the type of its default if it has one, or as a matrix."""
+    evidence = {}
+    for each in _evidence_fields():
+        if (value := entry.document.get(each.name)) is None:
+            if each.default is dataclasses.MISSING:
+                raise InputError(f"A certificate lacks its matrix {each.name}.")
+        elif isinstance(each.default, float):
+            evidence[each.name] = entry.number(each.name)
+        elif not isinstance(each.default, bool | int | str):
+            evidence[each.name] = entry.square(each.name)
+        elif type(value) is type(each.default):
+            evidence[each.name] = value
+        else:
+            raise InputError(f"{each.name} must be like {each.default!r}, not {value!r:.40}.")
+    return evidence
 
 
 def load_result(path: PathLike) -> Result:
-    """Read what `save_result` wrote, in any version. The proofs are not checked: `verify` does."""
+    """Read what `save_result` wrote, in any version, and check its proofs.
+
+    If they do not hold, the status is "not_found", the message says why, and any controller is the
+    `candidate`. `verify` also measures again the values that the file states.
+    """
+    result = stated_result(path)
+    if result.status == Status.NOT_FOUND or (result.status, result.witness) == _UNWITNESSED:
+        return result
+    if check := audit(result, values=False):
+        return result
+    return result._withdrawn(f"The file's verdict does not hold. {' '.join(check.reasons)}")
+
+
+def verify(result: Result | PathLike) -> Verification:
+    """Check that a result, or a saved one, proves what it says of the plants that it holds.
+
+    The controller must keep to its structure. Each goal must have a certificate that holds on each
+    of its plants, and the stated values must be the closed loops'. An infeasible result must have
+    a witness that holds. A false result gives reasons, and only a file that cannot be read as a
+    result raises an error.
+    """
+    return audit(result if isinstance(result, Result) else stated_result(result))
+
+
+def verified_result(path: PathLike) -> Result:
+    """Read a result, and refuse one with a verdict if `verify` rejects any part of it."""
+    result = stated_result(path)
+    if (result.status, result.witness) == _UNWITNESSED:
+        return result._withdrawn(f"The file holds no proof of its message: {result.message}")
+    if result.status != Status.NOT_FOUND and not (check := audit(result)):
+        raise InputError(
+            f"{path} is rejected. {' '.join(check.reasons)} If it was changed on purpose, prove "
+            "it afresh with `sparsefir certify`."
+        )
+    return result
+
+
+def stated_result(path: PathLike) -> Result:
+    """Read a result as its file states it, with no check."""
     with naming(path):
         return result_from(parse_json(read_text(path)))
+
+
+def load_initial(path: PathLike) -> Controller:
+    """Like `load_controller`, where the candidate of a result that has no controller will do."""
+    with naming(path):
+        candidate = (top := read_scope(path)).find("candidate")
+        if candidate and our_format(top) == stamp("result")["format"] and candidate.source:
+            return stored_controller(candidate.source)
+    return load_controller(path)
 
 
 def result_from(document: object) -> Result:
@@ -125,26 +200,20 @@ def result_from(document: object) -> Result:
         return goals[entry.index("goal", len(goals))], entry.index("plant", 1 + len(others))
 
     def certificate(entry: Fields) -> Certificate:
-        if (P := entry.square("P")) is None:
-            raise InputError("A certificate lacks its matrix P.")
-        basis, slack = (
-            entry.square(key) if key in entry.document else None for key in ("basis", "slack")
-        )
         goal, index = subject(entry)
         if (scaling := entry.document.get("scaling")) is not None:
             goal = scaled(goal, real_array("scaling", scaling))
-        return Certificate(goal, index, entry.number("bound"), P, basis, slack)
+        return Certificate(goal, index, entry.number("bound"), **_evidence(entry))
 
     has_controller = fields["taps"] is not None or document.get("controller") is not None
     witness = document.get("witness")
-    if not isinstance(hull := document.get("hull", False), bool):
-        raise InputError(f"hull must be true or false, not {hull!r:.40}.")
     return Result(
         status=Status(one_of("status", fields.text("status"), [str(each) for each in Status])),
         message=fields.text("message"),
         plant=plant,
         _other_plants=tuple(others),
-        hull=hull,
+        hull=_flag(document, "hull"),
+        _has_target=_flag(document, "has_target"),
         pattern=_pattern(scope, plant, checked_order(fields["order"])),
         structure=None if fields["structure"] is None else structure_from_data(fields["structure"]),
         goals=goals,
@@ -161,6 +230,12 @@ def result_from(document: object) -> Result:
         strategy=fields.text("strategy"),
         history=tuple(map(_step, fields.objects("history"))),
     )
+
+
+def _flag(document: Mapping[str, Any], key: str) -> bool:
+    if not isinstance(value := document.get(key, False), bool):
+        raise InputError(f"{key} must be true or false, not {value!r:.40}.")
+    return value
 
 
 def _plant(document: object) -> Plant:

@@ -7,6 +7,7 @@ from typing import Any
 from sparsefir._methods import advice
 from sparsefir._methods.refusal import Refusal
 from sparsefir._models.controller import Controller
+from sparsefir._problem.given import model_sentence
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import PLAIN
 from sparsefir._problem.result import Reached, Result, Status
@@ -58,6 +59,7 @@ def conclude(
         fields = {"norm": norm, "reached": reached}
         return _result(problem, run, Status.NOT_FOUND, message, mu, bound, **fields)
 
+    controller = given or problem.structure.controller(design.theta + 0.0)
     sentences = [_success(problem, design, reached)]
     loose = problem.has_objective and design.level > (1 + PLAIN) * design.norm > 0
     if given and loose and not problem.has_interior:
@@ -72,10 +74,13 @@ def conclude(
         problem,
         run,
         Status.CERTIFIED,
-        " ".join([*sentences, *notes]),
+        " ".join(
+            filter(None, [*sentences, *notes, model_sentence(problem.plants, controller, reached)])
+        ),
         design.level * design.level if mu is None else mu,
         bound,
-        controller=given or problem.structure.controller(design.theta + 0.0),
+        controller=controller,
+        _has_target=mu is not None and problem.has_objective,
         norm=float(norm),
         certificates=design.certificates,
         reached=reached,

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -10,20 +10,16 @@ import scipy.sparse.csgraph
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
+from sparsefir._models.plant import Plant
 from sparsefir._numerics.sparse import Sparse, frozen, joined, zeros
 
 _TERMS_A_LINE = 3
 _LONGEST_NAME = 200
 
 _HEADER = """\
-/* A linear controller from sparsefir. The loop closes as u = +K y.
+/* A linear controller from sparsefir.
  *
- * {law}
- *
- * Call {name}_reset once, and then {name}_step {when}.
- * The coefficients in the source are exactly those of the controller's state_space(). A certificate
- * covers these coefficients, and not the rounding, saturation or delay of the signals.
-{signals} */
+{contract} */
 #ifndef SPARSEFIR_{NAME}_H
 #define SPARSEFIR_{NAME}_H
 
@@ -31,7 +27,7 @@ _HEADER = """\
 extern "C" {{
 #endif
 
-#define {NAME}_NY {ny} /* measurements */
+#define {NAME}_NY {ny} /* inputs y */
 #define {NAME}_NU {nu} /* controls */
 #define {NAME}_DT {dt!r} /* the sample time */
 
@@ -42,7 +38,7 @@ typedef struct {{
 /* Put the controller at rest. */
 void {name}_reset({name}_state *s);
 
-/* Read the measurements y and write the controls u. The two arrays must not overlap. */
+/* Read the inputs y, as described above, and write the controls u. They must not overlap. */
 void {name}_step({name}_state *s, const double *y, double *u);
 
 #ifdef __cplusplus
@@ -68,10 +64,8 @@ void {name}_step({name}_state *s, const double *y, double *u)
 """
 
 
-def c_code(
-    controller: Controller, stem: str, names: Mapping[str, Sequence[str]] | None = None
-) -> tuple[str, str]:
-    """Return the texts of ``stem.c`` and ``stem.h``. `names` are a plant's, for the comments.
+def c_code(controller: Controller, stem: str, plant: Plant | None = None) -> tuple[str, str]:
+    """Return the texts of ``stem.c`` and ``stem.h``, for the plant that was proved if it is known.
 
     The functions' names start with the stem, in which what C does not allow becomes underscores.
     """
@@ -85,18 +79,10 @@ def c_code(
     (A, B, C, D), dt = map(frozen, controller.state_space()[:4]), controller.dt
     used = _seen(A, C)
     A, B, C = A[used][:, used], B[used], C[:, used]
-    signals = [
-        f" * {signal}[{i}]: {_comment(label)}\n"
-        for signal in "yu"
-        for i, label in enumerate((names or {}).get(signal, ()))
-        if label != f"{signal}[{i}]"
-    ]
     facts = {"name": name, "NAME": name.upper(), "states": max(len(used), 1)}
     header = _HEADER.format(
         **facts,
-        law="\n * ".join(map(_comment, textwrap.wrap(controller._law, 96))),
-        when=f"every {dt:g} units of time" if dt else "for each measurement",
-        signals="".join([" *\n", *signals]) if signals else "",
+        contract=_paragraphs(_contract(controller, plant, name)),
         ny=controller.ny,
         nu=controller.nu,
         dt=float(dt),
@@ -104,6 +90,77 @@ def c_code(
     can_include = re.fullmatch(r"[A-Za-z0-9_ .+-]+", stem)
     include = f'#include "{stem}.h"\n' if can_include else header
     return _SOURCE.format(**facts, include=include, body=_body(A, B, C, D)), header
+
+
+def _contract(controller: Controller, plant: Plant | None, name: str) -> Iterator[str]:
+    """Yield all that a proof assumes of the code's caller, a paragraph at a time."""
+    yield controller._law
+    yield "SIGNS. The loop closes as u = +K y. Apply u as it is, with no change of sign."
+    if plant is None:
+        yield (
+            "y is what the design's plant calls y, which this file was not told. Under "
+            "mixed_sensitivity that is the error, reference minus output. Under delay_measurement "
+            "it is the sample before. Save the result, and not its controller, to have each named."
+        )
+    else:
+        yield "y and u are the plant model's, in its units and about its operating point."
+        yield from _signals(plant)
+    if not controller.dt:
+        yield (
+            f"TIMING. Call {name}_reset once, and then {name}_step for each y. A proof of this "
+            "gain is for continuous feedback, and covers no sample time."
+        )
+    else:
+        yield (
+            f"TIMING. Call {name}_reset once, and then {name}_step every {controller.dt:g} units "
+            "of time. Apply its u[k] at once, at instant k, and hold it until instant k + 1."
+        )
+    if plant is not None and plant.dt:
+        yield _age(plant)
+    yield (
+        "The coefficients in the source are exactly those of the controller's state_space(). A "
+        "certificate covers them, and not the rounding, saturation or further delay of the signals."
+    )
+
+
+def _signals(plant: Plant) -> Iterator[str]:
+    """Say what each input and control is. The y of a mixed-sensitivity plant is an error."""
+    references = set(plant.names.get("w", ()))
+    for i, label in enumerate(plant.names.get("y", ())):
+        if f"reference {label}" in references:
+            output = f"output {i}" if label == f"y[{i}]" else label[:_LONGEST_NAME]
+            yield f"y[{i}]: the error of {output}, which is its reference MINUS its measurement"
+        elif label != f"y[{i}]":
+            yield f"y[{i}]: {label[:_LONGEST_NAME]}"
+    for i, label in enumerate(plant.names.get("u", ())):
+        if label != f"u[{i}]":
+            yield f"u[{i}]: {label[:_LONGEST_NAME]}"
+
+
+def _age(plant: Plant) -> str:
+    """Say at which instant the y of a step must have been measured."""
+    if late := sum(source.delay_measurement for source in plant._sources):
+        return (
+            f"At instant k, pass the y that was measured at instant k - {late}: the plant has "
+            "delay_measurement, and this code does NOT hold that delay. A newer y is not covered, "
+            "and may make the loop unstable."
+        )
+    if plant.D22.nonzero()[0].size:
+        return (
+            "At instant k, pass the y that the plant gives under u[k] itself, since its D22 is not "
+            "zero. If y must be read before u is known, design with delay_measurement."
+        )
+    return "At instant k, pass the y that is measured at instant k."
+
+
+def _paragraphs(paragraphs: Iterable[str]) -> str:
+    """Return the lines of a comment, with a blank one before each paragraph but a signal's."""
+    lines: list[str] = []
+    for text in paragraphs:
+        is_signal = bool(re.match(r"[yu]\[\d+\]: ", text))
+        wrapped = [text] if is_signal else [""] * bool(lines) + textwrap.wrap(text, 96)
+        lines += [f" * {_comment(line)}".rstrip() for line in wrapped]
+    return "".join(f"{line}\n" for line in lines)
 
 
 def _seen(A: Sparse, C: Sparse) -> Array:
@@ -150,4 +207,4 @@ def _sum(terms: Sequence[tuple[float, str]]) -> str:
 
 def _comment(text: str) -> str:
     """Return text that can neither end a comment nor continue a line, in printable ASCII."""
-    return re.sub(r"[^ -~]|[*?\\]", lambda match: f"<U+{ord(match[0]):04X}>", text[:_LONGEST_NAME])
+    return re.sub(r"[^ -~]|[*?\\]", lambda match: f"<U+{ord(match[0]):04X}>", text)

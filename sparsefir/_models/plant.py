@@ -288,6 +288,21 @@ class Plant:
         sampled._sample(positive_number("The sample time", dt), delay_measurement=False)
         return sampled
 
+    @property
+    def _sources(self) -> list[Source]:
+        """What this plant was made from, and what that was made from, back to what was given."""
+        return [self._source, *self._source.plant._sources] if self._source else []
+
+    def _measuring_the_state(self) -> Plant:
+        """Return the plant with its whole state in place of y, and its source likewise."""
+        A, B1, B2, C1, _, D11, D12, _ = self.matrices
+        plant = Plant.state_feedback(A, B1, B2, C1, D11, D12, dt=self.dt, sparse=self.sparse)
+        plant.names = {signal: labels for signal, labels in self.names.items() if signal != "y"}
+        plant._weight_states, plant.dropped = self._weight_states, self.dropped
+        if (source := self._source) and source.plant.nx == self.nx and not source.delays:
+            plant._source = replace(source, plant=source.plant._measuring_the_state())
+        return plant
+
     def _dense(self) -> Plant:
         """Return the plant with dense matrices, if it is within their limits."""
         if not self.sparse:

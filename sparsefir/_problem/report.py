@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from sparsefir._numerics.mu import MOST_CHANNELS
+from sparsefir._problem.given import model_name
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Margins
 from sparsefir.goals._goal import Goal
@@ -96,6 +97,8 @@ def report_of(result: Result) -> Report:
             else []
         )
         return Report(tuple(summary), tuple(rows), tuple(notes))
+    if (model := model_name(result.plants)) and model not in result.message:
+        summary.append(f"The proof is for {model}.")
     summary.append(repr(result.controller).strip("<>") + ".")
     if result.hull:
         summary.append(

@@ -1,13 +1,15 @@
 """What a design returns."""
 
+import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
+from sparsefir._problem.given import given_norm
 from sparsefir._problem.report import Report, report_of
 from sparsefir._problem.witness import Witness
 from sparsefir.goals._goal import Certificate, Goal
@@ -89,6 +91,7 @@ class Result:
     witness: Witness | None = field(default=None, repr=False)
     hull: bool = False
     _other_plants: tuple[Plant, ...] = field(default=(), repr=False)
+    _has_target: bool = field(default=False, repr=False)  # mu was asked for, and not just proved
 
     @property
     def plants(self) -> tuple[Plant, ...]:
@@ -105,6 +108,29 @@ class Result:
     def P(self) -> Array | None:
         """The first certificate's Lyapunov matrix, rounded to the user's coordinates."""
         return self.certificates[0]._rounded if self.certificates else None
+
+    @functools.cached_property
+    def given_norm(self) -> float | None:
+        """An estimate of the norm on the model as given: between samples, or with dead times.
+
+        It is None if the plants are as they were given, or have over 2,000 states and signals at
+        a finer sampling, or are sampled and the norm is not that of an `Hinf` goal.
+        """
+        controller = self.controller or self.candidate
+        return controller and given_norm(self.plants, controller, self.reached)
+
+    def _withdrawn(self, message: str) -> "Result":
+        """Return the result with no verdict, and with any controller as a mere candidate."""
+        return replace(
+            self,
+            status=Status.NOT_FOUND,
+            message=message,
+            controller=None,
+            candidate=self.controller or self.candidate,
+            mu=self.mu if self._has_target or self.controller is None else None,
+            certificates=(),
+            witness=None,
+        )
 
     @property
     def worst(self) -> Reached | None:

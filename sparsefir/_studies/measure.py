@@ -11,7 +11,7 @@ from typing import Any
 from sparsefir._api import synthesize
 from sparsefir._configuration import Selection
 from sparsefir._errors import SparseFIRError
-from sparsefir._files.verification import verify
+from sparsefir._files.result import verify
 from sparsefir._models.plant import Plant
 from sparsefir._problem.result import Result, Status
 from sparsefir._problem.run import CORE

@@ -116,7 +116,7 @@ class Goal(ABC):
         return same and repr(self._arguments()) == repr(other._arguments())  # type: ignore[attr-defined]
 
     def __hash__(self) -> int:
-        return hash((type(self), self.below))
+        return hash((type(self), repr(self._arguments())))
 
     def __repr__(self) -> str:
         shown = (

@@ -113,6 +113,7 @@ def state_space(
     of its own. So a dense pattern has one station, and a diagonal one has a station for each loop.
 
     The coefficients are ``[A B; C D]``, named "A" to "D". A (nu, ny) matrix in `fixed` or `bounds`
-    is for D. In `tied` it ties whole links, so that stations with the same numbers are the same.
+    is for D. In `tied` it makes links with the same number the same transfer function, by giving
+    them one A, one column of B, one row of C and one entry of D.
     """
     return Free(pattern, tied, fixed, bounds, series, states=states)

@@ -132,7 +132,11 @@ def controller_from_data(data: Mapping[str, Any]) -> Controller:
         np.eye(1, 0),
         np.eye(controller.ny, 0),
     )
-    fitted = structure_from_data(data["structure"])._fitted(Plant(*sizes, dt=dt))
+    structure = structure_from_data(data["structure"])
+    fitted = structure._fitted(Plant(*sizes, dt=dt))
+    if isinstance(structure, Free) and not _obeys(fitted, data["gains"]):
+        # Format version 2 could hold links that were to be tied and were not. They stay the law.
+        fitted = structure._with(tied=None)._fitted(Plant(*sizes, dt=dt))
     rebuilt = fitted.controller(fitted.parameters(data["gains"]))
     stored, made = (system_matrix(each.state_space()) for each in (controller, rebuilt))
     tolerance = 1e-13 * np.abs(made).max()
@@ -142,6 +146,14 @@ def controller_from_data(data: Mapping[str, Any]) -> Controller:
             "Save it again, or remove its structure to use the matrices alone."
         )
     return controller._described(rebuilt._structure, rebuilt._law, rebuilt.gains)
+
+
+def _obeys(fitted: Parametrization, gains: Mapping[str, Any]) -> bool:
+    try:
+        fitted.parameters(gains)
+    except InputError:
+        return False
+    return True
 
 
 def fitted_to(controller: Controller, plant: Plant) -> tuple[Parametrization, Array]:

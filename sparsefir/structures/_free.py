@@ -92,25 +92,19 @@ class Free(Structure):
         return np.asarray(self._entries)
 
     def _tie_links(self, labels: Array) -> Array:
-        """Give stations with a tied link one A, and their tied links one B, C and D."""
-        tied, n = np.zeros(self._layout().shape, dtype=int), self._order
-        labels, stations = labels * self.pattern[0], self._stations()
-        sets = [set(labels[u].ravel()) - {0} for _, u, _ in stations]
-        shared = np.reshape([bool(a & b) for a in sets for b in sets], (len(sets),) * 2)
-        _, kinds = scipy.sparse.csgraph.connected_components(shared)
-        numbers: dict[tuple[object, ...], int] = {}
-
-        def number(*key: object) -> int:
-            return numbers.setdefault(key, labels.max() + 1 + len(numbers))
-
-        for (x, u, y), kind, own in zip(stations, kinds, sets, strict=True):
-            for k, state in enumerate(x if own else ()):
-                tied[state, x] = [number("A", kind, k, m) for m in range(len(x))]
-                tied[n + u, state] = [number("C", kind, k, m) for m in range(len(u))]
-                for j in y[labels[np.ix_(u, y)].any(axis=0)]:
-                    tied[state, n + j] = number("B", k, *labels[u, j])
-        tied[n:, n:] = labels
-        return tied
+        """Give tied links one entry of D, one row of C, one column of B, and one A."""
+        n, labels = self._order, labels * self.pattern[0]
+        entry = np.arange(math.prod(self._layout().shape)).reshape(self._layout().shape)
+        states = {i: x for x, u, _ in self._stations() for i in u}
+        first: dict[int, Array] = {}
+        pairs = [np.zeros((2, 0), dtype=int)]
+        for i, j in np.argwhere(labels):
+            own = entry[np.ix_(np.r_[states[i], n + i], np.r_[states[i], n + j])].ravel()
+            pairs.append(np.array([first.setdefault(labels[i, j], own), own]))
+        edges = np.hstack(pairs)
+        graph = scipy.sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), (entry.size,) * 2)
+        groups = scipy.sparse.csgraph.connected_components(graph)[1].reshape(entry.shape)
+        return np.where(np.isin(entry, edges), groups + 1, 0)
 
     def _wire(self, table: Table, dt: float) -> tuple[Wiring, Array]:
         links, series = self.pattern[0], self._series(dt)

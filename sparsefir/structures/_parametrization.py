@@ -17,7 +17,7 @@ from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._models.controller import Controller
 from sparsefir._models.fir import augment, taps_to_gain
 from sparsefir._models.plant import Plant
-from sparsefir._models.wiring import Wiring
+from sparsefir._models.wiring import Wiring, system_matrix
 from sparsefir._numerics.connections import lasting_poles
 from sparsefir.structures._coefficients import Table, first_name
 from sparsefir.structures._minimal import is_pole_of_loop, trials
@@ -190,6 +190,29 @@ class Parametrization:
         if strict:
             self._check_same(given, self.coefficients(theta))
         return np.clip(theta, self.lower, self.upper)
+
+    def implied(self, controller: Controller, theta: Array) -> Array:
+        """Return the coefficients that best explain a rounding of the controller of theta."""
+        if self.is_fir:
+            return controller.taps
+        coefficients, places = self.coefficients(theta), np.flatnonzero(self.table.present)
+
+        def entries(values: Array) -> Array:
+            system = self._wired[0].realize(self._in_gain(values, 0.0), self.dt)
+            return system_matrix(system).ravel()
+
+        units = np.equal.outer(places, np.arange(coefficients.size)).astype(float)
+        slopes = np.array([entries(unit) for unit in units]) - entries(0 * coefficients)
+        change = system_matrix(controller.state_space()).ravel() - entries(coefficients)
+        coefficients.flat[places] += np.linalg.lstsq(slopes.T, change, rcond=None)[0]
+        return coefficients
+
+    def largest(self, values: Array) -> Array:
+        """Return for each unknown the value of the largest modulus among its coefficients."""
+        free = self._unknowns >= 0
+        ascending, theta = np.argsort(np.abs(values[free])), np.zeros(self.size)
+        theta[self._unknowns[free][ascending]] = values[free][ascending]
+        return theta
 
     def _check_fits(self, initial: Controller) -> None:
         if not math.isclose(initial.dt, self.dt):

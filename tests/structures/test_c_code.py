@@ -31,7 +31,8 @@ int main(void) {
 
 
 def run(folder, controller, y, stem="law", prefix="law", names=None):
-    source, header = c_code(controller, stem, names)
+    plant = names and sf.Plant(0.5, 1, 1, 1, [1, 1, 1], dt=1, names=names)
+    source, header = c_code(controller, stem, plant)
     main = MAIN.replace("law", prefix).replace("LAW", prefix.upper())
     files = {"source.c": source, "header.h": header, f"{stem}.h": header, "main.c": main}
     for name, text in files.items():

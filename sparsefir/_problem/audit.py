@@ -1,4 +1,4 @@
-"""Checking a result's proofs again, with no solver and no trust in what it states."""
+"""Auditing all that a result states: its proofs by the checker, and the rest here."""
 
 import dataclasses
 import math
@@ -9,18 +9,15 @@ import numpy as np
 
 from sparsefir._certificates.loop import Interconnection
 from sparsefir._errors import InputError
-from sparsefir._files.result import load_result
-from sparsefir._files.sparse import same_matrix
-from sparsefir._io.paths import PathLike
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
 from sparsefir._models.wiring import system_matrix
 from sparsefir._numerics.sparse_norm import attained_gain
+from sparsefir._problem.given import model_name
 from sparsefir._problem.hull import faults
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.witness import objections
 from sparsefir._threads import blas_threads
-from sparsefir.goals import _protocols
 from sparsefir.goals._goal import Certificate, Goal
 
 _AGREEMENT = 1e-5  # between a stated value and ours, which another machine rounds differently
@@ -35,6 +32,7 @@ class Verification:
     the largest of the closed loops', if they are discrete, and `margin` is the least eigenvalue of
     the first certificate's inequality at unit diagonal. All are computed afresh, and are NaN where
     they could not be. `unchecked` lists the result's statements that it holds no proof of.
+    `model` names the model that the proofs are about, if it is not the one that was given.
     """
 
     reasons: tuple[str, ...]
@@ -43,6 +41,7 @@ class Verification:
     margin: float = math.nan
     reached: tuple[Reached, ...] = field(default=(), repr=False)
     unchecked: tuple[str, ...] = ()
+    model: str = ""
 
     @property
     def ok(self) -> bool:
@@ -52,26 +51,23 @@ class Verification:
         return self.ok
 
 
-def verify(result: Result | PathLike) -> Verification:
-    """Check that a result, or a saved one, proves what it says of the plants that it holds.
-
-    The controller must keep to its structure. Each goal must have a certificate that holds on each
-    of its plants, and the stated values must be the closed loops'. An infeasible result must have
-    a witness that holds. A false result gives reasons, and only a file that cannot be read as a
-    result raises an error.
-    """
-    result = result if isinstance(result, Result) else load_result(result)
+def audit(result: Result, *, values: bool = True) -> Verification:
+    """Check a result's verdict and, with `values`, measure again each value that it states."""
     if result.status == Status.INFEASIBLE:
         return _refutation(result)
     if result.status != Status.CERTIFIED:
-        return Verification((f"The status is {result.status}, so there is no proof to check.",))
-    if result.controller is None or result.mu is None:
-        return Verification(("The status is certified, but the controller or mu is missing.",))
+        reason = f"The status is {result.status}, so there is no proof to check."
+        return Verification((reason, result.message))
+    if result.controller is None or result.mu is None or not result.goals:
+        return Verification(
+            ("The status is certified, but the controller, mu or a goal is missing.",)
+        )
     if not 0 < result.mu < math.inf:
         return Verification((f"mu is {result.mu:g}, and must be finite and above zero.",))
     try:
         with blas_threads(max(plant.nx for plant in result.plants)), np.errstate(all="ignore"):
-            return _Audit(result, result.controller, math.sqrt(result.mu)).run()
+            checks = _Audit(result, result.controller, math.sqrt(result.mu))
+            return checks.whole() if values else Verification(tuple(checks.false_verdict()))
     except InputError as error:  # the parts of the result do not fit together
         return Verification((str(error),))
 
@@ -85,119 +81,124 @@ def _refutation(result: Result) -> Verification:
     except InputError as error:
         reasons = (str(error),)
     estimate = ["The lower bound, which is an estimate."] * bool(result.lower_bound)
-    return Verification(reasons, unchecked=(*estimate, "The message and the history."))
+    unchecked = *estimate, "The message and the history."
+    return Verification(reasons, unchecked=unchecked, model=model_name(result.plants))
 
 
 class _Audit:
-    """The checks of one certified result, on loops that are closed afresh."""
+    """The checks of one certified result. Each takes time in proportion to the number of goals."""
 
     def __init__(self, result: Result, controller: Controller, gamma: float) -> None:
         self.result, self.controller, self.gamma = result, controller, gamma
         plants = range(len(result.plants))
-        asked = [(goal, index) for goal in result.goals for index in goal.plants or plants]
-        if (covered := {index for _, index in asked}) != set(plants):
+        self.asked = dict.fromkeys(
+            (goal, i) for goal in result.goals for i in goal.plants or plants
+        )
+        if (covered := {index for _, index in self.asked}) != set(plants):
             raise InputError(f"The goals are for plants {sorted(covered)}, of {len(plants)}.")
-        self.loops: dict[tuple[Goal, int], Interconnection] = {}
-        self.values: dict[tuple[Goal, int], float] = {}
-        scalings = {(each.goal, each.plant): each.scaling for each in result.certificates}
-        for goal, index in asked:
-            scaled = _protocols.scaled(goal, scalings.get((goal, index)))
-            self.loops[goal, index] = loop = scaled._loop(result.plants[index], controller)
-            self.values[goal, index] = (
-                attained_gain(loop.closed()) if loop.plant.sparse else goal._measure(loop).value
-            )
-        self.measured = [goal for goal in result.goals if goal.below is None] or [result.goals[0]]
-        self.norm = max(x for (goal, _), x in self.values.items() if goal in self.measured)
+        self.measured = {goal for goal in result.goals if goal.below is None} or {result.goals[0]}
+        self.proofs = {(each.goal, each.plant): each for each in result.certificates}
         self.margins: list[float] = []
 
-    def run(self) -> Verification:
-        result = self.result
-        reasons = [*_departures(result, self.controller), *self.false_proofs()]
-        if result.hull and not reasons:
-            claimed = [dataclasses.replace(x, bound=self.claim(x)) for x in result.certificates]
-            reasons += faults(result.plants, self.controller, claimed)
+    def whole(self) -> Verification:
+        result, reasons = self.result, self.false_verdict()
+        values = {subject: self.value(*subject) for subject in self.asked}
+        norm = max(x for (goal, _), x in values.items() if goal in self.measured)
         # The poles of a sparse loop are not computed. Its certificate proves that it is stable.
         plants = [] if result.plant.sparse else result.plants
         poles = [_poles(self.controller, plant) for plant in plants]
         radius = max((np.abs(each).max(initial=0.0) for each in poles), default=math.nan)
-        unstable = [index for (_, index), x in self.values.items() if x == math.inf]
+        unstable = [index for (_, index), x in values.items() if x == math.inf]
         if unstable and poles:
             reasons.append(_instability(poles[unstable[0]], result.plant.dt, self.on(unstable[0])))
         else:
-            reasons += self.false_values()
+            reasons += self.false_values(norm, values)
         return Verification(
             tuple(dict.fromkeys(reasons)),
-            self.norm,
+            norm,
             float(radius) if result.plant.dt else math.nan,
             next(iter(self.margins), math.nan),
-            tuple(Reached(goal, index, x) for (goal, index), x in self.values.items()),
+            tuple(Reached(goal, index, x) for (goal, index), x in values.items()),
             tuple(_unchecked(result)),
+            model_name(result.plants),
         )
 
     def on(self, index: int) -> str:
         return f" on plant {index}" if len(self.result.plants) > 1 else ""
 
-    def claim(self, certificate: Certificate, bound: float = math.inf) -> float:
-        """Return the least of this bound and those that the result states for a certificate."""
-        claimed = [certificate.bound, bound, certificate.goal.below or math.inf]
-        return float(np.min(claimed + [self.gamma] * (certificate.goal in self.measured)))
+    def false_verdict(self) -> list[str]:
+        """Return the reasons for which the result is not certified, whatever values it states."""
+        result = self.result
+        reasons = list(_departures(result, self.controller))
+        for goal, index in self.asked:
+            if (goal, index) not in self.proofs:
+                reasons.append(f"There is no certificate of {goal!r}{self.on(index)}.")
+        claimed = [self.claimed(each) for each in result.certificates]
+        reasons += filter(None, map(self.false_proof, claimed))
+        if result.hull and not reasons:
+            reasons += faults(result.plants, self.controller, claimed)
+        return reasons
 
-    def false_proofs(self) -> Iterator[str]:
-        certificates = self.result.certificates
-        for goal, index in self.loops:
-            if not any((each.goal, each.plant) == (goal, index) for each in certificates):
-                yield f"There is no certificate of {goal!r}{self.on(index)}."
-        for each in certificates:
-            yield from self.false_proof(each)
-
-    def false_proof(
-        self, certificate: Certificate, bound: float = math.inf, name: str | None = None
-    ) -> Iterator[str]:
-        """Check a certificate at its own bound, or at the one that is claimed, if that is lower."""
-        goal, index, P, basis = (
-            certificate.goal,
-            certificate.plant,
-            certificate.P,
-            certificate.basis,
+    def claimed(self, certificate: Certificate) -> Certificate:
+        """Return the certificate at the least of the bounds that the result states for it."""
+        goal = certificate.goal
+        bounds = [certificate.bound, goal.below or math.inf] + [self.gamma] * (
+            goal in self.measured
         )
-        title = f"The {type(goal).__name__} certificate{self.on(index)}"
-        if (loop := self.loops.get((goal, index))) is None:
-            yield f"{title} is for a goal that was not asked for."
-            return
-        bound = self.claim(certificate, bound)
-        square = loop.order, loop.order
-        if np.shape(P) != square or (basis is not None and np.shape(basis) != square):
-            yield f"{title} does not fit: P has shape {np.shape(P)}, and the loop needs {square}."
-        elif not same_matrix(P, P.T):
-            yield f"{name or title} is not symmetric."
-        elif not 0 < bound < math.inf:
-            yield f"{title} has the bound {bound:g}, which must be finite and above zero."
-        else:
-            verdict = goal._check(loop, P, basis, bound)
-            self.margins.append(verdict.margin)
-            if not verdict.holds:
-                yield (
-                    f"{name or title} does not prove {goal._describe(bound)}: its inequality is "
-                    f"not positive definite, with a margin of {verdict.margin:.3g}."
-                )
+        return dataclasses.replace(certificate, bound=float(np.min(bounds)))
 
-    def false_values(self) -> Iterator[str]:
-        result, norm, gamma = self.result, self.norm, self.gamma
+    def false_proof(self, certificate: Certificate) -> str | None:
+        goal, index, bound = certificate.goal, certificate.plant, certificate.bound
+        title = f"The {type(goal).__name__} certificate{self.on(index)}"
+        if (goal, index) not in self.asked:
+            return f"{title} is for a goal that was not asked for."
+        if not 0 < bound < math.inf:
+            return f"{title} has the bound {bound:g}, which must be finite and above zero."
+        P, basis = certificate.P, certificate.basis
+        square = (goal._loop(self.result.plants[index], self.controller).order,) * 2
+        if np.shape(P) != square or (basis is not None and np.shape(basis) != square):
+            return f"{title} does not fit: P has shape {np.shape(P)}, and the loop needs {square}."
+        if (P != P.T).sum():
+            return f"{title} is not symmetric."
+        verdict = certificate.check(self.result.plants[index], self.controller)
+        self.margins.append(verdict.margin)
+        if verdict.holds:
+            return None
+        return (
+            f"{title} does not prove {goal._describe(bound)}: its inequality is "
+            f"not positive definite, with a margin of {verdict.margin:.3g}."
+        )
+
+    def value(self, goal: Goal, index: int) -> float:
+        """Measure a goal afresh, under the scaling of its certificate."""
+        goal = self.proofs[goal, index].goal if (goal, index) in self.proofs else goal
+        loop = goal._loop(self.result.plants[index], self.controller)
+        return attained_gain(loop.closed()) if loop.plant.sparse else goal._measure(loop).value
+
+    def false_values(self, norm: float, values: dict[tuple[Goal, int], float]) -> Iterator[str]:
+        result, gamma = self.result, self.gamma
         if not norm <= gamma * (1 + _AGREEMENT):
             yield f"The norm is {norm:.8g}, above the bound sqrt(mu) = {gamma:.8g}."
-        if result.plant.sparse:
-            if not 0 <= result.norm <= min(gamma, norm * (1 + _SPARSE_AGREEMENT)):
-                yield f"The stated norm is {result.norm:.8g}, and the highest gain is {norm:.8g}."
-            return
-        if not _agrees(result.norm, norm, gamma):
+        if not self.is_true(result.norm, norm, gamma):
             yield f"The stated norm is {result.norm:.8g}, and the closed loop's is {norm:.8g}."
         floor = result.lower_bound
         if floor is not None and not (floor <= norm or _agrees(floor, norm, gamma)):
             yield f"The stated lower bound, {floor:.8g}, is above this controller's norm."
         for goal, index, stated in result.reached:
-            value = self.values.get((goal, index), math.nan)
-            if not _agrees(stated, value, goal.below or gamma):
+            value = values.get((goal, index), math.nan)
+            if not self.is_true(stated, value, goal.below or gamma):
                 yield f"{goal!r}{self.on(index)} is stated as {stated:.8g}, and is {value:.8g}."
+
+    def is_true(self, stated: float, computed: float, bound: float) -> bool:
+        if not self.result.plant.sparse:
+            return _agrees(stated, computed, bound)
+        least = 0.0 if _was_cut_short(self.result, stated) else computed * (1 - _SPARSE_AGREEMENT)
+        return least <= stated <= min(bound, computed * (1 + _SPARSE_AGREEMENT))
+
+
+def _was_cut_short(result: Result, value: float) -> bool:
+    """Whether the result says that the search for this gain ended early, so that it may be low."""
+    return any(each.step == "norm" and each.stop and each.norm == value for each in result.history)
 
 
 def _agrees(stated: float, computed: float, bound: float) -> bool:
@@ -263,6 +264,6 @@ def _differences(controller: Controller, nearest: Controller) -> Iterator[str]:
 def _unchecked(result: Result) -> Iterator[str]:
     if result.lower_bound:
         yield f"The lower bound {result.lower_bound:.6g}, an estimate that is below this norm."
-    if result.plant.sparse:
+    if result.plant.sparse and _was_cut_short(result, result.norm):
         yield "The stated norm, beyond that it is no higher than a gain that the loop attains."
     yield "The message and the history."
