@@ -78,7 +78,7 @@ def _format(value: Any, indent: str) -> str:
         return "{\n" + ",\n".join(items) + f"\n{indent}}}"
     if isinstance(value, np.ndarray) and value.ndim > 1 and len(value):
         return "[\n" + ",\n".join(inner + _format(row, inner) for row in value) + f"\n{indent}]"
-    if isinstance(value, list) and value and isinstance(value[0], Mapping):
+    if isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):
         rows = (_format(row, inner) if _has_matrix(row) else _compact(row) for row in value)
         return "[\n" + ",\n".join(inner + row for row in rows) + f"\n{indent}]"
     return _compact(value)

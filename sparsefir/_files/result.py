@@ -107,10 +107,8 @@ def _evidence_fields() -> list[dataclasses.Field[Any]]:
 
 
 def _certificate_document(positions: Mapping[Goal, int], proof: Certificate) -> dict[str, Any]:
-    values = ((each, getattr(proof, each.name)) for each in _evidence_fields())
-    evidence = {each.name: spelt(value) for each, value in values if value is not each.default}
-    scaling = {} if proof.scaling is None else {"scaling": proof.scaling}
-    return {**_subject(positions, proof), "bound": spelt(proof.bound), **evidence, **scaling}
+    names = "bound", *(each.name for each in _evidence_fields()), "scaling"
+    return {**_subject(positions, proof), **{name: spelt(getattr(proof, name)) for name in names}}
 
 
 def _evidence(entry: Fields) -> dict[str, Any]:
