@@ -7,14 +7,14 @@ import numpy as np
 import scipy.linalg
 
 import sparsefir as sf
-from sparsefir import examples
+from sparsefir import Controller, examples
 from sparsefir._arrays import Array
-from sparsefir._certificates import bounded_real
-from sparsefir._certificates.checks import Definiteness
-from sparsefir._certificates.loop import Interconnection
 from sparsefir._models.fir import augment
 from sparsefir._models.plant import close_loop
+from sparsefir._proof import Verdict
 from sparsefir.formulation import Formulation
+from sparsefir.goals import Hinf
+from sparsefir.goals._goal import Certificate
 from sparsefir.lmi import Backend, Program, Solution, get_backend
 
 CAPS = {"F0": 10, "P": 5, "K": 2}
@@ -63,12 +63,13 @@ class Chain:
         }
         return builders[step]()
 
-    def check(self, program: Program, solution: Solution) -> Definiteness:
+    def check(self, program: Program, solution: Solution) -> Verdict:
         """Return the core's verdict on the P that a P-step returned."""
         if solution.x is None:
-            return Definiteness(False, float("nan"))
+            return Verdict(False, float("nan"))
         P = program.unpack(solution.x)[self.formulation.P]
-        return bounded_real.check(Interconnection(self.augmented, self.K), P, None, self.mu)
+        gain = Controller(self.K[None], self.augmented.dt)
+        return Certificate(Hinf(), 0, self.mu**0.5, P).check(self.augmented, gain)
 
     def certify(self, backend: Backend, cap: int = _MOST_ITERATIONS) -> tuple[Solution, bool]:
         """Assemble the P-step, solve it until F > 0 or the cap, and have the core check it."""

@@ -17,13 +17,13 @@ import numpy as np
 from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._bounds.existence import Side, Signals, corrected, distances
 from sparsefir._bounds.kernels import LARGEST_ORDER, kernel
-from sparsefir._certificates.enclosure import Enclosure
-from sparsefir._certificates.loop import Arithmetic, Matrix
-from sparsefir._certificates.positivity import enclosed_definiteness
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.gramians import gramians
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.definiteness import positive
+from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.exact import Exact
+from sparsefir._proof.loop import Arithmetic, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,6 +207,6 @@ def _ceiling(H: Enclosure, Lambda: Enclosure, omega: Enclosure, level: float) ->
     Y = level * level * parts[0] - parts[1]
     Y = Y + 4 * ((decrease(Y) - Q).modulus().sum(axis=1).max() + 1e-290) * X
     conditions = Enclosure.of(X), decrease(X), decrease(Y) - Q  # the first two: Lambda is stable
-    if not all(enclosed_definiteness(M).holds for M in conditions):
+    if not all(positive(M).holds for M in conditions):
         raise np.linalg.LinAlgError("The signals are not proved to start from rest.")
     return Enclosure.of(Y)

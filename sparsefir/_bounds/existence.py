@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import EPSILON, Array, Mask
-from sparsefir._certificates.enclosure import Enclosure
-from sparsefir._certificates.loop import Matrix
+from sparsefir._proof.enclosure import Enclosure
+from sparsefir._proof.loop import Matrix
 
 _LARGEST_JACOBIAN = 4e6  # entries; its right inverse then takes about a second
 _QUICK_JACOBIAN = 1e5

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-import scipy.sparse.csgraph
 
-from sparsefir._arrays import EPSILON, Array, Mask
+from sparsefir._arrays import EPSILON, Mask
 from sparsefir._bounds.kernels import LARGEST_ORDER, kernel
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.domain import time_domain
@@ -17,6 +16,7 @@ from sparsefir._proof.exact import Exact
 from sparsefir._proof.stability import (
     LARGEST_POLYNOMIAL,
     characteristic_polynomial,
+    downstream,
     irreducible_blocks,
     routh,
 )
@@ -103,14 +103,6 @@ def _fixed_blocks(plant: Plant, u: Mask, y: Mask, near: complex, thorough: bool)
         shifted = exact_A - Exact.of(pole * np.eye(plant.nx))
         if len(kernel(Exact.block([[shifted, exact_B], [exact_C, exact_D]])).free) > B.shape[1]:
             yield Exact.of(np.array([[pole]]))
-
-
-def downstream(A: Array, sources: Mask) -> Mask:
-    """Return the states that are among the sources or driven by them, however indirectly."""
-    if not sources.any():
-        return sources
-    graph, starts = scipy.sparse.csr_array(A.T != 0), np.flatnonzero(sources)
-    return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=starts, min_only=True))
 
 
 def _too_slow(block: Exact, mode: complex, radius: float, dt: float, rate: float) -> bool:

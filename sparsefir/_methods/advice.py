@@ -6,9 +6,9 @@ import numpy as np
 
 from sparsefir._bounds.diagnosis import Diagnosis, exponent, place, suspected
 from sparsefir._bounds.suspects import SLOW
-from sparsefir._certificates.loop import Interconnection
 from sparsefir._limits import MAX_ORDER, MAX_STATES
 from sparsefir._methods.refusal import distinct_loops, on_plant
+from sparsefir._models.interconnection import Interconnection
 from sparsefir._models.plant import Plant, close_loop
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.statespace import increment
@@ -46,7 +46,7 @@ def stubborn_mode(problem: Problem, design: Design) -> str | None:
 def sensitive_pole(problem: Problem, design: Design) -> str:
     """Name what makes a loop hard to prove, and say how to change that."""
     plant, T = problem.principal.conditioned
-    if T is not None and not Interconnection(plant, np.zeros(0)).fits_exact_arithmetic:
+    if T is not None and not Interconnection(plant, np.zeros(0)).exact.fits_exact_arithmetic:
         states = np.flatnonzero((np.eye(len(T)) != T).any(axis=1))
         return (
             f"States {states[0]} to {states[-1]} hold a companion form or a skewed basis, and the "

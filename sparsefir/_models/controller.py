@@ -224,11 +224,8 @@ class Controller:
             Controller(np.asarray(self._taps), self.dt) if isinstance(self._taps, Stack) else self
         )
 
-    def _as_gain(self, plant: Plant) -> tuple[Plant, Array]:
-        """Return the loop as a plant and a static gain, with every entry copied and none rounded.
-
-        The states are the plant's, then those of `state_space`.
-        """
+    def _check_fits(self, plant: Plant) -> None:
+        """Refuse a plant with other controls or measurements, or another sample time."""
         check_connectable(self, plant)
         if not np.isclose(plant.dt, self.dt, rtol=1e-9, atol=0):
             wanted = f"sampled at {self.dt:g}" if self.dt else "in continuous time"
@@ -236,6 +233,13 @@ class Controller:
                 f"The plant has dt = {plant.dt:g} and the controller dt = {self.dt:g}. "
                 f"Give the plant {wanted}."
             )
+
+    def _as_gain(self, plant: Plant) -> tuple[Plant, Array]:
+        """Return the loop as a plant and a static gain, with every entry copied and none rounded.
+
+        The states are the plant's, then those of `state_space`.
+        """
+        self._check_fits(plant)
         if self._taps is None:
             refuse_sparse(plant, "A controller that is not an FIR filter")
             return Wiring.free(self.order, self.nu, self.ny).augment(plant), self._gain.copy()

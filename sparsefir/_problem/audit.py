@@ -7,17 +7,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sparsefir._certificates.loop import Interconnection
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
 from sparsefir._models.wiring import system_matrix
-from sparsefir._numerics.sparse_norm import attained_gain
 from sparsefir._problem.given import model_name
 from sparsefir._problem.hull import faults
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.witness import objections
 from sparsefir._threads import blas_threads
+from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Certificate, Goal
 
 _AGREEMENT = 1e-5  # between a stated value and ours, which another machine rounds differently
@@ -152,28 +151,16 @@ class _Audit:
         title = f"The {type(goal).__name__} certificate{self.on(index)}"
         if (goal, index) not in self.asked:
             return f"{title} is for a goal that was not asked for."
-        if not 0 < bound < math.inf:
-            return f"{title} has the bound {bound:g}, which must be finite and above zero."
-        P, basis = certificate.P, certificate.basis
-        square = (goal._loop(self.result.plants[index], self.controller).order,) * 2
-        if np.shape(P) != square or (basis is not None and np.shape(basis) != square):
-            return f"{title} does not fit: P has shape {np.shape(P)}, and the loop needs {square}."
-        if (P != P.T).sum():
-            return f"{title} is not symmetric."
         verdict = certificate.check(self.result.plants[index], self.controller)
         self.margins.append(verdict.margin)
         if verdict.holds:
             return None
-        return (
-            f"{title} does not prove {goal._describe(bound)}: its inequality is "
-            f"not positive definite, with a margin of {verdict.margin:.3g}."
-        )
+        return f"{title} does not prove {goal._describe(bound)}. {verdict.reason}"
 
     def value(self, goal: Goal, index: int) -> float:
         """Measure a goal afresh, under the scaling of its certificate."""
         goal = self.proofs[goal, index].goal if (goal, index) in self.proofs else goal
-        loop = goal._loop(self.result.plants[index], self.controller)
-        return attained_gain(loop.closed()) if loop.plant.sparse else goal._measure(loop).value
+        return goal._value(self.result.plants[index], self.controller)
 
     def false_values(self, norm: float, values: dict[tuple[Goal, int], float]) -> Iterator[str]:
         result, gamma = self.result, self.gamma
@@ -207,7 +194,7 @@ def _agrees(stated: float, computed: float, bound: float) -> bool:
 
 
 def _poles(controller: Controller, plant: Plant) -> np.ndarray:
-    A = Interconnection(*controller._as_gain(plant)).closed().A
+    A = Hinf()._loop(plant, controller).closed().A
     return np.linalg.eigvals(A) if np.isfinite(A).all() else np.array([math.inf])
 
 

@@ -9,10 +9,14 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._models.controller import Controller
+from sparsefir._models.interconnection import claimed_loop
 from sparsefir._models.plant import Plant
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import CORE, Run
+from sparsefir._proof import check
+from sparsefir._provers import given, prove
+from sparsefir._provers.task import Task
 from sparsefir.goals._goal import Certificate
 
 GAPS = (1e-4, 1e-3, 9e-3, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0)
@@ -21,20 +25,34 @@ GAPS = (1e-4, 1e-3, 9e-3, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0
 PLAIN = 0.01
 """Within this gap, a proof that needs no basis is preferred to a tighter one that does."""
 
+BACKEND = "backend"
+"""The prover of a certificate whose matrices a step's solver found."""
+
 _VANISHING = 1e-6  # of the size that the norm would have if nothing cancelled
 
 
 class Prover:
-    """The loops of one design on the user's own plants, and the proofs found for them so far."""
+    """The loops of one design on the user's own plants, and the proofs found for them so far.
+
+    This is the one way to a certificate, for dense and sparse plants alike. `P` is the user's own
+    Lyapunov matrix or a guess at it, or a list with one or None for each requirement.
+    """
 
     def __init__(
-        self, problem: Problem, design: Design, controller: Controller | None = None
+        self,
+        problem: Problem,
+        design: Design,
+        controller: Controller | None = None,
+        P: object = None,
     ) -> None:
         self.problem, self.design = problem, design
         controller = controller or problem.structure.controller(design.theta)
-        self._loops = [
-            each.goal._loop(problem.plants[each.index], controller) for each in problem.requirements
+        self._claims = [
+            each.goal._claim([problem.plants[each.index]], controller, each.unit)
+            for each in problem.requirements
         ]
+        self._loops = [claimed_loop(claim) for claim in self._claims]
+        self._guesses = given.guesses(P, [loop.exact for loop in self._loops])
         self._found: dict[tuple[int, float], tuple[Certificate | None, float]] = {}
 
     def measure(self) -> None:
@@ -51,8 +69,8 @@ class Prover:
         certificates, verdicts = [], []
         for i, (each, P) in enumerate(zip(self.problem.requirements, matrices, strict=True)):
             P, basis, bound = (P + P.T) / 2, bases[i] if bases else None, each.bound(level)
-            certificates.append(Certificate(each.goal, each.index, bound, P, basis))
-            verdicts.append(each.goal._check(self._loops[i], P, basis, bound))
+            certificates.append(Certificate(each.goal, each.index, bound, P, basis, prover=BACKEND))
+            verdicts.append(check(self._claims[i]._replace(bound=bound), certificates[-1]))
         holds = all(verdict.holds for verdict in verdicts) and self.design.cost < level
         design = self._with(certificates, level) if holds else self.design
         return design, min(verdict.margin for verdict in verdicts)
@@ -78,8 +96,12 @@ class Prover:
         if not self.problem.has_objective:
             return self.prove(1.0, run)
         levels = [self.design.norm * (1 + gap) for gap in GAPS]
+        for i, each in enumerate(self.problem.requirements):
+            if not each.hard:
+                levels += [fit.bound / each.unit for fit in given.fits(self._task(i, each.unit))]
+        principal = self.problem.principal.plant
         K = self.problem.structure.gain(self.design.theta)
-        size = _size_without_cancellation(self.problem.principal.plant, K)
+        size = 0.0 if principal.sparse else _size_without_cancellation(principal, K)
         if self.design.norm <= _VANISHING * size:  # so rounding sets the bound
             levels += [(size or 1.0) * 10.0**power for power in range(-7, 1)]
         first = self.design
@@ -95,12 +117,17 @@ class Prover:
     def _find(self, i: int, bound: float) -> tuple[Certificate | None, float]:
         if (i, bound) not in self._found:
             each = self.problem.requirements[i]
-            proof = each.goal._find(self._loops[i], self.design.values[i], bound)
+            proof = prove(self._task(i, bound))
             self._found[i, bound] = None, -math.inf
             if proof is not None:
-                certificate = Certificate(each.goal, each.index, bound, proof.P, proof.basis)
-                self._found[i, bound] = certificate, proof.margin
+                evidence, margin, prover = proof
+                certificate = Certificate._of(each.goal, each.index, bound, evidence, prover)
+                self._found[i, bound] = certificate, margin
         return self._found[i, bound]
+
+    def _task(self, i: int, bound: float) -> Task:
+        claim = self._claims[i]._replace(bound=bound)
+        return Task(claim, self._loops[i], self.design.values[i], self._guesses[i])
 
     def _with(self, certificates: Sequence[Certificate], level: float) -> Design:
         return dataclasses.replace(self.design, certificates=tuple(certificates), level=level)

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._proof.claims import Doubles
+from sparsefir._proof.enclosure import dense
 
 _LEAST_FOR_BLAS = 20
 
@@ -21,14 +23,22 @@ class Exact:
         self.numerators, self.denominator = numerators, denominator
 
     @classmethod
-    def of(cls, M: Array) -> Exact:
+    def of(cls, M: Doubles) -> Exact:
         """Return the matrix that these finite doubles stand for."""
-        fractions, exponents = np.frexp(M)
+        fractions, exponents = np.frexp(dense(M))
         integers = np.ldexp(fractions, 53).astype(np.int64)
         exponents = np.where(integers != 0, exponents - 53, 0)
         least = int(exponents.min(initial=0))
         numerators = integers.astype(object) << (exponents - least).astype(object)
         return cls(numerators, 1 << -least)._reduced()
+
+    @classmethod
+    def eye(cls, order: int, factor: float = 1.0) -> Exact:
+        return cls.of(factor * np.eye(order))
+
+    @classmethod
+    def zeros(cls, rows: int, columns: int) -> Exact:
+        return cls.of(np.zeros((rows, columns)))
 
     @classmethod
     def block(cls, rows: Sequence[Sequence[Exact]]) -> Exact:

@@ -1,15 +1,47 @@
 """Tests of a matrix's stability that need no evidence."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse.csgraph
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
+from sparsefir._proof.definiteness import positive
+from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.exact import Exact
 
 LARGEST_POLYNOMIAL = 24  # Routh's test on it takes a tenth of a second
+
+
+def hull_is_stable(corners: Sequence[Array], dt: float) -> bool:
+    """Try to prove stable every matrix in the convex hull of these, block by block."""
+    for block in irreducible_blocks(np.any(corners, axis=0)):
+        own = np.unique([A[np.ix_(block, block)] for A in corners], axis=0)
+        n = len(block)
+        if n == 1 or (len(own) == 1 and n <= LARGEST_POLYNOMIAL):
+            stable = all(routh(Exact.of(A) - Exact.eye(n, float(dt > 0)), dt) for A in own)
+        else:
+            stable = _share_a_lyapunov_matrix(own, dt)
+        if not stable:
+            return False
+    return True
+
+
+def _share_a_lyapunov_matrix(corners: Array, dt: float) -> bool:
+    """Test the Gramian of the centre. The inequality is convex in A, so it holds in between."""
+    centre, I = corners.mean(axis=0), np.eye(corners.shape[1])
+    try:
+        if dt:
+            X = scipy.linalg.solve_discrete_lyapunov(centre, I)
+        else:
+            X = scipy.linalg.solve_continuous_lyapunov(centre, -I)
+    except np.linalg.LinAlgError:
+        return False
+    P = Enclosure.of((X + X.T) / 2)
+    losses = (P - A @ P @ A.T if dt else -(A @ P + P @ A.T) for A in map(Enclosure.of, corners))
+    return all(positive(M).holds for M in (P, *losses))
 
 
 def irreducible_blocks(A: Array) -> Iterator[Array]:
@@ -50,3 +82,11 @@ def routh(E: Exact, dt: float) -> bool:
         common = math.gcd(*row) or 1
         upper, lower = lower, [entry // common for entry in row]
     return True
+
+
+def downstream(A: Array, sources: Mask) -> Mask:
+    """Return the states that are among the sources or driven by them, however indirectly."""
+    if not sources.any():
+        return sources
+    graph, starts = scipy.sparse.csr_array(A.T != 0), np.flatnonzero(sources)
+    return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=starts, min_only=True))

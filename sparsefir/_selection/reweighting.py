@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._certificates.checks import definiteness
 from sparsefir._methods import tuning
 from sparsefir._methods.steps.first_guess import recovered, relaxed_steps
 from sparsefir._methods.steps.rounds import Scaled
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
+from sparsefir._proof.definiteness import definiteness
 from sparsefir._selection.groups import Groups
 from sparsefir.formulation._sparsity import Sparsity
 from sparsefir.lmi import Stop

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 from sparsefir._arrays import Array
-from sparsefir._certificates.sparse import check
+from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant, close_loop
 from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse
@@ -19,6 +19,8 @@ from sparsefir._sparse import graph
 from sparsefir._sparse.network import Network
 from sparsefir._sparse.steps import Steps
 from sparsefir._sparse.units import Units
+from sparsefir.goals import Hinf
+from sparsefir.goals._goal import Certificate
 from sparsefir.lmi import Program, Variable
 
 _CAPS = {"F0": 25, "P": 30, "K": 20, "PK": 30}
@@ -198,7 +200,8 @@ class Search:
     def check(self, K: Sparse, P: Sparse, mu: float) -> Proved | None:
         """Test F on the user's own plant."""
         began = time.monotonic()
-        holds, margin = check(self.network.augmented, P, K, mu)
+        plant, certificate = self.network.plant, Certificate(Hinf(), 0, math.sqrt(max(mu, 0)), P)
+        holds, margin, _ = certificate.check(plant, Controller(self.network.taps(K), plant.dt))
         stop = "certified" if holds else "failed"
         self.run.record(StepRecord("check", CORE, 0, margin, time.monotonic() - began, stop=stop))
         return Proved(K, P, mu, self.width) if holds else None

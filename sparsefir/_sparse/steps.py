@@ -7,13 +7,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from sparsefir._arrays import Array
-from sparsefir._certificates.inequalities import F_0, F
 from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse
 from sparsefir._sparse.network import Network
 from sparsefir._sparse.units import Units, truncated
 from sparsefir.formulation._overbound import fixed_overbound
 from sparsefir.goals._conditions import Product, state_products
+from sparsefir.goals._inequalities import F_0, F
 from sparsefir.lmi import (
     BlockLMI,
     Constant,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefir._arrays import EPSILON, Array
-from sparsefir._certificates.checks import Definiteness, definiteness
+from sparsefir._proof.definiteness import Definiteness, definiteness
 from sparsefir.lmi import AffineLMI, Program, Scalar, Solution, Stop, Variable
 from sparsefir.lmi._matrices import dense
 

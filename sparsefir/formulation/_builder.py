@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._certificates.checks import definiteness
 from sparsefir._models.plant import Plant
+from sparsefir._proof.definiteness import definiteness
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import Objective
 from sparsefir.formulation._overbound import overbound

@@ -3,13 +3,13 @@
 import math
 
 from sparsefir._arrays import positive_number, whole_number
-from sparsefir._certificates.inequalities import F_0, F
 from sparsefir._errors import InputError
 from sparsefir._models.plant import Plant
 from sparsefir.formulation._builder import Steps, Target
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import find_objective
 from sparsefir.goals import H2, Decay, Hinf
+from sparsefir.goals._inequalities import F_0, F
 from sparsefir.lmi import Constant, Program, Symmetric
 from sparsefir.structures import fir
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._certificates.hull import Rows
-from sparsefir._certificates.inequalities import Symbols
-from sparsefir._certificates.loop import Closed
 from sparsefir._models.plant import Plant
+from sparsefir._proof.kinds.kind import Rows
+from sparsefir._proof.loop import Closed
+from sparsefir.goals._inequalities import Symbols
 from sparsefir.lmi import BlockLMI, Expression, Linear, Program, Scalar, Variable, identity
 from sparsefir.lmi._expression import Point
 
@@ -91,13 +91,13 @@ def closed_loop(plant: Plant, K: Expression) -> Closed:
     A_o, B_o, B, C_o, C, D_o, D_12, D_21 = Symbols.of(plant)
     A = A_o + B @ K @ C
     E = A - identity(plant.nx) if plant.dt else A
-    return Closed(A, B_o + B @ K @ D_21, C_o + D_12 @ K @ C, D_o + D_12 @ K @ D_21, E)
+    return Closed(A, B_o + B @ K @ D_21, C_o + D_12 @ K @ C, D_o + D_12 @ K @ D_21, E, plant.dt)
 
 
 def at_corner(
     rows: Rows, plant: Plant, P: Expression, G: Sequence[Expression], t: Scalar
 ) -> Conditions:
-    """Return the conditions for rows from `_certificates.hull`. A fourth row is the outputs'."""
+    """Return the conditions for rows from `corner_rows`. A fourth row is the outputs'."""
     lmi = BlockLMI([[...] * i + [0 if M is None else M for M in row] for i, row in enumerate(rows)])
     left = {0: -plant.B2} | ({3: -plant.D12} if len(rows) > 3 else {})
     right = {0: plant.C2 @ G[0], 1: plant.C2 @ G[1]}

@@ -8,17 +8,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sparsefir._arrays import EPSILON, Array, positive_number
-from sparsefir._certificates import decay, hull
-from sparsefir._certificates.checks import Definiteness
-from sparsefir._certificates.inequalities import G
-from sparsefir._certificates.loop import Interconnection, Proof
+from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError
-from sparsefir._models.loop import Feedback, Loop, on_states, shifted
+from sparsefir._models.interconnection import ClosedLoop
+from sparsefir._models.loop import Loop, on_states, shifted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling, centred
+from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.gramians import gramian, root
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof import Channel
+from sparsefir._proof.enclosure import dense
+from sparsefir._proof.kinds.kind import corner_rows
+from sparsefir._proof.stability import downstream, hull_is_stable
 from sparsefir.goals._conditions import (
     Conditions,
     at_corner,
@@ -27,6 +29,7 @@ from sparsefir.goals._conditions import (
     with_margin,
 )
 from sparsefir.goals._goal import Estimate, plant_indices
+from sparsefir.goals._inequalities import G
 from sparsefir.goals._protocols import (
     Differentiable,
     HasConditions,
@@ -42,11 +45,12 @@ class Decay(Differentiable, HasConditions):
 
     The goal's value is the slowest time constant, so its bound is ``1 / rate``. With a rate of
     None that time constant is minimized. The states of the weights that `Plant.mixed_sensitivity`
-    builds in are no part of the loop, and the certificate leaves them out.
+    builds in are no part of the loop, and are left out unless y measures them.
     """
 
     rate: float | None
     plants: Any = None
+    _kind: ClassVar[str] = "decay"
     _symbol: ClassVar[str] = "Y"
 
     def __post_init__(self) -> None:
@@ -63,12 +67,16 @@ class Decay(Differentiable, HasConditions):
                 f"decay_rate = {self.rate:g} asks for poles within {radius:.1e} of zero. "
                 f"The rate is per unit of time, and dt is {plant.dt:g}: ask for less."
             )
-        return on_states(plant, np.setdiff1d(np.arange(plant.nx), plant._weight_states))
+        return on_states(plant, np.setdiff1d(np.arange(plant.nx), _exempt(plant)))
 
-    def _measure(self, loop: Interconnection) -> Estimate:
-        closed = Feedback(loop.plant).close(loop.K)
-        finite = np.isfinite(closed.matrix).all()
-        return self._estimate(closed, (), math.inf) if finite else Estimate(math.inf)
+    def _claimed_channel(self, plant: Plant) -> Channel:
+        return Channel(exempt=_exempt(plant))
+
+    def _measure(self, loop: ClosedLoop) -> Estimate:
+        if not np.isfinite(E := loop.increment()).all():
+            return Estimate(math.inf)
+        decay = -time_domain(loop.dt).exponents(np.linalg.eigvals(E)).real.max(initial=-math.inf)
+        return Estimate((loop.dt or 1.0) / float(decay) if decay > 0 else math.inf)
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
         if not loop.decay > 0:
@@ -97,14 +105,6 @@ class Decay(Differentiable, HasConditions):
     def _normalization(self, P: Symmetric, guess: Array) -> Conditions:
         return Conditions(nonnegative=(2 - P.trace() / (guess.trace() or 1.0),))
 
-    def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
-        return decay.find(loop, _rounded_up(bound))
-
-    def _check(
-        self, loop: Interconnection, P: Array, basis: Array | None, bound: float
-    ) -> Definiteness:
-        return decay.check(loop, P, basis, _rounded_up(bound))
-
     def _corner(
         self,
         plant: Plant,
@@ -115,22 +115,22 @@ class Decay(Differentiable, HasConditions):
         t: Scalar,
     ) -> tuple[Conditions, dict[Variable, Array]]:
         loss = -math.expm1(-2 * plant.dt / bound) if plant.dt else 2 / bound
-        rows = hull.decay_rows(closed_loop(plant, K), P, G, plant.dt, loss)
+        rows = corner_rows(closed_loop(plant, K), P, G, loss=loss)
         return at_corner(rows, plant, P, G, t), {}
-
-    def _check_corner(
-        self, loop: Interconnection, proof: Proof, slack: Array, bound: float
-    ) -> Definiteness:
-        return hull.check_decay(loop, proof, slack, _rounded_up(bound))
 
     def _describe(self, value: float) -> str:
         return f"a decay rate of {1 / value if value else math.inf:.6g}"
 
 
+def _exempt(plant: Plant) -> tuple[int, ...]:
+    """Return the weights' states, less any that feed back into the loop, if those are stable."""
+    if not plant._weight_states:
+        return ()
+    A, measured = dense(plant.A), dense(plant.C2).any(axis=0)
+    looped = measured | ~np.isin(np.arange(plant.nx), plant._weight_states)
+    states = np.flatnonzero(~downstream(A.T, looped))
+    return tuple(states.tolist()) if hull_is_stable([A[np.ix_(states, states)]], plant.dt) else ()
+
+
 def _moved_out(plant: Plant, time_constant: float) -> Plant:
     return shifted(plant, -(plant.dt or 1.0) / time_constant)
-
-
-def _rounded_up(time_constant: float) -> float:
-    """Return a rate that is no less than the one whose reciprocal was rounded to this."""
-    return (1 + 2 * EPSILON) / time_constant

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from sparsefir._arrays import Array, Mask, whole_number
-from sparsefir._certificates.checks import Definiteness
-from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import ForeignSystem
+from sparsefir._models.interconnection import ClosedLoop, claimed_loop, plant_data
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof import Channel, Claim, Evidence, System, Verdict, check
 
 
 class Estimate(NamedTuple):
@@ -41,6 +42,7 @@ class Goal(ABC):
 
     below: float | None
     plants: Any
+    _kind: ClassVar[str]  # of the claim that the checker is given
 
     def _channel(self, plant: Plant) -> Plant:
         """Return the plant with the w and z that this goal measures. No entry is rounded."""
@@ -60,38 +62,31 @@ class Goal(ABC):
         return 0.0
 
     @abstractmethod
-    def _measure(self, loop: Interconnection) -> Estimate:
+    def _measure(self, loop: ClosedLoop) -> Estimate:
         """Return the exact value, which is infinite if the loop is unstable."""
 
     def _held(self, plant: Plant) -> Mask:
         """Return the entries of the gain that must not change if the value is to stay finite."""
         return np.zeros((plant.nu, plant.ny), dtype=bool)
 
-    @abstractmethod
-    def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
-        """Return a checked proof that the loop's value is below `bound`, if one is found."""
-
-    @abstractmethod
-    def _check(
-        self, loop: Interconnection, P: Array, basis: Array | None, bound: float
-    ) -> Definiteness:
-        """Test a proof rigorously."""
-
-    @abstractmethod
-    def _check_corner(
-        self, loop: Interconnection, proof: Proof, slack: Array, bound: float
-    ) -> Definiteness:
-        """Test rigorously a corner's part in a proof for the hull."""
-
     def _describe(self, value: float) -> str:
         """Return a value or a bound in an engineer's terms."""
         return f"{value:.6g}"
 
-    def _loop(self, plant: Plant, controller: Controller) -> Interconnection:
-        """Return the loop that a certificate speaks of."""
-        channel = self._channel(plant)
-        filters = self._weight(channel), self._prefilter(channel)
-        return Interconnection(*controller._as_gain(channel), *filters)
+    def _claimed_channel(self, plant: Plant) -> Channel:
+        """Return what `_channel` and the filters stand for, as data that the checker applies."""
+        return Channel()
+
+    def _claim(self, plants: Sequence[Plant], controller: Controller, bound: float) -> Claim:
+        """Return the claim that the value is below `bound` on the convex hull of these plants."""
+        for plant in plants:
+            controller._check_fits(plant)
+        law, channel = System(*controller.state_space()[:4]), self._claimed_channel(plants[0])
+        return Claim(self._kind, bound, tuple(map(plant_data, plants)), law, channel)
+
+    def _loop(self, plant: Plant, controller: Controller) -> ClosedLoop:
+        """Return the loop that a certificate speaks of, as the checker closes it."""
+        return claimed_loop(self._claim([plant], controller, 1.0))
 
     def _value(self, plant: Plant, controller: Controller) -> float:
         """Return the exact value under this controller."""
@@ -111,12 +106,15 @@ class Goal(ABC):
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    @functools.cached_property
+    def _key(self) -> tuple[type, str]:
+        return type(self), repr(self._arguments())
+
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Goal) and type(other) is type(self)
-        return same and repr(self._arguments()) == repr(other._arguments())  # type: ignore[attr-defined]
+        return isinstance(other, Goal) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash((type(self), repr(self._arguments())))
+        return hash(self._key)
 
     def __repr__(self) -> str:
         shown = (
@@ -127,20 +125,28 @@ class Goal(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Certificate:
+class _Statement:
+    goal: Goal
+    plant: int
+    bound: float
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate(Evidence, _Statement):
     """Proof that the value of `goal` on the plant of index `plant` is below `bound`.
 
     The states of P are the plant's, then the controller's, then those of the goal's weight. With a
     `basis` T, the Lyapunov matrix is ``T P T'``, taken exactly. A proof for the convex hull of
-    the plants has a `slack`, which is the same in all the certificates of one goal.
+    the plants has a `slack`, which is the same in all the certificates of one goal. If
+    `transposed`, P is for the transposed loop. `prover` names the way in which it was found.
     """
 
-    goal: Goal
-    plant: int
-    bound: float
-    P: Array = field(repr=False)
-    basis: Array | None = field(default=None, repr=False)
-    slack: Array | None = field(default=None, repr=False)
+    prover: str = ""
+
+    @classmethod
+    def _of(cls, goal: Goal, plant: int, bound: float, found: Evidence, prover: str) -> Certificate:
+        parts = {each.name: getattr(found, each.name) for each in dataclasses.fields(Evidence)}
+        return cls(goal, plant, bound, **parts, prover=prover)
 
     @property
     def scaling(self) -> Array | None:
@@ -151,9 +157,9 @@ class Certificate:
         """
         return getattr(self.goal, "_scaling", None)
 
-    def check(self, plant: Plant, controller: Controller) -> Definiteness:
+    def check(self, plant: Plant, controller: Controller) -> Verdict:
         """Test the proof on this plant and controller, with no solver."""
-        return self.goal._check(self.goal._loop(plant, controller), self.P, self.basis, self.bound)
+        return check(self.goal._claim([plant], controller, self.bound), self)
 
     @property
     def _rounded(self) -> Array:

@@ -9,16 +9,15 @@ from typing import ClassVar
 import numpy as np
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._certificates import hull, variance
-from sparsefir._certificates.checks import Definiteness
-from sparsefir._certificates.inequalities import G, H
-from sparsefir._certificates.loop import Interconnection, Proof
 from sparsefir._errors import InputError
+from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._models.loop import Loop, weighted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling, output_normal
 from sparsefir._numerics.gramians import gramian
+from sparsefir._numerics.h2 import h2_of
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.kinds.kind import corner_rows
 from sparsefir.goals._conditions import (
     Conditions,
     at_corner,
@@ -27,6 +26,7 @@ from sparsefir.goals._conditions import (
     with_margin,
 )
 from sparsefir.goals._goal import Estimate
+from sparsefir.goals._inequalities import G, H
 from sparsefir.goals._norm import Norm
 from sparsefir.goals._protocols import (
     Differentiable,
@@ -43,20 +43,23 @@ class H2(Norm, Differentiable, HasConditions):
     no feedthrough between these channels.
     """
 
+    _kind: ClassVar[str] = "variance"
     _symbol: ClassVar[str] = "X"
     _slacks: ClassVar[int] = 3
 
     def _channel(self, plant: Plant) -> Plant:
         channel = super()._channel(plant)
-        if not plant.dt and weighted(channel, self._weight(channel)).D11.any():
+        own = weighted(channel, self._weight(channel))
+        if not plant.dt and own.D11[~np.outer(own.D12.any(axis=1), own.D21.any(axis=0))].any():
             raise InputError(
                 f"{self!r} is infinite, since D11 of this continuous plant is not zero on those "
-                "channels. Choose other channels, or give a weight that rolls off."
+                "channels, and no controller cancels it. Choose other channels, or give a weight "
+                "that rolls off."
             )
         return channel
 
-    def _measure(self, loop: Interconnection) -> Estimate:
-        return Estimate(variance.norm(loop))
+    def _measure(self, loop: ClosedLoop) -> Estimate:
+        return Estimate(h2_of(loop.closed(), loop.exact_source))
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
         A, B, C, D, dt = loop.system
@@ -96,14 +99,6 @@ class H2(Norm, Differentiable, HasConditions):
         loop = StateSpace(plant.A, plant.B1, plant.C1 / bound, plant.D11 / bound, plant.dt)
         return dataclasses.replace(output_normal(loop, floor), z=bound), np.eye(plant.nx)
 
-    def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
-        return variance.find(loop, bound)
-
-    def _check(
-        self, loop: Interconnection, P: Array, basis: Array | None, bound: float
-    ) -> Definiteness:
-        return variance.check(loop, P, basis, bound)
-
     def _corner(
         self,
         plant: Plant,
@@ -120,13 +115,8 @@ class H2(Norm, Differentiable, HasConditions):
             [..., ...,               I_w   ],
         ])  # fmt: skip
         spare = 1 - Z.trace() / bound**2 - t.entries
-        conditions = at_corner(hull.covariance_rows(loop, P, G, plant.dt, I_w), plant, P, G, t)
+        conditions = at_corner(corner_rows(loop, P, G, I_w), plant, P, G, t)
         variances = Conditions((output,), (spare,)).with_product(
             {0: plant.D12}, {1: plant.C2 @ G[2]}
         )
         return conditions + variances, {Z: bound**2 * np.eye(plant.nz)}
-
-    def _check_corner(
-        self, loop: Interconnection, proof: Proof, slack: Array, bound: float
-    ) -> Definiteness:
-        return hull.check_variance(loop, proof, slack, bound)

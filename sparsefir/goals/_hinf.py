@@ -4,21 +4,22 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 from scipy.linalg import lapack
 
-from sparsefir._arrays import EPSILON, Array
-from sparsefir._certificates import bounded_real, hull
-from sparsefir._certificates.checks import Definiteness
-from sparsefir._certificates.inequalities import F_0, F
-from sparsefir._certificates.loop import Interconnection, Proof
+from sparsefir._arrays import Array
+from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._models.loop import Loop
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling, centred
+from sparsefir._numerics.norm import peak_gain
 from sparsefir._numerics.quick_norm import highest_peak
 from sparsefir._numerics.response import largest_singular_value
 from sparsefir._numerics.soft_peak import SampledLoop
+from sparsefir._numerics.sparse_norm import attained_gain
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.kinds.gain import gain_rows
 from sparsefir.goals._conditions import (
     Conditions,
     at_corner,
@@ -27,6 +28,7 @@ from sparsefir.goals._conditions import (
     with_margin,
 )
 from sparsefir.goals._goal import Estimate
+from sparsefir.goals._inequalities import F_0, F
 from sparsefir.goals._norm import Norm
 from sparsefir.goals._protocols import (
     Differentiable,
@@ -40,8 +42,12 @@ from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Var
 class PeakGain(Differentiable, HasConditions, HasLowerBound):
     """A goal whose value is the H-infinity norm of its channel, which ``F(P, K) > 0`` bounds."""
 
-    def _measure(self, loop: Interconnection) -> Estimate:
-        norm, frequency = bounded_real.peak(loop)
+    _kind: ClassVar[str] = "gain"
+
+    def _measure(self, loop: ClosedLoop) -> Estimate:
+        if loop.sparse:
+            return Estimate(attained_gain(loop.closed()))
+        norm, frequency = peak_gain(loop.closed(), loop.exact_source)
         return Estimate(norm, None, frequency * (loop.dt or 1.0) if norm < math.inf else None)
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
@@ -80,14 +86,6 @@ class PeakGain(Differentiable, HasConditions, HasLowerBound):
         scaling, guess = centred(loop, floor)
         return dataclasses.replace(scaling, z=bound), guess
 
-    def _find(self, loop: Interconnection, value: float, bound: float) -> Proof | None:
-        return bounded_real.find(loop, value, _square(bound))
-
-    def _check(
-        self, loop: Interconnection, P: Array, basis: Array | None, bound: float
-    ) -> Definiteness:
-        return bounded_real.check(loop, P, basis, _square(bound))
-
     def _corner(
         self,
         plant: Plant,
@@ -98,13 +96,8 @@ class PeakGain(Differentiable, HasConditions, HasLowerBound):
         t: Scalar,
     ) -> tuple[Conditions, dict[Variable, Array]]:
         I_w, mu_I = identity(plant.nw), _mu(bound) * identity(plant.nz)
-        rows = hull.gain_rows(closed_loop(plant, K), P, G, plant.dt, I_w, mu_I)
+        rows = gain_rows(closed_loop(plant, K), P, G, I_w, mu_I)
         return at_corner(rows, plant, P, G, t), {}
-
-    def _check_corner(
-        self, loop: Interconnection, proof: Proof, slack: Array, bound: float
-    ) -> Definiteness:
-        return hull.check_gain(loop, proof, slack, _square(bound))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,8 +126,3 @@ def resolvent_goal() -> PeakGain:
 
 def _mu(bound: float) -> Constant:
     return Constant("mu", bound * bound, r"\mu")
-
-
-def _square(bound: float) -> float:
-    """Round down, so that a proof holds at the exact square, and at a mu whose root was rounded."""
-    return bound * bound * (1 - 2 * EPSILON)

@@ -14,12 +14,14 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import natural
 from sparsefir._numerics import mu
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof import Channel
+from sparsefir._proof.scalings import realized
 from sparsefir.goals._goal import plant_indices
 from sparsefir.goals._hinf import PeakGain
 from sparsefir.goals._protocols import (
     HasScaling,
 )
-from sparsefir.goals._scalings import check_scaling, fitted, realized
+from sparsefir.goals._scalings import fitted
 
 _AMPLE = 0.97  # of the bound; a simple scaling that leaves this much room is not refined
 
@@ -72,8 +74,11 @@ class Margins(PeakGain, HasScaling):
     def _sides(self, channel: Plant) -> tuple[StateSpace | None, StateSpace | None]:
         if self._scaling is None:
             return None, None
-        check_scaling(self._scaling, channel.nw)
-        return realized(self._scaling, channel.dt)
+        D, inverse = realized(self._scaling, channel.nw)
+        return StateSpace(*D, channel.dt), StateSpace(*inverse, channel.dt)
+
+    def _claimed_channel(self, plant: Plant) -> Channel:
+        return Channel(cut=self.at, scaling=self._scaling)
 
     def _fit(self, plants: Sequence[Plant], controller: Controller | None) -> Array | None:
         """The guess only undoes the user's units."""
@@ -91,7 +96,7 @@ class Margins(PeakGain, HasScaling):
         loop = self._scaled(None)._loop(plant, controller)
         with np.errstate(all="ignore"):
             value = self._measure(loop).value
-            swept = 1 < loop.plant.nw <= mu.MOST_CHANNELS and value < math.inf
+            swept = 1 < loop.exact.nw <= mu.MOST_CHANNELS and value < math.inf
             return min(mu.Sweep(loop.closed()).peak, value) if swept else value
 
     def _is_hinf_norm(self, channel: Plant) -> bool:

@@ -15,6 +15,7 @@ from sparsefir._numerics.bilinear import tustin
 from sparsefir._numerics.connections import diagonal
 from sparsefir._numerics.stability import is_stable
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof import Channel, System
 from sparsefir.goals._goal import Goal, plant_indices
 
 Channels = tuple[int | str, ...] | None
@@ -42,12 +43,23 @@ class Norm(Goal):
     def _channel(self, plant: Plant) -> Plant:
         if self.inputs is None and self.outputs is None:
             return plant
-        w = _positions(self.inputs, plant.names.get("w", ()), plant.nw, "disturbance")
-        z = _positions(self.outputs, plant.names.get("z", ()), plant.nz, "regulated output")
+        w, z = self._indices(plant)
         return plant._with(
             B1=plant.B1[:, w], C1=plant.C1[z], D11=plant.D11[np.ix_(z, w)],
             D12=plant.D12[z], D21=plant.D21[:, w],
         )  # fmt: skip
+
+    def _indices(self, plant: Plant) -> tuple[list[int], list[int]]:
+        w = _positions(self.inputs, plant.names.get("w", ()), plant.nw, "disturbance")
+        return w, _positions(self.outputs, plant.names.get("z", ()), plant.nz, "regulated output")
+
+    def _claimed_channel(self, plant: Plant) -> Channel:
+        (w, z), weight = self._indices(plant), self._weight(self._channel(plant))
+        return Channel(
+            inputs=None if self.inputs is None else np.array(w),
+            outputs=None if self.outputs is None else np.array(z),
+            weight=None if weight is None else System(*weight[:4]),
+        )
 
     def _weight(self, channel: Plant) -> StateSpace | None:
         if (weight := self.weight) is None:

@@ -1,52 +1,22 @@
-"""Diagonal scalings D(s) or D(z), under which the norm of ``D M D^-1`` comes close to mu.
+"""Fitting diagonal scalings D(s) or D(z), under which the norm of ``D M D^-1`` comes close to mu.
 
-A scaling is an array with a row ``[gain, zero, pole, zero, pole, ...]`` for each channel, which
-stands for ``gain (s - zero) / (s - pole) ...``, or the same in z. Any such D gives an upper bound
-on mu, so the fit needs no trust. Each difference of a pole and its zero is exact in double
-precision, so that the inverse is realized with no rounding.
+`_proof.scalings` says how an array stands for one.
 """
 
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._errors import InputError
 from sparsefir._numerics import mu
-from sparsefir._numerics.connections import diagonal
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.scalings import MOST_SECTIONS
 
-_MOST_SECTIONS = 4
 _SPARE_STATES = 24  # the scalings may add so many to a loop, or as many as it has
 _WORTHWHILE = 2e-3  # the share of the norm that a further section must be able to gain
 _POWERS = 32, 512  # the first follows the best D around the peaks too, which the next search needs
 _RIDGE = 1e-5  # keeps D finite where a coupling is one way only
-
-
-def realized(scaling: Array, dt: float) -> tuple[StateSpace, StateSpace]:
-    """Return D and its inverse. The inverse's gains are rounded up, which only adds to the norm."""
-    gains, zeros, poles = scaling[:, 0], scaling[:, 1::2], scaling[:, 2::2]
-    sides = (gains, zeros, poles), (np.nextafter(1 / gains, math.inf), poles, zeros)
-    D, inverse = (diagonal([_series(*row, dt) for row in zip(*x, strict=True)]) for x in sides)
-    return D, inverse
-
-
-def check_scaling(scaling: Array, channels: int) -> None:
-    """Refuse an array that `realized` does not turn into a system and its exact inverse."""
-    rows = scaling.ndim == 2 and len(scaling) == channels and scaling.shape[1] % 2
-    bounded = rows and scaling.shape[1] <= 1 + 2 * _MOST_SECTIONS and np.abs(scaling).max() < 1e150
-    if not (bounded and scaling[:, 0].min() > 1e-150):
-        raise InputError(
-            f"A certificate's scaling must have a row for each of the {channels} channels, with a "
-            f"positive gain and then up to {_MOST_SECTIONS} pairs of a zero and a pole."
-        )
-    for zero, pole in scaling[:, 1:].reshape(-1, 2).tolist():
-        if Fraction(pole) - Fraction(zero) != Fraction(pole - zero):
-            raise InputError(
-                "In a certificate's scaling, a pole less its zero is not exact in double precision."
-            )
 
 
 def fitted(loops: Sequence[StateSpace], units: Array, enough: float) -> Array:
@@ -63,7 +33,7 @@ def fitted(loops: Sequence[StateSpace], units: Array, enough: float) -> Array:
     enough = max(enough, (1 + _WORTHWHILE) * max(sweep.peak for sweep in sweeps))
     spare = max(_SPARE_STATES, len(loops[0].A))
     best = x = fit.improved(fit.start())
-    for _ in range(min(_MOST_SECTIONS, spare // (2 * channels - 2))):
+    for _ in range(min(MOST_SECTIONS, spare // (2 * channels - 2))):
         if fit.norm(best) <= enough:
             break
         x = fit.improved(fit.with_section(x))
@@ -136,10 +106,3 @@ def _as_scaling(x: Array, units: Array, dt: float) -> Array:
     largest = np.maximum(np.abs(roots[:, ::2]), np.abs(roots[:, 1::2])).repeat(2, axis=1)
     grid = 4 * np.spacing(largest + 1e-280)
     return np.column_stack([gains, np.round(roots / grid) * grid])
-
-
-def _series(gain: float, zeros: Array, poles: Array, dt: float) -> StateSpace:
-    """Each section adds its state to its input, so no entry is a product."""
-    steps, poles = (poles - zeros)[poles != zeros], poles[poles != zeros]
-    A = np.diag(poles) + np.tri(len(poles), k=-1) * steps[:, None]
-    return StateSpace(A, steps[:, None], np.full((1, len(A)), gain), np.full((1, 1), gain), dt)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks import rational
-from sparsefir._certificates.enclosure import Enclosure
-from sparsefir._certificates.positivity import exact_definiteness
+from sparsefir._proof.definiteness import exact_definiteness
+from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.exact import Exact
 
 

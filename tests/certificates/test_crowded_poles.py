@@ -10,8 +10,7 @@ import scipy.signal
 
 import sparsefir as sf
 from benchmarks import rational
-from sparsefir._certificates import bounded_real, decay, variance
-from sparsefir._certificates.loop import Interconnection
+from claims import Static
 from sparsefir._models.conditioning import well_conditioned
 from sparsefir._numerics.realization import realize_transfer_matrix
 from sparsefir._numerics.stability import is_stable
@@ -25,7 +24,7 @@ def repeated_pole(order, bits, sign=1):
 
 
 def open_loop(A, B, C, dt=1.0):
-    return Interconnection(sf.Plant(A, B, 0 * B, C, 0 * C, dt=dt), np.zeros((1, 1)))
+    return Static(sf.Plant(A, B, 0 * B, C, 0 * C, dt=dt), np.zeros((1, 1)))
 
 
 CROWDED = [(2, 24, 1), (3, 16, 1), (5, 10, 1), (8, 5, 1), (10, 4, 1), (5, 10, -1)]
@@ -45,21 +44,22 @@ def test_norms_of_a_companion_form(shape):
 @pytest.mark.parametrize("shape", CROWDED)
 def test_proofs_for_a_companion_form_are_tight_and_true(shape):
     loop = open_loop(*repeated_pole(*shape))
-    P, basis, _ = bounded_real.find(loop, 1.0, 1.001)
+    found = loop.find("gain", 1.0004, 1.0)
+    P, basis = found.P, found.basis
     closed = rational.closed_loop(loop.plant, loop.K)
     assert rational.bounded_real_holds(closed, rational.lyapunov_matrix(P, basis), 1.001, 1.0)
-    assert not bounded_real.check(loop, P, basis, 0.9999).holds
-    assert variance.find(loop, 1.001 * variance.norm(loop)) is not None
+    assert not loop.check("gain", 0.9999, P, basis).holds
+    assert loop.find("variance", 1.001 * loop.value("variance")) is not None
     rate = -math.log1p(-(2.0 ** -shape[1]))
-    assert decay.find(loop, 0.5 * rate) is not None
-    assert decay.find(loop, 1.001 * rate) is None
+    assert loop.find("decay", 2 / rate) is not None
+    assert loop.find("decay", 0.999 / rate) is None
 
 
 def test_a_basis_is_stored_only_where_it_is_needed():
     for order, cutoff, plain in (3, 0.001, True), (8, 0.05, False):
         loop = open_loop(*scipy.signal.tf2ss(*scipy.signal.butter(order, cutoff))[:3])
-        norm = bounded_real.peak(loop).norm
-        assert (bounded_real.find(loop, norm, (1.01 * norm) ** 2).basis is None) == plain
+        norm = loop.value("gain")
+        assert (loop.find("gain", 1.01 * norm, norm).basis is None) == plain
 
 
 @pytest.mark.parametrize("dt", [0.02, 0.001])
@@ -91,9 +91,9 @@ def test_stability_agrees_with_rational_arithmetic_on_the_boundary():
 
 def test_the_norm_of_a_loop_is_not_spoilt_by_closing_it():
     """The feedback moves an integrator by less than the last digit of 1."""
-    loop = Interconnection(sf.Plant(1, 1e-20, 1, 1, 1, dt=1), np.array([[-1e-20]]))
-    assert bounded_real.peak(loop).norm == pytest.approx(1)
-    assert bounded_real.find(loop, 1.0, 1.01) is not None
+    loop = Static(sf.Plant(1, 1e-20, 1, 1, 1, dt=1), np.array([[-1e-20]]))
+    assert loop.value("gain") == pytest.approx(1)
+    assert loop.find("gain", 1.005, 1.0) is not None
 
 
 def test_good_coordinates_keep_the_response_and_leave_other_states_alone():

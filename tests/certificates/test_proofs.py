@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import sparsefir as sf
-from sparsefir._certificates import bounded_real, decay, variance
-from sparsefir._certificates.inequalities import F, G
-from sparsefir._certificates.loop import Interconnection
+from claims import Static
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir.goals._inequalities import F, G
 from sparsefir.lmi import Constant
 
 
@@ -25,7 +24,7 @@ def random_loop(seed, dt, feedthrough=False, weighted=False, nw=2, nz=3, direct=
     blocks = stable(n), B1, B2, C1, C2, direct * D11, D12, direct * D21
     plant = sf.Plant(*blocks, D22=10 * D22 * feedthrough, dt=dt)
     weight = StateSpace(stable(2), *(rng.normal(size=s) for s in [(2, nz), (2, 2), (2, nz)]), dt)
-    return Interconnection(plant, 0.005 * rng.normal(size=(nu, ny)), weight if weighted else None)
+    return Static(plant, 0.005 * rng.normal(size=(nu, ny)), weight if weighted else None)
 
 
 every_loop = pytest.mark.parametrize(
@@ -38,22 +37,23 @@ every_loop = pytest.mark.parametrize(
 def test_the_norm_is_proved_from_above_only(seed, dt, feedthrough, weighted):
     loop = random_loop(seed, dt, feedthrough, weighted)
     norm = sf.hinf_norm(*loop.closed()[:4], dt=dt)
-    P, basis, margin = bounded_real.find(loop, norm, 1.001 * norm**2)
-    assert basis is None
-    assert margin > 0
-    assert not bounded_real.check(loop, P, None, 0.9999 * norm**2).holds
-    assert bounded_real.find(loop, 0.99 * norm, 0.999 * norm**2) is None
+    found = loop.find("gain", 1.0005 * norm, norm)
+    P = found.P
+    assert found.basis is None
+    assert loop.check("gain", 1.0005 * norm, P).margin > 0
+    assert not loop.check("gain", 0.99995 * norm, P).holds
+    assert loop.find("gain", 0.9995 * norm, 0.99 * norm) is None
     T = np.linalg.cholesky(P)
-    assert bounded_real.check(loop, np.eye(len(P)), T, 1.001 * norm**2).holds
+    assert loop.check("gain", 1.0005 * norm, np.eye(len(P)), T).holds
 
 
 @every_loop
 def test_the_h2_norm_is_proved_from_above_only(seed, dt, feedthrough, weighted):
     loop = random_loop(seed, dt, feedthrough, weighted, direct=dt)
     norm = sf.h2_norm(*loop.closed()[:4], dt=dt)
-    proof = variance.find(loop, 1.001 * norm)
-    assert not variance.check(loop, proof.P, proof.basis, 0.9999 * norm).holds
-    assert variance.find(loop, 0.999 * norm) is None
+    proof = loop.find("variance", 1.001 * norm)
+    assert not loop.check("variance", 0.9999 * norm, proof.P, proof.basis).holds
+    assert loop.find("variance", 0.999 * norm) is None
 
 
 @every_loop
@@ -61,16 +61,16 @@ def test_the_decay_rate_is_proved_from_below_only(seed, dt, feedthrough, weighte
     loop = random_loop(seed, dt, feedthrough, weighted)
     poles = np.linalg.eigvals(loop.closed().A)
     rate = -np.log(np.abs(poles).max()) / dt if dt else -poles.real.max()
-    proof = decay.find(loop, 0.999 * rate)
-    assert not decay.check(loop, proof.P, proof.basis, 1.0001 * rate).holds
-    assert decay.find(loop, 1.001 * rate) is None
+    proof = loop.find("decay", 1.001 / rate)
+    assert not loop.check("decay", 0.9999 / rate, proof.P, proof.basis).holds
+    assert loop.find("decay", 0.999 / rate) is None
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
 def test_a_proof_satisfies_the_inequality_that_the_steps_solve(dt):
     loop = random_loop(1, dt)
     norm, K = sf.hinf_norm(*loop.closed()[:4], dt=dt), Constant("K", loop.K)
-    P = Constant("P", bounded_real.find(loop, norm, 1.01 * norm**2).P)
+    P = Constant("P", loop.find("gain", 1.004 * norm, norm).P)
     for factor in (1.01, 0.99):
         matrix = F(loop.plant, P, K, Constant("mu", factor * norm**2)).evaluate({})
         assert (np.linalg.eigvalsh(matrix)[0] > 0) == (factor > 1)
@@ -82,24 +82,24 @@ def test_a_proof_satisfies_the_inequality_that_the_steps_solve(dt):
 def test_thousands_of_signals(dt, nw, nz):
     loop = random_loop(0, dt, nw=nw, nz=nz)
     norm = sf.hinf_norm(*loop.closed()[:4], dt=dt)
-    proof = bounded_real.find(loop, norm, 1.001 * norm**2)
-    assert not bounded_real.check(loop, proof.P, None, 0.9999 * norm**2).holds
+    proof = loop.find("gain", 1.0005 * norm, norm)
+    assert not loop.check("gain", 0.99995 * norm, proof.P).holds
 
 
 def test_a_loop_that_is_not_well_posed_has_no_proof():
-    loop = Interconnection(sf.Plant(0.5, 1, 0, 1, 0, D22=2, dt=1), np.array([[0.5]]))
-    assert not bounded_real.check(loop, np.array([[2.0]]), None, 100.0).holds
-    assert not decay.check(loop, np.array([[2.0]]), None, 0.0).holds
-    assert bounded_real.find(loop, 2.0, 100.0) is None
+    loop = Static(sf.Plant(0.5, 1, 0, 1, 0, D22=2, dt=1), np.array([[0.5]]))
+    assert not loop.check("gain", 10.0, np.array([[2.0]])).holds
+    assert not loop.check("decay", 1e9, np.array([[2.0]])).holds
+    assert loop.find("gain", 10.0, 2.0) is None
 
 
 def test_a_continuous_loop_with_feedthrough_has_no_h2_proof():
-    loop = Interconnection(sf.Plant(-1, 1, 1, 1, 1, D11=1e-30, dt=0), np.zeros((1, 1)))
-    assert not variance.check(loop, np.array([[1.0]]), None, 100.0).holds
+    loop = Static(sf.Plant(-1, 1, 1, 1, 1, D11=1e-30, dt=0), np.zeros((1, 1)))
+    assert not loop.check("variance", 100.0, np.array([[1.0]])).holds
 
 
 def test_the_check_is_exact_at_the_boundary():
-    """For ``x+ = x / 2 + w, z = x``, P = 2 proves every mu above 4, and not 4 itself."""
-    loop = Interconnection(sf.Plant(0.5, 1, 0, 1, 0, dt=1), np.zeros((1, 1)))
-    assert bounded_real.check(loop, np.array([[2.0]]), None, np.nextafter(4, 5)).holds
-    assert not bounded_real.check(loop, np.array([[2.0]]), None, 4.0).holds
+    """For ``x+ = x / 2 + w, z = x``, P = 2 proves every bound above 2, and not 2 itself."""
+    loop = Static(sf.Plant(0.5, 1, 0, 1, 0, dt=1), np.zeros((1, 1)))
+    assert loop.check("gain", 2 + 1e-15, np.array([[2.0]])).holds
+    assert not loop.check("gain", 2.0, np.array([[2.0]])).holds

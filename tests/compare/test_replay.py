@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
+from claims import Static
 from sparsefir import examples
-from sparsefir._certificates import bounded_real
-from sparsefir._certificates.loop import Interconnection
 from sparsefir._models.fir import augment
 from sparsefir._studies.check import check_step
 from sparsefir._studies.jobs import cases, record_job, run_job
@@ -57,8 +56,8 @@ def test_the_check_of_a_step_is_the_check_of_a_certificate():
     program, verdicts = steps.p_step(GAIN), set()
     for cap in (1, 2, 30):
         x = get_backend("native").solve(program, iterations=cap).x
-        loop = Interconnection(augment(EXAMPLE.plant, 0), GAIN)
-        expected = bounded_real.check(loop, program.unpack(x)[steps.P], None, 24)
+        loop = Static(augment(EXAMPLE.plant, 0), GAIN)
+        expected = loop.check("gain", 24**0.5, program.unpack(x)[steps.P])
         assert check_step(program, x) == pytest.approx(expected)
         verdicts.add(expected.holds)
     assert verdicts == {True, False}

@@ -133,7 +133,7 @@ def altered(tmp_path, keys, change):
         (["plant", "B1"], lambda B1: 9 * np.array(B1), "not positive definite"),
         (["h2", "bound"], lambda bound: 0.01, "H2 certificate"),
         (["h2", "P"], lambda P: 1e-3 * np.array(P), "H2 certificate"),
-        (["h2", "P"], lambda P: [[1]], "H2 certificate does not fit"),
+        (["h2", "P"], lambda P: [[1]], "and the loop has order 5"),
         (["h2", "norm"], lambda norm: norm / 2, "H2(below=2.0) is stated"),
     ],
 )

@@ -7,23 +7,20 @@ import pytest
 import scipy.linalg
 
 import sparsefir as sf
-from sparsefir._certificates import bounded_real, variance
-from sparsefir._certificates.checks import (
-    definiteness,
-)
-from sparsefir._certificates.loop import Interconnection
+from claims import Static
 from sparsefir._models.plant import close_loop
+from sparsefir._proof.definiteness import definiteness
 
 exact = np.vectorize(Fraction, otypes=[object])
 OFFSETS = [0.0, *(sign * 10.0**-k for k in (16, 15, 14, 13, 12, 10, 6) for sign in (1, -1))]
 
 
 def check_certificate(plant, P, K, mu):
-    return bounded_real.check(Interconnection(plant, K), P, None, mu)
+    return Static(plant, K).check("gain", np.sqrt(mu), P)
 
 
 def check_h2_certificate(plant, P, K, bound):
-    return variance.check(Interconnection(plant, K), P, None, bound)
+    return Static(plant, K).check("variance", bound, P)
 
 
 def is_positive_definite(M):

@@ -5,9 +5,8 @@ import pytest
 import scipy.linalg
 
 import sparsefir as sf
+from claims import Static
 from sparsefir import examples
-from sparsefir._certificates import bounded_real
-from sparsefir._certificates.loop import Interconnection
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import BlockLMI, Program, Symmetric, get_backend
 
@@ -46,7 +45,7 @@ def test_p_step_of_a_long_chain_ends_in_a_certificate_without_factoring(uneven):
     assert solution.stop == "goal"
     assert "factored" not in solution.detail
     P = program.unpack(solution.x)[f.P]
-    assert bounded_real.check(Interconnection(chain.plant, K), P, None, chain.mu).holds
+    assert Static(chain.plant, K).check("gain", chain.mu**0.5, P).holds
 
 
 @pytest.mark.parametrize("cap", [1, 2, 5])

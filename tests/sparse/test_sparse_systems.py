@@ -9,13 +9,12 @@ import scipy.sparse
 import scipy.special
 
 import sparsefir as sf
+from claims import Static
 from sparsefir import examples, patterns
-from sparsefir._certificates import bounded_real
-from sparsefir._certificates.loop import Interconnection
-from sparsefir._certificates.sparse import definiteness
 from sparsefir._numerics.sparse import factorized
 from sparsefir._numerics.sparse_norm import attained_gain, highest_peak
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.definiteness import sparse_definiteness
 
 csr = scipy.sparse.csr_array
 
@@ -115,28 +114,28 @@ def loops(seed, dt, radius=0.8):
     A = A if dt else A - np.eye(len(A))
     K = np.zeros((4, 6))
     K[1, 2] = 1e-4
-    sparse = Interconnection(sf.Plant(A, *others, dt=dt, sparse=True), csr(K))
-    return sparse, Interconnection(sf.Plant(A, *others, dt=dt), K)
+    sparse = Static(sf.Plant(A, *others, dt=dt, sparse=True), csr(K))
+    return sparse, Static(sf.Plant(A, *others, dt=dt), K)
 
 
 @pytest.mark.parametrize("dt", [0, 1])
 @pytest.mark.parametrize(("seed", "radius"), [(4, 0.8), (5, 0.95), (6, 0.999)])
 def test_the_sparse_norm_is_attained_and_close(seed, radius, dt):
     sparse, dense = loops(seed, dt, radius)
-    exact = bounded_real.peak(dense)[0]
+    exact = dense.value("gain")
     assert 0.999 * exact <= attained_gain(sparse.closed()) <= (1 + 1e-7) * exact
 
 
 @pytest.mark.parametrize("dt", [0, 1])
 def test_the_sparse_check_accepts_a_tight_proof_and_nothing_false(dt):
     sparse, dense = loops(7, dt)
-    norm = bounded_real.peak(dense)[0]
-    P = csr(bounded_real.find(dense, norm, 1.001 * norm**2).P)
-    assert bounded_real.check(sparse, P, None, 1.001 * norm**2).holds
-    assert not bounded_real.check(sparse, P, None, 0.999999 * norm**2).holds
+    norm = dense.value("gain")
+    P = csr(dense.find("gain", 1.0005 * norm, norm).P)
+    assert sparse.check("gain", 1.0005 * norm, P).holds
+    assert not sparse.check("gain", 0.9999995 * norm, P).holds
     skew = P + csr(([1e-9], ([0], [1])), P.shape)
     for wrong in -P, skew, np.nan * P, P[1:, 1:]:
-        assert not bounded_real.check(sparse, wrong, None, 2 * norm**2).holds
+        assert not sparse.check("gain", 1.4 * norm, wrong).holds
 
 
 def test_definiteness_is_never_claimed_against_exact_arithmetic():
@@ -146,12 +145,12 @@ def test_definiteness_is_never_claimed_against_exact_arithmetic():
     laplacian[[0, -1], [0, -1]] = 1
     for shift in -1e-10, -1e-15, 0, 1e-17, 1e-11, 1e-3:
         M = laplacian + shift * np.eye(n)
-        found = definiteness(csr(M), csr((n, n)))
+        found = sparse_definiteness(csr(M), csr((n, n)))
         assert found.holds == (shift >= 1e-11)
         if found.holds:
             assert sum(map(Fraction, M.ravel())) > 0
             assert found.margin == pytest.approx(shift / 2, rel=0.05)
-            assert not definiteness(csr(M), csr(1.01 * shift * np.eye(n))).holds
+            assert not sparse_definiteness(csr(M), csr(1.01 * shift * np.eye(n))).holds
 
 
 def ring_of_oscillators(cells, **options):
@@ -163,7 +162,7 @@ def ring_of_oscillators(cells, **options):
     A = scipy.sparse.block_array([[None, I], [-stiffness, -0.02 * I]])
     B, C = scipy.sparse.vstack([0 * I, I]), scipy.sparse.hstack([I, 0 * I])
     plant = sf.Plant(A, B, B, C, C, dt=0, sparse=True, **options)
-    return Interconnection(plant, 0 * I).closed(), 1 / (0.02 * np.sqrt(0.5 - 0.01**2))
+    return Static(plant, 0 * I).closed(), 1 / (0.02 * np.sqrt(0.5 - 0.01**2))
 
 
 @pytest.mark.parametrize("options", [{}, {"sample_at": 0.1}])

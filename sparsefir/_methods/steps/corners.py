@@ -15,7 +15,7 @@ from sparsefir._methods.steps.rounds import Round, Scaled, absorbed
 from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
-from sparsefir._problem.hull import faults
+from sparsefir._problem.hull import covering
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.proving import Prover
 from sparsefir.formulation._builder import Steps, Target, Values
@@ -90,8 +90,8 @@ def judge(
             )
             for each, T, slacks in zip(design.certificates, bases, steps.slacks, strict=False)
         ]
-        if certificates and not any(faults(problem.plants, controller, certificates)):
-            return dataclasses.replace(design, certificates=tuple(certificates))
+        if certificates and (covered := covering(problem.plants, controller, certificates)):
+            return dataclasses.replace(design, certificates=covered)
     return prover.design
 
 

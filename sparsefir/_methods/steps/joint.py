@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._certificates.checks import definiteness
 from sparsefir._methods import tuning
 from sparsefir._methods.steps.rounds import extend
 from sparsefir._problem.run import Run
+from sparsefir._proof.definiteness import definiteness
 from sparsefir.formulation._builder import Steps, Values
 from sparsefir.goals._conditions import Product
 from sparsefir.lmi import Program, Solution, Stop

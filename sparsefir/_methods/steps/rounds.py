@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array
-from sparsefir._certificates.loop import Interconnection
 from sparsefir._errors import InputError
 from sparsefir._methods import tuning
+from sparsefir._models.interconnection import Interconnection
 from sparsefir._models.loop import Feedback, shifted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling, natural

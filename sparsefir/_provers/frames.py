@@ -1,27 +1,23 @@
 """The coordinates in which a Lyapunov matrix is sought, and the way back to the user's."""
 
-import contextlib
-import math
-from collections.abc import Callable, Iterator
-from fractions import Fraction
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import EPSILON, Array
-from sparsefir._certificates.checks import Definiteness
-from sparsefir._certificates.loop import Interconnection, Proof
+from sparsefir._arrays import Array
+from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._numerics.balance import normalized
 from sparsefir._numerics.bilinear import exactly_warped, warped
 from sparsefir._numerics.gramians import gramians
 from sparsefir._numerics.stability import exactly_stable
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._numerics.triangular import Triangular, triangularized
+from sparsefir._proof import Evidence
 from sparsefir._proof.exact import Exact
-from sparsefir._threads import blas_threads
-
-Check = Callable[[Array, Array | None], Definiteness]
+from sparsefir._proof.kinds.decay import radius
+from sparsefir._provers.task import Proof, Task
 
 _FAINT = 1e-8
 
@@ -40,7 +36,7 @@ class Frame(NamedTuple):
     change: Triangular | None = None
     with_basis: bool = False
 
-    def proof(self, X: Array, check: Check) -> Proof | None:
+    def proof(self, X: Array, task: Task) -> Proof | None:
         """Return the proof that X stands for, if it passes the check."""
         P, basis = X * np.outer(self.units, self.units), None
         if not np.isfinite(P).all():
@@ -53,8 +49,7 @@ class Frame(NamedTuple):
             P = (P + P.T) / 2
         elif self.change is not None:
             P = (self.change.T @ Exact.of(P) @ self.change.T.T).rounded()
-        holds, margin = check(P, basis)
-        return Proof(P, basis, margin) if holds else None
+        return task.checked(Evidence(P, basis))
 
     def disturbance(self, variances: Array) -> Array:
         """Return an input matrix that gives every state about this variance, up to one factor.
@@ -67,25 +62,6 @@ class Frame(NamedTuple):
         return np.diag(variances / np.sqrt(W.diagonal()))
 
 
-def search(
-    loop: Interconnection, solve: Callable[[Frame], Proof | None], check: Check, rate: float = 0.0
-) -> Proof | None:
-    """Return the first proof that `solve` finds, in frames of rising cost.
-
-    With a `rate`, the frames are those of the loop whose modes all decay that much more slowly.
-    """
-    if not loop.order:
-        holds, margin = check(np.zeros((0, 0)), None)
-        return Proof(np.zeros((0, 0)), None, margin) if holds else None
-    with blas_threads(loop.order), np.errstate(all="ignore"):
-        for frames in (_rounded_frames, _refined_frames):
-            with contextlib.suppress(np.linalg.LinAlgError, ArithmeticError):
-                for frame in frames(loop, rate):
-                    if (proof := solve(frame)) is not None:
-                        return proof
-    return None
-
-
 def variances(A: Array, B: Array) -> Array:
     """Return the diagonal of the Gramian, with a little noise on the states that B leaves out."""
     W = B @ B.T
@@ -93,36 +69,31 @@ def variances(A: Array, B: Array) -> Array:
     return np.abs(gramians(A, W)[0].diagonal())
 
 
-def radius(rate: float, dt: float) -> Fraction:
-    """Return a number just below ``exp(-rate dt)``, whose distance from 1 is accurate too."""
-    exponent = rate * dt * (1 + 2 * EPSILON)
-    if exponent < 1:
-        return 1 + Fraction(math.expm1(-exponent) * (1 + 4 * EPSILON))
-    return Fraction(math.exp(-exponent) * (1 - 4 * EPSILON) if exponent < 700 else 0)
+def rounded_frames(loop: ClosedLoop, rate: float) -> Iterator[Frame]:
+    """Yield the loop in the user's coordinates, with balanced units.
 
-
-def _rounded_frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
-    """Yield the loop in the user's coordinates, with balanced units."""
+    A frame's modes all decay more slowly than the loop's by the `rate`.
+    """
     A, B, C, D, dt = loop.closed()
     A = A / float(radius(rate, dt)) if dt else A + rate * np.eye(len(A))
     if not all(np.isfinite(M).all() for M in (A, B, C, D)):
         return
     if dt:
         yield _frame(StateSpace(A, B, C, D, dt), C)
-    if not (dt and loop.fits_exact_arithmetic):
+    if not (dt and loop.exact.fits_exact_arithmetic):
         system, units, b, c = normalized(StateSpace(A, B, C, D, dt))
         bent = warped(system).system
         yield Frame(bent, C * units * b, b * c, units * b)
 
 
-def _refined_frames(loop: Interconnection, rate: float) -> Iterator[Frame]:
+def refined_frames(loop: ClosedLoop, rate: float) -> Iterator[Frame]:
     """Yield the loop in triangular coordinates: first for a plain P, and then for a basis."""
-    if not (loop.fits_exact_arithmetic and np.isfinite(loop.K).all()):
+    if not loop.exact.fits_exact_arithmetic:
         return
 
     def refine() -> Frame | None:
-        A, B, C, D, E = loop.closed_in(Exact)
-        I, r = Exact.of(np.eye(loop.order)), radius(rate, loop.dt)
+        A, B, C, D, E, _ = loop.exactly()
+        I, r = Exact.eye(loop.exact.order), radius(rate, loop.dt)
         if not r:
             return None
         E = A * (1 / r) - I if loop.dt else E + I * rate

@@ -1,0 +1,119 @@
+"""Plants and controllers as the checker's plain data, and closed loops to be measured."""
+
+import contextlib
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._models.loop import on_states
+from sparsefir._models.plant import Plant, close_loop, effective_gain
+from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof import Channel, Claim, PlantData, System
+from sparsefir._proof.enclosure import Enclosure, SparseEnclosure
+from sparsefir._proof.exact import Exact
+from sparsefir._proof.loop import Closed, Loop
+
+_known: weakref.WeakKeyDictionary[Plant, PlantData] = weakref.WeakKeyDictionary()
+
+
+def plant_data(plant: Plant) -> PlantData:
+    """Return the plant's own matrices, and the continuous plant that it is the sample of.
+
+    The same object is returned again, so that the checker confirms a sample only once.
+    """
+    matrices, data = (*plant.matrices, plant.D22), _known.get(plant)
+    if data is None or any(M is not N for M, N in zip(matrices, data.matrices, strict=True)):
+        data = _known[plant] = PlantData(*matrices, plant.dt, *_held_source(plant))  # type: ignore[call-arg,arg-type]
+    return data
+
+
+def _held_source(plant: Plant) -> tuple[PlantData | None, bool]:
+    """Return the plant that a zero-order hold was applied to, and whether filters were added."""
+    source, filtered = plant._source, False
+    while source is not None and source.plant.dt and not source.delays:
+        source, filtered = source.plant._source, True
+    if source is None or source.delays or not plant.dt:
+        return None, False
+    given = source.plant
+    if source.tustin:
+        given = on_states(given, np.setdiff1d(np.arange(given.nx), given._weight_states))
+    return PlantData(*given.matrices, given.D22, 0.0), filtered or source.tustin  # type: ignore[call-arg,arg-type]
+
+
+class ClosedLoop:
+    """A loop as the checker closes it, for measuring its value and for finding its evidence."""
+
+    def __init__(self, exact: Loop) -> None:
+        self.exact, self.dt, self.sparse = exact, exact.dt, exact.plant.sparse
+        self._known: dict[object, Any] = {}
+
+    def closed(self) -> StateSpace:
+        """Return the loop in double precision. It is NaN if the loop is not well posed."""
+        return StateSpace(*self._rounded[:4], self.dt)
+
+    def increment(self) -> Array:
+        """Return ``A - I``, with the digits of a slow pole, or A in continuous time."""
+        return self._rounded[4]
+
+    def exactly(self) -> Closed:
+        """Return the loop exactly. Raise OverflowError if that would take too long."""
+        if not self.exact.fits_exact_arithmetic:
+            raise OverflowError("The loop is too large for exact arithmetic.")
+        return self.remembered("exact", lambda: self.exact.closed(Exact))  # type: ignore[no-any-return]
+
+    def exact_source(self) -> tuple[Exact, Exact, Exact]:
+        """Return E, B and C, as `exactly` does."""
+        closed = self.exactly()
+        return closed.E, closed.B, closed.C
+
+    def remembered(self, key: object, compute: Callable[[], Any]) -> Any:
+        """Return what `compute` gave for this key, so that several bounds can share the work."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
+
+    @functools.cached_property
+    def _rounded(self) -> list[Array]:
+        enclosed = functools.partial(
+            self.exact.closed, SparseEnclosure if self.sparse else Enclosure
+        )
+        for close in enclosed, self.exactly:
+            with (
+                contextlib.suppress(np.linalg.LinAlgError, OverflowError),
+                np.errstate(all="ignore"),
+            ):
+                return [M.rounded() for M in close()[:5]]
+        n, nw, nz = self.exact.order, self.exact.nw, self.exact.nz
+        return [np.broadcast_to(np.nan, s) for s in [(n, n), (n, nw), (nz, n), (nz, nw), (n, n)]]
+
+
+def claimed_loop(claim: Claim) -> ClosedLoop:
+    """Return the loop of a claim about one plant."""
+    (plant,) = claim.plants
+    return ClosedLoop(Loop(plant, claim.controller, claim.channel))
+
+
+class Interconnection(ClosedLoop):
+    """A search's own plant under the static gain ``u = K y``, which is quick to close."""
+
+    def __init__(self, plant: Plant, K: Array) -> None:
+        self.plant, self.K, self.dt, self.sparse = plant, K, plant.dt, plant.sparse
+        self._known = {}
+
+    @functools.cached_property
+    def exact(self) -> Loop:  # type: ignore[override]
+        plant = self.plant
+        gain = System(np.zeros((0, 0)), np.zeros((0, plant.ny)), np.zeros((plant.nu, 0)), self.K)
+        return Loop(plant_data(plant), gain, Channel())
+
+    def closed(self) -> StateSpace:
+        return close_loop(self.plant, self.K)
+
+    def increment(self) -> Array:
+        plant = self.plant
+        own = plant.A - np.eye(plant.nx) if plant.dt else plant.A
+        return own + plant.B2 @ effective_gain(plant, self.K) @ plant.C2

@@ -1,0 +1,28 @@
+"""The one function that says whether evidence proves a claim."""
+
+import numpy as np
+
+from sparsefir._errors import InputError
+from sparsefir._proof import reductions, sampling
+from sparsefir._proof.claims import Claim, Evidence, Verdict
+from sparsefir._proof.forms import FORMS
+from sparsefir._proof.kinds import KINDS
+from sparsefir._threads import blas_threads
+
+
+def check(claim: Claim, *evidence: Evidence) -> Verdict:
+    """Test a claim, given evidence for each of its plants. Nothing about either is trusted."""
+    kind = KINDS[claim.kind]
+    if not 0 < len(claim.plants) == len(evidence):
+        return Verdict(False, reason="Each plant needs evidence of its own.")
+    form = next(form for form in FORMS if form.applies(claim, evidence))
+    try:
+        with blas_threads(claim.plants[0].nx), np.errstate(all="ignore"):
+            reductions.validate(claim, kind)
+            verdict = form.check(claim, kind, evidence)
+            if verdict.holds:
+                for plant in claim.plants:
+                    sampling.confirm(plant)
+    except InputError as error:
+        return Verdict(False, reason=str(error))
+    return verdict

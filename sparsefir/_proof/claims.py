@@ -1,0 +1,116 @@
+"""What is claimed, and what is offered as evidence. All of it is plain data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+import scipy.sparse
+
+from sparsefir._arrays import Array
+
+Doubles: TypeAlias = Any
+"""A matrix of doubles, dense or sparse. Each stands for exactly the number that it is."""
+
+
+class System(NamedTuple):
+    """A controller or a filter, in the plant's time domain."""
+
+    A: Doubles
+    B: Doubles
+    C: Doubles
+    D: Doubles
+
+
+@dataclass(frozen=True, eq=False)
+class PlantData:
+    """The user's plant. A `dt` of 0 is continuous time.
+
+    A plant with a `source` is the zero-order-hold sample of that continuous plant. If it has more
+    states than its source, those hold the measurements for one sample. If it is `filtered`, only
+    its first states are that sample, and discrete filters, such as weights, make up the rest.
+    """
+
+    A: Doubles
+    B1: Doubles
+    B2: Doubles
+    C1: Doubles
+    C2: Doubles
+    D11: Doubles
+    D12: Doubles
+    D21: Doubles
+    D22: Doubles
+    dt: float
+    source: PlantData | None = None
+    filtered: bool = False
+
+    @property
+    def matrices(self) -> tuple[Doubles, ...]:
+        return self.A, self.B1, self.B2, self.C1, self.C2, self.D11, self.D12, self.D21, self.D22
+
+    @property
+    def nx(self) -> int:
+        return int(self.A.shape[0])
+
+    @property
+    def sparse(self) -> bool:
+        return bool(scipy.sparse.issparse(self.A))
+
+
+class Channel(NamedTuple):
+    """The part of the closed loop that a claim is about. The default is all of w to all of z.
+
+    `inputs` and `outputs` are indices in w and z, and `weight` filters the outputs. A `cut` at the
+    plant's "input" or "output" replaces w and z by the ports of ``S - I/2``, for the sensitivity S
+    there, and that may have a diagonal `scaling`. The plant's `exempt` states are left out.
+    """
+
+    inputs: Array | None = None
+    outputs: Array | None = None
+    weight: System | None = None
+    cut: str | None = None
+    scaling: Array | None = None
+    exempt: tuple[int, ...] = ()
+
+
+class Claim(NamedTuple):
+    """Under ``u = +K y`` the loop is well posed and stable, and its value is below `bound`.
+
+    `kind` names the value. The claim is for every plant in the convex hull of the `plants`, so one
+    plant stands for itself, and a list of unrelated plants takes a claim for each. Sampled plants
+    stand for the samples of all plants in the convex hull of their sources too.
+    """
+
+    kind: str
+    bound: float
+    plants: tuple[PlantData, ...]
+    controller: System
+    channel: Channel = Channel()
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The evidence for one of a claim's plants. Each field is a matrix, a flag or None.
+
+    The Lyapunov matrix is P or, with a `basis` T, the exact product ``T P T'``. It may be that of
+    the `transposed` loop. The corners of a hull share a `slack`, and if they are sampled, each has
+    `multipliers` for the remainder.
+    """
+
+    P: Doubles = field(repr=False)
+    basis: Array | None = field(default=None, repr=False)
+    slack: Array | None = field(default=None, repr=False)
+    multipliers: Array | None = field(default=None, repr=False)
+    transposed: bool = field(default=False, repr=False)
+
+
+class Verdict(NamedTuple):
+    """Whether a claim is proved, and if not, why.
+
+    The `margin` is the least eigenvalue of its inequalities, each scaled to unit diagonal.
+    """
+
+    holds: bool
+    margin: float = -math.inf
+    reason: str = ""

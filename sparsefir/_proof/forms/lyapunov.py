@@ -1,0 +1,55 @@
+"""One Lyapunov matrix, dense or sparse, for one plant's loop or for its transpose."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from sparsefir._errors import InputError
+from sparsefir._proof.claims import Claim, Doubles, Evidence, Verdict
+from sparsefir._proof.definiteness import decide
+from sparsefir._proof.enclosure import Enclosure, SparseEnclosure, entries
+from sparsefir._proof.exact import Exact
+from sparsefir._proof.kinds.kind import Inequalities, Kind
+from sparsefir._proof.loop import Arithmetic, Loop, Matrix
+
+
+def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
+    """Try the block form on enclosures, then the reduced form, and then that exactly."""
+    (plant,), (own,) = claim.plants, evidence
+    loop = Loop(plant, claim.controller, claim.channel)
+    validate(own, loop.order)
+    closed = functools.cache(loop.closed)
+
+    def matrices(inequalities: Inequalities, arithmetic: Arithmetic) -> list[Matrix]:
+        system = closed(arithmetic).T if own.transposed else closed(arithmetic)
+        return inequalities(claim, system, in_basis(own.P, own, arithmetic))
+
+    attempts: list[tuple[Inequalities, Arithmetic]]
+    if plant.sparse and scipy.sparse.issparse(own.P):
+        attempts = [(kind.block, SparseEnclosure)]
+    else:
+        attempts = [(kind.block, Enclosure), (kind.reduced, Enclosure)]
+        attempts += [(kind.reduced, Exact)] * loop.fits_exact_arithmetic
+    return decide(functools.partial(matrices, *attempt) for attempt in attempts)
+
+
+def validate(evidence: Evidence, order: int) -> None:
+    """Raise InputError unless P is symmetric, and it and its basis are finite and of this order."""
+    P = evidence.P
+    for name, M in ("P", P), ("Its basis", P if evidence.basis is None else evidence.basis):
+        if np.shape(M) != (order, order):
+            raise InputError(f"{name} has shape {np.shape(M)}, and the loop has order {order}.")
+        if not np.isfinite(entries(M)).all():
+            raise InputError(f"{name} has an entry that is not finite.")
+    if entries(P != P.T).any():
+        raise InputError("P is not symmetric.")
+
+
+def in_basis(M: Doubles, evidence: Evidence, arithmetic: Arithmetic) -> Matrix:
+    """Return ``T M T'``, for the evidence's basis T."""
+    if evidence.basis is None:
+        return arithmetic.of(M)
+    T = arithmetic.of(evidence.basis)
+    return T @ arithmetic.of(M) @ T.T

@@ -1,0 +1,176 @@
+"""Closing the loop, from the plant's and the controller's own matrices."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._errors import InputError
+from sparsefir._proof.claims import Channel, PlantData, System
+from sparsefir._proof.enclosure import entries, identity_like, zeros_like
+from sparsefir._proof.scalings import realized
+
+Matrix = Any
+"""An `Enclosure`, a `SparseEnclosure` or an `Exact` matrix. One formula serves all, unmixed."""
+
+Arithmetic = Any
+"""One of those three classes."""
+
+_LARGEST_EXACT_WORK = 4e6  # multiplications in one product of matrices: about half a second
+_LARGEST_EXACT_INVERSE = 30
+
+
+class Closed(NamedTuple):
+    """A closed loop. E is A in continuous time, and in discrete time the increment ``A - I``."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    E: Matrix
+    dt: float
+
+    @property
+    def T(self) -> "Closed":
+        return Closed(self.A.T, self.C.T, self.B.T, self.D.T, self.E.T, self.dt)
+
+
+class Loop:
+    """A plant's channel under a controller.
+
+    The states are the plant's, the controller's, those of the `weight` on z, and last those of the
+    `prefilter` on w.
+    """
+
+    def __init__(self, plant: PlantData, controller: System, channel: Channel) -> None:
+        self.plant, self.controller, self.dt = selected(plant, channel), controller, plant.dt
+        self.weight, self.prefilter = channel.weight, None
+        self.nz, self.nw = self.plant.D11.shape
+        if channel.scaling is not None:
+            self.weight, self.prefilter = realized(channel.scaling, self.nw)
+        if controller.D.shape != plant.D22.shape[::-1]:
+            raise InputError("The controller does not fit the plant's controls and measurements.")
+        if self.weight is not None:
+            if self.weight.D.shape[1] != self.nz:
+                raise InputError("The weight does not fit the outputs.")
+            self.nz = self.weight.D.shape[0]
+        parts = self.plant, controller, self.weight, self.prefilter
+        self.order: int = sum(part.A.shape[0] for part in parts if part is not None)
+
+    @property
+    def fits_exact_arithmetic(self) -> bool:
+        """Whether the loop is small enough for exact work on it to take about a second or less."""
+        ports = self.controller.D.shape
+        short, long = sorted([self.order + self.nw, self.order + self.nz])
+        inner = max(short, *ports)
+        invertible = min(ports) <= _LARGEST_EXACT_INVERSE or not entries(self.plant.D22).any()
+        return invertible and max(self.order, 1) * inner * max(long, inner) <= _LARGEST_EXACT_WORK
+
+    def closed(self, arithmetic: Arithmetic) -> Closed:
+        """Return the loop from w to z. Raise LinAlgError unless it is proved well posed."""
+        loop = _feedback(self.plant, self.controller, arithmetic)
+        if self.weight is not None:
+            loop = _series(loop, self.weight, arithmetic)
+        return self._prefiltered(loop, arithmetic)
+
+    def drive(self, arithmetic: Arithmetic) -> tuple[Matrix, Matrix]:
+        """Return C and D of the loop from w to what drives the plant: its own x, w and u."""
+        plant = self.plant
+        nx, nw, nu = plant.nx, plant.B1.shape[1], plant.B2.shape[1]
+        C1, D11, D12 = np.hsplit(np.eye(nx + nw + nu), [nx, nx + nw])
+        tapped = dataclasses.replace(plant, C1=C1, D11=D11, D12=D12)
+        loop = _feedback(tapped, self.controller, arithmetic)
+        if self.weight is not None:  # its states keep their place, and the plant does not see them
+            A, n = self.weight.A, self.weight.A.shape[0]
+            unseen = System(A, np.zeros((n, len(C1))), np.zeros((len(C1), n)), np.eye(len(C1)))
+            loop = _series(loop, unseen, arithmetic)
+        loop = self._prefiltered(loop, arithmetic)
+        return loop.C, loop.D
+
+    def _prefiltered(self, loop: Closed, arithmetic: Arithmetic) -> Closed:
+        if self.prefilter is None:
+            return loop
+        A, B, C, D = self.prefilter
+        return _series(loop.T, System(A.T, C.T, B.T, D.T), arithmetic).T
+
+
+def selected(plant: PlantData, channel: Channel) -> PlantData:
+    """Return the plant with the channel's states, w and z. Entries are copied, never computed."""
+    A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.matrices
+    ny, nu = D22.shape
+    if channel.cut == "input":  # w is added to u, and z is that sum less half of w
+        I = identity_like(A, nu)
+        B1, C1, D11, D12, D21 = B2, zeros_like(A, nu, plant.nx), I / 2, I, D22
+    elif channel.cut == "output":  # likewise for y
+        I = identity_like(A, ny)
+        B1, C1, D11, D12, D21 = zeros_like(A, plant.nx, ny), C2, I / 2, D22, I
+    elif channel.cut is not None:
+        raise InputError(f"A loop cannot be cut at {channel.cut!r}.")
+    if channel.inputs is not None:
+        w = _indices(channel.inputs, D11.shape[1])
+        B1, D11, D21 = B1[:, w], D11[:, w], D21[:, w]
+    if channel.outputs is not None:
+        z = _indices(channel.outputs, D11.shape[0])
+        C1, D11, D12 = C1[z], D11[z], D12[z]
+    if channel.exempt:
+        x = np.setdiff1d(np.arange(plant.nx), channel.exempt)
+        A, B1, B2, C1, C2 = A[x][:, x], B1[x], B2[x], C1[:, x], C2[:, x]
+    return PlantData(A, B1, B2, C1, C2, D11, D12, D21, D22, plant.dt)
+
+
+def _indices(given: Array, size: int) -> Array:
+    if not all(0 <= i < size for i in given) or len(set(given)) < len(given):
+        raise InputError("A channel is listed twice, or is not one of the plant's.")
+    return np.asarray(given, dtype=int)
+
+
+def _feedback(plant: PlantData, controller: System, arithmetic: Arithmetic) -> Closed:
+    """Solve for u and y in terms of the plant's state x, the controller's state q, and w."""
+    of, block, zeros = arithmetic.of, arithmetic.block, arithmetic.zeros
+    A, B1, B2, C1, C2, D11, D12, D21, D22 = map(of, plant.matrices)
+    A_k, B_k, C_k, D_k = map(of, controller)
+    ny, nu = D22.shape
+
+    u_x, u_q, u_w = D_k @ C2, C_k, D_k @ D21
+    if not (D22.is_zero() or D_k.is_zero()):  # then u is on both sides, and the smaller is inverted
+        I_u, I_y = arithmetic.eye(nu), arithmetic.eye(ny)
+        if nu <= ny:
+            S = (I_u - D_k @ D22).solve(I_u)
+            K, u_q = S @ D_k, S @ C_k
+        else:
+            K = D_k @ (I_y - D22 @ D_k).solve(I_y)
+            u_q = C_k + K @ (D22 @ C_k)
+        u_x, u_w = K @ C2, K @ D21
+    y_x, y_q, y_w = C2 + D22 @ u_x, D22 @ u_q, D21 + D22 @ u_w
+
+    nx, nq = A.shape[0], A_k.shape[0]
+    apart = block([[A, zeros(nx, nq)], [zeros(nq, nx), A_k]])
+    coupling = block([[B2 @ u_x, B2 @ u_q], [B_k @ y_x, B_k @ y_q]])
+    return Closed(
+        A=apart + coupling,
+        B=block([[B1 + B2 @ u_w], [B_k @ y_w]]),
+        C=block([[C1 + D12 @ u_x, D12 @ u_q]]),
+        D=D11 + D12 @ u_w,
+        E=_increment(apart, plant.dt) + coupling,
+        dt=plant.dt,
+    )
+
+
+def _series(loop: Closed, system: System, arithmetic: Arithmetic) -> Closed:
+    """Pass the loop's output through a system, whose states come last."""
+    A, B, C, D, E, dt = loop
+    A_w, B_w, C_w, D_w = map(arithmetic.of, system)
+    zero, coupling = arithmetic.zeros(A.shape[0], A_w.shape[0]), B_w @ C
+    return Closed(
+        A=arithmetic.block([[A, zero], [coupling, A_w]]),
+        B=arithmetic.block([[B], [B_w @ D]]),
+        C=arithmetic.block([[D_w @ C, C_w]]),
+        D=D_w @ D,
+        E=arithmetic.block([[E, zero], [coupling, _increment(A_w, dt)]]),
+        dt=dt,
+    )
+
+
+def _increment(A: Matrix, dt: float) -> Matrix:
+    return A - A.eye(A.shape[0]) if dt else A

@@ -1,0 +1,29 @@
+"""The ways of finding evidence for a claim. Each hands what it finds to the checker."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from sparsefir._provers import equations, given
+from sparsefir._provers.task import Proof, Task
+from sparsefir._threads import blas_threads
+
+PROVERS: dict[str, Callable[[Task], Proof | None]] = {
+    "given": given.find,
+    "Riccati": equations.in_double_precision,
+    "refined Riccati": equations.in_extended_precision,
+}
+"""Cheapest first. A certificate records the name. A prover returns None if it does not apply."""
+
+
+def prove(task: Task) -> Proof | None:
+    """Return the first evidence that the checker accepts."""
+    if not task.value < task.claim.bound:
+        return None
+    with blas_threads(task.loop.exact.order), np.errstate(all="ignore"):
+        for name, find in PROVERS.items():
+            with contextlib.suppress(np.linalg.LinAlgError, ArithmeticError):
+                if proof := find(task):
+                    return proof._replace(prover=name)
+    return None
