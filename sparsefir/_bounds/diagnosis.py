@@ -12,8 +12,8 @@ from sparsefir._arrays import Mask
 from sparsefir._bounds import fixed_mode
 from sparsefir._bounds.fixed_mode import FixedMode
 from sparsefir._bounds.suspects import Suspect, suspects
-from sparsefir._models.conditioning import well_conditioned
 from sparsefir._models.plant import Plant
+from sparsefir._models.scaling import well_conditioned
 from sparsefir._proof.stability import downstream
 from sparsefir._threads import blas_threads
 

@@ -11,9 +11,9 @@ from sparsefir._arrays import Array
 from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.families import Family
 from sparsefir._models.blocks import BLOCKS
-from sparsefir._models.conditioning import well_conditioned
 from sparsefir._models.loop import partitioned, whole_system
 from sparsefir._models.plant import Plant
+from sparsefir._models.scaling import well_conditioned
 from sparsefir._numerics.balance import column_lengths, state_scales
 from sparsefir._numerics.bilinear import Bilinear, clear_shift
 

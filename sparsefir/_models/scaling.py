@@ -1,5 +1,6 @@
-"""Changes of units and of state coordinates, and the three ways to choose one.
+"""Changes of units and of state coordinates, and the ways to choose one.
 
+`well_conditioned` replaces a companion form or a skewed basis, in extended precision.
 `balanced` is exact and cheap. `natural` does not depend on the user's units at all, which a capped
 SDP solve needs. `centred` fits a stable loop, so that its Lyapunov matrix is near a diagonal one.
 """
@@ -14,6 +15,7 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.balance import state_scales
+from sparsefir._numerics.conditioning import conditioned
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.gramians import balancing, filled, gramian, root, spectrum
 from sparsefir._numerics.statespace import StateSpace
@@ -71,6 +73,16 @@ class Scaling:
     def gain_units(self) -> Array:
         """What an entry of one in the new gain is in the old."""
         return np.outer(self.u, 1 / np.asarray(self.y))
+
+
+def well_conditioned(plant: Plant) -> tuple[Plant, Array | None]:
+    """Return the plant in good coordinates and T, where ``x = T x_new``, or itself and None."""
+    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
+    (A, B, C, *_), T = conditioned(StateSpace(plant.A, B, C, plant.D11, plant.dt))
+    if T is None:
+        return plant, None
+    (B1, B2), (C1, C2) = np.hsplit(B, [plant.nw]), np.vsplit(C, [plant.nz])
+    return plant._with(A=A, B1=B1, B2=B2, C1=C1, C2=C2), T
 
 
 def balanced(plant: Plant) -> Scaling:

@@ -13,11 +13,11 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
-from sparsefir._models.conditioning import well_conditioned
 from sparsefir._models.controller import Controller
 from sparsefir._models.interconnection import Interconnection
 from sparsefir._models.loop import narrowed, prefiltered, trimmed, weighted
 from sparsefir._models.plant import Plant
+from sparsefir._models.scaling import well_conditioned
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.goals._protocols import (
     HasScaling,

@@ -7,11 +7,11 @@ import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.norm import peak_gain
+from sparsefir._numerics.response import Response
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.result import Result
 from sparsefir._threads import blas_threads
@@ -130,19 +130,14 @@ def exponents(poles: Array, dt: float) -> Array:
 
 def _sweep(loop: StateSpace, peak: float) -> tuple[Array, Array]:
     """Return frequencies that take in the peak and the sharpest resonances, and the gains."""
-    T, U = scipy.linalg.schur(loop.A, output="complex") if len(loop.A) else (loop.A, loop.A)
-    s, peak = exponents(T.diagonal(), loop.dt), peak if math.isfinite(peak) else 0.0
+    response, step = Response.of(loop), loop.dt or 1.0
+    s = response.domain.exponents(response.resolvent.offsets) / step
+    peak = peak if math.isfinite(peak) else 0.0
     speeds = np.abs(s) if len(s) else np.ones(1)
     highest = math.pi / loop.dt if loop.dt else 20 * max(speeds.max(), peak)
     lowest = np.clip(speeds.min() / 20, 1e-10 * highest, highest / 100)
     lowest = min(lowest, peak / 3) if peak > lowest / 100 else lowest
     marked = np.append(np.abs(s[np.argsort(-s.real)[:60]].imag), peak)
     frequencies = np.union1d(np.geomspace(lowest, highest, 300), marked[marked > lowest])
-    B, C, I = U.conj().T @ loop.B, loop.C @ U, np.eye(len(T))
-
-    def gains(frequency: float) -> Array:
-        point = np.exp(1j * frequency * loop.dt) if loop.dt else 1j * frequency
-        states = scipy.linalg.solve_triangular(point * I - T, B) if len(T) else B
-        return np.linalg.svd(C @ states + loop.D, compute_uv=False)
-
-    return frequencies, np.array([gains(frequency) for frequency in frequencies])
+    matrices = (response.at(offset) for offset in response.domain.points(frequencies * step))
+    return frequencies, np.array([np.linalg.svd(G, compute_uv=False) for G in matrices])

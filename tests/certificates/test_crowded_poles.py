@@ -11,7 +11,7 @@ import scipy.signal
 import sparsefir as sf
 from benchmarks import rational
 from claims import Static
-from sparsefir._models.conditioning import well_conditioned
+from sparsefir._models.scaling import well_conditioned
 from sparsefir._numerics.realization import realize_transfer_matrix
 from sparsefir._numerics.stability import is_stable
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
-from sparsefir._models.conditioning import well_conditioned
 from sparsefir._models.loop import Feedback, Loop
-from sparsefir._models.scaling import balanced
+from sparsefir._models.scaling import balanced, well_conditioned
 from sparsefir._numerics.response import largest_singular_value
 from sparsefir._numerics.soft_peak import SampledLoop
 from sparsefir._problem.problem import Problem

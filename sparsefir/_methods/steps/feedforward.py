@@ -7,7 +7,6 @@ leaves between them joins the next program. Any program's dual bounds the optimu
 import math
 
 import numpy as np
-import scipy.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
@@ -81,14 +80,11 @@ class _Grid:
     def __init__(self, plant: Plant, structure: Parametrization) -> None:
         self._structure = structure
         self._loop = loop = Feedback(plant).close(structure.gain(np.zeros(structure.size)))
-        n, M = loop.nx, loop.matrix
-        self._T: Array
-        self._T, U = scipy.linalg.schur(M[:n, :n], "complex") if n else (np.eye(0), np.eye(0))
-        self._B, self._C, self._D = U.conj().T @ M[:n, n:], M[n:, :n] @ U, M[n:, n:]
-        self._frequencies, self._responses = np.zeros(0), np.zeros((0, *self._D.shape), complex)
+        self._response = loop.response(np.s_[:], np.s_[:])
+        self._frequencies, self._responses = np.zeros(0), self._response.matrices(np.zeros(0))
         self._used = np.zeros(0, dtype=bool)
-        poles, count = loop.domain.exponents(self._T.diagonal()), 2 * structure.size + 8
-        speeds = np.abs(poles) if n else np.ones(1)
+        poles, count = loop.exponents, 2 * structure.size + 8
+        speeds = np.abs(poles) if loop.nx else np.ones(1)
         last = math.pi if plant.dt else 100 * speeds.max()
         spread = np.geomspace(min(speeds.min(), last) / 100, last, 8 * (16 if plant.dt else count))
         even = np.linspace(0, last, 8 * count + 1) if plant.dt else np.array([0.0, math.inf])
@@ -119,13 +115,7 @@ class _Grid:
 
     def _add(self, frequencies: Array, used: bool) -> None:
         new = np.setdiff1d(frequencies, self._frequencies)
-        responses = np.tile(self._D + 0j, (len(new), 1, 1))
-        shifted = np.asfortranarray(-self._T)
-        for response, frequency in zip(responses, new, strict=True):
-            if len(shifted) and frequency < math.inf:
-                np.fill_diagonal(shifted, self._loop.domain.points(frequency) - self._T.diagonal())
-                X = scipy.linalg.solve_triangular(shifted, self._B, check_finite=False)
-                response += self._C @ X
+        responses = self._response.matrices(new)
         order = np.argsort(joined := np.r_[self._frequencies, new])
         self._frequencies = joined[order]
         self._responses = np.concatenate([self._responses, responses])[order]

@@ -1,11 +1,10 @@
-"""A plant in coordinates that the search can work in, whatever the user's were."""
+"""A system in coordinates that the search can work in, whatever the user's were."""
 
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._models.plant import Plant
 from sparsefir._numerics.balance import balanced_states
-from sparsefir._numerics.statespace import increment, triangular_factor
+from sparsefir._numerics.statespace import StateSpace, increment, triangular_factor
 from sparsefir._numerics.triangular import (
     LARGEST_REFINED_ORDER,
     Triangular,
@@ -20,15 +19,14 @@ _TOLERABLE_EXCESS = 30.0
 _TOLERABLE_CONDITION = 1e4
 
 
-def well_conditioned(plant: Plant) -> tuple[Plant, Array | None]:
-    """Return the plant in good coordinates and T, where ``x = T x_new``, or itself and None.
+def conditioned(system: StateSpace) -> tuple[StateSpace, Array | None]:
+    """Return the system in good coordinates and T, where ``x = T x_new``, or itself and None.
 
     Only the irreducible blocks of A that need it are changed, each by itself. So sparsity between
     blocks is kept, and the states of a weight stay apart from those of the loop.
     """
-    A, E, n = plant.A, increment(plant.A, plant.dt), plant.nx
-    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
-    changes = []
+    A, B, C, _, dt = system
+    E, n, changes = increment(A, dt), len(A), []
     with blas_threads(LARGEST_REFINED_ORDER), np.errstate(all="ignore"):
         for block in irreducible_blocks(A):
             if not 1 < len(block) <= LARGEST_REFINED_ORDER:
@@ -38,23 +36,23 @@ def well_conditioned(plant: Plant) -> tuple[Plant, Array | None]:
             seen = np.vstack([A[np.ix_(others, block)], C[:, block]])
             try:
                 if _skewed(E[np.ix_(block, block)]):
-                    exact = exact_increment(A[np.ix_(block, block)], plant.dt)
+                    exact = exact_increment(A[np.ix_(block, block)], dt)
                     ports = Exact.of(_directions(driven)), Exact.of(_directions(seen.T).T)
                     changes.append((block, triangularized(exact, *ports)))
             except (np.linalg.LinAlgError, OverflowError):
                 continue  # the block stays as the user gave it
-    return _transformed(plant, changes) if changes else (plant, None)
+    return _transformed(system, changes) if changes else (system, None)
 
 
-def _transformed(plant: Plant, changes: list[tuple[Array, Triangular]]) -> tuple[Plant, Array]:
-    T, A = np.eye(plant.nx), Exact.of(plant.A)
-    B, C = Exact.of(np.hstack([plant.B1, plant.B2])), Exact.of(np.vstack([plant.C1, plant.C2]))
+def _transformed(
+    system: StateSpace, changes: list[tuple[Array, Triangular]]
+) -> tuple[StateSpace, Array]:
+    T, (A, B, C) = np.eye(len(system.A)), map(Exact.of, system[:3])
     for block, (*_, forth, back) in changes:
         A, B = (M.with_rows(block, back @ M[block]) for M in (A, B))
         A, C = (M.T.with_rows(block, forth.T @ M.T[block]).T for M in (A, C))
         T[np.ix_(block, block)] = forth.rounded()
-    (B1, B2), (C1, C2) = np.hsplit(B.rounded(), [plant.nw]), np.vsplit(C.rounded(), [plant.nz])
-    return plant._with(A=A.rounded(), B1=B1, B2=B2, C1=C1, C2=C2), T
+    return system._replace(A=A.rounded(), B=B.rounded(), C=C.rounded()), T
 
 
 def _skewed(E: Array) -> bool:
