@@ -11,7 +11,8 @@ import scipy.linalg
 import scipy.signal
 
 import sparsefir as sf
-from benchmarks import campaign, rational
+from benchmarks import rational
+from benchmarks.campaign import hard
 from sparsefir._methods.advice import sensitive_pole
 from sparsefir._numerics.connections import cascade
 from sparsefir._numerics.statespace import StateSpace
@@ -181,10 +182,14 @@ def test_the_servo_with_a_pole_a_billionth_from_one(shared_data):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_slice_of_the_campaign(seed):
-    row = campaign.run(seed)
-    assert not row.faults
-    assert max([row.change or 0, *row.gaps]) < 0.01
+def test_the_lowest_norm_of_a_hard_plant_is_the_same_in_other_units(seed):
+    random = np.random.default_rng(seed)
+    plant = hard.FAMILIES[seed](random)
+    other, factor = hard.twin(plant, random, exact=True)
+    first, second = sf.minimize(plant), sf.minimize(other)
+    assert second.norm == pytest.approx(factor * first.norm, rel=0.01)
+    for result in first, second:
+        assert result.bound is None or result.bound < 1.01 * result.norm
 
 
 def test_a_large_loop_blames_its_companion_form_and_sections_help():
