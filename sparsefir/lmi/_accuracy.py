@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -19,11 +19,15 @@ from sparsefir.lmi._matrices import (
     dense,
     inner,
     largest,
+    plus_diagonal,
     violation,
 )
 from sparsefir.lmi._solution import Duals, Errors
 from sparsefir.lmi._terms import AffineLMI, ListedLMI, Term
 from sparsefir.lmi._variables import Variable
+
+ROUNDING = 1e-13  # the share of a constraint's terms that rounding may leave
+_NEGLIGIBLE = 1e-12
 
 
 class Data(Protocol):
@@ -67,20 +71,17 @@ def adjoint(program: Data, duals: Duals) -> Array:
 def errors(program: Data, x: Array | None, duals: Duals | None) -> Errors:
     """Return the errors of Mittelmann's DIMACS benchmark (Mathematical Programming 95, 2003).
 
-    The slack is computed from x, so only the equalities have a primal residual.
+    The slack is computed from x, so only the equalities have a primal residual. What rounding alone
+    leaves of a constraint's terms does not count, since in large units no point could avoid it.
     """
     found = [math.nan] * 6
     with np.errstate(all="ignore"):
         if duals is not None:
             duals = checked_duals(program, duals)
-            scale = 1 + _largest(program.c)
-            outside = [*map(completion_violation, duals.lmis), _below_zero(duals.inequalities)]
-            found[:2] = _norm(adjoint(program, duals) - program.c) / scale, max(outside) / scale
+            found[:2] = _dual_errors(program, duals)
         if x is not None:
             S, s = list(slacks(program, x)), program.G @ x + program.h
-            scale = 1 + _largest(program.h, program.f, *(lmi.constant for lmi in program.lmis))
-            outside = [*map(violation, S), _below_zero(s)]
-            found[2:4] = _norm(program.E @ x + program.f) / scale, max(outside) / scale
+            found[2:4] = _primal_errors(program, x, S, s)
             if duals is not None:
                 primal, dual = float(program.c @ x), -constant_part(program, duals)
                 product = sum(map(inner, S, duals.lmis)) + float(s @ duals.inequalities)
@@ -88,6 +89,72 @@ def errors(program: Data, x: Array | None, duals: Duals | None) -> Errors:
                 gaps = (primal - dual) / scale, product / scale
                 found[4:] = (math.inf if math.isnan(each) else each for each in gaps)
     return Errors(*found)
+
+
+def _dual_errors(program: Data, duals: Duals) -> list[float]:
+    residual, scale = np.abs(adjoint(program, duals) - program.c), 1 + _largest(program.c)
+
+    def equations(share: float) -> float:
+        rounding = share and share * dual_sizes(program, duals)[1]
+        return _norm(np.maximum(residual - rounding, 0)) / scale
+
+    def cone(share: float) -> float:
+        lmis = (plus_diagonal(Z, share * Z.diagonal()) if share else Z for Z in duals.lmis)
+        return max([*map(completion_violation, lmis), _below_zero(duals.inequalities)]) / scale
+
+    return [_beyond_rounding(equations), _beyond_rounding(cone)]
+
+
+def _primal_errors(program: Data, x: Array, S: list[Matrix], s: Array) -> list[float]:
+    residual, size = np.abs(program.E @ x + program.f), np.abs(x)
+    scale = 1 + _largest(program.h, program.f, *(lmi.constant for lmi in program.lmis))
+
+    def equations(share: float) -> float:
+        rounding = share and share * (abs(program.E) @ size)
+        return _norm(np.maximum(residual - rounding, 0)) / scale
+
+    def cone(share: float) -> float:
+        lmis, rows = S, s
+        if share:
+            bounds = linear_parts(program, share * size, moduli=True)
+            lmis = [plus_diagonal(M, bound.diagonal()) for M, bound in zip(S, bounds, strict=True)]
+            rows = s + share * (abs(program.G) @ size)
+        return max([*map(violation, lmis), _below_zero(rows)]) / scale
+
+    return [_beyond_rounding(equations), _beyond_rounding(cone)]
+
+
+def _beyond_rounding(error: Callable[[float], float]) -> float:
+    """Return an error, given as a function of the share of each constraint's terms to overlook.
+
+    It is zero only if nothing had to be overlooked.
+    """
+    plain = error(0.0)
+    if not _NEGLIGIBLE < plain < math.inf:
+        return plain
+    return min(plain, max(error(ROUNDING), ROUNDING))
+
+
+def dual_sizes(program: Data, duals: Duals) -> tuple[float, Array]:
+    """Return the size of the terms in the duals' value, and of those in each of their equations.
+
+    Each entry of Z counts as large as its diagonal allows: ``|Z| <= d d'``.
+    """
+    roots = [np.sqrt(np.abs(Z.diagonal())) for Z in duals.lmis]
+    z, y = np.abs(duals.inequalities), np.abs(duals.equalities)
+    constant = np.abs(program.h) @ z + np.abs(program.f) @ y
+    sizes = abs(program.G).T @ z + abs(program.E).T @ y
+    for index, (lmi, d) in enumerate(zip(program.lmis, roots, strict=True)):
+        constant += d @ (abs(lmi.constant) @ d)
+        if is_listed(lmi):
+            A = program.coefficients(index)
+            i, j = np.divmod(A.indices, lmi.order)
+            sizes += column_sums(A, np.abs(A.data) * d[i] * d[j])
+        else:
+            outer = np.outer(d, d)
+            for term in map(modulus, lmi.terms):
+                sizes[program.slices[term.variable]] += term._adjoint(outer)
+    return constant, sizes
 
 
 def linear_parts(program: Data, x: Array, moduli: bool = False) -> Iterator[Matrix]:

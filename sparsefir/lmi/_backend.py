@@ -17,7 +17,7 @@ from sparsefir._memory import OutOfMemoryError, format_bytes, free_memory
 from sparsefir.lmi import _reduction
 from sparsefir.lmi._entry_points import BUILT_IN, plug_ins
 from sparsefir.lmi._program import Program
-from sparsefir.lmi._rays import cleaned, is_nearly_feasible
+from sparsefir.lmi._rays import cleaned, is_nearly_feasible, is_nearly_optimal
 from sparsefir.lmi._solution import Duals, Solution, Stop
 from sparsefir.lmi._terms import ListedLMI
 
@@ -139,12 +139,14 @@ def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
             doubt = "no point or no duals came with it"
         elif not (errors := program.errors(solution)).worst <= tolerance:
             doubt = f"its worst error is {errors.worst:.1e}, for a tolerance of {tolerance:g}"
-        elif (
-            backend.gives_duals
-            and errors.primal_cone
-            and not is_nearly_feasible(program, solution.x, tolerance)
+        elif (errors.primal_cone or errors.primal_residual) and not is_nearly_feasible(
+            program, solution.x, tolerance
         ):
-            doubt = "its point violates a constraint whose terms are all small. Rescale the problem"
+            doubt = "its point violates a constraint or a margin that is small beside the tolerance"
+        elif solution.duals and not is_nearly_optimal(
+            program, solution.x, solution.duals, tolerance
+        ):
+            doubt = "its duals do not show that, since the objective is small beside the tolerance"
         else:
             return solution
     elif solution.stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):

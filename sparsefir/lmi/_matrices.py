@@ -75,6 +75,15 @@ def congruence(M: Matrix, d: Array) -> Matrix:
     return scipy.sparse.csr_array((M.data * d[M.row] * d[M.col], (M.row, M.col)), shape=M.shape)
 
 
+def plus_diagonal(M: Matrix, d: Array) -> Matrix:
+    """Return ``M + diag(d)``. A sparse M keeps its stored zeros."""
+    if not issparse(M):
+        return M + np.diag(d)
+    M, at = M.tocoo(), np.flatnonzero(d)
+    where = np.r_[M.row, at], np.r_[M.col, at]
+    return scipy.sparse.csr_array((np.r_[M.data, d[at]], where), shape=M.shape)
+
+
 def placed(blocks: list[tuple[int, int, Matrix]], shape: tuple[int, ...], sparse: bool) -> Matrix:
     """Return the sum of blocks, each given with its first row and column."""
     if not sparse:

@@ -7,6 +7,7 @@ is held to the sizes of its own terms, which no change of units affects.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse.linalg
@@ -17,13 +18,19 @@ from sparsefir.lmi._accuracy import (
     Data,
     adjoint,
     checked_duals,
-    column_sums,
     constant_part,
-    is_listed,
+    dual_sizes,
     linear_parts,
-    modulus,
 )
-from sparsefir.lmi._matrices import completion_violation, congruence, dense, stored, violation
+from sparsefir.lmi._matrices import (
+    Matrix,
+    completion_violation,
+    congruence,
+    dense,
+    plus_diagonal,
+    stored,
+    violation,
+)
 from sparsefir.lmi._solution import Duals
 
 RAY_TOLERANCE = 1e-6
@@ -65,7 +72,7 @@ def _refinements(program: Data, ray: Duals) -> Iterator[Duals]:
     """Yield Gauss-Newton steps on the ray's equations, for as long as they converge."""
     error = _NEARLY
     for _ in range(_NEWTON_STEPS):
-        weights = _inverse(_sizes(program, ray)[1])
+        weights = _inverse(dual_sizes(program, ray)[1])
         residual = weights * adjoint(program, ray)
         error, previous = np.abs(residual).max(initial=0), error
         if not error < previous:
@@ -106,30 +113,8 @@ def _supports(sizes: Array) -> Iterator[Array]:
             yield kept.astype(float)
 
 
-def _sizes(program: Data, ray: Duals) -> tuple[float, Array]:
-    """Return the size of the terms in a ray's value, and of those in each of its equations.
-
-    Each entry of Z counts as large as its diagonal allows: ``|Z| <= d d'``.
-    """
-    roots = [np.sqrt(Z.diagonal()) for Z in ray.lmis]
-    z, y = ray.inequalities, np.abs(ray.equalities)
-    constant = np.abs(program.h) @ z + np.abs(program.f) @ y
-    sizes = abs(program.G).T @ z + abs(program.E).T @ y
-    for index, (lmi, d) in enumerate(zip(program.lmis, roots, strict=True)):
-        constant += d @ (abs(lmi.constant) @ d)
-        if is_listed(lmi):
-            A = program.coefficients(index)
-            i, j = np.divmod(A.indices, lmi.order)
-            sizes += column_sums(A, np.abs(A.data) * d[i] * d[j])
-        else:
-            outer = np.outer(d, d)
-            for term in map(modulus, lmi.terms):
-                sizes[program.slices[term.variable]] += term._adjoint(outer)
-    return constant, sizes
-
-
 def _is_infeasible(program: Data, ray: Duals) -> bool:
-    roots, (constant, sizes) = [np.sqrt(Z.diagonal()) for Z in ray.lmis], _sizes(program, ray)
+    roots, (constant, sizes) = [np.sqrt(Z.diagonal()) for Z in ray.lmis], dual_sizes(program, ray)
     allowed = _allowance(-constant_part(program, ray) / constant)
     return (
         bool(np.all(np.abs(adjoint(program, ray)) <= allowed * sizes))
@@ -147,42 +132,115 @@ def _is_unbounded(program: Data, d: Array) -> bool:
     return (
         allowed > 0
         and bool(np.all(np.abs(program.E @ d) <= allowed * (abs(program.E) @ size)))
-        and _is_in_the_cone(program, d, 0.0, allowed)
+        and all(each.holds(allowed) for each in _constraints(program, d, weight=0.0))
     )
 
 
 def is_nearly_feasible(program: Data, x: Array, tolerance: float) -> bool:
     """Whether x, or x without entries too small to move the objective, grossly violates nothing.
 
-    The DIMACS errors are absolute within an LMI, so they overlook a row whose entries are all tiny.
+    The DIMACS errors are absolute, so they overlook a row whose entries are all tiny. They also
+    overlook a margin that is tiny beside the other terms. If only such margins keep zero from being
+    feasible, a point that misses them shows nothing: it must meet half of each.
     """
-    allowed, slight = max(_GROSS, tolerance**0.5), tolerance**0.5 * (1 + abs(program.c @ x))
-    with np.errstate(all="ignore"):
-        points = (x * kept for kept in (*_supports(np.abs(x)), 0.0))
-        return any(
-            abs(program.c @ (x - each)) <= slight and _is_in_the_cone(program, each, 1.0, allowed)
-            for each in points
+    allowed, slight = _gross(tolerance), tolerance**0.5 * (1 + abs(program.c @ x))
+
+    def is_near(x: Array) -> bool:
+        constraints = _constraints(program, x, weight=1.0)
+        excess = max(each.violation_at_zero() for each in constraints) or 1.0
+        return all(
+            each.holds(np.minimum(allowed, allowed * excess + each.constant_shares() / 2))
+            for each in constraints
         )
 
+    with np.errstate(all="ignore"):
+        points = (x * kept for kept in (*_supports(np.abs(x)), 0.0))
+        return any(abs(program.c @ (x - each)) <= slight and is_near(each) for each in points)
 
-def _is_in_the_cone(program: Data, x: Array, weight: float, allowed: float) -> bool:
-    """Test the constraints, with constants times `weight`, against the sizes of their terms."""
-    size, h = np.abs(x), weight * program.h
-    if not np.all(program.G @ x + h >= -allowed * (abs(program.G) @ size + np.abs(h))):
-        return False
+
+def is_nearly_optimal(program: Data, x: Array, duals: Duals, tolerance: float) -> bool:
+    """Whether the duals' residual and the gap are not gross, in the units of the program's data.
+
+    The DIMACS errors pass any feasible point if the objective or the constants are tiny.
+    """
+    allowed, cost = _gross(tolerance), np.abs(program.c)
+    if not cost.any():
+        return True
+    duals = checked_duals(program, duals)
+    if cost.max() * allowed < tolerance * (1 + cost.max()):  # or else the DIMACS errors show it
+        residual = np.abs(adjoint(program, duals) - program.c)
+        if np.any(residual > allowed * (cost.max() + dual_sizes(program, duals)[1])):
+            return False
+    primal, dual = float(program.c @ x), -constant_part(program, duals)
+    if (gap := abs(primal - dual)) <= allowed * (abs(primal) + abs(dual)):
+        return True
+    # The optimum may be zero. An unknown's unit is the value at which it matches the constants.
+    identities = tuple(scipy.sparse.eye_array(lmi.order) for lmi in program.lmis)
+    ones = Duals(identities, np.ones(len(program.h)), np.ones(len(program.f)))
+    constant, sizes = dual_sizes(program, ones)
+    return not constant or gap <= allowed * constant * (cost * _inverse(sizes)).max()
+
+
+def _gross(tolerance: float) -> float:
+    return max(_GROSS, tolerance**0.5)
+
+
+class _Rows(NamedTuple):
+    """Inequalities ``value >= 0``, with their constants and the sizes of their terms."""
+
+    value: Array
+    constant: Array
+    size: Array
+
+    def holds(self, allowed: Array | float) -> bool:
+        return bool(np.all(self.value >= -allowed * self.size))
+
+    def violation_at_zero(self) -> float:
+        return float((-self.constant * _inverse(self.size)).max(initial=0))
+
+    def constant_shares(self) -> Array:
+        return np.abs(self.constant) * _inverse(self.size)
+
+
+class _Lmi(NamedTuple):
+    """The same for an LMI. A violation is measured where `size` has a diagonal of ones."""
+
+    value: Matrix
+    constant: Matrix
+    size: Matrix
+
+    def holds(self, allowed: Array | float) -> bool:
+        empty = np.flatnonzero(self.size.diagonal() == 0)  # a zero on the diagonal needs a zero row
+        if np.any(stored(abs(self.value[empty]) - np.min(allowed) * self.size[empty]) > 0):
+            return False
+        unit = _scaled(self.value, self.size)
+        return not violation(plus_diagonal(unit, allowed * np.ones(unit.shape[0])))
+
+    def violation_at_zero(self) -> float:
+        if _Lmi(self.constant, self.constant, abs(self.constant)).holds(RAY_TOLERANCE):
+            return 0.0  # and not the rounding of a singular constant
+        return violation(_scaled(self.constant, self.size))
+
+    def constant_shares(self) -> Array:
+        return np.abs(self.constant.diagonal()) * _inverse(self.size.diagonal())
+
+
+def _scaled(M: Matrix, size: Matrix) -> Matrix:
+    return congruence(M, _inverse(np.sqrt(size.diagonal())))
+
+
+def _constraints(program: Data, x: Array, weight: float) -> list[_Rows | _Lmi]:
+    """Return the constraints at x, with their constants times `weight`."""
+    size, h, f = np.abs(x), weight * program.h, weight * program.f
+    found: list[_Rows | _Lmi] = [_Rows(program.G @ x + h, h, abs(program.G) @ size + np.abs(h))]
+    # An equality's terms may all tend to zero, so each unknown counts as large as the largest.
+    terms = abs(program.E) @ np.full(len(x), size.max(initial=0)) + np.abs(f)
+    found.append(_Rows(-np.abs(program.E @ x + f), -np.abs(f), terms))
     parts = linear_parts(program, x), linear_parts(program, size, moduli=True)
     for lmi, M, bound in zip(program.lmis, *parts, strict=True):
-        M, bound = M + weight * lmi.constant, bound + weight * abs(lmi.constant)
-        roots = np.sqrt(bound.diagonal())
-        empty = np.flatnonzero(roots == 0)  # a zero on the diagonal needs a zero row
-        if np.any(stored(abs(M[empty]) - allowed * bound[empty]) > 0):
-            return False
-        unit = congruence(M, _inverse(roots))
-        if isinstance(unit, np.ndarray) and not violation(unit + allowed * np.eye(len(roots))):
-            continue  # That took a factorization, and the eigenvalue would cost ten.
-        if violation(unit) > allowed:
-            return False
-    return True
+        constant = weight * lmi.constant
+        found.append(_Lmi(M + constant, constant, bound + abs(constant)))
+    return found
 
 
 def _allowance(margin: float) -> float:

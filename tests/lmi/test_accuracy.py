@@ -113,3 +113,46 @@ def test_no_backend_makes_a_false_claim_on_a_badly_scaled_program(name, case):
     assert solution.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED)
     if solution.stop is Stop.OPTIMAL:
         assert program.objective(solution.x) == pytest.approx(least, rel=1e-4)
+
+
+def margins(seed, pole, margin):
+    """Lyapunov's inequalities with a margin, for a matrix whose rightmost pole is given."""
+    A, P = np.random.default_rng(seed).standard_normal((6, 6)), Symmetric("P", 6)
+    A -= (np.linalg.eigvals(A).real.max() - pole) * np.eye(6)
+    return A, P, [A.T @ P + P @ A << -margin * identity(6), P >> margin * identity(6)]
+
+
+@pytest.mark.parametrize("name", ["native", "cvxopt", "clarabel", "scs", "csdp", "sdpa"])
+@pytest.mark.parametrize(("seed", "margin"), [(0, 1e-7), (1, 1e-9), (2, 1e-12)])
+def test_no_margin_is_too_thin_to_keep_an_unstable_matrix_from_passing(name, seed, margin):
+    backend, (_, P, lmis) = backend_or_skip(name), margins(seed, 0.01, margin)
+    for bounds in [], [P << identity(6)]:
+        assert backend.solve(Program(lmis + bounds), iterations=40).stop != Stop.OPTIMAL
+
+
+@pytest.mark.parametrize("name", ["native", "cvxopt", "clarabel", "csdp"])
+def test_a_thin_margin_does_not_make_a_true_optimum_inaccurate(name):
+    _, P, lmis = margins(0, -0.5, 1e-6)
+    program = Program([*lmis, P << identity(6)], maximize=P.trace())
+    assert backend_or_skip(name).solve(program).stop == Stop.OPTIMAL
+
+
+@pytest.mark.parametrize("name", ["native", "cvxopt", "clarabel", "scs", "csdp"])
+@pytest.mark.parametrize(("margin", "cost"), [(1e-10, 1), (1, 1e-10), (1e-5, 1e-5)])
+def test_an_optimum_in_tiny_units_is_right_or_not_claimed(name, margin, cost):
+    A, P, lmis = margins(0, -0.5, margin)
+    program = Program(lmis[:1], minimize=cost * P.trace())
+    solution = backend_or_skip(name).solve(program, iterations=40)
+    least = margin * cost * np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(6)))
+    if solution.stop == Stop.OPTIMAL:
+        assert program.objective(solution.x) == pytest.approx(least, rel=1e-2, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize(("error", "stop"), [(1e-15, Stop.OPTIMAL), (0.1, Stop.INACCURATE)])
+def test_the_verdict_on_an_equality_does_not_depend_on_its_units(unit, error, stop):
+    s, t = Scalar("s"), Scalar("t")
+    program = Program([t >> 1, s >> 0], minimize=t, zero=[unit * (s - t)])
+    duals = Duals((np.ones((1, 1)), np.zeros((1, 1))), np.zeros(0), np.zeros(1))
+    claim = Claims(Stop.OPTIMAL, program.pack({t: 1, s: 1 + error}), duals=duals)
+    assert claim.solve(program).stop == stop
