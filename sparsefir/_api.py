@@ -11,9 +11,9 @@ from sparsefir._bounds.diagnosis import diagnose
 from sparsefir._bounds.estimate import Estimate
 from sparsefir._configuration import BackendChoice
 from sparsefir._errors import InputError
-from sparsefir._methods.hull import over_hull
-from sparsefir._methods.outcome import conclude
-from sparsefir._methods.strategies import lowest, meet
+from sparsefir._explain.outcome import conclude
+from sparsefir._methods.driver import Search
+from sparsefir._methods.strategies import prove, solve
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant, refuse_sparse
 from sparsefir._problem.options import Options, takes_options
@@ -24,14 +24,11 @@ from sparsefir._problem.posing import (
     pose,
     target_of,
 )
-from sparsefir._problem.problem import Design
-from sparsefir._problem.proving import Prover
 from sparsefir._problem.quantizing import quantized
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._sparse import design as networks
 from sparsefir._sparse.network import is_sparse
-from sparsefir._threads import blas_threads
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import fitted_to
 
@@ -108,7 +105,7 @@ def synthesize(
     if is_sparse(plant):
         return networks.synthesize(plant, pattern, gamma, mu, run)
     problem, initial = pose(plant, pattern, run.options)
-    return meet(problem, target_of(problem, gamma, mu), run, initial)
+    return _result(solve(problem, run, target_of(problem, gamma, mu), initial))
 
 
 @takes_options()
@@ -132,7 +129,7 @@ def minimize(plant: Plant | Sequence[Plant], pattern: object = None, **options: 
     if is_sparse(plant):
         return networks.minimize(plant, pattern, run)
     problem, initial = pose(plant, pattern, run.options)
-    return lowest(problem, run, initial)
+    return _result(solve(problem, run, None, initial))
 
 
 def certify(
@@ -162,13 +159,14 @@ def certify(
     if is_sparse(checked):
         return networks.certify(checked, given, run)
     structure, theta = fitted_to(given, checked[0])
-    problem = checked_problem(checked, structure, run.options).refitted(theta)
-    if problem.has_interior:
-        return over_hull(problem, run, [theta], None, given=given)
-    with blas_threads(problem.states):
-        prover = Prover(problem, Design(theta), given)
-        prover.measure()
-        return conclude(problem, run, prover.prove_tightly(run), None, None, given=given)
+    return _result(prove(checked_problem(checked, structure, run.options), run, theta, given))
+
+
+def _result(search: Search) -> Result:
+    """Return the result, or pass on a Ctrl-C that came before there was anything to keep."""
+    if search.run.interrupted and not search.is_settled and search.best.norm == math.inf:
+        raise KeyboardInterrupt
+    return conclude(search)
 
 
 def quantize(result: Result, precision: str | int = "float32") -> Result:

@@ -12,7 +12,7 @@ from sparsefir._files.result import load_initial
 from sparsefir._io.atomic import check_writable
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import as_path, suffix_among
-from sparsefir._problem.options import STRATEGIES
+from sparsefir._methods.strategies import STRATEGIES
 from sparsefir.formulation._objectives import OBJECTIVES
 
 _INPUTS = (
@@ -25,7 +25,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "order": {"type": int, "metavar": "N", "help": "the highest delay (default: 0)"},
     "backend": {"metavar": "NAME", "help": "the SDP solver, or a list a,b to fall back along"},
     "config": {"metavar": "FILE", "help": "a TOML file of backends and their options"},
-    "strategy": {"choices": STRATEGIES, "help": "the algorithm (default: auto)"},
+    "strategy": {"choices": tuple(STRATEGIES), "help": "the algorithm (default: auto)"},
     "iterations": {
         "nargs": "+",
         "metavar": "K",

@@ -11,11 +11,12 @@ from sparsefir._cli import problem as flags
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
 from sparsefir._errors import BackendError, InputError
+from sparsefir._explain.outcome import conclude
 from sparsefir._files.containers import our_format, read_scope
 from sparsefir._files.controller import CONTROLLER_SUFFIXES, load_controller, save_controller
 from sparsefir._files.result import verified_result
 from sparsefir._io.paths import as_path, naming, suffix_among
-from sparsefir._methods.strategies import meet
+from sparsefir._methods.strategies import solve
 from sparsefir._methods.tuning import PAPER_CAPS
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose, target_of
@@ -77,8 +78,8 @@ def run_controller(args: argparse.Namespace) -> int:
 def run_step(args: argparse.Namespace) -> int:
     plants, structure, stated = flags.read_design(args)
     arguments.check_output(args, args.out, *_PROGRAM_SUFFIXES)
-    if args.step == "PK" and args.strategy != "lmi":
-        raise InputError("Only the strategy lmi has a PK step. Add --strategy lmi.")
+    if args.step == "PK" and not args.strategy:
+        raise InputError("The paper's algorithm has no PK step. Add --strategy lmi.")
     gamma, mu = stated.pop("gamma", None), stated.pop("mu", None)
     options = Options(**stated)
     problem, initial = pose(plants, structure, options)
@@ -121,7 +122,7 @@ def _first_posed(
     problem: Problem, mu: float, run: _StoppingRun, initial: Array | None
 ) -> lmi.Program:
     try:
-        result = meet(problem, mu, run, initial)
+        result = conclude(solve(problem, run, mu, initial))
     except _Posed as posed:
         return posed.args[0]
     raise InputError(

@@ -1,1 +1,1 @@
-"""Which gains to use: the LMI steps, direct descent, and the schedule that combines them."""
+"""The driver, and the methods by which it looks for a controller."""

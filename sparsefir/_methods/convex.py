@@ -1,13 +1,12 @@
 """Problems that are convex, which the backend solves outright."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir._arrays import Array
 from sparsefir._methods import tuning
-from sparsefir._methods.refusal import Floors
+from sparsefir._methods.driver import Method, Search
+from sparsefir._methods.floors import Floors
 from sparsefir._methods.steps.feedforward import is_feedforward, minimize_on_grid
 from sparsefir._methods.steps.first_guess import is_state_feedback, recovered, relaxed_steps
 from sparsefir._methods.steps.rounds import Scaled
@@ -15,41 +14,23 @@ from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 
 
-class Head(NamedTuple):
-    """Where a search should start, and the norm at which it may end.
+class Convex(Method):
+    """Offer the optimum of a feedforward or a state-feedback problem, with a checked floor."""
 
-    The core has checked that no controller of the structure goes below `proved`.
-    """
+    def is_needed(self, search: Search) -> bool:
+        return super().is_needed(search) and not search.level and search.problem.structure.size > 0
 
-    initial: Array | None
-    enough: float
-    proved: float = 0.0
-
-    def notes(self, design: Design) -> list[str]:
-        if not design.certificates or not 0 < design.norm <= (1 + tuning.GLOBAL) * self.proved:
-            return []
-        return [
-            f"The problem is convex, and this is its global optimum to within {tuning.GLOBAL:.1%}: "
-            f"a checked dual bound shows that the structure cannot go below {self.proved:.6g}."
-        ]
-
-
-def solve_if_convex(problem: Problem, run: Run, initial: Array | None, floors: Floors) -> Head:
-    """Return the optimum as the start, if the problem is of a kind that is known to be convex."""
-    found, floor = None, floors.within_pattern
-    if run.options.strategy != "paper" and problem.structure.size and not run.expired:
+    def improve(self, search: Search) -> None:
+        problem, found = search.problem, None
         with np.errstate(all="ignore"):
             if is_feedforward(problem):
-                found = minimize_on_grid(problem, run)
+                found = minimize_on_grid(problem, search.run)
             elif _is_dense_state_feedback(problem):
-                found = _state_feedback(problem, run, floors)
-    if found is None or found[0].cost == math.inf:
-        return Head(initial, floor)
-    design, proved = found
-    if initial is not None:
-        design = min(problem.evaluate(initial), design, key=lambda each: each.rank)
-    optimal = design.cost <= (1 + tuning.GLOBAL) * max(floor, proved)
-    return Head(design.theta, design.norm if optimal else max(floor, proved), proved)
+                found = _state_feedback(problem, search.run, search.floors)
+        if found is not None and found[0].cost < math.inf:
+            design, search.floor = found
+            search.offer(design)
+            search.starts.append(design.theta)
 
 
 def _is_dense_state_feedback(problem: Problem) -> bool:

@@ -7,21 +7,20 @@ inequalities lower it.
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
-from sparsefir._methods.outcome import conclude
+from sparsefir._methods.alternating import check_conditions
+from sparsefir._methods.driver import Method, Search
 from sparsefir._methods.steps.alternation import Alternation
 from sparsefir._methods.steps.corners import hull_round, judge, sampled
 from sparsefir._methods.steps.joint import JointSteps
 from sparsefir._methods.steps.rounds import Round, Scaled
 from sparsefir._models.controller import Controller
 from sparsefir._problem.problem import Design, Problem, Requirement
-from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._threads import blas_threads
 from sparsefir.formulation._builder import Values
@@ -33,37 +32,49 @@ _SPLIT = (
 )
 
 
-def over_hull(
-    problem: Problem,
-    run: Run,
-    starts: Sequence[Array],
-    mu: float | None,
-    bound: float | None = None,
-    given: Controller | None = None,
-) -> Result:
-    """Return the result from the best of some starts. A `given` controller is only proved.
+class OverHull(Method):
+    """Design for the corners alone, and from there for their hull, which is never easier."""
 
-    With no target mu, the bound is as low as can be found. `bound` is the corners' lower bound.
-    """
-    target = math.sqrt(mu or 0.0) if problem.has_objective else 1.0
-    with blas_threads(3 * problem.states), np.errstate(all="ignore"):
-        search = _Search(problem, run, target, moving=given is None)
-        theta = min(starts, key=lambda each: search.sweep.evaluate(each).rank)
-        try:
-            search.descend(theta := search.spread(theta) if given is None else theta)
-        except KeyboardInterrupt:
-            run.interrupt()
-        design = search.certified(given) or problem.evaluate(search.last_or(theta))
-        seen = search.sweep.evaluate(design.theta)
-    notes = ["The proof covers every plant in the convex hull of those given."]
-    if problem.has_objective:
-        notes.append(f"The highest norm at the points tried in it is {seen.norm:.6g}.")
-        if mu is None and design.level > _LOOSE * seen.norm:
-            notes.append("A longer time_limit may tighten the bound." if run.expired else _SPLIT)
-    result = conclude(problem, run, design, mu, bound, notes, given)
-    if design.certificates or not design.cost < (target or math.inf):
-        return result
-    return dataclasses.replace(result, message=search.shortfall(seen))
+    def supports(self, problem: Problem) -> bool:
+        return problem.has_interior
+
+    def is_needed(self, search: Search) -> bool:
+        return not search.is_settled
+
+    def improve(self, search: Search) -> None:
+        check_conditions(search.problem, search.run)
+        if search.given is None and not _corners_are_met(search):
+            return
+        problem = search.problem.refitted(search.best.theta)
+        with blas_threads(3 * problem.states), np.errstate(all="ignore"):
+            steps = _HullSteps(problem, search.run, search.level, moving=search.given is None)
+            starts = [search.best.theta, *search.starts]
+            theta = min(starts, key=lambda each: steps.sweep.evaluate(each).rank)
+            with search.run.interruptible():
+                steps.descend(theta := steps.spread(theta) if steps.moving else theta)
+            design = steps.certified(search.given) or problem.evaluate(steps.last_or(theta))
+            search.designs.append(design)
+            search.offer(design)
+            design = search.proved or design
+            seen = steps.sweep.evaluate(design.theta)
+        search.notes = ["The proof covers every plant in the convex hull of those given."]
+        if problem.has_objective:
+            search.notes.append(f"The highest norm at the points tried in it is {seen.norm:.6g}.")
+            if not search.level and design.level > _LOOSE * seen.norm:
+                late = "A longer time_limit may tighten the bound."
+                search.notes.append(late if search.run.expired else _SPLIT)
+        if design.cost < (search.level or math.inf):
+            search.cause = steps.shortfall(seen)
+
+
+def _corners_are_met(search: Search) -> bool:
+    """Search on the corners, take over what is found, and say whether the goals hold there."""
+    corners = search.nested(dataclasses.replace(search.problem, hull=False), search.starts, 0.4)
+    search.refusal, search.obstacle = corners.refusal, corners.obstacle
+    search.floors = corners.floors
+    if not (corners.refusal or corners.obstacle):
+        search.offer(search.problem.refitted(corners.best.theta).evaluate(corners.best.theta))
+    return corners.best.cost < (search.level or math.inf) or search.proved is not None
 
 
 class _Point(NamedTuple):
@@ -83,7 +94,7 @@ class _Point(NamedTuple):
         return float(self.values[self.step.steps.t])
 
 
-class _Search:
+class _HullSteps:
     """`points` lists the accepted points, on which the slack falls to 1 and then the level."""
 
     def __init__(self, problem: Problem, run: Run, target: float, moving: bool) -> None:
@@ -92,8 +103,7 @@ class _Search:
         self.points: list[_Point] = []
         _, P, PK = run.options.iterations or [tuning.LARGEST_CAP] * 3
         self.joint = JointSteps(run, {"P": P, "PK": PK})
-        rounds = run.options.max_rounds
-        self.rounds = tuning.ROUNDS if rounds is None else rounds
+        self.rounds = run.rounds(tuning.ROUNDS)
 
     def spread(self, theta: Array) -> Array:
         """Design for the sweep's worst points too, until no other point is much worse."""
@@ -157,9 +167,8 @@ class _Search:
             )
         else:
             why = "no proof was found for their hull, though it holds at the points that were tried"
-        who = "The best controller found" if self.moving else "The controller"
         remedy = "a longer time_limit" if self.run.expired else "looser goals, or a smaller hull"
-        return f"{who} meets the goals on the plants given, but {why}. Try {remedy}."
+        return f"It meets the goals on the plants given, but {why}. Try {remedy}."
 
     def _lower(self, name: str, aim: float, seen: float) -> None:
         """Lower the "slack" or the "level" to an aim, by spending most of each round's margin.

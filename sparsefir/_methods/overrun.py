@@ -1,5 +1,6 @@
 """The work that no time limit can cut short: looking at a loop once, and proving one design."""
 
+from sparsefir._methods.driver import Method, Search
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
 
@@ -10,6 +11,19 @@ _FACTORED = 3e-10  # a matrix that is only factored
 _EACH = 0.01  # seconds for a goal on a plant, however small
 
 _TOLERATED = 5.0, 2.0  # seconds, plus a multiple of the limit
+
+
+class EnoughTime(Method):
+    """Refuse to start under a time limit that is far too short, or announce a likely overrun."""
+
+    def supports(self, problem: Problem) -> bool:
+        return True
+
+    def is_needed(self, search: Search) -> bool:
+        return True
+
+    def improve(self, search: Search) -> None:
+        search.obstacle = lacks_time(search.problem, search.run, bool(search.starts))
 
 
 def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | None:

@@ -1,77 +1,57 @@
 """D-K iteration: searches for the gain, in turn with fits of the goals' scalings to its loops."""
 
-import math
-from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-from sparsefir._arrays import Array
 from sparsefir._methods import tuning
-from sparsefir._methods.descent.descent import Descent
-from sparsefir._methods.steps.alternation import Alternation
+from sparsefir._methods.driver import Method, Search
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 
-Found = tuple[Design, Sequence[str]]
-Search = Callable[[Problem, Run, Array | None], Found]
+
+class LocalMethod(Method):
+    """A method that can also make a short search near a design."""
+
+    def nearby(self, problem: Problem, run: Run, design: Design, aim: float) -> Design:
+        """Return the best design that a short search from this one finds."""
+        return design
 
 
-def with_refits(
-    search: Search, problem: Problem, run: Run, initial: Array | None, level: float = 0.0
-) -> tuple[Problem, Found]:
-    """Return what a search finds, and the problem with the scalings that this holds under.
+@dataclass(frozen=True)
+class WithRefits(Method):
+    """Run a method again for as long as refits, with short searches between them, gain on it."""
 
-    The search runs again for as long as refits, with short local searches between them, improve on
-    its design. Any design that is certified at `level` will do.
-    """
-    if not problem.has_scalings:
-        return problem, search(problem, run, initial)
-    if initial is not None and not run.expired:
-        problem = problem.refitted(initial)
-    outcomes = []
-    for left in reversed(range(tuning.SEARCHES)):
-        share = run.child(0.5) if left else run
-        outcomes.append((problem, found := search(problem, share, initial)))
-        start, cut_short = found[0], share.expired
-        if not left or run.expired or (level and start.certificates):
-            break
-        problem, design = _iterate(problem, run.child(0.6), start, level)
-        if not (cut_short or design.cost < level or _gained(start, design)):
-            break
-        initial = design.theta if design.norm < math.inf else initial
-    return min(outcomes, key=lambda each: (not each[1][0].certificates, each[1][0].rank))
+    method: LocalMethod
 
+    def supports(self, problem: Problem) -> bool:
+        return self.method.supports(problem)
 
-def _iterate(problem: Problem, run: Run, design: Design, level: float) -> tuple[Problem, Design]:
-    """Refit and search nearby, in turn, until that gains nothing or the level is met."""
-    aim = level * (1 - tuning.ROOM)
-    try:
+    def improve(self, search: Search) -> None:
+        for _ in range(tuning.SEARCHES - 1 if search.problem.has_scalings else 0):
+            with search.sharing(0.5) as share:
+                self.method.improve(search)
+            start, cut_short = search.best, share.expired
+            if search.run.expired or (search.level and search.prove()):
+                return
+            with search.sharing(0.6):
+                self._iterate(search)
+            search.problem = search.problem.scaled_as(search.best)
+            if not (cut_short or search.best.cost < search.level or _gained(start, search.best)):
+                return
+        self.method.improve(search)
+
+    def _iterate(self, search: Search) -> None:
+        """Refit and search nearby, in turn, until that gains nothing or the target is met."""
+        aim = search.aim if search.level else 0.0
         for _ in range(tuning.REFITS):
-            if run.expired or (refitted := problem.refitted(design.theta)) is problem:
+            before = search.best
+            problem = search.problem.scaled_as(before)
+            if search.run.expired or (refitted := problem.refitted(before.theta)) is problem:
                 break
-            before, problem, design = design, refitted, refitted.evaluate(design.theta)
+            search.offer(design := refitted.evaluate(before.theta))
             if design.cost >= aim:
-                design = _nearby(problem, run, design, aim)
+                search.offer(design := self.method.nearby(refitted, search.run, design, aim))
             if design.cost < aim or not _gained(before, design):
                 break
-    except KeyboardInterrupt:
-        if level:
-            raise
-        run.interrupt()
-    return problem, design
-
-
-def _nearby(problem: Problem, run: Run, design: Design, aim: float) -> Design:
-    """Return the best design that a short search from this one finds, by the run's strategy."""
-    if run.options.strategy == "auto":
-        descent = Descent(problem, run, goal=aim)
-        descent.keep(design)
-        descent.budget.allow(0.3)
-        descent.descend(design.theta)
-        descent.refine()
-        return descent.best
-    if run.options.strategy == "paper" or run.options.max_rounds == 0:
-        return design
-    alternation = Alternation(problem, design.norm or 1.0, run, minimizing=True)
-    return alternation.search(design.theta, tuning.ROUNDS_A_REFIT)
 
 
 def _gained(before: Design, after: Design) -> bool:

@@ -17,7 +17,6 @@ from sparsefir._errors import InputError, one_of
 from sparsefir._problem.result import StepRecord
 from sparsefir.goals._goal import Goal
 
-STRATEGIES = ("auto", "lmi", "paper")
 OBJECTIVES = ("norms", "gain", "l1")
 
 _SYNONYMS = {"plants": "plant", "structure": "pattern"}
@@ -46,7 +45,6 @@ class Options:
     hull: bool = False
 
     def __post_init__(self) -> None:
-        one_of("strategy", self.strategy, STRATEGIES)
         checks: dict[str, Callable[[str, Any], object]] = {
             **dict.fromkeys(("order", "max_rounds", "seed"), whole_number),
             **dict.fromkeys(("max_gain", "h2"), positive_number),
@@ -62,9 +60,8 @@ class Options:
                 object.__setattr__(self, name, check(name, value))
         if not isinstance(self.hull, bool | np.bool_):
             raise InputError(f"hull must be True or False, not {self.hull!r:.40}.")
-        if self.hull and (self.objective or self.strategy == "paper"):
-            other = "objective" if self.objective else 'strategy="paper"'
-            raise InputError(f"hull=True does not go with {other}. Leave one of them out.")
+        if self.hull and self.objective:
+            raise InputError("hull=True does not go with objective. Leave one of them out.")
 
 
 def takes_options(*, without: Sequence[str] = ()) -> Callable[[_Function], _Function]:

@@ -113,9 +113,9 @@ def checked_goals(options: Options, plants: int) -> tuple[Goal, ...]:
 def controller_of(name: str, given: object, dt: float) -> object:
     """Return the controller of a result or of a linear system, and anything else as it is."""
     if isinstance(given, Result):
-        if given.controller is None:
+        if (held := given.controller or given.candidate) is None:
             raise InputError(f"{name} is a result with no controller: it is {given.status}.")
-        return given.controller
+        return held
     if is_system(given):
         return Controller._realized(linear_system(name, given).at(dt, name))
     return given

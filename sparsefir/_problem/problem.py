@@ -69,6 +69,7 @@ class Design:
     values: tuple[float, ...] = ()
     certificates: tuple[Certificate, ...] = ()
     level: float = math.inf
+    scalings: tuple[Array | None, ...] = ()  # under which the values hold
 
     @property
     def cost(self) -> float:
@@ -99,6 +100,11 @@ class Problem:
     def has_interior(self) -> bool:
         """Whether some goal must hold between plants, which the corners' proofs do not show."""
         return self.hull and any(len(goal.plants or self.plants) > 1 for goal in self.goals)
+
+    @property
+    def is_dense_list(self) -> bool:
+        """Whether the plants are dense, and the goals are asked of each of them alone."""
+        return not self.has_interior
 
     @property
     def has_objective(self) -> bool:
@@ -145,11 +151,11 @@ class Problem:
         """Return the problem for another structure."""
         return dataclasses.replace(self, structure=structure)
 
-    def scaled_as(self, certificates: Sequence[Certificate]) -> Problem:
-        """Return the problem with the scalings of a design's certificates, if it has any."""
-        scalings = tuple(each.scaling for each in certificates)
-        keep = not (scalings and self.has_scalings)
-        return self if keep else dataclasses.replace(self, scalings=scalings)
+    def scaled_as(self, design: Design) -> Problem:
+        """Return the problem with the scalings under which a design was evaluated."""
+        if design.scalings is self.scalings or not (design.scalings and self.has_scalings):
+            return self
+        return dataclasses.replace(self, scalings=design.scalings)
 
     def refitted(self, theta: Array | None) -> Problem:
         """Return the problem with the scalings that suit a design, or itself if it has those.
@@ -183,7 +189,8 @@ class Problem:
                 each.goal._measure(Interconnection(each.trimmed, K)) for each in self.requirements
             ]
         values = tuple(each.value for each in found)
-        return Design(theta, *self.summarize(values), values), [each.frequency for each in found]
+        design = Design(theta, *self.summarize(values), values, scalings=self.scalings)
+        return design, [each.frequency for each in found]
 
     def summarize(self, values: tuple[float, ...]) -> tuple[float, float]:
         """Return the norm and the excess for these values of the requirements."""

@@ -60,7 +60,8 @@ class Prover:
         pairs = zip(self.problem.requirements, self._loops, strict=True)
         with np.errstate(all="ignore"):
             values = tuple(each.goal._measure(loop).value for each, loop in pairs)
-        self.design = Design(self.design.theta, *self.problem.summarize(values), values)
+        summary, scalings = self.problem.summarize(values), self.problem.scalings
+        self.design = Design(self.design.theta, *summary, values, scalings=scalings)
 
     def judge(
         self, level: float, matrices: Sequence[Array], bases: Sequence[Array] | None = None

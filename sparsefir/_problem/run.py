@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -46,9 +48,19 @@ class Run:
     def interrupted(self) -> bool:
         return self._root._interrupted
 
-    def interrupt(self) -> None:
-        """Note a Ctrl-C. What is still done after it is done in silence."""
-        self._root._interrupted = True
+    @contextlib.contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Let Ctrl-C end the work in this context and use up the time. A second one is raised."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if self.interrupted:
+                raise
+            self._root._interrupted = True
+
+    def rounds(self, default: int) -> int:
+        """Return the most rounds of LMI steps."""
+        return default if self.options.max_rounds is None else self.options.max_rounds
 
     @property
     def expired(self) -> bool:

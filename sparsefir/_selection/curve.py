@@ -3,17 +3,16 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sparsefir._arrays import Mask, positive_number, whole_number
+from sparsefir._explain.outcome import conclude
 from sparsefir._methods import tuning
-from sparsefir._methods.outcome import conclude, not_started
 from sparsefir._methods.overrun import lacks_time
-from sparsefir._methods.strategies import lowest
+from sparsefir._methods.strategies import prove, solve
 from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options, takes_options
-from sparsefir._problem.proving import Prover
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._selection.lattice import Lattice, Node
@@ -107,12 +106,10 @@ def tradeoff(
     highest = math.inf if max_norm is None else positive_number("max_norm", max_norm)
     curve = _Curve(Lattice(plant, pattern, run, group, costs, forbidden), fewest, highest)
     with blas_threads(curve.lattice.posed.states):
-        try:
+        with run.interruptible():
             curve.trace()
-        except KeyboardInterrupt:
-            if curve.densest.result is None:
-                raise
-            run.interrupt()
+        if curve.densest.result is None:
+            raise KeyboardInterrupt  # which came before there was anything to keep
         return curve.tradeoff()
 
 
@@ -128,8 +125,8 @@ class _Curve:
     def trace(self) -> None:
         """Design the two ends, and then in turn look for better patterns and design those."""
         lattice, densest = self.lattice, self.densest
-        if reason := lacks_time(densest.problem, self.run, lattice.initial is not None):
-            densest.adopt(not_started(densest.problem, self.run, reason, None))
+        if lacks_time(densest.problem, self.run, lattice.initial is not None):
+            self._design(densest, 1.0)
             return
         ends = list(filter(None, (lattice.initial, lattice.node(self.groups.kept))))
         with lattice.sharing(tuning.SHARE_FOR_A_STAGE**2):
@@ -222,7 +219,8 @@ class _Curve:
             if met and node is not self.densest and self._within(node, self._norm(node)):
                 last = front[-1].design.norm if front else math.inf
                 factor = 1.0 if node.size in self.sizes else tuning.JUMP
-                front += [node] * (factor * node.design.norm < last)
+                if factor * node.design.norm < last:
+                    front.append(node)
         return [*front, self.densest]
 
     def _inherit(self, node: Node, cheaper: Sequence[Node]) -> None:
@@ -236,7 +234,7 @@ class _Curve:
         """Design on a node as `minimize` does, from its best design so far."""
         if self.run.expired and self._designed:
             return
-        node.adopt(lowest(node.problem, self.run.child(share), node.start))
+        node.adopt(conclude(solve(node.problem, self.run.child(share), None, node.start)))
         node.descended, self._designed[node] = True, node.design.cost
 
     def _result(self, node: Node, bound: float | None) -> Result | None:
@@ -245,10 +243,8 @@ class _Curve:
         proved = node.result is not None and node.result.controller is not None
         if node.problem.has_interior or (current and (proved or not self.run.expired)):
             return node.result
-        design = Prover(node.problem, node.design).prove_tightly(self.run)
-        if not design.certificates:
-            return node.result
-        return conclude(node.problem, self.run, design, None, bound)
+        search = prove(node.problem, self.run, node.design.theta)
+        return replace(conclude(search), lower_bound=bound) if search.proved else node.result
 
     def _end(self, first: TradeoffPoint) -> str:
         """Return why there is no point below the first."""

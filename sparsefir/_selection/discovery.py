@@ -10,11 +10,11 @@ import numpy as np
 
 from sparsefir._arrays import Mask, positive_number, whole_number
 from sparsefir._errors import InputError
+from sparsefir._explain.outcome import conclude
 from sparsefir._methods import tuning
-from sparsefir._methods.outcome import not_started
+from sparsefir._methods.floors import Floors, fixed_mode
 from sparsefir._methods.overrun import lacks_time
-from sparsefir._methods.refusal import Floors, fixed_mode
-from sparsefir._methods.strategies import meet
+from sparsefir._methods.strategies import solve
 from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options, checked_target, takes_options
 from sparsefir._problem.posing import target_of
@@ -118,20 +118,17 @@ def discover_pattern(
         target = checked_target(gamma, mu)
         return Discovery(*discover(plant, target, run, settings, prune=prune, **choices))
     lattice = Lattice(plant, structure, run, group, costs, forbidden)
-    search = _Search(lattice, target_of(lattice.posed, gamma, mu))
-    with blas_threads(lattice.posed.states):
-        try:
-            search.find(settings)
-            if prune:
-                search.improve()
-        except KeyboardInterrupt:
-            if search.best is None:
-                raise
-            run.interrupt()
+    search = _Discovery(lattice, target_of(lattice.posed, gamma, mu))
+    with blas_threads(lattice.posed.states), run.interruptible():
+        search.find(settings)
+        if prune:
+            search.improve()
+    if run.interrupted and search.best is None:
+        raise KeyboardInterrupt
     return search.discovery()
 
 
-class _Search:
+class _Discovery:
     """`best` is the cheapest certified node so far, and `notes` say how it was reached."""
 
     def __init__(self, lattice: Lattice, mu: float) -> None:
@@ -146,8 +143,8 @@ class _Search:
         """Reach a first certified design, on the least of the starts that has one."""
         lattice, densest, start = self.lattice, self.lattice.densest, self.lattice.initial
         whole = densest.problem
-        if reason := lacks_time(whole, self.run, start is not None):
-            densest.adopt(not_started(whole, self.run, reason, self.mu))
+        if lacks_time(whole, self.run, start is not None):
+            self._certify(densest)
             return
         if fixed_mode(whole) or Floors(whole, self.run).raise_by().refusal(math.sqrt(self.mu)):
             self._certify(densest)
@@ -267,6 +264,6 @@ class _Search:
 
     def _certify(self, node: Node) -> bool:
         if node.result is None:
-            node.adopt(result := meet(node.problem, self.mu, self.run, node.start))
+            node.adopt(result := conclude(solve(node.problem, self.run, self.mu, node.start)))
             self.best = self.best if result.controller is None else node
         return self.best is node

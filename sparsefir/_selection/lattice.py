@@ -15,7 +15,7 @@ from sparsefir._methods import tuning
 from sparsefir._methods.descent.descent import Descent
 from sparsefir._methods.descent.merit import Merit
 from sparsefir._methods.descent.space import Space
-from sparsefir._methods.refusal import fixed_mode
+from sparsefir._methods.floors import fixed_mode
 from sparsefir._models.controller import Controller
 from sparsefir._problem.posing import checked_plants, controller_of, pose
 from sparsefir._problem.problem import Design, Problem
@@ -65,7 +65,9 @@ class Node:
     def adopt(self, result: Result) -> None:
         """Take a result on this choice, unless it would replace a certified one by a failure."""
         if result.controller is not None:
-            self.problem = self.problem.scaled_as(result.certificates)
+            if self.problem.has_scalings:
+                scalings = tuple(each.scaling for each in result.certificates)
+                self.problem = dataclasses.replace(self.problem, scalings=scalings)
             theta = self.problem.structure.parameters(result.controller)
             self.design = self.problem.evaluate(theta)
         if result.controller is not None or self.result is None:

@@ -26,13 +26,9 @@ def synthesize(plant: object, pattern: object, gamma: object, mu: object, run: R
 def minimize(plant: object, pattern: object, run: Run) -> Result:
     network, K = pose(plant, pattern, run.options)
     minimum = Minimum(Search(network, run, K))
-    try:
+    with run.interruptible():
         minimum.start()
         minimum.descend(rounds(run))
-    except KeyboardInterrupt:
-        if minimum.best is None:
-            raise
-        run.interrupt()
     if minimum.best is None:
         message = "No controller was found that a sparse P proves stable, though one may exist."
         return _not_found(minimum.search, message, "more links, or an initial that is stable")

@@ -60,13 +60,11 @@ def discover(
     if proved and chosen is not tries[0]:
         story.append("No controller was found there, so the search began from every candidate.")
     first = chosen
-    try:
+    with run.interruptible():
         for _ in range(_PRUNINGS if prune else 0):
             if not (proved and (fewer := links.pruned(search, chosen, proved))):
                 break
             search, chosen, proved = fewer
-    except KeyboardInterrupt:
-        run.interrupt()
     if dropped := first.sum() - chosen.sum():
         story.append(f"Pruning dropped {dropped}.")
     result = design.outcome(search, proved, mu)

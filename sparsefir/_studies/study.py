@@ -15,7 +15,7 @@ from sparsefir._errors import BackendError, InputError, one_of, unknown_name
 from sparsefir._extras import import_extra
 from sparsefir._io.text import read_toml
 from sparsefir._limits import check_count
-from sparsefir._problem.options import STRATEGIES
+from sparsefir._methods.strategies import STRATEGIES
 from sparsefir._studies.problems import Caps, StudyProblem, read_modes, read_problems
 from sparsefir._studies.rows import Mode
 from sparsefir._studies.table import Table, listed, require_distinct, within

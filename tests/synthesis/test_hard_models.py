@@ -13,7 +13,7 @@ import scipy.signal
 import sparsefir as sf
 from benchmarks import rational
 from benchmarks.campaign import hard
-from sparsefir._methods.advice import sensitive_pole
+from sparsefir._explain.advice import sensitive_pole
 from sparsefir._numerics.connections import cascade
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.options import Options

@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import sparsefir as sf
 from sparsefir._bounds.estimate import Estimate
-from sparsefir._methods import advice, overrun
+from sparsefir._explain import advice
+from sparsefir._methods import overrun
 from sparsefir._problem import run
 from sparsefir._selection.saliency import Saliency
 from sparsefir.goals import H2, Hinf, Margins

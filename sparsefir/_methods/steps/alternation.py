@@ -1,4 +1,4 @@
-"""The `lmi` strategy: the F_0 step, and then rounds of a P-step and a PK-step.
+"""The F_0 step, and then rounds of a P-step and a PK-step.
 
 Each round aims at bounds that its gain already meets with a little room, so that both steps are
 feasible. The bounds follow the gain down: first on the poles, then on the hard goals, and then on
@@ -8,7 +8,7 @@ the others.
 import functools
 import itertools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
@@ -16,34 +16,10 @@ from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.steps.first_guess import first_guesses
 from sparsefir._methods.steps.joint import JointSteps
-from sparsefir._methods.steps.refinement import refine
 from sparsefir._methods.steps.rounds import Candidate, Scaled, fitted_round
 from sparsefir._models.scaling import poles_as_exponents, typical_speed
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
-from sparsefir.formulation._objectives import find_objective
-
-
-def run_lmi(problem: Problem, level: float, run: Run, initial: Array | None) -> Design:
-    """Return a design certified at this level, or else the best that was found.
-
-    With an objective, the rounds that are left after the first certificate lower it.
-    """
-    alternation, options = Alternation(problem, level, run), run.options
-    rounds = tuning.ROUNDS if options.max_rounds is None else options.max_rounds
-    design, objective = alternation.search(initial, rounds), find_objective(options.objective)
-    if objective is None or not design.certificates:
-        return design
-    with np.errstate(all="ignore"):
-        return refine(alternation.scaled, run, design, objective, rounds - alternation.rounds)
-
-
-def lower_objective(problem: Problem, design: Design, run: Run) -> Design:
-    """Let the steps lower the extra objective, if there is one, from a certified design."""
-    if run.options.objective is None or not design.certificates or run.expired:
-        return design
-    lowered = run_lmi(problem, design.level, run, design.theta)
-    return lowered if lowered.certificates else design
 
 
 class Alternation:
@@ -51,6 +27,7 @@ class Alternation:
 
     The search ends with a certificate at `level`, or without one at a norm of `enough` times that.
     When `minimizing`, the level only sets the units, and the search ends when the starts agree.
+    Each design is passed to `offer` as it is found.
     """
 
     def __init__(
@@ -60,11 +37,12 @@ class Alternation:
         run: Run,
         enough: float = 0.0,
         minimizing: bool = False,
+        offer: Callable[[Design], None] = lambda design: None,
     ) -> None:
         with np.errstate(all="ignore"):
             self.scaled = Scaled(problem, level)
         self.problem, self.level, self.run = problem, level, run
-        self.enough, self.minimizing = enough, minimizing
+        self.enough, self.minimizing, self._offer = enough, minimizing, offer
         caps = run.options.iterations
         self.caps = dict(zip(("F0", "P", "PK"), caps or tuning.LMI_CAPS, strict=True))
         self.certifying_cap = None if caps is None else self.caps["P"]
@@ -116,6 +94,7 @@ class Alternation:
     def _evaluate(self, entries: bytes) -> Design:
         design = self.problem.evaluate(np.frombuffer(entries))
         self.best = min(self.best, design, key=lambda each: each.rank)
+        self._offer(design)
         return design
 
     def _norm(self, theta: Array) -> float:
@@ -181,6 +160,7 @@ class Alternation:
             met = design.cost < self.level and not self.minimizing
             if met and (proved := self.certify(design, self.level)).certificates:
                 self.best = proved
+                self._offer(proved)
                 yield True
             feasible, value = design.excess < 1, _to_lower(design)
             aim = self.best.cost if self.minimizing else self.level

@@ -6,38 +6,52 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
+from sparsefir._methods.alternating import UsesSteps
+from sparsefir._methods.driver import Search
 from sparsefir._methods.steps.rounds import Round, Scaled, extend, fitted_round
 from sparsefir._problem.problem import Design
 from sparsefir._problem.proving import Prover
-from sparsefir._problem.run import Run
 from sparsefir.formulation._builder import Steps, Values
-from sparsefir.formulation._objectives import Objective
+from sparsefir.formulation._objectives import Objective, find_objective
 from sparsefir.goals._conditions import Conditions
 from sparsefir.lmi import Program
 
 
-def refine(scaled: Scaled, run: Run, design: Design, objective: Objective, rounds: int) -> Design:
-    """Return the certified design of the least objective that so many more rounds meet.
+class LowerObjective(UsesSteps):
+    """Lower the option `objective`, by rounds that follow the first certificate.
 
     A round centres P, minimizes the objective's part in P for a certificate, and then minimizes
     its part in K at the centred P, which leaves K the most room.
     """
-    refinement = _Refinement(scaled, run, design, objective)
-    theta: Array | None = design.theta
-    values = [refinement.least]
-    for left in range(min(rounds, tuning.ROUNDS_A_TARGET), -1, -1):
-        stalled = len(values) > 2 and values[-1] > (1 - tuning.WORTHWHILE) * values[-3]
-        if theta is None or stalled or run.expired or not refinement.least:
-            break
-        theta = refinement.round(theta, last=not left)
-        values.append(refinement.least)
-    return refinement.best
+
+    def is_needed(self, search: Search) -> bool:
+        return bool(search.run.options.objective and not search.run.expired and search.prove())
+
+    def improve(self, search: Search) -> None:
+        design, run = search.proved, search.run
+        objective = find_objective(run.options.objective)
+        assert design is not None and objective is not None
+        rounds = min(run.rounds(tuning.ROUNDS) - search.rounds, tuning.ROUNDS_A_TARGET)
+        with np.errstate(all="ignore"):
+            refinement = _Refinement(search, design, objective)
+            theta: Array | None = design.theta
+            values = [refinement.least]
+            for left in range(max(rounds, 0), -1, -1):
+                stalled = len(values) > 2 and values[-1] > (1 - tuning.WORTHWHILE) * values[-3]
+                if theta is None or stalled or run.expired or not refinement.least:
+                    break
+                theta = refinement.round(theta, last=not left)
+                values.append(refinement.least)
 
 
 class _Refinement:
-    def __init__(self, scaled: Scaled, run: Run, design: Design, objective: Objective) -> None:
-        self.scaled, self.problem, self.run, self.objective = scaled, scaled.problem, run, objective
-        self.best, self.least = design, self._value(design.theta, design.certificates[0].P)
+    """`least` is the objective of the search's proved design."""
+
+    def __init__(self, search: Search, design: Design, objective: Objective) -> None:
+        self.search, self.run, self.objective = search, search.run, objective
+        self.problem = search.problem.scaled_as(design)
+        self.scaled = Scaled(self.problem, design.level)
+        self.least = self._value(design.theta, design.certificates[0]._rounded)
 
     def round(self, theta: Array, last: bool) -> Array | None:
         """Certify this gain, and return the next one, or None if there is no way on."""
@@ -67,7 +81,9 @@ class _Refinement:
                 design.certificates
                 and (value := self._value(design.theta, matrices[0])) < self.least
             ):
-                self.best, self.least = design, value
+                self.least = value
+                self.search.designs.append(design)
+                self.search.offer(design)
             self.run.record_solve(program, solution, margin, design.norm)
         return point
 

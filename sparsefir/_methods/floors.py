@@ -65,7 +65,7 @@ class _Floor(NamedTuple):
 
 
 class Floors:
-    """Estimated lower bounds on the requirements' values. Each rises, unless a design belies it.
+    """Estimated lower bounds on the requirements' values. Each rises, unless a design is below it.
 
     Any one of them is a lower bound, so under a time limit some may be left out.
     """
@@ -91,7 +91,7 @@ class Floors:
                 self._floors.append(floor)
         return self
 
-    def drop_belied(self, design: Design) -> bool:
+    def drop_above(self, design: Design) -> bool:
         """Forget the estimates that this design goes below, and tell whether there were any."""
         values = dict(zip(map(id, self.problem.requirements), design.values, strict=False))
         kept = [

@@ -1,5 +1,6 @@
 """What to tell the user when a design falls short: the cause if one is seen, and what to try."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -7,19 +8,22 @@ import numpy as np
 from sparsefir._bounds.diagnosis import Diagnosis, exponent, place, suspected
 from sparsefir._bounds.suspects import SLOW
 from sparsefir._limits import MAX_ORDER, MAX_STATES
-from sparsefir._methods.refusal import distinct_loops, on_plant
+from sparsefir._methods.descent.space import Space
+from sparsefir._methods.driver import Search
+from sparsefir._methods.floors import distinct_loops, on_plant
 from sparsefir._models.interconnection import Interconnection
 from sparsefir._models.plant import Plant, close_loop
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.statespace import increment
 from sparsefir._problem.problem import Design, Problem, Requirement
-from sparsefir._problem.run import Run
 
 _SHORTHANDS = "max_gain", "decay_rate", "h2"
+_GAINS_TRIED = 3
+_SCATTER = 1e-2  # how far, relatively, rounding may move a repeated pole
 _BANDWIDTHS = 10.0  # a peak this close to a pole, in multiples of its decay rate, is that pole's
 
 
-def stubborn_mode(problem: Problem, design: Design) -> str | None:
+def unmoved_mode(problem: Problem, design: Design) -> str | None:
     """Name a mode that the pattern seems unable to move, if it is what holds the design back.
 
     It is if it breaks a demand on the poles, or if a goal's gain peaks at its frequency. A slow
@@ -68,14 +72,15 @@ def sensitive_pole(problem: Problem, design: Design) -> str:
     return f"{cause} Set decay_rate={rate:.1g} or more, to keep it clear of the boundary."
 
 
-def remedies(problem: Problem, run: Run, design: Design, mu: float | None) -> str:
+def remedies(search: Search, design: Design) -> str:
     """List what may help a search that missed for no reason that can be seen."""
+    problem, run, mu = search.problem, search.run, search.mu
     structure, options, tries = problem.structure, run.options, []
     if run.expired and not run.interrupted:
         tries.append("a longer time_limit")
     if mu is not None and problem.has_objective and design.cost < math.inf:
         tries.append(f"gamma={1.02 * max(design.norm, math.sqrt(mu)):.4g}")
-    if options.strategy != "auto":
+    if not search.strategy.uses_provers:
         tries.append('strategy="auto"')
     tries += [f"a looser {name}" for name in _SHORTHANDS if getattr(options, name)]
     if any(goal.below for goal in options.goals or ()):
@@ -99,20 +104,8 @@ def _has_slow_pole(plant: Plant) -> bool:
     return bool(plant.nx and np.any((decays > 0) & (decays <= SLOW * np.median(np.abs(offsets)))))
 
 
-def cancelled_pole(problem: Problem) -> str | None:
-    """Name a pole of the structure's own that a zero of a plant keeps from ever decaying."""
-    for index, plant in enumerate(problem.plants):
-        if (pole := problem.structure.cancelled_pole(plant)) is not None:
-            which = f"plant {index}" if len(problem.plants) > 1 else "the plant"
-            return (
-                f"No gain moves the controller's own pole at {place(pole, plant.dt)}, since the "
-                f"gain of {which} from u to y is singular there, to within rounding. If the pole "
-                "is an integrator, drop the integral term, or keep it in fewer loops."
-            )
-    return None
-
-
 def _suspects(problem: Problem) -> list[tuple[Requirement, Diagnosis]]:
+    """Return the modes that seem fixed, and that stay in place when gains are tried."""
     links = problem.structure.pattern.max(axis=0)
     return [
         (each, found)
@@ -120,4 +113,18 @@ def _suspects(problem: Problem) -> list[tuple[Requirement, Diagnosis]]:
         for found in suspected(
             each.goal._channel(problem.plants[each.index]), links, each.goal._rate
         )
+        if _stays(problem, each, found.mode)
     ]
+
+
+def _stays(problem: Problem, each: Requirement, mode: complex) -> bool:
+    """Say whether a mode is still a pole under a few random gains of the plant's own size."""
+    space, random = Space(problem), np.random.default_rng(0)
+    position, s = problem.requirements.index(each), exponent(mode, 1.0 if space.dt else 0.0)
+    for _ in range(_GAINS_TRIED):
+        x = np.clip(space.neutral + random.normal(size=space.size), space.lower, space.upper)
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            exponents = space.loops(x)[position].exponents
+            if np.abs(exponents - s).min() > _SCATTER * max(abs(s), space.slowest):
+                return False
+    return True

@@ -1,0 +1,1 @@
+"""Results in words: what was found, and what to try next."""
