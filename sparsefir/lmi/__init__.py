@@ -7,6 +7,7 @@ from sparsefir.lmi._assembly import bmat, kron
 from sparsefir.lmi._backend import Backend
 from sparsefir.lmi._bisection import bisect
 from sparsefir.lmi._block import BlockLMI
+from sparsefir.lmi._cvxpy import register_cvxpy
 from sparsefir.lmi._expression import Constant, Expression, Linear, Point, identity
 from sparsefir.lmi._flat_backend import FlatBackend
 from sparsefir.lmi._flatten import FlatProgram, flatten
@@ -57,6 +58,7 @@ __all__ = [
     "read_cbf",
     "read_sdpa",
     "read_sedumi",
+    "register_cvxpy",
     "write_cbf",
     "write_sdpa",
 ]
