@@ -7,12 +7,15 @@ import sparsefir as sf
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Symmetric, identity
 from sparsefir_backends._structure import Cholesky, Factored, schur_complement
+from sparsefir_backends._structure.cholesky import symmetric
 from sparsefir_backends.native import _matrix_free
 from sparsefir_backends.native._cones import Nonnegative, Semidefinite
 from sparsefir_backends.native._presolve import presolve
 from sparsefir_backends.native._spectrum import extreme_eigenvalues
 
-pytestmark = pytest.mark.filterwarnings("ignore:Diagonal block")  # unsymmetric on purpose
+
+def sym(M):
+    return (M + M.T) / 2
 
 
 def random_formulation(random, order):
@@ -33,10 +36,10 @@ def programs(seed):
     M = lambda *shape: random.normal(size=shape)  # noqa: E731
     A, N = M(3, 3), M(3, 2)
     first = BlockLMI([
-        [X - A @ X @ A.T + M(3, 3) @ X + t * M(3, 3), M(3, 4) @ K.T @ N + dense + X @ N],
-        [..., 2 * Y - N.T @ X @ N + (s * identity(2)) @ M(2, 2)],
+        [sym(X - A @ X @ A.T + M(3, 3) @ X + t * M(3, 3)), M(3, 4) @ K.T @ N + dense + X @ N],
+        [..., 2 * Y - N.T @ X @ N + sym((s * identity(2)) @ M(2, 2))],
     ])  # fmt: skip
-    second = BlockLMI([[Y + M(2, 3) @ K @ M(4, 2), dense.T], [..., -X + t * identity(3)]])
+    second = BlockLMI([[Y + sym(M(2, 3) @ K @ M(4, 2)), dense.T], [..., -X + t * identity(3)]])
     yield Program([first, second], nonnegative=[1 - X.trace(), s.entries - K.entries])
 
 
@@ -59,13 +62,14 @@ def test_schur_complement_is_the_gram_matrix_of_the_scaled_coefficients(seed):
             np.testing.assert_allclose(maps[-1].apply(x), np.tensordot(x, scaled, 1), atol=1e-10)
             maps[-1].add_adjoint(R + R.T, image)
             np.testing.assert_allclose(image, np.tensordot(scaled, R + R.T), atol=1e-9)
-        np.testing.assert_allclose(schur_complement(maps, program.slices), expected, atol=1e-8)
+        H = symmetric(schur_complement(maps, program.slices))
+        np.testing.assert_allclose(H, expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("largest_dense", [0, 1000])
 @pytest.mark.parametrize("seed", range(2))
 def test_matrix_free_operator_equals_the_schur_complement(seed, largest_dense, monkeypatch):
-    for name in "_LARGEST_DENSE_FACTOR", "_LARGEST_BLOCK_IN_A_SPARSE_FACTOR":
+    for name in "LARGEST_DENSE_FACTOR", "_LARGEST_BLOCK_IN_A_SPARSE_FACTOR":
         monkeypatch.setattr(_matrix_free, name, largest_dense)
     random = np.random.default_rng(seed)
     for program in programs(seed):
@@ -73,7 +77,7 @@ def test_matrix_free_operator_equals_the_schur_complement(seed, largest_dense, m
         for lmi in program.lmis:
             root = random.normal(size=(lmi.order, 2 * lmi.order))
             cones.append(Semidefinite.centred(Factored.of(lmi, program.slices), root @ root.T))
-        H = schur_complement([cone.map for cone in cones], program.slices)
+        H = symmetric(schur_complement([cone.map for cone in cones], program.slices))
         if len(program.h):
             s = random.uniform(1, 2, len(program.h))
             cones.append(Nonnegative.centred(program.G, s))

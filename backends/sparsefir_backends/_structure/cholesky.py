@@ -1,7 +1,8 @@
 """Solving with a Schur complement that may be singular."""
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from sparsefir.lmi import Array
 
@@ -9,32 +10,35 @@ _REGULARIZATIONS = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5)
 
 
 class Cholesky:
-    """Solves with a positive semidefinite matrix, which it overwrites.
+    """Solves with a positive semidefinite matrix, of which it reads the upper triangle.
 
     It adds the least regularization that lets the factorization finish.
     """
 
     def __init__(self, H: Array) -> None:
-        diagonal = H.diagonal().copy()
-        self._scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        H *= self._scale
-        H *= self._scale[:, None]
+        self._diagonal = diagonal = np.where(H.diagonal() > 0, H.diagonal(), 1.0)
         for regularization in _REGULARIZATIONS:
-            np.fill_diagonal(H, 1 + regularization)
-            self._factor, failed = dpotrf(H.T, lower=True, clean=False, overwrite_a=True)
+            work = np.array(H, order="C")
+            work.reshape(-1)[:: len(H) + 1] = (1 + regularization) * diagonal
+            self._factor, failed = dpotrf(work.T, lower=True, clean=False, overwrite_a=True)
             if not failed:
                 return
-            lower = np.tril(H, -1)  # LAPACK has left this half as it was
-            np.add(lower, lower.T, out=H)
         raise np.linalg.LinAlgError("the Schur complement is not positive definite")
 
     @property
     def pivots(self) -> Array:
         """For each unknown, the squared sine of its column's angle to the earlier ones."""
-        return self._factor.diagonal() ** 2
+        return self._factor.diagonal() ** 2 / self._diagonal
 
     def solve(self, b: Array) -> Array:
-        return self._scale * dpotrs(self._factor, self._scale * b, lower=True)[0]
+        if not len(b):
+            return b
+        return dtrsv(self._factor, dtrsv(self._factor, b, lower=True), lower=True, trans=True)
+
+
+def symmetric(H: Array) -> Array:
+    """Return the symmetric matrix that has this upper triangle."""
+    return np.where(np.tri(len(H), dtype=bool), H.T, H)
 
 
 def inverse_root(M: Array) -> Array:

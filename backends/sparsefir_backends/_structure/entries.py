@@ -56,28 +56,33 @@ class Entries:
         return np.flatnonzero(np.bincount(self.unknowns))
 
     @functools.cached_property
-    def dense(self) -> Array:
-        """The coefficient of each unknown that is present."""
-        n, count = self.order, len(self.present)
-        places = (np.searchsorted(self.present, self.unknowns) * n + self.rows) * n + self.columns
-        half = np.bincount(places, self.values, count * n * n).reshape(count, n, n)
-        return half + half.transpose(0, 2, 1)
-
-    @functools.cached_property
-    def _diagonals(self) -> Array | None:
-        return self.dense.diagonal(0, 1, 2) if np.all(self.rows == self.columns) else None
+    def _on_supports(self) -> tuple[Array, Array]:
+        """For each unknown that is present, the rows that it touches, and its M on those rows."""
+        local = np.searchsorted(self.present, self.unknowns)
+        touched = np.zeros((len(self.present), self.order), dtype=bool)
+        touched[local, self.rows] = touched[local, self.columns] = True
+        place = touched.cumsum(axis=1) - 1
+        height = place.max(initial=-1) + 1
+        M = np.zeros((len(touched), height, height))
+        np.add.at(M, (local, place[local, self.rows], place[local, self.columns]), self.values)
+        supports = np.argsort(~touched, axis=1, kind="stable")[:, :height]
+        return supports, M.diagonal(0, 1, 2).copy() if np.all(self.rows == self.columns) else M
 
     @functools.cached_property
     def _places(self) -> Array:
         return self.rows * self.order + self.columns
 
     def congruent(self, R: Array) -> Array:
-        """Return ``R' M R`` for each of the `dense` coefficients M."""
-        if self._diagonals is not None:
-            half = (R.T * (self._diagonals[:, None, :] / 2)) @ R
-        else:
-            half = R.T @ (self.dense @ (R / 2))
-        return half + half.transpose(0, 2, 1)
+        """Return ``R' M R`` for the coefficient M of each unknown that is present."""
+        supports, M = self._on_supports
+        rows = R.take(supports, axis=0)
+        half = rows.swapaxes(1, 2) @ (M[..., None] * rows if M.ndim == 2 else M @ rows)
+        return half + half.swapaxes(1, 2)
+
+    def joined(self, others: Iterable[Entries]) -> Entries:
+        """Return the sum of these maps."""
+        fields = ((each.unknowns, each.rows, each.columns, each.values) for each in (self, *others))
+        return Entries(self.order, *map(np.concatenate, zip(*fields, strict=True)))
 
     def apply(self, x: Array) -> Array:
         """Return the matrix at the unknowns x."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slice
 
 _ROUNDING = 1e-13  # relative differences below this are those of one value computed in two ways
 _BALANCING_SWEEPS = 8
+_FEW_ENTRIES = 4
+_SMALL_WORK = 2**18  # of the congruences that a listed term then costs
 
 
 class Factor(NamedTuple):
@@ -37,7 +39,7 @@ class Factor(NamedTuple):
 
     def scaled(self, R: Array) -> Array:
         """Return ``R' @ self``."""
-        return R[self.rows].T if self.block is None else R[self.rows].T @ self.block
+        return R[self.rows].T if self.block is None else R[self.rows].T.dot(self.block)
 
     def equals(self, other: Factor) -> bool:
         """Whether the two agree up to the rounding of one product computed in two orders."""
@@ -95,10 +97,25 @@ class Factored:
         M = self.scalars.apply(x)
         return M + self._unscaled.apply(x) if self.products else M
 
-    def add_adjoint(self, M: Array, out: Array) -> None:
-        """Add the gradient of ``trace(M apply(x))`` to `out`."""
-        self.scalars.add_adjoint(M, out)
-        self._unscaled.add_adjoint_of_terms(M, out)
+    def with_narrow_terms_listed(self) -> Factored:
+        """Move the products that read only a few entries of their variable to the `scalars`."""
+        most = max(_FEW_ENTRIES, _SMALL_WORK // self.order**3)
+        kept, listed = [], []
+        for product in self.products:
+            X, L, R = product.variable, product.left.values(), product.right.values()
+            i, j = np.flatnonzero(L.any(axis=0)), np.flatnonzero(R.any(axis=0))
+            if len(i) * len(j) > min(most, X.size / 4):
+                kept.append(product)
+                continue
+            numbers = X.unpack(np.arange(1.0, X.size + 1))[np.ix_(i, j)].astype(int) - 1
+            values = product.scale * np.einsum("ai,bj,ij->abij", L[:, i], R[:, j], numbers >= 0)
+            a, b, i, j = where = np.nonzero(values)
+            unknowns = self.slices[X].start + numbers[i, j]
+            rows, columns = product.left.rows.start + a, product.right.rows.start + b
+            listed.append(Entries(self.order, unknowns, rows, columns, values[where]))
+        if not listed:
+            return self
+        return replace(self, products=tuple(kept), scalars=self.scalars.joined(listed))
 
     def scaled(self, R: Array) -> LinearMap:
         """Return the linear part of ``R' (this LMI) R``."""

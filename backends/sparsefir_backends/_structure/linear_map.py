@@ -1,5 +1,6 @@
 """The linear part of an LMI after a congruence, with its adjoint."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -32,32 +33,47 @@ class LinearMap:
 
     def apply(self, x: Array) -> Array:
         """Return the matrix at the unknowns x."""
-        M = np.dot(x[self.scalars], self._flat).reshape(self.order, self.order)
-        for variable, L, R, scale in self.terms:
-            unknowns = x[self.slices[variable]]
-            if unknowns.any():
-                half = (L @ variable.unpack(scale * unknowns)) @ R.T
-                M += half + half.T
+        if self.terms:
+            lefts = [L.dot(X.unpack(scale * x[self.slices[X]])) for X, L, _, scale in self.terms]
+            half = _joined(lefts).dot(self._rights.T)
+            M = half + half.T
+        else:
+            M = np.zeros((self.order, self.order))
+        if len(self.scalars):
+            M += x[self.scalars].dot(self._flat).reshape(M.shape)
         return M
 
     def add_adjoint(self, M: Array, out: Array) -> None:
         """Add the gradient of ``trace(M apply(x))`` to `out`. A vector M is a diagonal matrix."""
-        self.add_adjoint_of_terms(M, out)
-        if M.ndim == 1:
-            out[self.scalars] += self.coefficients.diagonal(0, 1, 2) @ M
-        else:
-            out[self.scalars] += self._flat @ M.ravel()
+        for X, L, R, scale in self.terms:
+            MR = M[:, None] * R if M.ndim == 1 else M.dot(R)
+            out[self.slices[X]] += 2 * scale * X.adjoint(L.T.dot(MR))
+        if len(self.scalars):
+            flat = self._flat[:, :: self.order + 1] if M.ndim == 1 else self._flat
+            out[self.scalars] += flat @ M.ravel()
 
-    def add_adjoint_of_terms(self, M: Array, out: Array) -> None:
-        """Add the matrix variables' part of the adjoint to `out`."""
-        for variable, L, R, scale in self.terms:
-            LM = L.T * M if M.ndim == 1 else L.T @ M
-            out[self.slices[variable]] += 2 * scale * variable.adjoint(LM @ R)
+    def scalar_rows(self, size: int) -> Array:
+        """Return the inner products of each scalar's coefficient with the terms, by unknown."""
+        rows = np.zeros((len(self.scalars), size))
+        for X, L, R, scale in self.terms:
+            products = self.coefficients.reshape(-1, self.order).dot(2 * scale * R)
+            gradients = L.T @ products.reshape(len(rows), *R.shape)
+            for row, gradient in zip(rows, gradients, strict=True):
+                row[self.slices[X]] += X.adjoint(gradient)
+        return rows
 
     def scalar_gram(self) -> Array:
         """Return the inner products of the scalars' coefficients."""
         return self._flat @ self._flat.T
 
+    @functools.cached_property
+    def _rights(self) -> Array:
+        return _joined([term.R for term in self.terms])
+
     @property
     def _flat(self) -> Array:
         return self.coefficients.reshape(len(self.scalars), self.order**2)
+
+
+def _joined(matrices: list[Array]) -> Array:
+    return matrices[0] if len(matrices) == 1 else np.concatenate(matrices, axis=1)

@@ -1,5 +1,6 @@
 """The Schur complement, formed from products of the terms' small Gram matrices."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from sparsefir.lmi import Array, Symmetric, Variable
 from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
 
-_CHUNK_ENTRIES = 2**16  # of the work array, so that it stays in the cache
+_CHUNK_ENTRIES = 2**15  # of the work array, so that it stays in the cache
 
 
 class Sandwich(NamedTuple):
@@ -39,70 +40,88 @@ def sandwiches_between(maps: Iterable[LinearMap], X: Variable, Y: Variable) -> l
         sandwich
         for each in maps
         for a in each.terms
+        if a.variable is X
         for b in each.terms
-        if a.variable is X and b.variable is Y
+        if b.variable is Y
         for sandwich in sandwiches(a, b)
     ]
 
 
 def schur_complement(maps: Sequence[LinearMap], slices: Slices) -> Array:
-    """Return the matrix of ``x -> sum of A*(A(x))`` over these maps A."""
+    """Return the matrix of ``x -> sum of A*(A(x))`` over these maps A, in its upper triangle."""
     size = sum(X.size for X in slices)
     H = np.zeros((size, size))
-    variables = list(dict.fromkeys(term.variable for each in maps for term in each.terms))
-    for index, X in enumerate(variables):
-        for Y in variables[index:]:
-            block = H[slices[X], slices[Y]]
-            fill_block(block, sandwiches_between(maps, X, Y), X, Y)
-            if Y is not X:
-                H[slices[Y], slices[X]] = block.T
-    for index, column in scalar_columns(maps, size).items():
-        H[index] = H[:, index] = column
-    return H
-
-
-def scalar_columns(maps: Iterable[LinearMap], size: int) -> dict[int, Array]:
-    """Return the Schur complement's columns for the scalar variables, by their place in x."""
-    columns: dict[int, Array] = {}
+    users: dict[tuple[Variable, Variable], list[LinearMap]] = {}
     for each in maps:
-        for index, M, row in zip(each.scalars, each.coefficients, each.scalar_gram(), strict=True):
-            column = columns.setdefault(int(index), np.zeros(size))
-            each.add_adjoint_of_terms(M, column)
-            column[each.scalars] += row
-    return columns
+        variables = sorted({term.variable for term in each.terms}, key=lambda X: slices[X].start)
+        for pair in itertools.combinations_with_replacement(variables, 2):
+            users.setdefault(pair, []).append(each)
+    for (X, Y), own in users.items():
+        fill_block(H[slices[X], slices[Y]], sandwiches_between(own, X, Y), X, Y)
+    for each in maps:
+        if len(each.scalars):
+            rows = each.scalar_rows(size)
+            H[:, each.scalars] += rows.T
+            rows[:, each.scalars] += each.scalar_gram()
+            H[each.scalars] += rows
+    return H
 
 
 def fill_block(block: Array, parts: Sequence[Sandwich], X: Variable, Y: Variable) -> None:
     """Write the matrix of a sum of sandwiches, from the unknowns of Y to those of X, into `block`.
 
     Row (i, j) is the sum over the sandwiches of the outer products of ``M[i]`` and ``N[j]``, read
-    at Y's unknowns. A symmetric variable adds the mirror image of each.
+    at Y's unknowns. A symmetric variable adds the mirror image of each. If X is Y, only the upper
+    triangle is sure to be written.
     """
-    places = [(X.rows, X.columns)]
-    if isinstance(X, Symmetric):
-        places.append((X.columns, X.rows))
-    lefts, rights = [], []
-    for M, N, transposed in parts:
-        for i, j in places:
-            first, second = M.take(i, axis=0), N.take(j, axis=0)
-            for swap in (False, True) if isinstance(Y, Symmetric) else (transposed,):
-                lefts.append(second if swap else first)
-                rights.append(first if swap else second)
-    if not lefts:
+    if not parts or not block.size:
         return
+    left, right = _outer_factors(parts, X, Y)
     height, width = Y.shape
-    if Y.size * len(lefts) <= height * width:
-        for left, right in zip(lefts, rights, strict=True):
-            block += left[:, Y.rows] * right[:, Y.columns]
+    if 4 * Y.size * left.table.shape[1] <= height * width:
+        firsts, seconds = left.rows.take(Y.rows, axis=1), right.rows.take(Y.columns, axis=1)
+        for i, j in zip(left.table.T, right.table.T, strict=True):
+            block += firsts[i] * seconds[j]
     else:
-        left, right = np.array(lefts).transpose(1, 2, 0), np.array(rights).transpose(1, 0, 2)
-        wanted = Y.rows * width + Y.columns
-        step = max(1, _CHUNK_ENTRIES // (height * width))
-        for start in range(0, X.size, step):
-            chunk = slice(start, start + step)
-            outer = (left[chunk] @ right[chunk]).reshape(-1, height * width)
-            block[chunk] = outer.take(wanted, axis=1)
+        start = 0
+        while start < X.size:
+            skipped = start if X is Y else 0
+            top = Y.rows[skipped]
+            edge = top if isinstance(Y, Symmetric) else 0
+            entries = (height - top) * (width - edge)
+            chunk = slice(start, start := start + max(1, _CHUNK_ENTRIES // entries))
+            outer = left.at(chunk)[..., top:].swapaxes(1, 2) @ right.at(chunk)[..., edge:]
+            wanted = (Y.rows[skipped:] - top) * (width - edge) + (Y.columns[skipped:] - edge)
+            outer = outer.reshape(-1, entries)
+            block[chunk, skipped:] = outer if len(wanted) == entries else outer.take(wanted, axis=1)
     if isinstance(X, Symmetric):
         block[X.rows == X.columns] /= 2
     if isinstance(Y, Symmetric):
         block[:, Y.rows == Y.columns] /= 2
+
+
+class _Vectors(NamedTuple):
+    """For unknown k of a variable, the vectors ``rows[table[k]]``."""
+
+    rows: Array
+    table: Array
+
+    def at(self, unknowns: slice) -> Array:
+        return self.rows.take(self.table[unknowns], axis=0)
+
+
+def _outer_factors(parts: Sequence[Sandwich], X: Variable, Y: Variable) -> list[_Vectors]:
+    """Return the left and the right vectors of the outer products in each row of a block."""
+    places = [(X.rows, X.columns)] + [(X.columns, X.rows)] * isinstance(X, Symmetric)
+    matrices: tuple[list[Array], list[Array]] = [], []
+    tables: tuple[list[Array], list[Array]] = [], []
+    heights = [0, 0]
+    for M, N, transposed in parts:
+        for swap in (0, 1) if isinstance(Y, Symmetric) else (int(transposed),):
+            for which, matrix in enumerate((M, N)):
+                side = which ^ swap
+                matrices[side].append(matrix)
+                tables[side].extend(place[which] + heights[side] for place in places)
+                heights[side] += len(matrix)
+    pairs = zip(matrices, tables, strict=True)
+    return [_Vectors(np.concatenate(rows), np.array(table).T) for rows, table in pairs]

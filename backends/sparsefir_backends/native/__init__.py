@@ -6,8 +6,8 @@ from sparsefir.lmi import Backend, Program, Solution, blas_threads
 from sparsefir_backends._options import one_of, positive_number
 from sparsefir_backends.native import _sparse
 from sparsefir_backends.native._constraints import dense_entries
+from sparsefir_backends.native._cost import LARGEST_FACTORED, is_always_factored
 from sparsefir_backends.native._driver import Driver
-from sparsefir_backends.native._newton import LARGEST_FACTORED, is_always_factored
 
 __all__ = ["NativeBackend"]
 
@@ -40,7 +40,7 @@ class NativeBackend(Backend):
             return _sparse.memory(program)
         may_factor = self._newton == "auto" and program.size <= LARGEST_FACTORED
         factors = may_factor or self._newton == "direct" or is_always_factored(program)
-        columns = 40 + 3 * len(program.f) + (program.size if factors else 0)
+        columns = 40 + 3 * len(program.f) + (2 * program.size if factors else 0)
         squares = sum(lmi.order**2 for lmi in program.lmis)
         return 8 * (16 * squares + columns * program.size + dense_entries(program))
 

@@ -89,7 +89,8 @@ class Constraints:
         new, order = copy.copy(self), sum(block.order for block in self.blocks) + len(self.h)
         if keep_terms:
             new._groups = [_Group(block, [[k]]) for k, block in enumerate(self.blocks)]
-        elif (
+            return new
+        if (
             order <= _LARGEST_MERGED_ORDER
             and dense_flops(self.program.size, order) <= _FLOPS_OF_CALLS
         ):
@@ -97,7 +98,8 @@ class Constraints:
                 new.blocks, new.h = [*self.blocks, self._inequalities_as_block()], np.zeros(0)
             new._groups = [_Group(DenseCoefficients([new.blocks]), [list(range(len(new.blocks)))])]
         else:
-            new._groups = list(self._cheapest_groups())
+            new.blocks = [block.with_narrow_terms_listed() for block in self.blocks]
+            new._groups = list(new._cheapest_groups())
         return new
 
     def constants(self) -> list[Array]:

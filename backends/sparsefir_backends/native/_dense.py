@@ -24,7 +24,7 @@ def unknowns_of(block: Factored) -> Array:
     if not block.products:
         return block.scalars.present
     spans = (block.slices[X] for X in dict.fromkeys(each.variable for each in block.products))
-    return np.sort(
+    return np.unique(
         np.concatenate([block.scalars.present, *(np.arange(s.start, s.stop) for s in spans)])
     )
 

@@ -1,17 +1,20 @@
 """Newton equations solved by factoring the Schur complement."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs
+from scipy.linalg.lapack import dpotrs, dpstrf
 
 from sparsefir.lmi import Array, Program
 from sparsefir_backends._structure import Cholesky, LinearMap, schur_complement
+from sparsefir_backends._structure.cholesky import symmetric
 from sparsefir_backends.native._cones import Cone, Nonnegative, Semidefinite, term_maps
 from sparsefir_backends.native._dense import DenseMap, triangle
 from sparsefir_backends.native._entrywise import SparseMap
 from sparsefir_backends.native._equalities import Equalities
 
+_SUSPECT_PIVOT = 1e-9
 _LEAST_PIVOT = 1e-13
 _LARGEST_JACOBIAN = 2**22  # entries
 
@@ -25,66 +28,62 @@ class Factorization:
 
     def __init__(self, program: Program, equalities: Equalities) -> None:
         self._program, self._equalities = program, equalities
-        self._held = equalities.basic
+        self._moving = np.delete(np.arange(program.size), equalities.basic)
         self.ray: Array | None = None
 
     def by_cholesky(self, cones: Sequence[Cone], first: bool) -> Callable[[Array], Array]:
         """Return the inverse of the Schur complement H."""
         H = self._matrix(cones)
-        absent = H.diagonal() <= 0
-        factor = self._factored(H)
         if first:
-            idle = absent | (factor.pivots < _LEAST_PIVOT)
-            idle[self._held] = False
-            if (idle & ~absent).any() and (exact := self._triangle(cones)):
-                idle &= absent | (np.abs(exact[0].diagonal()) < _LEAST_PIVOT)
-            if idle.any():
-                factor = self._hold(np.flatnonzero(idle), self._matrix(cones))
-        return self._restricted(factor.solve)
+            return self._at_first(cones, H)
+        return self._extended(Cholesky(self._restricted(H)).solve)
 
     def by_qr(self, cones: Sequence[Cone]) -> Callable[[Array], Array]:
         """Return the inverse of ``H = J' J`` from J, which keeps twice the digits."""
-        if not (found := self._triangle(cones)):
+        if (J := self._jacobian(cones)) is None:
             raise np.linalg.LinAlgError("the Jacobian is too large to factor")
-        U, scale = found
-        return self._restricted(lambda b: scale * dpotrs(U, scale * b)[0])
-
-    def _triangle(self, cones: Sequence[Cone]) -> tuple[Array, Array] | None:
-        """Return the triangular factor of J with its columns scaled to length 1, and the scale."""
-        size = self._program.size
-        if size * sum(cone.center.size for cone in cones) > _LARGEST_JACOBIAN or any(
-            isinstance(cone, Semidefinite) and isinstance(cone.map, SparseMap) for cone in cones
-        ):
-            return None
-        J = self._equalities.reduced(np.vstack([_jacobian(cone, size) for cone in cones]).T).T
-        J[:, self._held] = 0
+        J = J[:, self._moving]
         lengths = np.linalg.norm(J, axis=0)
         scale = 1 / np.where(lengths > 0, lengths, 1.0)
-        ridge = np.diag(np.where(lengths > 0, 1e-15, 1.0))
-        return np.asfortranarray(np.linalg.qr(np.vstack([J * scale, ridge]), mode="r")), scale
+        U = _triangle(J * scale, np.where(lengths > 0, 1e-15, 1.0))
+        return self._extended(lambda b: scale * dpotrs(U, scale * b)[0])
 
-    def _restricted(self, solve: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def inverse(b: Array) -> Array:
-            b = b.copy()
-            b[self._held] = 0
-            return self._equalities.step(solve(b))
+    def _at_first(self, cones: Sequence[Cone], H: Array) -> Callable[[Array], Array]:
+        """Hold the unknowns whose columns of J are, up to rounding, combinations of the others."""
+        lengths = np.sqrt(np.maximum(H.diagonal(), 0))
+        lengths += lengths[self._equalities.basic] @ np.abs(self._equalities.rows)
+        needless = (lengths == 0) & (self._equalities.reduced(self._program.c) == 0)
+        self._moving = self._moving[~needless[self._moving]]
+        scale = 1 / np.where(lengths > 0, lengths, 1.0)[self._moving]
+        H = self._restricted(H)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            factor = Cholesky(H)
+            if np.all(factor.pivots * H.diagonal() * scale**2 > _SUSPECT_PIVOT):
+                return self._extended(factor.solve)
+        H = symmetric(H)
+        _, order, rank, _ = dpstrf(H * scale * scale[:, None], tol=_LEAST_PIVOT)
+        order, idle = order - 1, np.zeros(len(H), dtype=bool)
+        idle[order[rank:]] = True
+        if idle.any() and (J := self._jacobian(cones)) is not None:
+            U = _triangle(J[:, self._moving[order]] * scale[order], np.full(len(H), 1e-15))
+            idle[order] &= np.abs(U.diagonal()) < _LEAST_PIVOT
+        held, self._moving = self._moving[idle], self._moving[~idle]
+        factor = Cholesky(H[~idle][:, ~idle])
+        self._find_ray(held, H[idle][:, ~idle], factor)
+        return self._extended(factor.solve)
 
-        return inverse if len(self._held) else solve
-
-    def _hold(self, idle: Array, H: Array) -> Cholesky:
-        self._held, rows = np.union1d(self._held, idle), H[idle]
-        factor = self._factored(H)
-        inverse, c = self._restricted(factor.solve), self._equalities.reduced(self._program.c)
-        y = inverse(c)
-        slopes = c[idle] - rows @ y  # of the objective, along the rays that change no constraint
+    def _find_ray(self, held: Array, rows: Array, factor: Cholesky) -> None:
+        c = self._equalities.reduced(self._program.c)
+        y = factor.solve(c[self._moving])
+        slopes = c[held] - rows @ y  # of the objective, along the rays that change no constraint
         slopes[np.abs(slopes) <= 1e-8 * (np.abs(rows) @ np.abs(y))] = 0
         if slopes.any():
             ray = np.zeros(len(c))
-            ray[idle] = -slopes
-            self.ray = self._equalities.step(ray) + inverse(slopes @ rows)
-        return factor
+            ray[held], ray[self._moving] = -slopes, factor.solve(slopes @ rows)
+            self.ray = self._equalities.step(ray)
 
     def _matrix(self, cones: Sequence[Cone]) -> Array:
+        """Return the upper triangle of H."""
         maps, size = term_maps(cones), self._program.size
         H = schur_complement(maps, self._program.slices) if maps else np.zeros((size, size))
         for cone in cones:
@@ -92,14 +91,44 @@ class Factorization:
                 cone.add_schur(H)
             elif isinstance(cone, Semidefinite) and not isinstance(cone.map, LinearMap):
                 cone.map.add_schur(H)
-        if self._equalities:
-            H = np.ascontiguousarray(self._equalities.reduced(self._equalities.reduced(H).T))
         return H
 
-    def _factored(self, H: Array) -> Cholesky:
-        if len(self._held):
-            H[self._held] = H[:, self._held] = 0
-        return Cholesky(H)
+    def _restricted(self, H: Array) -> Array:
+        """Return the upper triangle of ``N' H N``, for the steps N of the unknowns that move."""
+        moving, basic = self._moving, self._equalities.basic
+        if len(moving) == len(H):
+            return H
+        restricted = H.take(moving, axis=0).take(moving, axis=1)
+        if len(basic):
+            rows = np.where(basic[:, None] <= np.arange(len(H)), H[basic], H[:, basic].T)
+            T = self._equalities.rows[:, moving]
+            half = T.T @ (rows[:, moving] - rows[:, basic] @ T / 2)
+            restricted -= half + half.T
+        return restricted
+
+    def _extended(self, solve: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        moving = self._moving
+
+        def inverse(b: Array) -> Array:
+            z = np.zeros(len(b))
+            z[moving] = solve(b[moving])
+            return self._equalities.step(z)
+
+        return solve if len(moving) == self._program.size else inverse
+
+    def _jacobian(self, cones: Sequence[Cone]) -> Array | None:
+        """Return ``J N``, unless it is too large."""
+        size = self._program.size
+        if size * sum(cone.center.size for cone in cones) > _LARGEST_JACOBIAN or any(
+            isinstance(cone, Semidefinite) and isinstance(cone.map, SparseMap) for cone in cones
+        ):
+            return None
+        return self._equalities.reduced(np.vstack([_jacobian(cone, size) for cone in cones]).T).T
+
+
+def _triangle(J: Array, ridge: Array) -> Array:
+    """Return the triangular factor of J with a diagonal below it."""
+    return np.asfortranarray(np.linalg.qr(np.vstack([J, np.diag(ridge)]), mode="r"))
 
 
 def _jacobian(cone: Cone, size: int) -> Array:

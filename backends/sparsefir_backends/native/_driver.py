@@ -9,9 +9,9 @@ import numpy as np
 from sparsefir.lmi import Array, Program, Solution, Stop
 from sparsefir_backends._structure import Factored
 from sparsefir_backends.native._constraints import Constraints
+from sparsefir_backends.native._cost import choose_methods
 from sparsefir_backends.native._kyp import find_bounds
 from sparsefir_backends.native._method import InteriorPoint, Outcome
-from sparsefir_backends.native._newton import choose_methods
 
 _UNCAPPED_ITERATIONS = 150
 _FEWEST_TO_RELAX = 100  # iterations, which leave room for two runs
@@ -66,7 +66,7 @@ class Driver:
         program, blocks = constraints.program, constraints.blocks
         if self._cap < _FEWEST_TO_RELAX or program.goal is not None or program.gap is not None:
             return None
-        if choose_methods(constraints, self._method, self._cap)[0][0] == "cholesky":
+        if choose_methods(constraints, self._method, self._cap)[0].name == "cholesky":
             return None
         if not (bounds := find_bounds(blocks)):
             return None

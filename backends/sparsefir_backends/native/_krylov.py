@@ -36,29 +36,28 @@ class ConjugateGradients:
     """Solves on the matrix-free operator. `products` counts those of the last solve."""
 
     def __init__(
-        self,
-        cones: Sequence[Cone],
-        slices: Slices,
-        equalities: Equalities,
-        budget: int,
-        deadline: float,
+        self, cones: Sequence[Cone], slices: Slices, equalities: Equalities, deadline: float
     ) -> None:
         self._cones, self._equalities = cones, equalities
-        self._budget, self._deadline, self.products = budget, deadline, 0
+        self._deadline, self.products = deadline, 0
         self._H = H = NewtonOperator(cones, slices)
         rows = np.array([H.restrict(row) for row in equalities.rows])
         self._projection = Projection(H.precondition, rows)
         self._known: list[tuple[Array, Array]] = []  # earlier solutions, made H-orthonormal
 
-    def solve(self, b: Array, tolerance: float, excess: Excess | None) -> tuple[Step, bool]:
-        """Return the step, and whether it is as accurate as was asked."""
-        dx, solved = self._iterate(b, tolerance, excess)
+    def solve(
+        self, b: Array, tolerance: float, excess: Excess | None, most: int
+    ) -> tuple[Step, bool]:
+        """Return the step, and whether it is as accurate as was asked, in `most` products."""
+        dx, solved = self._iterate(b, tolerance, excess, most)
         return Step(dx, [cone.apply(dx) for cone in self._cones]), solved
 
-    def estimate(self, b: Array, tolerance: float) -> Array:
-        return self._iterate(b, tolerance, None)[0]
+    def estimate(self, b: Array, tolerance: float, most: int) -> Array:
+        return self._iterate(b, tolerance, None, most)[0]
 
-    def _iterate(self, b: Array, tolerance: float, excess: Excess | None) -> tuple[Array, bool]:
+    def _iterate(
+        self, b: Array, tolerance: float, excess: Excess | None, most: int
+    ) -> tuple[Array, bool]:
         """Iterate from the best combination of the earlier solutions."""
         H, equalities = self._H, self._equalities
         rhs = H.restrict(b)
@@ -67,14 +66,14 @@ class ConjugateGradients:
             v, r = v + (known @ rhs) * known, r - (known @ rhs) * product
         p, r = self._precondition(r)
         size, wanted, solved = r @ p, np.inf, False
-        for products in range(self._budget + 1):
+        for products in range(most + 1):
             self.products = products
             if size <= min(tolerance**2 * (v @ rhs), wanted):
                 ratio = excess(equalities.reduced(H.gradient(r))) if excess and size > 0 else 0.0
                 if solved := ratio <= 1:
                     break
                 wanted = size / ratio**2
-            if self.products == self._budget or time.monotonic() >= self._deadline:
+            if self.products == most or time.monotonic() >= self._deadline:
                 break
             Hp = H.apply(p)
             if not (curvature := p @ Hp) > 0:
@@ -119,7 +118,9 @@ class Refinement:
         self._cones, self._equalities = cones, equalities
         self._inverse, self._weights = inverse, weights
 
-    def solve(self, b: Array, tolerance: float, excess: Excess | None) -> tuple[Step, bool]:
+    def solve(
+        self, b: Array, tolerance: float, excess: Excess | None, most: int
+    ) -> tuple[Step, bool]:
         """Run generalized conjugate residuals, which reach smaller residuals than energies can."""
         cones, equalities, dx = self._cones, self._equalities, self._inverse(b)
         if excess is None:
@@ -138,7 +139,7 @@ class Refinement:
             trial = trial.plus(basis[-1][1] @ residual, new)
         return Step(trial.dx, trial.images), solved
 
-    def estimate(self, b: Array, tolerance: float) -> Array:
+    def estimate(self, b: Array, tolerance: float, most: int) -> Array:
         return self._inverse(b)
 
 
@@ -163,17 +164,21 @@ class FlexibleGradients:
         self._projection = Projection(lambda r: inverse(r).dx, equalities.rows)
         self._known: list[tuple[_Trial, float]] = []  # H-orthogonal, with their energies
 
-    def solve(self, b: Array, tolerance: float, excess: Excess | None) -> tuple[Step, bool]:
+    def solve(
+        self, b: Array, tolerance: float, excess: Excess | None, most: int
+    ) -> tuple[Step, bool]:
         """Iterate from the directions of this iteration's earlier solves."""
         cones, equalities, projection = self._cones, self._equalities, self._projection
         trial = _Trial(0 * b, [0 * cone.center for cone in cones], 0 * b)
         for known, energy in self._known:
             trial = trial.plus(known.dx @ (b - trial.product) / energy, known)
-        for count in range(_FLEXIBLE_ITERATIONS + 1):
+        most = min(most, _FLEXIBLE_ITERATIONS)
+        for count in range(most + 1):
+            self.products = count + 1
             z, correction, _ = self._inverse(projection.residual(b - trial.product))
             error = inner(correction, correction)
             solved = error <= tolerance**2 * inner(trial.images, trial.images)
-            if solved or count == _FLEXIBLE_ITERATIONS or time.monotonic() >= self._deadline:
+            if solved or count == most or time.monotonic() >= self._deadline:
                 break
             new = self._conjugate(equalities.step(projection.step(z)))
             if new is None:
@@ -192,8 +197,8 @@ class FlexibleGradients:
             correction = [M + N for M, N in zip(correction, more, strict=True)]
         return Step(trial.dx, trial.images, correction), solved
 
-    def estimate(self, b: Array, tolerance: float) -> Array:
-        return self.solve(b, tolerance, None)[0].dx
+    def estimate(self, b: Array, tolerance: float, most: int) -> Array:
+        return self.solve(b, tolerance, None, most)[0].dx
 
     def _conjugate(self, dx: Array) -> _Trial | None:
         """Orthogonalize dx. If most of it cancels, that was rounding, so map it and do it again."""

@@ -17,17 +17,12 @@ import scipy.sparse.linalg
 
 from sparsefir.lmi import Array, Scalar, Symmetric, Variable
 from sparsefir_backends._structure import Cholesky
-from sparsefir_backends._structure.cholesky import inverse_root
+from sparsefir_backends._structure.cholesky import inverse_root, symmetric
 from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
-from sparsefir_backends._structure.schur import (
-    Sandwich,
-    fill_block,
-    sandwiches_between,
-    scalar_columns,
-)
+from sparsefir_backends._structure.schur import Sandwich, fill_block, sandwiches_between
 from sparsefir_backends.native._cones import Cone, Nonnegative, term_maps
 
-_LARGEST_DENSE_FACTOR = 1200
+LARGEST_DENSE_FACTOR = 1200
 _LARGEST_BLOCK_IN_A_SPARSE_FACTOR = 300
 
 
@@ -37,7 +32,7 @@ class NewtonOperator:
     def __init__(self, cones: Sequence[Cone], slices: Slices) -> None:
         maps = term_maps(cones)
         self._slices, self._size = slices, sum(X.size for X in slices)
-        columns = scalar_columns(maps, self._size)
+        columns = _scalar_columns(maps, self._size)
         bases = {X: _basis(maps, X) for X in slices if isinstance(X, Symmetric)}
         self._bases = {X: T for X, (T, _) in bases.items()}
         self._inverses = {X: inverse for X, (_, inverse) in bases.items()}
@@ -164,7 +159,7 @@ class NewtonOperator:
         """Factor the other unknowns' block: a small variable's in full, a large one's diagonal."""
         if not len(self._others):
             return np.copy
-        dense, blocks = len(self._others) <= _LARGEST_DENSE_FACTOR, []
+        dense, blocks = len(self._others) <= LARGEST_DENSE_FACTOR, []
         for X in others:
             start = self._spans[X].start
             if isinstance(X, Scalar):
@@ -172,8 +167,8 @@ class NewtonOperator:
                     np.array([[self._scalars[start][start] if start in self._scalars else 0.0]])
                 )
             elif dense or X.size <= _LARGEST_BLOCK_IN_A_SPARSE_FACTOR:
-                blocks.append(np.zeros((X.size, X.size)))
-                fill_block(blocks[-1], self._blocks[X, X], X, X)
+                fill_block(block := np.zeros((X.size, X.size)), self._blocks[X, X], X, X)
+                blocks.append(block if dense else symmetric(block))
             else:
                 blocks.append(scipy.sparse.diags_array(_patterned_diagonal(self._blocks[X, X], X)))
         if dense:
@@ -189,6 +184,18 @@ class NewtonOperator:
             return scipy.sparse.linalg.splu((H + scipy.sparse.diags_array(ridge)).tocsc()).solve
         except RuntimeError as error:
             raise np.linalg.LinAlgError("the preconditioner is singular") from error
+
+
+def _scalar_columns(maps: Sequence[LinearMap], size: int) -> dict[int, Array]:
+    """Return the Schur complement's columns for the scalar variables, by their place in x."""
+    columns: dict[int, Array] = {}
+    for each in maps:
+        if len(each.scalars):
+            rows = each.scalar_rows(size)
+            rows[:, each.scalars] += each.scalar_gram()
+            for index, row in zip(each.scalars.tolist(), rows, strict=True):
+                columns[index] = columns.get(index, 0.0) + row
+    return columns
 
 
 def _basis(maps: Sequence[LinearMap], X: Variable) -> tuple[Array, Array]:

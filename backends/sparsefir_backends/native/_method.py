@@ -15,10 +15,11 @@ import numpy as np
 
 from sparsefir.lmi import Array, Duals, Solution, Stop
 from sparsefir_backends.native._constraints import Constraints
+from sparsefir_backends.native._cost import choose_methods, products_per_solve
 from sparsefir_backends.native._equalities import Equalities
 from sparsefir_backends.native._equilibrate import equilibrate, plain_units
 from sparsefir_backends.native._hints import fits, point_at_goal
-from sparsefir_backends.native._newton import NewtonEquations, choose_methods
+from sparsefir_backends.native._newton import NewtonEquations
 from sparsefir_backends.native._progress import Gauge, Measures
 from sparsefir_backends.native._start import Iterate, starting_point
 from sparsefir_backends.native._step import Mehrotra, embedded
@@ -59,8 +60,8 @@ class InteriorPoint:
         self.program = program = constraints.program
         self.tolerance, self.deadline = tolerance, deadline
         self.iterations, self.cap, self._began = 0, cap, time.monotonic()
-        methods, budget = choose_methods(constraints, method, cap)
-        self._constraints = constraints = constraints.grouped(keep_terms=methods[0] != "cholesky")
+        methods, most = choose_methods(constraints, method, cap), products_per_solve(cap)
+        self._constraints = constraints = constraints.grouped(methods[0].name != "cholesky")
         # With no objective and a short cap, the start decides the point, so it is in the user's
         # units. Nor is there an embedding, whose points run off if the program is infeasible.
         as_given = not program.c.any() and cap <= _FEWEST_TO_EMBED
@@ -68,7 +69,7 @@ class InteriorPoint:
         self._balanced = balanced = functools.cache(lambda: choose_units(constraints))
         units = balanced() if len(program.f) else plain_units(constraints)
         self._equalities = equalities = Equalities(program, units.unknowns)
-        self.newton = NewtonEquations(constraints, equalities, balanced, methods, budget, deadline)
+        self.newton = NewtonEquations(constraints, equalities, balanced, methods, most, deadline)
         self._gauge = Gauge(constraints, units, equalities, tolerance)
         start = starting_point(constraints, equalities, balanced)
         self.now = self._measured(start._replace(kappa=0.0) if as_given else start)
