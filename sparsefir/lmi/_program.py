@@ -122,6 +122,28 @@ class Program:
         if not all(np.isfinite(each).all() for each in data):
             raise InputError(f"The data of {name} overflow or hold NaN. Rescale the problem.")
 
+    @staticmethod
+    def from_matrices(
+        name: str,
+        c: Array,
+        lmis: Iterable[tuple[Matrix, Matrix]],
+        G: Matrix,
+        h: Array,
+        matrices: Sequence[Variable] = (),
+    ) -> Program:
+        """Return the program whose LMIs have these constants and `Program.coefficients`.
+
+        Its unknowns are scalars, and then those of the `matrices`, which are semidefinite.
+        """
+        scalars = [Scalar(f"x{j + 1}") for j in range(len(c) - sum(X.size for X in matrices))]
+        program = Program([], variables=[*scalars, *matrices], name=name)
+        program.c, program.G, program.h = c, scipy.sparse.csr_array(G), h
+        program.lmis = (
+            *(ListedLMI(F, A.tocsc(), program.variables) for F, A in lmis),
+            *(BlockLMI([[X]])._expand(sparse=True, tied={}) for X in matrices),
+        )
+        return program
+
     @functools.cached_property
     def E(self) -> scipy.sparse.csr_array:
         """The coefficients of the equalities."""
@@ -136,6 +158,11 @@ class Program:
     def sparse(self) -> bool:
         """Whether the data of the LMIs are SciPy sparse matrices."""
         return any(scipy.sparse.issparse(lmi.constant) for lmi in self.lmis)
+
+    @property
+    def listed(self) -> bool:
+        """Whether some LMI was given by its coefficient matrices, and not by terms ``L X R``."""
+        return any(isinstance(lmi, ListedLMI) for lmi in self.lmis)
 
     def coefficients(self, index: int) -> scipy.sparse.csc_array:
         """Return the coefficient matrices of the LMI of this index, one unknown to a column.
@@ -227,28 +254,6 @@ class Program:
             height += len(vector)
         places = np.concatenate(rows), np.concatenate(columns)
         return scipy.sparse.csr_array((np.concatenate(values), places), shape=(height, self.size))
-
-
-def from_matrices(
-    name: str,
-    c: Array,
-    lmis: Iterable[tuple[Matrix, Matrix]],
-    G: Matrix,
-    h: Array,
-    matrices: Sequence[Variable] = (),
-) -> Program:
-    """Return the program whose LMIs have these constants and `Program.coefficients`.
-
-    Its unknowns are scalars, and then those of the `matrices`, which are semidefinite.
-    """
-    scalars = [Scalar(f"x{j + 1}") for j in range(len(c) - sum(X.size for X in matrices))]
-    program = Program([], variables=[*scalars, *matrices], name=name)
-    program.c, program.G, program.h = c, scipy.sparse.csr_array(G), h
-    program.lmis = (
-        *(ListedLMI(F, A.tocsc(), program.variables) for F, A in lmis),
-        *(BlockLMI([[X]])._expand(sparse=True, tied={}) for X in matrices),
-    )
-    return program
 
 
 def _block_lmi(given: object) -> BlockLMI:

@@ -14,7 +14,7 @@ import scipy.sparse.csgraph
 from sparsefir._arrays import EPSILON, Array
 from sparsefir.lmi._accuracy import adjoint, slacks
 from sparsefir.lmi._matrices import Matrix, dense, violation, zeros
-from sparsefir.lmi._program import Program, from_matrices
+from sparsefir.lmi._program import Program
 from sparsefir.lmi._solution import Duals, Solution, Stop
 from sparsefir.lmi._terms import AffineLMI, Term
 from sparsefir.lmi._variables import Patterned, Symmetric, Variable
@@ -96,7 +96,7 @@ def without_equalities(program: Program) -> Reduction | Solution:
     c = _product(scipy.sparse.csr_array(program.c[None, :]), basis).toarray()[0]
     h = program.G @ origin + program.h
     h[np.abs(h) <= _ROUNDING * np.abs(program.h)] = 0
-    reduced = from_matrices(program.name, c, lmis, _product(program.G, basis), h)
+    reduced = Program.from_matrices(program.name, c, lmis, _product(program.G, basis), h)
     reduced.offset, reduced.goal = float(program.c @ origin + program.offset), program.goal
     reduced.gap = program.gap
     reduced.start = None if program.start is None else program.start[free]

@@ -24,9 +24,16 @@ _FLOPS_PER_SCHUR_ENTRY = 100
 
 def is_entrywise(program: Program) -> bool:
     """Whether the program is better known by its nonzeros than by its terms ``L X R``."""
+    if not program.sparse or program.listed:
+        return program.listed
     matrices = [X for X in program.variables if not isinstance(X, Scalar)]
     values = (X.unpack(np.zeros(X.size)) for X in matrices)
-    return program.sparse and (not matrices or any(map(scipy.sparse.issparse, values)))
+    return not matrices or any(map(scipy.sparse.issparse, values))
+
+
+def dense(M: Array | scipy.sparse.sparray) -> Array:
+    """Return a matrix as an array."""
+    return M if isinstance(M, np.ndarray) else M.toarray()
 
 
 def dense_entries(program: Program) -> int:
@@ -65,9 +72,7 @@ class Constraints:
             for part in [Part(lmi)] if entrywise else presolve(lmi):
                 if entrywise:
                     entries = Entries.listed(lmi.order, program.coefficients(index))
-                    self.blocks.append(
-                        Factored(lmi.constant.toarray(), (), entries, program.slices)
-                    )
+                    self.blocks.append(Factored(dense(lmi.constant), (), entries, program.slices))
                 elif part.lmi.order:
                     self.blocks.append(Factored.of(part.lmi, program.slices))
                 else:

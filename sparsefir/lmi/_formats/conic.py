@@ -19,7 +19,7 @@ from sparsefir._io.paths import PathLike, as_path
 from sparsefir._io.text import read_bytes
 from sparsefir._limits import MAX_ENTRIES, MAX_EXPANDED_BYTES, check_count, check_expanded
 from sparsefir.lmi._matrices import Matrix
-from sparsefir.lmi._program import Program, from_matrices
+from sparsefir.lmi._program import Program
 from sparsefir.lmi._variables import Symmetric
 
 Kind: TypeAlias = Literal[
@@ -109,7 +109,7 @@ def conic_program(
         elif kind != "free" and length:
             lmis.append(_lmi(*_as_matrix(Cone(kind, length), own), len(c)))
     G, h = _stacked(linear["nonnegative"], len(c))
-    program = from_matrices(name, c, lmis, G, h, matrices)
+    program = Program.from_matrices(name, c, lmis, G, h, matrices)
     program.E, program.f = _stacked(linear["zero"], len(c))
     return program
 
