@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -44,6 +45,7 @@ class ContinuousFit:
     error: float
     bandwidth: float
     hold: bool
+    _plant_names: Mapping[str, Sequence[str]] = field(default_factory=dict, repr=False)
 
     def state_space(self) -> StateSpace:
         """Return a realization ``(A, B, C, D, 0)`` in which each link has states of its own."""
@@ -59,7 +61,7 @@ class ContinuousFit:
         """Return a python-control state-space system, as `Controller.to_control` does."""
         control = import_extra("control", "control")
         system = self.state_space()
-        return control.ss(*system, **(signal_names(*system.D.shape) | names))
+        return control.ss(*system, **(signal_names(*system.D.shape, self._plant_names) | names))
 
     def _links(self) -> _Links:
         rows = zip(self.numerators, self.denominators, strict=True)
@@ -97,6 +99,7 @@ def fit_continuous(
             fit = ContinuousFit(
                 numerators=[[link.numerator for link in row] for row in links],
                 denominators=[[link.denominator for link in row] for row in links],
+                _plant_names=plant.names,
                 stable=math.isfinite(norm),
                 norm=norm,
                 error=error,

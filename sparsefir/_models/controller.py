@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ class Controller:
 
     _taps: Any = None  # an array, or a Stack
     _structure: Any = None  # the Structure, from a layer above, that gives `gains` their meaning
+    _plant_names: Mapping[str, Sequence[str]] = MappingProxyType({})  # set by a result
     _system: StateSpace  # of a law that has no taps
     _unrounded: Sequence[str] = ()  # the lines of the law that this one is a rounding of
     _memory: Array
@@ -198,15 +200,16 @@ class Controller:
         return StateSpace(A, B, C, D, self.dt)
 
     def to_control(self, **names: Any) -> Any:
-        """Return a python-control state-space system from ``y[j]`` to ``u[i]``.
+        """Return a python-control state-space system from the measurements to the controls.
 
-        Keywords such as `inputs`, `outputs` and `name` go to `control.ss`.
+        Its signals have the plant's names if it is a result's controller and the plant has names,
+        so that `control.interconnect` joins the right ones. Otherwise they are ``y[j]`` and
+        ``u[i]``. Keywords such as `inputs`, `outputs` and `name` go to `control.ss`.
         """
         control = import_extra("control", "control")
         *matrices, dt = self.state_space()
-        return control.ss(
-            *map(real_array, "ABCD", matrices), dt, **(signal_names(self.nu, self.ny) | names)
-        )
+        names = signal_names(self.nu, self.ny, self._plant_names) | names
+        return control.ss(*map(real_array, "ABCD", matrices), dt, **names)
 
     def closed_loop(self, plant: Plant) -> StateSpace:
         """Return the system ``(A, B, C, D, dt)`` from w to z, with the plant's states first."""
@@ -295,6 +298,12 @@ def check_connectable(controller: Controller, plant: Plant) -> None:
         )
 
 
-def signal_names(nu: int, ny: int) -> dict[str, list[str]]:
-    """Return python-control's keywords for a system that reads y and drives u."""
-    return {"inputs": [f"y[{j}]" for j in range(ny)], "outputs": [f"u[{i}]" for i in range(nu)]}
+def signal_names(nu: int, ny: int, names: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """Return python-control's keywords for a system that reads a plant's y and drives its u."""
+
+    def distinct(signal: str, size: int) -> list[str]:
+        own = list(names.get(signal, ()))  # python-control merges equal names, and refuses dots
+        is_usable = len(set(own)) == size and not any("." in name for name in own)
+        return own if is_usable else [f"{signal}[{i}]" for i in range(size)]
+
+    return {"inputs": distinct("y", ny), "outputs": distinct("u", nu)}

@@ -11,7 +11,9 @@ import numpy as np
 
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
+from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._numerics.realization import realize_transfer_matrix
+from sparsefir._numerics.sections import realize_factors
 from sparsefir._numerics.statespace import StateSpace
 
 
@@ -43,6 +45,35 @@ class ForeignSystem(NamedTuple):
         return StateSpace(self.A, self.B, self.C, self.D, dt)
 
 
+class Fractions(NamedTuple):
+    """A transfer matrix as rows of polynomials, with the highest power first."""
+
+    numerators: Any
+    denominators: Any
+    dt: object
+
+    def realized(self, name: str) -> ForeignSystem:
+        try:
+            matrices = realize_transfer_matrix(self.numerators, self.denominators, bool(self.dt))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+        return _matrices(name, matrices, self.dt)
+
+    def split(self) -> tuple["Fractions", Array]:
+        """Return the proper part, and the matrices that multiply s, s^2 and so on."""
+        tops = [[np.trim_zeros(np.array(top, float), "f") for top in row] for row in self[0]]
+        shape = len(tops), len(tops[0])
+        powers = np.zeros((max(len(top) for row in tops for top in row), *shape))
+        for i, j in np.ndindex(shape):
+            top, bottom = tops[i][j], np.trim_zeros(np.array(self[1][i][j], float), "f")
+            while (excess := len(top) - len(bottom)) > 0:
+                powers[excess - 1, i, j] = top[0] / bottom[0]
+                top = (top - powers[excess - 1, i, j] * np.pad(bottom, (0, excess)))[1:]
+            tops[i][j] = top
+        degree = len(np.trim_zeros(powers.any(axis=(1, 2)), "b"))
+        return self._replace(numerators=tops), powers[:degree]
+
+
 def _time_base(dt: float) -> str:
     if dt is True:
         return "discrete"
@@ -61,15 +92,28 @@ def realize(system: Any) -> ForeignSystem:
         dt = 0 if system.dt is None else system.dt  # here None means continuous
         return ForeignSystem(system.A, system.B, system.C, system.D, dt)
     if "control" in libraries and hasattr(system, "A"):
-        labels = system.state_labels, system.input_labels, system.output_labels
-        return ForeignSystem(system.A, system.B, system.C, system.D, system.dt, *labels)
+        states = _labels(system.state_index, system.nstates, "x")
+        return ForeignSystem(
+            system.A, system.B, system.C, system.D, system.dt, states, *_signals(system)
+        )
     if "control" in libraries and hasattr(system, "den"):
         A, B, C, D = realize_transfer_matrix(system.num, system.den, bool(system.dt))
-        return ForeignSystem(A, B, C, D, system.dt, (), system.input_labels, system.output_labels)
+        return ForeignSystem(A, B, C, D, system.dt, (), *_signals(system))
     raise InputError(
         "Give a linear state-space or transfer-function system from python-control, or a "
         f"scipy.signal.StateSpace, not {type(system).__name__}. For matrices, call Plant itself."
     )
+
+
+def _signals(system: Any) -> tuple[list[str], list[str]]:
+    inputs = _labels(system.input_index, system.ninputs, "u")
+    return inputs, _labels(system.output_index, system.noutputs, "y")
+
+
+def _labels(index: Mapping[str, int], size: int, letter: str) -> list[str]:
+    """Return a name for each signal. Of those that share one, python-control keeps the last."""
+    names = {position: name for name, position in index.items()}
+    return [names.get(i, f"{letter}[{i}]") for i in range(size or 0)]
 
 
 def linear_system(name: str, value: Any) -> ForeignSystem:
@@ -82,8 +126,9 @@ def linear_system(name: str, value: Any) -> ForeignSystem:
     if isinstance(value, ForeignSystem):
         return value
     if "scipy" in _libraries(value) and hasattr(value, "to_ss") and not hasattr(value, "A"):
-        transfer = value.to_tf()
-        return _fraction(name, transfer.num, transfer.den, 0 if value.dt is None else value.dt)
+        if is_factored(value):
+            return _factored(name, value)
+        return _fraction(name, *_scipy_polynomials(value), value.dt or 0)
     if is_system(value) and not isinstance(value, StateSpace):
         try:
             system = realize(value)
@@ -121,6 +166,25 @@ def is_fraction(value: object) -> bool:
     return is_system(value) and not hasattr(value, "A")
 
 
+def is_factored(value: Any) -> bool:
+    """Whether this is a scalar system of `scipy.signal` that is given by its zeros and poles."""
+    return "scipy" in _libraries(value) and hasattr(value, "gain") and value.zeros.ndim == 1
+
+
+def fractions_of(name: str, value: Any) -> Fractions | None:
+    """Return the polynomials of a transfer function, or None for any other form of system."""
+    if not is_fraction(value):
+        return None
+    if "control" in _libraries(value):
+        return Fractions(value.num, value.den, value.dt) if hasattr(value, "den") else None
+    if isinstance(value, Mapping):
+        is_whole = value.keys() - {"dt"} == {"num", "den"}
+        return _column(name, value["num"], value["den"], value.get("dt")) if is_whole else None
+    if isinstance(value, tuple):
+        return _column(name, value[0], value[1], None)
+    return _column(name, *_scipy_polynomials(value), value.dt or 0)
+
+
 def diagonal_entries(value: object) -> list[Any] | None:
     """Return the entries of a flat list or a vector, which as a weight stands for a diagonal."""
     entries: Any = value.tolist() if isinstance(value, np.ndarray) and value.ndim == 1 else value
@@ -139,18 +203,38 @@ def _libraries(value: object) -> set[str]:
     return {cls.__module__.partition(".")[0] for cls in type(value).__mro__}
 
 
-def _fraction(name: str, num: object, den: object, dt: object) -> ForeignSystem:
+def _scipy_polynomials(system: Any) -> tuple[Any, Any]:
+    """SciPy's own `to_tf` would drop small leading coefficients."""
+    if not hasattr(system, "gain"):
+        return system.num, system.den
+    tops = np.array([np.atleast_1d(np.poly(zeros)) for zeros in np.atleast_2d(system.zeros)])
+    return np.reshape(system.gain, (-1, 1)) * tops, np.poly(system.poles)
+
+
+def _factored(name: str, system: Any) -> ForeignSystem:
+    zeros, poles = (np.ravel(roots).astype(complex) for roots in (system.zeros, system.poles))
+    real_array(name, np.abs([*zeros, *poles]))
+    check_count("The number of states", len(poles), MAX_STATES)
+    gain = real_array(f"The gain of {name}", system.gain).item()
+    try:
+        matrices = realize_factors(zeros, poles, gain, bool(system.dt))[:4]
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    return _matrices(name, matrices, system.dt or 0)
+
+
+def _column(name: str, num: object, den: object, dt: object) -> Fractions:
     tops, bottom = np.atleast_2d(real_array(name, num)), np.atleast_1d(real_array(name, den))
     if tops.ndim > 2 or not tops.size or bottom.ndim > 1 or not bottom.any():
         raise InputError(
             f"{name} must be (num, den): two lists of coefficients, highest power first, of which "
             "den is not zero."
         )
-    try:
-        matrices = realize_transfer_matrix(tops[:, None], [[bottom]] * len(tops), bool(dt))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
-    return _matrices(name, matrices, dt)
+    return Fractions(tops[:, None], [[bottom]] * len(tops), dt)
+
+
+def _fraction(name: str, num: object, den: object, dt: object) -> ForeignSystem:
+    return _column(name, num, den, dt).realized(name)
 
 
 def _matrices(name: str, matrices: Sequence[object], dt: object) -> ForeignSystem:

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
+from sparsefir._arrays import Array
 from sparsefir._errors import InputError
-from sparsefir._models.foreign import diagonal_entries, linear_system
+from sparsefir._models.foreign import diagonal_entries, fractions_of, linear_system
 from sparsefir._numerics.bilinear import inverse_tustin, tustin
 from sparsefir._numerics.connections import cascade, diagonal, static
 from sparsefir._numerics.statespace import StateSpace
@@ -21,6 +23,31 @@ class Weighted(NamedTuple):
     names: dict[str, Sequence[str]]
 
 
+def split_weight(W3: Any, size: int, dt: float) -> tuple[Any, Array]:
+    """Return the proper part of W3, and the matrices that multiply s, s^2 and so on in it."""
+    entries = diagonal_entries(W3)
+    names = [f"W3[{i}]" for i in range(len(entries))] if entries else ["W3"]
+    parts = [_split(name, each, dt) for name, each in zip(names, entries or [W3], strict=True)]
+    if not (degree := max(len(powers) for _, powers in parts)):
+        return W3, np.zeros((0, size, size))
+    blocks = [np.pad(powers, [(0, degree - len(powers)), (0, 0), (0, 0)]) for _, powers in parts]
+    if not entries and blocks[0].shape[1:] == (1, 1):
+        blocks *= size
+    powers = np.array([scipy.linalg.block_diag(*layer) for layer in zip(*blocks, strict=True)])
+    _check_inputs("W3", powers.shape[2], size)
+    proper = [part for part, _ in parts]
+    return proper if entries else proper[0], powers
+
+
+def _split(name: str, given: Any, dt: float) -> tuple[Any, Array]:
+    fractions = fractions_of(name, given)
+    if fractions is not None and (fractions.dt is None or bool(fractions.dt) == bool(dt)):
+        proper, powers = fractions.split()
+        if len(powers):
+            return proper.realized(name), powers
+    return given, np.zeros((0, 1, 1) if given is None else (0, *linear_system(name, given).D.shape))
+
+
 def weighted(
     G: StateSpace,
     weights: Mapping[str, Any],
@@ -32,17 +59,21 @@ def weighted(
     """Return ``z = [W1 e; W2 u; W3 G u]`` and ``e = r - G u``.
 
     A weight with no time base has `own`, which is G's from before it was sampled at `step`. Any
-    inputs and outputs that G has ahead of those named become the last w and z.
+    inputs and outputs that G has ahead of those named become the last w and z. Any outputs that
+    it has after them are the improper part of ``W3 G u``.
     """
     ny, nu = len(outputs), len(inputs)
-    nd = len(G.D) - ny
-    r, u, extra, y = np.vsplit(np.eye(ny + nu + nd + ny), np.cumsum([ny, nu, nd]))
+    nd = G.D.shape[1] - nu
+    r, u, extra, y, improper = np.vsplit(np.eye(ny + nu + len(G.D)), np.cumsum([ny, nu, nd, ny]))
     signals = {"W1": (r - y, outputs), "W2": (u, inputs), "W3": (y, outputs)}
     taps, systems, z = [], [], list[str]()
     for name, given in weights.items():
         if given is not None:
             tap, labels = signals[name]
             W = _weight(name, given, len(tap), own, step, G.dt)
+            if name == "W3" and (more := len(improper)):
+                tap = np.vstack([tap, improper])
+                W = W._replace(B=np.pad(W.B, [(0, 0), (0, more)]), D=np.hstack([W.D, np.eye(more)]))
             taps.append(tap)
             systems.append(W)
             is_square = len(W.D) == len(labels)
@@ -78,13 +109,17 @@ def _weight(name: str, given: Any, size: int, own: float, step: float, dt: float
     else:
         W = _stable(name, given, own, step, dt)
         W = diagonal([W] * size) if W.D.shape == (1, 1) else W
-    if W.D.shape[1] != size:
+    _check_inputs(name, W.D.shape[1], size)
+    return W
+
+
+def _check_inputs(name: str, inputs: int, size: int) -> None:
+    if inputs != size:
         signal = "inputs" if name == "W2" else "outputs"
         raise InputError(
-            f"{name} takes {W.D.shape[1]} signal(s), and G has {size} {signal}. Give one scalar "
+            f"{name} takes {inputs} signal(s), and G has {size} {signal}. Give one scalar "
             f"weight for all, a list of {size}, or a system with {size} inputs."
         )
-    return W
 
 
 def _stable(name: str, given: Any, own: float, step: float, dt: float) -> StateSpace:

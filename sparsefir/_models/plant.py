@@ -23,7 +23,7 @@ from sparsefir._models.blocks import (
     partition,
 )
 from sparsefir._models.foreign import realize
-from sparsefir._models.mixed_sensitivity import signal_labels, weighted
+from sparsefir._models.mixed_sensitivity import signal_labels, split_weight, weighted
 from sparsefir._models.process import Process
 from sparsefir._models.sample_time import sample_time, settle_sample_time
 from sparsefir._models.sampling import delayed, held
@@ -240,6 +240,7 @@ class Plant:
             The process: a system, or rows of scalar systems.
         W1, W2, W3
             Stable weights on e, u and ``G u``. A scalar one is repeated, and a list is a diagonal.
+            W3 may be improper if ``W3 G`` is proper.
         delays
             G's dead times in units of time: one number, one for each input, or a matrix.
         sample_at
@@ -257,6 +258,7 @@ class Plant:
         ny, nu = process.shape
         is_open = process.dt is None and dt is None
         own = 0.0 if is_open else settle_sample_time(process.dt, dt, "process G")
+        W3, process.powers = split_weight(W3, ny, own)
         model = process.realized(own, delays, sample_at, pade)
         weights = {"W1": W1, "W2": W2, "W3": W3}
         inputs = signal_labels("inputs", inputs, process.inputs, nu)

@@ -1,5 +1,6 @@
 """A process model with dead times, as one state-space system."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,42 @@ import scipy.linalg
 from sparsefir._arrays import Array, positive_number, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
-from sparsefir._models.foreign import ForeignSystem, is_fraction, is_listed, linear_system
+from sparsefir._models.foreign import (
+    ForeignSystem,
+    Fractions,
+    fractions_of,
+    is_factored,
+    is_fraction,
+    is_listed,
+    linear_system,
+)
 from sparsefir._models.sampling import in_samples, pade, sampled_with_delays
-from sparsefir._numerics.connections import cascade, controllable_part, diagonal, static, transposed
+from sparsefir._numerics.connections import (
+    cascade,
+    controllable_part,
+    diagonal,
+    static,
+    transfer,
+    transposed,
+)
 from sparsefir._numerics.statespace import StateSpace
 
 _HIGHEST_PADE_ORDER = 30
+_HIGHEST_MULTIPLICITY = 12
 
 
 class Process:
-    """A model G, whole or as rows of scalar systems. `dt` is None if its time base is open."""
+    """A model G, whole or as rows of scalar systems. `dt` is None if its time base is open.
+
+    `powers` are the matrices of s, s^2 and so on in an improper W3. If there are any, their product
+    with G follows G's own outputs in each realization.
+    """
 
     def __init__(self, G: Any) -> None:
+        self.powers: Array = np.zeros((0, 0, 0))
         self._given = G
+        self._entry = functools.cache(self._realize_entry)
+        self._smaller_as_a_whole = functools.cache(self._realize_whole)
         self._whole: ForeignSystem | None = None
         if not is_listed(G):
             self._whole = linear_system("G", G)
@@ -36,7 +60,21 @@ class Process:
         self._entries = [self._entry(i, j) for i, j in np.ndindex(self.shape)]
         self.dt = next((each.dt for each in self._entries if each.dt is not None), None)
 
-    def _entry(self, i: int, j: int) -> ForeignSystem:
+    def _as_one_matrix(self, dt: float) -> ForeignSystem | None:
+        """Return rows of polynomials as one system, in which each pole that they share is once."""
+        tops, bottoms = np.empty(self.shape, object), np.empty(self.shape, object)
+        for (i, j), entry in zip(np.ndindex(self.shape), self._entries, strict=True):
+            given = self._given[i][j]
+            fractions = None if is_factored(given) else fractions_of("G", given)
+            if not len(entry.at(dt, f"G[{i}][{j}]").A):
+                tops[i, j], bottoms[i, j] = entry.D[0], [1.0]
+            elif fractions:
+                tops[i, j], bottoms[i, j] = fractions.numerators[0][0], fractions.denominators[0][0]
+            else:
+                return None
+        return Fractions(tops, bottoms, dt).realized("G")
+
+    def _realize_entry(self, i: int, j: int) -> ForeignSystem:
         name = f"G[{i}][{j}]"
         if self._whole is None:
             entry = linear_system(name, self._given[i][j])
@@ -46,8 +84,8 @@ class Process:
         if is_fraction(self._given) and self.shape == (1, 1):
             return _observer_form(self._whole)
         if is_fraction(self._given) and hasattr(self._given, "input_labels"):
-            fraction = self._given.num[i][j], self._given.den[i][j]
-            return _observer_form(linear_system(name, fraction))
+            top, bottom = self._given.num[i][j], self._given.den[i][j]
+            return _observer_form(Fractions([[top]], [[bottom]], self.dt).realized(name))
         A, B, C, D = self._whole[:4]
         seen = controllable_part(StateSpace(A.T, C[[i]].T, B[:, [j]].T, D[[i]][:, [j]], 0.0))
         return ForeignSystem(*controllable_part(transposed(seen))[:4], self._whole.dt)
@@ -65,8 +103,7 @@ class Process:
         system = _delayed(undelayed, sources, times, step, order)
         for pole, copies in _shared_poles(entries) if entries else ():
             pole = np.exp(pole * step) if step and not dt else pole
-            for _ in range(2):
-                system = transposed(_without_unmoved(system, pole, copies))
+            system = _without_copies(system, pole, copies)
         return system
 
     def around_dead_times(self, delays: object) -> tuple[StateSpace, tuple[float, ...]]:
@@ -83,15 +120,22 @@ class Process:
     ) -> tuple[StateSpace, Array, Array, list[StateSpace]]:
         """Return G less its dead times, each input's control and dead time, and any entries."""
         (ny, nu), index = self.shape, list(np.ndindex(self.shape))
-        if self._whole is not None and (times == times[0]).all():
-            orders = (len(self._entry(i, j).A) for i, j in index)
-            if not is_fraction(self._given) or sum(orders) > len(self._whole.A):
-                return self._whole.at(dt, "G"), np.arange(nu), times[0], []
+        if (times == times[0]).all() and (whole := self._smaller_as_a_whole(dt)):
+            return _with_derivatives(whole.at(dt, "G"), self.powers), np.arange(nu), times[0], []
         entries = [self._entry(i, j).at(dt, f"G[{i}][{j}]") for i, j in index]
         check_count("The number of states", sum(len(each.A) for each in entries), MAX_STATES)
         rows = cascade(diagonal(entries), static(np.kron(np.eye(ny), np.ones(nu)), dt))
+        rows = _with_derivatives(rows, self.powers)
         passes = [bool(each.D.any() or each.C.any()) for each in entries]
         return rows, np.tile(np.arange(nu), ny), times.ravel() * passes, entries
+
+    def _realize_whole(self, dt: float) -> ForeignSystem | None:
+        """Return G as one system, unless its entries one by one take no more states."""
+        if self._whole is not None and not is_fraction(self._given):
+            return self._whole
+        whole = self._whole or (self._as_one_matrix(dt) if self.shape != (1, 1) else None)
+        orders = (len(self._entry(i, j).A) for i, j in np.ndindex(self.shape))
+        return whole if whole and sum(orders) > len(whole.A) else None
 
     def _dead_times(self, delays: object) -> Array:
         times = real_array("delays", 0 if delays is None else delays)
@@ -115,6 +159,21 @@ def _observer_form(entry: ForeignSystem) -> ForeignSystem:
     if not len(A) or B[1:].any():  # a gain, or a pole was cancelled
         return entry
     return entry._replace(A=A.T, B=C.T * B[0], C=np.eye(1, len(A)))
+
+
+def _with_derivatives(system: StateSpace, powers: Array) -> StateSpace:
+    """Add the outputs ``(P1 s + P2 s^2 + ...) y``, by Horner's rule: ``s C x = C A x + C B u``."""
+    if not len(powers):
+        return system
+    A, B, C, D, dt = system
+    above = through = size = np.zeros((powers.shape[1], 1))
+    for P in powers[::-1]:
+        above, through, size = above + P @ C, through + P @ D, size + np.abs(P) @ np.abs(D)
+        if (np.abs(through) > 1e-9 * size).any():
+            raise InputError("W3 is improper, and so is W3 G. Add a fast pole to W3.")
+        size = np.outer(np.linalg.norm(above, axis=1), np.linalg.norm(B, axis=0))
+        above, through = above @ A, above @ B
+    return StateSpace(A, B, np.vstack([C, above]), np.vstack([D, through]), dt)
 
 
 def _step(dt: float, times: Array, sample_at: object, order: object) -> float:
@@ -152,7 +211,7 @@ def _delayed(
 
 def _shared_poles(entries: list[StateSpace]) -> list[tuple[complex, int]]:
     """Return the poles that several entries have, one of each conjugate pair, with counts."""
-    each = [np.linalg.eigvals(entry.A) for entry in entries]
+    each = [_poles(entry.A) for entry in entries]
     poles, owners = np.concatenate(each), np.repeat(np.arange(len(each)), list(map(len, each)))
     origin, left, shared = bool(entries[0].dt), np.ones(len(poles), dtype=bool), []
     floor = 1e-7 * np.abs(poles).max(initial=0)  # rounding splits a multiple pole
@@ -162,6 +221,39 @@ def _shared_poles(entries: list[StateSpace]) -> list[tuple[complex, int]]:
         if len(set(owners[near])) > 1 and (center := poles[near].mean()).imag >= -floor:
             shared.append((center if center.imag > floor else center.real, int(near.sum())))
     return shared
+
+
+def _poles(A: Array) -> Array:
+    """Return the eigenvalues. Rounding splits a k-fold one by the k-th root, and keeps the mean."""
+    poles, left = np.linalg.eigvals(A).astype(complex), np.arange(len(A))
+    while len(left):
+        nearest = left[np.argsort(np.abs(poles[left] - poles[left[0]]))]
+        for k in range(min(len(left), _HIGHEST_MULTIPLICITY), 0, -1):
+            center = poles[nearest[:k]].mean()
+            lower_terms = np.poly(poles[nearest[:k]] - center)[1:]
+            if (np.abs(lower_terms) <= 1e-10 * abs(center) ** np.arange(1, k + 1)).all():
+                break
+        poles[nearest[:k]], left = center, nearest[k:]
+    return poles
+
+
+def _without_copies(system: StateSpace, pole: complex, copies: int) -> StateSpace:
+    """Remove the hidden modes at this pole, unless that would change the response near it."""
+    points = (abs(pole - bool(system.dt)) or 0.1) * np.exp(1.5j) * np.array([0.37, 2.3])
+    points = np.exp(points) if system.dt else points
+    reduced = system
+    for _ in range(2):
+        A, B, C, D, dt = reduced
+        moved = np.abs(np.linalg.solve(points[1] * np.eye(len(A)) - A, B)).max(axis=1, initial=0)
+        t = np.exp2(np.frexp(moved)[1])  # in these units, the inputs move all states alike
+        scaled = StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt)
+        smaller = _without_unmoved(scaled, pole, copies)
+        if len(smaller.A) < len(A):
+            before, after = transfer(reduced, points), transfer(smaller, points)
+            if (np.abs(after - before) <= 1e-6 * np.abs(before).max(axis=2, keepdims=True)).all():
+                reduced = smaller
+        reduced = transposed(reduced)
+    return reduced
 
 
 def _without_unmoved(system: StateSpace, pole: complex, copies: int) -> StateSpace:

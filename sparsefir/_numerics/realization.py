@@ -54,8 +54,8 @@ def realize_transfer_matrix(
     exact = best = matrix.companions(matrix.fractions)
     least = 0.0
     with np.errstate(all="ignore"):
-        for width, factor in itertools.product(_CLUSTER_WIDTHS, _NOISE_FACTORS):
-            parts = matrix.cluster_by_cluster(width, factor)
+        for clusters, factor in itertools.product(matrix.clusterings(), _NOISE_FACTORS):
+            parts = matrix.cluster_by_cluster(clusters, factor)
             if not parts or _states(parts) > _states(best):
                 continue
             acceptable, misfit = matrix.misfit(parts, discrete)
@@ -89,6 +89,8 @@ class _TransferMatrix:
                 raise InputError(
                     f"{name} is improper: it has more zeros than poles. Add a fast pole to it."
                 )
+            while len(top) > 1 and top[-1] == bottom[-1] == 0:  # a factor s, which is exact
+                top, bottom = top[:-1], bottom[:-1]
             check_count("The number of states", len(bottom) - 1, MAX_STATES)
             top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
             self.D[i, j] = top[0]
@@ -141,10 +143,15 @@ class _TransferMatrix:
             )
         return parts
 
-    def cluster_by_cluster(self, width: float, factor: float) -> list[_Part] | None:
-        """Return a part for each cluster of this relative width, or None if that breaks down."""
+    def clusterings(self) -> list[list[Array]]:
+        """Return the distinct ways to cluster the poles, from the narrowest to the widest."""
+        found = (_clusters(self.poles, width * self.scales) for width in _CLUSTER_WIDTHS)
+        return list({np.array(clusters).tobytes(): clusters for clusters in found}.values())
+
+    def cluster_by_cluster(self, clusters: list[Array], factor: float) -> list[_Part] | None:
+        """Return a part for each cluster of poles, or None if that breaks down."""
         parts = []
-        for inside in _clusters(self.poles, width * self.scales):
+        for inside in clusters:
             members = self.poles[inside]
             center, spread, gap = _geometry(self.poles, inside)
             if members.imag.max() < 0:

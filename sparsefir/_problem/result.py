@@ -1,5 +1,6 @@
 """What a design returns."""
 
+import copy
 import functools
 import math
 from dataclasses import dataclass, field, replace
@@ -92,6 +93,13 @@ class Result:
     hull: bool = False
     _other_plants: tuple[Plant, ...] = field(default=(), repr=False)
     _has_target: bool = field(default=False, repr=False)  # mu was asked for, and not just proved
+
+    def __post_init__(self) -> None:
+        if self.controller is not None and self.controller._plant_names != self.plant.names:
+            named = copy.copy(self.controller)  # it may be the user's own
+            named.reset()
+            named._plant_names = self.plant.names
+            object.__setattr__(self, "controller", named)
 
     @property
     def plants(self) -> tuple[Plant, ...]:
