@@ -10,11 +10,11 @@ import numpy as np
 
 from sparsefir._arrays import Mask
 from sparsefir._bounds import fixed_mode
-from sparsefir._bounds.fixed_mode import FixedMode
 from sparsefir._bounds.suspects import Suspect, suspects
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
 from sparsefir._proof.stability import downstream
+from sparsefir._proof.witnesses.fixed_mode import FixedMode
 from sparsefir._threads import blas_threads
 
 _ROUNDING = 1e-12  # a computed pole this close to the boundary, relatively, is taken to be on it

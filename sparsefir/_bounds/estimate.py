@@ -10,12 +10,12 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._bounds import families
-from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.families import Family
 from sparsefir._bounds.full_order import FullOrder, transposed
 from sparsefir._bounds.scaled import Scaled
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.balance import logarithmic_units
+from sparsefir._proof.witnesses.existence import Signals
 from sparsefir._threads import blas_threads
 from sparsefir.lmi import Program, Solution
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._bounds.existence import Signals
 from sparsefir._bounds.families import Family
 from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.loop import partitioned, whole_system
@@ -16,6 +15,7 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
 from sparsefir._numerics.balance import column_lengths, state_scales
 from sparsefir._numerics.bilinear import Bilinear, clear_shift
+from sparsefir._proof.witnesses.existence import Signals
 
 
 @dataclass(frozen=True, eq=False)

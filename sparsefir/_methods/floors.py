@@ -14,6 +14,7 @@ from sparsefir._models.plant import Plant
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.run import Run
 from sparsefir._problem.witness import Witness, demanded
+from sparsefir._proof.witnesses.dual_point import DualPoint
 from sparsefir.goals._protocols import (
     is_hinf_norm,
 )
@@ -159,7 +160,7 @@ class Floors:
         bound = demanded(goal, level * level) * (1 + 4 * EPSILON)  # the level was rounded too
         u, y = (tuple(np.flatnonzero(used).tolist()) for used in (floor.u, floor.y))
         for sides, shift in floor.estimate.signals(bound):
-            guess = dual_point.DualPoint(u, y, sides, shift)
+            guess = DualPoint(u, y, sides, shift)
             if point := dual_point.find(
                 channel, goal._weight(channel), self._links, bound, guess, lambda: self._run.expired
             ):

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from sparsefir._arrays import EPSILON, Mask, positive_number, real_array, whole_number
-from sparsefir._bounds.dual_point import DualPoint
-from sparsefir._bounds.existence import Signals
-from sparsefir._bounds.fixed_mode import FixedMode
 from sparsefir._errors import InputError, one_of
+from sparsefir._models.interconnection import plant_data
 from sparsefir._models.plant import Plant
-from sparsefir._threads import blas_threads
+from sparsefir._proof import Impossibility, check_witness
+from sparsefir._proof.witnesses import AnyWitness
+from sparsefir._proof.witnesses.dual_point import DualPoint
+from sparsefir._proof.witnesses.existence import Signals
+from sparsefir._proof.witnesses.fixed_mode import FixedMode
 from sparsefir.goals._goal import Goal
-from sparsefir.goals._protocols import (
-    is_hinf_norm,
-)
+from sparsefir.goals._protocols import is_hinf_norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,23 +29,18 @@ class Witness:
 
     goal: Goal
     plant: int
-    evidence: FixedMode | DualPoint
+    evidence: AnyWitness
 
     def check(self, plant: Plant, pattern: Mask, mu: float | None = None) -> bool:
         """Test the proof, with no solver. `mu` is the squared target of a goal with no bound."""
         if plant.sparse:
             return False
-        channel, pattern = self.goal._channel(plant), np.asarray(pattern, dtype=bool)
+        goal, pattern = self.goal, np.asarray(pattern, dtype=bool)
         links = pattern.any(axis=0) if pattern.ndim == 3 else pattern
-        if links.shape != (channel.nu, channel.ny):
-            return False
-        with blas_threads(channel.nx), np.errstate(all="ignore"):
-            if isinstance(self.evidence, FixedMode):
-                return self.evidence.holds(channel, links, self.goal._rate)
-            if not is_hinf_norm(self.goal, channel):
-                return False
-            level = demanded(self.goal, mu)
-            return self.evidence.holds(channel, self.goal._weight(channel), links, level)
+        level = demanded(goal, mu) if is_hinf_norm(goal, goal._channel(plant)) else math.inf
+        channel = goal._claimed_channel(plant)
+        claim = Impossibility(plant_data(plant), links, channel, goal._rate, level)
+        return check_witness(claim, self.evidence)
 
 
 def demanded(goal: Goal, mu: float | None) -> float:
@@ -97,7 +92,7 @@ def witness_from_data(data: Any, goals: Sequence[Goal]) -> Witness:
             tuple(whole_number(f"Each of the witness's {name}", i) for i in data[name])
             for name in ("actuators", "sensors")
         )
-        evidence: FixedMode | DualPoint
+        evidence: AnyWitness
         if one_of("kind of witness", data["kind"], ("fixed_mode", "dual_point")) == "fixed_mode":
             x, y, radius = real_array(
                 "The witness's mode", [*data["mode"], data["radius"]]

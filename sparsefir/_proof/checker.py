@@ -1,12 +1,14 @@
-"""The one function that says whether evidence proves a claim."""
+"""Whether evidence proves a claim, and whether a witness proves that none can hold."""
 
 import numpy as np
 
 from sparsefir._errors import InputError
 from sparsefir._proof import reductions, sampling
-from sparsefir._proof.claims import Claim, Evidence, Verdict
+from sparsefir._proof.claims import Claim, Evidence, Impossibility, Verdict
 from sparsefir._proof.forms import FORMS
 from sparsefir._proof.kinds import KINDS
+from sparsefir._proof.loop import selected
+from sparsefir._proof.witnesses import AnyWitness
 from sparsefir._threads import blas_threads
 
 
@@ -26,3 +28,18 @@ def check(claim: Claim, *evidence: Evidence) -> Verdict:
     except InputError as error:
         return Verdict(False, reason=str(error))
     return verdict
+
+
+def check_witness(claim: Impossibility, witness: AnyWitness) -> bool:
+    """Test that a witness proves an impossibility. Nothing about either is trusted."""
+    plant, channel = claim.plant, claim.channel
+    if plant.sparse or claim.links.shape != (plant.nu, plant.ny):
+        return False
+    try:
+        with blas_threads(plant.nx), np.errstate(all="ignore"):
+            if channel.exempt:
+                reductions.validate_exempt([plant], channel.exempt)
+            sampling.confirm(plant)
+            return witness.holds(claim._replace(plant=selected(plant, channel)))
+    except InputError:
+        return False

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import scipy.sparse
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 
 Doubles: TypeAlias = Any
 """A matrix of doubles, dense or sparse. Each stands for exactly the number that it is."""
@@ -54,6 +54,14 @@ class PlantData:
         return int(self.A.shape[0])
 
     @property
+    def nu(self) -> int:
+        return int(self.D22.shape[1])
+
+    @property
+    def ny(self) -> int:
+        return int(self.D22.shape[0])
+
+    @property
     def sparse(self) -> bool:
         return bool(scipy.sparse.issparse(self.A))
 
@@ -87,6 +95,19 @@ class Claim(NamedTuple):
     plants: tuple[PlantData, ...]
     controller: System
     channel: Channel = Channel()
+
+
+class Impossibility(NamedTuple):
+    """No linear controller on the `links`, from y to u, does both of these on the channel.
+
+    Every mode decays faster than ``exp(-rate t)``, and the H-infinity norm is below `level`.
+    """
+
+    plant: PlantData
+    links: Mask
+    channel: Channel = Channel()
+    rate: float = 0.0
+    level: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)

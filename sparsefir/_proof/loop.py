@@ -71,7 +71,7 @@ class Loop:
         """Return the loop from w to z. Raise LinAlgError unless it is proved well posed."""
         loop = _feedback(self.plant, self.controller, arithmetic)
         if self.weight is not None:
-            loop = _series(loop, self.weight, arithmetic)
+            loop = series(loop, self.weight, arithmetic)
         return self._prefiltered(loop, arithmetic)
 
     def drive(self, arithmetic: Arithmetic) -> tuple[Matrix, Matrix]:
@@ -84,7 +84,7 @@ class Loop:
         if self.weight is not None:  # its states keep their place, and the plant does not see them
             A, n = self.weight.A, self.weight.A.shape[0]
             unseen = System(A, np.zeros((n, len(C1))), np.zeros((len(C1), n)), np.eye(len(C1)))
-            loop = _series(loop, unseen, arithmetic)
+            loop = series(loop, unseen, arithmetic)
         loop = self._prefiltered(loop, arithmetic)
         return loop.C, loop.D
 
@@ -92,7 +92,7 @@ class Loop:
         if self.prefilter is None:
             return loop
         A, B, C, D = self.prefilter
-        return _series(loop.T, System(A.T, C.T, B.T, D.T), arithmetic).T
+        return series(loop.T, System(A.T, C.T, B.T, D.T), arithmetic).T
 
 
 def selected(plant: PlantData, channel: Channel) -> PlantData:
@@ -157,7 +157,7 @@ def _feedback(plant: PlantData, controller: System, arithmetic: Arithmetic) -> C
     )
 
 
-def _series(loop: Closed, system: System, arithmetic: Arithmetic) -> Closed:
+def series(loop: Closed, system: System, arithmetic: Arithmetic) -> Closed:
     """Pass the loop's output through a system, whose states come last."""
     A, B, C, D, E, dt = loop
     A_w, B_w, C_w, D_w = map(arithmetic.of, system)

@@ -30,13 +30,13 @@ def validate(claim: Claim, kind: Kind) -> None:
     if channel.exempt:
         if kind.has_signals:
             raise InputError("Only a claim about poles may leave states out.")
-        _validate_exempt(claim.plants, channel.exempt)
+        validate_exempt(claim.plants, channel.exempt)
         sources = [plant.source for plant in claim.plants if plant.source]
         if len(sources) > 1:
-            _validate_exempt(sources, channel.exempt)
+            validate_exempt(sources, channel.exempt)
 
 
-def _validate_exempt(plants: Sequence[PlantData], states: Sequence[int]) -> None:
+def validate_exempt(plants: Sequence[PlantData], states: Sequence[int]) -> None:
     """The loop is block triangular, with these states last, and their own block is stable."""
     if not all(0 <= i < plant.nx for plant in plants for i in states):
         raise InputError("A state that is left out is not one of the plant's.")

@@ -124,7 +124,7 @@ def test_no_costly_step_towards_a_witness_starts_after_the_limit(monkeypatch, cl
     target = 0.95 * sf.lower_bound(plant)
     monkeypatch.setattr(Estimate, "quickly", takes_long)
     assert sf.synthesize(plant, gamma=target, time_limit=2).status == "infeasible"
-    monkeypatch.setattr("sparsefir._bounds.existence._QUICK_JACOBIAN", 0)
+    monkeypatch.setattr("sparsefir._bounds.dual_point._QUICK_JACOBIAN", 0)
     result = sf.synthesize(plant, gamma=target, time_limit=2)
     assert result.status == "not_found"
     assert "A longer time_limit may settle that" in result.message

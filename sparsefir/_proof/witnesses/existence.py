@@ -1,7 +1,5 @@
 """Proof that the equations of a family of signals have an exact solution beside a computed one."""
 
-import contextlib
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +10,11 @@ from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.loop import Matrix
 
 _LARGEST_JACOBIAN = 4e6  # entries; its right inverse then takes about a second
-_QUICK_JACOBIAN = 1e5
-_NEWTON_STEPS = 4
-_VANISHING = 1e-6  # of the largest row
 _NEAR = 1e-4  # a solution further off than this, relatively, may well be zero
 
 
 class Signals(NamedTuple):
-    """A `Family` in the plant's own coordinates. `sizes` are usual for the rows of Xi and H."""
+    """Signals in the plant's own coordinates. `sizes` are usual for the rows of Xi and H."""
 
     Xi: Array
     H: Array
@@ -36,24 +31,6 @@ class Side(NamedTuple):
     omega_later: Matrix
 
 
-def corrected(side: Side, signals: Signals, expired: Callable[[], bool]) -> Signals | None:
-    """Return signals that are proved to lie beside an exact solution.
-
-    Where the equations force a row to vanish, they are dependent. So rows that are only rounding
-    are set to zero, if that helps. Once the time has `expired`, no costly step starts.
-    """
-    steps = np.vstack(signals[:2])
-    sizes = np.abs(steps).max(axis=1) / signals.sizes
-    nonzero, large = sizes > 0, sizes > _VANISHING * sizes.max()
-    for live in [nonzero, large][: 1 + (nonzero != large).any()]:
-        if near := _by_newton(*_on_rows(side, signals, live), expired):
-            steps = np.zeros(steps.shape)
-            steps[live] = np.vstack(near[:2])
-            Xi, H = np.vsplit(steps, [len(signals.Xi)])
-            return Signals(Xi, H, near.Lambda, signals.sizes)
-    return None
-
-
 def distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
     """Return how far from Xi, H and Lambda an exact solution is, at most, or raise LinAlgError.
 
@@ -61,12 +38,12 @@ def distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
     """
     steps = np.vstack(signals[:2])
     live, radii = np.any(steps, axis=1), np.zeros(steps.shape)
-    *on_live, on_Lambda = _distances(*_on_rows(side, signals, live), moving)
+    *on_live, on_Lambda = fixed_point(*on_rows(side, signals, live), moving)
     radii[live] = np.vstack(on_live)
     return [*np.vsplit(radii, [len(signals.Xi)]), on_Lambda]
 
 
-def _on_rows(side: Side, signals: Signals, live: Mask) -> tuple[Side, Signals]:
+def on_rows(side: Side, signals: Signals, live: Mask) -> tuple[Side, Signals]:
     """Return the equations that remain when the other rows of Xi and H are zero."""
     Xi, H, Lambda, sizes = signals
     states, ports = np.split(live, [len(Xi)])
@@ -76,29 +53,7 @@ def _on_rows(side: Side, signals: Signals, live: Mask) -> tuple[Side, Signals]:
     return rows, Signals(Xi[states], H[ports], Lambda, sizes[live])
 
 
-def _by_newton(side: Side, signals: Signals, expired: Callable[[], bool]) -> Signals | None:
-    n, k = signals.Xi.shape
-    for moving in False, True:
-        trial = signals
-        with contextlib.suppress(np.linalg.LinAlgError):
-            for _ in range(_NEWTON_STEPS):
-                if _entries(side, k) > _QUICK_JACOBIAN and expired():
-                    return None
-                R = _right_inverse(_jacobian(side, trial, moving).middle, trial)
-                change = (R @ _residual(side, trial).middle.ravel()).reshape(-1, k)
-                Xi, H, Lambda = np.vsplit(change, [n, n + len(trial.H)])
-                Lambda = trial.Lambda - Lambda if moving else trial.Lambda
-                trial = Signals(trial.Xi - Xi, trial.H - H, Lambda, trial.sizes)
-                moved = np.abs(change[: len(trial.sizes)] / trial.sizes[:, None]).max()
-                if not 1e-8 < moved < 0.5:
-                    break
-            if moved <= 1e-8:
-                _distances(side, trial, moving)
-                return trial
-    return None
-
-
-def _distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
+def fixed_point(side: Side, signals: Signals, moving: bool) -> list[Array]:
     """Bound the distances by a fixed point.
 
     With a right inverse R of the Jacobian J, the change ``R v`` solves the equations if v is a
@@ -106,8 +61,8 @@ def _distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
     one in any box that this maps into itself.
     """
     (n, k), m = signals.Xi.shape, len(signals.H)
-    J, residual = _jacobian(side, signals, moving), _residual(side, signals).modulus()
-    R = Enclosure.of(_right_inverse(J.middle, signals))
+    J, residual = jacobian(side, signals, moving), residual_of(side, signals).modulus()
+    R = Enclosure.of(right_inverse(J.middle, signals))
     defect = Enclosure.of(np.eye(J.shape[0])) - J @ R
     box = 2 * residual
     for _ in range(4):
@@ -123,21 +78,21 @@ def _distances(side: Side, signals: Signals, moving: bool) -> list[Array]:
     raise np.linalg.LinAlgError("No exact solution is proved to be near.")
 
 
-def _residual(side: Side, signals: Signals) -> Enclosure:
+def residual_of(side: Side, signals: Signals) -> Enclosure:
     Xi, H, Lambda = map(Enclosure.of, signals[:3])
     return side.now @ Enclosure.block([[Xi], [H]]) - side.later @ (Xi @ Lambda)
 
 
-def _entries(side: Side, k: int) -> int:
+def jacobian_size(side: Side, k: int) -> int:
     """Return the size of the Jacobian for k signals."""
     rows, columns = side.now.shape
     return int(rows * (columns + k) * k * k)
 
 
-def _jacobian(side: Side, signals: Signals, moving: bool) -> Enclosure:
+def jacobian(side: Side, signals: Signals, moving: bool) -> Enclosure:
     """Return the residual's derivative in the rows of Xi, of H and, if `moving`, of Lambda."""
     (rows, columns), k = side.now.shape, len(signals.Lambda)
-    if not 0 < rows <= columns + moving * k or _entries(side, k) > _LARGEST_JACOBIAN:
+    if not 0 < rows <= columns + moving * k or jacobian_size(side, k) > _LARGEST_JACOBIAN:
         raise np.linalg.LinAlgError("There are too many equations, or none.")
 
     def kron(M: Enclosure, N: Array) -> Enclosure:
@@ -151,7 +106,7 @@ def _jacobian(side: Side, signals: Signals, moving: bool) -> Enclosure:
     return Enclosure.block([[J, -kron(side.later @ Enclosure.of(signals.Xi), np.eye(k))]])
 
 
-def _right_inverse(J: Array, signals: Signals) -> Array:
+def right_inverse(J: Array, signals: Signals) -> Array:
     """Return the one that changes the signals least, in proportion to their sizes."""
     k = len(signals.Lambda)
     columns = np.repeat(np.append(signals.sizes, np.ones(k)), k)[: J.shape[1]]
