@@ -17,7 +17,7 @@ myst_enable_extensions = ["attrs_block", "deflist", "dollarmath", "html_image"]
 myst_heading_anchors = 3
 
 default_role = "code"  # docstrings put names in single backticks, as Markdown does
-autodoc_default_options = {"members": True, "undoc-members": True}
+autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_param = False  # which would repeat the text that two parameters share

@@ -1,6 +1,7 @@
 """The public API may grow, and every program written against a release keeps working.
 
-released/api.txt lists what the last release promised. Adding a name needs no change here.
+released/api.txt lists the names that the last release's manual teaches, and is never added to. Each
+line has an owner, a tab, and its attributes, its parameters with their places, or its flags.
 """
 
 import argparse
@@ -116,23 +117,28 @@ PARAMETER = re.compile(r"(?P<owner>.+?)\((?P<where>[\d*/]+): (?P<name>[*\w]+)(?P
 def breaks(old, new):
     """Return what the old description has and the new one lacks, and what it newly demands."""
     served, demanded = set(new), []
+    called = {found["owner"] for found in map(PARAMETER.fullmatch, old) if found}
     for line in new:
         if found := PARAMETER.fullmatch(line):
             owner, where, name, default = found.groups("")
             places = {where} if "/" in where else {where, "*"}
             forms = {f"{owner}({at}: {name}{value})" for at in places for value in (default, "")}
             served |= forms
-            if owner in old and not default and name[0] != "*" and not forms & old:
+            if owner in called and not default and name[0] != "*" and not forms & old:
                 demanded.append(f"{line} is newly required")
     return sorted(old - served) + sorted(demanded)
 
 
-def lines(path):
-    return set(path.read_text(encoding="utf-8").splitlines())
+def promised():
+    """Yield each promise in the form that `describe_all` gives it."""
+    for line in RELEASED.read_text(encoding="utf-8").splitlines():
+        owner, items = line.split("\t")
+        form = {"(": "{}{})", ".": "{}{}"}.get(owner[-1], "{} {}")
+        yield from (form.format(owner, item) for item in items.split(" | "))
 
 
 def test_the_released_api_is_whole_and_compatible():
-    assert breaks(lines(RELEASED), set(describe_all())) == []
+    assert breaks(set(promised()), set(describe_all())) == []
 
 
 @pytest.mark.parametrize(

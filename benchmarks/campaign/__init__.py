@@ -28,7 +28,7 @@ class Row(NamedTuple):
     seconds: float
 
 
-def run(seed: int, time_limit: float = 0.25, keep: Path | None = None) -> Row:
+def run(seed: int, time_limit: float = 0.1, keep: Path | None = None) -> Row:
     """Draw one problem, solve it, and judge each result as it comes back from its file.
 
     The time limit makes a search depend on the machine, so `keep` gets the files that had faults.
@@ -44,7 +44,8 @@ def run(seed: int, time_limit: float = 0.25, keep: Path | None = None) -> Row:
             statuses.append(str(result.status))
             with tempfile.TemporaryDirectory() as folder:
                 sf.save_result(result, path := Path(folder) / f"{seed}-{index}.json")
-                found = [*_lost(result, path), *judge.faults(case, sf.load_result(path), index > 0)]
+                loaded = sf.load_result(path)
+                found = [*_lost(result, loaded), *judge.faults(case, loaded, index > 0)]
                 if found and keep is not None:
                     keep.mkdir(parents=True, exist_ok=True)
                     (keep / path.name).write_bytes(path.read_bytes())
@@ -68,7 +69,7 @@ def _solved(case: Case, time_limit: float) -> sf.Result:
     return sf.synthesize(case.plants, case.structure, goals=case.goals, gamma=case.gamma, **options)
 
 
-def _lost(result: sf.Result, path: Path) -> list[str]:
+def _lost(result: sf.Result, loaded: sf.Result) -> list[str]:
     """Return what a file does not give back, and why it does not verify."""
 
     def essence(each: sf.Result) -> str:
@@ -77,7 +78,7 @@ def _lost(result: sf.Result, path: Path) -> list[str]:
         numbers = [x and float(x) for x in (each.mu, each.norm, each.lower_bound)]
         return repr((each.status, each.message, numbers, each.goals, each.hull, laws))
 
-    lost = ["changed by its file"] * (essence(sf.load_result(path)) != essence(result))
-    if result.status != "not_found" and not (check := sf.verify(path)):
-        lost.append(f"rejected by verify: {check.reasons[0]}")
+    lost = ["changed by its file"] * (essence(loaded) != essence(result))
+    if result.status != "not_found" and not (check := sf.verify(loaded)):
+        lost.append(f"rejected by verify: {' '.join(check.reasons)}")
     return lost

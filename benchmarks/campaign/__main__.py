@@ -46,7 +46,7 @@ def main() -> int:
     add("--count", type=int, default=10_000)
     add("--first", type=int, default=0, help="the first seed")
     add("--seconds", type=float, default=math.inf, help="a limit on CPU time")
-    add("--time-limit", type=float, default=0.25, help="for each search")
+    add("--time-limit", type=float, default=0.1, help="for each search")
     add("--rows", type=Path, help="a journal; results with faults go to a folder beside it")
     arguments = parser.parse_args()
     journal = arguments.rows

@@ -1,7 +1,6 @@
 """``sparsefir export``: a controller or a step's program, for other software."""
 
 import argparse
-import math
 from typing import Any
 
 from sparsefir import lmi
@@ -85,10 +84,11 @@ def run_step(args: argparse.Namespace) -> int:
     problem, initial = pose(plants, structure, options)
     mu, first = target_of(problem, gamma, mu), problem.plants[0]
     is_plain = len(plants) == 1 and not isinstance(structure, Structure)
+    is_plain &= not any((options.max_gain, options.decay_rate, options.h2, options.objective))
     if not args.strategy and not (is_plain and first.dt and not first.D22.any()):
         raise InputError(
-            "The paper's steps are for a bare pattern on one discrete plant with no D22. For this "
-            "problem, add --strategy lmi."
+            "The paper's steps are for a bare pattern on one discrete plant with no D22, and for "
+            "the norm alone. For this problem, add --strategy lmi."
         )
     write = (
         lmi.write_cbf if suffix_among(args.out, *_PROGRAM_SUFFIXES) == ".cbf" else lmi.write_sdpa
@@ -136,17 +136,8 @@ def _unscaled(
 ) -> lmi.Program:
     """Return a step of the first round, after solving those before it to their caps."""
     options, plant, pattern = run.options, problem.plants[0], problem.structure.pattern
-    formulation = Formulation(
-        plant,
-        pattern,
-        order=len(pattern) - 1,
-        mu=mu,
-        margin=not args.no_margin,
-        objective=options.objective,
-        h2=options.h2,
-        radius=options.decay_rate and math.exp(-options.decay_rate * plant.dt),
-        max_gain=options.max_gain,
-    )
+    order, margin = len(pattern) - 1, not args.no_margin
+    formulation = Formulation(plant, pattern, order=order, mu=mu, margin=margin)
     if args.step == "F0":
         return formulation.f0_step()
     caps = options.iterations or PAPER_CAPS
@@ -157,8 +148,7 @@ def _unscaled(
     if args.step == "P":
         return formulation.p_step(K)
     point = _solve(run, formulation.p_step(K), caps[1])
-    X, Y = point.get(formulation.X), point.get(formulation.Y)
-    return formulation.k_step(point[formulation.P], X=X, Y=Y, start=K)
+    return formulation.k_step(point[formulation.P], start=K)
 
 
 def _solve(run: Run, program: lmi.Program, cap: int) -> dict[lmi.Variable, Array]:

@@ -141,9 +141,8 @@ class _Audit:
     def claimed(self, certificate: Certificate) -> Certificate:
         """Return the certificate at the least of the bounds that the result states for it."""
         goal = certificate.goal
-        bounds = [certificate.bound, goal.below or math.inf] + [self.gamma] * (
-            goal in self.measured
-        )
+        target = self.gamma if goal in self.measured else math.inf
+        bounds = certificate.bound, goal.below or math.inf, target
         return dataclasses.replace(certificate, bound=float(np.min(bounds)))
 
     def false_proof(self, certificate: Certificate) -> str | None:

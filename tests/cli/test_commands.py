@@ -198,11 +198,17 @@ def test_export_a_controller(run, design):
     assert "no controller" in run("export controller failed.json --out k.json").err
 
 
-@pytest.mark.parametrize("flags", ["", "--no-margin", "--h2 5 --decay-rate 0.1 --max-gain 9"])
+@pytest.mark.parametrize("flags", ["", "--no-margin"])
 @pytest.mark.parametrize("step", ["F0", "P", "k"])
 def test_export_a_step(run, step, flags):
     assert run(f"export step plant.json --mu 24 --step {step} {flags} --out s.cbf").code == 0
     assert "PSDCON" in Path("s.cbf").read_text()
+
+
+def test_a_step_with_further_demands_is_a_strategys(run):
+    line = "export step plant.json --mu 24 --step P --h2 5 --max-gain 9 --out s.cbf"
+    assert "--strategy lmi" in run(line).err
+    assert run(f"{line} --strategy lmi").code == 0
 
 
 @pytest.mark.skipif(not shutil.which("csdp"), reason="CSDP is not installed")

@@ -31,7 +31,7 @@ def run_here(job, data):
     return job.row(fields, {}, {}), fields.get("recording")
 
 
-@pytest.mark.parametrize("options", [{}, {"margin": False}, {"max_gain": 5, "h2": 9}])
+@pytest.mark.parametrize("options", [{}, {"margin": False}])
 def test_a_stored_program_is_solved_to_the_same_bits(options):
     steps = Formulation(EXAMPLE.plant, EXAMPLE.pattern, mu=24, **options)
     for program in steps.f0_step(), steps.p_step(GAIN, goal=1e-3):

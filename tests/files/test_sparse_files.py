@@ -109,6 +109,6 @@ def test_verify_rejects_a_spoilt_sparse_result(tmp_path, key, factor, reason):
     sf.save_result(sf.certify(plant, sf.Controller([-plant.A / 2], 1)), path)
     assert sf.verify(path)
     stored = json.loads(path.read_text())
-    stored[key]["values"][1] *= factor
+    (stored["certificates"][0] if key == "P" else stored)[key]["values"][1] *= factor
     path.write_text(json.dumps(stored))
     assert reason in " ".join(sf.verify(path).reasons)

@@ -1,5 +1,7 @@
 """The programs of the steps, against the paper's matrices and closed forms."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,11 @@ from sparsefir import examples
 from sparsefir._models.fir import augment
 from sparsefir._models.plant import close_loop
 from sparsefir.formulation import Formulation
+from sparsefir.formulation._builder import Steps, Target
+from sparsefir.formulation._gain import Gain
+from sparsefir.formulation._objectives import find_objective
+from sparsefir.goals import H2, Decay, Hinf
+from sparsefir.goals._inequalities import F_0
 from sparsefir.lmi import get_backend
 
 SCALAR = sf.Plant(1.5, 1.0, 1.0, 1.0, 1.0, dt=1)  # the loop is 1 / (z - 1.5 - K)
@@ -37,39 +44,45 @@ def test_F_is_the_bounded_real_lemma_and_F_0_agrees_with_it_at_the_identity():
     np.testing.assert_allclose(steps.F_0.evaluate(point), steps.F.evaluate(point), atol=1e-13)
 
 
-@pytest.mark.parametrize(
-    ("name", "edge"), [("mu", 4.0), ("h2", (4 / 3) ** 0.5)], ids=["H-infinity", "H2"]
-)
-def test_the_margin_changes_sign_at_the_norm(name, edge):
+def steps_of(plant, *bounds, order=0, objective=None, max_gain=math.inf):
+    """Return the builder's steps for some pairs of a goal and its bound, and their gain."""
+    structure = sf.structures.fir(order=order)._fitted(plant).bounded(max_gain)
+    targets = [Target(goal, structure.augment(plant), bound) for goal, bound in bounds]
+    gain = Gain(structure)
+    return Steps(gain, targets, True, find_objective(objective)), gain.K
+
+
+@pytest.mark.parametrize(("goal", "edge"), [(Hinf(), 2.0), (H2(), (4 / 3) ** 0.5)], ids=repr)
+def test_the_margin_changes_sign_at_the_norm(goal, edge):
     for factor in (0.99, 1.01):
-        steps = Formulation(SCALAR, **{"mu": 100.0, name: factor * edge})
-        point, _ = solved(steps.p_step([[-1.0]]))
+        steps, K = steps_of(SCALAR, (goal, factor * edge))
+        point, _ = solved(steps.p_step({K: [[-1.0]]}, None, None))
         assert (point[steps.t] > 0) == (factor > 1)
 
 
 def test_the_K_step_keeps_to_the_side_conditions():
-    def gain(matrices=None, **options):
-        steps = Formulation(SCALAR, mu=100, objective="l1", **options)
-        point, cost = solved(steps.k_step([[50.0]], **matrices or {}))
-        assert cost == pytest.approx(abs(point[steps.K].item()), abs=1e-6)
-        return point[steps.K].item()
+    def gain(*bounds, P=50.0, **options):
+        steps, K = steps_of(SCALAR, (Hinf(), 10), *bounds, **options)
+        given = dict(zip(steps.lyapunov, [[[P]], [[4 / 3]]], strict=False))
+        return solved(steps.k_step(given, None))[0][K].item()
 
     # The least gain leaves the largest pole a with X - a X a - 1 >= 0.
-    assert gain({"X": [[4 / 3]]}, h2=10) == pytest.approx(0.5 - 1.5, abs=1e-6)
-    assert gain({"Y": [[4 / 3]]}, radius=0.4) == pytest.approx(0.2 - 1.5, abs=1e-6)
-    assert gain() == pytest.approx((1 - 1 / 50) ** 0.5 * 0.5**0.5 - 1.5, abs=1e-6)
-    steps = Formulation(SCALAR, mu=100, max_gain=1.2)
-    assert solved(steps.k_step([[2.0]]))[0][steps.K].item() == pytest.approx(-1.2, abs=1e-5)
+    slow = Decay(None), -1 / math.log(0.4)
+    assert gain((H2(), 10), objective="l1") == pytest.approx(0.5 - 1.5, abs=1e-6)
+    assert gain(slow, objective="l1") == pytest.approx(0.2 - 1.5, abs=1e-6)
+    assert gain(objective="l1") == pytest.approx((1 - 1 / 50) ** 0.5 * 0.5**0.5 - 1.5, abs=1e-6)
+    assert gain(P=2.0, max_gain=1.2) == pytest.approx(-1.2, abs=1e-5)
 
 
 @pytest.mark.parametrize("objective", ["norms", "gain", "l1"])
 def test_an_objective_is_what_its_name_says(objective):
-    example = examples.get("example1-order1")
-    steps = Formulation(example.plant, order=1, mu=24, objective=objective)
-    point, cost = solved(steps.f0_step())
-    taps = np.hsplit(point[steps.K], 2)
+    plant = examples.get("example1-order1").plant
+    steps, K = steps_of(plant, (Hinf(), 24**0.5), order=1, objective=objective)
+    (P,), augmented = steps.lyapunov, steps.targets[0].plant
+    point, cost = solved(steps.f0_step(F_0(augmented, P, K, 24.0)))
+    taps = np.hsplit(point[K], 2)
     gain = sum(np.linalg.norm(Q, 2) for Q in taps)
-    values = {"norms": gain + np.linalg.norm(point[steps.P], 2), "gain": gain}
+    values = {"norms": gain + np.linalg.norm(point[P], 2), "gain": gain}
     assert cost == pytest.approx(values.get(objective, np.abs(taps).sum()), rel=1e-4)
 
 
@@ -81,11 +94,7 @@ def test_the_papers_steps_have_no_objective_and_no_margin():
 
 
 def test_mistakes_are_named():
-    with pytest.raises(sf.InputError, match="Did you mean 'norms'"):
-        Formulation(SCALAR, mu=1, objective="norm")
-    with pytest.raises(sf.InputError, match="needs X"):
-        Formulation(SCALAR, mu=1, h2=2).k_step([[1.0]])
     with pytest.raises(sf.InputError, match="continuous"):
         Formulation(sf.Plant(1, 1, 1, 1, 1, dt=0), mu=1)
-    with pytest.raises(sf.InputError, match="h2 must be"):
-        Formulation(SCALAR, mu=1, h2=0)
+    with pytest.raises(sf.InputError, match="mu must be"):
+        Formulation(SCALAR, mu=0)
