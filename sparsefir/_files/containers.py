@@ -1,23 +1,17 @@
 """Telling JSON, NumPy and MAT files apart by their contents, and writing each."""
 
-import io
 import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import scipy.io
-
 from sparsefir._errors import InputError
 from sparsefir._files import hdf5, mat, npz
-from sparsefir._files.documents import check_version, format_json, parse_json
+from sparsefir._files.documents import check_version, format_json
 from sparsefir._files.folder import read_folder
-from sparsefir._files.sparse import is_sparse, to_parts
 from sparsefir._files.variables import Kind, Scope, json_variables
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, as_path, suffix_among
-from sparsefir._io.text import decode, read_bytes
-from sparsefir._numerics.sparse import Stack
+from sparsefir._io.text import decode, parse_json, read_bytes
 
 CONTAINERS = ".json", ".npz", ".mat"
 
@@ -90,7 +84,7 @@ def binary_scope(data: bytes) -> Scope | None:
         variables = hdf5.read_version_73(data)
     elif data.startswith((b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file")):
         raise InputError("This MAT-file is damaged or cut short. Save or copy it again.")
-    elif mat.version_4_byte_order(data):
+    elif mat.is_version_4(data):
         variables = mat.read_version_4(data)
     else:
         return None
@@ -114,39 +108,5 @@ def write_variables(path: PathLike, variables: Mapping[str, Any]) -> None:
     """Write arrays, numbers, text, and mappings of them, in the format that the name ends in."""
     kind = variables["format"].removeprefix("sparsefir-")
     suffix = suffix_among(path, *CONTAINERS)
-    if suffix == ".json":
-        write_atomically(path, format_json(variables), kind=kind)
-        return
-    buffer = io.BytesIO()
-    if suffix == ".npz":
-        np.savez_compressed(buffer, **_for_numpy(variables))
-    else:
-        scipy.io.savemat(buffer, _for_matlab(variables), do_compression=True)
-    write_atomically(path, buffer.getvalue(), kind=kind)
-
-
-def _for_numpy(variables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """An archive has no structs, so the field b of a is named ``a.b``."""
-    flat: dict[str, Any] = {}
-    for name, value in variables.items():
-        value = to_parts(value) if is_sparse(value) else value
-        if isinstance(value, Mapping):
-            flat |= _for_numpy(value, f"{prefix}{name}.")
-        else:
-            flat[prefix + name] = np.array(value, dtype=str) if _is_names(value) else value
-    return flat
-
-
-def _for_matlab(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {name: _for_matlab(item) for name, item in value.items()}
-    if isinstance(value, Stack) or _is_names(value):
-        cells = np.empty(len(value), dtype=object)
-        for index, item in enumerate(value):
-            cells[index] = item
-        return cells
-    return float(value) if isinstance(value, int) else value
-
-
-def _is_names(value: object) -> bool:
-    return isinstance(value, tuple) and all(isinstance(item, str) for item in value)
+    writers = {".json": format_json, ".npz": npz.format_npz, ".mat": mat.format_mat}
+    write_atomically(path, writers[suffix](variables), kind=kind)

@@ -14,13 +14,14 @@ from sparsefir._files.containers import (
     read_scope,
     write_variables,
 )
-from sparsefir._files.documents import parse_json, stamp
+from sparsefir._files.documents import stamp
 from sparsefir._files.layouts import refuse_other_dynamics
 from sparsefir._files.plant import stated_sample_time
 from sparsefir._files.sparse import is_sparse
 from sparsefir._files.variables import Kind, Scope
 from sparsefir._io.atomic import write_together
 from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
+from sparsefir._io.text import parse_json
 from sparsefir._models.c_code import c_code
 from sparsefir._models.controller import Controller
 from sparsefir._models.pattern import checked_order

@@ -3,10 +3,9 @@
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._files.containers import binary_scope, json_scope
-from sparsefir._files.documents import parse_json
 from sparsefir._files.numeric_table import dialect_of, parse_matrix
 from sparsefir._io.paths import PathLike, naming
-from sparsefir._io.text import decode, read_bytes
+from sparsefir._io.text import decode, parse_json, read_bytes
 
 
 def load_table(path: PathLike, name: str) -> Array:

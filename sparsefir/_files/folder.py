@@ -10,7 +10,7 @@ from typing import Any
 
 from sparsefir._errors import InputError
 from sparsefir._files import npz
-from sparsefir._files.documents import format_json, parse_json
+from sparsefir._files.documents import format_json
 from sparsefir._files.market import format_market, is_market, read_market
 from sparsefir._files.numeric_table import (
     Dialect,
@@ -24,7 +24,7 @@ from sparsefir._files.variables import Kind, Variable, json_variables, name_key
 from sparsefir._io.atomic import write_folder
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
-from sparsefir._io.text import read_bytes, read_text
+from sparsefir._io.text import parse_json, read_bytes, read_text
 
 _ABOUT = "about.json"  # holds all that is not a matrix
 _TEXT = ".csv", ".tsv", ".txt", ".dat", ".mtx"

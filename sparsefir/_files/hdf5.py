@@ -1,125 +1,94 @@
-"""Reading MAT-files of version 7.3, which are HDF5 files that hold each array transposed.
+"""Reading MAT-files of version 7.3, which are HDF5 files that hold each array transposed."""
 
-The HDF5 library can crash or spin on a damaged file, so it runs in a process of its own.
-"""
-
-import base64
-import json
-import os
-import subprocess
-import sys
+import functools
+import io
+import math
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sparsefir import _limits
 from sparsefir._arrays import Array
-from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
 from sparsefir._files.mat import text_rows
 from sparsefir._files.sparse import from_columns
 from sparsefir._files.variables import Budget, Kind, Variable, damaged
 
-_SECONDS = 30
-_LIMITS = {
-    "nesting": _limits.MAX_NESTING,
-    "variables": _limits.MAX_VARIABLES,
-    "bytes": _limits.MAX_EXPANDED_BYTES,
+_CLASSES = {"", "char", "cell", "struct", "double", "single", "logical"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 
 
 def read_version_73(data: bytes) -> list[Variable]:
     """Return the variables of a version 7.3 file."""
-    import_extra("h5py", "hdf5")
-    reader = _Reader(data)
+    h5py = import_extra("h5py", "hdf5")
     with damaged("MAT-file"):
-        return reader.members(reader.ask(None))
+        return _Reader(h5py).members(h5py.File(io.BytesIO(data), "r"))
 
 
 class _Reader:
-    """Turns the worker's descriptions into variables."""
+    """Describes the nodes of one file, and follows no link to another."""
 
-    def __init__(self, data: bytes) -> None:
-        self.data, self.budget = data, Budget()
+    def __init__(self, h5py: Any) -> None:
+        self.h5py, self.budget = h5py, Budget()
 
-    def ask(self, path: str | None) -> Any:
-        """Return the values of the dataset at this path, or with None the tree of variables."""
-        request = json.dumps({"path": path, "limits": _LIMITS}).encode()
-        environment = os.environ | {
-            "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
-            "HDF5_PLUGIN_PRELOAD": "::",  # a file may not have filters loaded from disk
-            "OPENBLAS_NUM_THREADS": "1",
-        }
-        try:
-            worker = subprocess.run(
-                [sys.executable, "-P", str(Path(__file__).with_name("hdf5_worker.py"))],
-                input=request + b"\n" + self.data,
-                capture_output=True,
-                timeout=_SECONDS + len(self.data) / _limits.MEBIBYTE,
-                env=environment,
-            )
-        except subprocess.TimeoutExpired as error:
-            raise ValueError("the HDF5 library did not finish reading it") from error
-        except OSError as error:
-            raise InputError(
-                f"Cannot start the reader of version 7.3 ({error}). Save the file with -v7."
-            ) from error
-        if worker.returncode:
-            raise ValueError(f"the HDF5 library stopped with code {worker.returncode}")
-        reply = json.loads(worker.stdout)
-        if "limit" in reply:
-            limit = reply["limit"]
-            raise InputError(f"The file is past the limit on {limit}, {_LIMITS[limit]:,}.")
-        if "error" in reply:
-            raise ValueError(reply["error"])
-        return reply["answer"]
+    def members(self, group: Any) -> list[Variable]:
+        self.budget.count_variables(len(group))
+        return [self.variable(name, self.member(group, name)) for name in group if name[0] != "#"]
 
-    def members(self, nodes: dict[str, Any]) -> list[Variable]:
-        return [self.variable(name, node) for name, node in nodes.items()]
+    def member(self, group: Any, name: str) -> Any:
+        is_stored = isinstance(group.get(name, getlink=True), self.h5py.HardLink)
+        return group[name] if is_stored else None
 
-    def array(self, name: str, node: dict[str, Any]) -> Array:
-        self.budget.spend(name, node["bytes"])
-        values = node.get("values") or self.ask(node["path"])
-        flat = np.frombuffer(base64.b64decode(values["data"]), values["dtype"])
-        array = flat.reshape(node["shape"]).T
-        return array != 0 if node.get("logical") else array
+    def is_elsewhere(self, node: Any) -> bool:
+        is_dataset = isinstance(node, self.h5py.Dataset)
+        return node is None or bool(is_dataset and (node.external or node.is_virtual))
 
-    def variable(self, name: str, node: dict[str, Any]) -> Variable:
-        def lazily(kind: Kind, decode: Callable[[], Any], shape: Any = ()) -> Variable:
-            read = damaged("MAT-file")(decode)
-            return Variable(name, kind, read, tuple(shape), is_sparse=node["form"] == "sparse")
+    def variable(self, name: str, node: Any) -> Variable:
+        def lazily(kind: Kind, read: Callable[[], Any], shape: Any = ()) -> Variable:
+            once = functools.cache(damaged("MAT-file")(read))
+            return Variable(name, kind, once, tuple(shape), is_sparse="MATLAB_sparse" in node.attrs)
 
-        match node["form"]:
-            case "dense":
-                return lazily(Kind.NUMBERS, lambda: self.array(name, node), node["shape"][::-1])
-            case "sparse":
-                return lazily(Kind.NUMBERS, lambda: self.sparse(name, node), node["shape"])
-            case "text":
-                return lazily(Kind.TEXT, lambda: self.text(name, node))
-            case "empty" if node["text"]:
+        if self.is_elsewhere(node):
+            return Variable(name, Kind.OTHER, note="a link to other data, which is never followed")
+        label = np.array(node.attrs.get("MATLAB_class", "")).astype(str).item()
+        if label not in _CLASSES:
+            return Variable(name, Kind.OBJECT, note=label)
+        if "MATLAB_sparse" in node.attrs:
+            shape = int(node.attrs["MATLAB_sparse"]), self.member(node, "jc").size - 1
+            return lazily(Kind.NUMBERS, lambda: self.sparse(name, node, shape), shape)
+        if isinstance(node, self.h5py.Group):
+            return lazily(Kind.STRUCT, lambda: self.members(node))
+        if node.attrs.get("MATLAB_empty"):  # it holds only its shape
+            if label == "char":
                 return lazily(Kind.TEXT, lambda: [""])
-            case "empty":
-                shape = [int(size) for size in self.array(name, node).ravel()[:32]]
-                if 0 not in shape:
-                    raise ValueError(f"{name} is marked empty and is not")
-                return lazily(Kind.NUMBERS, lambda: np.zeros(shape), shape)
-            case "struct":
-                return lazily(Kind.STRUCT, lambda: self.members(node["members"]))
-            case "cell":
-                return lazily(Kind.CELL, lambda: [self.variable(name, c) for c in node["cells"]])
-        kind = Kind.OBJECT if node["form"] == "object" else Kind.OTHER
-        return Variable(name, kind, note=node["note"])
+            sizes = self.array(name, node).ravel()[:32].astype(int).tolist()
+            return lazily(Kind.NUMBERS, lambda: np.zeros(0).reshape(sizes), sizes)
+        if label == "cell":
+            return lazily(Kind.CELL, lambda: self.cells(name, node))
+        if node.dtype.kind not in "biufc" and node.dtype.names != ("real", "imag"):
+            return Variable(name, Kind.OTHER, note="not a matrix")
+        if label == "char":
+            return lazily(Kind.TEXT, lambda: text_rows(np.atleast_2d(self.array(name, node))))
+        if label == "logical":
+            return lazily(Kind.NUMBERS, lambda: self.array(name, node) != 0, node.shape[::-1])
+        return lazily(Kind.NUMBERS, lambda: self.array(name, node), node.shape[::-1])
 
-    def text(self, name: str, node: dict[str, Any]) -> list[str]:
-        length = max(node["bytes"] // 8, *node["shape"])
-        _limits.check_count(f"The length of the text in {name}", length, _limits.MAX_TEXT_LENGTH)
-        return text_rows(np.atleast_2d(self.array(name, node)))
+    def array(self, name: str, node: Any) -> Array:
+        if self.is_elsewhere(node):
+            raise ValueError(f"a part of {name} is not stored in the file")
+        self.budget.spend(name, 8 * max(node.size, math.prod(node.chunks or ())))
+        values = np.asarray(node[()]).T
+        return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
-    def sparse(self, name: str, node: dict[str, Any]) -> Any:
+    def cells(self, name: str, node: Any) -> list[Variable]:
+        self.budget.count_variables(node.size)
+        file = node.file
+        return [self.variable(name, file[cell]) for cell in self.array(name, node).T.ravel()]
+
+    def sparse(self, name: str, node: Any, shape: tuple[int, int]) -> Any:
         rows, starts, values = (
-            self.array(name, node["parts"][part]).ravel() if part in node["parts"] else np.zeros(0)
+            self.array(name, self.member(node, part)).ravel() if part in node else np.zeros(0)
             for part in ("ir", "jc", "data")
         )
-        return from_columns(name, tuple(node["shape"]), rows, starts, values)
+        return from_columns(name, shape, rows, starts, values)

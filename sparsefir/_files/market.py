@@ -1,7 +1,7 @@
-"""Matrix Market files.
+"""Matrix Market files, which SciPy reads and writes.
 
-`scipy.io.mmread` stops at the first character of a number that it does not expect, so that it
-reads 1,5 as 1. This reader refuses what it cannot read whole.
+`scipy.io.mmread` stops at the first character of a line that it does not expect, so that it reads
+1,5 as 1. It gets only lines of plain numbers.
 """
 
 import io
@@ -9,19 +9,15 @@ import re
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 
 from sparsefir._errors import InputError
-from sparsefir._files.sparse import checked_shape, from_triplets
-from sparsefir._files.variables import Kind, Variable
+from sparsefir._files.variables import Kind, Variable, damaged
 from sparsefir._limits import check_shape
 
-_BANNER = re.compile(
-    r"%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+"
-    r"(general|symmetric|skew-symmetric)\s*",
-    re.IGNORECASE,
-)
-_MIRRORED = {"general": 0.0, "symmetric": 1.0, "skew-symmetric": -1.0}
+_BANNER = re.compile(r"%+matrixmarket\s+matrix\s+(coordinate|array)\s+([\w-]+)\s+([\w-]+)\s*")
+_NUMBER = r"-?(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?"
 
 
 def is_market(text: str) -> bool:
@@ -30,70 +26,50 @@ def is_market(text: str) -> bool:
 
 def read_market(name: str, text: str) -> Variable:
     """Return the matrix of a Matrix Market file, which is sparse if it lists coordinates."""
-    first, _, rest = text.lstrip().partition("\n")
+    first, _, rest = text.lstrip().lower().partition("\n")
     if not (banner := _BANNER.fullmatch(first)):
         raise InputError(
-            f"Its first line is {first!r:.80}. Only a real matrix can be read, as in "
+            f"Its first line is {first!r:.80}, and must be like "
             "%%MatrixMarket matrix coordinate real general."
         )
-    layout, field, symmetry = banner[1].lower(), banner[2].lower(), banner[3].lower()
-    sizes, _, body = re.sub(r"%.*", "", rest).lstrip().partition("\n")
-    listed, mirror = layout == "coordinate", _MIRRORED[symmetry]
-    counts = _numbers(sizes, 2 + listed)
-    shape = checked_shape(name, counts[:, :2])
-    if mirror and shape[0] != shape[1]:
+    layout, field, symmetry = banner.groups()
+    listed, field = layout == "coordinate", field if field in ("complex", "pattern") else "real"
+    rest = re.sub(r"%.*|(?<=\s)\+", "", rest).replace("d", "e")  # Fortran writes +1.5D0
+    sizes, _, body = rest.strip().partition("\n")
+    entry = [r"\d++"] * 2 * listed + [_NUMBER] * ["pattern", "real", "complex"].index(field)
+    for lines, words in (sizes, [r"\d++"] * (2 + listed)), (body, entry):
+        spaced = r"[ \t]++".join(words)
+        if wrong := re.search(rf"^(?![ \t]*+(?:{spaced})?[ \t]*+$).+", lines, re.MULTILINE):
+            raise InputError(f"The line {wrong[0]!r:.60} must be {len(words)} plain number(s).")
+    data = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{sizes}\n{body}\n".encode()
+    with damaged("Matrix Market file"):
+        rows, columns, count = scipy.io.mminfo(io.BytesIO(data))[:3]
+    if symmetry != "general" and rows != columns:
         raise InputError(f"It is {symmetry}, and not square.")
+    if not listed and symmetry != "general":
+        count = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
+    if count != (held := len(re.findall(r"\S.*", body))):
+        raise InputError(f"It declares {count} entries, and holds {held}.")
 
+    @damaged("Matrix Market file")
     def read() -> Any:
-        if listed:
-            entries = _counted(_numbers(body, 3 - (field == "pattern")), counts[0, 2])
-            rows, columns = entries[:, :2].T - 1
-            values = np.ones(len(entries)) if field == "pattern" else entries[:, 2]
-        else:
-            check_shape(name, shape)
-            if not mirror:
-                return _counted(_numbers(body, 1), shape[0] * shape[1]).reshape(shape, order="F")
-            columns, rows = np.triu_indices(shape[0], int(mirror < 0))
-            values = _counted(_numbers(body, 1), len(rows)).ravel()
-        matrix = from_triplets(name, shape, rows, columns, values)
-        if mirror and (rows < columns).any() and (rows > columns).any():
-            raise InputError(f"It is {symmetry}, and lists both triangles. Call it general.")
-        if mirror:
-            off_diagonal = scipy.sparse.tril(matrix, -1) + scipy.sparse.triu(matrix, 1)
-            matrix = matrix + mirror * off_diagonal.T
-        return matrix if listed else matrix.toarray()
+        if not listed:
+            check_shape(name, (rows, columns))
+            return scipy.io.mmread(io.BytesIO(data)) if count else np.zeros((rows, columns))
+        matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BytesIO(data)))
+        if symmetry != "general":
+            offsets = (matrix.row - matrix.col)[:count]  # the mirrored entries come after these
+            if (offsets < 0).any() and (offsets > 0).any():
+                raise InputError(f"It is {symmetry}, and lists both triangles. Call it general.")
+        return matrix
 
-    return Variable(name, Kind.NUMBERS, read, shape, is_sparse=listed)
-
-
-def _numbers(text: str, width: int) -> Any:
-    if not text.strip():
-        return np.zeros((0, width))
-    try:
-        table = np.loadtxt(io.StringIO(text.lower().replace("d", "e")), ndmin=2, comments=None)
-    except ValueError as error:
-        raise InputError(f"Its entries are not plain numbers: {error!s:.100}") from error
-    if table.shape[1] != width:
-        raise InputError(f"A line has {table.shape[1]} numbers, where {width} belong.")
-    return table
-
-
-def _counted(entries: Any, count: float) -> Any:
-    if len(entries) != count:
-        raise InputError(f"It declares {count:.0f} entries, and holds {len(entries)}.")
-    return entries
+    return Variable(name, Kind.NUMBERS, read, (rows, columns), is_sparse=listed)
 
 
 def format_market(matrix: Any) -> str:
     """Return a dense matrix as an array and a sparse one by coordinates, with exact numbers."""
-    if isinstance(matrix, np.ndarray):
-        header = "%%MatrixMarket matrix array real general\n{} {}\n".format(*matrix.shape)
-        return header + "".join(f"{value!r}\n" for value in matrix.ravel("F").tolist())
-    entries = scipy.sparse.coo_array(matrix, dtype=float)
-    triplets = zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
-    lines = [
-        "%%MatrixMarket matrix coordinate real general",
-        f"{entries.shape[0]} {entries.shape[1]} {entries.nnz}",
-        *(f"{row + 1} {column + 1} {value!r}" for row, column, value in triplets),
-    ]
-    return "\n".join(lines) + "\n"
+    if 0 in matrix.shape:  # as an array, SciPy cannot write it
+        matrix = scipy.sparse.coo_array(matrix)
+    buffer = io.BytesIO()
+    scipy.io.mmwrite(buffer, matrix.astype(float), symmetry="general")
+    return buffer.getvalue().decode()

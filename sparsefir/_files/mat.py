@@ -1,26 +1,35 @@
-"""Reading MAT-files of versions 4 to 7.
+"""MAT-files of versions 4 to 7, in the layout of MathWorks' "MAT-File Format".
 
-`scipy.io.loadmat` trusts the sizes and type codes in a file: a changed byte can crash the
-interpreter, and a small file can make it allocate gigabytes. This reader checks each size against
-the bytes at hand, and unpacks only the variables that are asked for. The layout is that of
-MathWorks' "MAT-File Format".
+SciPy reads version 4. It cannot read the logical sparse matrices and the text that Octave saves in
+versions 6 and 7, and a changed byte in those can crash it, so they have a reader here. That checks
+each size against the bytes at hand, and unpacks only the variables that are asked for.
 """
 
 import functools
+import io
 import itertools
 import math
 import re
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.io
 
 from sparsefir._arrays import Array
-from sparsefir._files.sparse import from_columns, from_triplets
-from sparsefir._files.variables import Budget, Kind, Variable, damaged
+from sparsefir._files.sparse import from_columns
+from sparsefir._files.variables import (
+    Budget,
+    Kind,
+    Variable,
+    array_variable,
+    check_variable_count,
+    damaged,
+)
 from sparsefir._limits import MAX_TEXT_LENGTH, check_count, check_shape
+from sparsefir._numerics.sparse import Stack
 
 _HEADER_BYTES = 128
 
@@ -29,13 +38,11 @@ _NUMBER_TYPES = {
     1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
     17: "u2", 18: "u4",
 }  # fmt: skip
-_UTF8 = 16
+_UTF8, _UTF16 = 16, 17
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _OPAQUE = 1, 2, 3, 4, 5, 17
 _NUMERIC = range(6, 16)
 _LOGICAL, _COMPLEX = 0x200, 0x800
 _PEEK = 4096  # bytes that are sure to hold a variable's name and shape
-
-_VERSION_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 
 
 def read_version_5(data: bytes) -> list[Variable]:
@@ -232,60 +239,57 @@ def text_rows(codes: Array, *, utf8: bool = False) -> list[str]:
     return rows if len(rows) == 1 else [row.rstrip(" ") for row in rows]
 
 
-def version_4_byte_order(data: bytes, position: int = 0) -> str | None:
-    """Return the byte order if a version 4 variable starts here. The format has no signature."""
-    if len(data) < position + 20:
-        return None
-    for machine, byte_order in enumerate("<>"):
-        code, rows, columns, imaginary, length = struct.unpack_from(
-            byte_order + "5i", data, position
-        )
-        known = code // 100 == 10 * machine and code // 10 % 10 < 6 and code % 10 < 3
-        if known and min(rows, columns) >= 0 and imaginary in (0, 1) and 0 < length < 256:
-            return byte_order
-    return None
+def is_version_4(data: bytes) -> bool:
+    """The format has no signature, so this asks whether the data starts like a variable."""
+    return any(
+        len(data) >= 20
+        and struct.unpack_from(order + "i", data)[0] in range(first, first + 53)
+        and 0 < struct.unpack_from(order + "i", data, 16)[0] < 256
+        for order, first in (("<", 0), (">", 1000))
+    )
 
 
 def read_version_4(data: bytes) -> list[Variable]:
-    """Return the variables of a version 4 file, which is a run of named matrices."""
-    variables, position, budget = [], 0, Budget()
+    """Return the variables of a version 4 file, which is never compressed."""
     with damaged("MAT-file"):
-        while position < len(data):
-            budget.count_variables()
-            byte_order = version_4_byte_order(data, position)
-            if byte_order is None:
-                raise ValueError(f"no variable starts at byte {position}")
-            code, rows, columns, imaginary, length = struct.unpack_from(
-                byte_order + "5i", data, position
-            )
-            name = _name(memoryview(data)[position + 20 : position + 20 + length])
-            dtype = byte_order + _VERSION_4_TYPES[code // 10 % 10]
-            position += 20 + length
-            stored = np.frombuffer(data, dtype, (1 + imaginary) * rows * columns, position)
-            position += stored.nbytes
-            parts = stored.reshape(1 + imaginary, columns, rows).transpose(0, 2, 1)
-            variables.append(_version_4_variable(name, code % 10, parts))
-    return variables
+        stored = scipy.io.loadmat(io.BytesIO(data))
+    check_variable_count(len(stored))
+    return [array_variable(name, value) for name, value in stored.items()]
 
 
-def _version_4_variable(name: str, form: int, parts: Array) -> Variable:
-    """`form` is 0 for numbers, 1 for text, and 2 for rows of (i, j, value), then the shape."""
-    real = parts[0]
-    shape = (int(real[-1, 0]), int(real[-1, 1])) if form == 2 else real.shape
+def format_mat(variables: Mapping[str, Any]) -> bytes:
+    """Return a MAT-file of arrays, numbers, text, and mappings of them."""
+    buffer = io.BytesIO()
+    names = variables.get("names", {})
+    rest = {name: _for_scipy(value) for name, value in variables.items() if name != "names"}
+    scipy.io.savemat(buffer, rest, do_compression=True)
+    data = buffer.getvalue()
+    return data[:_HEADER_BYTES] + (_names_struct(names) if names else b"") + data[_HEADER_BYTES:]
 
-    def read() -> Any:
-        with damaged("MAT-file"):
-            if form == 1:
-                check_count(
-                    f"The length of the text in {name}", max(*shape, real.size), MAX_TEXT_LENGTH
-                )
-                return text_rows(real)
-            if form == 2:
-                rows, columns, *values = real[:-1].T
-                entries = values[0] + 1j * values[1] if len(values) > 1 else values[0]
-                return from_triplets(name, shape, rows - 1, columns - 1, entries)
-            return real + 1j * parts[1] if len(parts) > 1 else real
 
-    return Variable(
-        name, Kind.TEXT if form == 1 else Kind.NUMBERS, read, shape, is_sparse=form == 2
-    )
+def _for_scipy(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _for_scipy(item) for name, item in value.items()}
+    if isinstance(value, Stack):
+        return np.fromiter(value, object, len(value))
+    return float(value) if isinstance(value, int) else value
+
+
+def _names_struct(names: Mapping[str, Sequence[str]]) -> bytes:
+    """Return the signals' names in UTF-16. Octave would cut short the UTF-8 that SciPy writes."""
+
+    def element(code: int, data: bytes) -> bytes:
+        return struct.pack("=2I", code, len(data)) + data + bytes(-len(data) % 8)
+
+    def row(array_class: int, length: int, contents: bytes, name: bytes = b"") -> bytes:
+        flags, shape = struct.pack("=2I", array_class, 0), struct.pack("=2i", 1, length)
+        return element(_MATRIX, element(6, flags) + element(5, shape) + element(1, name) + contents)
+
+    def text(label: str) -> bytes:
+        units = label.encode("utf-16", "replace")[2:]
+        return row(_CHAR, len(units) // 2, element(_UTF16, units))
+
+    width = struct.pack("=Ii", 4 << 16 | 5, 2)  # of a field's name, as a small element
+    fields = element(1, b"".join(signal.encode() + b"\0" for signal in names))
+    cells = (row(_CELL, len(each), b"".join(map(text, each))) for each in names.values())
+    return row(_STRUCT, 1, width + fields + b"".join(cells), b"names")

@@ -17,7 +17,7 @@ from sparsefir._files.containers import (
     read_scope,
     write_variables,
 )
-from sparsefir._files.documents import parse_json, stamp
+from sparsefir._files.documents import stamp
 from sparsefir._files.market import format_market, is_market, read_market
 from sparsefir._files.sparse import is_sparse
 from sparsefir._files.table import parse_table
@@ -25,7 +25,7 @@ from sparsefir._files.variables import Kind, Scope, Variable, json_variable
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
-from sparsefir._io.text import check_size, decode, read_bytes
+from sparsefir._io.text import check_size, decode, parse_json, read_bytes
 from sparsefir._limits import MAX_TABLE_BYTES
 from sparsefir._models.pattern import zeros_and_ones
 from sparsefir._models.plant import Plant

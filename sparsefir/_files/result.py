@@ -18,7 +18,7 @@ from sparsefir._files.controller import (
     load_controller,
     stored_controller,
 )
-from sparsefir._files.documents import check_version, format_json, parse_json, stamp
+from sparsefir._files.documents import check_version, format_json, stamp
 from sparsefir._files.fields import Fields, goal_document, goal_from, spelt
 from sparsefir._files.migration import migrated
 from sparsefir._files.pattern import carried_pattern, stored_pattern
@@ -26,7 +26,7 @@ from sparsefir._files.plant import plant_in, plant_variables
 from sparsefir._files.variables import Scope
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, naming
-from sparsefir._io.text import read_text
+from sparsefir._io.text import parse_json, read_text
 from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.controller import Controller
 from sparsefir._models.pattern import checked_order, fit_pattern

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsefir._arrays import real_array
 from sparsefir._errors import InputError
-from sparsefir._files.sparse import PARTS, checked_shape, from_triplets
+from sparsefir._files.sparse import PARTS, checked_shape, from_triplets, is_sparse
 from sparsefir._limits import MAX_VARIABLES, check_expanded, check_nesting, check_shape
 
 
@@ -185,6 +185,13 @@ def damaged(what: str) -> Iterator[None]:
             f"This {what} is damaged or cut short ({str(error) or type(error).__name__:.120}). "
             "Save or copy it again."
         ) from error
+
+
+def array_variable(name: str, value: Any) -> Variable:
+    """Return a variable for an array or a sparse matrix that has been read already."""
+    if value.dtype.kind == "U":
+        return Variable(name, Kind.TEXT, value.ravel().tolist, value.shape)
+    return Variable(name, Kind.NUMBERS, lambda: value, value.shape, is_sparse=is_sparse(value))
 
 
 def struct_variable(name: str, fields: list[Variable]) -> Variable:

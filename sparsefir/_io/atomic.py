@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from sparsefir._errors import InputError
-from sparsefir._io.keeping import check_replaceable
+from sparsefir._io.keeping import check_replaceable, note_output
 from sparsefir._io.paths import PathLike, as_path
 
 
@@ -85,6 +85,7 @@ def _replacing(
                 os.fsync(file.fileno())
             yield
             os.replace(temporary, real)
+            note_output(real)
         finally:
             temporary.unlink(missing_ok=True)
 

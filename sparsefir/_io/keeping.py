@@ -1,7 +1,8 @@
 """The one rule on which files may be replaced. Every writer asks `check_replaceable`.
 
-1. An input is never replaced. For a command, that is every file that it reads. In Python, a plant
-   or a pattern that was loaded may be saved again in its place, and nothing else may.
+1. An input is never replaced. For a command, that is every file that it reads. In Python, it is
+   a plant, a pattern or settings that the program loaded and did not write itself; only a plant
+   or a pattern may be saved again in its own place.
 2. A certified design is replaced only by another, and a controller never by a failure.
 3. A file that the user did not name is replaced only if sparsefir wrote it.
 """
@@ -20,6 +21,7 @@ from sparsefir._limits import MAX_FILE_BYTES
 _Identity: TypeAlias = tuple[int, int, int]
 
 _loaded: dict[_Identity, str] = {}
+_written: set[_Identity] = set()
 _inputs_of_command: ContextVar[set[_Identity] | None] = ContextVar("inputs", default=None)
 
 _FORMAT = re.compile(rb'"format"\s*:\s*"sparsefir-([a-z-]+)"')
@@ -46,8 +48,13 @@ def note_input(path: PathLike, kind: str | None = None) -> None:
         identity = _identity(as_path(path))
         if (inputs := _inputs_of_command.get()) is not None:
             inputs.add(identity)
-        elif kind and _loaded.get(identity) != "plant":  # a plant's file may hold its pattern too
-            _loaded[identity] = kind
+        elif kind and identity not in _written and _loaded.get(identity) != "plant":
+            _loaded[identity] = kind  # a plant's file may be read for its pattern too
+
+
+def note_output(path: Path) -> None:
+    """Record that this program wrote a file, which is then no input of it when read back."""
+    _written.add(_identity(path))
 
 
 def check_replaceable(

@@ -1,25 +1,39 @@
-"""Reading bytes, text and TOML, however an editor saved them."""
+"""Reading bytes, text, JSON and TOML within the limits."""
 
-import codecs
+import json
 import re
 import tomllib
+from collections.abc import Callable
 from typing import Any
+
+import charset_normalizer
 
 from sparsefir._errors import InputError
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
-from sparsefir._limits import MAX_FILE_BYTES, MAX_NESTING, MAX_TOML_BYTES, MEBIBYTE, check_nesting
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+from sparsefir._limits import (
+    MAX_ENTRIES,
+    MAX_FILE_BYTES,
+    MAX_JSON_CONTAINERS,
+    MAX_NESTING,
+    MAX_TOML_BYTES,
+    MEBIBYTE,
+    check_count,
+    check_nesting,
 )
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
-_DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}[ \t]*\.[ \t]*){{{MAX_NESTING}}}", re.M)
+
+# Our order comes before the library's own, which takes some short UTF-8 files for Windows-1252.
+_ENCODINGS = {
+    "ascii": 0,
+    "utf_8": 0,
+    "utf_16": 0,
+    "utf_32": 0,
+    "cp1252": 1,
+    "latin_1": 2,
+    "utf_16_le": 3,
+    "utf_16_be": 3,
+}
+_DEEP_KEY = re.compile(rf"^[\[ \t]*+(?:[\w-]++\.){{{MAX_NESTING}}}", re.MULTILINE)
 
 
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -49,24 +63,13 @@ def check_size(size: int, limit: int) -> None:
 
 def decode(data: bytes) -> str:
     """Return text in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends and no mark."""
-    for encoding in _likely_encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS marks the end of a file with Ctrl-Z
-        if not _CONTROL_CHARACTER.search(text):
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+    matches = charset_normalizer.from_bytes(
+        data, cp_isolation=list(_ENCODINGS), threshold=100, preemptive_behaviour=False
+    )
+    for match in sorted(matches, key=lambda match: _ENCODINGS[match.encoding]):
+        if "\0" not in (text := str(match)):
+            return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     raise InputError("This is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
-
-
-def _likely_encodings(data: bytes) -> tuple[str, ...]:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return (encoding,)
-    if b"\0" in data[:2]:
-        return ("utf-16-be" if data[0] == 0 else "utf-16-le",)
-    return "utf-8", "cp1252", "latin-1"
 
 
 def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
@@ -82,33 +85,39 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         text = read_text(path, MAX_TOML_BYTES)
         if _DEEP_KEY.search(text):  # the parser takes quadratic time and memory over these
             check_nesting(MAX_NESTING + 1)
-        try:
-            document = tomllib.loads(text)
-        except RecursionError:
-            check_nesting(MAX_NESTING + 1)
-        except ValueError as error:
-            found = re.search(r"at line (\d+)", str(error))
-            line = text.split("\n")[int(found[1]) - 1] if found else ""
-            raise InputError(f"This is not valid TOML: {error}.{syntax_hint(line)}") from error
-        _check_depth(document, 1)
-        return document
+        return _parsed("TOML", tomllib.loads, text)
 
 
-def syntax_hint(line: str) -> str:
-    """Return a sentence on the likely slip in a line that a parser refused, or nothing."""
-    if re.search("[\u2018\u2019\u201c\u201d]", line):
-        return ' Replace the curly quotes with plain ones (").'
-    if "\xa0" in line:
-        return " Replace the no-break spaces with plain ones."
-    if "\u2212" in line:
-        return " Replace the typographic minus sign with a plain one (-)."
-    if "\\" in line:
-        return " In a Windows path, write / or \\\\ for each backslash."
-    return ""
+def parse_json(text: str) -> Any:
+    """Return the value of a JSON text. A key that is given two different values is an error."""
+    if not text.strip():
+        raise InputError("The file is empty.")
+    check_count("The number of lists and objects", sum(map(text.count, "[{")), MAX_JSON_CONTAINERS)
+    check_count("The number of values", text.count(","), MAX_ENTRIES)
+    parse = json.JSONDecoder(object_pairs_hook=_without_repeats, strict=False).decode
+    return _parsed("JSON", parse, text)
 
 
-def _check_depth(value: object, depth: int) -> None:
-    if isinstance(value, dict | list):
-        check_nesting(depth)
-        for item in value.values() if isinstance(value, dict) else value:
-            _check_depth(item, depth + 1)
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    document: dict[str, Any] = {}
+    for key, value in pairs:
+        if document.setdefault(key, value) is not value and document[key] != value:
+            raise ValueError(f"The key {key!r} appears twice, with different values")
+    return document
+
+
+def _parsed(language: str, parse: Callable[[str], Any], text: str) -> Any:
+    try:
+        document = parse(text)
+    except RecursionError:
+        check_nesting(MAX_NESTING + 1)
+    except ValueError as error:
+        place = re.search(r"line (\d+),? column (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1][max(int(place[2]) - 40, 0) :] if place else ""
+        shown = f", at {line.strip()[:80]!a}" if line.strip() else ""
+        raise InputError(f"This is not valid {language}: {error}{shown}.") from error
+    level, depth = [document], 0
+    while level := [each for each in level if isinstance(each, (dict, list))]:
+        check_nesting(depth := depth + 1)
+        level = [x for each in level for x in (each.values() if isinstance(each, dict) else each)]
+    return document

@@ -69,7 +69,8 @@ def test_a_command_keeps_every_file_that_it_reads(run, design):
 
 @pytest.mark.parametrize("name", ["model.json", "model.mat"])
 def test_in_python_only_a_plant_replaces_a_loaded_plant(run, design, name):
-    sf.save_plant(design.plant, name, pattern=design.pattern)
+    sf.save_plant(design.plant, f"earlier-{name}", pattern=design.pattern)
+    Path(name).write_bytes(Path(f"earlier-{name}").read_bytes())
     plant, pattern = sf.load_plant(name), sf.load_pattern(name)
     for save, value in (sf.save_controller, design), (sf.save_pattern, pattern):
         with pytest.raises(sf.InputError, match="loaded as a plant"):

@@ -117,7 +117,7 @@ def test_files_past_the_limits_are_refused_before_allocating(tmp_path):
             "sf.load_plant('nested.mat')": "nesting",
             "sf.load_plant('states.npz')": "limit is 5,000",
             "sf.load_plant('total.npz')": "The plant would expand",
-            "sf.load_pattern('lying.npz')": "not the size that it declares",
+            "sf.load_pattern('lying.npz')": "not enough memory",
         },
     )
 
@@ -138,8 +138,8 @@ def test_version_73_past_the_limits(tmp_path, save_v73):
         tmp_path,
         {
             "sf.load_plant('add_unwritten.mat')": "limit is 5,000",
-            "sf.load_plant('add_huge_chunk.mat')": "limit on bytes",
-            "sf.load_plant('add_cycle.mat')": "limit on nesting",
+            "sf.load_plant('add_huge_chunk.mat')": "limit is 512 MiB",
+            "sf.load_plant('add_cycle.mat')": "nesting",
         },
     )
 

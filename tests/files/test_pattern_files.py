@@ -136,7 +136,7 @@ def test_small_tables(load, text, expected):
         ("y1,y1\n1,0\n", "repeat"),
         ('{"A": [[1]], "B": [[1]]}', r"holds A \(1x1\), B \(1x1\).*lacks.*pattern"),
         ('{"pattern": [[1, 2]]}', r"pattern\[0, 1\] is 2"),
-        ("[[1, 0], [0", "cut short"),
+        ("[[1, 0], [0", "not valid JSON"),
     ],
 )
 def test_ambiguous_tables_name_the_cause(load, text, message):

@@ -321,6 +321,22 @@ def test_version_73(tmp_path, save_v73, blocks, assert_same):
     np.testing.assert_array_equal(carried, pattern)
 
 
+def test_version_73_with_thousands_of_labels(tmp_path, save_v73):
+    labels = [f"bus {i}" for i in range(1500)]
+    stored = {"A": 0.5, "B1": 1, "B2": 1, "C1": 1, "C2": np.ones((len(labels), 1)), "Ts": 1}
+    path = save_v73(tmp_path / "plant.mat", {**stored, "names": {"y": labels}})
+    assert sf.load_plant(path).names == {"y": tuple(labels)}
+
+
+def test_names_are_saved_in_units_that_octave_and_scipy_count_alike(tmp_path):
+    names = {"u": ("Ventil \xb0C",), "y": ("\u6e29\u5ea6", "")}
+    sf.save_plant(sf.Plant(1, 1, 1, 1, [1, 2], dt=1, names=names), tmp_path / "plant.mat")
+    assert sf.load_plant(tmp_path / "plant.mat").names == names
+    assert "Ventil \xb0C".encode("utf-16")[2:] in (tmp_path / "plant.mat").read_bytes()
+    stored = scipy.io.loadmat(tmp_path / "plant.mat", simplify_cells=True)["names"]
+    assert (stored["u"], stored["y"][0]) == (names["u"][0], names["y"][0])
+
+
 def test_version_73_fetches_a_large_matrix_when_it_is_needed(tmp_path, save_v73):
     pattern = np.tri(1500, 1501, dtype=bool)
     path = save_v73(tmp_path / "pattern.mat", {"pattern": pattern})

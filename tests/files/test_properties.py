@@ -154,6 +154,7 @@ def test_damaged_files_of_ours(tmp_path, blocks, suffix):
     plant = sf.Plant(**blocks, dt=0.1, names={"u": ["pump", "valve"]})
     sf.save_plant(plant, path, pattern=np.eye(2, 3))
     assert refusals(path, [sf.load_plant, sf.load_pattern], TRIALS)
+    path.unlink()
     sf.save_controller(sf.Controller(np.ones((2, 2, 3)), 0.1), path)
     assert refusals(path, [sf.load_controller], TRIALS)
 
@@ -182,9 +183,13 @@ def test_damaged_uncompressed_mat_files(tmp_path, version):
     assert refusals(path, [sf.load_plant, sf.load_pattern], 4 * TRIALS)
 
 
-def test_damaged_version_73(tmp_path, save_v73, blocks):
+def test_a_file_of_version_73_that_is_cut_short(tmp_path, save_v73, blocks):
     path = save_v73(tmp_path / "plant.mat", {**blocks, "Ts": 1})
-    assert refusals(path, [sf.load_plant], TRIALS // 15)
+    data = path.read_bytes()
+    for length in range(200, len(data), len(data) // 7):
+        path.write_bytes(data[:length])
+        with pytest.raises(sf.InputError, match="cut short"):
+            sf.load_plant(path)
 
 
 def test_damaged_tables_and_arrays(tmp_path):

@@ -4,9 +4,8 @@ import stat
 import pytest
 
 import sparsefir as sf
-from sparsefir._files.documents import parse_json
 from sparsefir._io.atomic import write_atomically
-from sparsefir._io.text import read_text, read_toml
+from sparsefir._io.text import parse_json, read_text, read_toml
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
@@ -22,8 +21,8 @@ def test_toml_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a = \u201cb\u201d", "curly quotes"),
-        ('a = "C:\\Users\\me"', "Windows path"),
+        ("a = \u201cb\u201d", r"line 1.*u201c"),
+        ('a = "C:\\Users\\me"', "line 1.*Users"),
         ("a = 1\na = 2\n", "line 2"),
         ("a = " + "[" * 5000 + "]" * 5000, "nesting"),
         ("a = " + "[" * 40 + "]" * 40, "nesting"),
@@ -45,11 +44,11 @@ def test_bad_toml_names_the_file_and_the_cause(tmp_path, text, message):
     ("text", "message"),
     [
         ("", "empty"),
-        ('{"a": [1, 2,]}', "comma"),
-        ('{"a": 1 // one\n}', "comments"),
+        ('{"a": [1, 2,]}', "line 1 column 1[23]"),
+        ('{"a": 1 // one\n}', "line 1.*// one"),
         ("{'a': 1}", "double quotes"),
-        ('{"a": [1, 2', "cut short"),
-        ("```json\n{}\n```", "Markdown"),
+        ('{"a": [1, 2', "line 1 column 12"),
+        ("```json\n{}\n```", "```json"),
         ('{"a": 1, "a": 2}', "twice"),
         ("[" * 33 + "]" * 33, "nesting"),
         pytest.param("1" * 5000, "digits", id="digits"),
@@ -58,6 +57,19 @@ def test_bad_toml_names_the_file_and_the_cause(tmp_path, text, message):
 def test_bad_json_names_the_cause(text, message):
     with pytest.raises(sf.InputError, match=message):
         parse_json(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# \u0414\u0430\u0432\u043b\u0435\u043d\u0438\u0435\na = 1\n",
+        ",\xe9,\xe8\n\xe0,1,0\n",
+        "x,\u2713,\u2713\n",
+    ],
+)
+def test_short_utf8_is_never_taken_for_another_encoding(tmp_path, text):
+    (tmp_path / "short.txt").write_bytes(text.encode())
+    assert read_text(tmp_path / "short.txt") == text
 
 
 def test_brackets_in_strings_are_not_nesting():
