@@ -24,10 +24,12 @@ from sparsefir.lmi import (
     Program,
     Solution,
     Stop,
+    one_of,
+    positive_number,
     write_sdpa,
 )
 from sparsefir_backends._iterates import point_or_ray
-from sparsefir_backends._options import one_of, positive_number, solver_settings
+from sparsefir_backends._options import solver_settings
 
 DATA, RESULT = "program.dat-s", "result"
 _MOST_ITERATIONS = 100

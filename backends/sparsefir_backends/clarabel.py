@@ -23,8 +23,11 @@ from sparsefir.lmi import (
     Program,
     Solution,
     Stop,
+    one_of,
+    positive_number,
 )
-from sparsefir_backends._options import OWN_TOLERANCE, one_of, positive_number, solver_settings
+from sparsefir_backends._iterates import point_or_ray
+from sparsefir_backends._options import OWN_TOLERANCE, solver_settings
 from sparsefir_backends._packages import missing
 
 _STOPS = {
@@ -119,12 +122,17 @@ class ClarabelBackend(FlatBackend):
         partial = flat.program.sparse and max(flat.orders, default=0) > _LARGEST_COMPLETED
         if partial:
             settings.chordal_decomposition_complete_dual = False
-        ready = began
+        ready, ratios = began, []
         try:
             solver = clarabel.DefaultSolver(quadratic, flat.c, A, b, cones, settings)
             ready = time.perf_counter()
-            with _deferred_interrupt() as interrupted:
-                solver.set_termination_callback(lambda info: interrupted.is_set())
+            with _deferred_signals() as received:
+
+                def should_stop(info: Any) -> bool:
+                    ratios.append(info.ktratio)
+                    return bool(received)
+
+                solver.set_termination_callback(should_stop)
                 found = solver.solve()
         except BaseException as error:
             if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
@@ -142,11 +150,12 @@ class ClarabelBackend(FlatBackend):
         else:
             stop = _STOPS.get(status.removeprefix("Almost"), Stop.BREAKDOWN)
         x, z = np.array(found.x), np.array(found.z)
+        if status.endswith("Infeasible") and stop in (Stop.ITERATIONS, Stop.TIME):
+            x, z = ratios[-1] * x, ratios[-1] * z  # it divided them by kappa, and not by tau
         duals = _partial_duals(flat, z) if partial else flat.duals(z)
         account = stop, found.iterations, ready - began, ended - ready, status
-        if status.endswith("Infeasible"):
-            return Solution(None, *account, ray=duals if "Primal" in status else x)
-        return Solution(x, *account, duals)
+        point, multipliers, ray = point_or_ray(stop, x, duals)
+        return Solution(point, *account, multipliers, ray)
 
     def _settings(self) -> Any:
         import clarabel
@@ -177,7 +186,7 @@ def _partial_duals(flat: FlatProgram, z: Array) -> Duals:
     """Return the entries on Clarabel's cliques, which are the only ones that it has set."""
     matrices = []
     for order, rows in zip(flat.orders, flat.spans, strict=True):
-        places, starts = np.flatnonzero(z[rows]), np.cumsum(np.arange(order))
+        places, starts = np.flatnonzero(z[rows]), np.cumsum(np.arange(order, dtype=np.int64))
         j = np.searchsorted(starts, places, side="right") - 1
         i = places - starts[j]
         values = z[rows][places] / np.where(i == j, 2, np.sqrt(2))
@@ -212,17 +221,21 @@ def _clique_order(degrees: Array) -> int:
 
 
 @contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note Ctrl-C, and deliver it on leaving. Raised inside Clarabel's callback, it is lost."""
-    interrupted = threading.Event()
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    if not (in_main_thread and callable(signal.getsignal(signal.SIGINT))):
-        yield interrupted
-        return
-    previous = signal.signal(signal.SIGINT, lambda *_: interrupted.set())
+def _deferred_signals() -> Iterator[list[int]]:
+    """Note SIGINT and SIGTERM, and deliver them on leaving.
+
+    An exception that their handler raises inside Clarabel's callback would be lost.
+    """
+    received: list[int] = []
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in signal.SIGINT, signal.SIGTERM:
+            if callable(signal.getsignal(number)):
+                previous[number] = signal.signal(number, lambda caught, _: received.append(caught))
     try:
-        yield interrupted
+        yield received
     finally:
-        signal.signal(signal.SIGINT, previous)
-        if interrupted.is_set():
-            signal.raise_signal(signal.SIGINT)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+        for caught in received:
+            signal.raise_signal(caught)

@@ -24,7 +24,7 @@ _STOPS = {
 
 
 class CsdpBackend(ExecutableBackend):
-    """Borchers's infeasible primal-dual method.
+    """Borchers's infeasible primal-dual method. At a cap it returns its best iterate, not its last.
 
     Parameters
     ----------
@@ -75,16 +75,19 @@ class CsdpBackend(ExecutableBackend):
         x = np.array(first.split(), dtype=float).reshape(len(flat.c))
         table = np.array(rest.split(), dtype=float).reshape(-1, 5)
         table = table[table[:, 0] == 2]
-        block, i, j = table[:, 1:4].astype(int).T - 1
+        block, i, j = table[:, 1:4].astype(np.int64).T - 1
         starts = np.array([*(rows.start for rows in flat.spans), 0])
         z = np.zeros(flat.A.shape[0])
         z[starts[block] + i * np.array([*flat.orders, 0])[block] + j] = table[:, 4]
         duals = flat.duals(z)
         used = int(["0", *re.findall(r"^Iter: *(\d+)", ended.stdout, re.MULTILINE)][-1])
         stop = _STOPS.get(ended.returncode, Stop.BREAKDOWN)
-        if ended.returncode == 3 and used >= cap:  # "partial success" hides that it met the cap
-            stop = Stop.ITERATIONS
         said = re.findall(
             r"^(?:Success|Partial|Failure|Stuck|Lack).*\S", ended.stdout, re.MULTILINE
         )
+        # "Partial success" hides that it met the cap, or that it gave up.
+        if ended.returncode == 3 and used >= cap:
+            stop = Stop.ITERATIONS
+        elif stop is Stop.OPTIMAL and any(line.startswith(("Stuck", "Lack")) for line in said):
+            stop = Stop.BREAKDOWN
         return answer(stop, x, duals, min(used, cap), "; ".join(said))

@@ -4,17 +4,28 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
+import sys
+import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from sparsefir.lmi import BackendError, FlatBackend, FlatProgram, Program, Solution, Stop
+from sparsefir.lmi import (
+    BackendError,
+    FlatBackend,
+    FlatProgram,
+    Program,
+    Solution,
+    Stop,
+    positive_number,
+)
 from sparsefir_backends import clarabel, scs
 from sparsefir_backends._iterates import point_or_ray, solve_with_rays
-from sparsefir_backends._options import OWN_TOLERANCE, positive_number, solver_settings
+from sparsefir_backends._options import OWN_TOLERANCE, solver_settings
 from sparsefir_backends._packages import cvxopt_options_kept, missing, unlicensed_mosek
 
 
@@ -40,6 +51,7 @@ _NAMES = {
 }
 _STOPS = {"optimal": Stop.OPTIMAL, "infeasible": Stop.INFEASIBLE, "unbounded": Stop.UNBOUNDED}
 _LARGEST_CAP = 2**31 - 1
+_OUTPUT = threading.Lock()
 
 
 class CvxpyBackend(FlatBackend):
@@ -105,13 +117,22 @@ class CvxpyBackend(FlatBackend):
         problem, x, cones = _model(flat)
         scale = scs.ITERATION_SCALE if self.solver == "SCS" else 1
         cap = iterations and min(scale * iterations, _LARGEST_CAP)
-        guards = {"SCS": scs.muffled, "CVXOPT": cvxopt_options_kept}
         try:
             data, chain, inverse = problem.get_problem_data(self.solver, solver_opts={})
             ready = time.perf_counter()
             options = self._options(cap, max(deadline - ready, 1e-9))
-            with guards.get(self.solver, contextlib.nullcontext)(), np.errstate(all="ignore"):
-                raw = chain.solve_via_data(problem, data, False, False, options)
+
+            def call() -> Any:
+                with np.errstate(all="ignore"):
+                    return chain.solve_via_data(problem, data, False, False, options)
+
+            if self.solver == "SCS":
+                raw = scs.run_interruptibly(call)
+            elif self.solver == "SDPA":
+                raw = _call_sdpa(data, options, chain.solver.STATUS_MAP)
+            else:
+                with cvxopt_options_kept() if self.solver == "CVXOPT" else contextlib.nullcontext():
+                    raw = call()
             seconds = time.perf_counter() - ready
             found = chain.invert(raw, inverse)
         except (MemoryError, BackendError):
@@ -120,7 +141,7 @@ class CvxpyBackend(FlatBackend):
             raise BackendError(f"Backend {self.name} failed: {error}") from error
         if self.solver == "SCS":
             scs.pass_on_interrupt(raw["info"])
-        used = found.attr.get("num_iters") or 0
+        used = (raw if self.solver == "SDPA" else found.attr).get("num_iters") or 0
         stop = _STOPS.get(found.status)
         if stop is None and time.perf_counter() >= deadline:
             stop = Stop.TIME
@@ -151,8 +172,44 @@ class CvxpyBackend(FlatBackend):
             options[names.time_limit] = seconds
         if self.solver == "MOSEK":
             given = self.settings.get("mosek_params", {})
-            return self.settings | {"mosek_params": given | options}
+            # Without accept_unknown, CVXPY drops the iterate at a limit.
+            return {"accept_unknown": True, **self.settings, "mosek_params": given | options}
+        if self.solver == "CLARABEL" and cap:  # it drops that of an "almost infeasible" solve too
+            return {"reduced_tol_infeas_rel": 0.0} | self.settings | options
         return self.settings | options
+
+
+def _call_sdpa(data: Any, options: Mapping[str, Any], statuses: Mapping[str, str]) -> Any:
+    """Call sdpa-python as CVXPY does, but keep the iterations and the iterate of a capped solve."""
+    import sdpap
+
+    A, b, c, dims = (data[key] for key in ("A", "b", "c", "dims"))
+    cones = sdpap.SymCone(f=len(c)), sdpap.SymCone(l=dims.nonneg, s=tuple(dims.psd))
+    with _c_output_dropped():
+        x, y, found, _, own = sdpap.solve(A, -b, c, *cones, {"print": "no", **options})
+    phase, x, y = found["phasevalue"], x.toarray(), y.toarray()
+    return {
+        "status": "optimal_inaccurate" if phase == "noINFO" else statuses[phase],
+        "value": found["primalObj"],
+        "primal": x,
+        "eq_dual": y[:0],
+        "ineq_dual": y,
+        "num_iters": own["iteration"],
+    }
+
+
+@contextlib.contextmanager
+def _c_output_dropped() -> Iterator[None]:
+    """Point the descriptor of standard output at the null device, for one thread at a time."""
+    with _OUTPUT, open(os.devnull, "wb") as null:
+        sys.stdout.flush()
+        saved = os.dup(1)
+        try:
+            os.dup2(null.fileno(), 1)
+            yield
+        finally:
+            os.dup2(saved, 1)
+            os.close(saved)
 
 
 def _model(flat: FlatProgram) -> tuple[Any, Any, list[Any]]:

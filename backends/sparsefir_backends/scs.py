@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import contextlib
 import io
 import math
+import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import scipy.sparse
 
-from sparsefir.lmi import FlatBackend, FlatProgram, InputError, Program, Solution, Stop
-from sparsefir_backends._options import (
-    OWN_TOLERANCE,
+from sparsefir.lmi import (
+    FlatBackend,
+    FlatProgram,
+    InputError,
+    Program,
+    Solution,
+    Stop,
     one_of,
     positive_number,
-    solver_settings,
     whole_number,
 )
+from sparsefir_backends._options import OWN_TOLERANCE, solver_settings
 from sparsefir_backends._packages import missing
 
 ITERATION_SCALE = 100
@@ -93,7 +99,7 @@ class ScsBackend(FlatBackend):
         settings |= {"max_iters": cap or _MOST_ITERATIONS, "time_limit_secs": time_limit or 0.0}
         data = {"A": scipy.sparse.csc_matrix(flat.A), "b": flat.b, "c": flat.c}
         cone = {"l": flat.inequalities, "s": list(flat.orders)}
-        with muffled():
+        with _muffled():
             try:
                 solver = scs.SCS(data, cone, **settings, **self.settings)
             except (TypeError, ValueError) as error:
@@ -101,8 +107,8 @@ class ScsBackend(FlatBackend):
                     raise InputError(f"SCS refuses {self.settings}: {error}") from error
                 seconds = time.perf_counter() - began
                 return Solution(None, Stop.BREAKDOWN, 0, seconds, 0.0, str(error))
-            ready = time.perf_counter()
-            found = solver.solve(warm_start=False)
+        ready = time.perf_counter()
+        found = run_interruptibly(lambda: solver.solve(warm_start=False))
         seconds = time.perf_counter() - ready
         status, used = found["info"]["status_val"], found["info"]["iter"]
         pass_on_interrupt(found["info"])
@@ -127,8 +133,36 @@ def pass_on_interrupt(info: Mapping[str, Any]) -> None:
         raise KeyboardInterrupt
 
 
+def run_interruptibly(solve: Callable[[], Any]) -> Any:
+    """Return the result of a call of SCS, during which a handler of SIGTERM can run.
+
+    Python runs handlers only in the main thread, and not while that is inside SCS. So another
+    thread makes the call. If a handler raises, SCS is stopped by the SIGINT that it listens for.
+    """
+
+    def silently() -> Any:
+        with _muffled():
+            return solve()
+
+    if not (
+        threading.current_thread() is threading.main_thread()
+        and callable(signal.getsignal(signal.SIGTERM))
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    ):
+        return silently()
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        call = pool.submit(silently)
+        try:
+            return call.result()
+        finally:
+            while not call.done():
+                with contextlib.suppress(KeyboardInterrupt):  # if SCS is not listening just now
+                    signal.raise_signal(signal.SIGINT)
+                concurrent.futures.wait([call], timeout=0.05)
+
+
 @contextlib.contextmanager
-def muffled() -> Iterator[None]:
+def _muffled() -> Iterator[None]:
     """Let one thread at a time run SCS, in silence."""
     with _GLOBAL_STATE, contextlib.redirect_stdout(_Muffled()):
         yield

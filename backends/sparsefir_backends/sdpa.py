@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
-from sparsefir.lmi import Array, FlatProgram, Solution, Stop
+from sparsefir.lmi import Array, FlatProgram, Program, Solution, Stop
 from sparsefir_backends._executable import DATA, RESULT, ExecutableBackend, answer
 from sparsefir_backends._iterates import solve_with_rays
 from sparsefir_backends._options import OWN_TOLERANCE
@@ -23,6 +25,7 @@ _STOPS = {
     "pFEAS_dINF": Stop.UNBOUNDED,
     "pUNBD": Stop.UNBOUNDED,
 }
+_START, _LARGER_START = "lambdaStar", 1e10
 _PUNCTUATION = str.maketrans("{},", "   ")
 
 
@@ -60,6 +63,25 @@ class SdpaBackend(ExecutableBackend):
     ) -> None:
         super().__init__(tolerance, settings, executable)
 
+    def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
+        """Solve, and after a claim that no ray proves, solve once more from a larger start.
+
+        SDPA says that there is no optimum when it finds none within a multiple of its start.
+        """
+        first = super().run(program, iterations, time_limit)
+        spent = first.setup_seconds + first.solve_seconds
+        is_claim = first.stop in (Stop.INFEASIBLE, Stop.UNBOUNDED)
+        has_time = time_limit is None or spent < time_limit
+        if not (is_claim and has_time) or _START in self.settings or program.proves(first.ray):
+            return first
+        wider = copy.copy(self)
+        wider.settings = self.settings | {_START: _LARGER_START}
+        second = wider.run(program, iterations, time_limit and time_limit - spent)
+        kept = second if program.errors(second).worst <= self.tolerance**0.5 else first
+        seconds = spent + second.setup_seconds + second.solve_seconds - kept.setup_seconds
+        detail = f"{first.detail}, then {second.detail} with {_START}={_LARGER_START:g}"
+        return replace(kept, solve_seconds=seconds, detail=detail)
+
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
     ) -> Solution:
@@ -84,8 +106,6 @@ class SdpaBackend(ExecutableBackend):
         x = _numbers(result, "xVec", len(flat.c))
         z = np.roll(_numbers(result, "yMat", flat.A.shape[0]), flat.inequalities)
         stop = _STOPS.get(phase, Stop.ITERATIONS if int(used) >= cap else Stop.BREAKDOWN)
-        if phase == "pdFEAS" and stop is Stop.BREAKDOWN:  # it stalled, and the core says how near
-            stop = Stop.OPTIMAL
         if not flat.c.any() and stop is not Stop.ITERATIONS and _is_feasible(flat, x):
             stop, z = Stop.OPTIMAL, 0 * z  # it seeks an interior dual point, and there may be none
         return answer(stop, x, flat.duals(z), int(used), phase)

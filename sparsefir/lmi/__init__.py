@@ -1,7 +1,7 @@
 """Symbolic block LMIs, programs made of them, and the backends that solve programs."""
 
-from sparsefir._arrays import Array
-from sparsefir._errors import BackendError, InputError
+from sparsefir._arrays import Array, positive_number, whole_number
+from sparsefir._errors import BackendError, InputError, one_of
 from sparsefir._threads import blas_threads
 from sparsefir.lmi._assembly import bmat, kron
 from sparsefir.lmi._backend import Backend
@@ -55,10 +55,13 @@ __all__ = [
     "identity",
     "kron",
     "log_det",
+    "one_of",
+    "positive_number",
     "read_cbf",
     "read_sdpa",
     "read_sedumi",
     "register_cvxpy",
+    "whole_number",
     "write_cbf",
     "write_sdpa",
 ]

@@ -61,7 +61,7 @@ class Monomial:
         a, b, own = X._places()
         if self.transposed:
             a, b = b, a
-        across = np.diff(R.indptr).astype(int)[b]
+        across = np.diff(R.indptr).astype(np.int64)[b]
         counts = np.diff(L.indptr)[a] * across
         entry = np.repeat(np.arange(len(a)), counts)
         down, along = np.divmod(

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import numbers
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +13,7 @@ from sparsefir._arrays import positive_number, whole_number
 from sparsefir._errors import BackendError, InputError
 from sparsefir._memory import OutOfMemoryError, format_bytes, free_memory
 from sparsefir.lmi import _reduction
-from sparsefir.lmi._entry_points import BUILT_IN, plug_ins
+from sparsefir.lmi._entry_points import BUILT_IN
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._rays import cleaned, is_nearly_feasible, is_nearly_optimal
 from sparsefir.lmi._solution import Duals, Solution, Stop
@@ -127,27 +125,17 @@ def _has_a_cone(program: Program) -> bool:
 
 
 def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
-    """Check a claim. Of a backend that gives no duals, only a point can be checked."""
+    """Check a claim. Of a backend that gives no duals, only a point can be checked.
+
+    Solvers often break down at the optimum, so such an iterate is optimal if it passes the check.
+    """
     if all(isinstance(lmi, ListedLMI) and lmi.order <= _SMALL_ORDER for lmi in program.lmis):
         program = program.dense()  # SciPy's calls would cost more than many a small solve.
+    if solution.stop == Stop.BREAKDOWN and backend.gives_duals:
+        is_optimal = not _doubt_of_optimum(backend, program, solution)
+        return replace(solution, stop=Stop.OPTIMAL) if is_optimal else solution
     if solution.stop == Stop.OPTIMAL:
-        tolerance = getattr(backend, "tolerance", None)
-        tolerance = float(tolerance) if isinstance(tolerance, numbers.Real) else _UNSTATED_TOLERANCE
-        if not backend.gives_duals:
-            tolerance = max(tolerance, _UNSTATED_TOLERANCE)
-        if solution.x is None or (backend.gives_duals and solution.duals is None):
-            doubt = "no point or no duals came with it"
-        elif not (errors := program.errors(solution)).worst <= tolerance:
-            doubt = f"its worst error is {errors.worst:.1e}, for a tolerance of {tolerance:g}"
-        elif (errors.primal_cone or errors.primal_residual) and not is_nearly_feasible(
-            program, solution.x, tolerance
-        ):
-            doubt = "its point violates a constraint or a margin that is small beside the tolerance"
-        elif solution.duals and not is_nearly_optimal(
-            program, solution.x, solution.duals, tolerance
-        ):
-            doubt = "its duals do not show that, since the objective is small beside the tolerance"
-        else:
+        if not (doubt := _doubt_of_optimum(backend, program, solution)):
             return solution
     elif solution.stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
         ray = solution.ray
@@ -161,6 +149,25 @@ def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
         return solution
     detail = f"claimed {solution.stop}, but {doubt}; {solution.detail}".removesuffix("; ")
     return replace(solution, stop=Stop.INACCURATE, detail=detail, ray=None)
+
+
+def _doubt_of_optimum(backend: Backend, program: Program, solution: Solution) -> str | None:
+    """Return why a solution is not optimal to the backend's tolerance, or None if it is."""
+    tolerance = getattr(backend, "tolerance", None)
+    tolerance = float(tolerance) if isinstance(tolerance, numbers.Real) else _UNSTATED_TOLERANCE
+    if not backend.gives_duals:
+        tolerance = max(tolerance, _UNSTATED_TOLERANCE)
+    x, duals = solution.x, solution.duals
+    if x is None or (backend.gives_duals and duals is None):
+        return "no point or no duals came with it"
+    if not (errors := program.errors(solution)).worst <= tolerance:
+        return f"its worst error is {errors.worst:.1e}, for a tolerance of {tolerance:g}"
+    is_inside = not (errors.primal_cone or errors.primal_residual)
+    if not (is_inside or is_nearly_feasible(program, x, tolerance)):
+        return "its point violates a constraint or a margin that is small beside the tolerance"
+    if duals and not is_nearly_optimal(program, x, duals, tolerance):
+        return "its duals do not show that, since the objective is small beside the tolerance"
+    return None
 
 
 def _dense_bytes(program: Program) -> int:
@@ -180,21 +187,15 @@ def _check_memory(backend: Backend, program: Program, needed: int) -> None:
 
 
 def _remedy(backend: Backend, program: Program, free: float) -> str:
-    for other in _installed():
-        if program.sparse and not other.takes_sparse:
+    """Name one of our backends that can hold the program. No plug-in is imported for this."""
+    for name, point in BUILT_IN.items():
+        kind = point.load()
+        if kind.variants() or (program.sparse and not kind.takes_sparse):
             continue
+        other = kind()
         needed = other.memory(program)
-        if 0 < needed <= free and (other.name != backend.name or needed < backend.memory(program)):
-            how = " with its default options" if other.name == backend.name else ""
-            return f"Use backend {other.name}{how}, which needs about {format_bytes(needed)}."
-    return "No backend here can hold it. Use more memory, fewer states or a lower order."
-
-
-def _installed() -> Iterator[Backend]:
-    """Yield the backends without variants that can run here, with their default options."""
-    for name, point in (BUILT_IN | plug_ins()).items():
-        with contextlib.suppress(Exception, SystemExit):  # `backend_status` reports a broken one
-            backend = point.load()()
-            backend.name = name
-            if not backend.unavailable():
-                yield backend
+        is_smaller = name != backend.name or needed < backend.memory(program)
+        if 0 < needed <= free and is_smaller and not other.unavailable():
+            how = " with its default options" if name == backend.name else ""
+            return f"Use backend {name}{how}, which needs about {format_bytes(needed)}."
+    return "No backend of ours can hold it. Use more memory, fewer states or a lower order."

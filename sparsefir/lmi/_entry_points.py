@@ -5,7 +5,7 @@ from importlib.metadata import EntryPoint, entry_points
 
 GROUP = "sparsefir.backends"
 
-# These stand even where the package's metadata is missing, as in a frozen or vendored copy.
+# The one list of our backends. It needs no metadata, which a frozen or vendored copy lacks.
 BUILT_IN = {
     name: EntryPoint(name, f"sparsefir_backends.{name}:{name.capitalize()}Backend", GROUP)
     for name in ("native", "cvxopt", "picos", "clarabel", "scs", "csdp", "sdpa", "cvxpy")

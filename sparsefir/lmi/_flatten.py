@@ -67,14 +67,14 @@ def flatten(program: Program, layout: Layout = "full") -> FlatProgram:
     h = np.concatenate([program.h, program.f, -program.f])
     G = scipy.sparse.vstack([program.G, program.E, -program.E]) if len(program.f) else program.G
     G, present = G.tocoo(), np.flatnonzero(h)
-    A, b = [(G.row.astype(int), G.col, G.data)], [(present, 0 * present, h[present])]
+    A, b = [(G.row.astype(np.int64), G.col, G.data)], [(present, 0 * present, h[present])]
     edges = [len(h)]
     for index, lmi in enumerate(program.lmis):
         n, F, F_0 = lmi.order, program.coefficients(index), scipy.sparse.coo_array(lmi.constant)
         unknowns = np.repeat(np.arange(program.size), np.diff(F.indptr))
         for table, (j, i), columns, values in (
-            (A, np.divmod(F.indices.astype(int), n), unknowns, F.data),
-            (b, (F_0.row.astype(int), F_0.col.astype(int)), 0 * F_0.row, F_0.data),
+            (A, np.divmod(F.indices.astype(np.int64), n), unknowns, F.data),
+            (b, (F_0.row.astype(np.int64), F_0.col.astype(np.int64)), 0 * F_0.row, F_0.data),
         ):
             kept, rows, weights = _listing(i, j, n, layout)
             table.append((edges[-1] + rows[kept], columns[kept], (weights * values)[kept]))
@@ -108,7 +108,7 @@ def count_nonzeros(program: Program) -> int:
             left = np.ones(height) if term.left is None else (term.left != 0).sum(axis=0)
             right = np.ones(width) if term.right is None else (term.right != 0).sum(axis=1)
             rows, columns, _ = term.variable._places()
-            count += left[rows] @ right[columns]
+            count += left[rows].astype(float) @ right[columns]
     return int(count)
 
 

@@ -92,7 +92,7 @@ def placed(blocks: list[tuple[int, int, Matrix]], shape: tuple[int, ...], sparse
             height, width = M.shape or (1, 1)
             total[row : row + height, column : column + width] += M
         return total
-    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    rows, columns, values = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
     for row, column, M in blocks:
         found = scipy.sparse.coo_array(M if issparse(M) else np.atleast_2d(M))
         rows.append(found.row + row)
@@ -139,7 +139,7 @@ def completion_violation(Z: Matrix) -> float:
     if not Z.nnz or not np.isfinite(Z.data).all():
         return violation(Z)
     order = Z.shape[0]
-    places = np.repeat(np.arange(order), np.diff(Z.indptr)) * order + Z.indices
+    places = np.repeat(np.arange(order, dtype=np.int64), np.diff(Z.indptr)) * order + Z.indices
     for clique in _cliques(Z):
         wanted = clique[:, None] * order + clique
         found = np.minimum(np.searchsorted(places, wanted), len(places) - 1)
@@ -159,7 +159,7 @@ def _cliques(Z: scipy.sparse.csr_array) -> list[Array]:
             buckets.pop()
         elif not visited[vertex := buckets[-1].pop()]:
             visited[vertex] = True
-            around = Z.indices[Z.indptr[vertex] : Z.indptr[vertex + 1]].astype(int)
+            around = Z.indices[Z.indptr[vertex] : Z.indptr[vertex + 1]].astype(np.int64)
             clique, later = around[visited[around]], around[~visited[around]]
             if vertex not in clique:
                 clique = np.append(clique, vertex)
@@ -183,10 +183,14 @@ def _is_definite(M: Matrix, shift: float) -> bool:
     if shifted.diagonal().min() <= 0:
         return False
     shifted.indices, shifted.indptr = (a.astype(np.intc) for a in (shifted.indices, shifted.indptr))
+    has_hub = np.diff(shifted.indptr).max() > 10 * math.sqrt(M.shape[0])
+    ordering = "COLAMD" if has_hub else "MMD_AT_PLUS_A"  # minimum degree is quadratic on a hub
     try:
         factors = scipy.sparse.linalg.splu(
-            shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+            shifted, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
-    except RuntimeError:  # a zero pivot
-        return False
+    except RuntimeError as error:  # SuperLU raises it when out of memory too
+        if "singular" in str(error):
+            return False
+        raise MemoryError(f"No room to factor a matrix of order {M.shape[0]:,}.") from error
     return np.array_equal(factors.perm_r, factors.perm_c) and bool(factors.U.diagonal().min() > 0)

@@ -244,7 +244,7 @@ class Program:
     def _stack(self, vectors: Sequence[Linear]) -> scipy.sparse.csr_array:
         if not vectors:
             return scipy.sparse.csr_array((0, self.size))
-        rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+        rows, columns, values = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
         height = 0
         for vector in vectors:
             for X, part in vector.coefficients.items():

@@ -24,7 +24,7 @@ def get_backend(name: str, /, **options: object) -> Backend:
     if family in BUILT_IN or family in plug_ins():
         kind, spelt, arguments = _load(_point(family)), spelt.lower(), [variant] if colon else []
         if bool(colon) == (_spellings(family) == [family]):
-            raise unknown_name("backend", name, backend_names())
+            raise unknown_name("backend", name, {*backend_names(), *_spellings(family)} - {spelt})
     elif _is_importable(spelt):
         kind, arguments = _load(EntryPoint(spelt, spelt, GROUP)), []
     elif f"picos:{family}" in _spellings("picos"):
@@ -50,8 +50,8 @@ def is_third_party(name: str) -> bool:
 
 
 def backend_names() -> list[str]:
-    """Return the name of every backend, whether it can run or not. Ours come first."""
-    return [name for family in BUILT_IN | plug_ins() for name in _spellings(family)]
+    """Return our backends' names and then the plug-ins', none of which is imported for this."""
+    return [*(name for family in BUILT_IN for name in _spellings(family)), *plug_ins()]
 
 
 def backend_status() -> dict[str, str | None]:
@@ -73,7 +73,7 @@ def why_unavailable(backend: Backend) -> str | None:
 
 
 def _survey() -> Iterator[tuple[str, Backend | None, str | None]]:
-    for name in backend_names():
+    for name in (name for family in BUILT_IN | plug_ins() for name in _spellings(family)):
         try:
             backend = get_backend(name)
         except SparseFIRError as error:  # one broken plug-in must not hide the others

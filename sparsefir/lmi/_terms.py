@@ -92,7 +92,7 @@ class AffineLMI:
 
     def _coefficients(self, slices: Mapping[Variable, slice], size: int) -> scipy.sparse.csc_array:
         """Return the map from the unknowns to the entries, row by row."""
-        places, unknowns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+        places, unknowns, values = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
         for term in self.terms:
             monomial = Monomial(term.variable, term.left, term.right, term.scale)
             i, j, own, entries = monomial.derivative(*term._shape)
@@ -101,7 +101,7 @@ class AffineLMI:
             values.append(entries)
         where, shape = (np.concatenate(places), np.concatenate(unknowns)), (self.order**2, size)
         half = scipy.sparse.csc_array((np.concatenate(values), where), shape=shape)
-        i, j = np.divmod(half.indices.astype(int), self.order)
+        i, j = np.divmod(half.indices.astype(np.int64), self.order)
         mirror = scipy.sparse.csc_array((half.data, j * self.order + i, half.indptr), shape=shape)
         return half + mirror.sorted_indices()
 

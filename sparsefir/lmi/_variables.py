@@ -182,7 +182,7 @@ def _nonzeros(name: str, pattern: object) -> tuple[tuple[int, ...], Array, Array
     read = real_sparse if scipy.sparse.issparse(pattern) else real_matrix
     mask: Matrix = read(f"The pattern of {name}", pattern)
     rows, columns = mask.nonzero()
-    return mask.shape, rows.astype(int), columns.astype(int)
+    return mask.shape, rows.astype(np.int64), columns.astype(np.int64)
 
 
 def _picked(M: Matrix, rows: Array, columns: Array) -> Array:

@@ -104,7 +104,7 @@ def test_mosek_is_given_the_dual_of_the_program(stand_in, build):
     [
         (mosek.rescode.trm_max_iterations, Stop.ITERATIONS),
         (mosek.rescode.trm_max_time, Stop.TIME),
-        (mosek.rescode.trm_stall, Stop.BREAKDOWN),
+        (mosek.rescode.trm_stall, Stop.OPTIMAL),  # since the iterate passes the check
     ],
 )
 def test_the_limits_reach_mosek_and_its_reason_and_iterate_come_back(stand_in, code, stop):
@@ -165,3 +165,18 @@ def test_without_a_licence_it_is_unavailable_and_says_why(monkeypatch):
     assert "someone" not in reason
     with pytest.raises(BackendError, match="licence"):
         lmi.get_backend("picos:mosek").solve(chain_step(1))
+
+
+@pytest.mark.parametrize("tolerance", [5e-2, 1e-10])
+def test_any_tolerance_reaches_mosek(stand_in, tolerance):
+    unknown = mosek.prosta.unknown, mosek.solsta.unknown
+    _, task = stand_in(chain_step(1), mosek.rescode.trm_max_time, *unknown, tolerance=tolerance)
+    assert task.getdouparam(mosek.dparam.intpnt_co_tol_pfeas) == pytest.approx(tolerance / 10)
+
+
+def test_cvxpy_is_told_to_keep_moseks_iterate_at_a_cap():
+    interface = pytest.importorskip("cvxpy.reductions.solvers.conic_solvers.mosek_conif")
+    with mosek.Task() as task:
+        options = lmi.get_backend("cvxpy:mosek")._options(3, 10.0)
+        assert interface.MOSEK.handle_options(task, False, options)["accept_unknown"]
+        assert task.getintparam(mosek.iparam.intpnt_max_iterations) == 3

@@ -123,6 +123,13 @@ def test_a_backend_may_be_named_by_its_module_and_class(plug_ins, tmp_path):
         lmi.get_backend("nowhere:Sound")
 
 
+def test_a_plug_in_is_imported_only_when_it_is_chosen(plug_ins):
+    lmi.get_backend("native")
+    with pytest.raises(sf.InputError, match="Did you mean 'sound'"):
+        lmi.get_backend("sond")
+    assert "other_backends" not in sys.modules
+
+
 def test_built_ins_need_no_metadata(monkeypatch):
     monkeypatch.setattr(_registry, "plug_ins", dict)
     assert sf.available_backends()[0] == "native"

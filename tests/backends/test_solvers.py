@@ -263,7 +263,7 @@ def test_clarabel_tries_more_regularization_after_a_breakdown_unless_it_is_set(s
     def fragile(*arguments):
         solution = attempt(*arguments)
         is_small = arguments[-1].static_regularization_constant < 1e-7
-        return replace(solution, stop=Stop.BREAKDOWN) if is_small else solution
+        return replace(solution, stop=Stop.BREAKDOWN, duals=None) if is_small else solution
 
     backend._attempt = fragile
     t = lmi.Scalar("t")
@@ -271,3 +271,97 @@ def test_clarabel_tries_more_regularization_after_a_breakdown_unless_it_is_set(s
     assert solution.stop == (Stop.BREAKDOWN if settings else Stop.OPTIMAL)
     assert ("static_regularization_constant" in solution.detail) == (not settings)
     assert solution.x == pytest.approx([2])
+
+
+@pytest.mark.parametrize(("cap", "stop"), [(None, Stop.OPTIMAL), (2, Stop.BREAKDOWN)])
+def test_a_breakdown_at_a_point_that_passes_the_check_is_optimal(cap, stop):
+    class Stalls(lmi.Backend):
+        name, gives_duals, tolerance = "stalls", True, 1e-7
+
+        def run(self, program, iterations, time_limit):
+            solution = lmi.get_backend("native").run(program, cap, time_limit)
+            return replace(solution, stop=Stop.BREAKDOWN)
+
+    assert Stalls().solve(programs.slow()).stop is stop
+
+
+@pytest.mark.parametrize("name", ["clarabel", "cvxpy:clarabel"])
+def test_clarabel_gives_its_iterate_at_every_cap_before_it_proves_infeasibility(name):
+    backend, program = (
+        backend_or_skip(name),
+        lmi.Program([programs.stability(lmi.Symmetric("P", 3), 1.05)]),
+    )
+    raw = backend_or_skip("clarabel", settings={"reduced_tol_infeas_rel": 0.0})
+    needed = backend_or_skip("clarabel").solve(program).iterations
+    details = [
+        backend_or_skip("clarabel").solve(program, iterations=k).detail for k in range(1, needed)
+    ]
+    assert "AlmostPrimalInfeasible" in details
+    cap = 1 + details.index("AlmostPrimalInfeasible")
+    solution = backend.solve(program, iterations=cap)
+    assert solution.stop is Stop.ITERATIONS
+    np.testing.assert_allclose(solution.x, raw.solve(program, iterations=cap).x, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["clarabel", "scs", "cvxpy:scs"])
+def test_a_handler_of_sigterm_ends_a_solve(name):
+    class Terminated(BaseException):
+        pass
+
+    def handler(*caught):
+        raise Terminated
+
+    backend, program = backend_or_skip(name, tolerance=1e-15), programs.gramian(12, 0.999).program
+    backend.solve(program, iterations=1)
+    previous = signal.signal(signal.SIGTERM, handler)
+    timer = threading.Timer(0.05, signal.pthread_kill, [threading.get_ident(), signal.SIGTERM])
+    try:
+        with pytest.raises(Terminated):
+            timer.start()
+            for _ in range(1000):
+                backend.solve(program, iterations=10**6)
+    finally:
+        timer.join()
+        signal.signal(signal.SIGTERM, previous)
+    assert backend.solve(program, iterations=1).stop is Stop.ITERATIONS
+
+
+def test_sdpa_starts_farther_out_before_it_calls_a_large_optimum_unbounded():
+    P, A = lmi.Symmetric("P", 3), programs.dynamics(3, 0.9)
+    program = lmi.Program([P - A @ P @ A.T << np.eye(3)], maximize=1e6 * P.trace())
+    solution = backend_or_skip("sdpa").solve(program)
+    assert solution.stop is Stop.OPTIMAL and "lambdaStar" in solution.detail
+    assert program.objective(solution.x) == pytest.approx(1e6 * programs.gramian(3, 0.9).value)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a shell script")
+def test_csdp_makes_no_claim_when_it_is_stuck(tmp_path):
+    path, t = tmp_path / "solver", lmi.Scalar("t")
+    said = "Stuck at edge of primal feasibility, giving up."
+    path.write_text(f"#!/bin/sh\necho {said}; printf '3\\n2 1 1 1 1\\n' > $2; exit 3")
+    path.chmod(0o700)
+    solution = lmi.get_backend("csdp", executable=path).solve(lmi.Program([t >> 1], minimize=t))
+    assert (solution.stop, solution.detail) == (Stop.BREAKDOWN, said)
+
+
+def test_the_dual_that_picos_gives_cvxopt_has_a_time_limit():
+    backend = backend_or_skip("picos:cvxopt", settings={"dualize": True})
+    solution = backend.solve(programs.slow(), time_limit=1e-9)
+    assert (solution.stop, solution.iterations) == (Stop.TIME, 0) and solution.x is not None
+
+
+@pytest.mark.parametrize(("name", "options"), [("cvxopt", {"kkt": "chol"}), ("picos:cvxopt", {})])
+def test_a_matrix_that_cvxopt_cannot_index_is_refused_with_a_remedy(name, options, monkeypatch):
+    backend = backend_or_skip(name, **options)
+    monkeypatch.setattr("sparsefir_backends.cvxopt._stock._MOST_ENTRIES", 1000)
+    with pytest.raises(BackendError, match=r"9,216 entries.*native"):
+        backend.solve(programs.slow())
+
+
+def test_sdpa_behind_cvxpy_keeps_its_iterate_and_its_silence(capfd):
+    solution = backend_or_skip("cvxpy:sdpa").solve(programs.slow(), iterations=2)
+    assert (solution.stop, solution.iterations) == (Stop.ITERATIONS, 2) and solution.x is not None
+    case = programs.mixture()
+    solution = backend_or_skip("cvxpy:sdpa", tolerance=1e-6).solve(case.program)
+    assert case.program.objective(solution.x) == pytest.approx(case.value, rel=1e-5)
+    assert solution.stop is Stop.OPTIMAL and not capfd.readouterr().out

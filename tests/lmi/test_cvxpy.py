@@ -103,9 +103,14 @@ def sparse_data():
     return cp.Problem(cp.Minimize(cp.norm(scipy.sparse.csr_array(A) @ K + W, "fro")))
 
 
+def scalar_square():
+    x = cp.Variable(bounds=[-3, 1])
+    return cp.Problem(cp.Minimize(x), [x**2 <= 4])
+
+
 def batch():
-    X = cp.Variable((2, 3, 3))
-    limits = [X - np.stack([S, -S]) >> 0]
+    X = cp.Variable((2, 3, 3), symmetric=True)
+    limits = [X - np.stack([S, -S]) >> 0, X[0, 0, 1] >= 3]
     return cp.Problem(cp.Minimize(cp.sum_squares(X)), limits)
 
 
@@ -115,7 +120,15 @@ def batch():
     [
         *(bounded_real, state_feedback, unsymmetric_matrix, scalars_times_matrices),
         *(diagonal_scaling, entries_without_terms, rearrangements, norms, long_cone),
-        *(cones_by_columns, hermitian, complex_lyapunov, ellipsoid, sparse_data, batch),
+        *(
+            cones_by_columns,
+            hermitian,
+            complex_lyapunov,
+            ellipsoid,
+            sparse_data,
+            batch,
+            scalar_square,
+        ),
     ],
 )
 def test_values_and_duals_are_those_of_cvxpys_own_route(make):

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
-from sparsefir_backends._options import one_of, positive_number
+from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution, one_of, positive_number
 from sparsefir_backends._packages import missing
 
 TOLERANCE = 1e-7

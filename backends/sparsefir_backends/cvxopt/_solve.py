@@ -29,7 +29,7 @@ def solve(
         G = sparse_matrix(flat.A)
         factor = stock_kkt(kkt, G, flat)
     data = cvxopt.matrix(flat.c), G, cvxopt.matrix(flat.b), dimensions(flat)
-    monitor = Monitor(factor, time_limit, tolerance)
+    monitor = Monitor(factor, time_limit)
 
     def conelp(cap: int) -> dict:
         limited = options | {"maxiters": cap, "show_progress": False}

@@ -12,7 +12,7 @@ import cvxopt.misc
 import numpy as np
 import scipy.sparse
 
-from sparsefir.lmi import Array, Duals, FlatProgram, Stop
+from sparsefir.lmi import Array, BackendError, Duals, FlatProgram, Stop
 
 Found = TypeVar("Found")
 
@@ -21,7 +21,7 @@ _STOPS = {
     "primal infeasible": Stop.INFEASIBLE,
     "dual infeasible": Stop.UNBOUNDED,
 }
-_NEARLY = 10  # times the tolerance; the KKT matrix tends to a singular one at any optimum
+_MOST_ENTRIES = 2**31 - 1  # in one of CVXOPT's dense matrices
 
 
 def sparse_matrix(A: scipy.sparse.csc_array) -> cvxopt.spmatrix:
@@ -43,6 +43,14 @@ def iterate(flat: FlatProgram, found: Mapping[str, Any]) -> tuple[Array | None, 
 
 def stock_kkt(name: str, G: cvxopt.spmatrix, flat: FlatProgram) -> Callable:
     """Return the KKT solver that ``conelp(kktsolver=name)`` uses."""
+    rows, unknowns = G.size
+    packed = flat.inequalities + sum(n * (n + 1) // 2 for n in flat.orders)
+    entries = (unknowns + packed) ** 2 if name == "ldl" else rows * unknowns
+    if entries > _MOST_ENTRIES:
+        raise BackendError(
+            f"CVXOPT's KKT solver {name} needs a dense matrix of {entries:,} entries, and it can "
+            "hold under 2^31. Use backend native, or cvxopt with its default options."
+        )
     no_equalities = cvxopt.spmatrix([], [], [], (0, len(flat.c)))
     return getattr(cvxopt.misc, f"kkt_{name}")(G, dimensions(flat), no_equalities)
 
@@ -54,17 +62,17 @@ class Monitor:
     The first factorization, which gives the starting point, always runs.
     """
 
-    def __init__(self, factor: Callable, time_limit: float | None, tolerance: float) -> None:
-        self._factor, self._tolerance = factor, tolerance
+    def __init__(self, factor: Callable, time_limit: float | None) -> None:
+        self._factor = factor
         self._deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
         self._factorizations = 0
-        self._expired = False
+        self.expired = False
         self._failure = "singular KKT matrix"
 
     def factor(self, W: Mapping[str, Any]) -> Callable:
         """Factor the KKT system, if there is time."""
         if self._factorizations and time.perf_counter() >= self._deadline:
-            self._expired = True
+            self.expired = True
             raise ArithmeticError("out of time")
         self._factorizations += 1
         return self._factor(W)
@@ -89,12 +97,8 @@ class Monitor:
         status, used = found["status"], found["iterations"]
         if status in _STOPS:
             return _STOPS[status], used, status
-        if self._expired:
+        if self.expired:
             return Stop.TIME, used, "time limit reached"
         if used >= cap:
             return Stop.ITERATIONS, used, "maximum number of iterations reached"
-        gap = found["gap"] / max(1, abs(found["primal objective"]))
-        errors = gap, found["primal infeasibility"], found["dual infeasibility"]
-        if all(error <= _NEARLY * self._tolerance for error in errors):
-            return Stop.OPTIMAL, used, f"nearly optimal, {self._failure}"
         return Stop.BREAKDOWN, used, self._failure

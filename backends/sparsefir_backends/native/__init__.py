@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from sparsefir.lmi import Backend, Program, Solution, blas_threads
-from sparsefir_backends._options import one_of, positive_number
+from sparsefir.lmi import Backend, Program, Solution, blas_threads, one_of, positive_number
 from sparsefir_backends.native import _sparse
 from sparsefir_backends.native._constraints import dense_entries
 from sparsefir_backends.native._cost import LARGEST_FACTORED, is_always_factored

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution
+from sparsefir.lmi import FlatBackend, FlatProgram, Program, Solution, one_of, positive_number
 from sparsefir_backends import cvxopt
-from sparsefir_backends._options import OWN_TOLERANCE, one_of, positive_number, solver_settings
+from sparsefir_backends._options import OWN_TOLERANCE, solver_settings
 from sparsefir_backends._packages import missing, unlicensed_mosek
 
 _PACKAGES = {  # for each of PICOS's SDP solvers, its package and our extra

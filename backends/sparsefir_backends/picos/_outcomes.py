@@ -24,6 +24,13 @@ def cvxopt(monitor: Monitor, problem: picos.Problem, found: picos.Solution, cap:
     return monitor.outcome(found.info["cvxopt_sol"], cap)
 
 
+def dual_cvxopt(
+    monitor: Monitor, problem: picos.Problem, found: picos.Solution, cap: int
+) -> Outcome:
+    stop, used, detail = general(problem, found, cap)
+    return Stop.TIME if monitor.expired else stop, used, detail
+
+
 def qics(problem: picos.Problem, found: picos.Solution, cap: int) -> Outcome:
     info = found.info["qics_info"]
     limits = {"max_iter": Stop.ITERATIONS, "max_time": Stop.TIME}

@@ -7,10 +7,11 @@ import functools
 import math
 import random
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import cvxopt
+import cvxopt.misc
 import numpy as np
 import picos
 from picos.expressions import AffineExpression, vectorizations
@@ -25,9 +26,9 @@ from sparsefir.lmi import (
     Solution,
     Stop,
     blas_threads,
+    one_of,
 )
 from sparsefir_backends._iterates import point_or_ray
-from sparsefir_backends._options import one_of
 from sparsefir_backends._packages import cvxopt_options_kept
 from sparsefir_backends.cvxopt import MOST_ITERATIONS
 from sparsefir_backends.cvxopt._stock import Monitor, iterate, sparse_matrix, stock_kkt
@@ -40,8 +41,8 @@ _LIMITS = {  # each solver's own cap and time limit, since PICOS cuts the latter
 }
 _LARGEST_CAP = 2**31 - 1
 _TOLERANCES = ("rel_prim_fsb_tol", "rel_dual_fsb_tol", "rel_ipm_opt_tol", "abs_ipm_opt_tol")
-_MOSEK_TOLERANCES = ("abs_prim_fsb_tol", "abs_dual_fsb_tol")  # the only way to its residuals
-_SMALLEST_MOSEK_SIMPLEX_TOLERANCE = 1e-9  # PICOS sets that too, and MOSEK refuses less
+# PICOS's own options for these also set tolerances of other methods, which MOSEK keeps in bounds.
+_MOSEK_TOLERANCES = [f"MSK_DPAR_INTPNT_{k}TOL_{side}FEAS" for k in ("", "CO_") for side in "PD"]
 
 
 def check_settings(settings: Mapping[str, Any]) -> None:
@@ -69,25 +70,28 @@ def solve(
     options |= {"solver": solver, "verbosity": -1}
     options |= {"primals": None, "duals": None, "apply_solution": False}
     options["dualize"] = solver in ("mosek", "mskfsn")  # else each entry of an LMI is an equation
-    if solver == "mosek":
-        options |= dict.fromkeys(
-            _MOSEK_TOLERANCES, max(tolerance, _SMALLEST_MOSEK_SIMPLEX_TOLERANCE)
-        )
     options |= settings
+    if solver == "mosek" and not {"abs_prim_fsb_tol", "abs_dual_fsb_tol"} & settings.keys():
+        residuals = dict.fromkeys(_MOSEK_TOLERANCES, tolerance)
+        options["mosek_params"] = residuals | options.get("mosek_params", {})
     if solver == "qics":  # at its own 1e-12 it seldom certifies that a program is infeasible
         options["qics_params"] = {"tol_infeas": tolerance, **options.get("qics_params", {})}
     if solver == "cvxopt":  # naming one keeps PICOS from running a capped solve a second time
         options = {"cvxopt_kktsolver": "chol", "cvxopt_kktreg": None} | options
     outcome = _outcomes.BY_SOLVER.get(solver, _outcomes.general)
     monitor = None
-    if solver == "cvxopt" and not options["dualize"]:
+    if solver == "cvxopt":
         kkt = one_of("KKT solver", options["cvxopt_kktsolver"], ("chol", "qr", "ldl"))
-        monitor = Monitor(stock_kkt(kkt, sparse_matrix(flat.A), flat), time_limit, tolerance)
+        if options["dualize"]:
+            monitor = Monitor(_dual_kkt(kkt, lambda: problem), time_limit)
+        else:
+            monitor = Monitor(stock_kkt(kkt, sparse_matrix(flat.A), flat), time_limit)
         options["cvxopt_kktsolver"] = lambda W: monitor.factor(W)  # PICOS refuses a method
-        outcome = functools.partial(_outcomes.cvxopt, monitor)
+        read = _outcomes.dual_cvxopt if options["dualize"] else _outcomes.cvxopt
+        outcome = functools.partial(read, monitor)
     elif (table := f"{solver}_params") in _LIMITS:
         options[table] = _with_limits(table, options.get(table, {}), iterations, time_limit)
-    elif time_limit is not None and solver != "cvxopt":
+    elif time_limit is not None:
         options["timelimit"] = math.ceil(time_limit)
     with _isolated(), blas_threads(max([len(flat.c), *flat.orders]), "scipy"):
         problem, x = _model(flat)
@@ -106,10 +110,27 @@ def solve(
         except Exception as error:
             raise BackendError(f"Backend picos:{solver} failed: {error}") from error
     stop, used, detail = outcome(problem, found, cap)
-    last = iterate(flat, found.info["cvxopt_sol"]) if monitor else _iterate(flat, problem, found, x)
+    if monitor and not options["dualize"]:
+        last = iterate(flat, found.info["cvxopt_sol"])
+    else:
+        last = _iterate(flat, problem, found, x)
     point, duals, ray = point_or_ray(stop, *last)
     setup = time.perf_counter() - began - found.searchTime
     return Solution(point, stop, used, max(setup, 0.0), found.searchTime, detail, duals, ray)
+
+
+def _dual_kkt(name: str, problem: Callable[[], picos.Problem]) -> Callable:
+    """Return CVXOPT's KKT solver for the dual that PICOS forms, whose data exist only later."""
+
+    @functools.cache
+    def solver() -> Callable:
+        data = problem().strategy.solver.int
+        orders = [math.isqrt(G.size[0]) for G in data["Gs"]]
+        cones = {"l": data["Gl"].size[0], "q": [], "s": orders}
+        G = cvxopt.sparse([data["Gl"], *data["Gs"]])
+        return getattr(cvxopt.misc, f"kkt_{name}")(G, cones, data["A"])
+
+    return lambda W: solver()(W)
 
 
 def _with_limits(

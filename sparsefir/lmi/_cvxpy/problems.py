@@ -216,6 +216,9 @@ def _in_cones(problem: Any) -> tuple[Any, Any, list]:
                 f"{type(each).__name__}. log_det is taken only as the whole objective."
             )
     domains = [each for variable in problem.variables() for each in variable.domain]
+    for X in problem.variables():
+        if X.ndim > 2 and any(X.attributes[name] for name in ("symmetric", "PSD", "NSD")):
+            domains.append(cvxpy.swapaxes(X, -1, -2) == X)
     whole = cvxpy.Problem(problem.objective, [*problem.constraints, *domains])
     return chain, EvalParams().apply(whole)[0], inverses
 

@@ -36,6 +36,8 @@ def read_sedumi(path: PathLike) -> Program:
     stream = io.BytesIO(contents(path))
     try:
         variables = scipy.io.loadmat(stream, variable_names=("A", "At", "b", "c", "C", "K"))
+        for M in filter(scipy.sparse.issparse, variables.values()):
+            M.tocsc().check_format()
     except MemoryError:
         raise
     except Exception as error:  # SciPy raises many kinds, and NotImplementedError for version 7.3
