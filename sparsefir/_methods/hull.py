@@ -57,7 +57,9 @@ class OverHull(Method):
             search.offer(design)
             design = search.proved or design
             seen = steps.sweep.evaluate(design.theta)
-        search.notes = ["The proof covers every plant in the convex hull of those given."]
+        is_sampled = problem.plants[0].dt and problem.plants[0]._source is not None
+        covered = "the sample of every plant" if is_sampled else "every plant"
+        search.notes = [f"The proof covers {covered} in the convex hull of those given."]
         if problem.has_objective:
             search.notes.append(f"The highest norm at the points tried in it is {seen.norm:.6g}.")
             if not search.level and design.level > _LOOSE * seen.norm:

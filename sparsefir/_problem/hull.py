@@ -1,7 +1,7 @@
 """Certificates for some plants as a proof for every plant in their convex hull."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -67,12 +67,18 @@ def faults(
             yield f"The {type(goal).__name__} certificates do not cover the hull. {reason}"
 
 
+def positions_by_goal(goals: Iterable[Goal]) -> list[list[int]]:
+    """Return the positions at which each distinct goal stands."""
+    groups: dict[Goal, list[int]] = {}
+    for i, goal in enumerate(goals):
+        groups.setdefault(goal, []).append(i)
+    return list(groups.values())
+
+
 def _groups(certificates: Sequence[Certificate]) -> list[list[int]]:
     """Return the positions of the certificates of each goal that has several plants."""
-    groups: dict[Goal, list[int]] = {}
-    for i, each in enumerate(certificates):
-        groups.setdefault(each.goal, []).append(i)
-    return [own for own in groups.values() if len({certificates[i].plant for i in own}) > 1]
+    groups = positions_by_goal(each.goal for each in certificates)
+    return [own for own in groups if len({certificates[i].plant for i in own}) > 1]
 
 
 def _claim(goal: Goal, corners: Sequence[Plant], controller: Controller, bound: float) -> Claim:

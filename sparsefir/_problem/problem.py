@@ -96,7 +96,7 @@ class Problem:
     hull: bool = False  # whether the goals must hold between the plants too
     scalings: tuple[Array | None, ...] = ()  # of each requirement's goal, once they are fitted
 
-    @property
+    @functools.cached_property
     def has_interior(self) -> bool:
         """Whether some goal must hold between plants, which the corners' proofs do not show."""
         return self.hull and any(len(goal.plants or self.plants) > 1 for goal in self.goals)
@@ -106,7 +106,7 @@ class Problem:
         """Whether the plants are dense, and the goals are asked of each of them alone."""
         return not self.has_interior
 
-    @property
+    @functools.cached_property
     def has_objective(self) -> bool:
         """Whether some goal has no bound of its own."""
         return any(goal.below is None for goal in self.goals)
@@ -118,19 +118,23 @@ class Problem:
     @functools.cached_property
     def requirements(self) -> tuple[Requirement, ...]:
         """Each goal on each of its plants, in the order of the goals."""
-        found, read = [], np.any(self.structure.offset, axis=0)
-        read[self.structure.entries[1]] = True
         scalings = iter(self.scalings)
-        for asked in self.goals:
-            for index in asked.plants or range(len(self.plants)):
-                goal = scaled(asked, next(scalings, None))
-                channel = goal._channel(self.plants[index])
-                plant = weighted(self.structure.augment(channel), goal._weight(channel))
-                plant = prefiltered(plant, goal._prefilter(channel))
-                plant = plant if self.has_interior else narrowed(plant)  # corners share w and z
-                hard = self.has_objective and goal.below is not None
-                found.append(Requirement(goal, index, plant, hard, trimmed(plant, read)))
-        return tuple(found)
+        return tuple(
+            self.requirement(scaled(goal, next(scalings, None)), index, self.plants[index])
+            for goal in self.goals
+            for index in goal.plants or range(len(self.plants))
+        )
+
+    def requirement(self, goal: Goal, index: int, plant: Plant) -> Requirement:
+        """Return a goal on the plant of this index, or on one that stands in for it."""
+        read = np.any(self.structure.offset, axis=0)
+        read[self.structure.entries[1]] = True
+        channel = goal._channel(plant)
+        plant = weighted(self.structure.augment(channel), goal._weight(channel))
+        plant = prefiltered(plant, goal._prefilter(channel))
+        plant = plant if self.has_interior else narrowed(plant)  # corners share w and z
+        hard = self.has_objective and goal.below is not None
+        return Requirement(goal, index, plant, hard, trimmed(plant, read))
 
     @property
     def principal(self) -> Requirement:

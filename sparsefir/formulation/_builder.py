@@ -12,7 +12,7 @@ from sparsefir._proof.definiteness import definiteness
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import Objective
 from sparsefir.formulation._overbound import overbound
-from sparsefir.goals._conditions import Conditions, with_margin
+from sparsefir.goals._conditions import Conditions, Remainder, with_margin
 from sparsefir.goals._protocols import (
     HasConditions,
 )
@@ -32,6 +32,7 @@ class Target(NamedTuple):
     plant: Plant
     bound: float
     guess: Array | None = None
+    remainder: Remainder | None = None  # at a corner of a hull of sampled plants
 
 
 class Steps:
@@ -58,14 +59,15 @@ class Steps:
         self.slacks: list[list[Patterned]] = []
         shared: dict[HasConditions, list[Patterned]] = {}
         count: Counter[str] = Counter()
-        for goal, plant, bound, guess in targets:
+        for goal, plant, bound, guess, remainder in targets:
             count[name := goal._symbol] += 1
             P = Symmetric(name if count[name] == 1 else f"{name}_{count[name]}", plant.nx)
             if hull:
                 if goal not in shared:
                     shared[goal] = self._slack_variables(goal, plant, guess)
                 self.slacks.append(G := shared[goal])
-                conditions, start = goal._corner(plant, P, G, gain.change, bound, self.t)
+                conditions, start = goal._corner(plant, P, G, gain.change, bound, self.t, remainder)
+                start |= {} if remainder is None else {remainder.epsilon: np.ones(())}
             else:
                 conditions, start = goal._conditions(plant, P, gain.change, bound, self._margin)
             self.conditions += conditions
@@ -78,7 +80,7 @@ class Steps:
 
     def relaxation(self) -> BlockLMI | None:
         """Return F_0 for the first target, if its goal has one."""
-        goal, plant, bound, _ = self.targets[0]
+        goal, plant, bound, *_ = self.targets[0]
         return goal._relaxation(plant, self.lyapunov[0], self.gain.change, bound)
 
     def f0_step(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,16 @@ from sparsefir._models.plant import Plant
 from sparsefir._proof.kinds.kind import Rows
 from sparsefir._proof.loop import Closed
 from sparsefir.goals._inequalities import Symbols
-from sparsefir.lmi import BlockLMI, Expression, Linear, Program, Scalar, Variable, identity
+from sparsefir.lmi import (
+    BlockLMI,
+    Constant,
+    Expression,
+    Linear,
+    Program,
+    Scalar,
+    Variable,
+    identity,
+)
 from sparsefir.lmi._expression import Point
 
 
@@ -94,13 +103,39 @@ def closed_loop(plant: Plant, K: Expression) -> Closed:
     return Closed(A, B_o + B @ K @ D_21, C_o + D_12 @ K @ C, D_o + D_12 @ K @ D_21, E, plant.dt)
 
 
+class Remainder:
+    """What the samples between a hull's corners add to a corner's inequality, at a fixed gain.
+
+    The dissipation loses ``epsilon * states``, and the whole form loses ``|q|^2 / epsilon`` with
+    ``q = D w - C (G_1 x + G_2 e)``. The steps choose epsilon. `_proof.forms.hull` has the argument.
+    """
+
+    def __init__(self, name: str, states: Array, C: Array, D: Array | None) -> None:
+        self.epsilon = Scalar(name)
+        self.states, self.C, self.D = states, C, D
+
+    def added_to(self, rows: Rows, G: Sequence[Expression]) -> Rows:
+        """Return the rows with one more, whose Schur complement is that loss."""
+        column: list[Any] = [-(Constant("C_r", self.C) @ each).T for each in G[:2]]
+        column += [] if self.D is None else [Constant("D_r", self.D).T]
+        column += [None] * (len(rows) - len(column))
+        rows = [[*row, block] for row, block in zip(rows, column, strict=True)]
+        rows[0][0] = rows[0][0] - self.epsilon * Constant("R", self.states)
+        return [*rows, [self.epsilon * identity(len(self.C))]]
+
+
 def at_corner(
-    rows: Rows, plant: Plant, P: Expression, G: Sequence[Expression], t: Scalar
+    rows: Rows,
+    plant: Plant,
+    P: Expression,
+    G: Sequence[Expression],
+    t: Scalar,
+    remainder: Remainder | None,
 ) -> Conditions:
     """Return the conditions for rows from `corner_rows`. A fourth row is the outputs'."""
-    lmi = BlockLMI([[...] * i + [0 if M is None else M for M in row] for i, row in enumerate(rows)])
     left = {0: -plant.B2} | ({3: -plant.D12} if len(rows) > 3 else {})
     right = {0: plant.C2 @ G[0], 1: plant.C2 @ G[1]}
-    return with_margin(lmi, t, list(left)).with_product(left, right) + Conditions(
-        (BlockLMI([[P]]),)
-    )
+    rows = rows if remainder is None else remainder.added_to(rows, G)
+    lmi = BlockLMI([[...] * i + [0 if M is None else M for M in row] for i, row in enumerate(rows)])
+    definite = Conditions((BlockLMI([[P]]),))
+    return with_margin(lmi, t, list(left)).with_product(left, right) + definite

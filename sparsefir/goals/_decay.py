@@ -23,6 +23,7 @@ from sparsefir._proof.kinds.kind import corner_rows
 from sparsefir._proof.stability import downstream, hull_is_stable
 from sparsefir.goals._conditions import (
     Conditions,
+    Remainder,
     at_corner,
     closed_loop,
     state_products,
@@ -113,10 +114,11 @@ class Decay(Differentiable, HasConditions):
         K: Expression,
         bound: float,
         t: Scalar,
+        remainder: Remainder | None,
     ) -> tuple[Conditions, dict[Variable, Array]]:
         loss = -math.expm1(-2 * plant.dt / bound) if plant.dt else 2 / bound
         rows = corner_rows(closed_loop(plant, K), P, G, loss=loss)
-        return at_corner(rows, plant, P, G, t), {}
+        return at_corner(rows, plant, P, G, t, remainder), {}
 
     def _describe(self, value: float) -> str:
         return f"a decay rate of {1 / value if value else math.inf:.6g}"

@@ -20,6 +20,7 @@ from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.kinds.kind import corner_rows
 from sparsefir.goals._conditions import (
     Conditions,
+    Remainder,
     at_corner,
     closed_loop,
     state_products,
@@ -107,6 +108,7 @@ class H2(Norm, Differentiable, HasConditions):
         K: Expression,
         bound: float,
         t: Scalar,
+        remainder: Remainder | None,
     ) -> tuple[Conditions, dict[Variable, Array]]:
         loop, I_w, Z = closed_loop(plant, K), identity(plant.nw), Symmetric("Z", plant.nz)
         output = BlockLMI([
@@ -115,7 +117,7 @@ class H2(Norm, Differentiable, HasConditions):
             [..., ...,               I_w   ],
         ])  # fmt: skip
         spare = 1 - Z.trace() / bound**2 - t.entries
-        conditions = at_corner(corner_rows(loop, P, G, I_w), plant, P, G, t)
+        conditions = at_corner(corner_rows(loop, P, G, I_w), plant, P, G, t, remainder)
         variances = Conditions((output,), (spare,)).with_product(
             {0: plant.D12}, {1: plant.C2 @ G[2]}
         )

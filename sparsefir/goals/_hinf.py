@@ -22,6 +22,7 @@ from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.kinds.gain import gain_rows
 from sparsefir.goals._conditions import (
     Conditions,
+    Remainder,
     at_corner,
     closed_loop,
     state_products,
@@ -94,10 +95,11 @@ class PeakGain(Differentiable, HasConditions, HasLowerBound):
         K: Expression,
         bound: float,
         t: Scalar,
+        remainder: Remainder | None,
     ) -> tuple[Conditions, dict[Variable, Array]]:
         I_w, mu_I = identity(plant.nw), _mu(bound) * identity(plant.nz)
         rows = gain_rows(closed_loop(plant, K), P, G, I_w, mu_I)
-        return at_corner(rows, plant, P, G, t), {}
+        return at_corner(rows, plant, P, G, t, remainder), {}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,7 @@ from sparsefir._models.loop import Loop
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling
 from sparsefir._numerics.soft_peak import SampledLoop, SoftPeak
-from sparsefir.goals._conditions import Conditions
+from sparsefir.goals._conditions import Conditions, Remainder
 from sparsefir.goals._goal import Estimate, Goal
 from sparsefir.lmi import BlockLMI, Expression, Scalar, Symmetric, Variable
 
@@ -75,6 +75,7 @@ class HasConditions(Goal):
         K: Expression,
         bound: float,
         t: Scalar,
+        remainder: Remainder | None,
     ) -> tuple[Conditions, dict[Variable, Array]]:
         """Like `_conditions`, for a corner of a hull whose corners share the slacks G."""
 

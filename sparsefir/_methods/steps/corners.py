@@ -14,12 +14,21 @@ from sparsefir._methods import tuning
 from sparsefir._methods.steps.rounds import Round, Scaled, absorbed
 from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.controller import Controller
+from sparsefir._models.interconnection import plant_data
 from sparsefir._models.plant import Plant
-from sparsefir._problem.hull import covering
+from sparsefir._models.sampling import zero_order_hold
+from sparsefir._problem.hull import covering, positions_by_goal
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.proving import Prover
+from sparsefir._proof.enclosure import Enclosure
+from sparsefir._proof.forms import hull
+from sparsefir._proof.kinds import KINDS
+from sparsefir._proof.loop import Loop
 from sparsefir.formulation._builder import Steps, Target, Values
+from sparsefir.goals._conditions import Remainder
 from sparsefir.goals._protocols import with_conditions
+
+_NEGLIGIBLE = 1e-10  # a remainder that is only rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +49,13 @@ def sampled(problem: Problem, between: Sequence[Requirement] | None = None) -> S
         between = []
         for group in _groups(problem):
             own = [problem.requirements[i] for i in group]
-            edges = list(itertools.combinations(own, 2))[: tuning.SWEPT_POINTS]
+            corners = [problem.plants[each.index] for each in own]
+            edges = list(itertools.combinations(corners, 2))[: tuning.SWEPT_POINTS]
             count = min(tuning.SWEPT_POINTS // max(len(edges), 1), 7)
             shares = np.arange(1, count + 1) / (count + 1)
-            plants = [_mixture([a.plant, b.plant], [x, 1 - x]) for a, b in edges for x in shares]
-            plants += [_mixture([each.plant for each in own])] * bool(edges)
-            between += [dataclasses.replace(own[0], plant=x, trimmed=x) for x in plants]
+            plants = [_mixture(edge, [x, 1 - x]) for edge in edges for x in shares]
+            plants += [_mixture(corners)] * bool(edges)
+            between += [problem.requirement(own[0].goal, own[0].index, x) for x in plants]
     parts = problem.plants, problem.structure, problem.goals
     return Sampled(*parts, scalings=problem.scalings, between=tuple(between))
 
@@ -62,14 +72,42 @@ def hull_round(scaled: Scaled, theta: Array, level: float, slack: float) -> Roun
             scaling, guess = goal._coordinates(_mixture(plants), bound, tuning.FLOOR)
             if not np.isfinite(guess).all():
                 return None
-            for i, plant in zip(group, plants, strict=True):
-                targets[i] = Target(goal, scaling.apply(plant), bound / scaling.z, guess)
-                scalings[i] = units.then(scaling)
+            whole = units.then(scaling)
+            remainders = _remainders(problem, group, theta, whole.basis, guess)
+            for i, plant, remainder in zip(group, plants, remainders, strict=True):
+                targets[i] = Target(goal, scaling.apply(plant), bound / scaling.z, guess, remainder)
+                scalings[i] = whole
         order = sorted(targets)
         steps = Steps(gain, [targets[i] for i in order], hull=True)
         return Round(steps, [scalings[i] for i in order])
     except (InputError, np.linalg.LinAlgError):
         return None
+
+
+def _remainders(
+    problem: Problem, group: Sequence[int], theta: Array, T: Array, guess: Array
+) -> list[Remainder | None]:
+    """Return each corner's remainder in the basis T, if the plants are sampled.
+
+    Up to the factor epsilon, the multipliers are the sizes that p and q have in that basis.
+    """
+    own = [problem.requirements[i] for i in group]
+    corners = [problem.plants[each.index] for each in own]
+    claim = own[0].goal._claim(corners, problem.structure.controller(theta), 1.0)
+    if len(own) == 1 or (R := hull.remainder(claim)) is None:
+        return [None] * len(own)
+    entry, has_signals = np.linalg.inv(T)[:, : len(R)], KINDS[claim.kind].has_signals
+    remainders: list[Remainder | None] = []
+    for i, plant in zip(group, claim.plants, strict=True):
+        C, D = (M.middle for M in Loop(plant, claim.controller, claim.channel).drive(Enclosure))
+        q = np.hstack([C @ T @ guess, D * has_signals])
+        sizes = np.linalg.norm(entry, axis=0), np.linalg.norm(q, axis=1)
+        a, b = hull.penalties(R, np.concatenate(sizes).clip(1e-50, 1e50)[None])
+        states, root = (entry * a) @ entry.T, np.sqrt(b)[:, None]
+        on_w = root * D if has_signals else None
+        remainder = Remainder(f"epsilon_{i}", (states + states.T) / 2, root * C @ T, on_w)
+        remainders.append(remainder if np.trace(states) > _NEGLIGIBLE else None)
+    return remainders
 
 
 def judge(
@@ -97,11 +135,22 @@ def judge(
 
 def _groups(problem: Problem) -> list[list[int]]:
     """Return the positions of each goal's requirements, which are the corners of its hull."""
-    goals = [each.goal for each in problem.requirements]
-    return [[i for i, own in enumerate(goals) if own == goal] for goal in dict.fromkeys(goals)]
+    return positions_by_goal(each.goal for each in problem.requirements)
 
 
 def _mixture(plants: Sequence[Plant], weights: Sequence[float] | None = None) -> Plant:
-    blocks = {name: [getattr(plant, name) for plant in plants] for name in BLOCKS}
+    """Return the mixture of these plants or, if they are sampled, the sample of their sources'."""
     shares = weights or [1 / len(plants)] * len(plants)
-    return plants[0]._with(**{name: np.tensordot(shares, M, 1) for name, M in blocks.items()})
+
+    def mixed(name: str, parts: Sequence[object]) -> Array:
+        return np.tensordot(shares, [getattr(each, name) for each in parts], 1)
+
+    blocks = {name: mixed(name, plants) for name in BLOCKS}
+    if sources := [source for plant in plants if (source := plant_data(plant).source)]:
+        A, B1, B2 = (mixed(name, sources) for name in ("A", "B1", "B2"))
+        n, (A, B) = len(A), zero_order_hold(A, np.hstack([B1, B2]), plants[0].dt)
+        blocks["A"][:n, :n] = A
+        blocks["B1"][:n], blocks["B2"][:n] = np.hsplit(B, [B1.shape[1]])
+    mixture = plants[0]._with(**blocks)
+    mixture.names = plants[0].names
+    return mixture

@@ -16,7 +16,7 @@ from sparsefir.formulation._builder import Steps, Target, Values
 def relaxed_steps(scaled: Scaled) -> Steps:
     """Return the steps for the principal requirement alone, around the neutral gain."""
     i, gain = scaled.principal, scaled.gain(scaled.problem.structure.neutral)
-    goal, plant, bound, _ = scaled.targets(scaled.level)[i]
+    goal, plant, bound, *_ = scaled.targets(scaled.level)[i]
     ones = np.ones(plant.nx)
     return Steps(
         gain, [Target(goal, Scaling(ones, ones, z=bound).apply(absorbed(plant, gain)), 1.0)]

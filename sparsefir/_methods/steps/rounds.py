@@ -143,7 +143,7 @@ def fitted_round(scaled: Scaled, theta: Array, targets: Sequence[Target]) -> Rou
     """Return the round at a gain that meets the targets, or None if it has no good coordinates."""
     gain, fitted, scalings = scaled.gain(theta), [], []
     try:
-        for (goal, plant, bound, _), units in zip(targets, scaled.scalings, strict=True):
+        for (goal, plant, bound, *_), units in zip(targets, scaled.scalings, strict=True):
             plant = absorbed(plant, gain)
             scaling, guess = goal._coordinates(plant, bound, tuning.FLOOR)
             fitted.append(Target(goal, scaling.apply(plant), bound / scaling.z, guess))
