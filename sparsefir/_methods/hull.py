@@ -57,7 +57,8 @@ class OverHull(Method):
             search.offer(design)
             design = search.proved or design
             seen = steps.sweep.evaluate(design.theta)
-        is_sampled = problem.plants[0].dt and problem.plants[0]._source is not None
+        source = problem.plants[0]._source
+        is_sampled = problem.plants[0].dt and source is not None and not source.plant.dt
         covered = "the sample of every plant" if is_sampled else "every plant"
         search.notes = [f"The proof covers {covered} in the convex hull of those given."]
         if problem.has_objective:

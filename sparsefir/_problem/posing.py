@@ -4,15 +4,19 @@ import copy
 import math
 from typing import Any
 
+import numpy as np
+
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import is_system, linear_system
+from sparsefir._models.interconnection import plant_data
 from sparsefir._models.plant import Plant, refuse_sparse
 from sparsefir._problem.hull import check_corners
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
+from sparsefir._proof.sampling import confirm
 from sparsefir.goals import H2, Decay, Hinf
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import as_structure
@@ -40,6 +44,9 @@ def checked_problem(
 ) -> Problem:
     """Return the problem, unless a goal does not fit a plant or the hull cannot be proved."""
     problem = Problem(plants, structure, checked_goals(options, len(plants)), bool(options.hull))
+    with np.errstate(all="ignore"):
+        for plant in plants:  # the checker would refuse every proof, so say why before the search
+            confirm(plant_data(plant))
     problem = problem.refitted(None)
     problem.requirements  # noqa: B018  (a goal that does not fit a plant is refused here)
     if problem.hull:

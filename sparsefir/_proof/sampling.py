@@ -97,7 +97,8 @@ def confirm(plant: PlantData) -> None:
         raise InputError("The plant's signals are not those of the plant that it was sampled from.")
     if source.nx and not (_probe_agrees if plant.sparse else _sample_agrees)(plant, source):
         raise InputError(
-            f"The plant is not the sample at {plant.dt:g} of the plant that it came from."
+            f"The plant is not the sample at {plant.dt:g} of the plant that it came from. "
+            "Sample that again, with its states in units of like size."
         )
     _confirmed.add(plant)
 

@@ -54,7 +54,7 @@ class Norm(Goal):
         return w, _positions(self.outputs, plant.names.get("z", ()), plant.nz, "regulated output")
 
     def _claimed_channel(self, plant: Plant) -> Channel:
-        (w, z), weight = self._indices(plant), self._weight(self._channel(plant))
+        (w, z), weight = self._indices(plant), self._weight(Norm._channel(self, plant))
         return Channel(
             inputs=None if self.inputs is None else np.array(w),
             outputs=None if self.outputs is None else np.array(z),
