@@ -13,9 +13,26 @@ _MARKS = {"x", "X", "\u00d7", "*", "\u2713", "\u2714"}
 # Spreadsheets write TRUE and FALSE in their user's language.
 _TRUE = {"true", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"}
 _FALSE = {"false", "no", "falsch", "faux", "falso", "onwaar"}
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|\.\d+)(e[+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)")  # #DIV/0! is a cell's error
+CORNERS = {"", "index", "id", "row", "unnamed: 0", "control", "actuator"}
+TOTALS = "total", "totals", "sum"
+
+_REAL = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?"
+_ZERO = r"[+-]?0++(?:\.0*+)?(?:[eE][+-]?\d++)?"
+_OTHER_SPELLINGS = [
+    (re.compile(rf"(?<![\w.]){pattern}(?![\w.])"), plain)
+    for pattern, plain in (
+        (rf"({_REAL})(?:[dDf]|\*\^)([+-]?\d+)", r"\1e\2"),  # Fortran, Julia and Mathematica
+        (r"(\d+\.\d+)f", r"\1"),  # C
+        (rf"np\.(?:float|int)\d+\(({_REAL})\)", r"\1"),
+        (rf"\(({_REAL})[+-]{_ZERO}j\)", r"\1"),  # complex, in Python
+        (rf"({_REAL}) ?[+-] ?{_ZERO}[ *]?(?:im|[ijI])", r"\1"),  # in MATLAB, R and Julia
+        (rf"\( *({_REAL}) *, *{_ZERO} *\)", r"\1"),  # in Fortran and C++
+        (rf"(?<![+-]){_ZERO}[ij]", "0"),
+    )
+]
 _SEPARATORS = "\t", ";", "|", ",", " "
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)")  # #DIV/0! is a cell's error
 _RULE = re.compile(r"[\s|:+]*[-=_]{3}[-=_\s|:+]*")
 _LITERAL = re.compile(r"\s*(?:\w+\s*=\s*)?(\[[^a-df-z]*\])\s*;?\s*", re.IGNORECASE)
 _SAMPLE_LINES = 40
@@ -40,34 +57,45 @@ class Row(NamedTuple):
 @functools.lru_cache(maxsize=1024)
 def value_of(cell: str) -> float | None:
     """Return the number that a cell stands for, or None if it is blank or text."""
-    word = cell.casefold().replace("\u2212", "-")
+    word = cell.casefold()
     if word in _TRUE or word in _FALSE:
         return float(word in _TRUE)
-    return float(word.replace(",", ".")) if _NUMBER.fullmatch(word) else None
+    return float(word.replace(",", ".")) if NUMBER.fullmatch(word) else None
 
 
-def split_rows(text: str) -> list[Row]:
-    """Return the rows that hold anything, without comments, rules or a blank margin."""
-    check_count("The number of lines", text.count("\n"), 20 * MAX_SIGNALS)
+def table_lines(text: str) -> tuple[list[tuple[int, str]], str | None]:
+    """Return the numbered lines that hold anything, and the separator if the file declares one.
+
+    Real numbers that other languages write in their own ways are made plain.
+    """
+    text = text.replace("\xa0", " ").replace("\u2212", "-")
+    if re.search(r"[\d.][ *]?[dDfijI^]|[()]", text):
+        for spelling, plain in _OTHER_SPELLINGS:
+            text = spelling.sub(plain, text)
     literal = _LITERAL.fullmatch(text)
     if literal and text.count("[") == text.count("]") and "[[[" not in "".join(text.split()):
         text = re.sub(r"[\[,]", " ", re.sub(r"[;\]]", "\n", literal[1]))  # as in [1 0; 0 1]
     lines = [
         (number, line)
-        for number, line in enumerate(text.replace("\xa0", " ").split("\n"), 1)
+        for number, line in enumerate(text.split("\n"), 1)
         if line.strip() and not _RULE.fullmatch(line)
     ]
     declared = re.match(r'"?sep=(.)', lines[0][1], re.IGNORECASE) if lines else None
-    if declared:  # as Excel reads it
-        del lines[0]
-    data = [line for _, line in lines if not _COMMENT.match(line)]
-    separator = declared[1] if declared else _likeliest_separator(data)
+    return (lines[1:], declared[1]) if declared else (lines, None)  # as Excel reads it
+
+
+def split_rows(text: str) -> list[Row]:
+    """Return a pattern's rows that hold anything, without comments, rules or a blank margin."""
+    check_count("The number of lines", text.count("\n"), 20 * MAX_SIGNALS)
+    lines, declared = table_lines(text)
+    data = [line for _, line in lines if not COMMENT.match(line)]
+    separator = declared or likeliest_separator(data)
     rows: list[Row] = []
     started = False
     for number, line in lines:
-        comment = _COMMENT.match(line)
+        comment = COMMENT.match(line)
         check_count(f"The length of line {number}", len(line), MEBIBYTE)
-        cells = _split(line[comment.end() :] if comment else line, separator)
+        cells = split_line(line[comment.end() :] if comment else line, separator)
         span = len(cells)
         while cells and not cells[-1]:
             cells.pop()
@@ -90,12 +118,12 @@ def _is_entry(cell: str) -> bool:
     return cell in _MARKS or value_of(cell) is not None
 
 
-def _likeliest_separator(lines: list[str]) -> str:
+def likeliest_separator(lines: list[str]) -> str:
     """Return the separator under which the most cells are numbers."""
     sample = [line[:2000] for line in lines[:_SAMPLE_LINES] + lines[-_SAMPLE_LINES:]]
 
     def numbers(separator: str) -> int:
-        cells = (cell for line in sample for cell in _split(line, separator))
+        cells = (cell for line in sample for cell in split_line(line, separator))
         return sum(map(_is_entry, cells))
 
     present = [mark for mark in _SEPARATORS[:-1] if any(mark in line for line in sample)]
@@ -104,7 +132,7 @@ def _likeliest_separator(lines: list[str]) -> str:
     return " " if numbers(" ") > 2 * numbers(best) else best
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.replace("\t", " ").strip().rstrip(";")
     try:

@@ -1,7 +1,6 @@
 """A folder that holds one file for each matrix, named after it."""
 
 import dataclasses
-import functools
 import os
 import re
 from collections.abc import Mapping
@@ -10,17 +9,21 @@ from typing import Any
 
 from sparsefir._errors import InputError
 from sparsefir._files import npz
+from sparsefir._files.alignment import in_one_order, without_numbering
 from sparsefir._files.documents import format_json
 from sparsefir._files.market import format_market, is_market, read_market
-from sparsefir._files.numeric_table import (
-    Dialect,
-    dialect_of,
-    is_terminated,
-    parse_matrix,
-    unterminated,
-)
+from sparsefir._files.numeric_table import Table, dialect_of, parse_matrix
 from sparsefir._files.table import parse_table
-from sparsefir._files.variables import Kind, Variable, json_variables, name_key
+from sparsefir._files.variables import (
+    Kind,
+    Scope,
+    Variable,
+    array_variable,
+    json_variable,
+    json_variables,
+    name_key,
+    signal_names,
+)
 from sparsefir._io.atomic import write_folder
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
@@ -47,32 +50,48 @@ def read_folder(folder: Path) -> list[Variable]:
         if _WANTED.fullmatch(name_key(file.stem)) and file.suffix.lower() in (*_TEXT, *_NUMPY)
     ]
     texts = {file: read_text(file) for file in wanted if file.suffix.lower() in _TEXT}
-    # A is square, so only there is a final separator known not to be an emptied column.
-    if any(name_key(file.stem) == "a" and is_terminated(text) for file, text in texts.items()):
-        texts = {file: unterminated(text) for file, text in texts.items()}
-    tables = [text for file, text in texts.items() if not (is_market(text) or _is_pattern(file))]
-    dialect = dialect_of(tables)
-    variables = []
+    tabular = [file for file, text in texts.items() if not (is_market(text) or _is_pattern(file))]
+    dialect = dialect_of(texts[file] for file in tabular)
+    variables, tables = [], {}
     for file in files:
         if file in wanted or file.name.lower() == _ABOUT:
             note_input(file, "pattern" if _is_pattern(file) else "plant")
         with naming(file.name):
-            if file in wanted:
-                variables.append(_matrix(file, texts.get(file), dialect))
+            if file in tabular:
+                tables[file] = parse_matrix(texts[file], dialect)
+            elif file in wanted:
+                variables.append(_matrix(file, texts.get(file)))
             elif file.name.lower() == _ABOUT:
                 variables += _about(file)
             elif _WANTED.fullmatch(name_key(file.stem)):
                 variables.append(Variable(file.stem, Kind.OTHER, note=f"a {file.suffix} file"))
             else:
                 variables.append(Variable(file.name, Kind.OTHER, note="not read"))
-    return variables
+    return _with_tables(variables, tables)
+
+
+def _with_tables(variables: list[Variable], by_file: Mapping[Path, Table]) -> list[Variable]:
+    """Add the text tables, in one order of the signals, and the names that their labels give."""
+    scope = Scope(variables)
+    keys = {file: name_key(file.stem) for file in by_file}
+    if len(set(keys.values())) < len(keys):  # the layout's reader chooses between them, or refuses
+        return variables + [array_variable(f.stem, table.values) for f, table in by_file.items()]
+    A, names = scope.find("A"), signal_names(scope)
+    tables = {keys[file]: table for file, table in by_file.items()}
+    tables = without_numbering(tables, A.shape[0] if A and A.shape else None)
+    others = [name_key(each.name) for each in variables if each.kind is Kind.NUMBERS]
+    matrices, labels = in_one_order(tables, others, names)
+    if labels and ("b1" in tables or "B1" in scope):  # a whole system's are not yet split
+        variables = [each for each in variables if name_key(each.name) != "names"]
+        variables.append(json_variable("names", labels | names))
+    return variables + [array_variable(file.stem, matrices[key]) for file, key in keys.items()]
 
 
 def _is_pattern(file: Path) -> bool:
     return name_key(file.stem) == "pattern"
 
 
-def _matrix(file: Path, text: str | None, dialect: Dialect) -> Variable:
+def _matrix(file: Path, text: str | None) -> Variable:
     if text is None:
         found = _NUMPY[file.suffix.lower()](read_bytes(file))
         if len(found) != 1:
@@ -80,22 +99,14 @@ def _matrix(file: Path, text: str | None, dialect: Dialect) -> Variable:
         variable = found[0]
     elif is_market(text):
         variable = read_market(file.stem, text)
-    elif _is_pattern(file):
-        return Variable(file.stem, Kind.TABLE, functools.partial(_labelled, file, text))
     else:
-        matrix = parse_matrix(text, dialect)
-        variable = Variable(file.stem, Kind.NUMBERS, lambda: matrix, matrix.shape)
+        variable = Variable(file.stem, Kind.TABLE, lambda: parse_table(text))
 
     def read() -> Any:
         with naming(file.name):
             return variable.read()
 
     return dataclasses.replace(variable, name=file.stem, read=read)
-
-
-def _labelled(file: Path, text: str) -> Any:
-    with naming(file.name):
-        return parse_table(text)
 
 
 def _about(file: Path) -> list[Variable]:

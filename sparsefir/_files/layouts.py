@@ -10,7 +10,7 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError, unknown_name
 from sparsefir._files.sparse import has_nonzero, same_matrix
-from sparsefir._files.variables import Kind, Scope, name_key
+from sparsefir._files.variables import Kind, Scope, Variable, name_key
 from sparsefir._limits import check_expanded
 from sparsefir._models.blocks import (
     BLOCKS,
@@ -225,10 +225,7 @@ def refuse_other_dynamics(scope: Scope, nx: int) -> None:
     """Refuse the parts of a MATLAB model that would change the plant if they were ignored."""
     usual_name = "E" if any(variable.name == "A" for variable in scope.variables) else "e"
     for variable in scope.variables:
-        # MATLAB's dss takes a scalar for that multiple of the identity.
-        fits = variable.shape == (nx, nx) or math.prod(variable.shape) == 1
-        is_E = variable.kind is Kind.NUMBERS and variable.name in ("E", usual_name)
-        if is_E and fits and not _is_identity(variable.numbers(sparse=True)):
+        if variable.name in ("E", usual_name) and _could_be_mass_matrix(variable, nx):
             raise InputError(
                 f"{variable} looks like the E of a descriptor system, E x' = A x + B u. Multiply "
                 "A and B by its inverse, or remove it if it is something else."
@@ -241,7 +238,15 @@ def refuse_other_dynamics(scope: Scope, nx: int) -> None:
             )
 
 
-def _is_identity(E: Any) -> bool:
-    E = E if scipy.sparse.issparse(E) else np.atleast_2d(real_array("E", E))
-    matrix = scipy.sparse.csr_array(E)
-    return matrix.count_nonzero() == matrix.shape[0] and bool((matrix.diagonal() == 1).all())
+def _could_be_mass_matrix(E: Variable, nx: int) -> bool:
+    """Whether ignoring E could change the plant. A scalar or a vector stands for a diagonal."""
+    if E.kind is not Kind.NUMBERS:
+        return E.kind is not Kind.STRUCT
+    size = math.prod(E.shape)
+    if not size or (E.shape != (nx, nx) and size not in (1, nx)):
+        return False
+    value = E.numbers(sparse=E.shape == (nx, nx))
+    if E.shape != (nx, nx):
+        return bool((real_array("E", value) != 1).any())
+    matrix = scipy.sparse.csr_array(value if E.is_sparse else real_array("E", value))
+    return matrix.count_nonzero() != nx or bool((matrix.diagonal() != 1).any())

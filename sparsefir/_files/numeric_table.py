@@ -1,6 +1,5 @@
-"""A matrix of numbers in a text table, as people and spreadsheets save it."""
+"""A matrix of numbers in a text table, among its titles, labels and remarks."""
 
-import csv
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -9,17 +8,22 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
+from sparsefir._files.cells import (
+    COMMENT,
+    CORNERS,
+    NUMBER,
+    TOTALS,
+    likeliest_separator,
+    split_line,
+    table_lines,
+)
 from sparsefir._io.text import check_size
 from sparsefir._limits import MAX_TABLE_BYTES
+from sparsefir._models.labels import stem
 
-_Row = tuple[int, list[str]]
-
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 _SPOILT = re.compile(r"[^a-z]*\d.*|#.*|[+-]?(nan|inf|infinity|n/?a|null|none)", re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|NV\b)|%|//)")  # #DIV/0! is a cell's error
+_REMARKS = re.compile("note|remark|comment|descr|unit", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,250 and 1.250 can be thousands
-_TERMINATOR = re.compile(r"[,;\t] *$", re.MULTILINE)
-_TOTALS = "total", "totals", "sum"
 
 
 class Dialect(NamedTuple):
@@ -33,127 +37,110 @@ class Dialect(NamedTuple):
     separator: str | None
 
 
+class Table(NamedTuple):
+    """A matrix as it was written, with the labels of its rows and of its columns.
+
+    Labels that could be the words of a title are not `certain`.
+    """
+
+    values: Array
+    cells: list[list[str]]
+    labels: tuple[list[str], list[str]]
+    certain: bool
+
+    def starts_with_count(self, axis: int) -> bool:
+        """Whether the first row (axis 0) or column could merely number the columns or the rows."""
+        first = [cells[0] for cells in self.cells] if axis else self.cells[0]
+        return self.values.shape[axis] > 1 and not self.labels[1 - axis] and _counts(first)
+
+    def without_first(self, axis: int) -> "Table":
+        cells = [cells[1:] for cells in self.cells] if axis else self.cells[1:]
+        labels = self.labels[0][1 - axis :], self.labels[1][axis:]
+        return Table(np.delete(self.values, 0, axis), cells, labels, self.certain)
+
+
+class _Row(NamedTuple):
+    """The cells of one line, without the blank ones at its end. `span` counts those too."""
+
+    line: int
+    cells: list[str]
+    span: int
+
+    def at(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+    def numeric_columns(self) -> set[int]:
+        return {at for at, cell in enumerate(self.cells) if NUMBER.fullmatch(cell)}
+
+
 def dialect_of(texts: Iterable[str]) -> Dialect:
     separators, decimal_comma = set(), False
     for text in texts:
-        lines = [line for _, line in _lines(text)]
+        lines = [line for _, line in table_lines(text)[0] if not COMMENT.match(line)]
         separators.add(separator := _separator(lines))
         if separator is None:
             decimal_comma |= any(re.search(r",0\d", line) for line in lines)
             continue
-        cells = (cell for line in lines if "," in line for cell in _split(line, separator))
-        commas = [cell for cell in cells if "," in cell and _NUMBER.fullmatch(cell)]
+        cells = (cell for line in lines if "," in line for cell in split_line(line, separator))
+        commas = [cell for cell in cells if "," in cell and NUMBER.fullmatch(cell)]
         decimal_comma |= any(separator == ";" or not _GROUPED.fullmatch(cell) for cell in commas)
     if decimal_comma and "," not in separators:
         return Dialect(decimal_comma, ";")
     return Dialect(decimal_comma, None if ";" in separators else ",")
 
 
-def is_terminated(text: str) -> bool:
-    """Whether each line ends in a separator, as when a loop prints one after every number."""
-    return all(_TERMINATOR.search(line) for _, line in _lines(text))
+def _separator(lines: list[str]) -> str | None:
+    """Return what separates the cells, or None if each line could be a decimal or two numbers."""
+    numeric = [line for line in lines if re.search(r"(?<![^\W\d])\d", line)][-40:]
+    figures = [line for line in numeric if not re.search(r"[^\W\deE]", line)] or numeric
+    if (separator := likeliest_separator(figures)) != ",":
+        return separator
+    if all(NUMBER.fullmatch(line.strip()) for line in figures):
+        return None
+    bare = "\n".join(re.sub(r'"[^"]*"|[^\W\deE][^,]*', "x", line) for line in figures)
+    return " " if re.search(r"\d,\d+ +[-+\d]|\d +[-+]?\d+,\d", bare) else ","
 
 
-def unterminated(text: str) -> str:
-    """Return the text without the last separator of each line, if every line has one."""
-    return _TERMINATOR.sub("", text) if is_terminated(text) else text
-
-
-def parse_matrix(text: str, dialect: Dialect, *, labels: bool = True) -> Array:
-    """Return the numbers of a table, each cell of which must hold one.
-
-    With `labels`, a title, labels and notes are skipped. They never reorder anything.
-    """
+def parse_matrix(text: str, dialect: Dialect) -> Table:
+    """Return the matrix in a table. Each cell between its first and its last must hold a number."""
     check_size(len(text), MAX_TABLE_BYTES)
-    lines = _lines(text)
-    separator = _separator([line for _, line in lines]) or dialect.separator
+    lines, declared = table_lines(text)
+    data = [(number, line) for number, line in lines if not COMMENT.match(line)]
+    separator = declared or _separator([line for _, line in data]) or dialect.separator
     if separator is None:
         raise InputError(
             "Its commas could separate two columns or be decimal marks. Write decimal points, and "
             "separate any columns as the other files do."
         )
-    rows = [(number, cells) for number, line in lines if any(cells := _split(line, separator))]
+    rows = [row for number, line in data if (row := _row(number, line, separator)).cells]
     if not rows:
         raise InputError("The file is empty.")
-    body, start = _without_labels(rows) if labels else (rows, 0)
-    matrix = np.zeros((len(body), max(len(cells) for _, cells in body) - start))
-    for row, (line, cells) in zip(matrix, body, strict=True):
-        for at, cell in enumerate(cells[start:] + [""] * (start + len(row) - len(cells))):
-            if (value := _number(cell, dialect.decimal_comma)) is None:
-                found = f"holds {cell!r:.30}" if cell else "is blank"
-                raise InputError(
-                    f"Line {line}, column {start + at + 1} {found}. Write a plain number in every "
-                    "cell, such as -1250.5."
-                )
-            row[at] = value
-    return matrix
+    header, body = _header_and_body(rows)
+    certain = bool(header.cells) and separator != " "
+    if not header.cells and (
+        above := [line for number, line in lines if number == body[0].line - 1]
+    ):
+        header = _row(0, above[0].lstrip("#% "), separator)  # as numpy.savetxt writes one
+    columns, labels = _columns(header, body)
+    cells = [[row.at(column) for column in columns] for row in body]
+    values = [[_number(row, at, dialect.decimal_comma) for at in columns] for row in body]
+    heading = header.cells if len(header.cells) == len(columns) else list(map(header.at, columns))
+    if not all(heading) or len(header.cells) > 1 + max(len(row.cells) for row in body):
+        heading = []  # it is a title
+    certain = certain or bool(labels) or stem(heading) is not None
+    return Table(np.array(values), cells, (labels, heading), certain)
 
 
-def _lines(text: str) -> list[tuple[int, str]]:
-    text = text.replace("\xa0", " ").replace("\u2212", "-")
-    return [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip() and not _COMMENT.match(line) and not re.match(r'"?sep=', line)
-    ]
-
-
-def _separator(lines: list[str]) -> str | None:
-    """Return what separates the cells, or None if each line could be a decimal or two numbers."""
-    numeric = [line for line in lines if re.search(r"""\d[\s"',;|.]*$""", line)][-20:]
-    bare = [re.sub(r'"[^"]*"', "(0)", line).strip() for line in numeric]
-    figures = [line for line in bare if not re.search(r"[a-cf-z]", line, re.IGNORECASE)] or bare
-    for separator in ";\t|":
-        if any(separator in line for line in figures):
-            return separator
-    if not any("," in line for line in figures):
-        return " "
-    if all(_NUMBER.fullmatch(line) for line in figures):
-        return None
-    spaced = any(re.search(r"\d,\d+ +[-+\d]|\d +[-+]?\d+,\d", line) for line in figures)
-    return " " if spaced else ","
-
-
-def _split(line: str, separator: str) -> list[str]:
-    line = line.strip() if separator == " " else line
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error as error:
-        raise InputError(f"A line cannot be split into cells: {error}.") from error
-    return [cell.strip().strip("'\u200b\ufeff") for cell in cells]
+def _row(number: int, line: str, separator: str) -> _Row:
+    cells = split_line(line, separator)
+    span = len(cells)
+    while cells and not cells[-1]:
+        cells.pop()
+    return _Row(number, cells, span)
 
 
 def _is_label(cell: str) -> bool:
-    return bool(cell) and not _NUMBER.fullmatch(cell) and not _SPOILT.fullmatch(cell)
-
-
-def _without_labels(rows: list[_Row]) -> tuple[list[_Row], int]:
-    """Return the rows of entries, and the column at which the entries begin."""
-
-    widths = {
-        len(cells) for _, cells in rows if any(cells[1:]) and not any(map(_is_label, cells[1:]))
-    }
-
-    def is_caption(cells: list[str]) -> bool:
-        """Whether a row is text. One with a number must also be unlike the rows of entries."""
-        if all(_is_label(cell) or not cell for cell in cells):
-            return True
-        words = _is_label(cells[0]) and any(map(_is_label, cells[1:]))
-        return words and bool(widths) and len(cells) not in widths
-
-    found = [index for index, (_, cells) in enumerate(rows) if not is_caption(cells)]
-    if not found:
-        raise InputError("It holds no numbers.")
-    body = rows[found[0] : found[-1] + 1]
-    if len(body) > 1 and body[-1][1][0].casefold() in _TOTALS:
-        body.pop()
-    corner, *heading = body[0][1]
-    numbered = len(body) > 1 and body[1][1][0] and not corner and _counts(heading)  # as in pandas
-    if numbered:
-        body.pop(0)
-    first = [cells[0] for _, cells in body]
-    headed = numbered or (found[0] > 0 and rows[found[0] - 1][1][0].casefold() in ("", "index"))
-    return body, int(all(map(_is_label, first)) or (headed and _counts(first)))
+    return bool(cell) and not NUMBER.fullmatch(cell) and not _SPOILT.fullmatch(cell)
 
 
 def _counts(cells: list[str]) -> bool:
@@ -161,8 +148,73 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
 
 
-def _number(cell: str, decimal_comma: bool) -> float | None:
+def _header_and_body(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
+    """Return the row above the entries, and the rows from the first entry to the last."""
+    typical = max(rows, key=lambda row: (len(row.numeric_columns()), -len(row.cells), row.line))
+    if not (entries := typical.numeric_columns()):
+        raise InputError("It holds no numbers.")
+
+    def is_caption(row: _Row) -> bool:
+        """Whether a row is text. One with a number must also be unlike the rows of entries."""
+        words = [cell for cell in row.cells if _is_label(cell)]
+        if len(words) == len(list(filter(None, row.cells))):
+            return True
+        if row is typical or not _is_label(row.cells[0]):
+            return False
+        if _is_label(typical.cells[0]):
+            return not entries & row.numeric_columns()
+        return len(words) > 1 and len(row.cells) != len(typical.cells)
+
+    found = [index for index, row in enumerate(rows) if not is_caption(row)]
+    header, body = (
+        rows[found[0] - 1] if found[0] else _Row(0, [], 0),
+        rows[found[0] : found[-1] + 1],
+    )
+    if len(body) > 1 and next(filter(None, body[-1].cells)).casefold() in TOTALS:
+        body.pop()
+    corner, *heading = body[0].cells
+    index = [row.at(0) for row in body[1:]]
+    has_index = index and (all(map(_is_label, index)) or _counts(index))
+    if has_index and corner.casefold() in CORNERS and heading and _counts(heading):  # as in pandas
+        return body[0], body[1:]
+    return header, body
+
+
+def _columns(header: _Row, body: list[_Row]) -> tuple[list[int], list[str]]:
+    """Return the columns of entries, and the labels of the rows if there are any."""
+    width, headed = max(len(row.cells) for row in body), len(header.cells)
+    if width < headed <= min(row.span for row in body) and not _REMARKS.match(header.at(width)):
+        width += 1  # a column that has a label, and has lost its entries
+    text = [[row.at(column) for row in body] for column in range(width)]
+    start, stop, labels = 0, width, []
+    while start < width - 1 and not any(text[start]) and not header.at(start):
+        start += 1
+    has_corner = headed >= width and header.at(start).casefold() in CORNERS
+    lacks_corner = 1 < headed == width - 1 and stem(header.cells) is not None and len(body) > 1
+    if (has_corner or lacks_corner) and start < width - 1 and _counts(text[start]):
+        start += 1
+    while start < width - 1 and all(text[start]) and _holds_words(text[start], 1):
+        labels.append(text[start])
+        start += 1
+    while stop > start + 1 and _holds_words(text[stop - 1], 2):  # O alone may be a mistyped 0
+        stop -= 1
+        if all(text[stop]) and not _REMARKS.match(header.at(stop)):
+            labels.append(text[stop])
+    return list(range(start, stop)), labels[0] if labels else []
+
+
+def _holds_words(column: list[str], letters: int) -> bool:
+    words = "".join(filter(_is_label, column))
+    return len(words) >= letters and not any(map(NUMBER.fullmatch, column))
+
+
+def _number(row: _Row, column: int, decimal_comma: bool) -> float:
+    cell = row.at(column)
     foreign = "." in cell and _GROUPED.fullmatch(cell) if decimal_comma else "," in cell
-    if foreign or not _NUMBER.fullmatch(cell):
-        return None
-    return float(cell.lower().replace(",", ".").replace("d", "e"))
+    if foreign or not NUMBER.fullmatch(cell):
+        found = f"holds {cell!r:.30}" if cell else "is blank"
+        raise InputError(
+            f"Line {row.line}, column {column + 1} {found}. Write a plain real number in every "
+            "cell, such as -1250.5."
+        )
+    return float(cell.replace(",", "."))

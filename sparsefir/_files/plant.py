@@ -14,10 +14,10 @@ from sparsefir._files.folder import is_folder, write_matrices
 from sparsefir._files.layouts import find_plant, read_blocks
 from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.sparse import has_nonzero
-from sparsefir._files.variables import Kind, Scope
+from sparsefir._files.variables import Scope, signal_names
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
-from sparsefir._models.blocks import BLOCKS, SIGNALS
+from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.pattern import fit_pattern, zeros_and_ones
 from sparsefir._models.plant import Plant, Source
 from sparsefir._models.sample_time import settle_sample_time
@@ -172,17 +172,6 @@ def stated_sample_time(scope: Scope) -> Any:
     if dt is not None and Ts is not None and dt != Ts:
         raise InputError(f"dt is {dt} and Ts is {Ts}. Keep the one that is the sample time.")
     return Ts if dt is None else dt
-
-
-def signal_names(scope: Scope) -> dict[str, list[str]]:
-    names = scope.find("names")
-    if names is None or names.kind is not Kind.STRUCT:
-        return {}
-    return {
-        signal: [] if 0 in field.shape else field.strings()
-        for field in names.read()
-        if (signal := field.name.lower()) in SIGNALS
-    }
 
 
 def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:

@@ -11,10 +11,9 @@ import numpy as np
 
 from sparsefir._arrays import Mask
 from sparsefir._errors import InputError
-from sparsefir._files.cells import Row, split_rows, value_of
+from sparsefir._files.cells import CORNERS, TOTALS, Row, split_rows, value_of
 from sparsefir._models.labels import labelled, stem
 
-_CORNERS = {"", "index", "id", "row", "unnamed: 0", "control", "actuator"}
 _NOT_NUMBERS = {"nan", "inf", "infinity", "null", "none"}
 _SPLIT_CORNER = re.compile(r"\w{2,} ?[/\\] ?\w+|u ?[/\\] ?y")  # as in control/measurement
 
@@ -78,7 +77,7 @@ def _find_entries(rows: list[Row]) -> tuple[int, int]:
         return not widest.has_label or heads or value_of(row.cells[1]) not in (0, 1)
 
     found = [index for index in found if not is_caption(index)]
-    if len(found) > 1 and rows[found[-1]].cells[0].casefold() in ("total", "totals", "sum"):
+    if len(found) > 1 and rows[found[-1]].cells[0].casefold() in TOTALS:
         found.pop()
     start, stop = found[0], found[-1] + 1
 
@@ -159,7 +158,7 @@ def _must_be_labels(cells: Sequence[str]) -> bool:
 
 
 def _is_corner(cell: str) -> bool:
-    return cell.casefold() in _CORNERS or bool(_SPLIT_CORNER.fullmatch(cell))
+    return cell.casefold() in CORNERS or bool(_SPLIT_CORNER.fullmatch(cell))
 
 
 def _numbers_the_columns(first: Row, rest: list[Row]) -> bool:

@@ -14,6 +14,7 @@ from sparsefir._arrays import real_array
 from sparsefir._errors import InputError
 from sparsefir._files.sparse import PARTS, checked_shape, from_triplets, is_sparse
 from sparsefir._limits import MAX_VARIABLES, check_expanded, check_nesting, check_shape
+from sparsefir._models.blocks import SIGNALS
 
 
 class Kind(Enum):
@@ -145,6 +146,17 @@ class Scope:
     def __str__(self) -> str:
         shown = ", ".join(map(str, self.variables[:30])) or "nothing"
         return shown + (f" and {len(self.variables) - 30} more" if len(self.variables) > 30 else "")
+
+
+def signal_names(scope: Scope) -> dict[str, list[str]]:
+    names = scope.find("names")
+    if names is None or names.kind is not Kind.STRUCT:
+        return {}
+    return {
+        signal: [] if 0 in field.shape else field.strings()
+        for field in names.read()
+        if (signal := field.name.lower()) in SIGNALS
+    }
 
 
 def name_key(name: str) -> str:

@@ -26,7 +26,7 @@ SIGNALS = {
 }
 
 # The signals along the rows and the columns of each block.
-_AXES = {
+AXES = {
     "A": ("x", "x"),
     "B1": ("x", "w"),
     "B2": ("x", "u"),
@@ -45,7 +45,7 @@ def checked_blocks(given: Mapping[str, object], sparse: bool = False) -> Blocks:
     A scalar or a vector takes the one shape that fits. A D that is None, empty or a bare 0 is zero.
     """
     arrays = {}
-    for name in _AXES:
+    for name in AXES:
         value = given.get(name)
         if value is None and name[0] != "D":
             raise InputError(f"{name} is None. Only a D block may be left out.")
@@ -54,7 +54,7 @@ def checked_blocks(given: Mapping[str, object], sparse: bool = False) -> Blocks:
             arrays[name] = array
     sizes = _sizes(arrays, sparse)
     blocks = {}
-    for name, (rows, columns) in _AXES.items():
+    for name, (rows, columns) in AXES.items():
         shape = sizes[rows], sizes[columns]
         if not sparse:
             check_shape(name, shape)
@@ -68,8 +68,8 @@ def checked_blocks(given: Mapping[str, object], sparse: bool = False) -> Blocks:
 
 def check_block_shape(name: str, shape: tuple[int, ...], sparse: bool = False) -> None:
     """Hold a block to the limits, from its shape alone."""
-    if len(shape) == 2 and name in _AXES:
-        for size, signal in zip(shape, _AXES[name], strict=True):
+    if len(shape) == 2 and name in AXES:
+        for size, signal in zip(shape, AXES[name], strict=True):
             _check_size(signal, size, sparse, f", going by {name},")
     if not sparse:
         check_shape(name, shape)
@@ -110,7 +110,7 @@ def _states(A: Array) -> int:
 def _upright(name: str, array: Array, nx: int) -> tuple[int, ...]:
     """Return the shape that a block most likely stands for, or () if it tells nothing."""
     if array.ndim == 2 and any(array.shape):
-        states_axis = _AXES[name].index("x") if name[0] != "D" else None
+        states_axis = AXES[name].index("x") if name[0] != "D" else None
         transposed = states_axis is not None and array.shape[states_axis] != nx
         return array.shape[::-1] if transposed and nx in array.shape else array.shape
     if name[0] == "D" or not array.size:
@@ -129,11 +129,11 @@ def _sizes(arrays: Blocks, sparse: bool) -> dict[str, int]:
             raise InputError(f"A is {nx} by {nx}, and B1, B2, C1 and C2 all have {size} states.")
     votes: defaultdict[str, Counter[int]] = defaultdict(Counter)
     for name, array in arrays.items():
-        for signal, size in zip(_AXES[name], _upright(name, array, nx), strict=False):
+        for signal, size in zip(AXES[name], _upright(name, array, nx), strict=False):
             votes[signal][size] += 1
     sizes = {signal: count.most_common(1)[0][0] for signal, count in votes.items()} | {"x": nx}
     for name, array in arrays.items():  # vectors in D, where nothing else tells
-        for known, other in itertools.permutations(_AXES[name]):
+        for known, other in itertools.permutations(AXES[name]):
             if array.ndim == 1 and array.size and known in sizes and other not in sizes:
                 sizes[other] = array.size if sizes[known] == 1 else 1
     for signal, size in sizes.items():
@@ -154,7 +154,7 @@ def _fitted(name: str, arrays: Blocks, shape: tuple[int, int]) -> Array:
         return array
     if array.size == shape[0] * shape[1] and (array.size == 0 or (array.ndim < 2 and 1 in shape)):
         return array.reshape(shape)
-    rows, columns = _AXES[name]
+    rows, columns = AXES[name]
     if array.size == 0 and name != "A":
         raise InputError(_no_signals(columns if rows == "x" else rows))
     wanted = f"{shape[0]} by {shape[1]} ({SIGNALS[rows]} by {SIGNALS[columns]})"
@@ -164,7 +164,7 @@ def _fitted(name: str, arrays: Blocks, shape: tuple[int, int]) -> Array:
     others = [
         f"{other} is {matrix.shape[0]} by {matrix.shape[1]}"
         for other, matrix in arrays.items()
-        if other != name and matrix.ndim == 2 and set(_AXES[other]) & {rows, columns}
+        if other != name and matrix.ndim == 2 and set(AXES[other]) & {rows, columns}
     ]
     remedy = "It looks transposed." if array.shape[::-1] == shape else f"({', '.join(others)}.)"
     raise InputError(
@@ -213,7 +213,7 @@ def partition(
         A, B, C, D = map(_as_sparse, "ABCD", given, (A, B, C, D))
     w, u, z, y = slice(-nu), slice(-nu, None), slice(-ny), slice(-ny, None)
     parts = A, B[:, w], B[:, u], C[z], C[y], D[z, w], D[z, u], D[y, w], D[y, u]
-    return dict(zip(_AXES, parts, strict=True))
+    return dict(zip(AXES, parts, strict=True))
 
 
 def checked_names(names: object, blocks: Blocks) -> dict[str, tuple[str, ...]]:

@@ -1,6 +1,7 @@
 """The row and column labels of a pattern, and what they say about its order."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -75,7 +76,7 @@ def stem(labels: Sequence[str]) -> str | None:
     return stems.pop() if len(stems) == 1 else None
 
 
-def _ranks(labels: Sequence[str]) -> list[int] | None:
+def ranks(labels: Sequence[str]) -> list[int] | None:
     """Return the order that sorts labels which count from 0 or 1, or None for any others."""
     if stem(labels) is None:
         return None
@@ -89,18 +90,18 @@ def _own_order(labels: Sequence[str], size: int) -> list[int]:
     if stem(labels) not in _POSITIONAL_STEMS:
         return list(range(size))
     if len(set(labels)) < size:
-        raise InputError(f"The labels {_listed(labels)} repeat. Give each signal once.")
-    return _ranks(labels) or list(range(size))
+        raise InputError(f"The labels {listed(labels)} repeat. Give each signal once.")
+    return ranks(labels) or list(range(size))
 
 
 def shares_names(labels: Sequence[str], names: Sequence[str]) -> bool:
-    return bool(set(_folded(labels)) & set(_folded(names)))
+    return bool(set(folded(labels)) & set(folded(names)))
 
 
 def plant_order(labels: Sequence[str], names: Sequence[str], size: int, what: str) -> list[int]:
     """Return, for each of a plant's signals, its position among the labels."""
     positions = list(range(size))
-    given, wanted = _folded(labels), _folded(names)
+    given, wanted = folded(labels), folded(names)
     if len(set(given)) < size:  # x and X are then two signals
         given, wanted = list(labels), list(names)
     if not labels or given == wanted:
@@ -111,20 +112,20 @@ def plant_order(labels: Sequence[str], names: Sequence[str], size: int, what: st
     named = bool(names) and stem(names) not in _POSITIONAL_STEMS
     if named and (shares_names(labels, names) or stem(labels) not in _POSITIONAL_STEMS):
         raise InputError(
-            f"The pattern labels the {what} {_listed(labels)}, and the plant names them "
-            f"{_listed(names)}. Use the plant's names, or remove the labels."
+            f"The pattern labels the {what} {listed(labels)}, and the plant names them "
+            f"{listed(names)}. Use the plant's names, or remove the labels."
         )
-    if _ranks(labels) not in (None, positions):
+    if ranks(labels) not in (None, positions):
         raise InputError(
-            f"The pattern labels the {what} {_listed(labels)}, which is out of order, and the "
+            f"The pattern labels the {what} {listed(labels)}, which is out of order, and the "
             "plant has no names to match them with. Name its signals, or sort the pattern."
         )
     return positions
 
 
-def _folded(labels: Sequence[str]) -> list[str]:
-    return [" ".join(label.casefold().split()) for label in labels]
+def folded(labels: Sequence[str]) -> list[str]:
+    return [" ".join(unicodedata.normalize("NFKC", label).casefold().split()) for label in labels]
 
 
-def _listed(labels: Sequence[str]) -> str:
+def listed(labels: Sequence[str]) -> str:
     return ", ".join(f"{label!r:.30}" for label in labels[:8]) + (", ..." * (len(labels) > 8))

@@ -34,6 +34,7 @@ def load(tmp_path):
         "sep=;\n1;0;1\n0;0;1\n",
         "1,0;0,0;1,0\n0,0;0,0;1,0\n",
         "1.000000e+00 0.0 1.\n0.0 -0.0 +1\n",
+        "1+0i,0+0i,1+0i\n0j,0j,(1+0j)\n",
         "TRUE,FALSE,true\nFalse,FALSE,TRUE\n",
         "WAHR;FALSCH;WAHR\nFALSCH;FALSCH;WAHR\n",
         "* 0 *\n0 0 *\n",

@@ -144,6 +144,8 @@ AMBIGUOUS = {
     "could be B1": lambda b: {**renamed(b, B1="b1"), "B_1": b["B1"]},
     "descriptor": lambda b: {**b, "E": 2 * np.eye(4)},
     r"E \(.*descriptor": lambda b: {**b, "E": 2.0},
+    r"E \((1x)?4\).*descriptor": lambda b: {**b, "E": np.arange(1.0, 5)},
+    r"E \(text.*descriptor": lambda b: {**b, "E": "diag(m)"},
     "InternalDelay": lambda b: {**b, "InternalDelay": [0.3]},
     "InputDelay": lambda b: {**b, "InputDelay": [0, 0.2]},
     "nmeas is 2, and the blocks say 3": lambda b: {**b, "nmeas": 2},
