@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,23 +14,18 @@ from sparsefir._errors import InputError
 from sparsefir._explain.outcome import conclude
 from sparsefir._methods.driver import Search
 from sparsefir._methods.strategies import prove, solve
-from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant, refuse_sparse
 from sparsefir._problem.options import Options, takes_options
 from sparsefir._problem.posing import (
     checked_plants,
-    checked_problem,
-    controller_of,
     pose,
+    pose_given,
     target_of,
 )
 from sparsefir._problem.quantizing import quantized
-from sparsefir._problem.result import Result
+from sparsefir._problem.result import Result, StepRecord
 from sparsefir._problem.run import Run
-from sparsefir._sparse import design as networks
-from sparsefir._sparse.network import is_sparse
 from sparsefir.goals._goal import Goal
-from sparsefir.structures._data import fitted_to
 
 
 @takes_options()
@@ -49,11 +44,11 @@ def synthesize(
     Parameters
     ----------
     plant
-        A plant, or a list of plants that one controller must serve. It may be called `plants`.
+        A plant, or a list of plants that one controller must serve.
     pattern
         A structure from `sparsefir.structures`, or else the pattern of the FIR filter
         ``u[k] = sum of taps[i] @ y[k - i]``: zeros and ones of shape (nu, ny), or of shape
-        (order + 1, nu, ny) to give each tap its own. None is dense. It may be called `structure`.
+        (order + 1, nu, ny) to give each tap its own. None is dense.
     order
         That filter's highest delay. The default is that of the pattern, or of `initial`, or 0.
     goals
@@ -80,8 +75,8 @@ def synthesize(
     progress
         Called with the `StepRecord` of each step as it ends.
     initial
-        Coefficients, a controller or a result to start from, in place of the F_0 step. It may be
-        simpler than the structure.
+        Coefficients, a controller or a result to start from. It may be simpler than the structure.
+        A result that missed gives its `candidate`.
     config
         The path of a TOML file that chooses backends and their options.
     max_gain
@@ -102,8 +97,6 @@ def synthesize(
     certified
     """
     run = Run(Options(**options))
-    if is_sparse(plant):
-        return networks.synthesize(plant, pattern, gamma, mu, run)
     problem, initial = pose(plant, pattern, run.options)
     return _result(solve(problem, run, target_of(problem, gamma, mu), initial))
 
@@ -126,8 +119,6 @@ def minimize(plant: Plant | Sequence[Plant], pattern: object = None, **options: 
     1.0
     """
     run = Run(Options(**options))
-    if is_sparse(plant):
-        return networks.minimize(plant, pattern, run)
     problem, initial = pose(plant, pattern, run.options)
     return _result(solve(problem, run, None, initial))
 
@@ -137,29 +128,35 @@ def certify(
     controller: object,
     goals: Sequence[Goal] | None = None,
     hull: bool = False,
+    *,
+    time_limit: float | None = None,
+    progress: Callable[[StepRecord], object] | None = None,
+    backend: BackendChoice = None,
+    P: object = None,
 ) -> Result:
     """Return the norm and the proofs of a controller that you already have. It is never changed.
 
     It is a `Controller`, a result, or a python-control or SciPy system K with ``u = +K y``.
     `goals` are as in `synthesize`. Those with no bound of their own are proved as tightly as they
     can be. If a loop is unstable or a hard goal is missed, the status is "not_found", and the
-    message says which. With `hull`, the default backend seeks proofs for the plants' convex hull.
+    message says which. With `hull`, the proofs are for the plants' convex hull.
+
+    `time_limit`, `progress` and `backend` are as in `synthesize`. `P` is your own Lyapunov matrix,
+    for the loop or for its transpose, or a guess that is right up to a factor. Its states are the
+    plant's, then those of ``controller.state_space()``, then those of the goal's weight. A list
+    gives one matrix, or None, for each goal on each of its plants.
 
     >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
     >>> round(certify(plant, Controller([[[-1.5]]], dt=1)).norm, 6)
     2.0
     """
-    checked, run = checked_plants(plants), Run(Options(goals=goals, hull=hull))
-    given = controller_of("controller", controller, checked[0].dt)
-    if not isinstance(given, Controller):
-        raise InputError(
-            "controller must be a Controller, a certified result, or a python-control or SciPy "
-            f"system, not a {type(given).__name__}. For gains or taps, give Controller(taps, dt)."
-        )
-    if is_sparse(checked):
-        return networks.certify(checked, given, run)
-    structure, theta = fitted_to(given, checked[0])
-    return _result(prove(checked_problem(checked, structure, run.options), run, theta, given))
+    if hull and P is not None:
+        raise InputError("P does not go with hull=True, whose proof needs a slack. Leave one out.")
+    run = Run(
+        Options(goals=goals, hull=hull, time_limit=time_limit, progress=progress, backend=backend)
+    )
+    problem, theta, given = pose_given(plants, controller, run.options)
+    return _result(prove(problem, run, theta, given, P))
 
 
 def _result(search: Search) -> Result:

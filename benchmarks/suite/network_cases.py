@@ -10,11 +10,11 @@ import scipy.sparse.linalg
 
 import sparsefir as sf
 from sparsefir import examples
+from sparsefir._methods.sparse.widening import Widening
 from sparsefir._numerics.sparse import Sparse
 from sparsefir._problem.options import Options
+from sparsefir._problem.posing import pose
 from sparsefir._problem.run import Run
-from sparsefir._sparse.network import pose
-from sparsefir._sparse.search import Search
 from sparsefir.lmi import Backend, Solution
 
 KINDS = ("grounded", "chain", "lattice", "tree")
@@ -35,11 +35,11 @@ def network(kind: str, size: int, sparse: bool = True) -> examples.Example:
     return examples.chain(size, uneven=grounded, grounded=grounded, sparse=sparse)
 
 
-def damped(example: examples.Example, width: int) -> Search:
+def damped(example: examples.Example, width: int) -> Widening:
     """Return the search on a chain at the gain ``-[0 I]``, with P of this width."""
     run = Run(Options(backend="native", initial=-1.0 * example.pattern))
-    problem, K = pose(example.plant, example.pattern, run.options)
-    return Search(problem, run, K, width)
+    problem, theta = pose(example.plant, example.pattern, run.options)
+    return Widening(problem, run, theta, width)
 
 
 class PStep:
@@ -49,13 +49,13 @@ class PStep:
         self.example = network("grounded", masses)
         self.search = damped(self.example, width=1)
         self.steps = self.search.steps(math.sqrt(self.example.mu))
-        self.program = self.steps.p_step(self.steps.units.scaled_gain(self.search.K))
+        self.program = self.steps.p_step(self.search.theta)
 
     def certifies(self, solution: Solution) -> bool:
         if solution.x is None:
             return False
         P = self.steps.units.users_P(self.program.unpack(solution.x)[self.steps.P])
-        controller = sf.Controller([self.search.K], self.example.plant.dt)
+        controller = self.search.structure.controller(self.search.theta)
         return proves(self.example.plant, controller, P, self.example.mu)
 
     def certifying_cap(self, backend: Backend) -> int | None:

@@ -85,7 +85,7 @@ def remedies(search: Search, design: Design) -> str:
     tries += [f"a looser {name}" for name in _SHORTHANDS if getattr(options, name)]
     if any(goal.below for goal in options.goals or ()):
         tries.append("looser goals")
-    if design.norm == math.inf and structure.structure.bounds is not None:
+    if design.norm == math.inf and getattr(structure.structure, "bounds", None) is not None:
         tries.append("wider bounds")
     states = max(plant.nx for plant in problem.plants) + len(structure.pattern) * structure.ny
     has_room = max(states, problem.states + 1) <= MAX_STATES and not run.expired
@@ -93,7 +93,7 @@ def remedies(search: Search, design: Design) -> str:
         tries.append("a structure with more states")
     elif has_room and len(structure.pattern) <= MAX_ORDER:
         tries.append(f"order={len(structure.pattern)}")
-    if not structure.pattern.all():
+    if problem.is_sparse or not structure.pattern.all():
         tries.append("more links")
     return f"Try {', '.join([*tries, 'another seed'])}, or a known controller as initial."
 

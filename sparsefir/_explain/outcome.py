@@ -51,7 +51,7 @@ def conclude(search: Search) -> Result:
         hull=problem.hull,
         controller=controller if search.proved else None,
         candidate=None if search.proved else controller,
-        certificates=design.certificates,
+        certificates=design.certificates if search.proved else (),
         witness=search.refusal.witness if search.refusal else None,
         norm=float(norm),
         reached=reached,
@@ -125,7 +125,8 @@ def _cost_of_rounding(search: Search, design: Design) -> list[str]:
 def _success(problem: Problem, design: Design, reached: Sequence[Reached]) -> str:
     if not problem.has_objective:
         return "Certified: every goal is proved to hold."
-    sentence = f"Certified: the norm is {design.norm:.6g}, proved below {design.level:.6g}."
+    about = "at least " if problem.is_sparse else ""  # the highest gain that a search has found
+    sentence = f"Certified: the norm is {about}{design.norm:.6g}, proved below {design.level:.6g}."
     minimized = [each for each in reached if each.goal.below is None]
     if len(minimized) > 1:
         sentence += f" It is set by {_name(problem, max(minimized, key=lambda each: each.value))}."
@@ -135,6 +136,8 @@ def _success(problem: Problem, design: Design, reached: Sequence[Reached]) -> st
 def _shortfall(search: Search, design: Design, reached: Sequence[Reached]) -> str:
     problem, run, mu, given = search.problem, search.run, search.mu, search.given is not None
     if design.norm == math.inf:
+        if given and not reached:
+            return "The loop is not proved stable."
         if given:
             unstable = next(each for each in reached if each.value == math.inf)
             return f"{_name(problem, unstable)} is infinite: the loop is unstable or ill posed."
@@ -167,9 +170,9 @@ def _explanation(search: Search, design: Design) -> list[str | None]:
     if design.cost < level and _left_unproved(search):
         longer = "a longer time_limit, or " if out_of_time else ""
         return [f'Try {longer}strategy="auto", which proves whatever gain is at hand.']
-    if design.cost < level / (1 + PLAIN):
+    if design.cost < level / (1 + PLAIN) and not problem.is_sparse:
         return [advice.sensitive_pole(problem, design)]
-    doubt = search.floors.doubt(level)
+    doubt = search.floors.doubt(level) if not problem.is_sparse else None
     if mode := _unmoved_mode(search, design):
         longer = "A longer time_limit may help too." if out_of_time else ""
         return [mode, doubt if design.norm < math.inf else None, longer]
@@ -184,7 +187,7 @@ def _explanation(search: Search, design: Design) -> list[str | None]:
 def _unmoved_mode(search: Search, design: Design) -> str | None:
     problem = search.problem
     late = search.run.expired and problem.states * len(problem.plants) > _LARGEST_DIAGNOSED_LATE
-    return None if late else advice.unmoved_mode(problem, design)
+    return None if late or problem.is_sparse else advice.unmoved_mode(problem, design)
 
 
 def _left_unproved(search: Search) -> bool:

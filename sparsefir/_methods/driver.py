@@ -54,8 +54,9 @@ class Search:
     ----------
     mu, level
         The square of the target and the target itself, or None and 0 if the norm is minimized.
-    given
-        A controller that is only to be proved, and whose unknowns are the one start.
+    given, P
+        A controller that is only to be proved, whose unknowns are the one start, and the user's
+        own Lyapunov matrix for it.
     starts
         Unknowns to search from: the initial controller's, and then what methods have proposed.
     designs
@@ -78,11 +79,12 @@ class Search:
         mu: float | None = None,
         starts: Sequence[Array] = (),
         given: Controller | None = None,
+        P: object = None,
     ) -> None:
         self.problem, self.run, self.strategy, self.given = problem, run, strategy, given
         self.mu = mu if problem.has_objective else 1.0
         self.level = math.sqrt(self.mu or 0.0)
-        self.starts = list(starts)
+        self.starts, self.P = list(starts), P
         self.designs: list[Design] = []
         self.proved: Design | None = None
         self.refusal: Refusal | None = None
@@ -121,7 +123,7 @@ class Search:
             return self.level * (1 - tuning.ROOM)
         if self.floor and self.best.cost <= (1 + tuning.GLOBAL) * self.floor:
             return self.best.cost
-        return max(self.floor, self.floors.within_pattern)
+        return max(self.floor, self.floors.within_pattern if "floors" in vars(self) else 0.0)
 
     @property
     def is_settled(self) -> bool:
@@ -132,7 +134,8 @@ class Search:
         """Keep a design if it is the best so far, or has the lowest proved bound."""
         if design.rank < self.best.rank or not self.designs:
             self.designs.append(design)
-        if design.certificates and (self.proved is None or design.level <= self.proved.level):
+        ceiling = self.proved.level if self.proved else self.level or math.inf
+        if design.certificates and design.level <= ceiling:
             self.proved = design
 
     def complete(self) -> Search:
@@ -183,7 +186,7 @@ class Search:
     def _certified(self, design: Design) -> Design:
         problem = self.problem.scaled_as(design)
         with blas_threads(problem.states):
-            prover = Prover(problem, design, self.given)
+            prover = Prover(problem, design, self.given, self.P)
             return (
                 prover.prove(self.level, self.run) if self.level else prover.prove_tightly(self.run)
             )

@@ -23,7 +23,7 @@ from sparsefir._models.controller import Controller
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.run import Run
 from sparsefir._threads import blas_threads
-from sparsefir.formulation._builder import Values
+from sparsefir.formulation._forms import Values
 
 _LOOSE = 1.05
 _SPLIT = (

@@ -11,7 +11,8 @@ from sparsefir._methods.driver import Search
 from sparsefir._methods.steps.rounds import Round, Scaled, extend, fitted_round
 from sparsefir._problem.problem import Design
 from sparsefir._problem.proving import Prover
-from sparsefir.formulation._builder import Steps, Values
+from sparsefir.formulation._builder import Steps
+from sparsefir.formulation._forms import Values
 from sparsefir.formulation._objectives import Objective, find_objective
 from sparsefir.goals._conditions import Conditions
 from sparsefir.lmi import Program

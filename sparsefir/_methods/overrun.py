@@ -9,6 +9,7 @@ _ITERATED = 3e-8  # the loop's order, or its channels: norms, Gramians and a Ric
 _MULTIPLIED = 4e-9  # a dense gain or inequality, which is multiplied out several times
 _FACTORED = 3e-10  # a matrix that is only factored
 _EACH = 0.01  # seconds for a goal on a plant, however small
+_A_NONZERO = 6e-6  # seconds for each of a sparse A, for the check and one gain
 
 _TOLERATED = 5.0, 2.0  # seconds, plus a multiple of the limit
 
@@ -35,6 +36,11 @@ def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | N
     if limit is None or not run.needs_notice(seconds := _least_seconds(problem)):
         return None
     plant = max(problem.plants, key=lambda each: each.nx)
+    if problem.is_sparse:
+        run.announce_overrun(
+            f"A plant with {plant.A.size:,} nonzeros in A takes roughly {seconds:,.1f} s to prove"
+        )
+        return None
     count = len(problem.requirements)
     several = f" for {count:,} pairs of a goal and a plant" * (count > 1)
     cause = (
@@ -53,6 +59,8 @@ def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | N
 
 def _least_seconds(problem: Problem) -> float:
     """Estimate the time of that work from the sizes alone, so that it is the same in every run."""
+    if problem.is_sparse:
+        return _A_NONZERO * sum(plant.A.size for plant in problem.plants)
     seconds = _EACH * len(problem.requirements)
     for each in problem.requirements:
         plant, own = each.plant, each.goal._channel(problem.plants[each.index])

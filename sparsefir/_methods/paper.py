@@ -10,11 +10,13 @@ from sparsefir._methods import tuning
 from sparsefir._methods.alternating import check_conditions
 from sparsefir._methods.driver import Search
 from sparsefir._methods.refitting import LocalMethod
+from sparsefir._methods.sparse.widening import Widening
 from sparsefir._methods.steps.rounds import absorbed
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.run import Run
-from sparsefir.formulation._builder import Steps, Target, Values
+from sparsefir.formulation._builder import Steps
+from sparsefir.formulation._forms import SparseForm, Target, Values
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import find_objective
 from sparsefir.goals._protocols import with_conditions
@@ -26,6 +28,9 @@ class Paper(LocalMethod):
 
     An objective is minimized in the F_0 step, as the paper's conclusion suggests.
     """
+
+    def supports(self, problem: Problem) -> bool:
+        return not problem.has_interior
 
     def improve(self, search: Search) -> None:
         if search.level:
@@ -41,7 +46,7 @@ def check_as_printed(problem: Problem, run: Run) -> None:
     obstacles = {
         "for a hull": problem.hull,
         "in continuous time": not plant.dt,
-        "with a feedthrough D22": plant.D22.any(),
+        "with a feedthrough D22": abs(plant.D22).sum() > 0,
         "for several plants": len(problem.plants) > 1,
     }
     for obstacle in filter(obstacles.get, obstacles):
@@ -112,11 +117,16 @@ class _Algorithm:
         self.search, self.problem, self.level, self.run = search, problem, level, run
         self.gain = gain = Gain(problem.structure)
         targets = [
-            Target(with_conditions(each.goal), absorbed(each.plant, gain), each.bound(level))
+            Target(
+                with_conditions(each.goal),
+                each.plant if problem.is_sparse else absorbed(each.plant, gain),
+                each.bound(level),
+            )
             for each in problem.requirements
         ]
-        self.steps = Steps(gain, targets, margin=False)
-        self.first = Steps(gain, targets[:1], False, find_objective(run.options.objective))
+        form = SparseForm(Widening(problem, run).pattern) if problem.is_sparse else None
+        self.steps = Steps(gain, targets, margin=False, form=form)
+        self.first = Steps(gain, targets[:1], False, find_objective(run.options.objective), form)
         self.values: Values = {}
         self.holds = self._has_no_point = False
         self.design = Design(problem.structure.neutral)
@@ -157,11 +167,13 @@ class _Algorithm:
         self.values |= point
         if program.name == "F0":
             self.values[self.steps.lyapunov[0]] = point[self.first.lyapunov[0]]
-        matrices = [self.values.get(P, np.zeros(P.shape)) for P in self.steps.lyapunov]
+        for P in self.steps.lyapunov:
+            self.values.setdefault(P, P.unpack(np.zeros(P.size)))
+        matrices = [self.values[P] for P in self.steps.lyapunov]
         verdict, margin = Prover(self.problem, self.design).judge(self.level, matrices)
         if verdict.certificates:
             self.holds = True
             self.search.offer(verdict)
         if program.name == "F0":
-            margin = self.first.margin(program, point)
+            margin = math.nan if self.problem.is_sparse else self.first.margin(program, point)
         self.run.record_solve(program, solution, margin, self.design.norm)

@@ -8,7 +8,8 @@ from sparsefir._bounds.estimate import Estimate
 from sparsefir._methods.driver import Method, Search
 from sparsefir._methods.floors import fixed_mode
 from sparsefir._problem.problem import Design, Problem
-from sparsefir._problem.proving import Prover
+from sparsefir._problem.proving import Prover, rechecked
+from sparsefir._problem.result import Result
 
 
 class FixedModes(Method):
@@ -65,7 +66,7 @@ class Starts(Method):
     """Evaluate the initial controller however late it is, so that no result is worse."""
 
     def supports(self, problem: Problem) -> bool:
-        return True
+        return not problem.is_sparse
 
     def is_needed(self, search: Search) -> bool:
         return bool(search.starts) and not search.is_settled
@@ -80,6 +81,32 @@ class Starts(Method):
                 prover.measure()
                 search.offer(prover.design)
         search.problem = search.problem.scaled_as(search.best)
+
+
+class KnownProofs(Method):
+    """Check the evidence that came with the start, where finding any would take a solver.
+
+    That is the user's own P, or the certificates of the result that is the option `initial`.
+    """
+
+    def supports(self, problem: Problem) -> bool:
+        return not problem.is_dense_list
+
+    def is_needed(self, search: Search) -> bool:
+        return bool(search.starts) and not search.is_settled
+
+    def improve(self, search: Search) -> None:
+        problem, theta, earlier = search.problem, search.starts[0], search.run.options.initial
+        if search.P is not None:
+            prover = Prover(problem, Design(theta), search.given, search.P)
+            prover.measure()
+            design = prover.prove_tightly(search.run)
+        elif isinstance(earlier, Result) and earlier.certificates:
+            design = rechecked(problem, theta, earlier.certificates)
+        else:
+            return
+        if design.certificates:
+            search.offer(design)
 
 
 def _cancelled_pole(problem: Problem) -> str | None:

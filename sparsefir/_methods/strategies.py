@@ -11,7 +11,14 @@ from sparsefir._methods.objective import LowerObjective
 from sparsefir._methods.overrun import EnoughTime
 from sparsefir._methods.paper import Paper, check_as_printed
 from sparsefir._methods.refitting import WithRefits
-from sparsefir._methods.screening import BoundsAfterMiss, FixedModes, LowerBounds, Starts
+from sparsefir._methods.screening import (
+    BoundsAfterMiss,
+    FixedModes,
+    KnownProofs,
+    LowerBounds,
+    Starts,
+)
+from sparsefir._methods.sparse.method import SparseSteps
 from sparsefir._models.controller import Controller
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
@@ -23,7 +30,9 @@ STRATEGIES = {
             FixedModes(),
             LowerBounds(),
             Starts(),
+            KnownProofs(),
             OverHull(),
+            SparseSteps(),
             Convex(),
             BriefDescent(),
             FirstGuess(),
@@ -40,6 +49,7 @@ STRATEGIES = {
             LowerBounds(brief=True),
             Starts(),
             OverHull(),
+            SparseSteps(),
             Convex(),
             WithRefits(Alternating()),
             LowerObjective(),
@@ -62,7 +72,7 @@ STRATEGIES = {
     ),
 }
 
-_PROOF_ONLY = Strategy([Starts(), OverHull()])
+_PROOF_ONLY = Strategy([EnoughTime(), Starts(), KnownProofs(), OverHull(), SparseSteps()])
 
 
 def chosen(run: Run) -> Strategy:
@@ -78,14 +88,16 @@ def solve(
     if strategy.check is not None:
         strategy.check(problem, run)
     search = Search(problem, run, strategy, mu, [] if initial is None else [initial]).complete()
-    if not (search.designs or search.is_settled):
+    if not (search.designs or search.is_settled or problem.is_sparse):
         search.offer(problem.evaluate(problem.structure.neutral))
     search.prove()
     return search
 
 
-def prove(problem: Problem, run: Run, theta: Array, given: Controller | None = None) -> Search:
+def prove(
+    problem: Problem, run: Run, theta: Array, given: Controller | None = None, P: object = None
+) -> Search:
     """Prove a design as tightly as can be. It is `given`, if its controller exists already."""
-    search = Search(problem, run, _PROOF_ONLY, None, [theta], given).complete()
+    search = Search(problem, run, _PROOF_ONLY, None, [theta], given, P).complete()
     search.prove()
     return search

@@ -19,7 +19,6 @@ from sparsefir.goals._goal import Goal
 
 OBJECTIVES = ("norms", "gain", "l1")
 
-_SYNONYMS = {"plants": "plant", "structure": "pattern"}
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -65,10 +64,7 @@ class Options:
 
 
 def takes_options(*, without: Sequence[str] = ()) -> Callable[[_Function], _Function]:
-    """Make a function's ``**options`` the fields of `Options`, in its signature and when called.
-
-    Its `plant` may also be given as `plants`, and its `pattern` as `structure`.
-    """
+    """Make a function's ``**options`` the fields of `Options`, in its signature and when called."""
 
     def decorate(function: _Function) -> _Function:
         signature = inspect.signature(function)
@@ -83,13 +79,9 @@ def takes_options(*, without: Sequence[str] = ()) -> Callable[[_Function], _Func
         @functools.wraps(function)
         def checked(*arguments: Any, **keywords: Any) -> Any:
             for name in keywords.keys() - signature.parameters.keys():
-                if (own := _SYNONYMS.get(name, name)) not in signature.parameters:
-                    raise TypeError(
-                        f"{function.__name__}() got an unexpected keyword argument {name!r}"
-                    )
-                if own in keywords or list(signature.parameters).index(own) < len(arguments):
-                    raise TypeError(f"{function.__name__}() takes {own} or {name}, not both")
-                keywords[own] = keywords.pop(name)
+                raise TypeError(
+                    f"{function.__name__}() got an unexpected keyword argument {name!r}"
+                )
             return function(*arguments, **keywords)
 
         checked.__signature__ = signature  # type: ignore[attr-defined]

@@ -11,7 +11,7 @@ from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import is_system, linear_system
 from sparsefir._models.interconnection import plant_data
-from sparsefir._models.plant import Plant, refuse_sparse
+from sparsefir._models.plant import Plant
 from sparsefir._problem.hull import check_corners
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
@@ -19,8 +19,11 @@ from sparsefir._problem.result import Result
 from sparsefir._proof.sampling import confirm
 from sparsefir.goals import H2, Decay, Hinf
 from sparsefir.goals._goal import Goal
-from sparsefir.structures._data import as_structure
+from sparsefir.structures._data import as_structure, fitted_to
+from sparsefir.structures._kinds import Fir
 from sparsefir.structures._parametrization import Parametrization
+from sparsefir.structures._sparse_taps import SparseTaps, taps_of, unsupported
+from sparsefir.structures._structure import Structure
 
 
 def pose(plants: object, structure: object, options: Options) -> tuple[Problem, Array | None]:
@@ -30,13 +33,63 @@ def pose(plants: object, structure: object, options: Options) -> tuple[Problem, 
     """
     checked = checked_plants(plants)
     initial = controller_of("initial", options.initial, checked[0].dt)
-    for plant in checked:
-        refuse_sparse(plant, "Any design but by synthesize, minimize or discover_pattern")
-    fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
+    fitted: Parametrization
+    if any(plant.sparse for plant in checked):
+        fitted = _sparse_taps(checked[0], structure, options.order, initial)
+    else:
+        fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
     if options.max_gain is not None:
         fitted = fitted.bounded(options.max_gain)
     problem = checked_problem(checked, fitted, options)
     return problem, None if initial is None else fitted.parameters(initial)
+
+
+def pose_given(
+    plants: object, controller: object, options: Options
+) -> tuple[Problem, Array, Controller]:
+    """Return the problem that a controller is a design for, its unknowns, and the controller."""
+    checked = checked_plants(plants)
+    given = controller_of("controller", controller, checked[0].dt)
+    if not isinstance(given, Controller):
+        raise InputError(
+            "controller must be a Controller, a certified result, or a python-control or SciPy "
+            f"system, not a {type(given).__name__}. For gains or taps, give Controller(taps, dt)."
+        )
+    given._check_fits(checked[0])
+    fitted: Parametrization
+    if any(plant.sparse for plant in checked):
+        fitted = SparseTaps.on(checked[0], [tap != 0 for tap in taps_of(given)], None, None)
+        theta = fitted.parameters(given)
+    else:
+        fitted, theta = fitted_to(given, checked[0])
+    return checked_problem(checked, fitted, options), theta, given
+
+
+def _sparse_taps(plant: Plant, given: object, order: int | None, initial: object) -> SparseTaps:
+    """Return the filter that a pattern, or an FIR structure with no further option, stands for."""
+    if isinstance(given, Structure):
+        if not isinstance(fir := as_structure(plant, given, order), Fir):
+            raise unsupported(f"the structure {given.kind}")
+        for name in "tied", "fixed", "bounds", "series":
+            if getattr(fir, name) is not None:
+                raise unsupported(f"a structure with the option {name}")
+        given, order = fir.pattern, fir.order
+    return SparseTaps.on(plant, given, order, initial)
+
+
+def _check_sparse(problem: Problem, options: Options) -> None:
+    """Name what a sparse design cannot do."""
+    if len(problem.plants) > 1:
+        raise unsupported("a list of plants")
+    for name in "h2", "decay_rate", "objective", "hull":
+        if getattr(options, name):
+            raise unsupported(f"the option {name}")
+    for goal in problem.goals:
+        if goal != Hinf():
+            plain = isinstance(goal, Hinf) and goal == Hinf(below=goal.below)
+            raise unsupported(f"the goal {goal!r}" + plain * " (give its bound as gamma)")
+    if problem.plants[0].D22.size:
+        raise unsupported("a plant with a D22 (delay_measurement=True removes it)")
 
 
 def checked_problem(
@@ -47,6 +100,8 @@ def checked_problem(
     with np.errstate(all="ignore"):
         for plant in plants:  # the checker would refuse every proof, so say why before the search
             confirm(plant_data(plant))
+    if problem.is_sparse:
+        _check_sparse(problem, options)
     problem = problem.refitted(None)
     problem.requirements  # noqa: B018  (a goal that does not fit a plant is refused here)
     if problem.hull:

@@ -18,7 +18,8 @@ from sparsefir._models.interconnection import Interconnection
 from sparsefir._models.loop import narrowed, prefiltered, trimmed, weighted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
-from sparsefir.goals._goal import Certificate, Goal
+from sparsefir._numerics.sparse_norm import ritz_exponents
+from sparsefir.goals._goal import Certificate, Estimate, Goal
 from sparsefir.goals._protocols import (
     HasScaling,
     scaled,
@@ -49,6 +50,13 @@ class Requirement:
     def conditioned(self) -> tuple[Plant, Array | None]:
         """The plant in coordinates that a search can work in, and T with ``x = T x_new``."""
         return well_conditioned(self.plant)
+
+    def measure(self, K: Array) -> Estimate:
+        """Return the value under a gain. Whether a sparse loop is stable is only estimated."""
+        loop = Interconnection(self.trimmed, K)
+        if loop.sparse and ritz_exponents(loop.closed().A, loop.dt).real.max(initial=-1.0) >= 0:
+            return Estimate(math.inf)
+        return self.goal._measure(loop)
 
     def bound(self, level: float) -> float:
         """Return what the value must be below, at this level."""
@@ -104,7 +112,11 @@ class Problem:
     @property
     def is_dense_list(self) -> bool:
         """Whether the plants are dense, and the goals are asked of each of them alone."""
-        return not self.has_interior
+        return not (self.has_interior or self.is_sparse)
+
+    @property
+    def is_sparse(self) -> bool:
+        return any(plant.sparse for plant in self.plants)
 
     @functools.cached_property
     def has_objective(self) -> bool:
@@ -127,14 +139,16 @@ class Problem:
 
     def requirement(self, goal: Goal, index: int, plant: Plant) -> Requirement:
         """Return a goal on the plant of this index, or on one that stands in for it."""
-        read = np.any(self.structure.offset, axis=0)
+        read = abs(self.structure.offset).sum(axis=0) != 0
         read[self.structure.entries[1]] = True
         channel = goal._channel(plant)
         plant = weighted(self.structure.augment(channel), goal._weight(channel))
         plant = prefiltered(plant, goal._prefilter(channel))
-        plant = plant if self.has_interior else narrowed(plant)  # corners share w and z
+        plant = narrowed(plant) if self.is_dense_list else plant  # corners share w and z
         hard = self.has_objective and goal.below is not None
-        return Requirement(goal, index, plant, hard, trimmed(plant, read))
+        return Requirement(
+            goal, index, plant, hard, plant if plant.sparse else trimmed(plant, read)
+        )
 
     @property
     def principal(self) -> Requirement:
@@ -189,9 +203,7 @@ class Problem:
         theta = np.clip(theta, self.structure.lower, self.structure.upper)
         K = self.structure.gain(theta)
         with np.errstate(all="ignore"):
-            found = [
-                each.goal._measure(Interconnection(each.trimmed, K)) for each in self.requirements
-            ]
+            found = [each.measure(K) for each in self.requirements]
         values = tuple(each.value for each in found)
         design = Design(theta, *self.summarize(values), values, scalings=self.scalings)
         return design, [each.frequency for each in found]

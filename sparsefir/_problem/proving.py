@@ -11,6 +11,7 @@ from sparsefir._arrays import Array
 from sparsefir._models.controller import Controller
 from sparsefir._models.interconnection import claimed_loop
 from sparsefir._models.plant import Plant
+from sparsefir._problem.hull import faults
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import CORE, Run
@@ -72,7 +73,10 @@ class Prover:
             P, basis, bound = (P + P.T) / 2, bases[i] if bases else None, each.bound(level)
             certificates.append(Certificate(each.goal, each.index, bound, P, basis, prover=BACKEND))
             verdicts.append(check(self._claims[i]._replace(bound=bound), certificates[-1]))
-        holds = all(verdict.holds for verdict in verdicts) and self.design.cost < level
+        holds = all(verdict.holds for verdict in verdicts)
+        if holds and not self.design.cost < level:  # an estimate called the loop unstable
+            self.measure()
+        holds = holds and self.design.cost < level
         design = self._with(certificates, level) if holds else self.design
         return design, min(verdict.margin for verdict in verdicts)
 
@@ -132,6 +136,26 @@ class Prover:
 
     def _with(self, certificates: Sequence[Certificate], level: float) -> Design:
         return dataclasses.replace(self.design, certificates=tuple(certificates), level=level)
+
+
+def rechecked(problem: Problem, theta: Array, certificates: Sequence[Certificate]) -> Design:
+    """Return the design with an earlier design's certificates, if they hold for this problem."""
+    subjects = [(each.goal, each.index) for each in problem.requirements]
+    if subjects != [(each.goal, each.plant) for each in certificates]:
+        return Design(theta)
+    problem = problem.scaled_as(Design(theta, scalings=tuple(x.scaling for x in certificates)))
+    pairs = list(zip(problem.requirements, certificates, strict=True))
+    level = max(own.bound / each.unit for each, own in pairs if not each.hard)
+    controller, plants = problem.structure.controller(theta), problem.plants
+    holds = all(
+        own.bound <= each.bound(level) and own.check(plants[own.plant], controller).holds
+        for each, own in pairs
+    )
+    if not holds or (problem.hull and any(faults(plants, controller, certificates))):
+        return Design(theta)
+    prover = Prover(problem, Design(theta), controller)
+    prover.measure()
+    return prover._with(certificates, level)
 
 
 def _size_without_cancellation(plant: Plant, K: Array) -> float:

@@ -17,15 +17,15 @@ from sparsefir._methods.overrun import lacks_time
 from sparsefir._methods.strategies import solve
 from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options, checked_target, takes_options
-from sparsefir._problem.posing import target_of
+from sparsefir._problem.posing import checked_plants, target_of
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._selection.lattice import Lattice, Node
+from sparsefir._selection.neighbours import discover
 from sparsefir._selection.reweighting import Settings, reweighted_l1
-from sparsefir._sparse.discovery import discover
-from sparsefir._sparse.network import is_sparse, unsupported
 from sparsefir._threads import blas_threads
 from sparsefir.structures import Structure
+from sparsefir.structures._sparse_taps import unsupported
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ def discover_pattern(
     )
     if settings.threshold >= 1:
         raise InputError("threshold is a share of the largest entry, so it must be below 1.")
-    if is_sparse(plant):
+    if checked_plants(plant)[0].sparse:
         if structure is not None or run.options.initial is not None:
             raise unsupported("a structure, a pattern or an initial controller to discover from")
         choices = {"group": group, "costs": costs, "forbidden": forbidden}

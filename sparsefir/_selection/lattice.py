@@ -17,6 +17,7 @@ from sparsefir._methods.descent.merit import Merit
 from sparsefir._methods.descent.space import Space
 from sparsefir._methods.floors import fixed_mode
 from sparsefir._models.controller import Controller
+from sparsefir._models.plant import refuse_sparse
 from sparsefir._problem.posing import checked_plants, controller_of, pose
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import Result
@@ -90,7 +91,9 @@ class Lattice:
         barred: object,
     ) -> None:
         options, self.run, self.goal = run.options, run, 0.0
-        given = controller_of("initial", options.initial, checked_plants(plants)[0].dt)
+        first = checked_plants(plants)[0]
+        refuse_sparse(first, "The trade-off curve")
+        given = controller_of("initial", options.initial, first.dt)
         # Under free poles, a sparser pattern can have more states, so the whole may not hold it.
         apart = isinstance(structure, Structure) and isinstance(given, Controller)
         self.posed, theta = pose(

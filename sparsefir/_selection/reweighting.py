@@ -13,6 +13,7 @@ from sparsefir._problem.run import Run
 from sparsefir._proof.definiteness import definiteness
 from sparsefir._selection.groups import Groups
 from sparsefir.formulation._sparsity import Sparsity
+from sparsefir.goals._conditions import Conditions
 from sparsefir.lmi import Stop
 
 
@@ -40,7 +41,7 @@ def reweighted_l1(
     if (F_0 := steps.relaxation()) is None or not (labels >= 0).any():
         return None
     gain, (rows, columns, unknowns) = steps.gain, problem.structure.entries
-    sparsity = Sparsity(F_0, steps.lyapunov[0], gain, labels)
+    sparsity = Sparsity("F0", Conditions((F_0,)), gain, labels)
     free = groups.kept
     costs = np.where(
         free, tuning.FREE_WEIGHT * groups.costs[groups.costs > 0].min(initial=1.0), groups.costs
@@ -49,16 +50,13 @@ def reweighted_l1(
     for _ in range(settings.rounds):
         if run.expired:
             break
-        program = sparsity.step(weights / weights[groups.all & ~free].min())
+        program = sparsity.step(weights / weights[groups.all & ~free].min(), steps.lyapunov)
         solution, point = run.solve_for_point(program, settings.cap or tuning.PROPOSAL_CAP)
         if point is None:
             break
-        margin = definiteness(sparsity.F_0.evaluate(point)).margin
+        margin = definiteness(F_0.evaluate(point)).margin
         run.record_solve(program, solution, margin)
-        sizes = np.zeros(len(costs))
-        np.maximum.at(
-            sizes, labels[labels >= 0], np.abs(gain.theta(point) / gain.units)[labels >= 0]
-        )
+        sizes = sparsity.sizes(point, len(costs))
         if solution.stop == Stop.INFEASIBLE or margin < tuning.WORST_PROPOSAL or not sizes.any():
             break
         sizes /= sizes.max()

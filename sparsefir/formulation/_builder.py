@@ -2,37 +2,18 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._models.plant import Plant
 from sparsefir._proof.definiteness import definiteness
+from sparsefir.formulation._forms import LyapunovForm, Target, Values
 from sparsefir.formulation._gain import Gain
 from sparsefir.formulation._objectives import Objective
-from sparsefir.formulation._overbound import overbound
-from sparsefir.goals._conditions import Conditions, Remainder, with_margin
-from sparsefir.goals._protocols import (
-    HasConditions,
-)
-from sparsefir.lmi import BlockLMI, Patterned, Program, Scalar, Symmetric, Variable
+from sparsefir.formulation._overbound import fixed_overbound, overbound
+from sparsefir.goals._conditions import Conditions, with_margin
+from sparsefir.lmi import BlockLMI, Program, Scalar, Symmetric, Variable, identity
 from sparsefir.lmi._expression import Point
-
-Values = dict[Variable, Array]
-
-
-class Target(NamedTuple):
-    """The demand that a goal's value be below `bound`, and a `guess` at its Lyapunov matrix.
-
-    The plant has no D22, and its static gain is the change from the steps' origin.
-    """
-
-    goal: HasConditions
-    plant: Plant
-    bound: float
-    guess: Array | None = None
-    remainder: Remainder | None = None  # at a corner of a hull of sampled plants
 
 
 class Steps:
@@ -40,7 +21,7 @@ class Steps:
 
     With `margin`, a step maximizes the margin t by which all the conditions hold. Without, it
     minimizes the part of the `objective` that depends on its variables, which may be nothing.
-    With `hull`, the targets of one goal are the corners of a hull, and share their `slacks`.
+    The Lyapunov matrices are full, unless they are given another `form`.
     """
 
     def __init__(
@@ -49,32 +30,25 @@ class Steps:
         targets: Sequence[Target],
         margin: bool = True,
         objective: Objective | None = None,
-        hull: bool = False,
+        form: LyapunovForm | None = None,
     ) -> None:
         self.gain, self.targets, self.t = gain, targets, Scalar("t")
+        self.mu = Scalar("mu", r"\mu")
         self._margin = self.t if margin and objective is None else None
         self.greatest = Conditions() if self._margin is None else Conditions(cost=-self.t.entries)
         self.conditions, self.lyapunov = Conditions(), []
         self.start: Values = {}
-        self.slacks: list[list[Patterned]] = []
-        shared: dict[HasConditions, list[Patterned]] = {}
+        self.form = form = form or LyapunovForm()
         count: Counter[str] = Counter()
-        for goal, plant, bound, guess, remainder in targets:
-            count[name := goal._symbol] += 1
-            P = Symmetric(name if count[name] == 1 else f"{name}_{count[name]}", plant.nx)
-            if hull:
-                if goal not in shared:
-                    shared[goal] = self._slack_variables(goal, plant, guess)
-                self.slacks.append(G := shared[goal])
-                conditions, start = goal._corner(plant, P, G, gain.change, bound, self.t, remainder)
-                start |= {} if remainder is None else {remainder.epsilon: np.ones(())}
-            else:
-                conditions, start = goal._conditions(plant, P, gain.change, bound, self._margin)
+        for target in targets:
+            count[name := target.goal._symbol] += 1
+            P, guess = form.matrix(name if count[name] == 1 else f"{name}_{count[name]}", target)
+            conditions, start = form.conditions(target, P, gain.change, self._margin)
             self.conditions += conditions
-            if guess is not None:
-                self.conditions += goal._normalization(P, guess)
+            if target.guess is not None:
+                self.conditions += target.goal._normalization(P, guess)
             self.lyapunov.append(P)
-            self.start |= {P: np.eye(plant.nx) if guess is None else guess} | start
+            self.start |= {P: guess} | start
         self._in_P = (objective or Objective()).in_P(self.lyapunov[0])
         self._in_K = (objective or Objective()).in_K(gain) + gain.within_bounds()
 
@@ -123,7 +97,11 @@ class Steps:
         return self._step("P", conditions, self.lyapunov, start, goal, gap)
 
     def k_step(
-        self, point: Point, goal: float | None = None, cost: Conditions | None = None
+        self,
+        point: Point,
+        goal: float | None = None,
+        cost: Conditions | None = None,
+        gap: float | None = None,
     ) -> Program:
         """Return the program in the gain, for the Lyapunov matrices of a point that it starts from.
 
@@ -132,7 +110,7 @@ class Steps:
         fixed = self.conditions.fix({P: point[P] for P in self.lyapunov})
         start = {**self.gain.inside(), **point, **({} if cost else {self.t: np.zeros(())})}
         conditions = fixed + (cost or self.greatest) + self._in_K
-        return self._step("K", conditions, self.gain.variables, start, goal)
+        return self._step("K", conditions, self.gain.variables, start, goal, gap)
 
     def pk_step(
         self, point: Values, weights: Sequence[Array], reach: float = 1.0, gap: float | None = None
@@ -153,21 +131,36 @@ class Steps:
         variables = [*self.lyapunov, *self.gain.variables]
         return self._step("PK", conditions, variables, start, None, gap), corrections
 
+    def bound_step(self, gain: Point, margin: float, gap: float) -> Program:
+        """Return the P-step that minimizes `mu`, for one target on the H-infinity norm."""
+        conditions = Conditions((self._bounded(margin).fix(gain),), cost=self.mu.entries)
+        start = {**self.start, self.mu: np.array(2.0)}
+        return conditions.program("P", self.lyapunov, start, None, gap)
+
+    def joint_bound_step(
+        self, P: Array, gain: Point, R: Array, S: Array, margin: float, gap: float
+    ) -> Program:
+        """Return the PK-step that minimizes `mu` near a point of F. See `fixed_overbound`."""
+        product = self.conditions.products[0]._replace(lmi=self._bounded(margin))
+        point = {self.lyapunov[0]: P}
+        lmi = fixed_overbound(product, self.gain.change, gain, point, R, S)
+        conditions = Conditions((lmi,), cost=self.mu.entries) + self._in_K
+        start = {**point, **gain, self.mu: np.array(1.3)}
+        return conditions.program("PK", [*self.lyapunov, *self.gain.variables], start, None, gap)
+
     def margin(self, program: Program, point: Values) -> float:
         """Return the least eigenvalue, at unit diagonal, of a step's LMIs with no margin off."""
         unshifted = {**point, self.t: np.zeros(())}
         lmis = program.lmis[: 1 if program.name == "F0" else len(self.conditions.lmis)]
         return min((definiteness(lmi.evaluate(unshifted)).margin for lmi in lmis), default=1.0)
 
-    def _slack_variables(
-        self, goal: HasConditions, plant: Plant, guess: Array | None
-    ) -> list[Patterned]:
-        """Each slack starts at P, which is exact for one corner. The second has units of time."""
-        first, P = sum(map(len, self.slacks)) + 1, np.eye(plant.nx) if guess is None else guess
-        G = [Patterned(f"G_{first + i}", np.ones(P.shape)) for i in range(goal._slacks)]
-        speed = 1.0 if plant.dt else np.abs(plant.A).sum(axis=0).max(initial=0.0) or 1.0
-        self.start |= dict.fromkeys(G, P) | {G[1]: P / speed}
-        return G
+    def _bounded(self, margin: float) -> BlockLMI:
+        """Return the first target's F with a fixed margin, and `mu` times its squared bound."""
+        lmi, I_z = self.conditions.lmis[0], identity(self.targets[0].plant.nz)
+        square = self.targets[0].bound ** 2
+        return lmi.fix({self.t: np.array(margin)}).shifted(
+            {3: square * I_z - square * (self.mu * I_z)}
+        )
 
     def _step(
         self,

@@ -41,9 +41,15 @@ class Gain:
         if held is not None:
             self._free[labels[held[rows, columns]]] = False
         alone &= self._free[labels]
-        self.mask = np.zeros(shape, dtype=bool)
-        self.mask[rows[alone], columns[alone]] = True
-        self.K = Patterned("K", self.mask)
+        is_sparse = scipy.sparse.issparse(structure.offset)
+
+        def marked(entries: Mask) -> Mask:
+            places = rows[entries], columns[entries]
+            mask = scipy.sparse.csr_array((entries[entries], places), shape)
+            return mask if is_sparse else mask.toarray()
+
+        self.mask = marked(self._free[labels])
+        self.K = Patterned("K", marked(alone), sparse=is_sparse)
         self.change: Expression = self.K
         self._labels: dict[Variable, Array] = {self.K: labels[alone]}
         for label in np.flatnonzero((counts > 1) & self._free):
@@ -54,7 +60,6 @@ class Gain:
                 self.change + k * Constant("E", places),
                 np.array([label]),
             )
-        self.mask[rows, columns] = self._free[labels]
         self.variables = list(self._labels)
 
     @property

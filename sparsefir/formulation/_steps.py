@@ -5,7 +5,8 @@ import math
 from sparsefir._arrays import positive_number, whole_number
 from sparsefir._errors import InputError
 from sparsefir._models.plant import Plant
-from sparsefir.formulation._builder import Steps, Target
+from sparsefir.formulation._builder import Steps
+from sparsefir.formulation._forms import Target
 from sparsefir.formulation._gain import Gain
 from sparsefir.goals import Hinf
 from sparsefir.goals._inequalities import F_0, F

@@ -192,7 +192,6 @@ def test_a_result_can_be_saved_and_rounded(tmp_path):
         ({"goals": [sf.goals.H2()]}, "H2"),
         ({"decay_rate": 0.1}, "decay_rate"),
         ({"objective": "l1"}, "objective"),
-        ({"strategy": "paper"}, "paper"),
         ({"plant": [CHAIN.plant, CHAIN.plant]}, "list of plants"),
         ({"plant": CHAIN.continuous, "order": 1}, "continuous"),
         ({"plant": CHAIN.plant._with(D22=CHAIN.pattern.T)}, "D22"),

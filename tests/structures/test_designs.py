@@ -92,12 +92,10 @@ def test_every_car_of_a_tied_platoon_has_the_same_gains():
 LAGS = sf.Plant.mixed_sensitivity([[([1], [1, 1]), 0], [0, ([2], [3, 1])]], 1, sample_at=0.5)
 
 
-def test_the_arguments_may_be_called_plants_and_structure():
-    result = sf.synthesize(plants=[LAGS, LAGS], structure=pid(np.eye(2), "pi"), gamma=2)
+def test_a_structure_stands_in_the_place_of_a_pattern():
+    result = sf.synthesize([LAGS, LAGS], pid(np.eye(2), "pi"), gamma=2)
     assert list(result.controller.gains) == ["Kp", "Ki"]
     assert "Ki" in sf.discover_pattern(LAGS, pid(terms="pi"), gamma=2).result.controller.gains
-    with pytest.raises(TypeError, match="not both"):
-        sf.minimize(LAGS, np.eye(2), structure=pid())
     with pytest.raises(sf.InputError, match="so call it"):
         sf.minimize(LAGS, pid)
 

@@ -24,7 +24,8 @@ from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.forms import hull
 from sparsefir._proof.kinds import KINDS
 from sparsefir._proof.loop import Loop
-from sparsefir.formulation._builder import Steps, Target, Values
+from sparsefir.formulation._builder import Steps
+from sparsefir.formulation._forms import SharedSlack, Target, Values
 from sparsefir.goals._conditions import Remainder
 from sparsefir.goals._protocols import with_conditions
 
@@ -78,7 +79,7 @@ def hull_round(scaled: Scaled, theta: Array, level: float, slack: float) -> Roun
                 targets[i] = Target(goal, scaling.apply(plant), bound / scaling.z, guess, remainder)
                 scalings[i] = whole
         order = sorted(targets)
-        steps = Steps(gain, [targets[i] for i in order], hull=True)
+        steps = Steps(gain, [targets[i] for i in order], form=SharedSlack())
         return Round(steps, [scalings[i] for i in order])
     except (InputError, np.linalg.LinAlgError):
         return None
@@ -119,6 +120,8 @@ def judge(
     prover = Prover(problem, Design(theta), controller)
     prover.measure()
     bases = [scaling.basis for scaling in step.scalings]
+    assert isinstance(steps.form, SharedSlack)
+    slacks_of = [steps.form.slacks[target.goal] for target in steps.targets]
     for plain in True, False:
         matrices = step.matrices(point) if plain else [point[P] for P in steps.lyapunov]
         design, _ = prover.judge(level, matrices, None if plain else bases)
@@ -126,7 +129,7 @@ def judge(
             dataclasses.replace(
                 each, slack=np.hstack([T @ point[G] @ T.T if plain else point[G] for G in slacks])
             )
-            for each, T, slacks in zip(design.certificates, bases, steps.slacks, strict=False)
+            for each, T, slacks in zip(design.certificates, bases, slacks_of, strict=False)
         ]
         if certificates and (covered := covering(problem.plants, controller, certificates)):
             return dataclasses.replace(design, certificates=covered)

@@ -10,7 +10,8 @@ from sparsefir._methods.steps.rounds import Scaled, absorbed
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling
 from sparsefir._problem.run import Run
-from sparsefir.formulation._builder import Steps, Target, Values
+from sparsefir.formulation._builder import Steps
+from sparsefir.formulation._forms import Target, Values
 
 
 def relaxed_steps(scaled: Scaled) -> Steps:

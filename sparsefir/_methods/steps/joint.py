@@ -10,7 +10,8 @@ from sparsefir._methods import tuning
 from sparsefir._methods.steps.rounds import extend
 from sparsefir._problem.run import Run
 from sparsefir._proof.definiteness import definiteness
-from sparsefir.formulation._builder import Steps, Values
+from sparsefir.formulation._builder import Steps
+from sparsefir.formulation._forms import Values
 from sparsefir.goals._conditions import Product
 from sparsefir.lmi import Program, Solution, Stop
 

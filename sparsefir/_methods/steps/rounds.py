@@ -16,7 +16,8 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling, natural
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import Prover
-from sparsefir.formulation._builder import Steps, Target, Values
+from sparsefir.formulation._builder import Steps
+from sparsefir.formulation._forms import Target, Values
 from sparsefir.formulation._gain import Gain
 from sparsefir.goals._hinf import resolvent_goal
 from sparsefir.goals._protocols import with_conditions

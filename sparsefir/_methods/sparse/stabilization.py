@@ -1,13 +1,17 @@
 """The loop with its poles shifted, whose norm falls as the least stable of them move inward."""
 
+import dataclasses
 import math
 
+from sparsefir._arrays import Array
+from sparsefir._methods.sparse.units import Units
 from sparsefir._models.plant import close_loop
 from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse, Stack, scaled
 from sparsefir._numerics.sparse_norm import ritz_exponents
-from sparsefir._sparse.network import Network
-from sparsefir._sparse.units import Units
+from sparsefir._problem.problem import Problem
+from sparsefir.goals import Hinf
+from sparsefir.structures._sparse_taps import SparseTaps
 
 _LEAST_DISTANCE = 0.01  # from the poles to the shifted boundary, as a share of the plant's speed
 
@@ -15,19 +19,20 @@ _LEAST_DISTANCE = 0.01  # from the poles to the shifted boundary, as a share of 
 class Shifts:
     """Estimates how fast a gain's loop grows, and poses the problem that lowers that."""
 
-    def __init__(self, network: Network) -> None:
-        self.network, self.plant = network, network.augmented
-        self._x = Units.of(network.plant, network.order, 1.0).x
-        A = self._balanced(self.plant.A)[: network.plant.nx, : network.plant.nx]
+    def __init__(self, problem: Problem) -> None:
+        self.structure, self.plant = problem.structure, problem.principal.plant
+        own = problem.plants[0].nx
+        self._x = Units.of(problem, 1.0).x
+        A = self._balanced(self.plant.A)[:own, :own]
         increment = A - sparse.eye(A.shape[0]) if self.plant.dt else A
         self._speed = sparse.norm_bound(increment) or 1.0
 
-    def growth(self, K: Sparse) -> float:
+    def growth(self, theta: Array) -> float:
         """Estimate the largest s for which a mode of the loop goes as ``exp(s t)``."""
-        A = self._balanced(close_loop(self.plant, K).A)
+        A = self._balanced(close_loop(self.plant, self.structure.gain(theta)).A)
         return float(ritz_exponents(A, self.plant.dt).real.max(initial=-math.inf))
 
-    def beyond(self, growth: float) -> Network:
+    def beyond(self, growth: float) -> Problem:
         """Return the problem, with w and z on each state, that is stable at this growth."""
         plant, n = self.plant, self.plant.nx
         shift = max(growth, 0.0) + max(growth / 2, _LEAST_DISTANCE * self._speed)
@@ -41,7 +46,9 @@ class Shifts:
             D12=sparse.zeros(n, plant.nu),
             D21=sparse.zeros(plant.ny, n),
         )
-        return Network(probed, Stack([self.network.mask]), self.network.max_gain)
+        assert isinstance(self.structure, SparseTaps)
+        static = dataclasses.replace(self.structure, allowed=Stack([self.structure.mask]))
+        return Problem((probed,), static, (Hinf(),))
 
     def _balanced(self, A: Sparse) -> Sparse:
         return scaled(A, 1 / self._x, self._x)

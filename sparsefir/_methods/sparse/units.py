@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array
-from sparsefir._models.fir import augment
 from sparsefir._models.plant import Plant
 from sparsefir._numerics import sparse
 from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.sparse import Sparse, norm_bound, scaled
+from sparsefir._problem.problem import Problem
 
 _PASSES = 3
 
@@ -34,8 +34,10 @@ class Units:
     rate: float
 
     @classmethod
-    def of(cls, plant: Plant, order: int, gamma: float) -> Units:
+    def of(cls, problem: Problem, gamma: float) -> Units:
         """Return units in which ``[A B1; C1 0]`` is balanced, for a bound on the norm."""
+        plant = problem.plants[0]
+        order = problem.structure.states // plant.ny
         x, w, rate = state_scales(plant.A), 1.0, 1.0
         for _ in range(_PASSES):
             A, B, C = scaled(plant.A, 1 / x, x), scaled(plant.B1, 1 / x), scaled(plant.C1, 1, x)
@@ -49,8 +51,7 @@ class Units:
         return cls(np.concatenate([x, np.tile(y, order)]), u, np.tile(y, order + 1), w, gamma, rate)
 
     def plant(self, plant: Plant) -> Plant:
-        """Return the augmented plant in these units."""
-        plant = augment(plant, len(self.y) // plant.ny - 1)
+        """Return the plant with the delay line in these units."""
         x, z, y = 1 / (self.rate * self.x), 1 / (self.w * self.gamma), 1 / self.y
         return plant._with(
             A=scaled(plant.A, x, self.x),
@@ -62,12 +63,6 @@ class Units:
             D12=scaled(plant.D12, z, self.u),
             D21=scaled(plant.D21, y, self.w),
         )
-
-    def scaled_gain(self, K: Sparse) -> Sparse:
-        return scaled(K, 1 / self.u, self.y)
-
-    def users_gain(self, K: Sparse) -> Sparse:
-        return scaled(K, self.u, 1 / self.y)
 
     def scaled_P(self, P: Sparse) -> Sparse:
         return _congruence(P, self.w / math.sqrt(self.rate) / self.x)

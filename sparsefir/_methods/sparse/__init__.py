@@ -1,0 +1,1 @@
+"""The LMI steps on a sparse plant, with a sparse Lyapunov matrix."""
