@@ -260,13 +260,13 @@ def _near(case: Case, goal: Any, random: Random) -> float:
 
 def target(case: Case, random: Random) -> None:
     if case.task == "synthesize":
-        case.gamma = _near(case, case.goals[0], random)
+        case.gamma = _near(case, case.goals[0], random) * random.choice([1, 0.2], p=[0.85, 0.15])
 
 
 def strategy(case: Case, random: Random) -> str | None:
     if case.task == "certify" or case.is_hard or random.random() < 0.8:
         return None
-    can_be_paper = case.dt and not (case.hull or case.sparse or case.judged[0].D22.any())
+    can_be_paper = case.dt and not (len(case.plants) > 1 or case.sparse or case.judged[0].D22.any())
     case.options["strategy"] = "paper" if can_be_paper and random.random() < 0.4 else "lmi"
     return str(case.options["strategy"])
 

@@ -56,7 +56,7 @@ def save_controller(controller: Controller | Result, path: PathLike) -> None:
         )
     suffix, has_taps = suffix_among(path, *CONTROLLER_SUFFIXES), hasattr(controller, "taps")
     if suffix == ".c":
-        source, header = c_code(controller, as_path(path).stem, plant)
+        source, header = c_code(controller, as_path(path).stem, plant or controller._plant)
         beside = as_path(path).with_suffix(".h")
         write_together({beside: header, path: source}, signatures={beside: "#ifndef SPARSEFIR_"})
         return

@@ -40,8 +40,6 @@ from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.goals._protocols import scaled
 from sparsefir.structures._data import structure_from_data, structure_to_data
 
-_UNWITNESSED = Status.INFEASIBLE, None  # as format version 1 has it
-
 
 def save_result(result: Result, path: PathLike) -> None:
     """Write a result of any status as JSON, with all that `verify` needs. Numbers are exact."""
@@ -136,11 +134,21 @@ def load_result(path: PathLike) -> Result:
     `candidate`. `verify` also measures again the values that the file states.
     """
     result = stated_result(path)
-    if result.status == Status.NOT_FOUND or (result.status, result.witness) == _UNWITNESSED:
+    if _claims_nothing(result) or _is_unwitnessed(result):
         return result
     if check := audit(result, values=False):
         return result
     return result._withdrawn(f"The file's verdict does not hold. {' '.join(check.reasons)}")
+
+
+def _claims_nothing(result: Result) -> bool:
+    return result.status == Status.NOT_FOUND and not (result.controller or result.certificates)
+
+
+def _is_unwitnessed(result: Result) -> bool:
+    """Whether the result is infeasible with no proof of any kind, as format version 1 has it."""
+    proofs = result.witness, result.controller, result.certificates
+    return result.status == Status.INFEASIBLE and not any(proofs)
 
 
 def verify(result: Result | PathLike) -> Verification:
@@ -157,9 +165,9 @@ def verify(result: Result | PathLike) -> Verification:
 def verified_result(path: PathLike) -> Result:
     """Read a result, and refuse one with a verdict if `verify` rejects any part of it."""
     result = stated_result(path)
-    if (result.status, result.witness) == _UNWITNESSED:
+    if _is_unwitnessed(result):
         return result._withdrawn(f"The file holds no proof of its message: {result.message}")
-    if result.status != Status.NOT_FOUND and not (check := audit(result)):
+    if not _claims_nothing(result) and not (check := audit(result)):
         raise InputError(
             f"{path} is rejected. {' '.join(check.reasons)} If it was changed on purpose, prove "
             "it afresh with `sparsefir certify`."

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping, Sequence
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ class Controller:
 
     _taps: Any = None  # an array, or a Stack
     _structure: Any = None  # the Structure, from a layer above, that gives `gains` their meaning
-    _plant_names: Mapping[str, Sequence[str]] = MappingProxyType({})  # set by a result
+    _plant: Plant | None = None  # set by a result, for the names and the timing of the signals
     _system: StateSpace  # of a law that has no taps
     _unrounded: Sequence[str] = ()  # the lines of the law that this one is a rounding of
     _memory: Array
@@ -208,7 +207,7 @@ class Controller:
         """
         control = import_extra("control", "control")
         *matrices, dt = self.state_space()
-        names = signal_names(self.nu, self.ny, self._plant_names) | names
+        names = signal_names(self.nu, self.ny, self._plant.names if self._plant else {}) | names
         return control.ss(*map(real_array, "ABCD", matrices), dt, **names)
 
     def closed_loop(self, plant: Plant) -> StateSpace:

@@ -52,6 +52,8 @@ class Verification:
 
 def audit(result: Result, *, values: bool = True) -> Verification:
     """Check a result's verdict and, with `values`, measure again each value that it states."""
+    if result.status != Status.CERTIFIED and (result.controller or result.certificates):
+        return Verification((f"The status is {result.status}, yet it holds a certified design.",))
     if result.status == Status.INFEASIBLE:
         return _refutation(result)
     if result.status != Status.CERTIFIED:

@@ -90,6 +90,8 @@ def _value(goal: Goal, plant: Plant, controller: Controller, largest: int) -> fl
     states = source.plant.nx + _FINE_PADE_ORDER * len(source.delays)
     if states > largest or (plant.dt and not isinstance(goal, Hinf)):
         return None
+    if plant.dt and source.delays and source.plant.D21[:, -len(source.delays) :].any():
+        return None  # y would sample the jump of an approximant, which the dead time does not have
     with blas_threads(states), np.errstate(all="ignore"):
         fine = _with_dead_times(source)
         fine.names = {signal: labels for signal, labels in plant.names.items() if signal != "x"}
@@ -105,7 +107,8 @@ def _value(goal: Goal, plant: Plant, controller: Controller, largest: int) -> fl
         loop = close_loop(augmented, K)
         if (weight := goal._weight(goal._channel(plant))) is not None:
             loop = cascade(loop, diagonal([weight] * steps))
-        return hinf_norm(*loop[:4], dt=loop.dt) if np.isfinite(loop.A).all() else math.inf
+        norm = hinf_norm(*loop[:4], dt=loop.dt) if np.isfinite(loop.A).all() else math.inf
+    return norm if norm < math.inf else None  # the sampled plant itself settles stability
 
 
 def _with_dead_times(source: Source) -> Plant:

@@ -95,10 +95,13 @@ class Result:
     _has_target: bool = field(default=False, repr=False)  # mu was asked for, and not just proved
 
     def __post_init__(self) -> None:
-        if self.controller is not None and self.controller._plant_names != self.plant.names:
+        if self.controller is None or self.controller._plant is self.plant:
+            return
+        is_late = any(source.delay_measurement for source in self.plant._sources)
+        if self.plant.names or is_late or self.controller._plant:
             named = copy.copy(self.controller)  # it may be the user's own
             named.reset()
-            named._plant_names = self.plant.names
+            named._plant = self.plant
             object.__setattr__(self, "controller", named)
 
     @property

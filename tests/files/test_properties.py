@@ -12,6 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import sparsefir as sf
+from sparsefir._files.result import stated_result
 from sparsefir.goals._goal import Certificate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -74,7 +75,7 @@ def test_results_come_back_exactly(tmp_path, assert_same):
             strategy="auto",
         )
         sf.save_result(result, path)
-        again = sf.load_result(path)
+        again = stated_result(path)
         assert_same(again.plant, plant)
         assert (again.mu, again.norm) == (result.mu, result.norm)
         np.testing.assert_array_equal(again.P, result.P, strict=True)

@@ -70,6 +70,16 @@ def test_the_estimate_has_the_dead_time_itself(tmp_path):
     assert "UNSTABLE" in risky.message
 
 
+@pytest.mark.parametrize("delay", [0.013, 0.5, 3])
+def test_the_estimate_for_a_sampled_dead_time_is_near_the_continuous_norm(delay):
+    plant = sf.Plant.mixed_sensitivity(LAG, W1, delays=delay, sample_at=0.1)
+    result, s = sf.certify(plant, pi(0.2, 0.15, 0.1)), 1j * np.geomspace(1e-3, 30, 5_000)
+    hold = (1 - np.exp(-0.1 * s)) / (0.1 * s)
+    L = result.controller.frequency_response(s.imag).ravel() * hold * np.exp(-delay * s) / (s + 1)
+    peak = np.abs((0.5 * s + 0.2) / (s + 0.01) / (1 + L)).max()
+    assert result.given_norm == pytest.approx(peak, rel=0.01)
+
+
 def test_a_plant_whose_file_was_edited_is_its_own_model(tmp_path):
     sf.save_plant(PAIR.discretize(0.1), path := tmp_path / "plant.json")
     plant = sf.load_plant(edited(path, lambda stored: stored.update(A=(I / 2).tolist())))
@@ -94,6 +104,14 @@ def test_nothing_calls_an_edited_file_certified(tmp_path, capsys):
         assert main([*command.split(), str(path), "--out", str(tmp_path / out)]) == 2
         assert "unstable" in capsys.readouterr().err
         assert not (tmp_path / out).exists()
+
+
+@pytest.mark.parametrize("status", ["not_found", "infeasible"])
+def test_another_status_does_not_get_a_controller_past_the_check(tmp_path, status):
+    sf.save_result(sf.certify(SCALAR, sf.Controller([[[-1.0]]], 0.1)), path := tmp_path / "r.json")
+    edited(path, lambda stored: stored.update(status=status, taps=[[[0.5]]]))
+    assert sf.load_result(path).controller is None
+    assert main(["export", "controller", str(path), "--out", str(tmp_path / "law.c")]) == 2
 
 
 @pytest.mark.parametrize("value", [1e-3, 1.5, 1e9])
@@ -216,7 +234,8 @@ def test_the_header_names_the_error_and_the_timing(tmp_path):
     text = header(tmp_path, result)
     assert "y[0]: the error of T, which is its reference MINUS its measurement u[0]: heat" in text
     assert "measured at instant k." in text
-    assert "error" in header(tmp_path, result.controller)
+    assert header(tmp_path, result.controller) == text
+    assert "this file was not told" in header(tmp_path, pi(0.5, 0.2, 0.5))
     for options, timing in ({"delay_measurement": True}, "instant k - 1"), ({}, "under u[k]"):
         sf.save_plant(sf.Plant(0.5, 1, 1, 1, 1, D22=0.1, dt=1, **options), tmp_path / "p.json")
         result = sf.certify(sf.load_plant(tmp_path / "p.json"), sf.Controller([[[-0.1]]], 1))
