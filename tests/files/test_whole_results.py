@@ -97,7 +97,7 @@ def scaled(factor):
         (["certificates", 2, "bound"], scaled(0.01), "H2 certificate on plant 1"),
         (["certificates", 2, "bound"], lambda bound: "nan", "must be finite"),
         (["certificates", 2, "basis"], lambda basis: np.zeros((4, 4)).tolist(), "H2 certificate"),
-        (["certificates", 2, "basis"], lambda basis: [[1]], "does not fit"),
+        (["certificates", 2, "basis"], lambda basis: [[1]], "has shape"),
         (["certificates", 2, "plant"], lambda plant: 0, "not asked for"),
         (["goals", 2, "rate"], lambda rate: 5, "does not prove a decay rate of 5"),
         (["goals", 3, "phase_deg"], lambda phase: 89, "Margins certificate"),
