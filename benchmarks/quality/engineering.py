@@ -50,7 +50,7 @@ def pools(count: int, goals: Sequence[Any] = (), neighbours: bool = True, **data
     """Each gate has a PI on its own pool's level, and on the next one's if `neighbours`."""
     links = np.eye(count) + neighbours * np.eye(count, k=1)
     structure = sf.structures.pid(links, terms="pi")
-    return {"plant": canal(count, **data), "structure": structure, "goals": [Hinf(), *goals]}
+    return {"plant": canal(count, **data), "pattern": structure, "goals": [Hinf(), *goals]}
 
 
 def inverter(
@@ -80,7 +80,7 @@ def inverter(
     links = np.array([[[1, 1]]] + [[[1, 0]]] * (len(filters) - 1))
     return {
         "plant": [plant(each) for each in grids],
-        "structure": sf.structures.basis(links, filters),
+        "pattern": sf.structures.basis(links, filters),
         "goals": [Hinf(weight=weight), Margins(3, 20)],
     }
 
@@ -100,7 +100,7 @@ def turbine(derivative_filter: float = 0.03, **options: Any) -> Arguments:
     on_control = [0.005, control.tf([5e-3, 7e-4, 5e-5], [1, 1.4e-3, 1e-5])]
     return {
         "plant": sf.Plant.mixed_sensitivity(G, on_error, on_control, 1),
-        "structure": sf.structures.pid(np.eye(2), derivative_filter=derivative_filter, **options),
+        "pattern": sf.structures.pid(np.eye(2), derivative_filter=derivative_filter, **options),
     }
 
 
@@ -120,7 +120,7 @@ def filtered_pid(gain: float = 0.6, lag: float = 5.5) -> Arguments:
     y = np.array([error, integral, error - lagged, measured - sensed])
     (A, B1, B2), (C1, D11, _), (C2, D21, _) = (np.hsplit(M, [7, 9]) for M in (rates, z, y))
     plant = sf.Plant(A, B1, B2, C1, C2, D11=D11, D21=D21, dt=0)
-    return {"plant": plant, "structure": [[1, 1, 1, 0], [0, 0, 0, 1], [0, 0, 1, 0]]}
+    return {"plant": plant, "pattern": [[1, 1, 1, 0], [0, 0, 0, 1], [0, 0, 1, 0]]}
 
 
 def column(states: int = 6) -> Arguments:
@@ -139,7 +139,7 @@ def column(states: int = 6) -> Arguments:
     weights = diagonal(control.tf([1, 0.2], [0.5, 1]), control.tf([5, 0.5], [10, 1e-5]), 1)
     scaled = diagonal(D, 1, 1) * weights * P * diagonal(1 / D, 1, 1)
     plant = sf.Plant.from_control(scaled, 2, 2)
-    return {"plant": plant, "structure": sf.structures.state_space(None, states)}
+    return {"plant": plant, "pattern": sf.structures.state_space(None, states)}
 
 
 def two_masses(stiffness: float = 1.0) -> Arguments:
@@ -150,7 +150,7 @@ def two_masses(stiffness: float = 1.0) -> Arguments:
     spring = stiffness * np.array([[-1, 1], [1, -1]])
     A, I = np.block([[np.zeros((2, 2)), np.eye(2)], [spring, np.zeros((2, 2))]]), np.eye(4)
     plant = sf.Plant(A, I[3], I[2], I[1], I[1], dt=0)
-    return {"plant": plant, "structure": sf.structures.state_space(None, 2), "goals": [Decay(None)]}
+    return {"plant": plant, "pattern": sf.structures.state_space(None, 2), "goals": [Decay(None)]}
 
 
 JOBS: dict[str, tuple[Callable[[], Arguments], float]] = {

@@ -1,11 +1,12 @@
 """The LMI steps with safeguards, as methods of the driver."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from sparsefir._methods import tuning
-from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.method import descent_for
 from sparsefir._methods.driver import Method, Search
 from sparsefir._methods.refitting import LocalMethod
 from sparsefir._methods.steps.alternation import Alternation
@@ -62,18 +63,36 @@ class FirstGuess(UsesSteps):
         )
 
 
+@dataclass(frozen=True)
 class Rescue(UsesSteps):
-    """Let the steps try a loose target, if descent has found no gain at all."""
+    """Let the steps propose a start, if descent has found no gain or is far above the lower bound.
+
+    If a descent from there gains, the `method` runs again.
+    """
+
+    method: Method
 
     def is_needed(self, search: Search) -> bool:
-        failed = not search.level and search.best.cost == math.inf
-        small = search.problem.states <= tuning.LARGEST_FOR_ROUNDS
-        return super().is_needed(search) and failed and small
+        states, cost = search.problem.states, search.best.cost
+        if not super().is_needed(search):
+            return False
+        if cost == math.inf:
+            return states <= tuning.LARGEST_FOR_ROUNDS
+        return states <= tuning.LARGEST_FOR_LMI_FIRST and 0 < tuning.FAR * search.aim < cost
 
     def improve(self, search: Search) -> None:
-        level = 1e3 * max(search.aim, Space(search.problem).norm_unit)
+        descent, before = descent_for(search), search.best.cost
+        if before == math.inf:
+            level, rounds = 1e3 * max(search.aim, descent.space.norm_unit), tuning.ROUNDS_A_TARGET
+        else:
+            level, rounds = before / 2, tuning.ROUNDS_A_REFIT
         alternation = Alternation(search.problem, level, search.run, 1.0, offer=search.offer)
-        alternation.search(None, search.run.rounds(tuning.ROUNDS_A_TARGET))
+        start = alternation.search(None, search.run.rounds(rounds)).theta
+        descent.budget.allow(0.3)
+        if not descent.finished:
+            descent.descend(start)
+        if search.best.cost < before * (1 - tuning.SAME) and self.method.is_needed(search):
+            self.method.improve(search)
 
 
 def _minimize(search: Search) -> None:

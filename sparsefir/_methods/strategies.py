@@ -4,7 +4,8 @@ from sparsefir._arrays import Array
 from sparsefir._errors import one_of
 from sparsefir._methods.alternating import Alternating, FirstGuess, Rescue, check_conditions
 from sparsefir._methods.convex import Convex
-from sparsefir._methods.descent.method import BriefDescent, DirectDescent
+from sparsefir._methods.descent.integrators import FewerIntegrators
+from sparsefir._methods.descent.method import BriefDescent, DirectDescent, FromSimpler
 from sparsefir._methods.driver import Search, Strategy
 from sparsefir._methods.hull import OverHull
 from sparsefir._methods.objective import LowerObjective
@@ -36,8 +37,10 @@ STRATEGIES = {
             Convex(),
             BriefDescent(),
             FirstGuess(),
+            FromSimpler(),
             WithRefits(DirectDescent()),
-            Rescue(),
+            Rescue(WithRefits(DirectDescent())),
+            FewerIntegrators(),
             LowerObjective(),
             BoundsAfterMiss(by_solver=True),
         ]

@@ -11,7 +11,7 @@ INSIDE = 2e-4
 
 # Direct descent
 
-ROUGH, FINE = range(4, 9, 2), range(8, 13, 2)
+ROUGH, FINE = range(4, 9, 2), range(6, 16, 3)
 """The sharpness of the surrogates. A blunt one is quick to descend, and a sharp one accurate.
 
 At the sharpness k, a surrogate blurs the logarithm of the norm by about ``2^-k``.
@@ -41,11 +41,26 @@ DISTANCES = -0.5, 1.2
 SAME, PATIENCE = 5e-3, 10
 """Norms this close, relatively, are one minimum. So many starts must agree to end a search."""
 
-POLISHED = 2e-6
-"""The progress over a window of iterations below which the nonsmooth descent has stalled."""
+CONVERGED, CONVERGING = 2e-3, 10
+"""A descent begins afresh until it gains less than this share, or has spent so many budgets."""
 
 RESTARTS = 8
-"""How often a descent may begin again, since BFGS loses its way at kinks and grids miss peaks."""
+"""How often a descent may go on after its grid has missed a peak."""
+
+BARRIER, BARRIER_POWER = 0.25, 4
+"""The weight of the barrier on slow poles beside the blur, and the p-norm that blends them."""
+
+SLOW = 0.1
+"""Beside the plant's own slowest pole. The barrier acts on poles that are slower than this."""
+
+GAPS = 1.0, 0.2, 0.04, 0.008
+"""Between an unstable pole and the edge that pushes it, in its own growth. A stall narrows it."""
+
+RESONANCES = 8
+"""How many of a loop's sharpest resonances the metric looks at."""
+
+DIFFERENCE = 1e-6
+"""The step of a finite difference, where 1 changes the loop by its own size."""
 
 PENALTIES = (4.0, 32.0, 256.0)
 """The weights on a broken hard goal. The least that works leaves the mildest kink."""
@@ -53,8 +68,11 @@ PENALTIES = (4.0, 32.0, 256.0)
 LEAST_DECAY = 1e-7
 """Beside the plant's fastest rate. A loop with a slower pole can seldom be proved."""
 
-LARGEST_GAIN = 1e6
-"""In balanced units, where a gain of one moves the poles by about one. It bounds every descent."""
+LARGEST_GAIN, GROWTH_OF_GAIN = 1e6, 30.0
+"""A descent stays below the first, in units where a gain of one moves the poles by about one.
+
+One that starts from a design may also go to the second times its size.
+"""
 
 EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1500, 40
 """The budget of a thorough search, which on a small plant takes about a second."""
@@ -71,9 +89,8 @@ LARGEST_DENSE_METRIC = 1500
 # Stepping back from an infimum that no usable controller attains
 
 LARGE_GAIN = 1e3
-SLOW_DECAY = 1e-5
 WORTH_GIVING_UP = 5e-4
-"""What a gain below `LARGE_GAIN`, or a decay above `SLOW_DECAY`, may cost in the norm."""
+"""The gain at which a barrier begins, and what leaving an ill-posed loop may cost in the norm."""
 
 # The LMI steps
 
@@ -160,6 +177,9 @@ NEGLIGIBLE = 1e-5
 
 LARGEST_FOR_LMI_FIRST = 40
 """In states. Up to this, the F_0 step costs no more than a first descent."""
+
+FAR = 10.0
+"""A descent that ends so many times above the lower bound, or the target, asks the LMI steps."""
 
 LARGEST_FOR_ROUNDS = 120
 """In states. Beyond this a P-step costs more than hundreds of steps of descent."""

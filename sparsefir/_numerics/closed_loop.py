@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._numerics.domain import time_domain
@@ -71,18 +70,3 @@ class ClosedLoop:
     def transfer(self, offset: complex | Array) -> Array:
         """Return the transfer matrix from (w, v) to (z, y) at one point."""
         return Response(Resolvent(self._E), *self._ports, self.dt).at(offset)
-
-    def growth(self, edge: float | None = None) -> tuple[float, Array, float]:
-        """Return a measure of instability, its gradient in K, and the largest rate of growth.
-
-        The measure is that largest rate or else, given an `edge`, the sum of each rate's excess
-        over it, which moves many poles at once and stays smooth where they meet.
-        """
-        n, M = self.nx, self.matrix
-        offsets, W, V = scipy.linalg.eig(M[:n, :n], left=True)
-        rates = self.domain.exponents(offsets).real
-        moved = rates.argmax(0, keepdims=True) if edge is None else np.flatnonzero(rates > edge)
-        W, V = W[:, moved].conj().T, V[:, moved]
-        weights = self.domain.exponent_slopes(offsets[moved]) / np.sum(W * V.T, axis=1)
-        slopes = (M[n + self.nz :, :n] @ V * weights) @ (W @ M[:n, n + self.nw :])
-        return float(np.sum(rates[moved] - (edge or 0.0))), slopes.T.real, float(rates.max())

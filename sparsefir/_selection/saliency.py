@@ -15,6 +15,7 @@ from sparsefir._arrays import Array, Mask
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.merit import FAILURES, Merit
 from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.stabilization import Instability
 from sparsefir._methods.descent.surrogate import Surrogate
 from sparsefir._selection.groups import Groups
 
@@ -87,7 +88,8 @@ def for_adding(groups: Groups, chosen: Mask, merit: Merit, theta: Array) -> Sali
         except FAILURES:
             pass
         if gradient is None:
-            gradient = merit.instability(x, 0.02 * space.slowest)[1]
+            poles = Instability(merit, x)
+            gradient = poles(x, poles.excess + max(poles.excess, space.slow_decay))[1]
     C, labels = space.metric(x, 0.1 * space.slowest), groups.of_unknowns(space.problem.structure)
     H = _inverse(C) if C.ndim == 2 else 1 / C
     gradient = np.zeros(space.size) if gradient is None else np.nan_to_num(gradient)

@@ -34,6 +34,8 @@ from sparsefir.goals._inequalities import G
 from sparsefir.goals._protocols import (
     Differentiable,
     HasConditions,
+    Model,
+    Vicinity,
 )
 from sparsefir.lmi import Expression, Scalar, Symmetric, Variable
 
@@ -82,7 +84,16 @@ class Decay(Differentiable, HasConditions):
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
         if not loop.decay > 0:
             return Estimate(math.inf)
-        return Estimate((loop.dt or 1.0) / loop.decay, lambda: loop.growth()[1] / loop.decay)
+        return Estimate((loop.dt or 1.0) / loop.decay)
+
+    def _model(self, near: Vicinity) -> Model:
+        poles, unit = near.poles(), near.loop.dt or 1.0
+
+        def time_constant(change: Array, sharpness: int) -> Estimate:
+            found = poles.time_constant(change, 2 + 2**sharpness)
+            return Estimate(unit * found.value, found.slope)
+
+        return time_constant
 
     def _conditions(
         self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None

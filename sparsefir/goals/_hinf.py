@@ -2,11 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
-
-from scipy.linalg import lapack
 
 from sparsefir._arrays import Array
 from sparsefir._models.interconnection import ClosedLoop
@@ -16,7 +14,6 @@ from sparsefir._models.scaling import Scaling, centred
 from sparsefir._numerics.norm import peak_gain
 from sparsefir._numerics.quick_norm import highest_peak
 from sparsefir._numerics.response import largest_singular_value
-from sparsefir._numerics.soft_peak import SampledLoop
 from sparsefir._numerics.sparse_norm import attained_gain
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.kinds.gain import gain_rows
@@ -36,6 +33,7 @@ from sparsefir.goals._protocols import (
     HasConditions,
     HasLowerBound,
     Model,
+    Vicinity,
 )
 from sparsefir.lmi import BlockLMI, Constant, Expression, Scalar, Symmetric, Variable, identity
 
@@ -61,17 +59,10 @@ class PeakGain(Differentiable, HasConditions, HasLowerBound):
         if not (loop.modes and loop.decay > 0):
             return Estimate(math.inf)
         norm, frequency = highest_peak(loop, known, ceiling)
+        return Estimate(norm, None, frequency)
 
-        def slope() -> Array:
-            T = loop.transfer(loop.domain.points(frequency))
-            U, _, Vh, _ = lapack.zgesdd(T[:nz, :nw], full_matrices=False)
-            left, right = U[:, 0].conj() @ T[:nz, nw:], T[nz:, :nw] @ Vh[0].conj()
-            return (left[:, None] * right).real / (norm or 1.0)
-
-        return Estimate(norm, slope, frequency)
-
-    def _model(self, loop: Loop, sample: Callable[[Loop], SampledLoop]) -> Model:
-        return sample(loop).soft_peak
+    def _model(self, near: Vicinity) -> Model:
+        return near.response().soft_peak
 
     def _conditions(
         self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None

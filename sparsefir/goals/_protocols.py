@@ -5,21 +5,30 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.loop import Loop
 from sparsefir._models.plant import Plant
+from sparsefir._models.poles import SlowPoles
 from sparsefir._models.scaling import Scaling
 from sparsefir._numerics.soft_peak import SampledLoop, SoftPeak
 from sparsefir.goals._conditions import Conditions, Remainder
 from sparsefir.goals._goal import Estimate, Goal
 from sparsefir.lmi import BlockLMI, Expression, Scalar, Symmetric, Variable
 
-Model = Callable[[Array, int], SoftPeak]
+Model = Callable[[Array, int], SoftPeak | Estimate]
 """A smooth value, for a change of the gain and a degree of sharpness."""
+
+
+class Vicinity(NamedTuple):
+    """A loop, and ways to follow its response and its poles under changes of the gain."""
+
+    loop: Loop
+    response: Callable[[], SampledLoop]
+    poles: Callable[[], SlowPoles]
 
 
 class Differentiable(Goal):
@@ -27,12 +36,13 @@ class Differentiable(Goal):
 
     @abstractmethod
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
-        """Return the value and its slope quickly. If it is above `ceiling`, so may any other be.
+        """Return the value quickly, with its slope unless there is a `_model`.
 
+        If it is above `ceiling`, so may any other be.
         `known` lists the frequencies at which nearby loops had peaks, the likeliest last.
         """
 
-    def _model(self, loop: Loop, sample: Callable[[Loop], SampledLoop]) -> Model | None:
+    def _model(self, near: Vicinity) -> Model | None:
         """Return a smooth model of the value near this loop, if one is cheaper than `_estimate`."""
         return None
 

@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -23,6 +23,16 @@ from sparsefir.structures._coefficients import Table, first_name
 from sparsefir.structures._minimal import is_pole_of_loop, trials
 
 
+class Integrator(NamedTuple):
+    """The coefficients through which one control integrates, or resonates at a `frequency`.
+
+    The frequency is per sample if time is discrete.
+    """
+
+    frequency: float
+    links: Mask
+
+
 @dataclass(frozen=True, eq=False)
 class Parametrization:
     """The gains ``K.ravel() = offset.ravel() + basis @ theta``, for theta within bounds.
@@ -35,6 +45,7 @@ class Parametrization:
     structure: Any
     dt: float
     speeds: tuple[float, float] = (1.0, 1.0)
+    is_affine: ClassVar[bool] = True  # descent needs only `gain`, `support` and `derivative`
 
     def __post_init__(self) -> None:
         self._slots  # noqa: B018 (so that a structure that is wrong is refused here)
@@ -142,6 +153,19 @@ class Parametrization:
     def gain(self, theta: Array) -> Array:
         return self.offset + (self.basis @ theta).reshape(self.offset.shape)
 
+    @functools.cached_property
+    def support(self) -> Mask:
+        """The entries of the gain that depend on theta."""
+        return self._in_gain(self._unknowns, -1) >= 0
+
+    def derivative(self, theta: Array) -> scipy.sparse.csr_array:
+        """Return a row for each unknown: the derivative in it of the gain, flattened by rows."""
+        return self._derivative
+
+    @functools.cached_property
+    def _derivative(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(self.basis.T)
+
     def coefficients(self, theta: Array) -> Array:
         return np.append(theta, 0.0)[self._unknowns] + self.table.constants
 
@@ -157,6 +181,21 @@ class Parametrization:
             if is_fixed and all(is_pole_of_loop(pole, plant, law) for law in laws):
                 return complex(pole)
         return None
+
+    @functools.cached_property
+    def integrators(self) -> list[Integrator]:
+        """The fixed poles that do not decay and whose coefficients may all be zero."""
+        table, found = self.table, {}
+        excludes_zero = (table.lower > 0) | (table.upper < 0)
+        needed = (table.constants != 0) | ((table.groups >= 0) & excludes_zero)
+        for frequency, terms in self.structure._lasting_terms(self.dt).items():
+            for control in range(self.nu):
+                links = np.zeros(table.groups.shape, dtype=bool)
+                links[terms, control] = table.present[terms, control]
+                links |= np.isin(table.groups, table.groups[links & (table.groups >= 0)])
+                if links.any() and not needed[links].any():
+                    found[links.tobytes()] = Integrator(frequency, links)
+        return list(found.values())
 
     def augment(self, plant: Plant) -> Plant:
         """Return the plant with the controller's states after its own."""

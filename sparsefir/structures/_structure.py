@@ -150,6 +150,10 @@ class Structure(abc.ABC):
     def _restricted(self, pattern: Mask) -> Self:
         """Return the structure under this pattern, of shape (terms, nu, ny)."""
 
+    def _lasting_terms(self, dt: float) -> dict[float, list[int]]:
+        """Return the terms whose filters have a pole that does not decay, by its frequency."""
+        return {}
+
     @abc.abstractmethod
     def _simpler(self, table: Table) -> Structure | None:
         """Return the next simpler structure whose controllers this one has too, if any."""

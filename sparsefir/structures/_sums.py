@@ -74,6 +74,14 @@ class Sum(Structure):
         check_movable(wiring, slots, table, np.concatenate(poles), dt)
         return wiring, slots
 
+    def _lasting_terms(self, dt: float) -> dict[float, list[int]]:
+        found: dict[float, list[int]] = {}
+        for term in range(0 if self._is_fir else len(self.pattern)):
+            poles = lasting_poles(self._bank((term,), dt))
+            for frequency in np.abs(np.angle(poles) if dt else poles.imag):
+                found.setdefault(float(f"{frequency:.9g}"), []).append(term)
+        return found
+
     def _links(self, gains: Mapping[str, Array]) -> Mask:
         return np.asarray(np.any([gain != 0 for gain in gains.values()], axis=0))
 

@@ -10,6 +10,7 @@ from sparsefir import examples
 from sparsefir._methods.descent.bfgs import iterates
 from sparsefir._methods.descent.merit import Merit
 from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.stabilization import Instability
 from sparsefir._methods.descent.surrogate import Surrogate
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose
@@ -26,7 +27,7 @@ GOALS = {
 
 
 def merit_of(plant, structure, goals=None):
-    return Merit(Space(pose(plant, structure, Options(goals=goals))[0]), 0.0)
+    return Merit(Space(pose(plant, structure, Options(goals=goals))[0]))
 
 
 def assert_gradient(function, x, h=1e-6):
@@ -43,13 +44,6 @@ def stable_start(dt, D22, goals=None):
     plant = sf.Plant(*model.matrices, D22=D22 * np.array([[1, 2], [0, -1]]), dt=model.dt)
     merit = merit_of(plant, sf.structures.fir(None, tied=[[[0, 1], [1, 0]]]), goals)
     return merit, merit.space.point(np.array([-1.3, 0.05, -0.6]))
-
-
-@pytest.mark.parametrize("name", GOALS)
-@pytest.mark.parametrize(("dt", "D22"), [(0.1, 0), (0.1, 0.1), (0, 0), (0, 0.1)])
-def test_the_merits_gradient(name, dt, D22):
-    merit, x = stable_start(dt, D22, GOALS[name])
-    assert_gradient(lambda x: merit(x, math.inf, [[]] * len(GOALS[name])), x)
 
 
 @pytest.mark.parametrize("name", GOALS)
@@ -73,8 +67,8 @@ def test_a_sharp_surrogate_gives_the_norm_nearby_and_refuses_an_unstable_loop(dt
 @pytest.mark.parametrize(("dt", "D22"), [(0.1, 0.1), (0, 0)])
 def test_the_gradients_of_instability(dt, D22):
     merit, x = stable_start(dt, D22, [Hinf(inputs=0)])
-    assert_gradient(lambda x: merit.instability(x, None), x)
-    assert_gradient(lambda x: merit.instability(x, 0.1 if dt else 1), x)
+    poles = Instability(merit, x)
+    assert_gradient(lambda x: poles(x, poles.excess + 0.05), 1.01 * x)
 
 
 @pytest.mark.parametrize(("masses", "order"), [(3, 0), (3, 3), (16, 0), (10, 2)])

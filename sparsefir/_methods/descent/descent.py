@@ -1,6 +1,7 @@
 """Direct descent on the norm, from one start or from many."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Iterator, Sequence
 
@@ -13,6 +14,7 @@ from sparsefir._methods.descent.local import Local
 from sparsefir._methods.descent.merit import FAILURES, Merit
 from sparsefir._methods.descent.regulator import projected_regulators
 from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.stabilization import Instability
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
 
@@ -22,10 +24,11 @@ class Descent:
 
     def __init__(self, problem: Problem, run: Run, goal: float = 0.0) -> None:
         self.problem, self.run, self.goal = problem, run, goal
-        self.space = space = Space(problem)
-        self.merit = Merit(space, min(space.open_decay / 2, tuning.LEAST_DECAY * space.fastest))
+        self.space = Space(problem)
+        self.merit = Merit(self.space)
         self.budget = Budget(problem, run)
         self.designs: list[Design] = []
+        self.converged = True  # or else a limit ended the last refinement
 
     @property
     def best(self) -> Design:
@@ -41,8 +44,18 @@ class Descent:
             self.designs.append(design)
 
     def descend(self, theta: Array, sharpness: range | None = None) -> None:
-        """Descend from theta."""
-        Local(self.merit, self).descend(self.space.point(theta), sharpness or tuning.ROUGH)
+        """Descend from theta, with room for its size to grow."""
+        x = self.space.point(theta)
+        limit = max(self.merit.limit, tuning.GROWTH_OF_GAIN * np.abs(x).max(initial=0.0))
+        Local(Merit(self.space, limit), self).descend(x, sharpness or tuning.ROUGH)
+
+    def restrict(self, merit: Merit) -> Design:
+        """Return the best design near the best so far that is within a merit's tighter limits."""
+        other = copy.copy(self)
+        other.designs, other.goal = [], 0.0
+        self.budget.allow(0.1)
+        Local(merit, other).descend(self.space.point(self.best.theta), tuning.FINE[1:-1])
+        return other.best
 
     def first_guess(self) -> Array:
         """Return the best of a few centralized designs, cut down to the structure."""
@@ -50,7 +63,7 @@ class Descent:
         def quality(theta: Array) -> tuple[float, float]:
             x = self.merit.clipped(self.space.point(theta))
             value = self.merit(x, math.inf, [[]] * len(self.problem.requirements)).value
-            return value, 0.0 if value < math.inf else -self.merit.instability(x, None)[2]
+            return value, 0.0 if value < math.inf else Instability(self.merit, x).excess
 
         best, least = self.problem.structure.neutral, (math.inf, math.inf)
         with np.errstate(all="ignore"), contextlib.suppress(*FAILURES):
@@ -80,25 +93,14 @@ class Descent:
                 return
 
     def refine(self, effort: float = 0.3) -> None:
-        """Take the best design all the way to its minimum."""
-        self.budget.allow(effort)
-        if self.best.cost < math.inf and not self.finished:
+        """Take the best design to its minimum, starting afresh until that gains nothing."""
+        self.budget.allow(tuning.CONVERGING * effort)
+        while self.best.cost < math.inf and not self.finished:
+            before = self.best.cost
             self.descend(self.best.theta, tuning.FINE)
-        self.budget.allow(effort / 2)
-        if self.best.cost < math.inf and not self.finished and self.budget.affords_a_start:
-            Local(self.merit, self).polish(self.space.point(self.best.theta))
-
-    def restrict(self, merit: Merit, allowed: float) -> bool:
-        """Adopt tighter limits, if a design within them is found with a norm up to `allowed`."""
-        if self.run.expired:
-            return False
-        other = _Restricted(self.run, self.budget)
-        self.budget.allow(0.1)
-        Local(merit, other).polish(self.space.point(self.best.theta))
-        if found := [each for each in other.designs if each.cost <= allowed]:
-            self.merit = merit
-            self.designs.append(min(found, key=lambda each: each.cost))
-        return bool(found)
+            if self.best.cost > before * (1 - tuning.CONVERGED):
+                break
+        self.converged = self.best.cost <= self.goal or not self.budget.spent
 
     def _starts(self, given: Sequence[Array]) -> Iterator[Array]:
         space, random = self.space, self.run.random
@@ -116,14 +118,3 @@ class Descent:
             yield space.neutral + (
                 np.linalg.cholesky(metric) @ step if metric.ndim == 2 else np.sqrt(metric) * step
             )
-
-
-class _Restricted:
-    """A search that keeps every design, since none will be as good as the unrestricted best."""
-
-    def __init__(self, run: Run, budget: Budget) -> None:
-        self.run, self.budget, self.goal = run, budget, 0.0
-        self.designs: list[Design] = []
-
-    def keep(self, design: Design) -> None:
-        self.designs.append(design)

@@ -1,10 +1,10 @@
-"""One descent from one start: on smooth surrogates of the merit, and to finish on the merit."""
+"""One descent from one start: on smooth surrogates of the merit, each sharper than the last."""
 
 import dataclasses
 import itertools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.bfgs import InverseHessian, iterates
 from sparsefir._methods.descent.budget import Budget
-from sparsefir._methods.descent.merit import Merit
+from sparsefir._methods.descent.merit import Evaluation, Merit
 from sparsefir._methods.descent.stabilization import stabilize
 from sparsefir._methods.descent.surrogate import Surrogate
 from sparsefir._problem.problem import Design
@@ -44,7 +44,7 @@ class _Path:
     """Where a descent is and the merit there, what it knows of the curvature, and its pace."""
 
     x: Array
-    value: float
+    merit: Evaluation
     curvature: InverseHessian | None = None
     measured_at: float = math.inf
     steps: int = 10
@@ -70,16 +70,9 @@ class Local:
 
     def descend(self, x: Array, sharpness: range) -> str:
         """Descend from x on surrogates of each sharpness in turn, and say why that ended."""
-        return self._recording(lambda: self._descend(self.merit.clipped(x), sharpness))
-
-    def polish(self, x: Array) -> str:
-        """Descend on the merit itself, kinks and all, which is slow but exact."""
-        return self._recording(lambda: self._polish(self.merit.clipped(x)))
-
-    def _recording(self, work: Callable[[], str]) -> str:
         try:
             with np.errstate(all="ignore"):
-                stop = work()
+                stop = self._descend(self.merit.clipped(x), sharpness)
         except np.linalg.LinAlgError:
             stop = "breakdown"
         except KeyboardInterrupt:
@@ -93,37 +86,38 @@ class Local:
 
     def _descend(self, x: Array, sharpness: range) -> str:
         x = stabilize(self.merit, x, self.budget)
-        if (value := self._evaluate(x, math.inf)[0]) == math.inf:
+        if (path := self._path(x)).merit.value == math.inf:
             return "unstable"
-        path = _Path(x, value)
         for each in sharpness if len(x) else ():
             self._rounds(path, each)
+            while not self.budget.spent and path.merit.norm == math.inf and self._penalize():
+                path = self._path(path.x)
+                self._rounds(path, each)
             if self._met or self.budget.spent:
                 break
             self._stages.append(math.log(max(self._estimate, 1e-300)))
             if other := self._follows():
                 self.lowest = other.lowest
                 return "same minimum"
-            if self._best is None and self._raise_the_penalty():
-                path = _Path(path.x, self._evaluate(path.x, math.inf)[0])
         for _ in range(tuning.RESTARTS if len(x) else 0):
             if self.budget.spent or not self._missed_a_peak():
                 break
-            path = _Path(
-                path.x, self._evaluate(path.x, math.inf)[0], path.curvature, path.measured_at
-            )
+            path.merit = self._evaluate(path.x, math.inf)
             self._rounds(path, sharpness[-1])
         if self._best is None and self.lowest == math.inf:
             self.search.keep(self.space.problem.evaluate(self._theta(path.x)))
             return "hard goals"
         return "target" if self._met else "budget" if self.budget.spent else "stalled"
 
+    def _path(self, x: Array) -> _Path:
+        return _Path(x, self._evaluate(x, math.inf))
+
     def _rounds(self, path: _Path, sharpness: int) -> None:
         """Go on while the merit falls. Each surrogate has its own grid, so rounds could circle."""
-        values = [path.value]
+        values = [path.merit.value]
         while not (self._met or self.budget.spent) and self._round(path, sharpness):
             self._show_progress()
-            values.append(path.value)
+            values.append(path.merit.value)
             earlier, recent = values[: -tuning.IDLE_ROUNDS], values[-tuning.IDLE_ROUNDS :]
             if earlier and min(earlier) - min(recent) < tuning.STALLED * 0.5**sharpness / 4:
                 break
@@ -135,9 +129,9 @@ class Local:
         """
         surrogate, blur = Surrogate(self.merit, path.x, self._known, sharpness), 0.5**sharpness
         self.budget.used += tuning.ROUND_COST
-        if path.curvature is None or path.value < path.measured_at - tuning.STALE_METRIC:
-            path.curvature = InverseHessian(self.space.metric(path.x, 0.1 * self.space.slowest))
-            path.measured_at = path.value
+        if path.curvature is None or path.merit.value < path.measured_at - tuning.STALE_METRIC:
+            path.curvature = InverseHessian(self.space.metric(self.merit.clipped(path.x)))
+            path.measured_at = path.merit.value
 
         def counted(x: Array, ceiling: float) -> tuple[float, Array | None]:
             self.budget.used += 1
@@ -152,10 +146,13 @@ class Local:
             if stalled or self.budget.spent:
                 break
         taken = last = len(steps) - 1
+        decay = min(self.merit.least_decay, 0.999 * path.merit.decay)
         while taken:
             x, foreseen = steps[taken][0], steps[0][1] - steps[taken][1]
-            if (value := self._evaluate(x, path.value - foreseen / 2 + 4 * blur)[0]) < math.inf:
-                path.x, path.value = x, value
+            fall = foreseen + surrogate.barriers(x) - surrogate.barriers(path.x)
+            found = self._evaluate(x, path.merit.value - min(fall / 2, fall) + 4 * blur, decay)
+            if found.value < math.inf:
+                path.x, path.merit = x, found
                 break
             taken //= 2
         if taken == last:
@@ -165,30 +162,6 @@ class Local:
         path.curvature = path.curvature if taken else None
         return path.failures < 3 and steps[0][1] - steps[-1][1] > tuning.STALLED * blur / 4
 
-    def _polish(self, x: Array) -> str:
-        """Run BFGS again and again, on a fresh metric, until that brings nothing."""
-        x, window = stabilize(self.merit, x, self.budget), min(8 + len(x), 40)
-        for _ in range(tuning.RESTARTS):
-            values = []
-            for reached, value in iterates(
-                self._evaluate, x, self.space.metric(x, 0.1 * self.space.slowest)
-            ):
-                x = reached
-                values.append(value)
-                self._show_progress()
-                stalled = len(values) > window and values[-window] - value < tuning.POLISHED
-                if stalled or self._met or self.budget.spent:
-                    break
-            point, norm = self._best, self._confirm()
-            if self.lowest <= self.search.goal or self.budget.spent:
-                return "budget" if self.budget.spent else "target"
-            if point is None or values[-1] < point.merit - 1e-4:  # it ended beyond a hard goal
-                if not self._raise_the_penalty():
-                    break
-            elif norm <= point.norm * (1 + 1e-6) and values[0] - values[-1] < 10 * tuning.POLISHED:
-                break
-        return "stalled"
-
     def _follows(self) -> "Local | None":
         """Return an earlier descent that ended a sharpness at this one's norm, and no higher."""
         for other in self._earlier:
@@ -197,7 +170,8 @@ class Local:
                 return other
         return None
 
-    def _raise_the_penalty(self) -> bool:
+    def _penalize(self) -> bool:
+        """Raise the penalty on the hard requirements, unless it is the highest."""
         heavier = [each for each in tuning.PENALTIES if each > self.merit.penalty]
         self.merit = dataclasses.replace(self.merit, penalty=heavier[0]) if heavier else self.merit
         return bool(heavier)
@@ -211,16 +185,18 @@ class Local:
     def _known(self) -> list[list[float]]:
         return [missed + recent for missed, recent in zip(self._missed, self._recent, strict=True)]
 
-    def _evaluate(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
-        """Evaluate the merit, and remember its peaks and the best point."""
+    def _evaluate(self, x: Array, ceiling: float, decay: float = 0.0) -> Evaluation:
+        """Evaluate the merit, which is infinite below this decay. Keep its peaks and best point."""
         self.budget.used += 1
-        value, gradient, norm, peaks = self.merit(x, ceiling, self._known)
-        for i, peak in (peaks or {}).items():
+        found = self.merit(x, ceiling, self._known)
+        for i, peak in (found.peaks or {}).items():
             others = [each for each in self._recent[i] if abs(each - peak) > 0.03 * peak]
             self._recent[i] = [*others[-3 - min(len(x), 60) // 4 :], peak]
-        if norm < math.inf and (self._best is None or value < self._best.merit):
-            self._best = _Point(value, norm, self.merit.clipped(x))
-        return value, gradient
+        if not found.decay > decay:
+            return Evaluation(math.inf)
+        if found.norm < math.inf and (self._best is None or found.value < self._best.merit):
+            self._best = _Point(found.value, found.norm, self.merit.clipped(x))
+        return found
 
     @property
     def _estimate(self) -> float:

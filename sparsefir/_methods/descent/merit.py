@@ -1,4 +1,4 @@
-"""The functions that descent lowers. Each depends on its arguments alone."""
+"""What a descent lowers: the norm, with penalties on the hard requirements and the bounds."""
 
 import functools
 import math
@@ -11,41 +11,47 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.space import Space
+from sparsefir._models.interconnection import Interconnection
+from sparsefir._problem.problem import Requirement
 from sparsefir.goals._goal import Estimate
+from sparsefir.goals._protocols import Differentiable
 
 FAILURES = np.linalg.LinAlgError, ValueError, OverflowError
 
 
 class Evaluation(NamedTuple):
-    """A merit, its gradient, and the frequency of each requirement's peak where one was found.
+    """A merit, and the frequency of each requirement's peak where one was found.
 
     `norm` is an estimate, which is infinite unless the point meets the hard requirements.
     """
 
     value: float
-    gradient: Array | None = None
     norm: float = math.inf
     peaks: dict[int, float] | None = None
+    decay: float = -math.inf  # of the slowest pole
 
 
 @dataclass(frozen=True, eq=False)
 class Merit:
-    """The logarithm of the norm, plus exact penalties on what is asked beside it.
+    """The logarithm of the norm, plus an exact `penalty` on each hard requirement's logarithm.
 
-    That is the hard requirements, a `least_decay` for every pole, and bounds on x, of which
-    `limit` is one on every modulus.
+    Beside the structure's own bounds, no entry of x may have a modulus above `limit`. A descent
+    keeps each pole that the gain moves to `least_decay`, which is at least the `wanted_decay`.
     """
 
     space: Space
-    least_decay: float
-    limit: float = math.inf
+    limit: float = tuning.LARGEST_GAIN
+    wanted_decay: float = 0.0
     penalty: float = tuning.PENALTIES[0]
-    inside: float = tuning.INSIDE
+
+    @property
+    def least_decay(self) -> float:
+        return max(self.wanted_decay, self.space.least_decay)
 
     @functools.cached_property
     def _box(self) -> tuple[Array, Array, Array]:
         """The bounds, and the length over which the penalty beyond them grows by one."""
-        space, limit = self.space, min(self.limit, tuning.LARGEST_GAIN)
+        space, limit = self.space, self.limit
         lower, upper = (np.clip(side, space.lower, space.upper) for side in (-limit, limit))
         nearer = np.maximum(np.minimum(np.abs(lower), np.abs(upper)), 1.0)
         return lower, upper, np.maximum(np.minimum((upper - lower) / 2, nearer), 1e-12)
@@ -61,80 +67,38 @@ class Merit:
     def __call__(self, x: Array, ceiling: float, known: Sequence[Sequence[float]]) -> Evaluation:
         """Evaluate at x, given frequencies at which each requirement may peak.
 
-        If the merit is above `ceiling`, any value above that is returned, with no gradient.
+        If the merit is not below `ceiling`, infinity is returned.
         """
         try:
             return self._evaluate(x, ceiling, known)
         except FAILURES:
             return Evaluation(math.inf)
 
-    def instability(self, x: Array, margin: float | None) -> tuple[float, Array | None, float]:
-        """Return a merit for stabilizing, its gradient, and the decay to spare in the worst loop.
-
-        With no margin, the merit is minus that decay. Otherwise it sums, over the poles, how far
-        each is from having the margin.
-        """
-        inside, space = self.clipped(x), self.space
-        found = []
-        try:
-            for each, loop in zip(space.problem.requirements, space.loops(inside), strict=True):
-                rate = each.goal._rate * (space.dt or 1.0)
-                if loop.nx:
-                    value, slope, growth = loop.growth(None if margin is None else -rate - margin)
-                    found.append((growth + rate, value, slope))
-        except FAILURES:
-            return math.inf, None, -math.inf
-        growth, value, slope = max(found, key=lambda each: each[0])
-        if margin is not None:
-            value, slope = sum(each[1] for each in found), np.sum([each[2] for each in found], 0)
-        gradient = space.pull(slope)
-        outward = np.abs(gradient).max(initial=0.0) * np.sign(x - inside)
-        return (
-            growth if margin is None else value,
-            np.where(inside == x, gradient, outward),
-            -growth,
-        )
+    def measured(self, requirement: Requirement, x: Array) -> Estimate:
+        """Return a requirement's exact value, which is all that some goals have."""
+        return requirement.goal._measure(Interconnection(requirement.trimmed, self.space.gain(x)))
 
     def _evaluate(self, x: Array, ceiling: float, known: Sequence[Sequence[float]]) -> Evaluation:
         inside, requirements = self.clipped(x), self.space.problem.requirements
         loops, peaks = self.space.loops(inside), {}
-        penalties, outward = self.beyond(x)
-        log_norm, met = -math.inf, True
-        active: list[Estimate] = []
-        worst = Estimate(math.inf)
+        log_norm, penalties, met = -math.inf, self.beyond(x)[0], True
         for i in sorted(range(len(loops)), key=lambda i: requirements[i].hard):
             each, room = requirements[i], ceiling - penalties
-            room = (room - log_norm) / self.penalty - self.inside if each.hard else room
-            estimate = each.goal._estimate(loops[i], known[i], each.unit * math.exp(min(room, 600)))
+            room = (room - log_norm) / self.penalty - tuning.INSIDE if each.hard else room
+            highest = each.unit * math.exp(min(room, 600))
+            if isinstance(each.goal, Differentiable):
+                estimate = each.goal._estimate(loops[i], known[i], highest)
+            else:
+                estimate = self.measured(each, inside)
             if estimate.frequency is not None:
                 peaks[i] = estimate.frequency
-            if estimate.slope is None:  # it is above the ceiling, though rounding may hide that
+            if not estimate.value < highest:
                 return Evaluation(math.inf, peaks=peaks)
-            ratio = _log(estimate.value / each.unit)
-            if not each.hard and not ratio <= log_norm:
-                log_norm, worst = ratio, estimate
-            elif each.hard and not ratio <= -self.inside:
-                penalties += self.penalty * (ratio + self.inside)
-                met = met and ratio < -self.inside / 2
-                active.append(estimate)
-            if not log_norm + penalties < ceiling:
-                return Evaluation(math.inf, peaks=peaks)
-        slowest = min(loops, key=lambda loop: loop.decay)
-        shortfall = _log(self.least_decay * (1 + self.inside) / slowest.decay)
-        if shortfall > 0:
-            penalties += self.penalty * shortfall
-            active.append(Estimate(shortfall, lambda: slowest.growth()[1] / slowest.decay))
-        if not log_norm + penalties < ceiling:
-            return Evaluation(math.inf, peaks=peaks)
-        gradient = self._gradient(worst) + self.penalty * sum(map(self._gradient, active))
-        gradient = np.where(inside == x, gradient, outward)
+            ratio = math.log(max(estimate.value / each.unit, 1e-300))
+            if each.hard:
+                penalties += self.penalty * max(ratio + tuning.INSIDE, 0.0)
+                met = met and ratio < -tuning.INSIDE / 2
+            else:
+                log_norm = max(log_norm, ratio)
         norm = math.exp(log_norm) if met else math.inf
-        return Evaluation(log_norm + penalties, gradient, norm, peaks)
-
-    def _gradient(self, estimate: Estimate) -> Array:
-        assert estimate.slope is not None
-        return self.space.pull(estimate.slope())
-
-
-def _log(value: float) -> float:
-    return math.log(max(value, 1e-300))
+        return Evaluation(log_norm + penalties, norm, peaks, min(loop.decay for loop in loops))

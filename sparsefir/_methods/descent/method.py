@@ -1,6 +1,5 @@
-"""Direct descent as a method of the driver."""
+"""Direct descent as methods of the driver."""
 
-from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.descent import Descent
 from sparsefir._methods.descent.usable import make_usable
@@ -8,6 +7,11 @@ from sparsefir._methods.driver import Method, Search
 from sparsefir._methods.refitting import LocalMethod
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
+
+_STILL_GAINING = (
+    "The search was still gaining when it reached its limit on work. To go on, pass this result "
+    "as initial."
+)
 
 
 class BriefDescent(Method):
@@ -18,26 +22,46 @@ class BriefDescent(Method):
         return super().is_needed(search) and search.level > 0 and large
 
     def improve(self, search: Search) -> None:
-        descent, start = _descent(search), search.start
+        descent, start = descent_for(search), search.start
         descent.budget.allow(0.3, most=100)
         descent.descend(descent.first_guess() if start is None else start)
+
+
+class FromSimpler(Method):
+    """Propose as a start the best design that a short search finds for a simpler structure."""
+
+    def is_needed(self, search: Search) -> bool:
+        cold = not search.level and search.run.options.initial is None
+        return super().is_needed(search) and cold and search.best.cost > search.aim * (1 + 1e-4)
+
+    def improve(self, search: Search) -> None:
+        problem, structure = search.problem, search.problem.structure.simpler()
+        if structure is None or not structure.size:
+            return
+        simpler = descent_for(search, problem.on(structure))
+        simpler.budget.allow(0.15)
+        try:
+            simpler.search(patience=2)
+        finally:
+            if simpler.designs:
+                theta = problem.structure.parameters(structure.controller(simpler.best.theta))
+                search.starts.insert(0, theta)
+                search.offer(problem.evaluate(theta))
 
 
 class DirectDescent(LocalMethod):
     """Descend from many starts, and take the best design to its minimum."""
 
     def improve(self, search: Search) -> None:
-        descent, start = _descent(search), search.start
-        ceiling = search.best.cost
-        if start is not None:
-            starts = [start] if start.any() or not search.level else []
-        else:
-            starts = [] if search.level else _simpler_start(descent)
+        descent, ceiling = descent_for(search), search.best.cost
+        proposed = [] if search.start is None else [search.start, *reversed(search.starts)]
+        starts = {theta.tobytes(): theta for theta in proposed if theta.any()}
         descent.budget.allow(2.5 if search.level else 1.0)
-        descent.search(starts)
+        descent.search(list(starts.values()))
         descent.refine()
+        search.notes = [] if descent.converged or search.run.expired else [_STILL_GAINING]
         if not search.level:
-            search.notes = make_usable(descent, ceiling)
+            search.notes += make_usable(descent, ceiling)
         elif search.best.cost < search.level and not search.prove():
             descent.goal = search.best.norm / 4  # more room makes a proof easier
             descent.refine()
@@ -46,31 +70,15 @@ class DirectDescent(LocalMethod):
         descent = Descent(problem, run, goal=aim)
         descent.keep(design)
         descent.budget.allow(0.3)
-        descent.descend(design.theta)
-        descent.refine()
+        descent.descend(design.theta, tuning.FINE)
         return descent.best
 
 
-def _descent(search: Search) -> Descent:
-    """Return a descent that adds its designs to those of the search."""
-    descent = Descent(search.problem, search.run, search.aim)
+def descent_for(search: Search, other: Problem | None = None) -> Descent:
+    """Return a descent that adds its designs to those of the search, or one on another problem."""
+    descent = Descent(other or search.problem, search.run, search.aim)
     if not search.level:
         descent.goal = max(search.aim * (1 + 1e-4), 1e-8 * descent.space.norm_unit)
-    descent.designs = search.designs
+    if other is None:
+        descent.designs = search.designs
     return descent
-
-
-def _simpler_start(descent: Descent) -> list[Array]:
-    """Return the best design that a short search finds for a simpler structure, as a start."""
-    problem, structure = descent.problem, descent.problem.structure.simpler()
-    if structure is None or not structure.size:
-        return []
-    simpler = Descent(problem.on(structure), descent.run, descent.goal)
-    simpler.budget.allow(0.15)
-    try:
-        simpler.search(patience=2)
-    finally:
-        theta = problem.structure.parameters(structure.controller(simpler.best.theta))
-        if simpler.designs:
-            descent.keep(problem.evaluate(theta))
-    return [theta] if simpler.designs else []

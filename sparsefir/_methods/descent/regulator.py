@@ -23,6 +23,8 @@ def projected_regulators(problem: Problem) -> Iterator[Array]:
     Each is for a heavier cost of control than the last, which more often survives the projection.
     """
     structure = problem.structure
+    if not structure.is_affine:
+        return
     plant = Feedback(problem.principal.trimmed).close(structure.gain(structure.neutral)).plant
     scaling = balanced(plant)
     gain = Gain(structure, structure.neutral, scaling.u, scaling.y)

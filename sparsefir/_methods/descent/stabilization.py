@@ -1,35 +1,100 @@
-"""From any gain to one that is stable, by descent on the poles."""
+"""From any gain to one that is stable, by the method of centres on the poles."""
+
+import contextlib
+import itertools
+import math
+
+import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._methods import tuning
 from sparsefir._methods.descent.bfgs import iterates
 from sparsefir._methods.descent.budget import Budget
-from sparsefir._methods.descent.merit import Merit
+from sparsefir._methods.descent.merit import FAILURES, Merit
+from sparsefir._methods.descent.space import variances
+from sparsefir._models.poles import SlowPoles
+
+
+class Instability:
+    """How far the poles that the gain moves are, near `centre`, from decaying as asked.
+
+    `excess` is the most by which a rate of growth is too high there.
+    """
+
+    def __init__(self, merit: Merit, centre: Array) -> None:
+        self.merit, self.space, self.centre = merit, merit.space, centre
+        requirements, self._gain = self.space.problem.requirements, self.space.gain(centre)
+        strictest = {}
+        pairs = zip(requirements, self.space.loops(centre), strict=True)
+        for each, loop in sorted(pairs, key=lambda pair: pair[0].goal._rate):
+            rate = each.goal._rate * (self.space.dt or 1.0) + merit.least_decay
+            strictest[each.index] = loop, rate
+        support = self.space.support
+        self._poles = [(SlowPoles(loop, support), rate) for loop, rate in strictest.values()]
+        self.excess = max(
+            poles.exponents.real.max(initial=-math.inf) + rate for poles, rate in self._poles
+        )
+
+    def __call__(self, x: Array, edge: float) -> tuple[float, Array | None, float]:
+        """Return a barrier against an excess of `edge`, its gradient, and the excess at x."""
+        inside, power = self.merit.clipped(x), tuning.BARRIER_POWER
+        change, (outside, outward) = self.space.gain(inside) - self._gain, self.merit.beyond(x)
+        try:
+            found = [poles.time_constant(change, power, edge - rate) for poles, rate in self._poles]
+        except FAILURES:
+            return math.inf, None, math.inf
+        excess = max(each.growth + rate for each, (_, rate) in zip(found, self._poles, strict=True))
+        if not 0 < (total := sum(each.value for each in found)) < math.inf:
+            return math.inf, None, excess
+        slope = np.sum([each.value / total * each.slope() for each in found if each.slope], axis=0)
+        gradient = np.where(inside == x, self.space.pull(inside, slope), outward)
+        return math.log(total) + outside, gradient, excess
 
 
 def stabilize(merit: Merit, x: Array, budget: Budget) -> Array:
     """Return the point that came nearest to having every pole decay as asked.
 
-    It first moves all the slow poles at once, and failing that the slowest alone.
+    Each round pushes the poles away from an edge a little beyond them, and the edge then follows.
+    It is the nearer the less is missing, so that a start on the boundary moves only a little.
     """
-    space, enough, window = merit.space, merit.least_decay, min(8 + merit.space.size, 40)
-    rates = [each.goal._rate * (space.dt or 1.0) for each in space.problem.requirements]
-    best = min(loop.decay - rate for loop, rate in zip(space.loops(x), rates, strict=True)), x
-    for margin in (0.02 * space.slowest + enough, None, None):
-        if best[0] > enough or budget.spent or not space.size:
+    space, least, gaps = merit.space, math.inf, iter(tuning.GAPS)
+    best, gap, floor = x, 1.0, merit.least_decay
+    with contextlib.suppress(StopIteration, *FAILURES):
+        here = Instability(merit, x)
+        while not (here.excess < 0 or budget.spent or not space.size):
+            if not here.excess < least * (1 - gap / 20):
+                gap, floor = next(gaps), space.pace
+            best, least = (here.centre, here.excess) if here.excess < least else (best, least)
+            distance = gap * max(here.excess, floor)
+            here = _round(here, distance, budget)
+        return here.centre if here.excess < least else best
+    return best
+
+
+def _round(here: Instability, distance: float, budget: Budget) -> Instability:
+    """Take some steps away from an edge at this distance, and keep those that the loops confirm."""
+    merit, edge = here.merit, here.excess + distance
+    metric = merit.space.metric(here.centre, distance)
+    budget.used += tuning.ROUND_COST
+    # Poles that coincide exactly, as those of two integrators in series do, have no gradient.
+    nudge = 1e-4 * np.sqrt(variances(metric)) * np.cos(np.arange(len(metric)) ** 2.0)
+    excesses = {}
+
+    def barrier(x: Array, _: float) -> tuple[float, Array | None]:
+        budget.used += 1
+        value, gradient, excess = here(x, edge)
+        excesses[value] = excess
+        return value, gradient
+
+    points = []
+    steps = iterates(barrier, merit.clipped(here.centre + nudge), metric, tuning.BRACKET)
+    for x, value in itertools.islice(steps, tuning.STEPS_A_ROUND):
+        points.append(merit.clipped(x))
+        if excesses[value] < 0 or budget.spent:
             break
-
-        def excess(x: Array, _: float, margin: float | None = margin) -> tuple[float, Array | None]:
-            nonlocal best
-            budget.used += 1
-            value, gradient, spare = merit.instability(x, margin)
-            if spare > best[0]:
-                best = spare, merit.clipped(x)
-            return value, gradient
-
-        values = []
-        for _, value in iterates(excess, best[1], space.metric(best[1], space.slowest)):
-            values.append(value + (enough if margin is None else 0.0))
-            stalled = len(values) > window and values[-window] - values[-1] < 0.02 * values[-1]
-            if best[0] > enough or stalled or budget.spent:
-                break
-    return best[1]
+    taken = len(points)
+    while taken:
+        if (there := Instability(merit, points[taken - 1])).excess < edge:
+            return there
+        taken //= 2
+    return here

@@ -1,4 +1,4 @@
-"""A smooth stand-in for the merit near one point, which sees all the high peaks at once."""
+"""A smooth stand-in for the merit near one point, which sees all high peaks and slow poles."""
 
 import functools
 import math
@@ -8,12 +8,20 @@ import numpy as np
 import scipy.special
 
 from sparsefir._arrays import Array
+from sparsefir._methods import tuning
 from sparsefir._methods.descent.merit import FAILURES, Merit
+from sparsefir._methods.descent.space import variances
+from sparsefir._models.poles import SlowPoles
 from sparsefir._numerics.soft_peak import SoftPeak
+from sparsefir._problem.problem import Requirement
+from sparsefir.goals._protocols import Differentiable, Model, Vicinity
 
 
 class Surrogate:
     """The merit with each maximum replaced by a p-norm, where ``p = 2 + 2^sharpness``.
+
+    Barriers of a weight near 1 / p keep the poles from the boundary and the unknowns finite. So a
+    descent slides along the boundary, and comes only as near to it as is worth about 1 / p.
 
     It rests on the goals' models around `centre`, which can miss a peak. So whoever relies on it
     must confirm a point with the merit itself.
@@ -22,21 +30,30 @@ class Surrogate:
     def __init__(
         self, merit: Merit, centre: Array, known: Sequence[Sequence[float]], sharpness: int
     ) -> None:
-        self.merit, self.space, self.centre, self.sharpness = merit, merit.space, centre, sharpness
-        self.requirements = requirements = self.space.problem.requirements
+        self.merit, self.centre, self.sharpness = merit, merit.clipped(centre), sharpness
+        self.space = space = merit.space
+        self.requirements = requirements = space.problem.requirements
         self._hard = np.array([each.hard for each in requirements])
-        self._units, self._models = np.array([each.unit for each in requirements]), []
-        for i, loop in enumerate(self.space.loops(centre)):
-            goal = requirements[i].goal
-            model = goal._model(loop, functools.partial(self.space.sample, known=known[i]))
+        self._units = np.array([each.unit for each in requirements])
+        self._gain, loops = space.gain(self.centre), space.loops(self.centre)
+        self._models: list[Model | None] = [None] * len(loops)
+        for i, (each, loop) in enumerate(zip(requirements, loops, strict=True)):
+            if not isinstance(each.goal, Differentiable):
+                continue
+            response = functools.partial(space.sample, loop, known[i])
+            poles = functools.partial(SlowPoles, loop, space.support, fixed=True)
+            self._models[i] = model = each.goal._model(Vicinity(loop, response, poles))
             # A p-norm is above the maximum, which matters only beside another requirement.
-            if (
-                model
-                and len(requirements) > 1
-                and (true := goal._estimate(loop, known[i], math.inf).value)
-            ):
-                self._units[i] *= model(self.space.change(0 * centre), sharpness).value / true
-            self._models.append(model)
+            if model and len(loops) > 1:
+                true = each.goal._estimate(loop, known[i], math.inf).value
+                self._units[i] *= model(0 * self._gain, sharpness).value / true if true else 1.0
+        least = merit.least_decay
+        slow = least + 3 * space.slow_decay
+        poles = space.movable_poles(loops) if min(loop.decay for loop in loops) < slow else []
+        decays = [-each.exponents.real.max(initial=-math.inf) for each in poles]
+        self._slow = [each for each, decay in zip(poles, decays, strict=True) if decay < slow]
+        self._edge = -least if (slowest := min(decays, default=math.inf)) > least else -slowest / 2
+        self._unbounded = np.isinf(space.upper - space.lower)
 
     def __call__(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
         try:
@@ -44,21 +61,32 @@ class Surrogate:
         except FAILURES:
             return math.inf, None
 
+    def barriers(self, x: Array) -> float:
+        """Return the barriers' part of the value, which the merit does not have."""
+        inside = self.merit.clipped(x)
+        return self._on_poles(self.space.gain(inside) - self._gain)[0] + self._on_size(inside)[0]
+
     def _evaluate(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
         inside, p = self.merit.clipped(x), 2.0 + 2**self.sharpness
-        change = self.space.change(inside - self.centre)
+        change = self.space.gain(inside) - self._gain
+        on_poles, slope = self._on_poles(change)
+        if on_poles == math.inf:
+            return math.inf, None
         loops = functools.cache(lambda: self.space.loops(inside))
-        found = [
-            model(change, self.sharpness)
-            if model
-            else each.goal._estimate(loops()[i], (), math.inf)
-            for i, (each, model) in enumerate(zip(self.requirements, self._models, strict=True))
-        ]
+        found = []
+        for i, (each, model) in enumerate(zip(self.requirements, self._models, strict=True)):
+            if model:
+                found.append(model(change, self.sharpness))
+            elif isinstance(each.goal, Differentiable):
+                found.append(each.goal._estimate(loops()[i], (), math.inf))
+            else:
+                found.append(self.merit.measured(each, inside))
         ratios = np.log(np.maximum([each.value for each in found] / self._units, 1e-300))
-        soft, hard = p * ratios[~self._hard], p * (ratios[self._hard] + self.merit.inside)
-        (outside, outward), largest = self.merit.beyond(x), np.logaddexp.reduce(soft)
-        value = float(largest + self.merit.penalty * np.logaddexp(0, hard).sum()) / p + outside
-        if not value < ceiling:
+        soft, hard = p * ratios[~self._hard], p * (ratios[self._hard] + tuning.INSIDE)
+        (outside, outward), (on_size, gradient) = self.merit.beyond(x), self._on_size(inside)
+        largest = np.logaddexp.reduce(soft)
+        value = float(largest + self.merit.penalty * np.logaddexp(0, hard).sum()) / p
+        if not (value := value + outside + on_poles + on_size) < ceiling:
             return math.inf, None
         for i, each in enumerate(found):
             if isinstance(each, SoftPeak) and each.in_doubt() and not loops()[i].decay > 0:
@@ -66,6 +94,46 @@ class Surrogate:
         weights = np.empty(len(found))
         weights[~self._hard] = np.exp(soft - largest)
         weights[self._hard] = self.merit.penalty * scipy.special.expit(hard)
-        pairs = zip(weights, found, strict=True)
-        slope = np.sum([w * each.slope() for w, each in pairs if w > 1e-8 and each.slope], axis=0)
-        return value, np.where(inside == x, self.space.pull(slope), outward)
+        for weight, each, requirement in zip(weights, found, self.requirements, strict=True):
+            if weight > 1e-8 and each.slope:
+                slope = slope + weight * each.slope()
+            elif weight > 1e-8 and each.value:
+                gradient = gradient + weight * self._differences(requirement, inside, each.value)
+        return value, np.where(inside == x, gradient + self.space.pull(inside, slope), outward)
+
+    def _on_poles(self, change: Array) -> tuple[float, Array]:
+        """Return a barrier that grows as the logarithm of a long time constant, and its slope."""
+        value, slope, power = 0.0, np.zeros(change.shape), tuning.BARRIER_POWER
+        weight = tuning.BARRIER * 0.5**self.sharpness
+        for poles in self._slow:
+            found = poles.time_constant(change, power, self._edge)
+            if found.slope is None:
+                return math.inf, slope
+            excess = power * math.log(found.value * self.space.slow_decay)
+            value += weight * float(np.logaddexp(0, excess)) / power
+            slope += weight * scipy.special.expit(excess) * found.slope()
+        return value, slope
+
+    def _on_size(self, x: Array) -> tuple[float, Array]:
+        """Likewise for the length of the unbounded unknowns, with the gradient in x."""
+        shares, weight = self._unbounded * x / tuning.LARGE_GAIN, 0.5**self.sharpness
+        square = float(shares @ shares)
+        return weight * math.log1p(square) / 2, weight / (1 + square) / tuning.LARGE_GAIN * shares
+
+    def _differences(self, requirement: Requirement, x: Array, value: float) -> Array:
+        """Return the gradient of a value's logarithm, by steps forward, or else backward."""
+        gradient = np.zeros(len(x))
+        for i, length in enumerate(self._steps):
+            for step in length, -length:
+                moved = x.copy()
+                moved[i] += step
+                if self.space.lower[i] <= moved[i] <= self.space.upper[i] and moved[i] != x[i]:
+                    other = self.merit.measured(requirement, moved).value
+                    if other < math.inf:
+                        gradient[i] = (other / value - 1) / (moved[i] - x[i])
+                        break
+        return gradient
+
+    @functools.cached_property
+    def _steps(self) -> Array:
+        return tuning.DIFFERENCE * np.sqrt(variances(self.space.metric(self.centre)))

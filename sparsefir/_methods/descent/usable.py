@@ -1,7 +1,7 @@
 """Stepping back from an infimum that needs unbounded gain, a marginal pole or an ill-posed loop."""
 
-import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +9,10 @@ import scipy.linalg
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.descent import Descent
+from sparsefir._methods.descent.merit import Merit
+from sparsefir._methods.descent.stabilization import Instability
+
+_STEPS, _FACTOR = 10, 5
 
 
 def make_usable(descent: Descent, ceiling: float) -> list[str]:
@@ -17,8 +21,8 @@ def make_usable(descent: Descent, ceiling: float) -> list[str]:
         return []
     _pass_through_infinity(descent)
     allowed = min(max(descent.best.norm * (1 + tuning.WORTH_GIVING_UP), descent.goal), ceiling)
-    steps = _lower_the_gain, _leave_the_boundary, _leave_the_ill_posed_loop
-    return [note for step in steps for note in step(descent, allowed)]
+    notes = _lower_the_gain(descent, allowed) + _leave_the_boundary(descent, allowed)
+    return notes + _leave_the_ill_posed_loop(descent, allowed)
 
 
 def _pass_through_infinity(descent: Descent) -> None:
@@ -34,20 +38,29 @@ def _pass_through_infinity(descent: Descent) -> None:
             descent.refine()
 
 
-def _lower_the_gain(descent: Descent, allowed: float) -> list[str]:
-    space, lowest = descent.space, descent.best.norm
-    unbounded = np.isinf(space.upper - space.lower)
-
-    def size() -> float:
-        return float(np.abs(space.point(descent.best.theta)[unbounded]).max(initial=0.0))
-
-    if size() <= tuning.LARGE_GAIN:
-        return []
-    for _ in range(12):
-        tighter = dataclasses.replace(descent.merit, limit=size() / 4)
-        if size() <= 10 or not descent.restrict(tighter, allowed):
+def _step_back(descent: Descent, allowed: float, tighter: Callable[[], Merit | None]) -> float:
+    """Adopt ever tighter limits while their cost is allowed, and return the cost of the first."""
+    costs: list[float] = []
+    while len(costs) < _STEPS and not descent.run.expired and (merit := tighter()):
+        costs.append((design := descent.restrict(merit)).cost)
+        if design.cost > allowed:
             break
-    if descent.best.norm <= lowest and (size() <= tuning.LARGE_GAIN or lowest <= descent.goal):
+        descent.designs.append(design)
+    return costs[0] if costs else math.nan
+
+
+def _lower_the_gain(descent: Descent, allowed: float) -> list[str]:
+    """A large gain is called unbounded if it is still growing, or hardly matters any more."""
+    space, lowest = descent.space, descent.best.cost
+
+    def tighter() -> Merit | None:
+        x = space.point(descent.best.theta)[np.isinf(space.upper - space.lower)]
+        size = np.abs(x).max(initial=0.0)
+        return Merit(space, limit=size / _FACTOR) if size > tuning.LARGE_GAIN else None
+
+    cost = _step_back(descent, allowed, tighter)
+    highest = lowest * (1 + tuning.SAME) if descent.converged else math.inf
+    if lowest <= descent.goal or not cost <= highest:
         return []
     return [
         "The infimum seems to need unbounded gain, so the search stopped at coefficients of up to "
@@ -59,19 +72,17 @@ def _leave_the_boundary(descent: Descent, allowed: float) -> list[str]:
     space = descent.space
 
     def decay() -> float:
-        return -float(space.exponents(space.point(descent.best.theta)).real.max(initial=-math.inf))
+        poles = space.movable_poles(space.loops(space.point(descent.best.theta)))
+        return -max(each.exponents.real.max(initial=-math.inf) for each in poles)
 
-    slow = min(tuning.SLOW_DECAY * space.fastest, space.open_decay / 4)
+    def tighter() -> Merit | None:
+        limit = max(np.abs(space.point(descent.best.theta)).max(), tuning.LARGE_GAIN)
+        return Merit(space, limit, _FACTOR * decay()) if decay() < space.slow_decay else None
+
     asked = any(each.goal._rate for each in descent.problem.requirements)
-    if asked or not (decay() < slow or _falls_towards_the_boundary(descent, decay())):
+    if asked or decay() > 3 * space.slow_decay or not _falls_towards_the_boundary(descent):
         return []
-    for _ in range(12):
-        before = decay()
-        tighter = dataclasses.replace(descent.merit, least_decay=5 * before)
-        if before >= 1e-2 * space.fastest or not descent.restrict(tighter, allowed):
-            break
-        if decay() < 4 * before:
-            break
+    _step_back(descent, allowed, tighter)
     boundary = "unit circle" if space.dt else "imaginary axis"
     return [
         f"The infimum seems to need a pole on the {boundary}, so the search stopped with the "
@@ -107,19 +118,17 @@ def _return_difference(descent: Descent, theta: Array) -> tuple[complex, Array]:
         if abs(values[i := np.abs(values).argmin()]) < abs(gap):
             w, v = left[:, i].conj(), right[:, i]
             gap, slope = values[i], -(np.outer(w, D22 @ v) / (w @ v or 1.0)).real
-    return gap, descent.space.pull(slope)
+    return gap, descent.space.pull(descent.space.point(theta), slope)
 
 
-def _falls_towards_the_boundary(descent: Descent, decay: float) -> bool:
-    """Say whether the norm falls when a slow pole is moved most of the way to the boundary."""
+def _falls_towards_the_boundary(descent: Descent) -> bool:
+    """Say whether the norm falls when the slowest poles are moved halfway to the boundary."""
     space, best = descent.space, descent.best
-    if decay > min(0.05 * space.fastest, space.open_decay / 4):
-        return False
     x = space.point(best.theta)
     with np.errstate(all="ignore"):
-        if (gradient := descent.merit.instability(x, None)[1]) is None:
+        if (slope := Instability(descent.merit, x)(x, space.least_decay)[1]) is None:
             return False
-        x = descent.merit.clipped(x + 0.9 * decay * gradient / (gradient @ gradient))
-        if not np.isfinite(x).all() or -space.exponents(x).real.max() > decay / 4:
-            return False
-    return descent.problem.evaluate(space.theta(x)).cost < best.norm * (1 - 1e-9)
+        metric = space.metric(x)
+        direction = metric @ slope if metric.ndim == 2 else metric * slope
+        x = descent.merit.clipped(x + direction / (2 * slope @ direction))
+    return bool(np.isfinite(x).all()) and descent.problem.evaluate(space.theta(x)).cost < best.norm

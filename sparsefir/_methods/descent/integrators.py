@@ -1,0 +1,91 @@
+"""Leaving out an integrator, or a resonator, whose gain is best at zero.
+
+However small that gain, it fixes the loop's response at its own frequency, and at zero its pole
+does not decay. So no descent reaches the controller without it, which has a state less.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsefir._arrays import Array, Mask
+from sparsefir._errors import InputError
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.method import descent_for
+from sparsefir._methods.driver import Method, Search
+from sparsefir._models.loop import Feedback
+from sparsefir._numerics.response import largest_singular_value
+from sparsefir._problem.problem import Design, Problem
+
+_NOTE = (
+    "The controller is better with some integrators or resonators left out, so their gains are "
+    "zero. Set decay_rate to keep them all."
+)
+
+
+class FewerIntegrators(Method):
+    """Go on with a structure that has fewer integrators, if a design on it is better."""
+
+    def is_needed(self, search: Search) -> bool:
+        return not search.is_settled and bool(search.problem.structure.integrators)
+
+    def improve(self, search: Search) -> None:
+        for problem, design in self._candidates(search):
+            if design.rank < search.best.rank:
+                inner = search.nested(problem, [design.theta])
+                search.problem, search.starts = inner.problem, inner.starts
+                search.designs, search.proved = inner.designs, inner.proved
+                search.notes = list(dict.fromkeys([*inner.notes, _NOTE]))
+                return
+
+    def _candidates(self, search: Search) -> Iterator[tuple[Problem, Design]]:
+        """Yield the starts that lack some already, and then what descents without others find.
+
+        A goal on the decay speaks of the integrators' poles too, so under one they all stay.
+        """
+        problem, best = search.problem, search.best
+        integrators = problem.structure.integrators
+        for theta in search.starts:
+            used = problem.structure.coefficients(theta) != 0
+            if idle := [each.links for each in integrators if not used[each.links].any()]:
+                yield from _without(problem, np.any(idle, axis=0), theta)
+        if best.norm == math.inf or any(goal._rate for goal in problem.goals):
+            return
+        binding = [each.links for each in integrators if _binds(problem, best, each.frequency)]
+        singly = (
+            each
+            for links in binding
+            if not search.run.expired
+            for each in _without(problem, links, best.theta)
+        )
+        tries = sorted(singly, key=lambda each: each[1].rank)[:1]
+        if len(binding) > 1:
+            tries += _without(problem, np.any(binding, axis=0), best.theta)
+        for smaller, design in tries if not search.run.expired else ():
+            descent = descent_for(search, smaller)
+            descent.budget.allow(0.3)
+            descent.search([design.theta], patience=1)
+            if descent.best.cost < best.cost * (1 - tuning.SAME):
+                yield smaller, descent.best
+
+
+def _without(problem: Problem, links: Mask, theta: Array) -> Iterator[tuple[Problem, Design]]:
+    """Yield the problem without these coefficients and the design on it, unless that is refused."""
+    with contextlib.suppress(InputError):
+        smaller = problem.on(problem.structure.restricted(~links))
+        controller = problem.structure.controller(theta)
+        yield smaller, smaller.evaluate(smaller.structure.parameters(controller, strict=False))
+
+
+def _binds(problem: Problem, design: Design, frequency: float) -> bool:
+    """Say whether some loop's gain at this frequency is about as high as its goal lets it be."""
+    K = problem.structure.gain(design.theta)
+    for each in problem.requirements:
+        loop = Feedback(each.trimmed).close(K)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            T = loop.transfer(loop.domain.points(frequency))[: loop.nz, : loop.nw]
+            if largest_singular_value(T) > (1 - tuning.SAME) * each.bound(design.norm):
+                return True
+    return False
