@@ -22,6 +22,7 @@ EXTRAS = {
     "clarabel",
     "control",
     "cvxopt",
+    "cvxpy",
     "distributed",
     "h5py",
     "matplotlib",

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import signal
 import threading
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -18,18 +20,36 @@ from sparsefir.lmi import Backend, BlockLMI, Program, Scalar, Solution, Stop, Sy
 
 ALL: list[Callable[[Backend], None]] = []
 
+_LAST_SOLVE: ContextVar[tuple[Program, dict[str, Any]] | None] = ContextVar("last solve")
 _ACCURACY = 1e-6
 _INTERRUPT_ATTEMPTS = 3
 _INTERRUPT_PATIENCE = 10.0  # seconds
 
 
 class ConformanceError(SparseFIRError, AssertionError):
-    """A backend breaks the contract."""
+    """A backend breaks the contract. `program` is the one that it failed on, or None."""
+
+    program: Program | None = None
 
 
 def _check(function: Callable[[Backend], None]) -> Callable[[Backend], None]:
-    ALL.append(function)
-    return function
+    """List a check, and make its failure name the last solve that it asked for."""
+
+    @functools.wraps(function)
+    def check(backend: Backend) -> None:
+        _LAST_SOLVE.set(None)
+        try:
+            function(backend)
+        except Exception as error:
+            said = str(error) if isinstance(error, ConformanceError) else f"it raises {error!r}"
+            program, limits = _LAST_SOLVE.get() or (None, {})
+            where = "".join(f" with {name}={limit}" for name, limit in limits.items())
+            failure = ConformanceError(f"{said}, on {program!r}{where}" if program else said)
+            failure.program = program
+            raise failure from error
+
+    ALL.append(check)
+    return check
 
 
 @_check
@@ -44,7 +64,7 @@ def describes_itself(backend: Backend) -> None:
 @_check
 def finds_a_feasible_point(backend: Backend) -> None:
     """With no objective, as in the paper's steps, it returns a point that meets the constraints."""
-    program = Program([programs.stability(Symmetric("P", 3), 0.7)])
+    program = Program([programs.stability(Symmetric("P", 3), 0.7)], name="stability")
     slack = program.slack(_point(_solve(backend, program), Stop.OPTIMAL))
     _require(slack > -_ACCURACY, f"the point violates the LMI by {-slack:.1e}")
 
@@ -113,7 +133,8 @@ def copes_with_constant_constraints(backend: Backend) -> None:
     P = Symmetric("P", 3)
     for others, variables in ([], []), ([], [P]), ([programs.stability(P, 0.7)], [P]):
         for sign, stop in (1, Stop.OPTIMAL), (-1, Stop.INFEASIBLE):
-            program = Program([BlockLMI([[sign * identity(2)]]), *others], variables=variables)
+            lmis = [BlockLMI([[sign * identity(2)]]), *others]
+            program = Program(lmis, variables=variables, name=f"constant, {stop}")
             _require_stop(_solve(backend, program), stop)
 
 
@@ -121,7 +142,7 @@ def copes_with_constant_constraints(backend: Backend) -> None:
 def reports_infeasibility(backend: Backend) -> None:
     P = Symmetric("P", 3)
     for objective in None, P.trace():
-        program = Program([programs.stability(P, 1.5)], minimize=objective)
+        program = Program([programs.stability(P, 1.5)], minimize=objective, name="unstable")
         _require_stop(_solve(backend, program), Stop.INFEASIBLE)
 
 
@@ -130,7 +151,7 @@ def reports_unboundedness(backend: Backend) -> None:
     """The objective may fall along the cone, or along an unknown that no constraint holds."""
     P = Symmetric("P", 3)
     for objective in -P.trace(), P.trace() + Scalar("absent").entries:
-        program = Program([programs.stability(P, 0.7)], minimize=objective)
+        program = Program([programs.stability(P, 0.7)], minimize=objective, name="unbounded")
         _require_stop(_solve(backend, program), Stop.UNBOUNDED)
 
 
@@ -166,9 +187,13 @@ def treats_hints_as_hints(backend: Backend) -> None:
     """A bad start does no harm, and `Stop.GOAL` means a feasible point that meets the goal."""
     P, value = Symmetric("P", 3), programs.gramian().value
     lmis = [programs.stability(P, 0.7)]
-    program = Program(lmis, minimize=P.trace(), start={P: -np.eye(3)}, goal=value - 1)
+    program = Program(
+        lmis, minimize=P.trace(), start={P: -np.eye(3)}, goal=value - 1, name="bad hints"
+    )
     _require_optimum(backend, programs.Case(program, value))
-    program = Program(lmis, minimize=P.trace(), start={P: 50 * np.eye(3)}, goal=2 * value)
+    program = Program(
+        lmis, minimize=P.trace(), start={P: 50 * np.eye(3)}, goal=2 * value, name="good hints"
+    )
     x = _point(_solve(backend, program), Stop.GOAL, Stop.OPTIMAL)
     met = program.objective(x) <= 2 * value and program.slack(x) > -_ACCURACY * value
     _require(met, "it stops short of the goal")
@@ -200,7 +225,7 @@ def passes_on_ctrl_c(backend: Backend) -> None:
     program = programs.slow()
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        backend.solve(program, iterations=1)  # so that the signal does not land in an import
+        _solve(backend, program, iterations=1)  # so that the signal does not land in an import
         # A signal that lands in a destructor is lost to any Python program, hence the attempts.
         heard = any(_interrupts(backend, program) for _ in range(_INTERRUPT_ATTEMPTS))
         restored = signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -230,6 +255,7 @@ def _interrupts(backend: Backend, program: Program) -> bool:
 
 def _solve(backend: Backend, program: Program, **limits: Any) -> Solution:
     """Solve, and check what must hold of every solve: silence, and a well-formed solution."""
+    _LAST_SOLVE.set((program, limits))
     with listening.printed() as printed, listening.warned() as warned:
         solution = backend.solve(program, **limits)
     _require(not printed.getvalue(), f"it prints {printed.getvalue()[:80]!r}")

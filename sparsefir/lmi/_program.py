@@ -220,7 +220,10 @@ class Program:
         return float(min([*least, *(self.G @ x + self.h), *unequal], default=np.inf))
 
     def errors(self, solution: Solution) -> Errors:
-        """Return the six DIMACS errors of a solution. Those that it lacks the data for are NaN."""
+        """Return the six DIMACS errors of a solution. Those that it lacks the data for are NaN.
+
+        Of each constraint, 1e-13 times the size of its terms is taken for rounding.
+        """
         if not isinstance(solution, Solution):
             raise InputError("errors takes a Solution. For a point x alone, use slack(x).")
         return _accuracy.errors(self, solution.x, solution.duals)

@@ -63,7 +63,8 @@ class Solution:
     `x` is the last iterate, for `Program.unpack`, or None if the solver left no finite point.
     `detail` is the solver's own account of why it stopped. `duals` belong to `x`. The `ray` behind
     `Stop.INFEASIBLE` is a `Duals`, and that behind `Stop.UNBOUNDED` is a direction for x. A backend
-    that gives no duals leaves both None.
+    that gives no duals leaves both None. `setup_seconds` is the time of conversion, and
+    `solve_seconds` that of the solver's own work.
     """
 
     x: Array | None

@@ -7,7 +7,7 @@ import pytest
 
 from lmi_cases import BUILT_IN, backend_or_skip, chain_step, example_steps, random_program
 from sparsefir import testing
-from sparsefir.lmi import Backend, Duals, Stop, get_backend
+from sparsefir.lmi import Backend, Duals, Stop, get_backend, read_sdpa
 
 
 @pytest.mark.parametrize("check", testing.CHECKS)
@@ -123,6 +123,17 @@ def test_the_suite_catches_faults(check, fault):
 def test_all_failures_are_listed_together():
     with pytest.raises(testing.ConformanceError, match=r"(?s)faulty fails.*infeasib.*ZeroDivision"):
         testing.check_backend(Faulty(lambda *_: 1 / 0))
+
+
+def test_a_failure_names_its_program_and_exports_it(tmp_path):
+    uncapped = Faulty(
+        lambda run, program, cap, limit: run(program, None if cap == 1 else cap, limit)
+    )
+    words = r"stops_at_the_cap: .*<Program gramian: 36 unknowns.*iterations=1, written to"
+    with pytest.raises(testing.ConformanceError, match=words):
+        testing.check_backend(uncapped, export=tmp_path / "failed")
+    assert read_sdpa(tmp_path / "failed" / "stops_at_the_cap.dat-s").size == 36
+    assert not list(tmp_path.glob("failed/solves_*"))
 
 
 def test_a_warning_is_heard_even_if_the_user_ignores_it():

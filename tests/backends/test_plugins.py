@@ -51,8 +51,9 @@ def test_the_example_installs_conforms_and_designs_a_controller(tmp_path):
 
 def test_the_manual_shows_the_example_as_it_is():
     page = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")
-    for name in "sparsefir_rawqics.py", "pyproject.toml":
-        assert (EXAMPLE / name).read_text(encoding="utf-8") in page
+    assert (EXAMPLE / "sparsefir_rawqics.py").read_text(encoding="utf-8") in page
+    registration = page.partition("```toml\n")[2].partition("```")[0]
+    assert registration and registration in (EXAMPLE / "pyproject.toml").read_text(encoding="utf-8")
 
 
 @pytest.fixture

@@ -64,7 +64,7 @@ def solve(
         raise cvxpy.SolverError("sparsefir takes no integer or boolean variables.")
 
     began = time.perf_counter()
-    reductions = [EvalParams()]
+    reductions: list[Reduction] = [EvalParams()]
     reductions += [Complex2Real()] if Complex2Real().accepts(problem) else []
     reductions += [FlipObjective()] if isinstance(problem.objective, cvxpy.Maximize) else []
     reduced, inverses = Chain(reductions=reductions).apply(problem)
@@ -73,7 +73,7 @@ def solve(
     conversion.seconds = time.perf_counter() - began
 
     solution = solver.solve(program, iterations=iterations, time_limit=time_limit)
-    chain = Chain(reductions=[*reductions, conversion])
+    chain: Any = Chain(reductions=[*reductions, conversion])
     chain.solver = conversion  # CVXPY asks it for its name
     problem.unpack_results(solution, chain, [*inverses, None])
     return problem.value
@@ -184,7 +184,7 @@ class _Conversion(Reduction):
         return -self._log_det.weight * order / mean if mean > 0 else math.nan
 
     def _duals(self, duals: Duals, scale: float) -> dict[int, Any]:
-        found = {}
+        found: dict[int, Any] = {}
         for group, listed in (self._signs, duals.inequalities), (self._zeros, duals.equalities):
             parts = np.split(
                 scale * listed, np.cumsum([each.size for each in group], dtype=np.int64)

@@ -169,7 +169,7 @@ def _coordinates(sections: dict[str, Any], key: str) -> tuple[Array, ...]:
 
 def _program(given: dict[str, Any], name: str) -> Program:
     none = np.zeros(0, np.int64)
-    sections = {"VAR": [], "CON": [], "PSDVAR": none, "PSDCON": none} | given
+    sections: dict[str, Any] = {"VAR": [], "CON": [], "PSDVAR": none, "PSDCON": none} | given
     scalars, constraints = (sum(cone.length for cone in sections[key]) for key in ("VAR", "CON"))
     orders, lmi_orders = sections["PSDVAR"], sections["PSDCON"]
     check_count("the number of scalar variables", scalars, MAX_SPARSE_SIZE)
@@ -185,8 +185,10 @@ def _program(given: dict[str, Any], name: str) -> Program:
         return unknowns, np.where(i == j, values, 2 * values)
 
     c = np.zeros(firsts[-1])
-    np.put(c, *_coordinates(sections, "OBJACOORD"))
-    np.put(c, *inner(*_coordinates(sections, "OBJFCOORD")))
+    unknowns, values = _coordinates(sections, "OBJACOORD")
+    c[unknowns] = values
+    unknowns, values = inner(*_coordinates(sections, "OBJFCOORD"))
+    c[unknowns] = values
 
     # The rows are those of CON, then the scalar variables themselves, then the entries of PSDCON.
     own = np.arange(scalars)

@@ -15,6 +15,7 @@ from sparsefir._io.paths import PathLike
 from sparsefir.lmi._flatten import FlatProgram, flatten
 from sparsefir.lmi._program import Program
 
+SIGNATURE = "Written by sparsefir"
 _LONGEST_COMMENT = 200  # readers have short buffers for a line
 
 
@@ -23,10 +24,10 @@ def write_sdpa(program: Program | FlatProgram, path: PathLike) -> None:
 
     The file says: minimize ``c @ x`` subject to ``sum of x[i] F[i] - F[0] >= 0``, with x as in
     `Program.unpack`. Each LMI is a block, and the linear inequalities are a last, diagonal one.
-    A maximum is written as minus a minimum.
-    The format has no equalities, so each becomes two inequalities. It has no constant in the
-    objective either, so a comment gives `Program.offset`. A backend may give a flat program,
-    in the layout ``"full"``.
+    The format has no equalities, so each becomes two inequalities, and a maximum becomes minus a
+    minimum. A comment gives `Program.offset`. An unknown that is in no constraint is bounded by 1,
+    since solvers refuse an empty matrix. A backend may give a flat program, in the layout
+    ``"full"``.
     """
     if isinstance(program, FlatProgram) and program.layout == "full":
         flat = program
@@ -97,7 +98,7 @@ def _flattened(program: object) -> FlatProgram:
 
 def _comments(program: Program) -> Iterator[str]:
     parts = (f"{X.name} ({X.size})" for X in program.variables)
-    for line in f"Written by sparsefir: {program.name}", f"Unknowns: {', '.join(parts)}":
+    for line in f"{SIGNATURE}: {program.name}", f"Unknowns: {', '.join(parts)}":
         yield line.encode("unicode_escape").decode()[:_LONGEST_COMMENT]
 
 
