@@ -21,11 +21,7 @@ _MOST_HALVINGS = 64
 
 
 class Level(float):
-    """A number at which `program` is feasible, with the `solution` and the `point` that show it.
-
-    `infeasible` is the highest level that the solver showed to be infeasible, or -inf. It decided
-    nothing about the levels between the two.
-    """
+    """A level that is feasible. Nothing is known of those between it and `infeasible`."""
 
     program: Program
     solution: Solution
@@ -53,6 +49,12 @@ def bisect(
         squared times the first interval's.
     backend
         A name or a backend.
+
+    Returns
+    -------
+    float
+        It also has the `program`, its `solution` and its `point` at that level, and `infeasible`,
+        the highest level that was shown to be so.
     """
     ends_are_finite = all(
         isinstance(end, numbers.Real) and math.isfinite(end) for end in (low, high)

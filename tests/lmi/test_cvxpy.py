@@ -143,6 +143,47 @@ def test_values_and_duals_are_those_of_cvxpys_own_route(make):
             np.testing.assert_allclose(found.value, truth.value, atol=2e-3, rtol=2e-3)
 
 
+def random_expression(random, variables, depth):
+    """An affine expression of 3 by 3, of atoms that have terms and of others."""
+    X, Y, x, t = variables
+    if not depth:
+        leaves = X, Y, cp.diag(x), x[1] * W, t * S, cp.outer(x, v), cp.Constant(A), X[0, 1] + W
+        return leaves[random.integers(len(leaves))]
+    M, N = (random_expression(random, variables, depth - 1) for _ in range(2))
+    atoms = [
+        lambda: W @ M @ A - N / 3,
+        lambda: M.T + N[0] + cp.sum(N, axis=1, keepdims=True),
+        lambda: cp.vstack([M[1], v @ N, N @ v]),
+        lambda: cp.hstack([M[:, ::-2], N[:, [1]]]),
+        lambda: (
+            cp.concatenate([M[1:], N[:1]], axis=0) + cp.concatenate([M[:, 1:], N[:, :1]], axis=1)
+        ),
+        lambda: cp.reshape(M, (3, 3), order="C") - cp.multiply(W, N),
+        lambda: cp.kron(B, M)[2:5, 1:4] + cp.kron(N, C)[1:4, 3:6],
+        lambda: cp.diag(M[[2, 0, 1], [1, 1, 0]]) + cp.trace(N) * A,
+        lambda: cp.diag(cp.hstack([M[0, :2], N[2, 2]])) + cp.cumsum(N, axis=0) / (S**2 + 1),
+        lambda: cp.vec_to_upper_tri(M[0], strict=True) + (v @ N @ v) * W,
+    ]
+    return atoms[random.integers(len(atoms))]()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_affine_expression_keeps_its_value(seed):
+    random = np.random.default_rng(seed)
+    variables = (
+        cp.Variable((3, 3), symmetric=True),
+        cp.Variable((3, 3)),
+        cp.Variable(3),
+        cp.Variable(),
+    )
+    M, top = random_expression(random, variables, 2), cp.Variable()
+    values = S, W, v, 0.7
+    fixed = [value == X for X, value in zip(variables, values, strict=True)]
+    cp.Problem(cp.Minimize(top), [M << top * I3, *fixed]).solve(method="sparsefir")
+    assert top.value == pytest.approx(np.linalg.eigvalsh(M.value + M.value.T)[-1] / 2, rel=1e-6)
+    np.testing.assert_allclose(variables[2].value, v)
+
+
 class Listener(lmi.Backend):
     name, gives_duals, takes_equalities = "listener", True, True
 

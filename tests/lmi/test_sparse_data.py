@@ -92,6 +92,28 @@ def test_nothing_is_dense_in_a_large_program(tmp_path):
     assert lmi.read_sdpa(tmp_path / "large.dat-s").slack(-x) == pytest.approx(program.slack(-x))
 
 
+def test_a_block_matrix_whose_entries_outnumber_32_bits_keeps_their_places():
+    order = 25_000
+    P = Symmetric("P", order, pattern=band(order, 1.0))
+    program = Program([lmi.kron([[2, 1], [1, 2]], P) >> lmi.identity(2 * order)])
+    last = program.coefficients(0)[:, [-1]]
+    places = [(i - 1) * 2 * order + j - 1 for i in (order, 2 * order) for j in (order, 2 * order)]
+    assert (last.indices.tolist(), last.data.tolist()) == (places, [2, 1, 1, 2])
+
+
+def test_a_star_is_tested_in_an_order_that_suits_a_hub(monkeypatch):
+    order, orderings, splu = 2000, [], scipy.sparse.linalg.splu
+    monkeypatch.setattr(
+        scipy.sparse.linalg, "splu", lambda M, by, **k: orderings.append(by) or splu(M, by, **k)
+    )
+    spokes = scipy.sparse.csr_array(np.ones((1, order - 1)) / np.sqrt(order - 1))
+    star = lmi.bmat(
+        [[3, lmi.Constant("S", spokes, sparse=True)], [..., 3 * lmi.identity(order - 1)]]
+    )
+    assert Program([star >> 0]).slack(np.zeros(0)) == pytest.approx(2, rel=1e-3)
+    assert set(orderings) == {"COLAMD"}
+
+
 @pytest.mark.parametrize(("beside", "outside"), [(0.9, 0.0), (1.25, 0.25)])
 def test_a_sparse_dual_need_only_have_a_semidefinite_completion(beside, outside):
     program = Program([BlockLMI([[Symmetric("P", 9, pattern=band(9, 1.0, 1.0, 1.0))]])])

@@ -48,6 +48,7 @@ class Translator:
         self.equalities: list[Linear] = []
         """These define the variables that stand for expressions which have no terms."""
         self._matrices: dict[int, Expression] = {}
+        self._scalars: dict[int, dict[int, Scalar]] = {}
         self._translated: dict[int, tuple[Any, Expression]] = {}
 
     def matrix(self, node: Any) -> Expression:
@@ -89,19 +90,21 @@ class Translator:
         return self.entries[variable.id]
 
     def _as_scalars(self, variable: Any) -> Linear:
-        size, coefficients = variable.size, {}
-        for k in np.flatnonzero(_free_entries(variable)):
-            unit = scipy.sparse.csr_array(([1.0], ([k], [0])), shape=(size, 1))
-            coefficients[Scalar(variable.name() + (f"[{k}]" if size > 1 else ""))] = unit
-        self.entries[variable.id] = Linear(coefficients, np.zeros(size))
+        size, free = variable.size, np.flatnonzero(_free_entries(variable)).tolist()
+        scalars = {k: Scalar(variable.name() + (f"[{k}]" if size > 1 else "")) for k in free}
+        units = scipy.sparse.eye_array(size, format="csc")
+        self._scalars[variable.id] = scalars
+        self.entries[variable.id] = Linear(_by_scalar(units, scalars), np.zeros(size))
         return self.entries[variable.id]
 
     def _combined(self, parts: dict[Any, Matrix], constant: Array) -> Linear:
         coefficients = {}
         for variable, M in parts.items():
-            for X, entries in self.variable(variable).coefficients.items():
-                if (product := M @ entries).nnz:
-                    coefficients[X] = product
+            entries = self.variable(variable)
+            if variable.id in self._scalars:
+                coefficients |= _by_scalar(M, self._scalars[variable.id])
+            elif M.nnz:
+                coefficients |= (M @ entries).coefficients
         return Linear(coefficients, constant)
 
     def _by_terms(self, node: Any) -> Expression | None:
@@ -207,6 +210,13 @@ class Translator:
         if np.array_equal(rows, np.arange(height)):
             self._matrices[variable.id] = _as_shaped(X @ np.ones((width, 1)), variable)
         return X
+
+
+def _by_scalar(M: Matrix, scalars: dict[int, Scalar]) -> dict[Variable, Matrix]:
+    """Return the columns of M that are not zero, by the scalar of each."""
+    M = scipy.sparse.csc_array(M)
+    used = np.flatnonzero(np.diff(M.indptr)).tolist()
+    return {scalars[k]: scipy.sparse.csr_array(M[:, [k]]) for k in used if k in scalars}
 
 
 def _as_shaped(column: Expression, variable: Any) -> Expression:
