@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +27,7 @@ def plant_data(plant: Plant) -> PlantData:
     The same object is returned again, so that the checker confirms a sample only once.
     """
     matrices, data = (*plant.matrices, plant.D22), _known.get(plant)
-    if data is None or any(M is not N for M, N in zip(matrices, data.matrices, strict=True)):
+    if data is None or data.dt != plant.dt or any(map(operator.is_not, matrices, data.matrices)):
         data = _known[plant] = PlantData(*matrices, plant.dt, *_held_source(plant))  # type: ignore[call-arg,arg-type]
     return data
 
@@ -53,7 +54,8 @@ class ClosedLoop:
 
     def closed(self) -> StateSpace:
         """Return the loop in double precision. It is NaN if the loop is not well posed."""
-        return StateSpace(*self._rounded[:4], self.dt)
+        A, B, C, D, _ = self._rounded
+        return StateSpace(A, B, C, D, self.dt)
 
     def increment(self) -> Array:
         """Return ``A - I``, with the digits of a slow pole, or A in continuous time."""

@@ -41,6 +41,8 @@ def pose(plants: object, structure: object, options: Options) -> tuple[Problem, 
     if options.max_gain is not None:
         fitted = fitted.bounded(options.max_gain)
     problem = checked_problem(checked, fitted, options)
+    for each in problem.requirements:
+        each.goal._check_start(each.plant, fitted.gain(fitted.neutral))
     return problem, None if initial is None else fitted.parameters(initial)
 
 

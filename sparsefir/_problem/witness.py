@@ -36,7 +36,7 @@ class Witness:
         if plant.sparse:
             return False
         goal, pattern = self.goal, np.asarray(pattern, dtype=bool)
-        links = pattern.any(axis=0) if pattern.ndim == 3 else pattern
+        links = np.asarray(pattern.any(axis=0)) if pattern.ndim == 3 else pattern
         level = demanded(goal, mu) if is_hinf_norm(goal, goal._channel(plant)) else math.inf
         channel = goal._claimed_channel(plant)
         claim = Impossibility(plant_data(plant), links, channel, goal._rate, level)

@@ -46,8 +46,8 @@ class Enclosure:
         return cls(middle, cls._joined([[M.radius for M in row] for row in rows]))
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.middle.shape)
+    def shape(self) -> tuple[int, int]:
+        return self.middle.shape  # type: ignore[no-any-return]
 
     @property
     def T(self) -> Enclosure:
@@ -71,7 +71,7 @@ class Enclosure:
     def __mul__(self, factor: float | Fraction) -> Enclosure:
         middle = self.middle * float(factor)
         radius = self.radius * abs(float(factor)) + EPSILON * abs(middle)
-        if abs(factor) < _UNDERFLOW:  # the factor itself may not be rounded relatively
+        if abs(float(factor)) < _UNDERFLOW:  # the factor itself may not be rounded relatively
             radius = radius + self.modulus() * _UNDERFLOW
         return type(self)(middle, _up(radius, 4) + _UNDERFLOW * (self.modulus() > 0))
 
@@ -174,12 +174,14 @@ class SparseEnclosure(Enclosure):
 
 
 def dense(M: Doubles) -> Array:
-    return np.asarray(M if isinstance(M, np.ndarray) else M.toarray())
+    return np.asarray(M.toarray() if scipy.sparse.issparse(M) else M, dtype=float)
 
 
 def entries(M: Doubles) -> Array:
     """Return the stored entries, which include all that are not zero."""
-    return np.asarray(M if isinstance(M, np.ndarray) else M.data)
+    if not scipy.sparse.issparse(M):
+        return np.asarray(M)
+    return np.asarray((M if M.format == "csc" else M.tocsr()).data)
 
 
 def identity_like(M: Doubles, order: int) -> Doubles:

@@ -25,22 +25,23 @@ def validate(claim: Claim, kind: Kind) -> None:
     if channel.scaling is not None and (channel.cut is None or channel.weight is not None):
         raise InputError("A scaling changes every value but a margin.")
     matrices = [*claim.controller, *(channel.weight or ())]
+    matrices += [M for plant in claim.plants for M in plant.matrices]
     if not all(np.isfinite(entries(M)).all() for M in matrices):
-        raise InputError("The controller or the weight has an entry that is not finite.")
+        raise InputError("The plant, the controller or the weight has an entry that is not finite.")
     if channel.exempt:
         if kind.has_signals:
             raise InputError("Only a claim about poles may leave states out.")
         validate_exempt(claim.plants, channel.exempt)
         sources = [plant.source for plant in claim.plants if plant.source]
         if len(sources) > 1:
-            validate_exempt(sources, channel.exempt)
+            validate_exempt(sources, [i for i in channel.exempt if i < sources[0].nx])
 
 
 def validate_exempt(plants: Sequence[PlantData], states: Sequence[int]) -> None:
     """The loop is block triangular, with these states last, and their own block is stable."""
     if not all(0 <= i < plant.nx for plant in plants for i in states):
         raise InputError("A state that is left out is not one of the plant's.")
-    exempt = np.unique(states)
+    exempt = np.unique(states).astype(int)
     for plant in plants:
         others = np.setdiff1d(np.arange(plant.nx), exempt)
         if entries(plant.C2[:, exempt]).any() or entries(plant.A[others][:, exempt]).any():

@@ -60,7 +60,7 @@ def remainder(corners: Sequence[Enclosure]) -> Array:
     lower = np.min([np.nextafter(G.middle - G.radius, -np.inf) for G in corners], axis=0)
     used = np.any([G.modulus() for G in corners], axis=0)
     D = used * np.nextafter((upper - lower) / 2, np.inf)
-    N = used * np.where(np.eye(*upper.shape, dtype=bool), upper, np.maximum(upper, -lower))
+    N = used * np.where(np.eye(n, upper.shape[1]) > 0, upper, np.maximum(upper, -lower))
     none, nothing = np.zeros((n, n)), np.zeros(N.shape)
     majorant = np.block([[N[:, :n], D[:, :n], nothing], [none, N[:, :n], D], [none, none, N]])
     return increment(Enclosure.of(majorant))[:n, 2 * n :].modulus()

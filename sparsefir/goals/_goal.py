@@ -69,6 +69,10 @@ class Goal(ABC):
         """Return the entries of the gain that must not change if the value is to stay finite."""
         return np.zeros((plant.nu, plant.ny), dtype=bool)
 
+    def _check_start(self, plant: Plant, K: Array) -> None:
+        """Refuse to design from a neutral gain whose `_held` entries make the value infinite."""
+        return
+
     def _describe(self, value: float) -> str:
         """Return a value or a bound in an engineer's terms."""
         return f"{value:.6g}"

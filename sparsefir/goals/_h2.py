@@ -12,7 +12,7 @@ from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._models.loop import Loop, weighted
-from sparsefir._models.plant import Plant
+from sparsefir._models.plant import Plant, close_loop
 from sparsefir._models.scaling import Scaling, output_normal
 from sparsefir._numerics.gramians import gramian
 from sparsefir._numerics.h2 import h2_of
@@ -95,6 +95,14 @@ class H2(Norm, Differentiable, HasConditions):
     def _held(self, plant: Plant) -> Mask:
         """In continuous time, those that would give the loop a feedthrough."""
         return np.outer(plant.D12.any(axis=0), plant.D21.any(axis=1)) & (not plant.dt)
+
+    def _check_start(self, plant: Plant, K: Array) -> None:
+        if not plant.dt and plant.D11.any() and close_loop(plant, K).D.any():
+            raise InputError(
+                f"{self!r} is infinite unless the controller cancels D11 of this continuous plant "
+                "exactly, and no search finds that. Fix those gains in the structure, choose other "
+                "channels, or give a weight that rolls off."
+            )
 
     def _coordinates(self, plant: Plant, bound: float, floor: float) -> tuple[Scaling, Array]:
         loop = StateSpace(plant.A, plant.B1, plant.C1 / bound, plant.D11 / bound, plant.dt)

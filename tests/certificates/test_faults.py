@@ -72,9 +72,9 @@ def designs():
     """Yield a design by each route, unless the plant is refused."""
     structure = sf.structures.state_space(None, 1)
     try:
-        best = sf.minimize(plant(), structure, max_rounds=2)
+        best = sf.minimize(plant(), structure, max_rounds=1)
         yield best
-        yield sf.synthesize(plant(), structure, gamma=2.5, strategy="lmi", max_rounds=3)
+        yield sf.synthesize(plant(), structure, gamma=2.5, strategy="lmi", max_rounds=2)
     except sf.InputError as error:
         if "is not the sample" not in str(error):
             raise

@@ -78,6 +78,10 @@ def test_a_feedthrough_that_the_controller_cancels_leaves_a_finite_h2_norm():
     assert result.norm == pytest.approx(4 / 6**0.5)
     assert sf.verify(result)
     assert sf.certify(plant, sf.Controller([[[-0.9]]], 0), [H2()]).status == "not_found"
+    with pytest.raises(sf.InputError, match="Fix those gains"):
+        sf.minimize(plant, goals=[H2()])
+    fixed = sf.minimize(plant, sf.structures.fir(fixed=-1), goals=[H2()])
+    assert fixed.norm == pytest.approx(result.norm)
 
 
 @pytest.mark.parametrize("sparse", [False, True])

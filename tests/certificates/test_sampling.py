@@ -78,9 +78,15 @@ def oscillator(k, **options):
 def test_each_goal_is_proved_for_the_samples_in_between(goal, delayed, tmp_path):
     plants = [oscillator(k, delay_measurement=delayed) for k in np.linspace(0.5, 3, 11)]
     gain = sf.Controller([-np.eye(2)], 0.2)
-    result = sf.certify([plants[0], plants[-1]], gain, [goal], hull=True)
     sweep = max(goal._value(plant, gain) for plant in plants)
-    assert sweep < result.bound < 1.2 * sweep
+
+    def proved(factor):
+        below = factor * sweep
+        asked = Decay(1 / below) if goal == Decay(None) else dataclasses.replace(goal, below=below)
+        return sf.certify([plants[0], plants[-1]], gain, [asked], hull=True)
+
+    result = proved(1.2)
+    assert proved(0.999).status == "not_found"
     sf.save_result(result, tmp_path / "result.json")
     assert sf.verify(tmp_path / "result.json")
     for scale in None, 1e6:
@@ -106,3 +112,9 @@ def test_hulls_whose_samples_cannot_be_bounded_are_refused():
         sf.minimize([late(1, 1), late(1, 2)], hull=True)
     gains = sf.certify([late(1, 1), late(2, 1)], sf.Controller([[[0.3]]], 0.2), [Decay(0.1)], True)
     assert gains.status == "certified"
+
+
+def test_a_sampled_weight_is_left_out_of_the_decay_on_a_hull():
+    W = ([1], [1, 0.01])
+    plants = [sf.Plant.mixed_sensitivity(([1], [1, a]), W, sample_at=0.2) for a in (1, 2)]
+    assert sf.verify(sf.certify(plants, sf.Controller([[[1.0]]], 0.2), [Decay(1.5)], hull=True))

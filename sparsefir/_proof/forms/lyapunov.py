@@ -41,9 +41,9 @@ def validate(evidence: Evidence, order: int) -> None:
     for name, M in ("P", P), ("Its basis", P if evidence.basis is None else evidence.basis):
         if np.shape(M) != (order, order):
             raise InputError(f"{name} has shape {np.shape(M)}, and the loop has order {order}.")
-        if not np.isfinite(entries(M)).all():
-            raise InputError(f"{name} has an entry that is not finite.")
-    if entries(P != P.T).any():
+        if np.iscomplexobj(M) or not np.isfinite(entries(M)).all():
+            raise InputError(f"{name} has an entry that is not finite and real.")
+    if entries(np.transpose(P) != P).any():
         raise InputError("P is not symmetric.")
 
 
