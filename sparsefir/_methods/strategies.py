@@ -7,6 +7,7 @@ from sparsefir._methods.convex import Convex
 from sparsefir._methods.descent.integrators import FewerIntegrators
 from sparsefir._methods.descent.method import BriefDescent, DirectDescent, FromSimpler
 from sparsefir._methods.driver import Search, Strategy
+from sparsefir._methods.full_order import FullOrder
 from sparsefir._methods.hull import OverHull
 from sparsefir._methods.objective import LowerObjective
 from sparsefir._methods.overrun import EnoughTime
@@ -35,6 +36,7 @@ STRATEGIES = {
             OverHull(),
             SparseSteps(),
             Convex(),
+            FullOrder(),
             BriefDescent(),
             FirstGuess(),
             FromSimpler(),

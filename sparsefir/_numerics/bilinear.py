@@ -88,11 +88,16 @@ def central_shift(offsets: Array, dt: float) -> float:
     return math.sqrt(speeds.min() * speeds.max())
 
 
-def clear_shift(A: Array) -> float:
-    """Return a shift amid the poles of any continuous system, which sends none to infinity."""
+def clear_shift(A: Array, fastest: float = 0.0) -> float:
+    """Return a shift amid the poles of any continuous system, which sends none to infinity.
+
+    If feedback is to make a faster pole, the shift moves most of the way to that speed. Below it,
+    the control cancels nearly all of z, and what is left would be lost in rounding.
+    """
     poles, size = np.linalg.eigvals(A), np.abs(A).max(initial=0.0)
     moving = poles[np.abs(poles) > 1e-7 * size]
-    shifts = (central_shift(moving, 0.0) if len(moving) else size or 1.0) * np.r_[1, 1.5, 0.6, 2.5]
+    centre = central_shift(moving, 0.0) if len(moving) else size or 1.0
+    shifts = centre * max(fastest / centre, 1.0) ** 0.75 * np.array([1.0, 1.5, 0.6, 2.5])
     clearances = np.abs(poles / shifts[:, None] - 1).min(axis=1, initial=0.3)
     return float(shifts[clearances.argmax()])
 

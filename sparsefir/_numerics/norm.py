@@ -20,6 +20,7 @@ from sparsefir._numerics.balance import normalized
 from sparsefir._numerics.bilinear import Bilinear, exactly_warped
 from sparsefir._numerics.climb import ascend
 from sparsefir._numerics.response import LARGEST_SMALL_ORDER, Response, largest_singular_value
+from sparsefir._numerics.riccati import hamiltonian_eigenvalues
 from sparsefir._numerics.stability import exactly_stable, surely_unstable
 from sparsefir._numerics.statespace import StateSpace, checked_system, compressed
 from sparsefir._numerics.triangular import (
@@ -237,24 +238,16 @@ def _standard_eigenvalues(system: StateSpace, response: Response, level: float) 
         if response.gain(end) > (1 - 10 * _SAFE_RECIPROCAL_CONDITION) * level:
             continue
         if math.isinf(end):
-            return _hamiltonian_eigenvalues(A, B, C, D)
+            return hamiltonian_eigenvalues(system, B.shape[1])
         point = math.cos(end) if dt else 0.0
         to_infinity = Bilinear(1.0, point, 1.0, -point) if dt else Bilinear(0.0, 1.0, 1.0, 0.0)
         shifted = A - point * np.eye(len(A))
         factors, _, singular = lapack.dgetrf(shifted)
         size = max(np.linalg.norm(shifted, 1), abs(point))
         if not singular and lapack.dgecon(factors, size)[0] >= _SAFE_RECIPROCAL_CONDITION:
-            zeros = _hamiltonian_eigenvalues(*to_infinity.matrices(A, B, C, D))
-            return to_infinity.inverse.at(zeros)
+            image = StateSpace(*to_infinity.matrices(A, B, C, D), 0.0)
+            return to_infinity.inverse.at(hamiltonian_eigenvalues(image, B.shape[1]))
     return None
-
-
-def _hamiltonian_eigenvalues(A: Array, B: Array, C: Array, D: Array) -> Array:
-    solved = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([D.T @ C, B.T]))
-    feedback, inputs = np.hsplit(solved, 2)
-    F = A + B @ feedback
-    H = np.block([[F, B @ inputs], [-C.T @ (C + D @ feedback), -F.T]])
-    return np.linalg.eigvals(H)
 
 
 def _pencil_eigenvalues(system: StateSpace) -> Array:

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from sparsefir._numerics.bilinear import Bilinear, clear_shift
 from sparsefir._numerics.connections import transposed
-from sparsefir._numerics.riccati import riccati
+from sparsefir._numerics.riccati import hamiltonian_eigenvalues, riccati
 from sparsefir._numerics.statespace import StateSpace
 
 
@@ -41,7 +41,8 @@ def _with_square_completed(plant: StateSpace, nw: int, nz: int, penalty: float) 
     D1 = np.vstack([D[:nz], penalty * np.eye(nu, nw + nu, nw)])
     game = StateSpace(A, B, C1, D1, dt)
     if not dt:
-        game = Bilinear.to_circle(clear_shift(A), dt).system(game, 1.0)
+        shift = clear_shift(A, np.abs(hamiltonian_eigenvalues(game, nw)).max(initial=0.0))
+        game = Bilinear.to_circle(shift, dt).system(game, 1.0)
     X = riccati(game, nw, (penalty * 1e-2 * np.linalg.norm(game.C)) ** 2 * np.eye(n))
     if X is None:
         raise np.linalg.LinAlgError("The Riccati equation has no solution.")
