@@ -58,7 +58,8 @@ def partitioned(system: StateSpace, nw: int, nz: int) -> Plant:
     """Invert `whole_system`."""
     A, B, C, D, dt = system
     (D11, D12), (D21, D22) = (np.hsplit(rows, [nw]) for rows in np.vsplit(D, [nz]))
-    return Plant(A, *np.hsplit(B, [nw]), *np.vsplit(C, [nz]), D11, D12, D21, D22=D22, dt=dt)
+    (B1, B2), (C1, C2) = np.hsplit(B, [nw]), np.vsplit(C, [nz])
+    return Plant(A, B1, B2, C1, C2, D11, D12, D21, D22=D22, dt=dt)
 
 
 def weighted(plant: Plant, weight: StateSpace | None) -> Plant:

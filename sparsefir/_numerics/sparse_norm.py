@@ -105,7 +105,8 @@ class _Search:
         self._system, self._mass, self._is_late = system, mass, is_late
         self._response, (self._order, inputs) = Response.of(system, mass), system.B.shape
         random = np.random.default_rng(0)
-        self._input, self._state = (random.standard_normal(n) + 0j for n in (inputs, self._order))
+        self._input = np.asarray(random.standard_normal(inputs), dtype=complex)
+        self._state = np.asarray(random.standard_normal(self._order), dtype=complex)
 
     def run(self, likely: float) -> Peak:
         samples = sorted(self._samples(likely))
