@@ -34,7 +34,15 @@ class Paper(LocalMethod):
 
     def improve(self, search: Search) -> None:
         if search.level:
-            _algorithm_1(search, search.level, search.start, search.run.rounds(tuning.ROUNDS))
+            rounds = search.run.rounds(tuning.ROUNDS)
+            holds = _algorithm_1(search, search.level, search.start, rounds)
+            if search.best.cost < search.level and not (
+                holds or search.cause or search.run.expired
+            ):
+                search.cause = (
+                    f"Algorithm 1 found no P for it in {rounds} rounds. Try higher caps in "
+                    'iterations, or strategy="lmi".'
+                )
         else:
             _lower_the_target(search)
 

@@ -1,6 +1,7 @@
 """Turning the arguments of a design into a problem, or saying what is wrong with them."""
 
 import copy
+import dataclasses
 import math
 from typing import Any
 
@@ -38,6 +39,8 @@ def pose(plants: object, structure: object, options: Options) -> tuple[Problem, 
         fitted = _sparse_taps(checked[0], structure, options.order, initial)
     else:
         fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
+        if feedthroughs := tuple(plant.D22 for plant in checked if plant.D22.any()):
+            fitted = dataclasses.replace(fitted, feedthroughs=feedthroughs)
     if options.max_gain is not None:
         fitted = fitted.bounded(options.max_gain)
     problem = checked_problem(checked, fitted, options)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,13 +14,15 @@ import scipy.sparse
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
-from sparsefir._models.controller import Controller
+from sparsefir._models.controller import Controller, is_well_posed
 from sparsefir._models.fir import augment, taps_to_gain
 from sparsefir._models.plant import Plant
 from sparsefir._models.wiring import Wiring, system_matrix
 from sparsefir._numerics.connections import lasting_poles
 from sparsefir.structures._coefficients import Table, first_name
 from sparsefir.structures._minimal import is_pole_of_loop, trials
+
+_WELL_POSED_TRIES = 20
 
 
 class Integrator(NamedTuple):
@@ -45,6 +47,7 @@ class Parametrization:
     structure: Any
     dt: float
     speeds: tuple[float, float] = (1.0, 1.0)
+    feedthroughs: tuple[Array, ...] = ()  # each plant's D22, if it is not zero
     is_affine: ClassVar[bool] = True  # descent needs only `gain`, `support` and `derivative`
 
     def __post_init__(self) -> None:
@@ -146,9 +149,27 @@ class Parametrization:
 
     @functools.cached_property
     def neutral(self) -> Array:
-        """A start for a search: zero gain as far as the bounds allow, and stable free poles."""
-        theta = self._of_unknowns(self.structure._neutral(self.dt, self.speeds))
-        return np.clip(theta, self.lower, self.upper)
+        """A start for a search: zero gain as far as the bounds allow, and stable free poles.
+
+        If bounds or fixed values make that loop ill posed, the start is moved off it.
+        """
+        least = self._of_unknowns(self.structure._neutral(self.dt, self.speeds))
+        theta = least = np.clip(least, self.lower, self.upper)
+        random = np.random.default_rng(0)
+        for _ in range(_WELL_POSED_TRIES):
+            if self._is_well_posed(theta):
+                return theta
+            size = np.abs(self.gain(least)).max()
+            theta = np.clip(least + size * random.uniform(-1, 1, self.size), self.lower, self.upper)
+        raise InputError(
+            "The structure's fixed values make the loop ill posed: I - D D22 is singular, where D "
+            "is the controller's feedthrough. Change them, or delay the measurement."
+        )
+
+    def _is_well_posed(self, theta: Array) -> bool:
+        return all(
+            is_well_posed(self.controller(theta).state_space().D, D22) for D22 in self.feedthroughs
+        )
 
     def gain(self, theta: Array) -> Array:
         return self.offset + (self.basis @ theta).reshape(self.offset.shape)
@@ -284,16 +305,16 @@ class Parametrization:
     def restricted(self, pattern: Mask) -> Parametrization:
         """Return the structure with only those of its coefficients that are in this pattern."""
         structure = self.structure._restricted(self.structure.pattern & pattern)
-        return Parametrization(structure, self.dt, self.speeds)
+        return replace(self, structure=structure)
 
     def bounded(self, limit: float) -> Parametrization:
         """Return the structure with no coefficient of a modulus above the limit."""
-        return Parametrization(self.structure._limited(limit), self.dt, self.speeds)
+        return replace(self, structure=self.structure._limited(limit))
 
     def simpler(self) -> Parametrization | None:
         """Return the next simpler member of the family, whose controllers `parameters` accepts."""
         structure = self.structure._simpler(self.table)
-        return None if structure is None else Parametrization(structure, self.dt, self.speeds)
+        return None if structure is None else replace(self, structure=structure)
 
     def coefficient_gains(self) -> list[tuple[Array, Array]]:
         """Return the rows and columns of the gain that hold each named matrix, for `np.ix_`."""

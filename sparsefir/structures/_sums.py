@@ -70,13 +70,19 @@ class Sum(Structure):
         else:
             wiring, slots = wire_sum(table, self._families(dt), lambda t: self._bank(t, dt))
             wiring = wiring.filtered(series, np.flatnonzero(table.present.any(axis=(0, 2))))
-        poles = [lasting_poles(f) for f in (series, *(self._bank((t,), dt) for t in terms))]
+        filters = (self._bank((term,), dt) for term in self._may_last(dt))
+        poles = [lasting_poles(each) for each in (series, *filters)]
         check_movable(wiring, slots, table, np.concatenate(poles), dt)
         return wiring, slots
 
+    def _may_last(self, dt: float) -> list[int]:
+        """Return the terms of the families that have a pole which does not decay."""
+        families = (tuple(each) for each in self._families(dt) if each)
+        return [t for each in families if lasting_poles(self._bank(each, dt)).size for t in each]
+
     def _lasting_terms(self, dt: float) -> dict[float, list[int]]:
         found: dict[float, list[int]] = {}
-        for term in range(0 if self._is_fir else len(self.pattern)):
+        for term in [] if self._is_fir else self._may_last(dt):
             poles = lasting_poles(self._bank((term,), dt))
             for frequency in np.abs(np.angle(poles) if dt else poles.imag):
                 found.setdefault(float(f"{frequency:.9g}"), []).append(term)
