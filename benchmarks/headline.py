@@ -31,9 +31,6 @@ TOLERANCE = 1e-6
 
 _HOUR = 3600.0
 _SECONDS_FOR_REPEATS = 60.0
-_CURVE_MASSES = (4, 8, 16, 32, 64, 128)
-_CURVE_SECONDS = 15.0  # the limit of a run
-_CURVE_LAST_SECONDS = 1.0  # Twice the masses cost a general solver up to 64 times as much.
 
 Cases = dict[tuple[int, str], list[Row]]
 """The repeats of each case, by its number of masses and its label."""
@@ -51,16 +48,6 @@ def p_steps(
     for masses in sizes:
         for solver in solvers:
             _measure(folder, solver, masses, _p_step(solver, masses, seconds), repeats, redo)
-
-
-def curve(folder: Path, solvers: Sequence[str]) -> None:
-    """Solve each P-step once and afresh, doubling the masses until a solver takes a second."""
-    shutil.rmtree(folder, ignore_errors=True)
-    for solver in solvers:
-        for masses in _CURVE_MASSES:
-            row = _measure(folder, solver, masses, _p_step(solver, masses, _CURVE_SECONDS))
-            if row.seconds is None or row.seconds > _CURVE_LAST_SECONDS:
-                break
 
 
 def designs(folder: Path, sizes: Sequence[int], repeats: int, redo: bool) -> None:

@@ -1,43 +1,29 @@
-"""Turn the saved measurements into the pages of docs/results, and the plot of time and masses."""
+"""Turn the saved measurements into pages of docs/results."""
 
-import ast
-import itertools
-import json
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
-from typing import Any
-
-import numpy as np
 
 from benchmarks.headline import SOLVERS, Cases, saved
 from benchmarks.markdown import table
 from sparsefir import InputError
-from sparsefir._extras import import_extra
 from sparsefir._studies.markup import duration
 from sparsefir._studies.rows import Outcome, Row
 from sparsefir._studies.sheets import largest_error, solvers_sheet, words
 
-Grid = dict[tuple[Any, int], float | None]
-"""An asv benchmark's values by its two parameters: NaN where skipped, None where failed."""
-
 _LABELS = [solver["label"] for solver in SOLVERS.values()]
 _LEAST_SHARE_OF_A_CORE = 0.8
-_SMALLEST_FITTED = 8  # below it, the interpreter's overhead hides the growth
 
 
 def write(results: Path, docs: Path) -> Iterator[str]:
     """Write a page for each benchmark that has results, leave the others, and say which."""
     p_steps, designs = saved(results / "headline"), saved(results / "designs")
-    runs = [path for path in results.glob("results/*/*.json") if path.name != "machine.json"]
     pages = {
         "headline": ("The P-step beside other solvers", p_steps and _p_steps(p_steps)),
         "designs": ("Whole designs for long chains", designs and _designs(designs)),
-        "suite": ("The asv suite", runs and _suite(max(runs, key=lambda p: p.stat().st_mtime))),
     }
     if not any(parts for _, parts in pages.values()):
-        raise InputError(f"{results} has no results. Run headline, designs or suite first.")
+        raise InputError(f"{results} has no results. Run headline or designs first.")
     (docs / "results").mkdir(parents=True, exist_ok=True)
     for name, (title, parts) in pages.items():
         path = docs / "results" / f"{name}.md"
@@ -50,36 +36,6 @@ def write(results: Path, docs: Path) -> Iterator[str]:
         )
         path.write_text("\n\n".join([f"# {title}", origin, *parts]) + "\n", encoding="utf-8")
         yield f"Wrote {path}"
-    if any(map(_charged, p_steps.values())):
-        plot(new_figure(), p_steps, docs / "images" / "performance.png")
-        yield f"Wrote {docs / 'images' / 'performance.png'}"
-
-
-def new_figure() -> Any:
-    return import_extra("matplotlib.figure", "plot").Figure((7.5, 4.2), layout="constrained")
-
-
-def plot(figure: Any, cases: Cases, path: Path) -> None:
-    """Draw each solver's time against the masses. A cross marks an answer that was inaccurate."""
-    axes = figure.subplots()
-    for label in _labels(cases):
-        own = {masses: rows for (masses, each), rows in cases.items() if each == label}
-        times = {masses: time for masses, rows in own.items() if (time := _charged(rows))}
-        if times:
-            width = 2.5 if label == "native" else 1.2
-            axes.loglog(list(times), list(times.values()), "o-", ms=4, lw=width, label=label)
-            missed = [masses for masses in times if not _solved(own[masses])]
-            axes.loglog(missed, [times[masses] for masses in missed], "kx", ms=8)
-    if not axes.lines:
-        raise InputError("No solver finished a P-step, so there is nothing to plot.")
-    sizes = sorted({masses for masses, _ in cases})
-    axes.set(title="The chain's P-step, solved to one tolerance", xlabel="masses", ylabel="seconds")
-    axes.set_xticks(sizes, map(str, sizes))
-    axes.set_xticks([], minor=True)
-    axes.grid(alpha=0.3)
-    figure.legend(frameon=False, loc="outside right upper")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=120)
 
 
 def _p_steps(cases: Cases) -> list[str]:
@@ -183,53 +139,6 @@ def _time_and_memory(rows: list[Row]) -> list[str]:
     spread = f" [{duration(min(times))}, {duration(max(times))}]" if len(times) > 1 else ""
     memory = max(row.memory_mb or 0 for row in rows)
     return [_median(rows, "seconds") + spread, _bytes(2**20 * memory)]
-
-
-def _suite(path: Path) -> list[str]:
-    run = json.loads(path.read_text())
-    tables: list[tuple[str, str, Callable[[float], str]]] = [
-        ("P-step, 5 iterations", "PStep.time_step", duration),
-        ("F_0 step, 10 iterations", "F0Step.time_step", duration),
-        ("K-step, 2 iterations", "KStep.time_step", duration),
-        ("P-step to a certificate", "Certificate.time_certificate", duration),
-        ("Whole `lmi` synthesis", "Synthesis.time_synthesis", duration),
-        ("Peak memory of a P-step's process", "PStep.peakmem_step", _bytes),
-        ("P-step at 8 masses, by FIR order", "FIROrder.time_step", duration),
-    ]
-    parts = [f"{run['params']['cpu']}, {run['params']['num_cpu']} cores. Columns are masses."]
-    for title, name, show in tables:
-        if f"chain.{name}" not in run["results"]:
-            continue
-        grid = _grid(*run["results"][f"chain.{name}"][:2])
-        sizes, fitted = sorted({size for _, size in grid}), name == "PStep.time_step"
-        lines = []
-        for label in dict.fromkeys(label for label, _ in grid):
-            values = {size: grid[label, size] for size in sizes}
-            cells = [_cell(value, show) for value in values.values()]
-            lines.append([f"`{label}`", *cells, *[_exponent(values)] * fitted])
-        parts.append(table([title, *map(str, sizes), *["Exponent"] * fitted], lines))
-    return parts
-
-
-def _grid(values: list[float | None] | None, parameters: list[list[str]]) -> Grid:
-    keys = itertools.product(*([ast.literal_eval(text) for text in axis] for axis in parameters))
-    return {(a, b): v for (a, b), v in zip(keys, values or itertools.repeat(None), strict=False)}
-
-
-def _exponent(values: Mapping[int, float | None]) -> str:
-    """Return the slope of the least-squares line on log-log axes."""
-    points = {size: v for size, v in values.items() if size >= _SMALLEST_FITTED and v and v > 0}
-    if len(points) < 2:
-        return ""
-    return f"{np.polyfit(_logs(points), _logs(points.values()), 1)[0]:.2f}"
-
-
-def _logs(values: Iterable[float]) -> list[float]:
-    return [math.log(value) for value in values]
-
-
-def _cell(value: float | None, show: Callable[[float], str]) -> str:
-    return "failed" if value is None else "skipped" if math.isnan(value) else show(value)
 
 
 def _factor(ratio: float) -> str:

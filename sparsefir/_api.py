@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsefir._bounds.diagnosis import diagnose
 from sparsefir._bounds.estimate import Estimate
-from sparsefir._configuration import BackendChoice
+from sparsefir._configuration import BackendChoice, configured
 from sparsefir._errors import InputError
 from sparsefir._explain.outcome import conclude
 from sparsefir._methods.driver import Search
@@ -96,7 +96,7 @@ def synthesize(
     >>> print(synthesize(plant, gamma=1.5).status)
     certified
     """
-    run = Run(Options(**options))
+    run = Run(Options(**configured(options)))
     problem, initial = pose(plant, pattern, run.options)
     return _result(solve(problem, run, target_of(problem, gamma, mu), initial))
 
@@ -118,7 +118,7 @@ def minimize(plant: Plant | Sequence[Plant], pattern: object = None, **options: 
     >>> round(minimize(plant).norm, 3)
     1.0
     """
-    run = Run(Options(**options))
+    run = Run(Options(**configured(options)))
     problem, initial = pose(plant, pattern, run.options)
     return _result(solve(problem, run, None, initial))
 

@@ -1,4 +1,4 @@
-"""Which backend runs each step: by argument, environment variable, TOML file or default."""
+"""Which backend runs each step, and by which strategy: by argument, variable, file or default."""
 
 from __future__ import annotations
 
@@ -25,8 +25,12 @@ STEPS = ("F0", "P", "K", "PK")
 _PLACES = ("default", *STEPS, "bound")
 _DEFAULT_BACKEND = "native"
 _DEFAULT_FILE = "sparsefir.toml"
-_VERSION = 1
-_KEYS = ("version", "backend", "steps", "options")
+_VERSION = 2
+_SEARCH_KEYS = ("strategy", "iterations")  # which version 1 lacks
+_KEYS = ("version", "backend", "steps", "options", *_SEARCH_KEYS)
+
+_File: TypeAlias = tuple[dict[str, Any], dict[str, dict[str, Any]], dict[str, Any]]
+"""A file's choice of backends, its options by backend, and its options of the search."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ def select_backends(
     """
     if isinstance(backend, Selection):
         return backend
-    configured, options = _read_configuration(config)
+    choice, options, _ = _read_configuration(config)
     if backend is not None:
         return _select(backend, options)
     if variable := os.environ.get("SPARSEFIR_BACKEND", "").strip():
@@ -65,7 +69,15 @@ def select_backends(
             return _select(variable, options)
         except (InputError, BackendError) as error:
             raise type(error)(f"SPARSEFIR_BACKEND: {error}") from error
-    return _select(configured, options)
+    return _select(choice, options)
+
+
+def configured(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keywords of a design, with the file's strategy and caps where they give none."""
+    if isinstance(options.get("backend"), Selection):
+        return dict(options)
+    *_, search = _read_configuration(options.get("config"))
+    return {**options, **{key: v for key, v in search.items() if options.get(key) is None}}
 
 
 def _select(choice: object, options: Mapping[str, Mapping[str, Any]]) -> Selection:
@@ -79,6 +91,12 @@ def _plan(
     choice: object, options: Mapping[str, Mapping[str, Any]]
 ) -> dict[str, list[Backend | str]]:
     """Check every name in a choice, and return the candidates of each step and of the default."""
+    places = read_places(choice).items()
+    return {place: [_candidate(each, options) for each in listed] for place, listed in places}
+
+
+def read_places(choice: object) -> dict[str, Sequence[Any]]:
+    """Return what a choice lists for each step and for the default."""
     if isinstance(choice, str) and "=" in choice:
         choice = _assignments(choice)
     by_step = choice if isinstance(choice, Mapping) else {"default": choice}
@@ -87,7 +105,7 @@ def _plan(
     for step, candidates in {"default": _DEFAULT_BACKEND, **by_step}.items():
         if str(step).lower() not in spellings:
             raise unknown_name("step", step, spellings.values())
-        plan[spellings[step.lower()]] = [_candidate(each, options) for each in _listed(candidates)]
+        plan[spellings[step.lower()]] = _listed(candidates)
     return plan
 
 
@@ -145,14 +163,14 @@ def _first_available(
 
 def _read_configuration(
     config: str | os.PathLike[str] | None,
-) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-    """Return the file's choice of backends, and its options by backend, with all names checked."""
+) -> _File:
+    """Return what the file holds, with all names of backends checked."""
     if config is not None and not isinstance(config, str | os.PathLike):
         raise InputError(f"config must be the path of a TOML file, not {config!r}.")
     named = config or os.environ.get("SPARSEFIR_CONFIG", "").strip()
     path = Path(os.path.expanduser(named or _DEFAULT_FILE))
     if not named and not os.path.isfile(path):
-        return {}, {}
+        return {}, {}, {}
     document = read_toml(path)
     try:
         return _parse(document)
@@ -160,13 +178,13 @@ def _read_configuration(
         raise InputError(f"{path}: {error}") from error
 
 
-def _parse(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+def _parse(document: Mapping[str, Any]) -> _File:
     version = document.get("version", _VERSION)
     if type(version) is not int:
         raise InputError(f"version must be a whole number, without quotes, not {version!r}.")
-    if version != _VERSION:
+    if not 1 <= version <= _VERSION:
         raise InputError(
-            f"This sparsefir reads configuration of version {_VERSION}, not {version!r}. "
+            f"This sparsefir reads configuration up to version {_VERSION}, not {version!r}. "
             "Upgrade sparsefir, or correct the version."
         )
     for key in document:
@@ -183,7 +201,7 @@ def _parse(document: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, dict[
     options = {name.lower(): dict(_table(tables, name, "options.")) for name in tables}
     _plan(list(tables) or _DEFAULT_BACKEND, options)
     _plan(choice, options)
-    return choice, options
+    return choice, options, {key: document[key] for key in _SEARCH_KEYS if key in document}
 
 
 def _table(parent: Mapping[str, Any], key: str, prefix: str = "") -> Mapping[str, Any]:

@@ -18,6 +18,7 @@ from sparsefir._errors import one_of
 from sparsefir._limits import MAX_SPARSE_SIZE, MAX_STATES, check_count
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
+from sparsefir._numerics.norm import hinf_norm
 from sparsefir._numerics.sparse import Sparse, eye, joined, scaled, zeros
 
 __all__ = ["Example", "chain", "get", "lattice", "names"]
@@ -68,9 +69,9 @@ def chain(
     fixed seed.
 
     Velocity feedback cannot change the static gain, which is the inverse of the stiffness matrix.
-    Its norm is `floor`, and `mu` is 1.2 times the square of that. The gain ``-[0 I]`` meets `mu`
-    from six masses up. On shorter chains the resonances stand above the static gain, and `mu`
-    may be out of any controller's reach.
+    Its norm is `floor`, and `mu` is 1.2 times the square of that. The gain ``-[0 I]`` meets `mu`.
+    Below six masses the resonances stand above the static gain, so `mu` is 1.2 times the square
+    of the norm under that gain.
 
     With `grounded`, a unit spring also holds each mass to the ground. The norm then does not grow
     with the length, and `mu` is 49. With `sparse`, the plants and the pattern are sparse.
@@ -104,13 +105,17 @@ def chain(
     if n > 1:
         least = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
     floor, pattern = float(1 / least[0]), eye(n, 2 * n, n) != 0
+    plant, reach = continuous.discretize(0.5), floor
+    if n < 6 and not grounded:
+        *loop, dt = Controller([-np.eye(n, 2 * n, n)], 0.5).closed_loop(plant)
+        reach = hinf_norm(*(M.toarray() if sparse else M for M in loop), dt=dt)
     return Example(
         name=f"{'uneven-' if uneven else ''}{'grounded-' if grounded else ''}chain{n}",
-        plant=continuous.discretize(0.5),
+        plant=plant,
         continuous=continuous,
         pattern=pattern if sparse else pattern.toarray(),
         order=0,
-        mu=49.0 if grounded else 1.2 * floor**2,
+        mu=49.0 if grounded else 1.2 * reach**2,
         floor=floor,
     )
 

@@ -1,59 +1,38 @@
-"""The benchmarks. A case over the budget is skipped, and asv shows it as n/a."""
+"""The benchmarks of the dense chain, which asv and ``python -m benchmarks scaling`` both run."""
 
-import json
-import math
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from .budget import MASSES, largest_sizes
-from .workloads import CAPS, Chain, backend_labels, backend_of
+from sparsefir import Result
+from sparsefir.lmi import Solution
 
-_ORDER_AXIS_MASSES = min(8, MASSES[-1])
-Sizes = dict[str, int]
+from .workloads import CAPS, Chain, backend_labels, shortfall, sizes_for_asv, warmed_up
 
 
 class _Benchmark:
+    """`setup` prepares a case, and `run` is what is measured."""
+
     number, repeat, rounds, min_run_count, warmup_time = 1, (1, 7, 1.0), 1, 1, 0
     timeout = 1800
-    params: Any = (backend_labels(), MASSES)
+    params: Any = (backend_labels(), sizes_for_asv())
     param_names: Any = ("backend", "masses")
-    uneven = False
 
-    def setup_cache(self) -> Sizes:
-        return largest_sizes()
+    def setup(self, label: str, masses: int) -> None:
+        self.backend, self.chain = warmed_up(label), Chain(masses)
 
-    def setup(self, sizes: Sizes, label: str, masses: int) -> None:
-        self._prepare(sizes, label, masses, order=0)
+    def run(self) -> Solution | Result:
+        raise NotImplementedError
 
-    def _prepare(self, sizes: Sizes, label: str, masses: int, order: int) -> None:
-        if masses * (order + 1) > sizes[label]:
-            raise NotImplementedError("over the budget")
-        self.chain = Chain(masses, uneven=self.uneven, order=order)
-        self.backend = backend_of(label)
-        self._case = f"{type(self).__name__} {label.replace(':', ' ')} {masses} {order}"
+    def time_run(self, *_: object) -> None:
+        self.run()
 
-    def _once(self, name: str, measure: Callable[[], Any]) -> Any:
-        """Measure once for all the processes of this run, which share asv's cache folder."""
-        path = Path(f"{self._case} {name}.json")
-        if not path.exists():
-            path.write_text(json.dumps(measure()))
-        return json.loads(path.read_text())
-
-
-def _unit(unit: str) -> Callable[[Any], Any]:
-    def mark(benchmark: Any) -> Any:
-        benchmark.unit = unit
-        return benchmark
-
-    return mark
+    def peakmem_run(self, *_: object) -> None:
+        self.run()
 
 
 class Assembly:
     """From the plant to a step's program, which is the same for every backend."""
 
-    number, repeat, rounds, warmup_time = 1, (3, 7, 1.0), 1, 0
-    params = (list(CAPS), MASSES)
+    params = (list(CAPS), sizes_for_asv())
     param_names = ("step", "masses")
 
     def setup(self, step: str, masses: int) -> None:
@@ -61,7 +40,6 @@ class Assembly:
         self.chain.program(step)
 
     def time_assembly(self, step: str, masses: int) -> None:
-        self.chain.formulation = self.chain.formulate()
         self.chain.program(step)
 
 
@@ -70,12 +48,12 @@ class _Step(_Benchmark):
 
     step: str
 
-    def _prepare(self, sizes: Sizes, label: str, masses: int, order: int) -> None:
-        super()._prepare(sizes, label, masses, order)
+    def setup(self, label: str, masses: int) -> None:
+        super().setup(label, masses)
         self.program = self.chain.program(self.step)
 
-    def time_step(self, *_: object) -> None:
-        self.backend.solve(self.program, iterations=CAPS[self.step])
+    def run(self) -> Solution:
+        return self.backend.solve(self.program, iterations=CAPS[self.step])
 
 
 class F0Step(_Step):
@@ -89,61 +67,38 @@ class KStep(_Step):
 class PStep(_Step):
     step = "P"
 
-    def peakmem_step(self, *_: object) -> None:
-        self.time_step()
+    def track_shortfall(self, *_: object) -> float:
+        return shortfall(self.program, self.run())
 
-    @_unit("least eigenvalue of F at unit diagonal")
-    def track_margin(self, *_: object) -> float:
-        solution = self.backend.solve(self.program, iterations=CAPS["P"])
-        return self.chain.check(self.program, solution).margin
+    track_shortfall.unit = "minus the least eigenvalue of F"  # type: ignore[attr-defined]
 
 
 class FIROrder(_Step):
-    """The P-step as the filter grows. Each tap adds as many states as the plant has."""
+    """The P-step of two masses as the filter grows. Each tap adds four states."""
 
     step = "P"
-    params = (backend_labels(), [0, 1, 2, 4, 8])
+    params = (backend_labels(), [masses // 2 - 1 for masses in sizes_for_asv()])
     param_names = ("backend", "order")
 
-    def setup(self, sizes: Sizes, label: str, order: int) -> None:
-        self._prepare(sizes, label, _ORDER_AXIS_MASSES, order)
+    def setup(self, label: str, order: int) -> None:
+        self.backend, self.program = warmed_up(label), Chain(2, order=order).program("P")
 
 
-class Certificate(_Benchmark):
-    """The P-step until F > 0, with its assembly and the core's check. Without one it fails."""
+class _Synthesis(_Benchmark):
+    strategy: str
 
-    def _prepare(self, sizes: Sizes, label: str, masses: int, order: int) -> None:
-        super()._prepare(sizes, label, masses, order)
-        self.cap = self._once("cap", lambda: self.chain.certifying_cap(self.backend))
+    def run(self) -> Result:
+        return self.chain.synthesize(self.backend, self.strategy)
 
-    def _iterations(self) -> float:
-        if self.cap is None:
-            return math.nan
-        solution, certified = self.chain.certify(self.backend, self.cap)
-        return solution.iterations if certified else math.nan
+    def track_failure(self, *_: object) -> int:
+        return int(self.run().status != "certified")
 
-    def time_certificate(self, *_: object) -> None:
-        iterations = self._iterations()
-        if math.isnan(self._once("iterations", lambda: iterations)):
-            raise RuntimeError("the P-step gave no certificate")
-
-    @_unit("iterations")
-    def track_iterations(self, *_: object) -> float:
-        return self._once("iterations", self._iterations)
+    track_failure.unit = "1 if not certified"  # type: ignore[attr-defined]
 
 
-class Synthesis(_Benchmark):
-    """A whole synthesis by the strategy `lmi`."""
-
-    def time_synthesis(self, *_: object) -> None:
-        result = self.chain.synthesize(self.backend)
-        if result.status != "certified":
-            raise RuntimeError(result.message)
+class Algorithm1(_Synthesis):
+    strategy = "paper"
 
 
-class UnevenCertificate(Certificate):
-    uneven = True
-
-
-class UnevenSynthesis(Synthesis):
-    uneven = True
+class Safeguarded(_Synthesis):
+    strategy = "lmi"

@@ -1,104 +1,100 @@
 """The work that is timed: the steps and the whole synthesis of a mass-spring chain."""
 
 import functools
+import os
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 import sparsefir as sf
-from sparsefir import Controller, examples
+from sparsefir import examples
 from sparsefir._arrays import Array
-from sparsefir._models.fir import augment
-from sparsefir._models.plant import close_loop
-from sparsefir._proof import Verdict
+from sparsefir._configuration import Selection
+from sparsefir._studies.check import check_step
+from sparsefir._studies.measure import Log
 from sparsefir.formulation import Formulation
-from sparsefir.goals import Hinf
-from sparsefir.goals._goal import Certificate
 from sparsefir.lmi import Backend, Program, Solution, get_backend
 
 CAPS = {"F0": 10, "P": 5, "K": 2}
-STOCK = "cvxopt (stock)"
-_GOAL = 1e-9
-_MOST_ITERATIONS = 30
-_TRIED_CAPS = (5, 7, 10, 15)
+ROUNDS = 20
+MASSES = (2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+STOCK = "cvxopt-stock"
+
+_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    STOCK: ("cvxopt", {"kkt": "chol"}),  # the fastest of CVXOPT's own KKT solvers
+    "picos:mosek": ("picos:mosek", {"settings": {"mosek_params": {"MSK_IPAR_NUM_THREADS": 1}}}),
+}
+
+
+def sizes_for_asv() -> list[int]:
+    return [n for n in MASSES if n <= int(os.environ.get("SPARSEFIR_BENCH_MASSES", "16"))]
 
 
 def backend_labels() -> list[str]:
-    """Return the backends that can run here, and CVXOPT with its own fastest KKT solver."""
+    """Return the backends that can run here, and CVXOPT with its own KKT solver."""
     names = sf.available_backends()
-    return [*names, STOCK] if "cvxopt" in names else list(names)
+    return [*names, STOCK] if "cvxopt" in names else names
 
 
 def backend_of(label: str) -> Backend:
+    name, options = _OPTIONS.get(label, (label, {}))
+    return get_backend(name, **options)
+
+
+def warmed_up(label: str) -> Backend:
     """Return a backend that has solved a small program, so that imports are behind it."""
-    backend = get_backend("cvxopt", kkt="chol") if label == STOCK else get_backend(label)
-    backend.solve(Chain(2).program("P"), iterations=2)
+    backend = backend_of(label)
+    backend.solve(_small_program(), iterations=2)
     return backend
 
 
+@functools.cache
+def _small_program() -> Program:
+    return Chain(2).program("P")
+
+
 class Chain:
-    """The scaling problem as a researcher would pose it: unscaled, from ``K = -[0 I]``, P = I."""
+    """The scaling problem as a researcher would pose it: unscaled, from ``K = -[0 I]``."""
 
     def __init__(self, masses: int, *, uneven: bool = False, order: int = 0) -> None:
         self.example, self.order = examples.chain(masses, uneven=uneven), order
-        self.augmented = augment(self.example.plant, order)
-        self.K = -np.eye(masses, self.augmented.ny, self.augmented.ny - masses)
-        self.mu = self.example.mu
-        if masses < 8:  # so short a chain resonates above that target, and has no certificate
-            A, B, C, D, dt = close_loop(self.augmented, self.K)
-            self.mu = max(self.mu, 1.2 * sf.hinf_norm(A, B, C, D, dt=dt) ** 2)
-        self.formulation = self.formulate()
-
-    def formulate(self) -> Formulation:
-        example = self.example
-        return Formulation(example.plant, example.pattern, order=self.order, mu=self.mu)
+        self.taps = np.zeros((order + 1, masses, 2 * masses))
+        self.taps[0] -= self.example.pattern
+        self.K = np.hstack(list(self.taps[::-1]))
 
     def program(self, step: str) -> Program:
-        """Return a step. The K-step's P is a Gramian, so that it is one for all backends."""
+        """Return a step, with no hints. The K-step's P is a Gramian, the same for all backends."""
+        example = self.example
+        steps = Formulation(example.plant, example.pattern, order=self.order, mu=example.mu)
         builders: dict[str, Callable[[], Program]] = {
-            "F0": self.formulation.f0_step,
-            "P": lambda: self.formulation.p_step(self.K),
-            "K": lambda: self.formulation.k_step(self._gramian, start=self.K),
+            "F0": steps.f0_step,
+            "P": lambda: steps.p_step(self.K),
+            "K": lambda: steps.k_step(self._gramian),
         }
         return builders[step]()
 
-    def check(self, program: Program, solution: Solution) -> Verdict:
-        """Return the core's verdict on the P that a P-step returned."""
-        if solution.x is None:
-            return Verdict(False, float("nan"))
-        P = program.unpack(solution.x)[self.formulation.P]
-        gain = Controller(self.K[None], self.augmented.dt)
-        return Certificate(Hinf(), 0, self.mu**0.5, P).check(self.augmented, gain)
-
-    def certify(self, backend: Backend, cap: int = _MOST_ITERATIONS) -> tuple[Solution, bool]:
-        """Assemble the P-step, solve it until F > 0 or the cap, and have the core check it."""
-        program = self.formulation.p_step(self.K, goal=_GOAL)
-        solution = backend.solve(program, iterations=cap)
-        return solution, self.check(program, solution).holds
-
-    def certifying_cap(self, backend: Backend) -> int | None:
-        """Return a cap at which the P-step ends in a certificate, or None if there is none.
-
-        Most solvers cannot stop at a goal, so for them it is the first of a few that works.
-        """
-        if Chain(8).certify(backend)[0].stop == "goal":
-            return _MOST_ITERATIONS
-        return next((cap for cap in _TRIED_CAPS if self.certify(backend, cap)[1]), None)
-
-    def synthesize(self, backend: Backend, strategy: str = "lmi") -> sf.Result:
-        example = self.example
+    def synthesize(self, backend: Backend, strategy: str, rounds: int = ROUNDS) -> sf.Result:
+        """Design for the chain's target, with no hints."""
         return sf.synthesize(
-            example.plant,
-            example.pattern,
+            self.example.plant,
+            self.example.pattern,
             order=self.order,
-            mu=self.mu,
-            backend=backend,
+            mu=self.example.mu,
+            backend=Log(hints=False).relayed(Selection(backend)),
             strategy=strategy,
+            max_rounds=rounds,
         )
 
     @functools.cached_property
     def _gramian(self) -> Array:
-        A, B, *_ = close_loop(self.augmented, self.K)
+        plant = self.example.plant
+        A, B, *_ = sf.Controller(self.taps, plant.dt).closed_loop(plant)
         W = scipy.linalg.solve_discrete_lyapunov(A, B @ B.T + 0.01 * np.eye(len(A)))
         return (W + W.T) / 2
+
+
+def shortfall(program: Program, solution: Solution) -> float:
+    """Return how far the step's inequality is from holding, so that lower is better."""
+    return -check_step(program, solution.x).margin

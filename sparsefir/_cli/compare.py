@@ -55,7 +55,8 @@ def _describe(row: Row, left: int) -> str:
     caps = [f"caps {' '.join(map(str, row.caps))}"] if row.caps else []
     design = [row.strategy, *caps, f"seed {row.seed}"] if row.strategy else []
     repeat = [f"repeat {row.repeat}"] if row.repeat > 1 else []
-    how = ", ".join([row.backend, *design, *repeat])
+    tolerance = [f"tolerance {row.settings['tolerance']:g}"] if row.mode == "solve" else []
+    how = ", ".join([row.backend, *design, *tolerance, *["hints"] * row.hints, *repeat])
     return f"{row.mode} of {row.problem} ({how}): {row.outcome}{took}; {left} left"
 
 

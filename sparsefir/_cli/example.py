@@ -15,6 +15,7 @@ from sparsefir import examples
 from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json, print_table
 from sparsefir._cli.report import print_result, save_all, save_outcome, summary
+from sparsefir._configuration import configured
 from sparsefir._errors import InputError, unknown_name
 from sparsefir.examples import Example
 
@@ -141,14 +142,12 @@ def _reproduce(example: Example, tables: dict[str, list], options: dict[str, Any
     """Do what the paper does with one design, and add a row to each table that it bears on."""
     name, plant, printed = example.name, example.plant, example.printed_controller
     options = {**options, "order": example.order}
-    result = sf.synthesize(
-        plant, example.pattern, mu=example.mu, iterations=example.iterations, **options
-    )
+    caps = {"iterations": example.iterations}
+    result = sf.synthesize(plant, example.pattern, mu=example.mu, **caps | configured(options))
     row = {"name": name, **summary(result), "printed": example.printed_norm}
     tables["designs"].append(row | {"recomputed": None, "lowest": None})
     if printed is None:
         return result
-    options.pop("strategy", None)
     with _stop_on_interrupt():
         best = sf.minimize(plant, example.pattern, **options)
     *loop, dt = printed.closed_loop(plant)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sparsefir._arrays import Mask, positive_number, whole_number
+from sparsefir._configuration import configured
 from sparsefir._explain.outcome import conclude
 from sparsefir._methods import tuning
 from sparsefir._methods.overrun import lacks_time
@@ -101,7 +102,7 @@ def tradeoff(
     >>> [(point.links, round(point.norm, 2)) for point in tradeoff(plant).points]
     [(1, 1.0), (2, 1.0)]
     """
-    run = Run(Options(**options))
+    run = Run(Options(**configured(options)))
     fewest = whole_number("min_links", min_links)
     highest = math.inf if max_norm is None else positive_number("max_norm", max_norm)
     curve = _Curve(Lattice(plant, pattern, run, group, costs, forbidden), fewest, highest)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsefir._arrays import Mask, positive_number, whole_number
+from sparsefir._configuration import configured
 from sparsefir._errors import InputError
 from sparsefir._explain.outcome import conclude
 from sparsefir._methods import tuning
@@ -102,7 +103,7 @@ def discover_pattern(
     """
     if isinstance(order, Structure) and structure is None:  # where `minimize` takes it
         structure, order = order, 0
-    run = Run(Options(order=order or None, **options))
+    run = Run(Options(order=order or None, **configured(options)))
     settings = Settings(
         positive_number("threshold", threshold),
         positive_number("epsilon", epsilon),

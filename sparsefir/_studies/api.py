@@ -10,15 +10,16 @@ from typing import Any
 
 from sparsefir._arrays import whole_number
 from sparsefir._errors import InputError, one_of
-from sparsefir._io.atomic import write_atomically
+from sparsefir._io.keeping import keeping_inputs
 from sparsefir._io.paths import PathLike, as_path
+from sparsefir._studies.contenders import UNLOADABLE
 from sparsefir._studies.jobs import Case, Job, cases, record_job, run_job
-from sparsefir._studies.journal import Journal, open_journal
+from sparsefir._studies.journal import Journal, first_version, open_journal
 from sparsefir._studies.machine import describe_machine
 from sparsefir._studies.pools import Pool, dask_pool, local_pool
+from sparsefir._studies.publication import REPORT, RUNS, check_folder, publish
 from sparsefir._studies.rows import Mode, Outcome, Row
-from sparsefir._studies.spreadsheet import runs_csv, solves_csv
-from sparsefir._studies.standings import Naming, Rank, ranking, standings
+from sparsefir._studies.standings import Rank
 from sparsefir._studies.study import Study, build_study, load_study
 from sparsefir._studies.tasks import GivenProgram
 
@@ -40,6 +41,7 @@ class Comparison:
     ranking: tuple[Rank, ...] = field(default=(), repr=False)
 
 
+@keeping_inputs()
 def compare(
     study: PathLike | Mapping[str, Any],
     *,
@@ -87,9 +89,11 @@ def compare(
         raise InputError("On a cluster each worker's thread makes one run at a time. Omit jobs.")
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of a row and the number of runs left.")
-    checked = (
-        build_study(study, Path(), "Study") if isinstance(study, Mapping) else load_study(path)
-    )
+    if isinstance(study, Mapping):
+        checked = build_study(study, Path(), "Study", first_version(folder))
+    else:
+        checked = load_study(path, first_version(folder))
+    check_folder(folder, checked)
 
     with open_journal(folder) as journal:
         schedule = _Schedule(checked, journal, again)
@@ -113,12 +117,14 @@ class _Schedule:
     def __init__(self, study: Study, journal: Journal, retry: set[str]) -> None:
         self.study, self.journal, self.ran = study, journal, 0
         self._cases = list(cases(study))
-        self._done = {key for key, row in journal.rows.items() if row.outcome not in retry}
         self._recordings = {
             case: record_job(study, case)
             for case in self._cases
             if any(_needs_recording(case, mode) for mode in study.modes)
         }
+        for _, job in itertools.chain(self._recordings.items(), self.jobs()):
+            self._adopt(job)
+        self._done = {key for key, row in journal.rows.items() if row.outcome not in retry}
         awaited = {
             case
             for case, job in self.jobs()
@@ -159,8 +165,22 @@ class _Schedule:
                 recorded = _needs_recording(case, mode)
                 source = self.journal.rows.get(self._recordings[case].key) if recorded else None
                 programs = source.programs if source else None
-                for backend in study.backends:
-                    yield case, run_job(mode, study, case, backend, programs, repeat)
+                accuracies = study.accuracies[: None if mode is Mode.SOLVE else 1]
+                axes = itertools.product(accuracies, study.backends, study.hints[mode])
+                for accuracy, backend, hints in axes:
+                    yield (
+                        case,
+                        run_job(mode, study, case, backend, programs, repeat, hints, accuracy),
+                    )
+
+    def _adopt(self, job: Job) -> None:
+        """Take an earlier version's row of a plug-in to be from the source as it now stands."""
+        if job.settings.get("source", UNLOADABLE) != UNLOADABLE and (
+            row := self.journal.rows.get(job.former_key)
+        ):
+            self.journal.append(
+                replace(row, key=job.key, former_key=row.key, settings=job.settings)
+            )
 
     def _count_left(self) -> int:
         jobs = itertools.chain(self._recordings.items(), self.jobs())
@@ -184,9 +204,8 @@ class _Schedule:
             elif not (source := self.journal.rows[self._recordings[case].key]).programs:
                 why = f"{source.outcome}. {source.message}".strip()
                 message = f"No step was recorded. The run on {source.backend} ended: {why}"
-                save(
-                    job.row({"outcome": Outcome.ERROR, "message": message}, describe_machine(), {})
-                )
+                outcome = source.outcome if source.outcome is Outcome.INFEASIBLE else Outcome.ERROR
+                save(job.row({"outcome": outcome, "message": message}, describe_machine(), {}))
 
 
 def _needs_recording(case: Case, mode: Mode) -> bool:
@@ -196,29 +215,21 @@ def _needs_recording(case: Case, mode: Mode) -> bool:
 
 def _publish(schedule: _Schedule) -> Comparison:
     """Write the tables and the report from the rows that belong to the study as it now stands."""
-    # No run's process should load these.
-    from sparsefir._studies.publication import write_for_a_paper
-    from sparsefir._studies.report import render_report
-
     study, saved, folder = schedule.study, schedule.journal.rows, schedule.journal.folder
-    planned = [(case.problem.family, job.key) for case, job in schedule.jobs()]
-    rows = tuple(replace(saved[key], family=family) for family, key in planned if key in saved)
-    naming = Naming(rows)
-    comparison = Comparison(
+    planned = [(case.problem, job.key) for case, job in schedule.jobs()]
+    rows = tuple(
+        replace(saved[key], family=problem.family, masses=problem.masses)
+        for problem, key in planned
+        if key in saved
+    )
+    pending = len(planned) - len(rows)
+    ranking = publish(study, rows, pending, folder)
+    return Comparison(
         rows=rows,
         ran=schedule.ran,
-        pending=len(planned) - len(rows),
+        pending=pending,
         folder=folder,
-        report=folder / "report.html",
-        csv=folder / "runs.csv",
-        ranking=tuple(
-            rank
-            for mode in study.modes
-            for rank in ranking(standings(mode, rows, naming), study.limits.seconds, study.shift)
-        ),
+        report=folder / REPORT,
+        csv=folder / RUNS,
+        ranking=tuple(ranking),
     )
-    write_atomically(comparison.report, render_report(study, rows, comparison.pending))
-    write_atomically(comparison.csv, runs_csv(rows))
-    write_atomically(folder / "solves.csv", solves_csv(rows))
-    write_for_a_paper(study, rows, folder)
-    return comparison

@@ -1,41 +1,80 @@
-"""The program that a run's process executes. See `execution` for how it is spoken to."""
+"""The program of a worker. See `workers` for how it is spoken to.
+
+On Linux it warms up once, and each call runs in a fork of that state, so no call sees what another
+did. Elsewhere, or if the solver keeps threads or processes, it makes one call itself and ends.
+"""
 
 import contextlib
+import gc
 import json
 import os
+import pkgutil
+import shutil
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from sparsefir._errors import SparseFIRError
 from sparsefir._memory import OutOfMemoryError
-from sparsefir._studies.execution import INPUT, JOB, MESSAGES, RECORDING
-from sparsefir._studies.jobs import Job
-from sparsefir._studies.measure import measure
-from sparsefir._studies.processes import ProcessTree
+from sparsefir._studies.processes import ProcessTree, own_peak_megabytes
 from sparsefir._studies.rows import Outcome
+from sparsefir._studies.workers import CALL, EXIT_CODE, INPUT, MESSAGES, PID, RECORDING, Fields
 
 
-def main(folder: Path) -> None:
-    job = Job(*json.loads((folder / JOB).read_text()))
-    data = (folder / INPUT).read_bytes()
+def serve(folder: Path, study: int) -> None:
+    warm_mb = 0.0
+    while os.read(0, 1):
+        with _dying_with_the_study(folder, study):
+            warm_mb = warm_mb or _warm_up_to_fork(folder)
+            if not warm_mb or not (fork := os.fork()):
+                _make_the_call(folder, warm_mb)
+                if not warm_mb:
+                    return
+                os._exit(0)
+            code = os.waitstatus_to_exitcode(os.waitpid(fork, 0)[1])
+        (folder / EXIT_CODE).write_text(str(code))
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _warm_up_to_fork(folder: Path) -> float:
+    """Return the memory of the warm worker, or 0 if a fork of it would not be a whole copy."""
+    if sys.platform != "linux":
+        return 0.0
+    with contextlib.suppress(Exception):  # The call will meet it again, and report it.
+        next(_called(folder))
+    own = psutil.Process()
+    is_alone = own.num_threads() == 1 and len(own.children()) == 1  # the sentinel
+    return own.memory_info().rss / 2**20 if is_alone else 0.0
+
+
+def _called(folder: Path) -> Iterator[Fields]:
+    function, arguments = json.loads((folder / CALL).read_text())
+    return pkgutil.resolve_name(function)((folder / INPUT).read_bytes(), *arguments)
+
+
+def _make_the_call(folder: Path, warm_mb: float) -> None:
+    (folder / PID).write_text(str(os.getpid()))
     tree, peak = ProcessTree(), 0.0
 
-    def send(fields: dict[str, Any]) -> None:
+    def send(fields: Fields) -> None:
         nonlocal peak
+        if not peak:
+            gc.collect()  # A fork copies each page that it writes to, so do that before the clock.
+            own_mb = psutil.Process().memory_info().rss / 2**20
+            fields["unmapped_mb"] = max(warm_mb - own_mb, 0)  # library pages that a fork lacks
+            fields["idle_memory_mb"] = max(warm_mb, own_mb)
         if recording := fields.pop("recording", None):
             (folder / RECORDING).write_bytes(recording)
-        fields["memory_mb"] = peak = max(peak, tree.megabytes())
+        fields["memory_mb"] = peak = max(peak, tree.megabytes(), own_peak_megabytes())
         with (folder / MESSAGES).open("a") as file:
             file.write(json.dumps(fields, allow_nan=False) + "\n")
 
     try:
-        for fields in measure(job, data):
+        for fields in _called(folder):
             send(fields)
     except Exception as error:
         full = isinstance(error, MemoryError | OutOfMemoryError)
@@ -72,6 +111,5 @@ def _dying_with_the_study(folder: Path, study: int) -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    with _dying_with_the_study(Path(sys.argv[1]), int(sys.argv[2])):
-        main(Path(sys.argv[1]))
+    serve(Path(sys.argv[1]), int(sys.argv[2]))
     os._exit(0)  # Unloading solvers is slow, and some leave threads that never end.

@@ -1,34 +1,15 @@
-"""Running one job in a process of its own, within its limits, whatever becomes of it.
+"""Making the row of a job. Each program has its own process, limits and outcome."""
 
-The process reads its job from a file, and appends to another a line of JSON for each thing that
-it learns. What it had measured is therefore kept when it dies.
-"""
-
-import contextlib
 import json
-import os
-import signal
-import subprocess
-import sys
-import tempfile
-import time
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import NamedTuple
 
 from sparsefir._studies.jobs import Job
 from sparsefir._studies.machine import describe_machine, describe_versions
-from sparsefir._studies.processes import ProcessTree
-from sparsefir._studies.rows import Outcome, Row
-
-JOB, INPUT, MESSAGES, RECORDING, LOG = "job.json", "input", "messages", "recording", "log"
-
-_POLL_SECONDS = 0.05
-_START_SECONDS = 300  # for imports, and for a solver that compiles itself on first use
-_THREAD_VARIABLES = (
-    *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"),
-    *("VECLIB_MAXIMUM_THREADS", "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS"),
-)
+from sparsefir._studies.recording import RecordedStep, program_digest, programs_digest, unpack_steps
+from sparsefir._studies.rows import Mode, Outcome, Row, Step, typed
+from sparsefir._studies.workers import Call, Fields
 
 
 class Finished(NamedTuple):
@@ -38,115 +19,55 @@ class Finished(NamedTuple):
     recording: bytes | None = None
 
 
-class AbandonedError(Exception):
-    """Nobody waits for this run any more."""
-
-
-def execute(job: Job, data: bytes, abandoned: Callable[[], bool]) -> Finished:
+def execute(run: Callable[[Call], Fields], job: Job, data: bytes) -> Finished:
     """Run a job on its input, and return its row however the run ends."""
-    with tempfile.TemporaryDirectory(prefix="sparsefir-", ignore_cleanup_errors=True) as name:
-        folder = Path(name)
-        (folder / JOB).write_text(json.dumps([job.identity, job.settings]))
-        (folder / INPUT).write_bytes(data)
-        with _start(folder, job.settings["threads"]) as process:
-            tree = ProcessTree(process.pid)
-            try:
-                verdict, peak = _watch(process, tree, folder, job.settings, abandoned)
-            finally:
-                _kill(process, tree)
-        measured = _read_messages(folder / MESSAGES)
-        measured["memory_mb"] = peak = max(peak, measured.get("memory_mb", 0))
-        if peak > job.settings["memory_mb"]:
-            message = f"Reached {peak:.0f} MB, past the limit of {job.settings['memory_mb']:g} MB."
-            measured |= {"outcome": Outcome.OUT_OF_MEMORY, "message": message}
-        elif "outcome" not in measured:
-            measured |= verdict or _crash(process.returncode, folder / LOG)
-        recording = (folder / RECORDING).read_bytes() if _has_recorded(job, measured) else None
-    versions = describe_versions(job.settings["backend"])
-    return Finished(job.row(measured, describe_machine(), versions), recording)
+    mode, settings = Mode(job.identity["mode"]), job.settings
+    kind = json.dumps([mode, job.identity["strategy"], settings["backend"], settings["options"]])
+
+    def part(index: int) -> Fields:
+        arguments = [job.identity, settings, index]
+        return run(Call("sparsefir._studies.measure:measure", data, arguments, kind, settings))
+
+    fields = part(0)
+    if mode in (Mode.REPLAY, Mode.SOLVE) and fields["outcome"] != Outcome.UNAVAILABLE:
+        recorded = unpack_steps(data)
+        fields = _joined(mode, recorded, [fields, *map(part, range(1, len(recorded)))])
+    versions = describe_versions(settings["backend"]) | fields.get("versions", {})
+    return Finished(job.row(fields, describe_machine(), versions), fields.get("recording"))
 
 
-def _has_recorded(job: Job, measured: dict[str, Any]) -> bool:
-    return job.identity["mode"] == "record" and bool(measured.get("programs"))
+def _joined(mode: Mode, recorded: Sequence[RecordedStep], parts: Sequence[Fields]) -> Fields:
+    """Return a run's fields from those of its programs. The worst outcome is the run's.
 
-
-def _start(folder: Path, threads: int) -> subprocess.Popen[bytes]:
-    """Start a fresh interpreter that finds the same packages as this one.
-
-    It has its own session, so Ctrl-C reaches only the study. Nothing is sent to its input: when
-    that closes, the study has died.
+    A replay need not satisfy a step that the recorder did not, unless that satisfied none.
     """
-    environment = {
-        **os.environ,
-        **dict.fromkeys(_THREAD_VARIABLES, str(threads)),
-        "TMPDIR": str(folder),  # so that a solver that is killed leaves no files behind
-        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+    steps = [_step(source, part) for source, part in zip(recorded, parts, strict=True)]
+    is_lenient = mode is Mode.REPLAY and any(source.holds for source in recorded)
+    faults = {
+        f"Step {step.position} ({step.name}): " * (len(steps) > 1) + part["message"]: part[
+            "outcome"
+        ]
+        for source, step, part in zip(recorded, steps, parts, strict=True)
+        if part["outcome"] != Outcome.SOLVED
+        and not (part["outcome"] == Outcome.UNSOLVED and is_lenient and not source.holds)
     }
-    with (folder / LOG).open("wb") as log:
-        return subprocess.Popen(
-            [sys.executable, "-P", "-m", "sparsefir._studies.child", str(folder), str(os.getpid())],
-            stdin=subprocess.PIPE,
-            stdout=log,
-            stderr=log,
-            env=environment,
-            start_new_session=True,
-        )
+    fields = max(parts, key=lambda part: part.get("memory_mb", 0)) | {
+        "outcome": max(faults.values(), key=list(Outcome).index, default=Outcome.SOLVED),
+        "message": " ".join(faults),
+        "programs": programs_digest(recorded),
+        "steps": [asdict(step) for step in steps],
+    }
+    solves = [solve for step in steps if (solve := step.at_recorded_cap)]
+    if len(solves) == len(steps):
+        for name in "seconds", "setup_seconds", "solve_seconds", "cpu_seconds", "iterations":
+            fields[name] = sum(getattr(solve, name) for solve in solves)
+        columns = zip(*(solve.errors for solve in solves if solve.errors), strict=True)
+        fields["errors"] = [None if None in each else max(each, key=abs) for each in columns]
+        fields["objective"] = solves[0].objective if len(solves) == 1 else None
+    return fields
 
 
-def _watch(
-    process: subprocess.Popen[bytes],
-    tree: ProcessTree,
-    folder: Path,
-    limits: dict[str, Any],
-    abandoned: Callable[[], bool],
-) -> tuple[dict[str, Any] | None, float]:
-    """Wait until the process ends or passes a limit. Return any timeout, and the peak memory.
-
-    The clock starts at its first message, after the warm-up. A run stops itself at the limit if
-    it can, so it gets a little longer before it is killed.
-    """
-    deadline, started, peak = time.monotonic() + _START_SECONDS, False, 0.0
-    while process.poll() is None and peak <= limits["memory_mb"]:
-        if abandoned():
-            raise AbandonedError
-        if not started and (folder / MESSAGES).exists():
-            deadline, started = time.monotonic() + 1.1 * limits["seconds"] + 1, True
-        if time.monotonic() > deadline:
-            if started:
-                message = f"Killed after passing the limit of {limits['seconds']:g} s."
-            else:
-                message = f"Killed, still warming up after {_START_SECONDS} s."
-            return {"outcome": Outcome.TIMEOUT, "message": message}, peak
-        peak = max(peak, tree.megabytes())
-        time.sleep(_POLL_SECONDS)
-    return None, peak
-
-
-def _kill(process: subprocess.Popen[bytes], tree: ProcessTree) -> None:
-    """End the process and any that its solver started, in its process group or out of it."""
-    tree.kill()
-    if sys.platform != "win32":
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-
-
-def _read_messages(path: Path) -> dict[str, Any]:
-    """Merge the complete lines, later ones over earlier ones."""
-    measured: dict[str, Any] = {}
-    if path.exists():
-        for line in path.read_bytes().split(b"\n")[:-1]:
-            measured |= json.loads(line)
-    return measured
-
-
-def _crash(code: int, log: Path) -> dict[str, Any]:
-    if code < 0:
-        message = f"The process died of signal {-code} ({signal.strsignal(-code)})."
-    else:
-        message = f"The process ended early, with exit code {code}."
-    with log.open("rb") as file:
-        file.seek(max(log.stat().st_size - 400, 0))
-        last_words = " ".join(file.read().decode(errors="replace").split())
-    if last_words:
-        message += f" Its output ended: {last_words}"
-    return {"outcome": Outcome.CRASH, "message": message}
+def _step(source: RecordedStep, part: Fields) -> Step:
+    program = source.program()
+    about = {"position": source.position, "cap": source.cap, "digest": program_digest(program)}
+    return typed(Step, part | about | {"name": program.name, "unknowns": program.size})

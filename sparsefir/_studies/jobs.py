@@ -6,10 +6,11 @@ from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from typing import Any
 
+from sparsefir._studies.contenders import Contender
 from sparsefir._studies.packing import digest
 from sparsefir._studies.problems import Caps, StudyProblem
 from sparsefir._studies.rows import Mode, Row, typed
-from sparsefir._studies.study import Contender, Study
+from sparsefir._studies.study import Accuracy, Study
 from sparsefir._studies.tasks import GivenProgram
 
 
@@ -35,6 +36,11 @@ class Job:
         """A digest of what defines the run. The family only sorts it in the report."""
         return digest([{**self.identity, "family": None}, self.settings])
 
+    @property
+    def former_key(self) -> str:
+        """The key that the run had before version 3, which knew nothing of a plug-in's source."""
+        return Job(self.identity, {k: v for k, v in self.settings.items() if k != "source"}).key
+
     def row(self, measured: dict[str, Any], machine: dict, versions: dict) -> Row:
         """Return the row of this run, which has just ended."""
         finished = datetime.now(UTC).isoformat(timespec="seconds")
@@ -53,7 +59,7 @@ def cases(study: Study) -> Iterator[Case]:
 
 
 def record_job(study: Study, case: Case) -> Job:
-    return run_job(Mode.RECORD, study, case, study.replay.recorder)
+    return run_job(Mode.RECORD, study, case, study.replay.recorder, hints=True)
 
 
 def run_job(
@@ -63,6 +69,8 @@ def run_job(
     backend: Contender,
     programs: str | None = None,
     repeat: int = 1,
+    hints: bool = False,
+    accuracy: Accuracy | None = None,
 ) -> Job:
     """Return a run. `programs` is the digest of the recording that it gets, if it gets one."""
     problem = case.problem
@@ -79,7 +87,7 @@ def run_job(
     # These two are left out at the defaults of a row, so that rows of version 1 keep their keys.
     if repeat > 1:
         identity["repeat"] = repeat
-    if mode is not Mode.RECORD and mode not in study.hinted:
+    if not hints:
         identity["hints"] = False
     caps = case.caps or problem.caps
     settings = {
@@ -90,10 +98,12 @@ def run_job(
         "max_rounds": study.max_rounds if case.strategy else None,
         **asdict(study.limits),
     }
+    if backend.source:
+        settings["source"] = backend.source
     of_the_mode: dict[Mode, dict[str, Any]] = {
         Mode.SYNTHESIS: {},
         Mode.RECORD: {"steps": study.replay.steps},
         Mode.REPLAY: {"highest_cap": study.replay.iterations, "programs": programs},
-        Mode.SOLVE: {**asdict(study.accuracy), "programs": programs},
+        Mode.SOLVE: {**asdict(accuracy or study.accuracies[0]), "programs": programs},
     }
     return Job(identity, settings | of_the_mode[mode])

@@ -3,14 +3,18 @@
 import contextlib
 import io
 import os
-import sys
+import re
 from collections.abc import Iterator
 from pathlib import Path
+
+import filelock
 
 from sparsefir._errors import InputError
 from sparsefir._io.atomic import write_atomically
 from sparsefir._studies.recording import programs_digest, unpack_steps
-from sparsefir._studies.rows import NewerRowError, Row, row_from_line, row_to_line
+from sparsefir._studies.rows import ROW_VERSION, NewerRowError, Row, row_from_line, row_to_line
+
+_ROWS, _START = "rows.jsonl", b'{"version": '
 
 
 class Journal:
@@ -28,7 +32,7 @@ class Journal:
                 self._recording_path(row).parent.mkdir(exist_ok=True)
                 write_atomically(self._recording_path(row), recording)
             self._write(row_to_line(row).encode())
-        self.rows[row.key] = row
+        self._keep(row)
 
     def recording(self, row: Row) -> bytes | None:
         """Return the steps that this row recorded, or None if they are lost or have changed."""
@@ -38,8 +42,12 @@ class Journal:
         except Exception:  # A damaged archive raises errors of a dozen kinds.
             return None
 
+    def _keep(self, row: Row) -> None:
+        self.rows.pop(row.former_key or row.key, None)
+        self.rows[row.key] = row
+
     def _recording_path(self, row: Row) -> Path:
-        return self.folder / "steps" / f"{row.key}.npz"
+        return self.folder / "steps" / f"{row.former_key or row.key}.npz"
 
     def _write(self, data: bytes) -> None:
         while data:
@@ -63,7 +71,7 @@ class Journal:
                         ) from error
                     self._file.truncate(sum(map(len, lines[:-1])))
                     return
-                self.rows[row.key] = row
+                self._keep(row)
         if lines and not lines[-1].endswith(b"\n"):
             self._write(b"\n")
 
@@ -74,33 +82,27 @@ def open_journal(folder: Path) -> Iterator[Journal]:
     with contextlib.ExitStack() as stack:
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            file = stack.enter_context(io.FileIO(folder / "rows.jsonl", "a+"))
             try:
-                _lock(file)
-            except (BlockingIOError, PermissionError) as error:
+                stack.enter_context(filelock.FileLock(folder / f".{_ROWS}.lock", timeout=0))
+            except filelock.Timeout as error:
                 raise InputError(
                     f"Another study is running in {folder}. Wait for it, or choose another folder."
                 ) from error
-            journal = Journal(folder, file)
+            journal = Journal(folder, stack.enter_context(io.FileIO(folder / _ROWS, "a+")))
         yield journal
+
+
+def first_version(folder: Path) -> int:
+    """Return the version of the format in which the folder was begun."""
+    with contextlib.suppress(OSError), (folder / _ROWS).open("rb") as file:
+        if found := re.match(re.escape(_START) + rb"([1-9]\d*),", file.read(32)):
+            return min(int(found[1]), ROW_VERSION)
+    return ROW_VERSION
 
 
 def _is_torn(line: bytes) -> bool:
     """Tell a write that was cut short, or left as zeros by a loss of power."""
-    return not line.endswith(b"\n") and line.startswith((b"{", b"\0"))
-
-
-def _lock(file: io.FileIO) -> None:
-    """Take a lock that the system drops when the process ends, however it ends."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        file.seek(0)
-        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    return not line.endswith(b"\n") and _START.startswith(line[: len(_START)].rstrip(b"\0"))
 
 
 @contextlib.contextmanager

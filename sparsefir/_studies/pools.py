@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import functools
 import itertools
 import threading
 import time
@@ -15,10 +16,12 @@ from sparsefir._extras import import_extra
 from sparsefir._studies.execution import Finished, execute
 from sparsefir._studies.jobs import Job
 from sparsefir._studies.rows import Outcome
+from sparsefir._studies.workers import Call, Fields, Workers
 
 _CONNECT_SECONDS = 10
 _SECONDS_WITHOUT_WORKERS = 600
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.02
+_ON_THIS_NODE = Workers()  # of a cluster
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class Pool:
 @contextlib.contextmanager
 def local_pool(jobs: int) -> Iterator[Pool]:
     """Run so many jobs at a time here. Leaving the context kills those that still run."""
-    leaving = threading.Event()
+    leaving, workers = threading.Event(), Workers()
+    run = functools.partial(workers.run, abandoned=leaving.is_set)
 
     def collect(job: Job, future: concurrent.futures.Future[Finished]) -> Finished:
         try:
@@ -56,13 +60,9 @@ def local_pool(jobs: int) -> Iterator[Pool]:
                 f"Cannot start a run: {error}. Mend that and run the study again to resume."
             ) from error
 
-    with concurrent.futures.ThreadPoolExecutor(jobs) as watchers:
+    with contextlib.closing(workers), concurrent.futures.ThreadPoolExecutor(jobs) as watchers:
         try:
-            yield Pool(
-                lambda job, data: watchers.submit(execute, job, data, leaving.is_set),
-                collect,
-                lambda: jobs,
-            )
+            yield Pool(functools.partial(watchers.submit, execute, run), collect, lambda: jobs)
         finally:
             leaving.set()
 
@@ -79,7 +79,11 @@ def dask_pool(address: str) -> Iterator[Pool]:
         ) from error
     with contextlib.closing(client):
         cluster = _Cluster(client)
-        yield Pool(cluster.submit, cluster.collect, cluster.width)
+        try:
+            yield Pool(cluster.submit, cluster.collect, cluster.width)
+        finally:
+            with contextlib.suppress(Exception):  # The cluster may be what failed.
+                client.run(_close_idle_workers, on_error="ignore")
 
 
 class _Cluster:
@@ -91,7 +95,9 @@ class _Cluster:
     def submit(self, job: Job, data: bytes) -> Any:
         name = f"sparsefir-{uuid.uuid4().hex}"
         with _reaching_the_cluster():
-            return self._client.submit(_execute_on_worker, job, data, name, key=name)
+            return self._client.submit(
+                _execute_on_worker, job, data, name, self._client.id, key=name
+            )
 
     def collect(self, job: Job, future: Any) -> Finished:
         from distributed import KilledWorker
@@ -134,7 +140,7 @@ def _reaching_the_cluster() -> Iterator[None]:
         ) from error
 
 
-def _execute_on_worker(job: Job, data: bytes, name: str) -> Finished:
+def _execute_on_worker(job: Job, data: bytes, name: str, study: str) -> Finished:
     from distributed import get_worker
 
     worker = get_worker()
@@ -144,5 +150,12 @@ def _execute_on_worker(job: Job, data: bytes, name: str) -> Finished:
         closing = worker.status.name in ("closing", "closed", "failed")
         return closing or task is None or task.state == "cancelled"
 
-    row, recording = execute(job, data, abandoned)
+    def run(call: Call) -> Fields:  # A solver may have been upgraded since an earlier study.
+        return _ON_THIS_NODE.run(call._replace(kind=f"{study} {call.kind}"), abandoned)
+
+    row, recording = execute(run, job, data)
     return Finished(replace(row, machine={**row.machine, "worker": str(worker.name)}), recording)
+
+
+def _close_idle_workers() -> None:
+    _ON_THIS_NODE.close()

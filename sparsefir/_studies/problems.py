@@ -3,9 +3,10 @@
 import glob
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from sparsefir import examples, patterns
 from sparsefir._arrays import Array, Mask, real_array, whole_number
@@ -61,13 +62,14 @@ class StudyProblem:
     digest: str
     modes: tuple[Mode, ...]
     caps: Caps | None = None
+    masses: int | None = None
 
 
 def read_modes(table: Table, default: list[str]) -> tuple[Mode, ...]:
     return table.axis("modes", default, lambda name: Mode(one_of("mode", name, MODES)))
 
 
-def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
+def read_problems(entry: object, folder: Path, version: int) -> Iterator[StudyProblem]:
     """Yield the problems that one entry of a study stands for. Paths start from `folder`."""
     if isinstance(entry, str):
         entry = {"example": entry}
@@ -85,7 +87,9 @@ def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
         if key in table and key not in _KEYS_BY_SOURCE[source]:
             raise InputError(f"The key {key} does not go with {source}. Leave it out.")
 
-    if source == "plant":
+    if isinstance(table.get("order"), Iterable) and not isinstance(table.get("order"), str):
+        yield from _by_order(entry, table, folder, version)
+    elif source == "plant":
         yield _from_plant(table, folder)
     elif source == "design":
         yield _from_design_file(table, folder)
@@ -102,7 +106,21 @@ def read_problems(entry: object, folder: Path) -> Iterator[StudyProblem]:
         for masses in sizes:
             chain = examples.chain(whole_number("chain", masses, 1), uneven)
             family = "uneven chain" if uneven else "chain"
+            if version < 3 and chain.floor:
+                chain = replace(chain, mu=1.2 * chain.floor**2)
             yield _from_example(table, folder, chain, family, len(sizes) > 1)
+
+
+def _by_order(entry: Any, table: Table, folder: Path, version: int) -> Iterator[StudyProblem]:
+    """Yield an entry's problems at each order. One problem alone makes a family of its orders."""
+    for order in table.axis("order", None, lambda each: whole_number("order", each)):
+        problems = list(read_problems({**entry, "order": order}, folder, version))
+        for each in problems:
+            several = len(problems) > 1 and each.family
+            family = (
+                f"{each.family}, order {order}" if several else table.text("family", each.label)
+            )
+            yield replace(each, label=f"{each.label}, order {order}", family=family)
 
 
 def _from_example(
@@ -114,9 +132,9 @@ def _from_example(
     mu = _target(table) or (None if "goals" in table else example.mu)
     design = _design(table, folder, [example.plant], example.pattern, example.order, mu)
     source = [example.plant.dt, mu and f"{mu:.10e}"]
-    return _designed(
-        table, label, design, source, example.continuous.matrices, family, example.iterations
-    )
+    problem = _designed(table, label, design, source, example.continuous.matrices, family)
+    masses = example.plant.nu if family or example.name == "example3" else None
+    return replace(problem, caps=example.iterations, masses=masses)
 
 
 def _from_plant(table: Table, folder: Path) -> StudyProblem:
@@ -185,7 +203,6 @@ def _designed(
     source: list,
     matrices: Sequence[Array] = (),
     family: str = "",
-    caps: Caps | None = None,
 ) -> StudyProblem:
     """Return the problem. With no further demands, its digest is the one that version 1 gave it."""
     pattern = [] if isinstance(design.structure, Structure) else [design.structure]
@@ -196,7 +213,6 @@ def _designed(
         task=design,
         digest=digest([*source, demands] if demands else source, [*matrices, *pattern]),
         modes=read_modes(table, MODES),
-        caps=caps,
     )
 
 

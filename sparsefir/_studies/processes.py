@@ -5,10 +5,12 @@ virtual environment is a launcher that starts the real one.
 """
 
 import contextlib
+import re
 import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
 
@@ -45,6 +47,14 @@ class ProcessTree:
         for process in (*self.descendants(), self._root):
             with contextlib.suppress(psutil.Error):
                 process.kill()
+
+
+def own_peak_megabytes() -> float:
+    """Return the most resident memory that this process has had, where Linux tells it, or 0."""
+    with contextlib.suppress(OSError):
+        if peak := re.search(rb"VmHWM:\s*(\d+)", Path("/proc/self/status").read_bytes()):
+            return int(peak[1]) / 1024
+    return 0.0
 
 
 @dataclass

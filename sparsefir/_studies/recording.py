@@ -1,6 +1,5 @@
 """Programs, kept bit for bit so that every backend can be given the same."""
 
-import copy
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,20 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array
-from sparsefir._configuration import STEPS
 from sparsefir._errors import InputError
 from sparsefir._studies.packing import digest, pack, unpack
-from sparsefir.lmi import (
-    AffineLMI,
-    Backend,
-    Patterned,
-    Program,
-    Scalar,
-    Solution,
-    Symmetric,
-    Term,
-    Variable,
-)
+from sparsefir.lmi import AffineLMI, Patterned, Program, Scalar, Symmetric, Term, Variable
 from sparsefir.lmi._terms import ListedLMI
 
 RECORDING_VERSION = 2
@@ -47,65 +35,6 @@ class RecordedStep:
     def program(self) -> Program:
         """Return a new copy, so that no solve profits or suffers from an earlier one."""
         return _rebuilt(self.layout, [array.copy(order="K") for array in self.arrays])
-
-
-@dataclass(frozen=True, eq=False)
-class Call:
-    """A solve that a synthesis asked for, and its answer."""
-
-    position: int
-    program: Program
-    cap: int
-    solution: Solution
-
-
-class Relay(Backend):
-    """Pass programs on to a backend, whole, so that it alone decides what to convert."""
-
-    def __init__(self, backend: Backend) -> None:
-        self.name, self._backend = backend.name, backend
-        self.gives_duals, self.takes_sparse = backend.gives_duals, backend.takes_sparse
-        self.takes_equalities = backend.takes_equalities
-        self.tolerance = getattr(backend, "tolerance", None)
-
-    def unavailable(self) -> str | None:
-        return self._backend.unavailable()
-
-    def memory(self, program: Program) -> int:
-        return self._backend.memory(program)
-
-    def solve(
-        self, program: Program, *, iterations: int | None = None, time_limit: float | None = None
-    ) -> Solution:
-        return self.run(program, iterations, time_limit)
-
-    def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
-        return self._backend.solve(program, iterations=iterations, time_limit=time_limit)
-
-
-class Unhinted(Relay):
-    """Pass programs on without their hints: where to start, and when to stop early."""
-
-    def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
-        bare = copy.copy(program)
-        bare.start = bare.goal = bare.gap = None
-        return super().run(bare, iterations, time_limit)
-
-
-class Recorder(Relay):
-    """Pass programs on, keeping the first ``count - 1`` steps and the last."""
-
-    def __init__(self, backend: Backend, count: int) -> None:
-        super().__init__(backend)
-        self.calls: list[Call] = []
-        self._count, self._positions = count, itertools.count(1)
-
-    def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
-        solution = super().run(program, iterations, time_limit)
-        if program.name in STEPS:
-            cap = iterations or max(solution.iterations, 1)
-            self.calls[self._count - 1 :] = [Call(next(self._positions), program, cap, solution)]
-        return solution
 
 
 def describe(program: Program) -> tuple[dict[str, Any], list[Array]]:

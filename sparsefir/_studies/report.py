@@ -3,30 +3,35 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from importlib import resources
-from statistics import fmean
+from typing import NamedTuple
 
-from sparsefir._studies.charts import as_svg
-from sparsefir._studies.figures import Figures
-from sparsefir._studies.markup import Content, document, duration, table, tag
+from sparsefir._studies.charts import Chart
+from sparsefir._studies.markup import Content, document, duration, inline_svg, table, tag
 from sparsefir._studies.rows import Mode, Outcome, Row
-from sparsefir._studies.sections import Section, sections
 from sparsefir._studies.sheets import Sheet, ranking_sheet, runs_sheet, solvers_sheet, words
-from sparsefir._studies.standings import Solver
-from sparsefir._studies.statistics import Trial, shifted_geometric_mean
+from sparsefir._studies.standings import Rank, Standings, shifted_geometric_mean
 from sparsefir._studies.study import Study
 
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
-_OPEN_RECORDINGS = 2
-_FAILURES = {words(outcome) for outcome in Outcome if outcome is not Outcome.SOLVED}
+POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_FAILURES = {words(outcome) for outcome in Outcome} - {Outcome.SOLVED, Outcome.INFEASIBLE}
 
 
-def render_report(study: Study, rows: Sequence[Row], pending: int) -> str:
-    """Return the page for these rows. `pending` more are still to come."""
-    figures = Figures([backend.label for backend in study.backends], rows)
+class Section(NamedTuple):
+    """All that is shown of one mode. `charts` is None without matplotlib."""
+
+    standings: Standings
+    ranks: list[Rank]
+    sheets: list[Sheet]
+    charts: list[Chart] | None
+
+
+def render_report(study: Study, sections: Sequence[Section], pending: int) -> str:
+    """Return the page. `pending` more rows are still to come."""
+    rows = [row for section in sections for row in section.standings.rows]
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", http_equiv="Content-Security-Policy", content=POLICY),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", study.title),
         tag("style", resources.files(__package__).joinpath("report.css").read_text("utf-8")),
@@ -34,8 +39,8 @@ def render_report(study: Study, rows: Sequence[Row], pending: int) -> str:
     body = tag(
         "body",
         _heading(study, rows, pending),
-        (_section(study, each, figures) for each in sections(study, rows, figures)),
-        _runs(rows, figures) if rows else None,
+        (_section(study, each) for each in sections),
+        _runs(rows, sections) if rows else None,
         _conditions(study, rows),
     )
     return document(tag("html", head, body, lang="en"))
@@ -47,13 +52,13 @@ def _heading(study: Study, rows: Sequence[Row], pending: int) -> Iterator[Conten
     yield tag(
         "p",
         f"{_count(len(rows), 'run')} of {_count(len(study.backends), 'backend')} on "
-        f"{_count(len(study.problems), 'problem')}, each in its own process with "
+        f"{_count(len(study.problems), 'problem')}. Each design or program had its own process, "
         f"{_count(limits.threads, 'thread')}, {limits.seconds:g} s and {limits.memory_mb:g} MB. "
         "Solved means that sparsefir's own check passed, whatever the solver said. Means are "
-        f"shifted geometric means, with a shift of {study.shift:g} s. In the first of them a "
-        "run that ended by itself without a solution costs the time that it took, which makes the "
-        "mean a lower bound. Any other failure costs the whole time limit.",
-        f" Each run was repeated {study.repeats} times. A time is the median, with the least and "
+        f"shifted geometric means, with a shift of {study.shift:g}. In the first of them a run "
+        "that ended by itself without a solution costs what it took, which makes the mean a lower "
+        "bound. Any other failure costs the time limit, or the most iterations that any run took.",
+        f" Each run was repeated {study.repeats} times. A figure is the median, with the least and "
         "the most in brackets, and a failure of one repeat is a failure of all."
         if study.repeats > 1
         else None,
@@ -70,99 +75,58 @@ def _heading(study: Study, rows: Sequence[Row], pending: int) -> Iterator[Conten
         yield _notice("The runs were made with different versions of a package, listed at the end.")
 
 
-def _section(study: Study, section: Section, figures: Figures) -> Iterator[Content]:
-    solvers = dict.fromkeys(map(figures.naming.solver, section.rows))
-    legend = tag("p", (_key(solver, figures) for solver in solvers), class_="legend")
-    title, explanation = _introduction(study, section)
-    hints = "on, so a program carries" if section.rows[0].hints else "off, so no program carries"
+def _section(study: Study, section: Section) -> Iterator[Content]:
+    title, explanation = _introduction(study, section.standings)
+    hints = {
+        (False,): "Hints are off, so no program carries",
+        (True,): "Hints are on, so a solver that takes them gets",
+    }.get(study.hints[section.standings.mode], "With hints, a solver that takes them gets")
     yield tag("h2", title)
-    yield tag("p", explanation, f" Hints are {hints} a starting point and a goal to stop at.")
-    yield _ranking(section, figures, study.shift) if section.ranks else None
-    yield legend, tag("div", map(as_svg, section.charts), class_="charts")
+    yield tag("p", explanation, f" {hints} a starting point and a goal to stop at.")
+    yield _ranking(section, study.shift) if section.ranks else None
+    if section.charts is None:
+        yield _notice("Charts need matplotlib. Install sparsefir[plot], and run the study again.")
+    for chart in section.charts or ():
+        yield tag("figure", tag("figcaption", chart.caption), inline_svg(chart.image("svg")))
     yield map(_sheet, section.sheets)
-    if section.margins:
-        yield tag("h3", "Margin against iteration")
-        yield tag(
-            "p",
-            "The least eigenvalue of the step's inequality at unit diagonal, at the point that a "
-            "solve with that cap returned. It holds in the shaded part. A line ends where the "
-            "solver stopped by itself.",
-        )
-        yield legend
-    for index, (case, charts) in enumerate(section.margins.items()):
-        panels = tag("div", (as_svg(each, 350, 235) for each in charts), class_="charts small")
-        yield tag(
-            "details", tag("summary", case), panels, open="" if index < _OPEN_RECORDINGS else None
-        )
 
 
-def _introduction(study: Study, section: Section) -> tuple[str, str]:
-    mode, excluded = section.standings.mode, section.standings.excluded
-    if mode is Mode.SYNTHESIS:
+def _introduction(study: Study, standings: Standings) -> tuple[str, str]:
+    excluded = standings.excluded
+    if standings.mode is Mode.SYNTHESIS:
         text = "From the plant to a verified certificate. Each backend follows its own iterates."
-        return "Whole syntheses", text
-    if mode is Mode.SOLVE:
-        return "Programs solved to one tolerance", (
-            f"Every backend gets the same programs and a tolerance of {study.accuracy.tolerance:g}"
-            ", unless the conditions at the end say otherwise. A program is solved if each of the "
-            f"six DIMACS errors, as sparsefir computes them, is at most {study.accuracy.accept:g}, "
-            "or if a checked ray shows that it is infeasible or unbounded."
+        apart = f" Counted apart: {_count(excluded, 'design')} proved infeasible."
+        return "Whole syntheses", text + apart * bool(excluded)
+    if standings.mode is Mode.SOLVE:
+        tolerances = ", ".join(f"{each.tolerance:g}" for each in study.accuracies)
+        accepted = ", ".join(f"{each.accept:g}" for each in study.accuracies)
+        return "Programs solved to a tolerance", (
+            f"Every backend gets the same programs and the same tolerance ({tolerances}), unless "
+            "the conditions at the end say otherwise. A program is solved if each of the six "
+            f"DIMACS errors, as sparsefir computes them, is within a bound ({accepted}), or if a "
+            "checked ray shows that it is infeasible or unbounded."
         )
     text = (
         f"Every backend gets the same programs, recorded from {study.replay.recorder.label}, at "
         f"caps from 1 to {study.replay.iterations}. A step is solved at the lowest cap where its "
-        "inequality holds, and takes the time of that solve."
+        "inequality holds, and takes the time of that solve. Its margin is the least eigenvalue of "
+        "that inequality at unit diagonal."
     )
-    if excluded:
-        text += (
-            f" Left out of the ranking: {_count(excluded, 'step')} that no backend satisfied, and "
-            "that may be infeasible."
-        )
-    return "Replayed steps", text
+    apart = f" Counted apart: {_count(excluded, 'step')} that no backend satisfied."
+    return "Replayed steps", text + apart * bool(excluded)
 
 
-def _ranking(section: Section, figures: Figures, shift: float) -> Content:
+def _ranking(section: Section, shift: float) -> Content:
     """Return the ranking as the terminal shows it, and also where the time went."""
-    sheet, trials = ranking_sheet(section.ranks), section.standings.trials
-    solvers = {str(solver): solver for solver in trials}
-    lines = []
-    for rank, (_, count, mean, relative, failures) in zip(section.ranks, sheet.lines, strict=True):
-        solver = solvers[rank.solver]
-        solved = [trial for trial in trials[solver] if trial.solved]
-        means = (
-            duration(shifted_geometric_mean((getattr(trial, part) for trial in solved), shift))
-            for part in ("seconds", "setup_seconds", "solve_seconds")
-        )
-        rate = [_bar([rank.solved / rank.instances], "rate"), count]
-        lines.append(
-            [_key(solver, figures), rate, mean, relative, *means, _shares(solved), failures]
-        )
-    parts = ["set-up", "solve", "core"][: 3 if section.standings.mode is Mode.SYNTHESIS else 2]
-    key = (tag("span", name, class_=f"part{i}") for i, name in enumerate(parts))
+    sheet, lines = ranking_sheet(section.ranks), []
+    trials = {str(solver): own for solver, own in section.standings.trials.items()}
+    for *line, failures in sheet.lines:
+        solved = [trial.figures for trial in trials[line[0]] if trial.solved]
+        for part in "seconds", "setup_seconds", "solve_seconds":
+            line.append(duration(shifted_geometric_mean((f.get(part, 0) for f in solved), shift)))
+        lines.append([*line, tag("span", failures, class_="failed")])
     *first, last = sheet.header
-    return table([*first, "Mean if solved", "Set-up", "Solve", key, last], lines, "ranking")
-
-
-def _key(solver: Solver, figures: Figures) -> Content:
-    return tag("span", figures.pen(solver).swatch(), str(solver), class_="key")
-
-
-def _shares(solved: Sequence[Trial]) -> Content:
-    """Return a bar of the mean shares of set-up, solve and the rest."""
-    timed = [trial for trial in solved if trial.seconds > 0]
-    if not timed:
-        return None
-    setup = fmean(trial.setup_seconds / trial.seconds for trial in timed)
-    solve = fmean(trial.solve_seconds / trial.seconds for trial in timed)
-    return _bar([setup, solve, max(1 - setup - solve, 0)], "shares")
-
-
-def _bar(shares: Sequence[float], kind: str) -> Content:
-    parts = (
-        tag("i", class_=f"part{i}", style=f"width:{share:.1%}", title=f"{share:.0%}")
-        for i, share in enumerate(shares)
-    )
-    return tag("span", parts, class_=f"bar {kind}")
+    return table([*first, "Time if solved", "Set-up", "Solve", last], lines, "numbers")
 
 
 def _sheet(sheet: Sheet) -> Content:
@@ -174,16 +138,16 @@ def _sheet(sheet: Sheet) -> Content:
     return tag("h3", sheet.caption), table(sheet.header, lines, kind)
 
 
-def _runs(rows: Sequence[Row], figures: Figures) -> Iterator[Content]:
-    naming = figures.naming
+def _runs(rows: Sequence[Row], sections: Sequence[Section]) -> Iterator[Content]:
     failures = dict.fromkeys(
-        (row.mode, naming.case(row), str(naming.solver(row)), words(row.outcome), row.message)
-        for row in rows
+        (row.mode, each.case(row), str(each.solver(row)), words(row.outcome), row.message)
+        for each, *_ in sections
+        for row in each.rows
         if row.outcome is not Outcome.SOLVED
     )
     yield tag("h2", "Every run"), _sheet(runs_sheet(rows))
     if failures:
-        yield tag("h3", "Why runs failed")
+        yield tag("h3", "Why runs were not solved")
         yield table(["Mode", "Problem", "Solver", "Outcome", "Message"], failures, "messages")
 
 
@@ -212,7 +176,7 @@ def _conditions(study: Study, rows: Sequence[Row]) -> Iterator[Content]:
     yield tag("dl", ((tag("dt", name), tag("dd", value)) for name, value in settings.items()))
     lines = ([*machine, str(count)] for machine, count in machines.items())
     yield table([*map(str.capitalize, facts), "Runs"], lines)
-    yield _sheet(solvers_sheet(rows)) if rows else None
+    yield _sheet(solvers_sheet(rows, study.backends)) if rows else None
 
 
 def _located(rows: Sequence[Row]) -> list[Row]:

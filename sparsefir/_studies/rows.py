@@ -4,14 +4,14 @@ import json
 import math
 import types
 import typing
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from enum import StrEnum
 from typing import Any
 
 from sparsefir._errors import InputError
 
-ROW_VERSION = 2
-"""Version 1 lacks the mode "solve", and the fields whose defaults say what its runs did."""
+ROW_VERSION = 3
+"""Earlier versions lack some fields, whose defaults say what their runs did."""
 
 
 class Mode(StrEnum):
@@ -24,10 +24,11 @@ class Mode(StrEnum):
 
 
 class Outcome(StrEnum):
-    """How a run ended. Only the core's own check makes it solved."""
+    """How a run ended. Only the core's own check makes it solved, or infeasible."""
 
     SOLVED = "solved"
     UNSOLVED = "unsolved"
+    INFEASIBLE = "infeasible"
     TIMEOUT = "timeout"
     OUT_OF_MEMORY = "out_of_memory"
     CRASH = "crash"
@@ -69,7 +70,8 @@ class Step:
     """A program, the `position`-th of its synthesis, and its solves by rising cap.
 
     `cap` is the one that the synthesis gave it, and `digest` names the program's data. A program
-    that no synthesis made has position 1 and cap 0.
+    that no synthesis made has position 1 and cap 0. The steps of a run in the mode "synthesis"
+    have no digest, and neither they nor an untried step have an `outcome`.
     """
 
     position: int
@@ -78,6 +80,7 @@ class Step:
     unknowns: int
     digest: str
     solves: tuple[Solve, ...] = ()
+    outcome: Outcome | None = None
 
     @property
     def certificate(self) -> Solve | None:
@@ -96,7 +99,8 @@ class Row:
     """One run: what it was, how it ended, what it measured, and where it ran.
 
     `key` is a digest of all that defines the run. `tolerance` is the one that the backend had. A
-    figure that was not measured is None.
+    figure that was not measured is None. `idle_memory_mb` is the part of `memory_mb` that the
+    process held before the run. `former_key` is the key that an earlier version gave the run.
     """
 
     key: str
@@ -110,6 +114,7 @@ class Row:
     seed: int
     repeat: int = 1
     hints: bool = True
+    masses: int | None = None
 
     outcome: Outcome
     message: str = ""
@@ -118,6 +123,7 @@ class Row:
     solve_seconds: float | None = None
     cpu_seconds: float | None = None
     memory_mb: float | None = None
+    idle_memory_mb: float | None = None
     iterations: int | None = None
     norm: float | None = None
     margin: float | None = None
@@ -132,6 +138,7 @@ class Row:
     machine: dict[str, Any] = field(repr=False)
     versions: dict[str, Any] = field(repr=False)
     blas: tuple[str, ...] = field(default=(), repr=False)
+    former_key: str | None = field(default=None, repr=False)
 
 
 class NewerRowError(InputError):
@@ -153,7 +160,25 @@ def row_from_line(line: bytes) -> Row:
             f"The rows have version {version}, and this sparsefir reads up to {ROW_VERSION}. "
             "Upgrade sparsefir."
         )
-    return typed(Row, data)
+    row = typed(Row, data)
+    return row if version == ROW_VERSION else _migrated(row)
+
+
+def _migrated(row: Row) -> Row:
+    """Before version 3 a run had one outcome, and gave up its later programs when it failed."""
+    if row.outcome is Outcome.UNSOLVED and row.message.startswith("infeasible: "):
+        return replace(row, outcome=Outcome.INFEASIBLE)
+    steps, ended = [], row.outcome in (Outcome.SOLVED, Outcome.UNSOLVED)
+    for index, step in enumerate(row.steps):
+        outcome: Outcome | None = None
+        if step.certificate:
+            outcome = Outcome.SOLVED
+        elif ended or any(solve.ended_itself or not solve.cap for solve in step.solves):
+            outcome = Outcome.UNSOLVED
+        elif all(earlier.solves for earlier in row.steps[:index]):
+            outcome = row.outcome
+        steps.append(replace(step, outcome=outcome))
+    return replace(row, steps=tuple(steps))
 
 
 def typed(kind: Any, value: Any) -> Any:

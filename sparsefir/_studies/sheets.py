@@ -1,27 +1,33 @@
 """The tables of a study as plain text, for the report, the terminal and LaTeX alike."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
 
-from sparsefir._studies.markup import duration
-from sparsefir._studies.rows import Mode, Outcome, Row, Step
-from sparsefir._studies.standings import (
-    INSTANCES,
-    Instance,
-    Naming,
-    Rank,
-    Solver,
-    all_trials,
-    attempts,
-    by_case,
-    count_runs,
-    row_trial,
-)
-from sparsefir._studies.statistics import Trial, median_trial
+from sparsefir._studies.contenders import Contender
+from sparsefir._studies.markup import BLANK, duration
+from sparsefir._studies.rows import Mode, Outcome, Row
+from sparsefir._studies.standings import Rank, Standings, Trial, count_runs, grouped, median_trial
 
-BLANK = "\N{EN DASH}"
+_INSTANCES = {Mode.SYNTHESIS: "Designs", Mode.REPLAY: "Steps", Mode.SOLVE: "Programs"}
+_TABLE_OF = {"seconds": "times", "cpu_seconds": "cpu", "iterations": "iterations"}
+CAPTIONS = {
+    **{f"{mode}-ranking": f"Ranking in the mode {mode}" for mode in _INSTANCES},
+    "synthesis-times": "Syntheses: time",
+    "synthesis-cpu": "Syntheses: CPU time, with child processes",
+    "synthesis-iterations": "Syntheses: iterations of all steps",
+    "synthesis-norms": "Syntheses: norm of the closed loop",
+    "replay-times": "Replays: time of all steps at their recorded caps",
+    "replay-cpu": "Replays: CPU time of all steps at their recorded caps",
+    "replay-iterations": "Replays: iterations of all steps at their recorded caps",
+    "solve-times": "Solves: time of all of a problem's programs",
+    "solve-cpu": "Solves: CPU time of all of a problem's programs",
+    "solve-iterations": "Solves: iterations of all of a problem's programs",
+    "solve-accuracy": "Objectives, DIMACS errors and times",
+    "solvers": "Hints, tolerances and BLAS",
+    "runs": "Runs by outcome",
+}
+"""A table's file begins with its caption, by which later releases know it as theirs to replace."""
 
 
 @dataclass(frozen=True)
@@ -29,154 +35,125 @@ class Sheet:
     """A table whose first `labels` columns are text, and the rest numbers. `name` is for files."""
 
     name: str
-    caption: str
     header: Sequence[str]
     lines: Sequence[Sequence[str]]
     labels: int = 1
+
+    @property
+    def caption(self) -> str:
+        return CAPTIONS[self.name]
 
 
 def words(outcome: Outcome) -> str:
     return outcome.replace("_", " ")
 
 
-def mean_time(rank: Rank) -> str:
-    """An unsolved instance would have needed longer than it took, so the mean is a lower bound."""
-    bound = rank.mean_seconds is not None and Outcome.UNSOLVED in rank.failures
-    return "\N{GREATER-THAN OR EQUAL TO} " * bound + duration(rank.mean_seconds)
+def amount(value: float | None, measure: str) -> str:
+    return (
+        f"{round(value, 1):g}" if measure == "iterations" and value is not None else duration(value)
+    )
 
 
 def ranking_sheet(ranks: Sequence[Rank]) -> Sheet:
-    """Return the ranking of one mode. Times are relative to the first solver's."""
-
-    def relative(rank: Rank) -> str:
-        mean, first = rank.mean_seconds, ranks[0].mean_seconds
-        comparable = rank is ranks[0] or Outcome.UNSOLVED not in rank.failures
-        return (
-            f"{mean / first:,.1f}\N{MULTIPLICATION SIGN}"
-            if mean and first and comparable
-            else BLANK
-        )
-
-    lines = [
-        [
-            rank.solver,
-            f"{rank.solved} / {rank.instances}",
-            mean_time(rank),
-            relative(rank),
-            ", ".join(f"{count} {words(outcome)}" for outcome, count in rank.failures.items()),
-        ]
-        for rank in ranks
-    ]
-    mode = ranks[0].mode
-    header = ["Solver", f"{INSTANCES[mode].capitalize()} solved", "Mean", "Relative", "Failures"]
-    return Sheet(f"{mode}-ranking", f"Ranking in the mode {mode}", header, lines)
+    """Return the ranking of one mode. An unsolved instance makes a mean a lower bound."""
+    first, lines = ranks[0], []
+    for rank in ranks:
+        is_bound, mean = Outcome.UNSOLVED in rank.failures, amount(rank.mean, rank.measure)
+        relative = BLANK
+        if rank.mean and first.mean and (rank is first or not is_bound):
+            relative = f"{rank.mean / first.mean:,.1f}\N{MULTIPLICATION SIGN}"
+        if rank.mean and is_bound:
+            mean = f"\N{GREATER-THAN OR EQUAL TO} {mean}"
+        failures = ", ".join(f"{count} {words(each)}" for each, count in rank.failures.items())
+        lines.append([rank.solver, f"{rank.solved} / {rank.instances}", mean, relative, failures])
+    of = {"seconds": "", "cpu_seconds": " CPU time", "iterations": " iterations"}[first.measure]
+    header = ["Solver", f"{_INSTANCES[first.mode]} solved", f"Mean{of}", "Relative", "Failures"]
+    return Sheet(f"{first.mode}-ranking", header, lines)
 
 
 def runs_sheet(rows: Sequence[Row]) -> Sheet:
     tally = count_runs(rows)
     seen = [each for each in Outcome if any(each in counts for counts in tally.values())]
     lines = [[*names, *(str(counts[each]) for each in seen)] for names, counts in tally.items()]
-    return Sheet("runs", "Runs by outcome", ["mode", "backend", *seen], lines, 2)
+    return Sheet("runs", ["mode", "backend", *seen], lines, 2)
 
 
-def times_sheet(mode: Mode, rows: Sequence[Row], naming: Naming) -> Sheet:
-    """Return each run's time by problem and solver: the median and the range of its repeats."""
-    what = {
-        Mode.SYNTHESIS: "Syntheses: time",
-        Mode.REPLAY: "Replays: time of all steps at their recorded caps",
-        Mode.SOLVE: "Solves: time of all of a problem's programs",
-    }
-    return _grid(f"{mode}-times", what[mode], rows, naming, lambda trial, _: _time(trial))
+def mode_sheets(table: Standings) -> Iterator[Sheet]:
+    """Yield each measure by problem and backend, and then the norms or the errors."""
+    for measure, name in _TABLE_OF.items():
+        yield _grid(name, table, lambda trial, _: _with_range(trial, measure))  # noqa: B023
+    if table.mode is Mode.SYNTHESIS:
+        yield _grid("norms", table, lambda _, rows: f"{median(r.norm or 0 for r in rows):.5g}")
+    elif table.mode is Mode.SOLVE:
+        yield _accuracy_sheet(table)
 
 
-def cpu_sheet(rows: Sequence[Row], naming: Naming) -> Sheet:
-    caption = "Syntheses: CPU time, with child processes"
-    return _grid("synthesis-cpu", caption, rows, naming, lambda t, _: duration(t.cpu_seconds))
-
-
-def norms_sheet(rows: Sequence[Row], naming: Naming) -> Sheet:
-    def norm(_: Trial, repeats: Sequence[Row]) -> str:
-        norms = [row.norm for row in repeats if row.norm is not None]
-        return f"{median(norms):.5g}" if norms else BLANK
-
-    return _grid("synthesis-norms", "Syntheses: norm of the closed loop", rows, naming, norm)
-
-
-def accuracy_sheet(rows: Sequence[Row], naming: Naming) -> Sheet:
-    """Return a line for each program and solver. Of several repeats it shows the least accurate."""
-    trials = all_trials(rows, naming)
-    steps: dict[tuple[Instance, Solver], list[Step]] = defaultdict(list)
-    names = {}
-    for instance, row, step in attempts(rows, naming):
-        steps[instance, naming.solver(row)] += [step] if step and step.solves else []
-        if step and row.strategy:
-            names[instance] = f"{instance.case}, step {step.position} ({step.name})"
-
-    lines = []
-    for (instance, solver), repeats in steps.items():
-        trial = trials[solver][instance]
-        line = [names.get(instance, instance.case), str(solver), words(trial.outcome)]
-        solves = [step.solves[0] for step in repeats]
-        if solves:
-            worst = max(solves, key=lambda s: (not s.holds, largest_error(s.errors) or 0))
-            line += [worst.stop, str(worst.iterations), _number(worst.objective, ".9g")]
-            line += [_number(error, ".0e") for error in worst.errors or [None] * 6]
-            timed = trial.outcome in (Outcome.SOLVED, Outcome.UNSOLVED)
-            line += [_time(trial) if timed else BLANK, duration(trial.cpu_seconds)]
-        lines.append(line + [BLANK] * (14 - len(line)))
-    errors = [f"err{number}" for number in range(1, 7)]
-    header = ["Program", "Solver", "Outcome", "Stop", "Iterations", "Objective", *errors]
-    caption = "Objectives, DIMACS errors and times"
-    return Sheet("solve-accuracy", caption, [*header, "Time", "CPU"], lines, 4)
-
-
-def solvers_sheet(rows: Sequence[Row]) -> Sheet:
+def solvers_sheet(rows: Sequence[Row], contenders: Sequence[Contender] = ()) -> Sheet:
     """Return what each backend was given and what it ran on, as its rows recorded it."""
-    groups = defaultdict(list)
-    for row in rows:
-        groups[row.mode, row.backend].append(row)
+    deaf = {each.label for each in contenders if not each.takes_hints}
     lines = [
         [
-            mode,
-            backend,
-            _each("on" if row.hints else "off" for row in group),
+            *(mode, backend),
+            _each(("not taken" if backend in deaf else "on") if r.hints else "off" for r in group),
             _each(f"{row.tolerance:g}" for row in group if row.tolerance),
             _each(library for row in group for library in row.blas),
         ]
-        for (mode, backend), group in groups.items()
+        for (mode, backend), group in grouped(rows, lambda row: (row.mode, row.backend)).items()
     ]
-    header = ["Mode", "Backend", "Hints", "Tolerance", "BLAS"]
-    return Sheet("solvers", "Hints, tolerances and BLAS", header, lines, len(header))
+    return Sheet("solvers", ["Mode", "Backend", "Hints", "Tolerance", "BLAS"], lines, 5)
 
 
 def largest_error(errors: Iterable[float | None]) -> float | None:
     return max((abs(error) for error in errors if error is not None), default=None)
 
 
-def _grid(
-    name: str,
-    caption: str,
-    rows: Sequence[Row],
-    naming: Naming,
-    figure: Callable[[Trial, Sequence[Row]], str],
-) -> Sheet:
+def _accuracy_sheet(table: Standings) -> Sheet:
+    """Return a line for each program and solver. Of several repeats it shows the least accurate."""
+    lines = []
+    groups = grouped(table.attempts, lambda each: (*each[:2], table.solver(each.row)))
+    for (name, position, solver), repeats in groups.items():
+        trial, (*_, row, step, _) = median_trial([each.trial for each in repeats]), repeats[0]
+        if step and row.strategy:
+            name += f", step {position} ({step.name})"
+        line = [name, str(solver), words(trial.outcome)]
+        if solves := [each.step.solves[0] for each in repeats if each.step and each.step.solves]:
+            worst = max(solves, key=lambda s: (not s.holds, largest_error(s.errors) or 0))
+            line += [worst.stop, str(worst.iterations), _number(worst.objective, ".9g")]
+            line += [_number(error, ".0e") for error in worst.errors or [None] * 6]
+            line += [_with_range(trial, "seconds"), duration(trial.figures.get("cpu_seconds"))]
+        lines.append(line + [BLANK] * (14 - len(line)))
+    errors = [f"err{number}" for number in range(1, 7)]
+    header = ["Program", "Solver", "Outcome", "Stop", "Iterations", "Objective", *errors]
+    return Sheet("solve-accuracy", [*header, "Time", "CPU"], lines, 4)
+
+
+def _grid(name: str, table: Standings, figure: Callable[[Trial, Sequence[Row]], str]) -> Sheet:
+    """Return a column for each backend, after one for each axis that the study varies."""
+
     def cell(repeats: list[Row]) -> str:
         if not repeats:
             return ""
-        trial = median_trial([row_trial(row) for row in repeats])
+        trial = median_trial([Trial.of(row.outcome, row) for row in repeats])
         return figure(trial, repeats) if trial.solved else words(trial.outcome)
 
-    solvers = list(dict.fromkeys(map(naming.solver, rows)))
+    def place(row: Row) -> tuple[str, ...]:
+        return row.problem, *(table.name(row, axis).removeprefix(f"{axis} ") for axis in axes)
+
+    axes = [a for a in ("strategy", "caps", "seed", "tolerance", "hints") if a in table.varied]
+    backends = list(dict.fromkeys(row.backend for row in table.rows))
     lines = [
-        [case, *(cell([row for row in group if naming.solver(row) == each]) for each in solvers)]
-        for case, group in by_case(rows, naming).items()
+        [*labels, *(cell([row for row in group if row.backend == each]) for each in backends)]
+        for labels, group in grouped(table.rows, place).items()
     ]
-    return Sheet(name, caption, ["Problem", *map(str, solvers)], lines)
+    header = ["Problem", *map(str.capitalize, axes), *backends]
+    return Sheet(f"{table.mode}-{name}", header, lines, 1 + len(axes))
 
 
-def _time(trial: Trial) -> str:
-    spread = f" [{', '.join(map(duration, trial.spread))}]" if trial.spread else ""
-    return duration(trial.seconds) + spread
+def _with_range(trial: Trial, measure: str) -> str:
+    """Return a median, with the least and the most of the repeats if they differ."""
+    values = {each.figures.get(measure, 0) for each in trial.repeats}
+    ends = f" [{amount(min(values), measure)}, {amount(max(values), measure)}]" if values else ""
+    return amount(trial.figures.get(measure), measure) + ends * (len(values) > 1)
 
 
 def _number(value: float | None, style: str) -> str:

@@ -6,9 +6,21 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 
+from sparsefir._studies.markup import printable
 from sparsefir._studies.rows import ROW_VERSION, Row, Solve
 
-_IDENTITY = ("key", "problem", "backend", "strategy", "caps", "seed", "mode", "repeat")
+_IDENTITY = (
+    "key",
+    "problem",
+    "backend",
+    "strategy",
+    "caps",
+    "seed",
+    "mode",
+    "repeat",
+    "hints",
+    "tolerance",
+)
 _ERRORS = [f"error{number}" for number in range(1, 7)]
 
 
@@ -27,12 +39,12 @@ def runs_csv(rows: Iterable[Row]) -> bytes:
 
 def solves_csv(rows: Iterable[Row]) -> bytes:
     """Return a table with a line for each solve of a program."""
-    about_step = ["position", "step", "recorded_cap", "unknowns", "digest"]
+    about_step = ["position", "step", "recorded_cap", "unknowns", "digest", "outcome"]
     columns = [each.name for each in fields(Solve) if each.name != "errors"]
     lines = (
         [
             *(getattr(row, name) for name in _IDENTITY),
-            *(step.position, step.name, step.cap, step.unknowns, step.digest),
+            *(step.position, step.name, step.cap, step.unknowns, step.digest, step.outcome),
             *(getattr(solve, name) for name in columns),
             *_errors(solve),
         ]
@@ -62,5 +74,5 @@ def _cell(value: object) -> object:
         value = " ".join(map(str, value))
     if not isinstance(value, str):
         return value
-    text = "".join(each if each.isprintable() else " " for each in value)
+    text = printable(value)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,29 +1,29 @@
 """A study, from a file or built in Python, checked as a whole before anything runs."""
 
-import contextlib
-import json
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from difflib import get_close_matches
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from sparsefir._arrays import whole_number
-from sparsefir._errors import BackendError, InputError, one_of, unknown_name
+from sparsefir._arrays import positive_number, whole_number
+from sparsefir._errors import InputError, one_of
 from sparsefir._extras import import_extra
 from sparsefir._io.text import read_toml
 from sparsefir._limits import check_count
 from sparsefir._methods.strategies import STRATEGIES
+from sparsefir._studies.contenders import Contender, read_contender, read_contenders
 from sparsefir._studies.problems import Caps, StudyProblem, read_modes, read_problems
 from sparsefir._studies.rows import Mode
 from sparsefir._studies.table import Table, listed, require_distinct, within
 from sparsefir._studies.tasks import GivenProgram
-from sparsefir.lmi import Backend, backend_status, get_backend
-from sparsefir.lmi._registry import backend_names
 
-STUDY_VERSION = 2
+STUDY_VERSION = 3
+"""Before it, designs and replays had hints by default, and short chains a lower target."""
+
+MEASURES = {"seconds": "wall time", "cpu_seconds": "CPU time", "iterations": "iterations"}
 
 _MAX_RUNS = 100_000
 _FIGURE_FORMATS = ("pdf", "svg", "png")
@@ -31,15 +31,6 @@ _KEYS = (
     *("version", "title", "modes", "problems", "backends", "strategies", "caps", "seeds"),
     *("max_rounds", "repeats", "hints", "limits", "replay", "solve", "report"),
 )
-
-
-@dataclass(frozen=True)
-class Contender:
-    """A backend with its options, under the label that rows and report give it."""
-
-    label: str
-    name: str
-    options: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -72,8 +63,8 @@ class Accuracy:
 class Study:
     """What to run. In `caps`, None stands for each problem's own.
 
-    `hinted` are the modes in which programs keep their starting point and their goal, and
-    `figures` the formats in which each chart is saved.
+    `hints` says for each mode whether programs keep their starting point and their goal. Solvers
+    are ranked by `measure`, and each chart is saved in the formats of `figures`.
     """
 
     title: str
@@ -85,34 +76,38 @@ class Study:
     seeds: tuple[int, ...]
     max_rounds: int | None
     repeats: int
-    hinted: frozenset[Mode]
+    hints: dict[Mode, tuple[bool, ...]]
     limits: Limits
     replay: Replay
-    accuracy: Accuracy
+    accuracies: tuple[Accuracy, ...]
+    measure: str
     shift: float
     figures: tuple[str, ...]
 
 
-def load_study(path: Path) -> Study:
+def load_study(path: Path, version: int = STUDY_VERSION) -> Study:
     """Read a study and every file that it names, or say what is wrong and where."""
     document = read_toml(path)
     with within(str(path)):
-        return build_study(document, path.parent, path.stem)
+        return build_study(document, path.parent, path.stem, version)
 
 
-def build_study(document: Mapping[str, Any], folder: Path, title: str) -> Study:
-    """Check the keys of a study. Its paths start from `folder`."""
-    _check_version(document.get("version", STUDY_VERSION))
+def build_study(
+    document: Mapping[str, Any], folder: Path, title: str, version: int = STUDY_VERSION
+) -> Study:
+    """Check the keys of a study. Its paths start from `folder`. `version` is for one without."""
+    version = _version(document, version)
     table = Table(document, _KEYS)
     with within("[report]"):
-        report = Table(table.get("report", {}), ["shift", "figures"])
+        report = Table(table.get("report", {}), ["measure", "shift", "figures"])
         shift, figures = report.number("shift", 0.01), _figures(report)
-    problems, modes = _problems(table, folder)
+        measure = one_of("measure", report.get("measure", "seconds"), MEASURES)
+    problems, modes = _problems(table, folder, version)
     study = Study(
         title=table.text("title", title),
         modes=modes,
         problems=problems,
-        backends=_backends(table.entries("backends", "available")),
+        backends=read_contenders(table.entries("backends", "available")),
         strategies=table.axis(
             "strategies", "lmi", lambda name: one_of("strategy", name, STRATEGIES)
         ),
@@ -120,32 +115,38 @@ def build_study(document: Mapping[str, Any], folder: Path, title: str) -> Study:
         seeds=table.axis("seeds", 0, lambda seed: whole_number("A seed", seed)),
         max_rounds=table.count("max_rounds", None),
         repeats=table.count("repeats", 1),
-        hinted=frozenset(mode for mode in modes if table.flag("hints", mode is not Mode.SOLVE)),
+        hints={mode: _hints(table, mode, version) for mode in modes},
         limits=_limits(table.get("limits", {})),
         replay=_replay(table.get("replay", {})),
-        accuracy=_accuracy(table.get("solve", {})),
+        accuracies=_accuracies(table.get("solve", {})),
+        measure=measure,
         shift=shift,
         figures=figures,
     )
     axes = modes, problems, study.backends, study.strategies, study.caps, study.seeds
-    check_count("The number of runs", study.repeats * math.prod(map(len, axes)), _MAX_RUNS)
+    sweeps = study.repeats * len(study.accuracies) * len(study.hints[modes[0]])
+    check_count("The number of runs", sweeps * math.prod(map(len, axes)), _MAX_RUNS)
     return study
 
 
-def _check_version(version: object) -> None:
-    if whole_number("version", version, 1) > STUDY_VERSION:
+def _version(document: Mapping[str, Any], default: int) -> int:
+    version = whole_number("version", document.get("version", default), 1)
+    if version > STUDY_VERSION:
         raise InputError(
             f"The study has version {version}, and this sparsefir reads up to {STUDY_VERSION}. "
             "Upgrade sparsefir."
         )
+    return version
 
 
-def _problems(table: Table, folder: Path) -> tuple[tuple[StudyProblem, ...], tuple[Mode, ...]]:
+def _problems(
+    table: Table, folder: Path, version: int
+) -> tuple[tuple[StudyProblem, ...], tuple[Mode, ...]]:
     """Return the problems and the modes. Programs alone are solved, unless the study says else."""
     entries: list[list[StudyProblem]] = []
     for number, entry in enumerate(table.entries("problems"), 1):
         with within(f"problem {number}"):
-            entries.append(list(read_problems(entry, folder)))
+            entries.append(list(read_problems(entry, folder, version)))
     problems = tuple(problem for entry in entries for problem in entry)
     programs_only = all(isinstance(problem.task, GivenProgram) for problem in problems)
     modes = read_modes(table, ["solve" if programs_only else "synthesis"])
@@ -159,65 +160,15 @@ def _problems(table: Table, folder: Path) -> tuple[tuple[StudyProblem, ...], tup
     return problems, modes
 
 
-def _backends(entries: list[object]) -> tuple[Contender, ...]:
-    def expanded() -> Iterator[Contender]:
-        for number, entry in enumerate(entries, 1):
-            if entry == "available":
-                usable = (name for name, reason in backend_status().items() if reason is None)
-                yield from (Contender(name, name, {}) for name in usable if name not in entries)
-            else:
-                with within(f"backend {number}"):
-                    if isinstance(entry, str) and get_close_matches(
-                        entry, ["available"], cutoff=0.8
-                    ):
-                        raise unknown_name("backend", entry, ["available", *backend_names()])
-                    yield _contender(entry)
-
-    backends = tuple(expanded())
-    require_distinct((each.label for each in backends), "backends holds", "Give one a label.")
-    return backends
-
-
-def _contender(entry: object) -> Contender:
-    given = entry if isinstance(entry, Mapping) else {"name": entry}
-    table = Table({**given, "name": _name(given.get("name"))}, ["name", "label", "options"])
-    name, options = table.text("name"), table.get("options", {})
-    try:
-        options = json.loads(json.dumps(dict(**options), allow_nan=False))
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            "options must be a table of finite numbers, text, true or false, and lists of them."
-        ) from error
-    with contextlib.suppress(BackendError):  # One that cannot run here gets rows that say so.
-        name = get_backend(name, **options).name
-    settings = ", ".join(f"{key}={value}" for key, value in options.items())
-    return Contender(
-        table.text("label", f"{name} ({settings})" if options else name), name, options
-    )
-
-
-def _name(backend: object) -> object:
-    """Return the name by which a run's process finds a backend, which may be given as a class."""
-    if backend is None:
-        raise InputError('A backend needs a name, such as name = "native".')
-    if isinstance(backend, Backend):
-        raise InputError(
-            "Each run makes its own backend in its own process, so a study takes no instance. "
-            'Give {"name": a name or a class, "options": {...}}.'
-        )
-    if not isinstance(backend, type):
-        return backend
-    if backend.__module__ == "__main__" or "." in backend.__qualname__:
-        raise InputError(
-            f"A run's process cannot import {backend.__qualname__}. Define it at the top level "
-            "of a module other than the script that runs the study."
-        )
-    return f"{backend.__module__}:{backend.__qualname__}"
-
-
 def _caps_axis(table: Table) -> tuple[Caps | None, ...]:
     entries = table.entries("caps", "default")
-    if all(isinstance(entry, Real) for entry in entries):
+    if isinstance(table.get("caps"), Mapping):
+        with within("caps"):
+            grid = Table(table.get("caps"), ["k0", "k1", "k2"])
+            lists = [grid.entries(key) for key in ("k0", "k1", "k2")]
+        check_count("The number of caps", math.prod(map(len, lists)), _MAX_RUNS)
+        entries = list(itertools.product(*lists))
+    elif all(isinstance(entry, Real) for entry in entries):
         entries = [entries]
     return Table({"caps": entries}, ["caps"]).axis("caps", None, _caps)
 
@@ -246,18 +197,25 @@ def _replay(value: object) -> Replay:
     with within("[replay]"):
         table = Table(value, ["recorder", "steps", "iterations"])
         return Replay(
-            _contender(table.get("recorder", "native")),
+            read_contender(table.get("recorder", "native")),
             table.count("steps", 4),
             table.count("iterations", 12),
         )
 
 
-def _accuracy(value: object) -> Accuracy:
+def _accuracies(value: object) -> tuple[Accuracy, ...]:
     with within("[solve]"):
         table = Table(value, ["tolerance", "accept"])
-        tolerance = table.number("tolerance", 1e-7)
+        tolerances = table.axis("tolerance", 1e-7, lambda each: positive_number("tolerance", each))
         # A solver stops by its own measures, which may fall a little short of those of DIMACS.
-        return Accuracy(tolerance, table.number("accept", float(f"{10 * tolerance:.12g}")))
+        return tuple(
+            Accuracy(t, table.number("accept", float(f"{10 * t:.12g}"))) for t in tolerances
+        )
+
+
+def _hints(table: Table, mode: Mode, version: int) -> tuple[bool, ...]:
+    default = version < 3 and mode is not Mode.SOLVE
+    return table.axis("hints", default, lambda each: Table({"hints": each}, _KEYS).flag("hints"))
 
 
 def _figures(report: Table) -> tuple[str, ...]:

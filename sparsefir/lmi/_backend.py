@@ -39,6 +39,8 @@ class Backend(ABC):
     """Whether `run` takes equalities. If not, they are eliminated first."""
     takes_sparse = False
     """Whether `run` takes a sparse program. If not, it gets dense data and variables."""
+    takes_hints = False
+    """Whether it uses a program's `start`, `goal` or `gap`. Only a study's report reads this."""
 
     @classmethod
     def variants(cls) -> tuple[str, ...]:

@@ -110,7 +110,7 @@ def test_a_bad_choice_is_refused(choice, message):
         ('backend = "nativ"', "Did you mean 'native'"),
         ("backend = 1", "a name or an instance"),
         ("backend = native", "not valid TOML"),
-        ("version = 2\nnovelty = 1", "Upgrade"),
+        ("version = 3\nnovelty = 1", "Upgrade"),
         ("version = true", "version"),
         ('steps = "native"', "must be a table"),
         ('[steps]\nQ = "native"', "Unknown step"),

@@ -1,11 +1,14 @@
 import json
 import os
+import pkgutil
 import time
 from pathlib import Path
 
 import pytest
 
+import sparsefir as sf
 from sparsefir._studies.rows import Row, typed
+from sparsefir._studies.workers import Workers
 from sparsefir.lmi import _registry
 
 PLUGIN = Path(__file__).parent / "plugin"
@@ -46,6 +49,24 @@ def faulty(monkeypatch):
     _registry.plug_ins.cache_clear()
     yield
     _registry.plug_ins.cache_clear()
+
+
+@pytest.fixture
+def compare(monkeypatch, tmp_path):
+    """Return `sf.compare` with its runs in this process, which spares a second for each worker."""
+
+    def run(self, call, abandoned=None):
+        fields = {}
+        try:
+            for each in pkgutil.resolve_name(call.function)(call.data, *call.arguments):
+                fields |= each
+        except Exception as error:
+            fields |= {"outcome": "error", "message": repr(error)}
+        return fields
+
+    monkeypatch.setattr(Workers, "run", run)
+    monkeypatch.chdir(tmp_path)
+    return sf.compare
 
 
 @pytest.fixture

@@ -1,13 +1,11 @@
 """Problems with structures, goals, several plants, continuous time and feedthrough."""
 
+import csv
 from pathlib import Path
 
 import pytest
 
 import sparsefir as sf
-from sparsefir._studies.jobs import cases, record_job, run_job
-from sparsefir._studies.measure import measure
-from sparsefir._studies.rows import Mode
 from sparsefir._studies.study import build_study
 from sparsefir._studies.tasks import Design
 
@@ -20,35 +18,45 @@ def study_of(problem, folder=Path(), **keys):
     return build_study({"problems": problem, "backends": "native", **keys}, folder, "title")
 
 
-def merged(job, data):
-    return {key: value for fields in measure(job, data) for key, value in fields.items()}
-
-
-def synthesis(study):
-    [case] = cases(study)
-    job = run_job(Mode.SYNTHESIS, study, case, study.backends[0])
-    return job.row(merged(job, case.problem.task.packed), {}, {})
-
-
-def test_a_continuous_plant_with_feedthrough_reaches_its_optimum():
+def test_a_continuous_plant_with_feedthrough_reaches_its_optimum(compare):
     """Under u = -k x the peak is at rest, sqrt(1 + k^2) / (1 + k), and is least at k = 1."""
-    row = synthesis(study_of(lag(D22=[[0.5]]), strategies="auto"))
+    [row] = compare({"problems": lag(D22=[[0.5]]), "backends": "native", "strategies": "auto"}).rows
     assert (row.outcome, row.norm) == ("solved", pytest.approx(0.5**0.5, rel=1e-3))
 
 
-def test_the_steps_of_a_structure_on_several_plants_are_replayed():
+def test_the_steps_of_a_structure_on_several_plants_are_replayed(compare):
     problem = {"plant": [lag(-1), lag(-2)], "structure": {"kind": "pid", "terms": "pi"}, "gamma": 3}
-    study = study_of(problem, modes="replay", replay={"steps": 2, "iterations": 1})
-    [case] = cases(study)
-    recorded = merged(record_job(study, case), case.problem.task.packed)
-    job = run_job(Mode.REPLAY, study, case, study.backends[0], recorded["programs"])
-    row = job.row(merged(job, recorded["recording"]), {}, {})
-    assert (recorded["outcome"], row.outcome, row.states) == ("solved", "solved", 2)
+    study = {"problems": problem, "backends": "native", "modes": "replay", "hints": True}
+    [row] = compare(study | {"replay": {"steps": 2, "iterations": 1}}).rows
+    assert (row.outcome, row.states) == ("solved", 2)
 
 
-def test_the_paper_says_where_it_does_not_apply():
-    with pytest.raises(sf.InputError, match="continuous time"):
-        synthesis(study_of({"plant": lag(), "gamma": 1}, strategies="paper"))
+def test_the_paper_says_where_it_does_not_apply(compare):
+    study = {"problems": {"plant": lag(), "gamma": 1}, "backends": "native", "strategies": "paper"}
+    assert "continuous time" in compare(study).rows[0].message
+
+
+def test_a_design_that_is_proved_infeasible_is_counted_apart(compare):
+    problems = [{"plant": lag(), "gamma": gamma, "label": str(gamma)} for gamma in (0.5, 1)]
+    found = compare({"problems": problems, "backends": "native"})
+    assert [row.outcome for row in found.rows] == ["infeasible", "solved"]
+    [rank] = found.ranking
+    assert (rank.solved, rank.instances, rank.failures) == (1, 1, {})
+    assert "1 design proved infeasible" in found.report.read_text("utf-8")
+
+
+def test_every_solve_of_a_design_is_listed_under_the_backend_of_its_step(compare, faulty):
+    backends = [
+        {"name": f"native,{step}=faulty", "options": {"faulty": {"fault": "raise"}}}
+        for step in ("bound", "F0")
+    ]
+    found = compare({"problems": "example1-order0", "backends": backends})
+    good, bad = found.rows
+    assert (good.outcome, bad.outcome, good.hints) == ("solved", "error", False)
+    with (found.folder / "solves.csv").open(encoding="utf-8-sig", newline="") as file:
+        solves = list(csv.DictReader(file))
+    assert solves[0]["step"] == "F0" and solves[-1]["holds"] == "True"
+    assert sum(int(each["iterations"]) for each in solves) == good.iterations > 0
 
 
 def test_a_design_file_poses_the_problem_and_the_study_chooses_the_search(tmp_path):

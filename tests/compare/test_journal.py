@@ -1,6 +1,7 @@
 import csv
 import io
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from sparsefir._studies.journal import open_journal
 from sparsefir._studies.recording import unpack_steps
 from sparsefir._studies.rows import row_from_line, row_to_line
 from sparsefir._studies.spreadsheet import runs_csv
+from sparsefir._studies.study import load_study
 from sparsefir.lmi import get_backend
 
 VERSION_1 = Path(__file__).parent / "version1"
@@ -29,7 +31,7 @@ def test_a_line_torn_anywhere_loses_only_itself(tmp_path, make_row):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 2', '"version": 3', "Upgrade sparsefir"),
+        ('"version": 3', '"version": 4', "Upgrade sparsefir"),
         ('"solved"', '"won"', "Line 1 of .* is damaged"),
         ('"states": 2', '"states": "two"', "Line 1"),
         ('"seconds": null', '"seconds": NaN', "Line 1"),
@@ -74,7 +76,7 @@ def test_a_finished_study_of_version_1_is_read_and_not_run_again(version_1):
         assert {line["step"] for line in csv.DictReader(file)} == {"F0", "P"}
 
 
-def test_an_unfinished_study_of_version_1_resumes_on_its_own_recording(version_1):
+def test_an_unfinished_study_of_version_1_resumes_on_its_own_recording(version_1, compare):
     path = version_1 / "saved" / "rows.jsonl"
     lines = path.read_text().splitlines(keepends=True)
     path.write_text("".join(lines[:3] + lines[4:]))
@@ -98,6 +100,49 @@ def test_a_study_and_steps_of_version_2_are_read(tmp_path):
     assert (program.sparse, program.size, program.f.tolist()) == (True, 5, [-1])
     # The least trace(M X) over tridiagonal X of unit trace is the least eigenvalue of M[:2, :2].
     assert program.objective(get_backend("native").solve(program).x) == pytest.approx(1)
+
+
+def test_a_stored_study_keeps_its_rows_until_its_plug_in_changes(tmp_path, monkeypatch, compare):
+    """It states no version, so it keeps the hints and the short chain's target that it had."""
+    copy = shutil.copytree(VERSION_1.with_name("unversioned"), tmp_path / "copy")
+    monkeypatch.syspath_prepend(copy)
+    monkeypatch.delitem(sys.modules, "stored_plugin", raising=False)
+    study, saved, plugin = copy / "study.toml", copy / "saved", copy / "stored_plugin.py"
+    stored, source = (saved / "rows.jsonl").read_bytes(), plugin.read_text()
+    found = compare(study, out=saved)
+    assert (found.ran, found.pending) == (0, 0) and all(row.hints for row in found.rows)
+    assert [row.outcome for row in found.rows] == ["solved"] * 2 + ["infeasible"] * 2 + [
+        "solved"
+    ] * 2
+    assert (saved / "rows.jsonl").read_bytes().startswith(stored)
+
+    plugin.write_text("import beside\n" + source)
+    keys = []
+    for text in "x = 1", "x = 2":
+        (copy / "beside.py").write_text(text)
+        keys.append(load_study(study).backends[1].source)
+        edited = compare(study, out=saved, max_runs=0)
+        assert [row.backend for row in edited.rows] == ["native"] * 2
+    assert keys[0] != keys[1] and not (saved / "tables" / "replay-times.tex").exists()
+    plugin.write_text(source)
+    assert compare(study, out=saved).rows == found.rows
+    assert not load_study(study).hints["synthesis"][0]  # as in a new folder
+
+
+def test_an_earlier_versions_untried_program_has_no_outcome(make_row):
+    steps = [{"position": n, "name": "P", "cap": 1, "unknowns": 1, "digest": ""} for n in (1, 2)]
+    line = row_to_line(make_row(mode="solve", outcome="timeout", steps=steps))
+    row = row_from_line(line.replace('"version": 3', '"version": 2').encode())
+    assert [step.outcome for step in row.steps] == ["timeout", None]
+
+
+@pytest.mark.parametrize("name", ["runs.csv", "report.html", "tables/solvers.tex", "rows.jsonl"])
+def test_a_users_own_file_is_not_replaced(write_study, tmp_path, name):
+    (tmp_path / "tables").mkdir()
+    (tmp_path / name).write_text('{"my": "measurements"}')
+    with pytest.raises(sf.InputError, match=Path(name).name):
+        sf.compare(write_study(""), out=tmp_path, max_runs=0)
+    assert (tmp_path / name).read_text() == '{"my": "measurements"}'
 
 
 def test_a_recording_of_version_1_rebuilds_to_its_digest(version_1):

@@ -3,32 +3,22 @@ import pytest
 
 from claims import Static
 from sparsefir import examples
+from sparsefir._configuration import Selection
 from sparsefir._models.fir import augment
 from sparsefir._studies.check import check_step
-from sparsefir._studies.jobs import cases, record_job, run_job
-from sparsefir._studies.measure import measure
+from sparsefir._studies.measure import Log
 from sparsefir._studies.recording import (
     RecordedStep,
-    Recorder,
     describe,
     pack_steps,
     program_digest,
     unpack_steps,
 )
-from sparsefir._studies.rows import Mode
-from sparsefir._studies.study import load_study
 from sparsefir.formulation import Formulation
 from sparsefir.lmi import BlockLMI, Program, Scalar, get_backend, identity
 
 EXAMPLE = examples.get("example1-order0")
 GAIN = EXAMPLE.printed_controller.taps[0]
-
-
-def run_here(job, data):
-    fields = {}
-    for message in measure(job, data):
-        fields |= message
-    return job.row(fields, {}, {}), fields.get("recording")
 
 
 @pytest.mark.parametrize("options", [{}, {"margin": False}])
@@ -44,11 +34,12 @@ def test_a_stored_program_is_solved_to_the_same_bits(options):
 
 
 def test_the_recorder_keeps_the_first_steps_and_the_last():
-    recorder = Recorder(get_backend("native"), 3)
+    log = Log(hints=True, kept=3)
+    recorder = log.relayed(Selection(get_backend("native"))).default
     program = Formulation(EXAMPLE.plant, EXAMPLE.pattern, mu=24).p_step(GAIN)
     for cap in (1, 2, 1, 2, 3):
         recorder.solve(program, iterations=cap)
-    assert [(call.position, call.cap) for call in recorder.calls] == [(1, 1), (2, 2), (5, 3)]
+    assert [each[:2] for each in log.programs] == [(1, 1), (2, 2), (5, 3)]
 
 
 def test_the_check_of_a_step_is_the_check_of_a_certificate():
@@ -58,7 +49,7 @@ def test_the_check_of_a_step_is_the_check_of_a_certificate():
         x = get_backend("native").solve(program, iterations=cap).x
         loop = Static(augment(EXAMPLE.plant, 0), GAIN)
         expected = loop.check("gain", 24**0.5, program.unpack(x)[steps.P])
-        assert check_step(program, x) == pytest.approx(expected)
+        assert check_step(program, x) == pytest.approx(expected[:2])
         verdicts.add(expected.holds)
     assert verdicts == {True, False}
     cheat = program.pack({steps.P: np.eye(4), steps.t: -1e3})
@@ -77,37 +68,32 @@ def test_the_margin_is_what_a_step_maximizes_whatever_its_name():
     assert [check_step(program, x).holds for x in points] == [False, True, False]
 
 
-def test_backends_get_the_same_steps_and_a_claim_of_success_counts_for_nothing(write_study, faulty):
-    study = load_study(
-        write_study("""
-            backends = ["native", { name = "faulty", options = { fault = "lie" } }]
-            max_rounds = 2
-            [replay]
-            iterations = 8
-        """)
-    )
-    [case] = cases(study)
-    recorded, data = run_here(record_job(study, case), case.problem.task.packed)
-    honest, liar = (
-        run_here(run_job(Mode.REPLAY, study, case, backend, recorded.programs), data)[0]
-        for backend in study.backends
-    )
-    assert honest.programs == liar.programs == recorded.programs
+def test_backends_get_the_same_steps_and_a_claim_of_success_counts_for_nothing(
+    write_study, faulty, compare
+):
+    study = write_study("""
+        backends = ["native", { name = "faulty", options = { fault = "lie" } }]
+        modes = ["replay", "synthesis"]
+        max_rounds = 2
+        replay.iterations = 8
+    """)
+    honest, liar, _, whole = compare(study).rows
+    assert honest.programs == liar.programs == honest.settings["programs"]
     assert [step.digest for step in honest.steps] == [step.digest for step in liar.steps]
-    assert (honest.outcome, liar.outcome) == ("solved", "unsolved")
+    assert (honest.outcome, liar.outcome, whole.outcome) == ("solved", "unsolved", "unsolved")
     solves = honest.steps[0].solves
     assert [solve.cap for solve in solves[:2]] == [1, 2]
     assert all(solve.holds == (solve.margin > 0) for solve in solves)
-    whole = run_here(
-        run_job(Mode.SYNTHESIS, study, case, study.backends[1]), case.problem.task.packed
-    )[0]
-    assert whole.outcome == "unsolved"
 
 
-def test_a_plant_without_a_target_is_minimized(write_study):
-    study = load_study(write_study('problems = [{ plant = "tiny.json" }]\nstrategies = "auto"'))
-    [case] = cases(study)
-    row, _ = run_here(
-        run_job(Mode.SYNTHESIS, study, case, study.backends[0]), case.problem.task.packed
-    )
+def test_a_plant_without_a_target_is_minimized(write_study, compare):
+    [row] = compare(write_study('problems = [{ plant = "tiny.json" }]\nstrategies = "auto"')).rows
     assert row.outcome == "solved" and 1 < row.norm < 2
+
+
+def test_replays_say_why_nothing_was_recorded_and_blame_no_solver(write_study, faulty, compare):
+    recorder = "{ name = 'faulty', options = { fault = 'licence' } }"
+    found = compare(write_study(f"modes = 'solve'\n[replay]\nrecorder = {recorder}"))
+    [row] = found.rows
+    assert row.outcome == "error" and "The licence has expired" in row.message
+    assert not found.ranking

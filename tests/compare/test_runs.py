@@ -1,4 +1,4 @@
-"""Studies in real processes. Each costs a second, so there are few."""
+"""Studies in real processes. Each worker costs a second, so there are few."""
 
 import contextlib
 import json
@@ -13,7 +13,12 @@ import pytest
 
 import sparsefir as sf
 from sparsefir._studies import pools
+from sparsefir._studies.execution import execute
+from sparsefir._studies.jobs import cases, record_job, run_job
 from sparsefir._studies.processes import stopwatch
+from sparsefir._studies.rows import Mode
+from sparsefir._studies.study import load_study
+from sparsefir._studies.workers import Workers
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="processes are watched in /proc")
 
@@ -75,7 +80,7 @@ def test_faults_become_rows(write_study, faulty, tmp_path):
     assert good.outcome == "solved" and good.margin > 0 and good.norm < 4
     assert 0 < good.setup_seconds + good.solve_seconds < good.seconds
     assert (good.versions["faulty-backend"], good.machine["host"]) == ("1.0", socket.gethostname())
-    assert [path.read_text() for path in (tmp_path / "none").iterdir()] == ["3"]
+    assert [json.loads(path.read_text())[0] for path in (tmp_path / "none").iterdir()] == ["3"]
     assert (licence.outcome, licence.message) == ("unavailable", "The licence has expired.")
     assert (error.outcome, error.message) == ("error", "ZeroDivisionError('a pivot vanished')")
     assert hog.outcome == "out_of_memory" and hog.memory_mb > 300
@@ -117,12 +122,38 @@ def test_cpu_time_includes_child_processes():
     assert min(ended.cpu, running.cpu) > 0.15
 
 
-def test_a_run_that_hangs_is_killed(write_study, faulty):
-    [row] = sf.compare(write_study(backends("hang") + "[limits]\nseconds = 0.5")).rows
-    assert row.outcome == "timeout"
+def test_a_program_that_hangs_is_killed_and_the_next_is_tried(write_study, faulty):
+    text = "modes = 'solve'\nreplay.steps = 2\nlimits.seconds = 60"
+    study = load_study(write_study(backends("hang") + text))
+    [case] = cases(study)
+    with contextlib.closing(Workers()) as workers:
+
+        def run(call):
+            is_first = call.arguments[0]["mode"] == "solve" and call.arguments[-1] == 0
+            return workers.run(
+                call._replace(limits=call.limits | {"seconds": 0} if is_first else call.limits)
+            )
+
+        recorded, data = execute(run, record_job(study, case), case.problem.task.packed)
+        job = run_job(Mode.SOLVE, study, case, study.backends[0], recorded.programs)
+        row, _ = execute(run, job, data)
+    assert row.outcome == row.steps[0].outcome == "timeout" and row.steps[1].solves
 
 
-def test_a_replay_keeps_what_it_measured_before_a_crash(write_study, faulty):
+def test_runs_share_a_warm_worker_but_no_state_or_allocator_setting(
+    write_study, faulty, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
+    (tmp_path / "p.dat-s").write_text("1\n1\n2\n1\n0 1 1 2 1.5\n1 1 1 1 1\n1 1 2 2 1\n")
+    text = "problems = [{ sdpa = 'p.dat-s' }]\nrepeats = 3"
+    rows = sf.compare(write_study(backends("remember", trace=tmp_path) + text)).rows
+    assert all(row.objective == pytest.approx(1.5) for row in rows)
+    seen = [json.loads(path.read_text()) for path in (tmp_path / "remember").iterdir()]
+    assert seen == [["1", None, seen[0][2]]] * 3 and seen[0][2] != os.getpid()
+    assert has_ended(seen[0][2]) and len({row.idle_memory_mb for row in rows}) == 1
+
+
+def test_a_replay_goes_on_after_a_crash_and_a_lost_recording(write_study, faulty):
     study = write_study(backends("crash") + "modes = 'replay'\n[replay]\niterations = 2")
     first = sf.compare(study, max_runs=1)
     assert (first.ran, first.pending) == (1, 1)
@@ -132,13 +163,7 @@ def test_a_replay_keeps_what_it_measured_before_a_crash(write_study, faulty):
     [row] = second.rows
     assert second.ran == 2 and row.programs == row.settings["programs"]
     assert row.outcome == "crash" and "signal 9" in row.message and "my last words" in row.message
-    assert row.steps[0].solves and not row.steps[1].solves
-
-
-def test_replays_say_why_nothing_was_recorded(write_study, faulty):
-    recorder = "{ name = 'faulty', options = { fault = 'licence' } }"
-    [row] = sf.compare(write_study(f"modes = 'replay'\n[replay]\nrecorder = {recorder}")).rows
-    assert row.outcome == "error" and "The licence has expired" in row.message
+    assert row.steps[0].outcome == "crash" and row.steps[1].solves
 
 
 def test_a_study_resumes_after_it_and_a_worker_are_killed(
@@ -187,15 +212,12 @@ def scheduler():
         yield cluster
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_local_outcomes(
+def test_a_cluster_that_loses_a_worker_makes_each_run_once(
     write_study, faulty, tmp_path, start, eventually, scheduler
 ):
-    study = write_study(
-        backends("gate", "crash", trace=tmp_path)
-        + "modes = ['synthesis', 'replay']\n[replay]\niterations = 2"
-    )
+    text = "modes = ['synthesis', 'replay']\nreplay = { iterations = 1, steps = 2 }"
+    study = write_study(backends("gate", "crash", trace=tmp_path) + text)
     gate, address = tmp_path / "gate", scheduler.scheduler_address
-    local = sf.compare(study, out=tmp_path / "local", jobs=2)
 
     workers = {}
     for name in ("left", "right"):
@@ -210,7 +232,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_outcomes(
     def kill_the_worker_at_the_gate(row, left):
         if row.mode == "synthesis" and len(workers) == 2:
             [run] = eventually(lambda: set(pids(gate)) - before)
-            parent = status(run)[1]
+            parent = status(status(run)[1])[1]
             del workers[parent]
             os.kill(parent, signal.SIGKILL)
             eventually(lambda: has_ended(run))
@@ -218,10 +240,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_outcomes(
 
     remote = sf.compare(study, scheduler=address, progress=kill_the_worker_at_the_gate)
 
-    def outcomes(comparison):
-        return [(row.key, row.outcome, row.norm, row.programs) for row in comparison.rows]
-
-    assert outcomes(remote) == outcomes(local)
+    assert (
+        remote.rows[0].norm < 4 and remote.rows[2].programs == remote.rows[2].settings["programs"]
+    )
     assert [row.outcome for row in remote.rows] == ["solved", "crash"] * 2
     assert [remote.rows[0].machine["worker"]] == list(workers.values())
     assert len(set(saved_keys(remote.folder))) == len(saved_keys(remote.folder)) == 5

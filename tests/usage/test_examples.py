@@ -43,11 +43,11 @@ def test_the_floor_of_the_even_chain_has_a_closed_form(masses):
     example = examples.chain(masses)
     floor = 1 / (2 * np.sin(np.pi / (2 * (masses + 1)))) ** 2
     assert example.floor == pytest.approx(floor, rel=1e-10)
-    assert example.mu == pytest.approx(1.2 * floor**2, rel=1e-10)
+    assert masses < 6 or example.mu == pytest.approx(1.2 * floor**2, rel=1e-10)
 
 
 @pytest.mark.parametrize("uneven", [False, True])
-@pytest.mark.parametrize("masses", [6, 8, 16, 32])
+@pytest.mark.parametrize("masses", [1, 2, 3, 4, 5, 6, 8, 16, 32])
 def test_unit_velocity_feedback_meets_mu(masses, uneven):
     example = examples.chain(masses, uneven)
     norm = loop_norm(example.plant, [-1.0 * example.pattern])

@@ -28,7 +28,7 @@ class NativeBackend(Backend):
     """
 
     name = "native"
-    gives_duals = takes_equalities = takes_sparse = True
+    gives_duals = takes_equalities = takes_sparse = takes_hints = True
 
     def __init__(self, *, tolerance: float = 1e-8, newton: str = "auto") -> None:
         self._newton = one_of("value of the option newton", newton, _METHODS)

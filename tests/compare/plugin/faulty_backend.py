@@ -1,6 +1,7 @@
 """A plug-in that solves as `native` does, but for the fault that it is told to have."""
 
 import ctypes
+import json
 import os
 import signal
 import subprocess
@@ -11,6 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from sparsefir.lmi import Backend, Solution, Stop, get_backend
+
+SEEN = []
 
 
 class FaultyBackend(Backend):
@@ -27,7 +30,12 @@ class FaultyBackend(Backend):
     def run(self, program, iterations, time_limit):
         if time_limit is not None:  # The warm-up has none.
             if self.trace:
-                Path(self.trace, str(os.getpid())).write_text(os.environ["OMP_NUM_THREADS"])
+                seen = [
+                    os.getenv("OMP_NUM_THREADS"),
+                    os.getenv("MALLOC_TRIM_THRESHOLD_"),
+                    os.getppid(),
+                ]
+                Path(self.trace, str(os.getpid())).write_text(json.dumps(seen))
             if self.fault == "lie":
                 x = np.zeros(program.size)
                 x[-1] = -1e6
@@ -36,12 +44,12 @@ class FaultyBackend(Backend):
         return get_backend("native").solve(program, iterations=iterations, time_limit=time_limit)
 
     def _misbehave(self, program):
-        if self.fault == "crash" and program.name == "P":
+        if self.fault == "crash" and program.name == "F0":
             print("my last words", flush=True)
             os.kill(os.getpid(), signal.SIGKILL)
         elif self.fault == "raise":
             raise ZeroDivisionError("a pivot vanished")
-        elif self.fault == "hang":
+        elif self.fault == "hang" and program.name == "F0":
             time.sleep(120)
         elif self.fault == "hog":
             self.hoard = np.ones(40_000_000)
@@ -51,6 +59,9 @@ class FaultyBackend(Backend):
             helper = subprocess.Popen([sys.executable, "-c", script], start_new_session=True)
             Path(self.trace, str(helper.pid)).touch()
             helper.wait()
+        elif self.fault == "remember":
+            assert not SEEN, "an earlier run shows"
+            SEEN.append(program)
         elif self.fault == "hints" and (program.start is not None or program.goal is not None):
             raise ValueError("a hint came")
         elif self.fault == "gate":
