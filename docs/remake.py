@@ -1,7 +1,7 @@
 """Remake the manual's pictures from its own code, and the table of the paper's examples.
 
 A page shows ``images/NAME.png`` for a file ``NAME.png`` that its Python writes. Give the names of
-some pages to remake only theirs. `python -m benchmarks page` draws the measured performance.
+some pages to remake only theirs. `python -m benchmarks scaling` draws the measured performance.
 """
 
 import re
