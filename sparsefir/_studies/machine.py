@@ -62,7 +62,7 @@ def describe_software(backends: Iterable[object]) -> dict[str, Any]:
 
 @functools.cache
 def _program_version(program: str) -> str:
-    number = re.search(r"\d+(\.\d+)+", _output(program, "--version"))
+    number = re.search(r"\d+(\.\d+)+", _output(program, "--version") + _output(program))
     return number[0] if number else "unknown"
 
 

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import inspect
 import math
+import pickle
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -50,7 +51,7 @@ def measure(data: bytes, identity: Fields, settings: Fields, index: int) -> Iter
     yield {"tolerance": _tolerance(chosen.default, settings), **describe_software(backends)}
     if mode in (Mode.SYNTHESIS, Mode.RECORD):
         log = Log(hints, settings.get("steps", 0))
-        yield _synthesize(Design.unpacked(data), identity, settings, chosen, log)
+        yield _synthesize(pickle.loads(data), identity, settings, chosen, log)
     else:
         step = unpack_steps(data)[index]
         backend = chosen.for_step(step.layout["name"])

@@ -3,30 +3,22 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from dataclasses import dataclass, field
+import pickle
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from sparsefir._api import minimize, synthesize
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
-from sparsefir._files.fields import goal_document, goal_from
+from sparsefir._files.fields import goal_document
 from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.result import Result
-from sparsefir._studies.packing import pack, unpack
 from sparsefir._studies.recording import RecordedStep, describe, pack_steps
 from sparsefir.goals._goal import Goal
 from sparsefir.lmi import Program
-from sparsefir.structures._data import (
-    controller_from_data,
-    controller_to_data,
-    structure_from_data,
-    structure_to_data,
-)
+from sparsefir.structures._data import controller_to_data, structure_to_data
 from sparsefir.structures._structure import Structure
 
 
@@ -76,24 +68,8 @@ class Design:
 
     @functools.cached_property
     def packed(self) -> bytes:
-        described, matrices = zip(*map(describe_plant, self.plants), strict=True)
-        pattern = [] if isinstance(self.structure, Structure) else [np.asarray(self.structure)]
-        about = {"plants": described, "mu": self.mu, **self.demands()}
-        return pack(about, [*itertools.chain(*matrices), *pattern])
-
-    @classmethod
-    def unpacked(cls, data: bytes) -> Design:
-        about, arrays = unpack(data)
-        plants, remaining = [], iter(arrays)
-        for each in about["plants"]:
-            *blocks, D22 = itertools.islice(remaining, 9)
-            plants.append(Plant(*blocks, D22=D22, dt=each["dt"], names=each["names"]))
-            plants[-1]._weight_states = tuple(each["weight_states"])
-        structure = structure_from_data(about["structure"]) if "structure" in about else arrays[-1]
-        goals, options = tuple(map(goal_from, about.get("goals", ()))), about.get("options", {})
-        if "initial" in options:
-            options["initial"] = controller_from_data(options["initial"])
-        return cls(tuple(plants), structure, about["mu"], goals, options)
+        """The design whole, on its way to a worker. It is never stored."""
+        return pickle.dumps(replace(self))
 
     def run(self, **options: Any) -> Result:
         """Meet the target and the goals' bounds, or minimize the goals that have none."""

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import sparsefir as sf
+from sparsefir._studies import measure, publication
+from sparsefir._studies.figures import charts_of
 from sparsefir._studies.rows import Row, typed
 from sparsefir._studies.workers import Workers
 from sparsefir.lmi import _registry
@@ -22,6 +24,16 @@ PLANT = {
     "D12": [[0.0], [0.5]],
     "dt": 1.0,
 }
+
+
+@pytest.fixture(autouse=True)
+def no_charts_unless_asked_for(monkeypatch):
+    """Each chart takes a fraction of a second, so only a study that names `figures` draws any."""
+
+    def charts(study, table):
+        return charts_of(study, table) if study.figures else []
+
+    monkeypatch.setattr(publication, "charts_of", charts)
 
 
 @pytest.fixture
@@ -65,6 +77,7 @@ def compare(monkeypatch, tmp_path):
         return fields
 
     monkeypatch.setattr(Workers, "run", run)
+    monkeypatch.setattr(measure, "_warm_up", lambda *_: None)
     monkeypatch.chdir(tmp_path)
     return sf.compare
 

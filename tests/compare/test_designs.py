@@ -1,13 +1,13 @@
 """Problems with structures, goals, several plants, continuous time and feedthrough."""
 
 import csv
+import pickle
 from pathlib import Path
 
 import pytest
 
 import sparsefir as sf
 from sparsefir._studies.study import build_study
-from sparsefir._studies.tasks import Design
 
 
 def lag(pole=1.0, **more):
@@ -68,7 +68,7 @@ def test_a_design_file_poses_the_problem_and_the_study_chooses_the_search(tmp_pa
         options = { max_gain = 4, backend = "nothing" }
     """)
     study = study_of({"design": "d.toml"}, tmp_path, strategies="auto")
-    result = Design.unpacked(study.problems[0].task.packed).run()
+    result = pickle.loads(study.problems[0].task.packed).run()
     assert result.status == "certified" and -4 <= result.controller.taps.item() < -1.5
     sf.save_plant(lag(2), tmp_path / "lag.json")
     assert study_of({"design": "d.toml"}, tmp_path).problems[0].digest != study.problems[0].digest

@@ -175,7 +175,7 @@ def test_degenerate_figures_are_drawn(report, make_row):
     margins = (), (None,), (0,), (-1e200, 1e-300)
     rows = [make_row(problem=str(n), states=n, outcome="crash", seconds=0) for n in (1, 2)]
     rows.append(make_row(mode="replay", steps=[step(n, *m) for n, m in enumerate(margins, 1)]))
-    text = report("modes = ['synthesis', 'replay']", rows, 2)
+    text = report("modes = ['synthesis', 'replay']\nreport.figures = 'svg'", rows, 2)
     assert "Unfinished: 2 runs" in text and text.count("<svg") == 2
     assert not re.search(r' d="[^"]*(nan|inf)', text)
 
