@@ -80,6 +80,9 @@ class ExecutableBackend(FlatBackend):
         entries = sum(lmi.order**2 for lmi in program.lmis)
         return 300 * self.nonzeros(program) + 200 * entries + 8 * program.size**2
 
+    def overrun(self, program: Program) -> float:
+        return 0.0  # the process is ended
+
     def run_flat(
         self, flat: FlatProgram, iterations: int | None, time_limit: float | None
     ) -> Solution:

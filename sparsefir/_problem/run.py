@@ -90,6 +90,8 @@ class Run:
         backend = self.backends.for_step(program.name)
         if backend.name not in self.solvers:
             self.solvers.append(backend.name)
+        if self.time_left is not None and self.needs_notice(seconds := backend.overrun(program)):
+            self.announce_overrun(f"An iteration of {backend.name} may take {seconds:.1f} s")
         return backend.solve(program, iterations=iterations, time_limit=self.time_left)
 
     def solve_for_point(

@@ -58,6 +58,10 @@ class Backend(ABC):
         """Return an estimate of the bytes that solving this program takes, or 0 if unknown."""
         return 0
 
+    def overrun(self, program: Program) -> float:
+        """Return an estimate of the seconds that a solve may take past its time limit, or 0."""
+        return 0.0
+
     @abstractmethod
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         """Solve the program. `solve` calls this, with arguments that it has checked."""

@@ -22,6 +22,7 @@ from sparsefir.lmi._solution import Duals, Solution, Stop
 
 _MOST_COMPARED = 4000  # columns of a sparse program, whose Gram matrix is dense
 _MOST_PEELINGS = 8
+_OPERATIONS_PER_SECOND = 4e10
 _NEGLIGIBLE = 1e-7
 
 
@@ -53,6 +54,10 @@ class FlatBackend(Backend):
         entries = 0 if program.sparse else sum(lmi.order**2 for lmi in program.lmis)
         copies = 2 if self.layout == "full" else 1
         return 60 * copies * count_nonzeros(program) + 100 * entries
+
+    def overrun(self, program: Program) -> float:
+        """Take an iteration for the factorization of a dense matrix that fills its `memory`."""
+        return (self.memory(program) / 8) ** 1.5 / 3 / _OPERATIONS_PER_SECOND
 
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         began = time.perf_counter()

@@ -125,7 +125,9 @@ def test_all_failures_are_listed_together():
         testing.check_backend(Faulty(lambda *_: 1 / 0))
 
 
-def test_a_failure_names_its_program_and_exports_it(tmp_path):
+def test_a_failure_names_its_program_and_exports_it(tmp_path, monkeypatch):
+    wanted = "stops_at_the_cap", "solves_a_linear_program"
+    monkeypatch.setattr(testing, "CHECKS", [c for c in testing.CHECKS if c.__name__ in wanted])
     uncapped = Faulty(
         lambda run, program, cap, limit: run(program, None if cap == 1 else cap, limit)
     )

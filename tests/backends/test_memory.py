@@ -5,6 +5,8 @@ import pytest
 
 from lmi_cases import backend_or_skip, chain_step
 from sparsefir import BackendError, _memory, lmi
+from sparsefir._problem.options import Options
+from sparsefir._problem.run import Run
 from sparsefir.lmi import _backend, _flat_backend
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -106,3 +108,18 @@ backend.solve(program, iterations=1)
 print(backend.memory(program) / (used("VmHWM") - before))
 """)
     assert 0.5 < float(finished.stdout) < 2
+
+
+def test_an_iteration_that_would_overrun_the_time_limit_is_announced():
+    class Stock(type(backend_or_skip("cvxopt"))):
+        def solve(self, program, **limits):
+            return lmi.Solution(None, lmi.Stop.TIME, 0, 0.0, 0.0)
+
+    for masses, kkt, is_announced in (
+        (30, "chol", True),
+        (30, "structured", False),
+        (3, "chol", False),
+    ):
+        run = Run(Options(backend=Stock(kkt=kkt), time_limit=10))
+        run.solve(chain_step(masses), iterations=1)
+        assert [record.step for record in run.history] == ["notice"] * is_announced

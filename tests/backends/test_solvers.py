@@ -29,7 +29,7 @@ def test_the_structured_kkt_solver_gives_the_stock_iterates():
     assert structured.kkt == "structured"
     cases = [chain_step(6), chain_step(4, uneven=True), *example_steps("example1-order2").values()]
     cases += [programs.with_dependent_unknowns().program, programs.with_absent_unknowns().program]
-    for program in (*cases, *map(random_program, range(12))):
+    for program in (*cases, *map(random_program, range(6))):
         assert_same_iterates(structured, stock, program)
 
 

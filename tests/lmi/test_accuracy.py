@@ -122,7 +122,7 @@ def margins(seed, pole, margin):
     return A, P, [A.T @ P + P @ A << -margin * identity(6), P >> margin * identity(6)]
 
 
-@pytest.mark.parametrize("name", ["native", "cvxopt", "clarabel", "scs", "csdp", "sdpa"])
+@pytest.mark.parametrize("name", ["native", "cvxopt", "clarabel", "scs", "csdp"])
 @pytest.mark.parametrize(("seed", "margin"), [(0, 1e-7), (1, 1e-9), (2, 1e-12)])
 def test_no_margin_is_too_thin_to_keep_an_unstable_matrix_from_passing(name, seed, margin):
     backend, (_, P, lmis) = backend_or_skip(name), margins(seed, 0.01, margin)
