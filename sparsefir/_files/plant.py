@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,17 @@ from sparsefir._models.sample_time import settle_sample_time
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
 
 _SOURCE = "source_"  # the prefix of the variables of the model that a plant was made from
+
+
+class _Field(NamedTuple):
+    """A keyword and attribute of `Plant` that a file may hold under the same name."""
+
+    read: Callable[[Scope], Any]
+    is_stored: Callable[[Plant], bool]
+    version: int  # the first of the format whose readers do not misread a file with it
+
+
+_FIELDS = {"names": _Field(signal_names, lambda plant: bool(plant.names), version=1)}
 
 
 def load_plant(
@@ -96,8 +108,8 @@ def plant_in(
         *(blocks[name] for name in BLOCKS),
         D22=blocks["D22"],
         dt=settle_sample_time(stated_sample_time(scope), dt, "struct" if scope.name else "file"),
-        names=signal_names(scope),
         sparse=sparse,
+        **{name: field.read(scope) for name, field in _FIELDS.items() if name in scope},
     )
     if dropped := scope.scalar("dropped_in_sampling"):
         plant.dropped = positive_number("dropped_in_sampling", dropped)
@@ -184,6 +196,7 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
     carried = {} if pattern is None else {"pattern": stored_pattern(_fitted(plant, pattern))}
     # A reader of version 1 would take the weights' states for the loop's.
     version = 3 if plant._source else 2 if plant._weight_states or plant.sparse else 1
+    version = max([version, *(each.version for each in _FIELDS.values() if each.is_stored(plant))])
     variables = {**stamp("plant", version), **carried, **plant_variables(plant)}
     if is_folder(path):
         write_matrices(as_path(path), variables)
@@ -200,7 +213,9 @@ def _fitted(plant: Plant, pattern: object) -> Any:
 
 def plant_variables(plant: Plant) -> dict[str, Any]:
     """Return what is stored of a plant. With dt last, a file that is cut short cannot load."""
-    stored: dict[str, Any] = {"names": plant.names} if plant.names else {}
+    stored = {
+        name: getattr(plant, name) for name, field in _FIELDS.items() if field.is_stored(plant)
+    }
     if plant._weight_states:
         stored["weight_states"] = np.isin(np.arange(plant.nx), plant._weight_states).astype("u1")
     if plant.sparse:

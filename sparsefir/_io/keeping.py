@@ -65,7 +65,7 @@ def check_replaceable(
     if identity in (_inputs_of_command.get() or ()):
         raise InputError(f"{target} is an input of this command. Write to another file.")
     with open(target, "rb") as file:
-        old = file.read(min(MAX_FILE_BYTES, target.stat().st_size))
+        old = file.read(min(MAX_FILE_BYTES, target.stat().st_size)).replace(b"\0", b"")  # if UTF-16
     old_format, new_format = _format(old), _format(content or b"")
     is_update = old_format is not None and old_format == new_format
     if content and (loaded := _loaded.get(identity, kind)) != kind and not is_update:
