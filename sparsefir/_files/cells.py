@@ -118,8 +118,11 @@ def _is_entry(cell: str) -> bool:
     return cell in _MARKS or value_of(cell) is not None
 
 
-def likeliest_separator(lines: list[str]) -> str:
-    """Return the separator under which the most cells are numbers."""
+def likeliest_separator(lines: list[str], spaces_last: bool = False) -> str:
+    """Return the separator under which the most cells are numbers.
+
+    With `spaces_last`, spaces separate the cells only if nothing else gives a number.
+    """
     sample = [line[:2000] for line in lines[:_SAMPLE_LINES] + lines[-_SAMPLE_LINES:]]
 
     def numbers(separator: str) -> int:
@@ -128,6 +131,8 @@ def likeliest_separator(lines: list[str]) -> str:
 
     present = [mark for mark in _SEPARATORS[:-1] if any(mark in line for line in sample)]
     best = max(present, key=numbers, default=" ")
+    if spaces_last and numbers(best):
+        return best
     # Titles and labels hold spaces and numbers too, so spaces must win by a wide margin.
     return " " if numbers(" ") > 2 * numbers(best) else best
 

@@ -108,5 +108,5 @@ def write_variables(path: PathLike, variables: Mapping[str, Any]) -> None:
     """Write arrays, numbers, text, and mappings of them, in the format that the name ends in."""
     kind = variables["format"].removeprefix("sparsefir-")
     suffix = suffix_among(path, *CONTAINERS)
-    writers = {".json": format_json, ".npz": npz.format_npz, ".mat": mat.format_mat}
+    writers: dict[str, Any] = {".json": format_json, ".npz": npz.format_npz, ".mat": mat.format_mat}
     write_atomically(path, writers[suffix](variables), kind=kind)

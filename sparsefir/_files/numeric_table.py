@@ -93,7 +93,7 @@ def _separator(lines: list[str]) -> str | None:
     """Return what separates the cells, or None if each line could be a decimal or two numbers."""
     numeric = [line for line in lines if re.search(r"(?<![^\W\d])\d", line)][-40:]
     figures = [line for line in numeric if not re.search(r"[^\W\deE]", line)] or numeric
-    if (separator := likeliest_separator(figures)) != ",":
+    if (separator := likeliest_separator(figures, spaces_last=True)) != ",":
         return separator
     if all(NUMBER.fullmatch(line.strip()) for line in figures):
         return None
@@ -150,7 +150,8 @@ def _counts(cells: list[str]) -> bool:
 
 def _header_and_body(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
     """Return the row above the entries, and the rows from the first entry to the last."""
-    typical = max(rows, key=lambda row: (len(row.numeric_columns()), -len(row.cells), row.line))
+    sample = rows[:: 1 + len(rows) // 100]
+    typical = max(sample, key=lambda row: (len(row.numeric_columns()), -len(row.cells), row.line))
     if not (entries := typical.numeric_columns()):
         raise InputError("It holds no numbers.")
 
@@ -162,13 +163,15 @@ def _header_and_body(rows: list[_Row]) -> tuple[_Row, list[_Row]]:
         if row is typical or not _is_label(row.cells[0]):
             return False
         if _is_label(typical.cells[0]):
-            return not entries & row.numeric_columns()
+            is_short = len(words) > 1 and len(row.cells) <= max(entries)
+            return is_short or not entries & row.numeric_columns()
         return len(words) > 1 and len(row.cells) != len(typical.cells)
 
-    found = [index for index, row in enumerate(rows) if not is_caption(row)]
+    first = next(index for index, row in enumerate(rows) if not is_caption(row))
+    last = next(index for index in reversed(range(len(rows))) if not is_caption(rows[index]))
     header, body = (
-        rows[found[0] - 1] if found[0] else _Row(0, [], 0),
-        rows[found[0] : found[-1] + 1],
+        rows[first - 1] if first else _Row(0, [], 0),
+        rows[first : last + 1],
     )
     if len(body) > 1 and next(filter(None, body[-1].cells)).casefold() in TOTALS:
         body.pop()

@@ -70,7 +70,7 @@ class Fractions(NamedTuple):
                 powers[excess - 1, i, j] = top[0] / bottom[0]
                 top = (top - powers[excess - 1, i, j] * np.pad(bottom, (0, excess)))[1:]
             tops[i][j] = top
-        degree = len(np.trim_zeros(powers.any(axis=(1, 2)), "b"))
+        degree = 1 + np.nonzero(powers)[0].max(initial=-1)
         return self._replace(numerators=tops), powers[:degree]
 
 

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+from sparsefir._io.tables import text_table
 from sparsefir._numerics.mu import MOST_CHANNELS
 from sparsefir._problem.given import model_name
 from sparsefir._threads import blas_threads
@@ -59,9 +60,7 @@ class Report:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        table = [_COLUMNS, *(row._cells() for row in self.rows)] if self.rows else []
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+        lines = [text_table(_COLUMNS, (row._cells() for row in self.rows))] if self.rows else []
         return "\n\n".join("\n".join(part) for part in (self.summary, lines, self.notes) if part)
 
     def html(self) -> str:

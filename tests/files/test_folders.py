@@ -60,6 +60,13 @@ def test_a_matrix_as_people_save_it(load, text, encoding):
     assert load({"A.csv": text}, encoding).A.tolist() == A
 
 
+@pytest.mark.parametrize(
+    "text", ["mass 1, 3\nmass 2, 4\nSee page 12", "Rig 7, 2nd run\nmass 1\t3\nmass 2\t4"]
+)
+def test_numbers_in_labels_and_notes_do_not_make_spaces_the_separator(load, text):
+    assert load({"B1.csv": text}).B1.tolist() == [[3], [4]]
+
+
 def test_the_wider_tables_say_what_a_lone_comma_is(load):
     assert load({"A.csv": "0,5;1\n0;1", "B1.csv": "1,5\n2,5"}).B1.tolist() == [[1.5], [2.5]]
     assert load({"A.csv": "0.5,1\n0,1", "B1.csv": "1,5\n2,5"}).B1.tolist() == [[1, 5], [2, 5]]
