@@ -10,7 +10,16 @@ import scipy.linalg
 
 import sparsefir as sf
 from benchmarks.kyp import bounded_real, structure
-from sparsefir.lmi import BlockLMI, Program, Scalar, Symmetric, get_backend, identity, read_sdpa
+from sparsefir.lmi import (
+    BlockLMI,
+    Patterned,
+    Program,
+    Scalar,
+    Symmetric,
+    get_backend,
+    identity,
+    read_sdpa,
+)
 
 NATIVE = get_backend("native")
 
@@ -19,13 +28,13 @@ def lyapunov(A, P):
     return -(A.T @ P + P @ A) - np.eye(len(A))
 
 
-@pytest.mark.parametrize("w", [1e-6, 1.0, 1e2, 1e4, 1e8])
+@pytest.mark.parametrize("w", [1e-6, 1.0, 2e3, 1e4, 1e8])
 def test_the_peak_of_a_resonance_is_found_at_any_frequency(w):
     A, B = np.array([[0, 1], [-(w**2), -0.02 * w]]), np.array([[0], [w**2]])
     program = bounded_real(A, B, np.array([[1.0, 0]]))
     solution = NATIVE.solve(program)
     assert program.objective(solution.x) == pytest.approx(50 / np.sqrt(1 - 1e-4), rel=1e-7)
-    assert solution.stop == "optimal" if w <= 1 else solution.stop in ("optimal", "inaccurate")
+    assert solution.stop == "optimal"
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -35,7 +44,27 @@ def test_the_units_of_states_time_and_gain_do_not_change_the_norm(seed):
     T, (w, k) = 10 ** random.uniform(-4, 4, 6), 10 ** random.uniform(-4, 4, 2)
     program = bounded_real(w * A * T / T[:, None], k * w * B / T[:, None], C * T)
     norm = sf.hinf_norm(A, B, C, np.zeros((2, 2)), dt=0)
-    assert program.objective(NATIVE.solve(program).x) == pytest.approx(k * norm, rel=1e-6)
+    solution = NATIVE.solve(program)
+    assert solution.stop == "optimal"
+    assert program.objective(solution.x) == pytest.approx(k * norm, rel=1e-6)
+
+
+@pytest.mark.parametrize(("n", "samples", "growth"), [(4, 35, 1.3), (6, 30, 1.05)])
+def test_a_regulator_from_data_has_the_cost_of_riccati_s(n, samples, growth):
+    """Most of the unknowns in G depend on the others, and the samples grow by four decades."""
+    random = np.random.default_rng(1)
+    A, B = random.normal(size=(n, n)), random.normal(size=(n, n // 2))
+    A *= growth / np.abs(np.linalg.eigvals(A)).max()
+    U, X = random.normal(size=(n // 2, samples)), random.normal(size=(n, samples + 1))
+    for k, u in enumerate(U.T):
+        X[:, k + 1] = A @ X[:, k] + B @ u
+    G, P, V = Patterned("G", np.ones((samples, n))), Symmetric("P", n), Symmetric("V", n // 2)
+    lmis = [BlockLMI([[V, U @ G], [..., P]]), BlockLMI([[P - np.eye(n), X[:, 1:] @ G], [..., P]])]
+    program = Program(lmis, minimize=P.trace() + V.trace(), zero=[X[:, :-1] @ G - P])
+    solution = NATIVE.solve(program)
+    cost = scipy.linalg.solve_discrete_are(A, B, np.eye(n), np.eye(n // 2)).trace()
+    assert solution.stop == "optimal"
+    assert program.objective(solution.x) == pytest.approx(cost, rel=1e-7)
 
 
 def test_a_passive_system_with_fast_poles_is_found_passive(shared_data):

@@ -21,6 +21,7 @@ from sparsefir_backends.native._dense import DenseCoefficients, DenseMap
 from sparsefir_backends.native._entrywise import SparseCoefficients, SparseMap
 from sparsefir_backends.native._spectrum import extreme_eigenvalues
 
+Matrix: TypeAlias = Array | scipy.sparse.csr_array
 Coefficients: TypeAlias = Factored | DenseCoefficients | SparseCoefficients
 
 _FLOPS_PER_SPARSE_PRODUCT = 100  # that a dense product does in the same time
@@ -154,11 +155,12 @@ class Semidefinite(Cone):
 
 
 class Nonnegative(Cone):
-    """The linear inequalities. ``weights * s`` and ``z / weights`` are both `point`."""
+    """The linear inequalities. ``weights * s`` and ``z / weights`` are both `point`.
 
-    def __init__(
-        self, G: scipy.sparse.csr_array, G_T: scipy.sparse.csr_array, weights: Array, point: Array
-    ) -> None:
+    G and its transpose are arrays if products are cheaper so, and sparse otherwise.
+    """
+
+    def __init__(self, G: Matrix, G_T: Matrix, weights: Array, point: Array) -> None:
         self.G, self._G_T, self.weights = G, G_T, weights
         self.point = self.center = point
 
@@ -167,27 +169,29 @@ class Nonnegative(Cone):
         """Return the cone at ``z = 1 / s``."""
         if s.min() <= 0:
             raise np.linalg.LinAlgError("a linear inequality is violated")
+        (height, size), counts = G.shape, np.diff(G.indptr).astype(float)
+        if height * size**2 < _FLOPS_PER_SPARSE_PRODUCT * (counts @ counts) + _FLOPS_OF_SCIPY:
+            return cls(array := G.toarray(), array.T, 1 / s, np.ones(len(s)))
         return cls(G, G.T.tocsr(), 1 / s, np.ones(len(s)))
 
-    def normal_matrix(self) -> scipy.sparse.csr_array:
-        """Return this cone's share of the Schur complement."""
+    def jacobian(self, unknowns: Array | slice = slice(None)) -> Matrix:
+        """Return these columns of the scaled G."""
+        if isinstance(self.G, np.ndarray):
+            return self.weights[:, None] * self.G[:, unknowns]
         scaled = self.G.copy()
-        scaled.data *= np.repeat(self.weights**2, np.diff(scaled.indptr))
-        return self._G_T @ scaled
+        scaled.data *= np.repeat(self.weights, np.diff(scaled.indptr))
+        return scaled if isinstance(unknowns, slice) else scaled[:, unknowns]
 
     def add_schur(self, H: Array) -> None:
         """Add this cone's share of the Schur complement to H."""
-        if self._dense_is_cheaper:
-            scaled = self.weights[:, None] * self.G.toarray()
-            H += scaled.T @ scaled
+        J = self.jacobian()
+        if isinstance(J, np.ndarray):
+            used = np.flatnonzero(J.any(axis=0))
+            span = slice(used.min(initial=len(H)), used.max(initial=0) + 1)
+            H[span, span] += J[:, span].T @ J[:, span]
         else:
-            linear = self.normal_matrix().tocoo()
+            linear = (J.T @ J).tocoo()
             H[linear.row, linear.col] += linear.data
-
-    @property
-    def _dense_is_cheaper(self) -> bool:
-        (height, size), counts = self.G.shape, np.diff(self.G.indptr).astype(float)
-        return height * size**2 < _FLOPS_PER_SPARSE_PRODUCT * (counts @ counts) + _FLOPS_OF_SCIPY
 
     def diagonal(self, values: Array) -> Array:
         return values

@@ -80,6 +80,11 @@ def factorization_cost(unknowns: int, equalities: int) -> float:
     return free**3 / 3 + 2 * _ENTRY * unknowns**2 + reduction
 
 
+def cone_cost(order: int) -> float:
+    """Return what an LMI adds to an iteration, apart from the Newton equations."""
+    return 200 * _CALL + (3000 + 60.0 * order) * order**2
+
+
 def _sandwiches(blocks: Sequence[Factored]) -> Counter[tuple[Variable, Variable]]:
     """Count the maps ``M Y N`` in each block of the Newton operator."""
     counts: Counter[tuple[Variable, Variable]] = Counter()

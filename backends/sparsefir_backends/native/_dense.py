@@ -80,8 +80,8 @@ class DenseMap:
     """The scaled coefficients J, with a row for each entry of each layer's `Triangle`."""
 
     def __init__(self, coefficients: DenseCoefficients, listing: Triangle, J: Array) -> None:
-        self._unknowns, self._index = coefficients.unknowns, coefficients.index
-        self._listing, self._layers, self._shared = listing, len(J), self._unknowns.ndim == 1
+        self.scalars, self._index = coefficients.unknowns, coefficients.index
+        self._listing, self._layers, self._shared = listing, len(J), self.scalars.ndim == 1
         self._J = J.reshape(J.shape[0] * J.shape[1], J.shape[2]) if self._shared else J
 
     def apply(self, x: Array) -> Array:
@@ -97,11 +97,11 @@ class DenseMap:
             out[self._index] += entries.ravel().dot(self._J)
         else:
             inner = entries[:, None] @ self._J
-            out += np.bincount(self._unknowns.ravel(), inner.ravel(), len(out))
+            out += np.bincount(self.scalars.ravel(), inner.ravel(), len(out))
 
     def add_schur(self, H: Array) -> None:
         """Add ``J' J`` to H."""
-        gram, unknowns = self._J.swapaxes(-1, -2) @ self._J, self._unknowns
+        gram, unknowns = self._J.swapaxes(-1, -2) @ self._J, self.scalars
         if isinstance(self._index, slice):
             H[self._index, self._index] += gram
         else:
@@ -115,7 +115,7 @@ class DenseMap:
             J[:, self._index] = self._J
         else:
             layers = np.arange(self._layers)[:, None]
-            np.add.at(J.swapaxes(1, 2), (layers, self._unknowns), self._J.swapaxes(1, 2))
+            np.add.at(J.swapaxes(1, 2), (layers, self.scalars), self._J.swapaxes(1, 2))
         return J.reshape(-1, size)
 
 

@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg.lapack import dpotrs, dpstrf
 
-from sparsefir.lmi import Array, Program
+from sparsefir.lmi import Array, Program, Variable
 from sparsefir_backends._structure import Cholesky, LinearMap, schur_complement
 from sparsefir_backends._structure.cholesky import symmetric
+from sparsefir_backends.native._bases import Bases, is_full
 from sparsefir_backends.native._cones import Cone, Nonnegative, Semidefinite, term_maps
+from sparsefir_backends.native._constraints import dense
 from sparsefir_backends.native._dense import DenseMap, triangle
 from sparsefir_backends.native._entrywise import SparseMap
 from sparsefir_backends.native._equalities import Equalities
@@ -29,14 +31,29 @@ class Factorization:
     def __init__(self, program: Program, equalities: Equalities) -> None:
         self._program, self._equalities = program, equalities
         self._moving = np.delete(np.arange(program.size), equalities.basic)
+        self._rebased: list[Variable] | None = None
         self.ray: Array | None = None
 
     def by_cholesky(self, cones: Sequence[Cone], first: bool) -> Callable[[Array], Array]:
         """Return the inverse of the Schur complement H."""
-        H = self._matrix(cones)
+        maps, slices = term_maps(cones), self._program.slices
         if first:
-            return self._at_first(cones, H)
-        return self._extended(Cholesky(self._restricted(H)).solve)
+            return self._at_first(cones, self._matrix(cones, maps))
+        if self._rebased is None:
+            self._rebased = self._free_to_rebase(cones)
+        bases = Bases(maps, self._rebased)
+        solve = self._extended(Cholesky(self._restricted(self._matrix(cones, bases.maps))).solve)
+
+        def inverse(b: Array) -> Array:
+            b = b.copy()
+            for X in bases.factors:
+                b[slices[X]] = X.adjoint(bases.restricted(X, b[slices[X]]))
+            dx = solve(b)
+            for X in bases.factors:
+                dx[slices[X]] = bases.extended(X, X.unpack(dx[slices[X]]))
+            return dx
+
+        return inverse if bases.factors else solve
 
     def by_qr(self, cones: Sequence[Cone]) -> Callable[[Array], Array]:
         """Return the inverse of ``H = J' J`` from J, which keeps twice the digits."""
@@ -82,9 +99,21 @@ class Factorization:
             ray[held], ray[self._moving] = -slopes, factor.solve(slopes @ rows)
             self.ray = self._equalities.step(ray)
 
-    def _matrix(self, cones: Sequence[Cone]) -> Array:
-        """Return the upper triangle of H."""
-        maps, size = term_maps(cones), self._program.size
+    def _free_to_rebase(self, cones: Sequence[Cone]) -> list[Variable]:
+        """Return the full matrix variables that move freely, and enter by their terms alone."""
+        program, maps = self._program, term_maps(cones)
+        free = np.zeros(program.size, dtype=bool)
+        free[self._moving] = True
+        free[program.G.indices] = free[self._equalities.rows.any(axis=0)] = False
+        for cone in cones if maps else ():
+            if isinstance(cone, Semidefinite):
+                free[cone.map.scalars] = False
+        variables = dict.fromkeys(term.variable for each in maps for term in each.terms)
+        return [X for X in variables if is_full(X) and free[program.slices[X]].all()]
+
+    def _matrix(self, cones: Sequence[Cone], maps: Sequence[LinearMap]) -> Array:
+        """Return the upper triangle of H, where these are the maps that keep their terms."""
+        size = self._program.size
         H = schur_complement(maps, self._program.slices) if maps else np.zeros((size, size))
         for cone in cones:
             if isinstance(cone, Nonnegative):
@@ -135,6 +164,6 @@ def _jacobian(cone: Cone, size: int) -> Array:
     if isinstance(cone, Semidefinite) and isinstance(cone.map, DenseMap):
         return cone.map.jacobian(size)
     if isinstance(cone, Nonnegative):
-        return cone.weights[:, None] * cone.G.toarray()
+        return dense(cone.jacobian())
     places, weights, _ = triangle(len(cone.point))
     return np.array([cone.apply(unit).take(places) * weights for unit in np.eye(size)]).T

@@ -11,11 +11,18 @@ from sparsefir_backends._structure import Factored
 from sparsefir_backends.native._constraints import Constraints
 from sparsefir_backends.native._cost import choose_methods
 from sparsefir_backends.native._kyp import find_bounds
-from sparsefir_backends.native._method import InteriorPoint, Outcome
+from sparsefir_backends.native._method import InteriorPoint, Judge, Outcome, error
+from sparsefir_backends.native._restated import restated
 
 _UNCAPPED_ITERATIONS = 150
 _FEWEST_TO_RELAX = 100  # iterations, which leave room for two runs
-_NOTES = {"kyp": "KYP steps", "cholesky": "factored Schur complement", "qr": "QR factors"}
+_NEAR_MISS = 10  # times the tolerance
+_NOTES = {
+    "restated": "presolved",
+    "kyp": "KYP steps",
+    "cholesky": "factored Schur complement",
+    "qr": "QR factors",
+}
 
 
 class Driver:
@@ -32,12 +39,13 @@ class Driver:
 
     def solve(self, program: Program) -> Solution:
         try:
-            constraints = Constraints(program)
-            outcome = self._without_bounds(constraints) or self._run(constraints)
-            if outcome.stop == Stop.UNBOUNDED and outcome.x is None:
-                outcome = self._if_feasible(program, outcome)
-        except (np.linalg.LinAlgError, FloatingPointError) as error:
-            outcome = Outcome(Stop.BREAKDOWN, None, remark=f"no starting point: {error}")
+            outcome = self._by_restating(program)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            outcome = None
+        if outcome is None or self._doubt(program, outcome):
+            second = self._as_it_stands(program)
+            if outcome is None or self._doubt(program, second) <= self._doubt(program, outcome):
+                outcome = second
         stop, x, duals, ray, remark = outcome
         notes = [remark] if remark else []
         if self._products:
@@ -46,9 +54,46 @@ class Driver:
         seconds = max(0.0, time.monotonic() - self._began - self._seconds), self._seconds
         return Solution(x, stop, self._iterations, *seconds, "; ".join(notes), duals, ray)
 
-    def _run(self, constraints: Constraints) -> Outcome:
+    def _by_restating(self, program: Program) -> Outcome | None:
+        """Solve a better program, if there is one, until the original's errors are small."""
+        if not self._is_unhurried(program) or not (other := restated(program, self._tolerance)):
+            return None
+
+        def judge(outcome: Outcome) -> float:
+            return error(program, other.restore(outcome))
+
+        outcome = other.restore(self._solved(other.program, judge))
+        self._used.add("restated")
+        return self._if_feasible(program, outcome) if program.proves(outcome.ray) else outcome
+
+    def _as_it_stands(self, program: Program) -> Outcome:
+        self._used.discard("restated")
+        try:
+            return self._if_feasible(program, self._solved(program))
+        except (np.linalg.LinAlgError, FloatingPointError) as failure:
+            return Outcome(Stop.BREAKDOWN, None, remark=f"no starting point: {failure}")
+
+    def _doubt(self, program: Program, outcome: Outcome) -> float:
+        """Return zero if another run is not worth its time, and otherwise the error."""
+        if outcome.stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
+            return 0.0 if program.proves(outcome.ray) else math.inf
+        failed = outcome.stop in (Stop.INACCURATE, Stop.BREAKDOWN)
+        found = error(program, outcome) if failed else 0.0
+        return 0.0 if found <= _NEAR_MISS * self._tolerance else found
+
+    def _is_unhurried(self, program: Program) -> bool:
+        """Whether only the optimum counts, and the cap leaves room for a second run."""
+        return self._cap >= _FEWEST_TO_RELAX and program.goal is None and program.gap is None
+
+    def _solved(self, program: Program, judge: Judge | None = None) -> Outcome:
+        constraints = Constraints(program)
+        return self._without_bounds(constraints, judge) or self._run(constraints, judge)
+
+    def _run(self, constraints: Constraints, judge: Judge | None = None) -> Outcome:
         left = self._cap - self._iterations
-        method = InteriorPoint(constraints, self._method, self._tolerance, left, self._deadline)
+        method = InteriorPoint(
+            constraints, self._method, self._tolerance, left, self._deadline, judge
+        )
         began = time.monotonic()
         outcome = method.run()
         self._seconds += time.monotonic() - began
@@ -57,20 +102,20 @@ class Driver:
         self._used.update(method.newton.used)
         return outcome
 
-    def _without_bounds(self, constraints: Constraints) -> Outcome | None:
+    def _without_bounds(self, constraints: Constraints, judge: Judge | None) -> Outcome | None:
         """Solve a KYP program without ``P >= 0``, and return the outcome if that holds anyway.
 
         It does whenever the system is stable. Without it the KYP step is exact, and conjugate
         gradients need fewer and cheaper products.
         """
         program, blocks = constraints.program, constraints.blocks
-        if self._cap < _FEWEST_TO_RELAX or program.goal is not None or program.gap is not None:
+        if not self._is_unhurried(program):
             return None
         if choose_methods(constraints, self._method, self._cap)[0].name == "cholesky":
             return None
         if not (bounds := find_bounds(blocks)):
             return None
-        outcome = self._run(constraints.without(bounds))
+        outcome = self._run(constraints.without(bounds), judge)
         if outcome.stop in (Stop.INFEASIBLE, Stop.TIME, Stop.ITERATIONS):
             return outcome
         if outcome.stop not in (Stop.OPTIMAL, Stop.INACCURATE) or outcome.x is None:
@@ -83,6 +128,8 @@ class Driver:
 
     def _if_feasible(self, program: Program, unbounded: Outcome) -> Outcome:
         """A ray makes a program unbounded only if it has a feasible point, so look for one."""
+        if unbounded.stop != Stop.UNBOUNDED or unbounded.x is not None:
+            return unbounded
         program = copy.copy(program)
         program.c = 0 * program.c
         outcome = self._run(Constraints(program))

@@ -124,6 +124,11 @@ class SparseMap:
     coefficients: SparseCoefficients
     R: Array
 
+    @property
+    def scalars(self) -> Array:
+        """The unknowns that it holds."""
+        return self.coefficients.entries.present
+
     def apply(self, x: Array) -> Array:
         half = self.R.T @ (self.coefficients.entries.apply(x / 2) @ self.R)
         return half + half.T

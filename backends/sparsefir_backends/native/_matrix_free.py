@@ -1,14 +1,11 @@
 """The Newton operator as a short sum of products of small matrices, and its preconditioner.
 
-A symmetric variable enters its main LMI as ``L X R' + R X L'``. In the basis that makes ``L'L``
-and ``R'R`` diagonal together, that term's share of the operator is a diagonal, plus one sandwich
-that is smaller unless the loop is lightly damped. Vectors here hold each symmetric variable as a
-full matrix in that basis, where the diagonal is both the preconditioner and free to apply.
+Vectors here hold each symmetric variable as a full matrix in the basis of `Bases`, where the
+operator's diagonal is both the preconditioner and free to apply.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -17,9 +14,10 @@ import scipy.sparse.linalg
 
 from sparsefir.lmi import Array, Scalar, Symmetric, Variable
 from sparsefir_backends._structure import Cholesky
-from sparsefir_backends._structure.cholesky import inverse_root, symmetric
-from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
+from sparsefir_backends._structure.cholesky import symmetric
+from sparsefir_backends._structure.linear_map import LinearMap, Slices
 from sparsefir_backends._structure.schur import Sandwich, fill_block, sandwiches_between
+from sparsefir_backends.native._bases import Bases
 from sparsefir_backends.native._cones import Cone, Nonnegative, term_maps
 
 LARGEST_DENSE_FACTOR = 1200
@@ -33,10 +31,8 @@ class NewtonOperator:
         maps = term_maps(cones)
         self._slices, self._size = slices, sum(X.size for X in slices)
         columns = _scalar_columns(maps, self._size)
-        bases = {X: _basis(maps, X) for X in slices if isinstance(X, Symmetric)}
-        self._bases = {X: T for X, (T, _) in bases.items()}
-        self._inverses = {X: inverse for X, (_, inverse) in bases.items()}
-        maps = [replace(each, terms=tuple(map(self._rebased, each.terms))) for each in maps]
+        self._change = Bases(maps, (X for X in slices if isinstance(X, Symmetric)))
+        self._bases, maps = self._change.inverses, self._change.maps
 
         # The symmetric variables come first, then the unknowns of all the others.
         others = [X for X in slices if X not in self._bases]
@@ -56,7 +52,7 @@ class NewtonOperator:
         self._blocks = {(X, Y): sandwiches_between(maps, X, Y) for X in matrices for Y in matrices}
         self._linear = next((cone for cone in cones if isinstance(cone, Nonnegative)), None)
         self._linear_in_symmetric = self._linear is not None and any(
-            self._linear.G[:, slices[X]].nnz for X in self._bases
+            abs(self._linear.G[:, slices[X]]).sum() for X in self._bases
         )
         self._diagonals = {X: self._symmetric_diagonal(X) for X in self._bases}
         self._solve_others = self._factor_others(others)
@@ -65,17 +61,16 @@ class NewtonOperator:
     def restrict(self, gradient: Array) -> Array:
         """Return a right-hand side in the operator's coordinates."""
         v = np.empty(self._tail.stop)
-        for X, T in self._bases.items():
-            G = X.unpack(gradient[self._slices[X]] / 2)
-            G[np.diag_indices_from(G)] *= 2
-            v[self._spans[X]] = _symmetrized(T.T @ G @ T).ravel()
+        for X in self._bases:
+            G = self._change.restricted(X, gradient[self._slices[X]])
+            v[self._spans[X]] = _symmetrized(G).ravel()
         v[self._tail] = gradient[self._others]
         return v
 
     def gradient(self, v: Array) -> Array:
         """Undo `restrict`."""
         gradient = np.empty(self._size)
-        for X, inverse in self._inverses.items():
+        for X, inverse in self._bases.items():
             gradient[self._slices[X]] = X.adjoint(inverse.T @ self._matrix(X, v) @ inverse)
         gradient[self._others] = v[self._tail]
         return gradient
@@ -83,8 +78,8 @@ class NewtonOperator:
     def extend(self, v: Array) -> Array:
         """Return the unknowns that a vector in the operator's coordinates stands for."""
         x = np.empty(self._size)
-        for X, T in self._bases.items():
-            x[self._slices[X]] = (T @ self._matrix(X, v) @ T.T)[X.rows, X.columns]
+        for X in self._bases:
+            x[self._slices[X]] = self._change.extended(X, self._matrix(X, v))
         x[self._others] = v[self._tail]
         return x
 
@@ -128,13 +123,6 @@ class NewtonOperator:
         part = v[self._spans[X]]
         return part.reshape(X.shape) if X in self._bases else X.unpack(part)
 
-    def _rebased(self, term: DenseTerm) -> DenseTerm:
-        if term.variable not in self._bases:
-            return term
-        T = self._bases[term.variable]
-        L = term.L @ T
-        return term._replace(L=L, R=L if term.R is term.L else term.R @ T)
-
     def _symmetric_diagonal(self, X: Variable) -> Array:
         total = np.zeros(X.shape)
         for M, N, _ in self._blocks[X, X]:
@@ -176,7 +164,8 @@ class NewtonOperator:
         else:
             H = scipy.sparse.block_diag(blocks, format="csr")
         if self._linear is not None:
-            H = H + self._linear.normal_matrix()[self._others][:, self._others]
+            J = self._linear.jacobian(self._others)
+            H = H + (J.T @ J if dense else scipy.sparse.csr_array(J.T @ J))
         if dense:
             return Cholesky(H).solve
         ridge = np.where(H.diagonal() > 0, 1e-13 * H.diagonal(), 1.0)
@@ -196,24 +185,6 @@ def _scalar_columns(maps: Sequence[LinearMap], size: int) -> dict[int, Array]:
             for index, row in zip(each.scalars.tolist(), rows, strict=True):
                 columns[index] = columns.get(index, 0.0) + row
     return columns
-
-
-def _basis(maps: Sequence[LinearMap], X: Variable) -> tuple[Array, Array]:
-    """Return T that makes two Gram matrices of the factors of X diagonal, and its inverse."""
-    terms = [term for each in maps for term in each.terms if term.variable is X]
-    if not terms:
-        return np.eye(X.shape[0]), np.eye(X.shape[0])
-    main = next((term for term in terms if term.L is not term.R), None)
-    L, R = (terms[0].L, terms[-1].R) if main is None else (main.L, main.R)
-    first, second = L.T @ L, R.T @ R
-    first /= np.trace(first) or 1.0
-    total = first + second / (np.trace(second) or 1.0)
-    total[np.diag_indices_from(total)] += np.where(
-        total.diagonal() > 0, 1e-13 * total.diagonal(), 1
-    )
-    whitening = inverse_root(total)
-    T = whitening @ np.linalg.eigh(whitening.T @ first @ whitening)[1]
-    return T, T.T @ total
 
 
 def _patterned_diagonal(parts: Sequence[Sandwich], X: Variable) -> Array:

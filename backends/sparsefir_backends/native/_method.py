@@ -7,13 +7,15 @@ an inexact Newton step costs only dual feasibility, and a feasible x stays feasi
 
 import functools
 import logging
+import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from sparsefir.lmi import Array, Duals, Solution, Stop
+from sparsefir.lmi import Array, Duals, Program, Solution, Stop
 from sparsefir_backends.native._constraints import Constraints
 from sparsefir_backends.native._cost import choose_methods, products_per_solve
 from sparsefir_backends.native._equalities import Equalities
@@ -51,14 +53,35 @@ class Outcome(NamedTuple):
     remark: str = ""
 
 
+Judge: TypeAlias = Callable[[Outcome], float]
+"""The worst error of an outcome, in the program that the caller wants solved."""
+
+
+def error(program: Program, outcome: Outcome) -> float:
+    """Return the worst DIMACS error of an outcome, as the core computes it."""
+    if outcome.x is None or outcome.duals is None:
+        return math.inf
+    return program.errors(Solution(outcome.x, outcome.stop, 0, 0, 0, "", outcome.duals)).worst
+
+
 class InteriorPoint:
-    """One solve. `now` is the present iterate with its measures."""
+    """One solve. `now` is the present iterate with its measures.
+
+    With a `judge`, the program stands for another, whose errors must meet the tolerance too.
+    """
 
     def __init__(
-        self, constraints: Constraints, method: str, tolerance: float, cap: int, deadline: float
+        self,
+        constraints: Constraints,
+        method: str,
+        tolerance: float,
+        cap: int,
+        deadline: float,
+        judge: Judge | None,
     ) -> None:
         self.program = program = constraints.program
-        self.tolerance, self.deadline = tolerance, deadline
+        self.tolerance, self.deadline, self._judge = tolerance, deadline, judge
+        self._promised = tolerance  # The other is tightened for as long as the judge refuses.
         self.iterations, self.cap, self._began = 0, cap, time.monotonic()
         methods, most = choose_methods(constraints, method, cap), products_per_solve(cap)
         self._constraints = constraints = constraints.grouped(methods[0].name != "cholesky")
@@ -87,6 +110,9 @@ class InteriorPoint:
                 progress = self._merit(now, 1.25) < self._merit(best)
                 if best.balanced_error > _SETTLED:
                     progress |= 1.25 * now.ray_error < nearest.ray_error
+                    progress |= now.primal_value < 2 * min(
+                        lowest.primal_value, -abs(best.primal_value)
+                    )
                 stalled = 0.0 if progress else stalled + (0.1 if sound else 1.0)
                 best = min(best, now, key=self._merit)
                 nearest = min(nearest, now, key=lambda each: each.ray_error)
@@ -94,8 +120,8 @@ class InteriorPoint:
                 if stalled >= _PATIENCE or nearest.ray_error < min(_EXACT_RAY, now.ray_error):
                     raise np.linalg.LinAlgError("rounding has stopped the progress")
                 sound = self._step(failed=not (sound or progress))
-        except (np.linalg.LinAlgError, FloatingPointError) as error:
-            return self._after_rounding(best, nearest, lowest, str(error))
+        except (np.linalg.LinAlgError, FloatingPointError) as failure:
+            return self._after_rounding(best, nearest, lowest, str(failure))
         return outcome
 
     def _after_rounding(
@@ -104,10 +130,10 @@ class InteriorPoint:
         """Return the best that a solve has to show when it cannot go on."""
         # A program with a very large solution has near rays too, but its gap falls beside them.
         diverged = best.balanced_error > _NEARLY_CONVERGED**0.5 or nearest.gap > 1e3 * best.gap
-        if diverged and (ray := self._gauge.infeasibility(nearest, self.tolerance)):
+        if diverged and (ray := self._gauge.infeasibility(nearest, self._promised)):
             return Outcome(Stop.INFEASIBLE, nearest.iterate.x, ray=ray)
         if best.balanced_error > _NEARLY_CONVERGED:
-            direction = self._gauge.unboundedness(lowest, self.tolerance)
+            direction = self._gauge.unboundedness(lowest, self._promised)
             if direction is not None and best.balanced_error > _NEARLY_CONVERGED**0.5:
                 return Outcome(Stop.UNBOUNDED, None, ray=direction)
             return self._outcome(Stop.BREAKDOWN, self.now, cause)
@@ -115,11 +141,14 @@ class InteriorPoint:
         outcome = self._outcome(Stop.INACCURATE, best, f"{cause}, {errors}")
         if not self.now.primal_error and self.now.primal_value < best.primal_value:
             outcome = outcome._replace(x=self.now.iterate.x)  # The multipliers fail before x does.
-        # Our own residuals round differently from those that decide.
-        judged = self.program.errors(Solution(outcome.x, Stop.OPTIMAL, 0, 0, 0, "", outcome.duals))
-        if max(best.balanced_error / _LENIENCE, judged.worst) <= self.tolerance:
+        if best.balanced_error <= _LENIENCE * self._promised and self._is_accepted(outcome):
             return outcome._replace(stop=Stop.OPTIMAL, remark="")
         return outcome
+
+    def _is_accepted(self, outcome: Outcome) -> bool:
+        """Our own residuals round differently from those that decide, which forgive rounding."""
+        found = self._judge(outcome) if self._judge else error(self.program, outcome)
+        return found <= self._promised
 
     def _restraint(self) -> float:
         """Return the least share of the gap that a step should leave, for residuals to catch up."""
@@ -174,13 +203,19 @@ class InteriorPoint:
             return Outcome(Stop.UNBOUNDED, x, ray=direction)
         if not self._gauge.c.any():
             if fits(now.iterate.cones, [2 * each for each in now.residuals]):
-                return self._outcome(Stop.OPTIMAL, now)  # feasible with half of the slack to spare
+                outcome = self._outcome(Stop.OPTIMAL, now)  # with half of the slack to spare
+                if not self._judge or self._is_accepted(outcome):
+                    return outcome
         elif self.iterations:  # The start is the caller's point, so it does not reach a goal.
             x = point_at_goal(self.program, now, self._equalities)
             if x is not None:
                 return self._outcome(Stop.GOAL, now)._replace(x=x)
-        if now.error <= self.tolerance:
-            return self._outcome(Stop.OPTIMAL, now)
+        if (met := now.error <= self.tolerance) or now.balanced_error <= self.tolerance:
+            outcome = self._outcome(Stop.OPTIMAL, now)
+            if (met and not self._judge) or self._is_accepted(outcome):
+                return outcome
+            if met:
+                self.tolerance = self._gauge.tolerance = now.error / 5
         if self.iterations >= self.cap:
             return self._outcome(Stop.ITERATIONS, now)
         return self._outcome(Stop.TIME, now) if time.monotonic() >= self.deadline else None

@@ -61,7 +61,7 @@ class Gauge:
     def __init__(
         self, constraints: Constraints, units: Units, equalities: Equalities, tolerance: float
     ) -> None:
-        self.units, self._tolerance = units, tolerance
+        self.units, self.tolerance = units, tolerance
         self._program = program = constraints.program
         self._constraints, self._equalities = constraints, equalities
         self._units, self._x_units = constraints.by_cone(units.rows), units.unknowns
@@ -104,7 +104,7 @@ class Gauge:
             pairs = zip(cones, self._units, strict=True)
             trace = sum(float(np.vdot(cone.scaled(unit), cone.center)) for cone, unit in pairs)
         rounding = _EPSILON * _norm(x / self._x_units)  # of the constraints at so large an x
-        if shift <= self._tolerance < max(primal_error, rounding):  # Those are only bounds.
+        if shift <= self.tolerance < max(primal_error, rounding):  # Those are only bounds.
             primal_error = self._violation(x)
         infeasibility = max(shift, min(primal_error, rounding))
         errors = 0.0, max(shift, primal_error), 0.0, infeasibility
@@ -139,7 +139,7 @@ class Gauge:
         weights, units, x = self.weights, self._x_units, now.iterate.x
         allowed = max(
             0.1 * math.sqrt(weights @ now.dual_residual**2),
-            0.3 * self._tolerance if self._c_unit else 0.0,
+            0.3 * self.tolerance if self._c_unit else 0.0,
             0.0 if now.iterate.kappa else now.gap_error,
         )
         spare, rounding = 0.2 * now.gap, 0.1 * _RAY_ERROR * now.multipliers

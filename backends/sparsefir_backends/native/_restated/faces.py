@@ -1,0 +1,157 @@
+"""Faces of the cones that plainly hold every slack, or every multiplier.
+
+A program that is confined to such a face has no interior, and its dual's optimum may be
+unattained, so an interior-point method loses half of its digits on it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from sparsefir.lmi import Array, Duals, Program
+from sparsefir_backends._structure.entries import Entries
+from sparsefir_backends.native._constraints import dense, is_entrywise
+from sparsefir_backends.native._method import Outcome
+from sparsefir_backends.native._restated.congruence import (
+    Restated,
+    complement,
+    mapped,
+    null_space,
+    restricted,
+    value,
+)
+
+_SHIFT = 0.1  # of the tolerance: the violation that keeps what is recovered from growing further
+_ROUNDING = 1e-12
+_FEWEST_DIAGONAL = 20  # rows, that repay a change of program
+
+
+def without_zero_rows(program: Program, tolerance: float) -> Restated | None:
+    """Turn each row of an LMI whose diagonal entry is always zero into equalities."""
+    rows = {k: zero for k in range(len(program.lmis)) if (zero := _zero_diagonal(program, k)).any()}
+    if not rows:
+        return None
+    smaller = restricted(program, {k: [np.eye(len(zero))[:, ~zero]] for k, zero in rows.items()})
+    E, f, places = [program.E], [program.f], {}
+    for k, zero in rows.items():
+        A, C = program.coefficients(k).tocsr(), dense(program.lmis[k].constant)
+        filled = (abs(A).sum(axis=1).reshape(C.shape) > 0) | (C != 0)
+        places[k] = np.flatnonzero(np.triu(zero | zero[:, None], 1) & filled)
+        E.append(A[places[k]])
+        f.append(C.take(places[k]))
+    smaller.program.E, smaller.program.f = scipy.sparse.vstack(E, "csr"), np.concatenate(f)
+
+    def multipliers(duals: Duals) -> Duals:
+        y, *ys = np.split(duals.equalities, np.cumsum([len(each) for each in f[:-1]]))
+        for (k, zero), own in zip(rows.items(), ys, strict=True):
+            half, Z, unit = np.zeros((len(zero),) * 2), duals.lmis[k], np.eye(len(zero))
+            half.put(places[k], own / 2)
+            Z += half + half.T
+            S = complement(Z, unit[:, ~zero], unit[:, zero], _SHIFT * tolerance)
+            Z[zero, zero] += 2 * max(-np.linalg.eigvalsh(S)[0], 0.0)
+        return replace(duals, equalities=y)
+
+    return Restated(
+        smaller.program, lambda each: mapped(smaller.restore(each), multipliers=multipliers)
+    )
+
+
+def without_diagonal_rows(program: Program, tolerance: float) -> Restated | None:
+    """Make linear inequalities of the rows of a listed LMI that have only their diagonal entry."""
+    rows = {}
+    for k, lmi in enumerate(program.lmis if program.listed else ()):
+        if lmi.order >= _FEWEST_DIAGONAL:
+            i, j = np.divmod(program.coefficients(k).indices, lmi.order)
+            alone = np.count_nonzero(C := dense(lmi.constant), axis=0) == (C.diagonal() != 0)
+            alone[i[i != j]] = False
+            rows |= {k: alone} if alone.sum() >= _FEWEST_DIAGONAL else {}
+    if not rows:
+        return None
+    smaller = restricted(program, {k: [np.eye(len(alone))[:, ~alone]] for k, alone in rows.items()})
+    G, h = [program.G], [program.h]
+    for k, alone in rows.items():
+        G.append(program.coefficients(k).tocsr()[np.flatnonzero(alone) * (len(alone) + 1)])
+        h.append(program.lmis[k].constant.diagonal()[alone])
+    smaller.program.G, smaller.program.h = scipy.sparse.vstack(G, "csr"), np.concatenate(h)
+
+    def multipliers(duals: Duals) -> Duals:
+        z, *zs = np.split(duals.inequalities, np.cumsum([len(each) for each in h[:-1]]))
+        for (k, alone), own in zip(rows.items(), zs, strict=True):
+            duals.lmis[k][alone, alone] = own
+        return replace(duals, inequalities=z)
+
+    return Restated(
+        smaller.program, lambda each: mapped(smaller.restore(each), multipliers=multipliers)
+    )
+
+
+def without_slack_rows(program: Program, tolerance: float) -> Restated | None:
+    """Remove the scalars that cost nothing and only add slack, with the rows that they fill."""
+    signs = _slack_scalars(program)
+    if not signs.any():
+        return None
+    growth = {k: _entries(program, k).apply(signs) for k in range(len(program.lmis))}
+    spaces = {k: null_space(B) for k, B in growth.items() if B.any()}
+    rises = program.G @ signs
+    dropped = {X for X, own in program.slices.items() if signs[own].any()}
+    smaller = restricted(program, {k: [N] for k, (N, _) in spaces.items()}, dropped, rises == 0)
+
+    def restore(outcome: Outcome) -> Outcome:
+        outcome = smaller.restore(outcome)
+        if (x := outcome.x) is not None:
+            needs = [0.0, *(-(program.G @ x + program.h)[rises > 0] / rises[rises > 0])]
+            for k, (N, basic) in spaces.items():
+                T = np.eye(len(N))[:, basic]
+                S = complement(value(program, k, x), N, T, _SHIFT * tolerance)
+                needs.append(-scipy.linalg.eigvalsh(S, T.T @ growth[k] @ T)[0])
+            x += 2 * max(needs) * signs
+        return outcome
+
+    return Restated(smaller.program, restore)
+
+
+def _zero_diagonal(program: Program, index: int) -> Array:
+    lmi = program.lmis[index]
+    zero = lmi.constant.diagonal() == 0
+    if is_entrywise(program):
+        A = program.coefficients(index)
+        rows, columns = np.divmod(A.indices[A.data != 0], lmi.order)
+        zero[rows[rows == columns]] = False
+    elif zero.any():
+        generic = np.sin(np.arange(1.0, program.size + 1) ** 2)
+        zero &= value(program, index, generic).diagonal() == 0
+    return zero
+
+
+def _entries(program: Program, index: int) -> Entries:
+    lmi = program.lmis[index]
+    if program.sparse or program.listed:
+        return Entries.listed(lmi.order, program.coefficients(index))
+    return Entries.of(lmi.order, (t for t in lmi.terms if not t.variable.shape), program.slices)
+
+
+def _slack_scalars(program: Program) -> Array:
+    """Return a direction along all the free scalars whose coefficients are semidefinite."""
+    free = np.zeros(program.size, dtype=bool)
+    free[[own.start for X, own in program.slices.items() if not X.shape]] = True
+    free &= program.c == 0
+    if len(program.f):
+        free[program.E.indices] = False
+    if not free.any():
+        return free
+    blocks = [_entries(program, k) for k in range(len(program.lmis))]
+    on_diagonal = [(each.unknowns, each.values, each.rows == each.columns) for each in blocks]
+    unknowns = np.concatenate([program.G.indices, *(u[on] for u, _, on in on_diagonal)])
+    values = np.concatenate([program.G.data, *(v[on] for _, v, on in on_diagonal)])
+    trace, moduli = (np.bincount(unknowns, v, program.size) for v in (values, np.abs(values)))
+    free &= (np.abs(trace) == moduli) & (moduli > 0)
+    signs = np.divide(1, trace, out=np.zeros(program.size), where=free)
+    for each in blocks if free.any() else ():
+        for k in np.unique(each.unknowns[each.rows != each.columns]):
+            if signs[k]:
+                M = each.apply(signs * (np.arange(program.size) == k))
+                M = M[np.ix_(*[M.any(axis=0)] * 2)]
+                signs[k] *= not len(M) or np.linalg.eigvalsh(M)[0] > -_ROUNDING * np.abs(M).max()
+    return signs
