@@ -155,7 +155,8 @@ class InteriorPoint:
         now = self.now
         if 0 < now.gap_error <= self.tolerance:
             return 1.0
-        return _RESTRAINT if 0 < now.gap_error < min(_NEARLY_CONVERGED, now.dual_error) else 0.0
+        lagging = max(now.dual_error, now.primal_error / _LENIENCE)
+        return _RESTRAINT if 0 < now.gap_error < min(_NEARLY_CONVERGED, lagging) else 0.0
 
     def _measured(self, iterate: Iterate) -> Measures:
         """Measure in the balanced units once they matter, which in a short solve is never."""

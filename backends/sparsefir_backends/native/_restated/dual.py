@@ -76,7 +76,9 @@ def as_dual(program: Program, tolerance: float) -> Restated | None:
             ray = point(ray, 0.0) if isinstance(ray, Duals) else multipliers(ray, 0.0)
             return Outcome(_MIRRORED[stop], None, None, ray, remark)
         x = None if duals is None else point(duals, 1.0)
-        return Outcome(stop, x, None if v is None else multipliers(v, 1.0), None, remark)
+        if v is None:
+            return Outcome(stop, x, remark=remark)
+        return Outcome(stop, x, multipliers(v * program.c.any(), 1.0), remark=remark)
 
     return Restated(dual, restore)
 
