@@ -66,6 +66,10 @@ class Backend(ABC):
     def run(self, program: Program, iterations: int | None, time_limit: float | None) -> Solution:
         """Solve the program. `solve` calls this, with arguments that it has checked."""
 
+    def _accepts(self, program: Program, solution: Solution) -> bool:
+        """Whether `solve` would call this solution optimal. A solver may ask before it stops."""
+        return _doubt_of_optimum(self, program, solution) is None
+
     def solve(
         self, program: Program, *, iterations: int | None = None, time_limit: float | None = None
     ) -> Solution:

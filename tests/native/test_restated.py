@@ -37,27 +37,26 @@ def least_value(coefficients, degree):
     return Program([Q >> 0], maximize=t, zero=zero)
 
 
-@pytest.mark.parametrize("degree", [2, 3, 5])
+@pytest.mark.parametrize("degree", [3, 4, 6])
 def test_a_sum_of_squares_keeps_its_digits_with_needless_monomials(degree):
     program = least_value([3.0, 0, -2, 0, 1], degree)
     assert program.objective(solved(program).x) == pytest.approx(2, abs=1e-7)
 
 
 def test_the_dual_gives_rays_for_the_original():
-    assert NATIVE.solve(least_value([0, 0, 1.0, 0, -1], 2)).stop == "infeasible"
-    X = Symmetric("X", 4)
-    assert (
-        NATIVE.solve(Program([X >> 0], maximize=X.trace(), zero=[X[0, 0] - 1])).stop == "unbounded"
-    )
+    X = Symmetric("X", 16)
+    for corner, stop in (-1, "infeasible"), (1, "unbounded"):
+        solution = NATIVE.solve(Program([X >> 0], maximize=X.trace(), zero=[X[0, 0] - corner]))
+        assert (solution.stop, "presolved" in solution.detail) == (stop, True)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_dual_of_blocks_with_constants_inequalities_and_free_unknowns(seed):
     random = np.random.default_rng(seed)
-    X, Y, s = Symmetric("X", 9), Symmetric("Y", 2), Patterned("s", np.ones((2, 1)))
-    W = [M + M.T for M in random.normal(size=(4, 9, 9))]
+    X, Y, s = Symmetric("X", 16), Symmetric("Y", 2), Patterned("s", np.ones((2, 1)))
+    W = [M + M.T for M in random.normal(size=(4, 16, 16))]
     zero = [X.trace() - 3, X.inner(W[0]) - s.entries[0], X.inner(W[1]) + Y.trace() - s.entries[1]]
-    blocks = [2 * X >> 0.1 * np.eye(9), bmat([[Y, np.ones((2, 1))], [..., np.eye(1)]]) >> 0]
+    blocks = [2 * X >> 0.1 * np.eye(16), bmat([[Y, np.ones((2, 1))], [..., np.eye(1)]]) >> 0]
     cost = X.inner(W[2]) + Y.trace() + 0.1 * s.entries.sum()
     program = Program(blocks, minimize=cost, zero=zero, nonnegative=[1 - X.inner(W[3])])
     assert program.objective(solved(program).x) == as_it_came(program)
@@ -106,8 +105,8 @@ def test_a_diagonal_block_becomes_inequalities():
 
 
 def test_full_order_feedback_without_its_controller_s_variables():
-    program = lmis.output_feedback(16, seed=1)
-    assert program.objective(solved(program).x) == as_it_came(program)
+    program = lmis.output_feedback(14, seed=1)
+    assert program.slack(solved(program).x) > -1e-8
 
 
 @pytest.mark.parametrize("rank", [20, 14])

@@ -48,4 +48,5 @@ class NativeBackend(Backend):
             return _sparse.solve(program, self.tolerance, iterations, time_limit)
         order = max((lmi.order for lmi in program.lmis), default=0)
         with blas_threads(order), np.errstate(all="raise", under="ignore"):
-            return Driver(self._newton, self.tolerance, iterations, time_limit).solve(program)
+            driver = Driver(self._newton, self.tolerance, iterations, time_limit, self._accepts)
+            return driver.solve(program)

@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from sparsefir_backends._structure import Factored
 from sparsefir_backends.native._constraints import Constraints
 from sparsefir_backends.native._cost import choose_methods
 from sparsefir_backends.native._kyp import find_bounds
-from sparsefir_backends.native._method import InteriorPoint, Judge, Outcome, error
+from sparsefir_backends.native._method import InteriorPoint, Judge, Outcome
 from sparsefir_backends.native._restated import restated
 
 _UNCAPPED_ITERATIONS = 150
@@ -29,8 +30,14 @@ class Driver:
     """Shares one cap and one deadline between the runs, and adds up their work."""
 
     def __init__(
-        self, method: str, tolerance: float, iterations: int | None, time_limit: float | None
+        self,
+        method: str,
+        tolerance: float,
+        iterations: int | None,
+        time_limit: float | None,
+        accepts: Callable[[Program, Solution], bool],
     ) -> None:
+        self._accepts = accepts
         self._method, self._tolerance = method, tolerance
         self._cap, self._began = iterations or _UNCAPPED_ITERATIONS, time.monotonic()
         self._deadline = self._began + (time_limit or math.inf)
@@ -56,12 +63,9 @@ class Driver:
 
     def _by_restating(self, program: Program) -> Outcome | None:
         """Solve a better program, if there is one, until the original's errors are small."""
-        if not self._is_unhurried(program) or not (other := restated(program, self._tolerance)):
+        if not self._is_unhurried(program) or not (other := restated(program)):
             return None
-
-        def judge(outcome: Outcome) -> float:
-            return error(program, other.restore(outcome))
-
+        judge = Judge(lambda each: self._accepts(program, other.restore(each).solution()), True)
         outcome = other.restore(self._solved(other.program, judge))
         self._used.add("restated")
         return self._if_feasible(program, outcome) if program.proves(outcome.ray) else outcome
@@ -69,27 +73,32 @@ class Driver:
     def _as_it_stands(self, program: Program) -> Outcome:
         self._used.discard("restated")
         try:
-            return self._if_feasible(program, self._solved(program))
+            return self._if_feasible(program, self._solved(program, self._judge(program)))
         except (np.linalg.LinAlgError, FloatingPointError) as failure:
             return Outcome(Stop.BREAKDOWN, None, remark=f"no starting point: {failure}")
+
+    def _judge(self, program: Program) -> Judge:
+        return Judge(lambda outcome: self._accepts(program, outcome.solution()))
 
     def _doubt(self, program: Program, outcome: Outcome) -> float:
         """Return zero if another run is not worth its time, and otherwise the error."""
         if outcome.stop in (Stop.INFEASIBLE, Stop.UNBOUNDED):
             return 0.0 if program.proves(outcome.ray) else math.inf
-        failed = outcome.stop in (Stop.INACCURATE, Stop.BREAKDOWN)
-        found = error(program, outcome) if failed else 0.0
+        if outcome.stop not in (Stop.INACCURATE, Stop.BREAKDOWN):
+            return 0.0
+        known = outcome.x is not None and outcome.duals is not None
+        found = program.errors(outcome.solution()).worst if known else math.inf
         return 0.0 if found <= _NEAR_MISS * self._tolerance else found
 
     def _is_unhurried(self, program: Program) -> bool:
         """Whether only the optimum counts, and the cap leaves room for a second run."""
         return self._cap >= _FEWEST_TO_RELAX and program.goal is None and program.gap is None
 
-    def _solved(self, program: Program, judge: Judge | None = None) -> Outcome:
+    def _solved(self, program: Program, judge: Judge) -> Outcome:
         constraints = Constraints(program)
         return self._without_bounds(constraints, judge) or self._run(constraints, judge)
 
-    def _run(self, constraints: Constraints, judge: Judge | None = None) -> Outcome:
+    def _run(self, constraints: Constraints, judge: Judge) -> Outcome:
         left = self._cap - self._iterations
         method = InteriorPoint(
             constraints, self._method, self._tolerance, left, self._deadline, judge
@@ -102,7 +111,7 @@ class Driver:
         self._used.update(method.newton.used)
         return outcome
 
-    def _without_bounds(self, constraints: Constraints, judge: Judge | None) -> Outcome | None:
+    def _without_bounds(self, constraints: Constraints, judge: Judge) -> Outcome | None:
         """Solve a KYP program without ``P >= 0``, and return the outcome if that holds anyway.
 
         It does whenever the system is stable. Without it the KYP step is exact, and conjugate
@@ -132,7 +141,7 @@ class Driver:
             return unbounded
         program = copy.copy(program)
         program.c = 0 * program.c
-        outcome = self._run(Constraints(program))
+        outcome = self._run(Constraints(program), self._judge(program))
         if outcome.stop == Stop.OPTIMAL:
             return unbounded._replace(x=outcome.x)
         return outcome._replace(duals=None)

@@ -7,15 +7,14 @@ an inexact Newton step costs only dual feasibility, and a feasible x stays feasi
 
 import functools
 import logging
-import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir.lmi import Array, Duals, Program, Solution, Stop
+from sparsefir.lmi import Array, Duals, Solution, Stop
 from sparsefir_backends.native._constraints import Constraints
 from sparsefir_backends.native._cost import choose_methods, products_per_solve
 from sparsefir_backends.native._equalities import Equalities
@@ -52,23 +51,22 @@ class Outcome(NamedTuple):
     ray: Duals | Array | None = None
     remark: str = ""
 
+    def solution(self) -> Solution:
+        return Solution(self.x, self.stop, 0, 0.0, 0.0, self.remark, self.duals, self.ray)
 
-Judge: TypeAlias = Callable[[Outcome], float]
-"""The worst error of an outcome, in the program that the caller wants solved."""
 
+class Judge(NamedTuple):
+    """The core's verdict on an optimum, which forgives rounding. Our own errors only foretell it.
 
-def error(program: Program, outcome: Outcome) -> float:
-    """Return the worst DIMACS error of an outcome, as the core computes it."""
-    if outcome.x is None or outcome.duals is None:
-        return math.inf
-    return program.errors(Solution(outcome.x, outcome.stop, 0, 0, 0, "", outcome.duals)).worst
+    It is `distant` if it judges another program, for which the one being solved stands.
+    """
+
+    accepts: Callable[[Outcome], bool]
+    distant: bool = False
 
 
 class InteriorPoint:
-    """One solve. `now` is the present iterate with its measures.
-
-    With a `judge`, the program stands for another, whose errors must meet the tolerance too.
-    """
+    """One solve. `now` is the present iterate with its measures."""
 
     def __init__(
         self,
@@ -77,7 +75,7 @@ class InteriorPoint:
         tolerance: float,
         cap: int,
         deadline: float,
-        judge: Judge | None,
+        judge: Judge,
     ) -> None:
         self.program = program = constraints.program
         self.tolerance, self.deadline, self._judge = tolerance, deadline, judge
@@ -141,14 +139,9 @@ class InteriorPoint:
         outcome = self._outcome(Stop.INACCURATE, best, f"{cause}, {errors}")
         if not self.now.primal_error and self.now.primal_value < best.primal_value:
             outcome = outcome._replace(x=self.now.iterate.x)  # The multipliers fail before x does.
-        if best.balanced_error <= _LENIENCE * self._promised and self._is_accepted(outcome):
+        if best.balanced_error <= _LENIENCE * self._promised and self._judge.accepts(outcome):
             return outcome._replace(stop=Stop.OPTIMAL, remark="")
         return outcome
-
-    def _is_accepted(self, outcome: Outcome) -> bool:
-        """Our own residuals round differently from those that decide, which forgive rounding."""
-        found = self._judge(outcome) if self._judge else error(self.program, outcome)
-        return found <= self._promised
 
     def _restraint(self) -> float:
         """Return the least share of the gap that a step should leave, for residuals to catch up."""
@@ -205,7 +198,7 @@ class InteriorPoint:
         if not self._gauge.c.any():
             if fits(now.iterate.cones, [2 * each for each in now.residuals]):
                 outcome = self._outcome(Stop.OPTIMAL, now)  # with half of the slack to spare
-                if not self._judge or self._is_accepted(outcome):
+                if not self._judge.distant or self._judge.accepts(outcome):
                     return outcome
         elif self.iterations:  # The start is the caller's point, so it does not reach a goal.
             x = point_at_goal(self.program, now, self._equalities)
@@ -213,7 +206,8 @@ class InteriorPoint:
                 return self._outcome(Stop.GOAL, now)._replace(x=x)
         if (met := now.error <= self.tolerance) or now.balanced_error <= self.tolerance:
             outcome = self._outcome(Stop.OPTIMAL, now)
-            if (met and not self._judge) or self._is_accepted(outcome):
+            sure = met and not self._judge.distant and self._gauge.is_foretold(now)
+            if sure or self._judge.accepts(outcome):
                 return outcome
             if met:
                 self.tolerance = self._gauge.tolerance = now.error / 5

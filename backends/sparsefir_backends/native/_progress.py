@@ -126,6 +126,10 @@ class Gauge:
             iterate, residuals, residual, gap, primal, dual, difference, *errors, ray_error, trace
         )
 
+    def is_foretold(self, now: Measures) -> bool:
+        """Whether the shift is too small to matter in the largest units of any row."""
+        return now.iterate.shift * self._per_shift <= self.tolerance
+
     def _violation(self, x: Array) -> float:
         """Return how far x is outside the cones, as DIMACS measures it."""
         least = (np.linalg.eigvalsh(S) if S.ndim == 2 else S for S in self._constraints.values(x))

@@ -22,12 +22,12 @@ _CHANGES = (
 _MOST_ROUNDS = 12
 
 
-def restated(program: Program, tolerance: float) -> Restated | None:
+def restated(program: Program) -> Restated | None:
     """Return the program after all the changes that help it, or None if none does."""
     whole = None
     for change in _CHANGES:
         for _ in range(1 if change is as_dual else _MOST_ROUNDS):
-            found = change(program, tolerance)
+            found = change(program)
             if not (found and found.program.size and (found.program.lmis or len(found.program.h))):
                 break
             whole, program = whole.then(found) if whole else found, found.program

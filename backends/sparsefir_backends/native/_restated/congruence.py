@@ -119,17 +119,17 @@ def null_space(M: Array) -> tuple[Array, Array]:
     return N[:, np.argsort(order[rank:])], np.sort(order[:rank])
 
 
-def complement(F: Array, N: Array, T: Array, shift: float = 0.0) -> Array:
-    """Return the Schur complement of ``N' F N + shift I`` in F, on the columns of T.
+def complement(F: Array, N: Array, T: Array) -> Array:
+    """Return the Schur complement of ``N' F N`` in F, on the columns of T.
 
-    The shift is raised as far as it must be for that block to be positive definite.
+    That block's diagonal is raised as far as it must be to make it positive definite.
     """
     block, coupling = N.T @ F @ N, N.T @ F @ T
+    diagonal = np.abs(block.diagonal())
+    diagonal = np.diag(diagonal + (np.median(diagonal) if diagonal.any() else 1.0))
     for share in _SHIFTS:
         try:
-            root = np.linalg.cholesky(
-                block + (shift + share * np.abs(F).max()) * np.eye(len(block))
-            )
+            root = np.linalg.cholesky(block + share * diagonal)
         except np.linalg.LinAlgError:
             continue
         if len(root):

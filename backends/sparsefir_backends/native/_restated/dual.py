@@ -16,17 +16,24 @@ from sparsefir_backends.native._cost import factorization_cost
 from sparsefir_backends.native._dense import triangle
 from sparsefir_backends.native._method import Outcome
 from sparsefir_backends.native._restated.congruence import Restated
+from sparsefir_backends.native._restated.faces import slack_scalars
 
 _MOST_NONZEROS = 8  # for each entry of the LMIs
+_WORTHWHILE = 2e6  # operations saved in each iteration
 _MIRRORED = {Stop.INFEASIBLE: Stop.UNBOUNDED, Stop.UNBOUNDED: Stop.INFEASIBLE}
 
 
-def as_dual(program: Program, tolerance: float) -> Restated | None:
-    """Return the dual, if its Newton equations are cheaper to factor."""
+def as_dual(program: Program) -> Restated | None:
+    """Return the dual, if it is much cheaper to factor, or cheaper and confined to a plain face.
+
+    Otherwise the program is better as it is, since every iterate then meets the equalities.
+    """
     listings = [triangle(lmi.order) for lmi in program.lmis] if len(program.f) else []
     edges = np.cumsum([0, *(len(each.places) for each in listings), len(program.h)])
     height, cost = edges[-1] + len(program.f), factorization_cost(program.size, len(program.f))
     if not listings or factorization_cost(max(height - program.size, 0), 0) > cost:
+        return None
+    if cost < _WORTHWHILE and program.f.all():  # It takes a zero to confine entries to a face.
         return None
     if _nonzeros(program) > _MOST_NONZEROS * (height + program.E.nnz):
         return None
@@ -37,7 +44,7 @@ def as_dual(program: Program, tolerance: float) -> Restated | None:
     solved, first = np.unique(M.indices[M.indptr[alone]], return_index=True)
     pivots, free = alone[first], np.delete(np.arange(program.size), solved)
     rest, a = np.delete(np.arange(height), pivots), M.data[M.indptr[pivots]]
-    if factorization_cost(len(rest), len(free)) > cost:
+    if (saving := cost - factorization_cost(len(rest), len(free))) < 0:
         return None
     pairs = zip(program.lmis, listings, strict=True)
     d = np.concatenate(
@@ -58,6 +65,8 @@ def as_dual(program: Program, tolerance: float) -> Restated | None:
     linear = slice(edges[-2], edges[-1])
     dual = Program.from_matrices(program.name, B.T @ d, lmis, B[linear], origin[linear])
     dual.E, dual.f = M_T[free], -program.c[free]
+    if saving < _WORTHWHILE and not slack_scalars(dual).any():
+        return None
 
     def point(duals: Duals, weight: float) -> Array:
         entries = (S.take(each.places) for S, each in zip(duals.lmis, listings, strict=True))

@@ -23,12 +23,11 @@ from sparsefir_backends.native._restated.congruence import (
     value,
 )
 
-_SHIFT = 0.1  # of the tolerance: the violation that keeps what is recovered from growing further
 _ROUNDING = 1e-12
 _FEWEST_DIAGONAL = 20  # rows, that repay a change of program
 
 
-def without_zero_rows(program: Program, tolerance: float) -> Restated | None:
+def without_zero_rows(program: Program) -> Restated | None:
     """Turn each row of an LMI whose diagonal entry is always zero into equalities."""
     rows = {k: zero for k in range(len(program.lmis)) if (zero := _zero_diagonal(program, k)).any()}
     if not rows:
@@ -49,7 +48,7 @@ def without_zero_rows(program: Program, tolerance: float) -> Restated | None:
             half, Z, unit = np.zeros((len(zero),) * 2), duals.lmis[k], np.eye(len(zero))
             half.put(places[k], own / 2)
             Z += half + half.T
-            S = complement(Z, unit[:, ~zero], unit[:, zero], _SHIFT * tolerance)
+            S = complement(Z, unit[:, ~zero], unit[:, zero])
             Z[zero, zero] += 2 * max(-np.linalg.eigvalsh(S)[0], 0.0)
         return replace(duals, equalities=y)
 
@@ -58,7 +57,7 @@ def without_zero_rows(program: Program, tolerance: float) -> Restated | None:
     )
 
 
-def without_diagonal_rows(program: Program, tolerance: float) -> Restated | None:
+def without_diagonal_rows(program: Program) -> Restated | None:
     """Make linear inequalities of the rows of a listed LMI that have only their diagonal entry."""
     rows = {}
     for k, lmi in enumerate(program.lmis if program.listed else ()):
@@ -87,9 +86,9 @@ def without_diagonal_rows(program: Program, tolerance: float) -> Restated | None
     )
 
 
-def without_slack_rows(program: Program, tolerance: float) -> Restated | None:
+def without_slack_rows(program: Program) -> Restated | None:
     """Remove the scalars that cost nothing and only add slack, with the rows that they fill."""
-    signs = _slack_scalars(program)
+    signs = slack_scalars(program)
     if not signs.any():
         return None
     growth = {k: _entries(program, k).apply(signs) for k in range(len(program.lmis))}
@@ -104,7 +103,7 @@ def without_slack_rows(program: Program, tolerance: float) -> Restated | None:
             needs = [0.0, *(-(program.G @ x + program.h)[rises > 0] / rises[rises > 0])]
             for k, (N, basic) in spaces.items():
                 T = np.eye(len(N))[:, basic]
-                S = complement(value(program, k, x), N, T, _SHIFT * tolerance)
+                S = complement(value(program, k, x), N, T)
                 needs.append(-scipy.linalg.eigvalsh(S, T.T @ growth[k] @ T)[0])
             x += 2 * max(needs) * signs
         return outcome
@@ -132,7 +131,7 @@ def _entries(program: Program, index: int) -> Entries:
     return Entries.of(lmi.order, (t for t in lmi.terms if not t.variable.shape), program.slices)
 
 
-def _slack_scalars(program: Program) -> Array:
+def slack_scalars(program: Program) -> Array:
     """Return a direction along all the free scalars whose coefficients are semidefinite."""
     free = np.zeros(program.size, dtype=bool)
     free[[own.start for X, own in program.slices.items() if not X.shape]] = True

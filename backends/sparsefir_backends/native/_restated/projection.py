@@ -22,7 +22,7 @@ from sparsefir_backends.native._restated.congruence import (
 )
 
 
-def without_free_matrix(program: Program, tolerance: float) -> Restated | None:
+def without_free_matrix(program: Program) -> Restated | None:
     """Remove the largest such K, if that saves more than a second LMI costs."""
     full = [X for X in program.variables if isinstance(X, Patterned) and is_full(X)]
     if program.sparse or is_entrywise(program):
