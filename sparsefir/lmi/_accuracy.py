@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import issparse
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import EPSILON, Array
 from sparsefir._errors import InputError
 from sparsefir.lmi._matrices import (
     Matrix,
@@ -86,6 +86,9 @@ def errors(program: Data, x: Array | None, duals: Duals | None) -> Errors:
                 primal, dual = float(program.c @ x), -constant_part(program, duals)
                 product = sum(map(inner, S, duals.lmis)) + float(s @ duals.inequalities)
                 scale = 1 + abs(primal) + abs(dual)
+                if abs(product - primal + dual) > max(abs(primal - dual), _NEGLIGIBLE * scale):
+                    rounding = EPSILON * np.abs(x) @ dual_sizes(program, duals)[1]
+                    product -= np.clip(product - primal + dual, -rounding, rounding)
                 gaps = (primal - dual) / scale, product / scale
                 found[4:] = (math.inf if math.isnan(each) else each for each in gaps)
     return Errors(*found)
