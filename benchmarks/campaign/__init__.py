@@ -62,7 +62,8 @@ def run(seed: int, time_limit: float = 0.1, keep: Path | None = None) -> Row:
 
 def _solved(case: Case, time_limit: float) -> sf.Result:
     if case.task == "certify":
-        return sf.certify(case.plants, case.reference, case.goals, hull=case.hull)
+        limit = 10 * time_limit if case.hull else None  # only a hull's proof takes a search
+        return sf.certify(case.plants, case.reference, case.goals, case.hull, time_limit=limit)
     options: dict[str, Any] = {"hull": case.hull, "time_limit": time_limit, **case.options}
     if case.task == "minimize":
         return sf.minimize(case.plants, case.structure, goals=case.goals, **options)

@@ -73,13 +73,13 @@ def model(case: Case, random: Random) -> str:
     rest[4:] = [
         D * (random.random() < share) for D, share in zip(rest[4:], (0.3, 0.8, 0.5), strict=True)
     ]
-    case.models = [Model(A, *rest, np.zeros((ny, nu)), float(dt))]
+    case.models = [Model._make([A, *rest, np.zeros((ny, nu)), float(dt), 0])]
     return "discrete" if dt else "continuous"
 
 
 def _process(case: Case, random: Random) -> str:
     (gain, lag), delay = 2 ** random.uniform(-1, 1, 2), random.choice([0, random.uniform(0, 1)])
-    options = {"sample_at": 0.4} if random.random() < 0.5 else {"pade": 2}
+    options: Any = {"sample_at": 0.4} if random.random() < 0.5 else {"pade": 2}
     processes = [([share * gain], [lag, 1]) for share in (1, 1.3)[: random.integers(1, 3)]]
     plants = [
         sf.Plant.mixed_sensitivity(G, ([0.5, 0.3], [1, 0.03]), 0.2, delays=delay, **options)
@@ -89,7 +89,7 @@ def _process(case: Case, random: Random) -> str:
 
 
 def _adopted(case: Case, plants: list[sf.Plant], name: str, weights: int = 0) -> str:
-    case.models = [Model(*each.matrices, each.D22, each.dt, weights) for each in plants]
+    case.models = [Model._make([*each.matrices, each.D22, each.dt, weights]) for each in plants]
     case.plants, case.judged = plants, case.models
     return name
 
@@ -134,7 +134,7 @@ def several(case: Case, random: Random) -> str | None:
 
 def plants(case: Case, random: Random) -> None:
     if case.is_plain:
-        options = {"sample_at": case.sample_at, "delay_measurement": case.late}
+        options: Any = {"sample_at": case.sample_at, "delay_measurement": case.late}
         case.plants = [
             sf.Plant(*each[:8], D22=each.D22, dt=each.dt, sparse=case.sparse, **options)
             for each in case.models
@@ -229,7 +229,7 @@ def demands(case: Case, random: Random) -> None:
     for _ in range(random.integers(3)):
         if (kind := random.random()) < 0.3:
             at = str(random.choice(["input", "output"]))
-            goal = goals.Margins(random.uniform(0.5, 6), random.uniform(5, 40), at)
+            goal: Any = goals.Margins(random.uniform(0.5, 6), random.uniform(5, 40), at)
         elif kind < 0.6:
             goal = goals.Decay(1 / _near(case, goals.Decay(None), random))
         else:

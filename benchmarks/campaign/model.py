@@ -27,7 +27,7 @@ class Model(NamedTuple):
 def mixed(models: list[Model], shares: Any) -> Model:
     """Return a convex combination."""
     blocks = (np.tensordot(shares, [model[k] for model in models], 1) for k in range(9))
-    return Model(*blocks, *models[0][9:])
+    return Model._make([*blocks, *models[0][9:]])
 
 
 def sampled(model: Model, dt: float | None, late: bool) -> Model:

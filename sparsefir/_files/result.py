@@ -111,7 +111,7 @@ def _certificate_document(positions: Mapping[Goal, int], proof: Certificate) -> 
 
 def _evidence(entry: Fields) -> dict[str, Any]:
     """Read each field of evidence: as the type of its default if it has one, or as a matrix."""
-    evidence = {}
+    evidence: dict[str, Any] = {}
     for each in _evidence_fields():
         if (value := entry.document.get(each.name)) is None:
             if each.default is dataclasses.MISSING:

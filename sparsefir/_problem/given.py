@@ -150,7 +150,7 @@ def _lifted(plant: Plant, dt: float, steps: int) -> Plant:
     """
     (nx, nw), nu = plant.B1.shape, plant.nu
     A, B = zero_order_hold(plant.A, np.hstack([plant.B1, plant.B2]), dt / steps)
-    is_held, size = plant.D21.any(axis=0), nx + steps * nw + nu
+    is_held, size = np.asarray(plant.D21.any(axis=0)), nx + steps * nw + nu
     x, *parts, u = np.vsplit(np.eye(size), nx + nw * np.arange(steps + 1))
     w = [np.where(is_held[:, None], parts[0], math.sqrt(steps) * part) for part in parts]
     y, z = plant.C2 @ x + plant.D21 @ w[0] + plant.D22 @ u, []

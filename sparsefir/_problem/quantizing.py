@@ -38,12 +38,12 @@ def quantized(result: Result, precision: object, certify: Callable[..., Result])
     if structure is not None or result.plant.sparse:
         short = dataclasses.replace(short, structure=structure, pattern=result.pattern)
     lead = f"Rounded to {format_name(precision)}"
-    if result.norm > 0 and math.isfinite(short.norm):
-        lead += f", which changes the norm by {100 * (short.norm / result.norm - 1):+.3g}%"
+    if math.isfinite(short.norm):
+        lead += f", which takes the norm from {result.norm:.6g} to {short.norm:.6g}"
     if result._has_target and result.bound is not None:
         if short.bound is not None and short.bound > result.bound:
-            proved = f"is {short.norm:.6g}, proved only below {short.bound:.6g}"
-            breach = breach or f"The norm {proved}, which misses the target {result.bound:.6g}."
+            missed = f"The proved bound, {short.bound:.6g}, misses the target {result.bound:.6g}."
+            breach = breach or missed
         short = dataclasses.replace(short, mu=result.mu, _has_target=True)
     if short.controller is None:
         return dataclasses.replace(short, message=f"{lead}. {short.message}", candidate=controller)

@@ -128,7 +128,7 @@ class Result:
         a finer sampling, or are sampled and the norm is not that of an `Hinf` goal.
         """
         controller = self.controller or self.candidate
-        return controller and given_norm(self.plants, controller, self.reached)
+        return given_norm(self.plants, controller, self.reached) if controller else None
 
     def _withdrawn(self, message: str) -> "Result":
         """Return the result with no verdict, and with any controller as a mere candidate."""

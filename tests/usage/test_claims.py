@@ -199,7 +199,7 @@ def test_a_rounded_controller_keeps_the_target_or_is_not_found(tmp_path):
     assert "misses the target" in coarse.message
     loose = sf.quantize(best, 2)
     assert loose.status == "certified"
-    assert f"{100 * (loose.norm / best.norm - 1):+.3g}%" in loose.message
+    assert f"from {best.norm:.6g} to {loose.norm:.6g}" in loose.message
 
 
 @pytest.mark.parametrize("precision", [3, 5, 8, "float16", "float32"])
