@@ -5,7 +5,7 @@ import functools
 import operator
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from sparsefir._proof.enclosure import Enclosure, SparseEnclosure
 from sparsefir._proof.exact import Exact
 from sparsefir._proof.loop import Closed, Loop
 
+_T = TypeVar("_T")
+
 _known: weakref.WeakKeyDictionary[Plant, PlantData] = weakref.WeakKeyDictionary()
 
 
@@ -28,8 +30,13 @@ def plant_data(plant: Plant) -> PlantData:
     """
     matrices, data = (*plant.matrices, plant.D22), _known.get(plant)
     if data is None or data.dt != plant.dt or any(map(operator.is_not, matrices, data.matrices)):
-        data = _known[plant] = PlantData(*matrices, plant.dt, *_held_source(plant))  # type: ignore[call-arg,arg-type]
+        data = _known[plant] = _data(plant, *_held_source(plant))
     return data
+
+
+def _data(plant: Plant, source: PlantData | None = None, filtered: bool = False) -> PlantData:
+    A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
+    return PlantData(A, B1, B2, C1, C2, D11, D12, D21, plant.D22, plant.dt, source, filtered)
 
 
 def _held_source(plant: Plant) -> tuple[PlantData | None, bool]:
@@ -42,44 +49,51 @@ def _held_source(plant: Plant) -> tuple[PlantData | None, bool]:
     given = source.plant
     if source.tustin:
         given = on_states(given, np.setdiff1d(np.arange(given.nx), given._weight_states))
-    return PlantData(*given.matrices, given.D22, 0.0), filtered or source.tustin  # type: ignore[call-arg,arg-type]
+    return _data(given), filtered or source.tustin
 
 
 class ClosedLoop:
     """A loop as the checker closes it, for measuring its value and for finding its evidence."""
 
     def __init__(self, exact: Loop) -> None:
-        self.exact, self.dt, self.sparse = exact, exact.dt, exact.plant.sparse
+        self._exact, self.dt, self.sparse = exact, exact.dt, exact.plant.sparse
         self._known: dict[object, Any] = {}
+
+    @property
+    def exact(self) -> Loop:
+        """The loop as the checker's data."""
+        return self._exact
 
     def closed(self) -> StateSpace:
         """Return the loop in double precision. It is NaN if the loop is not well posed."""
-        A, B, C, D, _ = self._rounded
+        A, B, C, D, _ = self.rounded
         return StateSpace(A, B, C, D, self.dt)
 
     def increment(self) -> Array:
         """Return ``A - I``, with the digits of a slow pole, or A in continuous time."""
-        return self._rounded[4]
+        return self.rounded[4]
 
     def exactly(self) -> Closed:
         """Return the loop exactly. Raise OverflowError if that would take too long."""
         if not self.exact.fits_exact_arithmetic:
             raise OverflowError("The loop is too large for exact arithmetic.")
-        return self.remembered("exact", lambda: self.exact.closed(Exact))  # type: ignore[no-any-return]
+        return self.remembered("exact", lambda: self.exact.closed(Exact))
 
     def exact_source(self) -> tuple[Exact, Exact, Exact]:
         """Return E, B and C, as `exactly` does."""
         closed = self.exactly()
         return closed.E, closed.B, closed.C
 
-    def remembered(self, key: object, compute: Callable[[], Any]) -> Any:
+    def remembered(self, key: object, compute: Callable[[], _T]) -> _T:
         """Return what `compute` gave for this key, so that several bounds can share the work."""
         if key not in self._known:
             self._known[key] = compute()
-        return self._known[key]
+        known: _T = self._known[key]
+        return known
 
     @functools.cached_property
-    def _rounded(self) -> list[Array]:
+    def rounded(self) -> list[Array]:
+        """A, B, C, D and the increment, in double precision."""
         enclosed = functools.partial(
             self.exact.closed, SparseEnclosure if self.sparse else Enclosure
         )
@@ -107,7 +121,7 @@ class Interconnection(ClosedLoop):
         self._known = {}
 
     @functools.cached_property
-    def exact(self) -> Loop:  # type: ignore[override]
+    def exact(self) -> Loop:
         plant = self.plant
         gain = System(np.zeros((0, 0)), np.zeros((0, plant.ny)), np.zeros((plant.nu, 0)), self.K)
         return Loop(plant_data(plant), gain, Channel())

@@ -54,10 +54,12 @@ class Prover:
         ]
         self._loops = [claimed_loop(claim) for claim in self._claims]
         self._guesses = given.guesses(P, [loop.exact for loop in self._loops])
+        self._is_measured = False
         self._found: dict[tuple[int, float], tuple[Certificate | None, float]] = {}
 
     def measure(self) -> None:
         """Take the design's values from these loops."""
+        self._is_measured = True
         pairs = zip(self.problem.requirements, self._loops, strict=True)
         with np.errstate(all="ignore"):
             values = tuple(each.goal._measure(loop).value for each, loop in pairs)
@@ -100,6 +102,10 @@ class Prover:
         """Like `prove`, at the lowest of a few levels above the norm for which that succeeds."""
         if not self.problem.has_objective:
             return self.prove(1.0, run)
+        closest = self.design.norm * (1 + GAPS[0])
+        pairs = enumerate(self.problem.requirements)
+        if not (self._is_measured or all(self._find(i, x.bound(closest))[0] for i, x in pairs)):
+            self.measure()  # the search's value may be wrong, and a loose proof would not show it
         levels = [self.design.norm * (1 + gap) for gap in GAPS]
         for i, each in enumerate(self.problem.requirements):
             if not each.hard:

@@ -23,7 +23,7 @@ from sparsefir._proof.exact import Exact
 _BITS = 256
 _UNDERFLOW = 1e-100  # at unit diagonal, far more than all that can underflow, even when scaled up
 _DROPPED = (1e-7, 1e-11, 0.0)  # sparse entries up to these sizes, at unit diagonal, count as errors
-_FIRST_SHIFT = 2e-13  # what a sparse factorization really needs is known only afterwards
+_LEAST_SPARE = 2e-13  # of the shift, for the residual of a sparse factor
 _INVERSE_ITERATIONS = 12
 
 
@@ -110,26 +110,21 @@ def sparse_definiteness(M: Doubles, error: Doubles) -> Definiteness:
 
 
 def _least_eigenvalue_above(M: Doubles, bound: float) -> float | None:
-    """Estimate the least eigenvalue of a sparse matrix, if it is proved to be above a bound."""
-    order, spare = M.shape[0], _FIRST_SHIFT
-    has_hub = np.diff(M.indptr).max() > 10 * math.sqrt(order)  # minimum degree is then quadratic
-    for _ in range(2):
+    """Estimate the least eigenvalue of a sparse matrix, if it is proved to be above a bound.
+
+    The residual is known only after the factorization, so the shift may need a second try.
+    """
+    order = M.shape[0]
+    spare = _LEAST_SPARE * max(1.0, math.sqrt(order) / 4)
+    for _ in range(3):
         shift = 1.01 * bound + spare
         shifted = scipy.sparse.csc_array(M - shift * scipy.sparse.eye_array(order))
-        try:
-            factors = scipy.sparse.linalg.splu(
-                shifted,
-                permc_spec="COLAMD" if has_hub else "MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError as error:
-            if "singular" in str(error):
+        factors = _factored(shifted)
+        if factors is None or not np.all((pivots := factors.U.diagonal()) > 0):
+            if spare <= _LEAST_SPARE:
                 return None
-            raise MemoryError(f"No room to factor a matrix of order {order:,}.") from error
-        pivots = factors.U.diagonal()
-        if not (shift < 0.5 and np.all(pivots > 0)):
-            return None
+            spare = _LEAST_SPARE
+            continue
         R = scipy.sparse.csr_array(factors.L @ scipy.sparse.diags_array(np.sqrt(pivots)))
         residual = _residual(shifted, R[factors.perm_r], int(np.diff(R.indptr).max()))
         if bound + residual < shift:
@@ -137,8 +132,23 @@ def _least_eigenvalue_above(M: Doubles, bound: float) -> float | None:
             for _ in range(_INVERSE_ITERATIONS):
                 v = factors.solve(v / np.linalg.norm(v))
             return float(shift + 1 / np.linalg.norm(v))
-        spare = 2 * residual
+        if not (spare := 2 * residual) < 1:
+            return None
     return None
+
+
+def _factored(M: Doubles) -> scipy.sparse.linalg.SuperLU | None:
+    """Return LU factors with pivots on the diagonal, or None if one of those is zero."""
+    has_hub = np.diff(M.indptr).max() > 10 * math.sqrt(M.shape[0])
+    order = "COLAMD" if has_hub else "MMD_AT_PLUS_A"  # minimum degree is quadratic on a hub
+    try:
+        return scipy.sparse.linalg.splu(
+            M, permc_spec=order, diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+    except RuntimeError as error:
+        if "singular" in str(error):
+            return None
+        raise MemoryError(f"No room to factor a matrix of order {M.shape[0]:,}.") from error
 
 
 def _allowance(unit: Doubles, error: Doubles | None, scale: Array) -> float:

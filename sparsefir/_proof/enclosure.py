@@ -47,7 +47,8 @@ class Enclosure:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.middle.shape  # type: ignore[no-any-return]
+        rows, columns = self.middle.shape
+        return rows, columns
 
     @property
     def T(self) -> Enclosure:

@@ -85,8 +85,8 @@ def fits(task: Task) -> list[Fit]:
     """Return the best multiple of the guess for the loop, and that for its transpose."""
 
     def fitted() -> list[Fit]:
-        system = *task.loop.closed()[:4], task.loop.increment()
-        loop, found = Closed(*map(scipy.sparse.csr_array, system), task.loop.dt), []  # type: ignore[call-arg,arg-type]
+        A, B, C, D, E = map(scipy.sparse.csr_array, task.loop.rounded)
+        loop, found = Closed(A, B, C, D, E, task.loop.dt), []
         for transposed, own in (False, loop), (True, loop.T):
             with (
                 contextlib.suppress(RuntimeError, np.linalg.LinAlgError),

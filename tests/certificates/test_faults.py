@@ -92,6 +92,8 @@ def test_no_fault_gives_a_false_certificate(stage, monkeypatch):
     for result in designs():
         assert result.status != "infeasible"
         assert result.status != "certified" or true_norm(result.controller) < result.bound
+        if result.status == "certified" and result.strategy == "auto" and stage != "measuring":
+            assert result.norm == pytest.approx(true_norm(result.controller), rel=1e-3)
     assert calls
 
 

@@ -89,7 +89,7 @@ def test_scalings_follow_the_frequency_and_are_saved(tmp_path, dt):
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        (lambda D: None, "does not fit"),
+        (lambda D: None, "P has shape"),
         (lambda D: [[30 * D[0][0], *D[0][1:]], D[1]], "does not prove"),
         (lambda D: [[-D[0][0], *D[0][1:]], D[1]], "positive gain"),
         (lambda D: D[:1], "each of the 2 channels"),

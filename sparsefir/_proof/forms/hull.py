@@ -16,7 +16,7 @@ import numpy as np
 from sparsefir._arrays import EPSILON, Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._proof import sampling
-from sparsefir._proof.claims import Claim, Evidence, PlantData, Verdict
+from sparsefir._proof.claims import Claim, Doubles, Evidence, PlantData, Verdict
 from sparsefir._proof.definiteness import decide
 from sparsefir._proof.enclosure import Enclosure, dense
 from sparsefir._proof.exact import Exact
@@ -32,8 +32,8 @@ def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
     first, order = evidence[0], loops[0].order
     for own in evidence:
         validate(own, order)
-        same = np.array_equal(own.slack, first.slack) and np.array_equal(own.basis, first.basis)  # type: ignore[arg-type]
-        if own.slack is None or own.transposed or not same:
+        shared: list[tuple[Doubles, Doubles]] = [(own.slack, first.slack), (own.basis, first.basis)]
+        if own.slack is None or own.transposed or not all(np.array_equal(*x) for x in shared):
             raise InputError("They do not share one slack and one basis.")
         if np.shape(own.slack) != (order, kind.slacks * order):
             raise InputError(f"The slack is not {kind.slacks} matrices of order {order}.")
