@@ -86,7 +86,8 @@ class Affine:
 
     @staticmethod
     def sum(parts: Iterable[Affine]) -> Affine:
-        constant, monomials, magnitude = None, [], 0.0
+        constant, magnitude = None, 0.0
+        monomials: list[Monomial] = []
         for part in parts:
             constant = part.constant if constant is None else constant + part.constant
             monomials += part.monomials

@@ -98,7 +98,7 @@ class Translator:
         return self.entries[variable.id]
 
     def _combined(self, parts: dict[Any, Matrix], constant: Array) -> Linear:
-        coefficients = {}
+        coefficients: dict[Variable, Matrix] = {}
         for variable, M in parts.items():
             entries = self.variable(variable)
             if variable.id in self._scalars:
