@@ -36,6 +36,9 @@ def read_market(name: str, text: str) -> Variable:
     listed, field = layout == "coordinate", field if field in ("complex", "pattern") else "real"
     rest = re.sub(r"%.*|(?<=\s)\+", "", rest).replace("d", "e")  # Fortran writes +1.5D0
     sizes, _, body = rest.strip().partition("\n")
+    sizes = re.sub(_NUMBER, _whole, sizes)
+    if listed and re.match(r"\s*\d+[.e]", body):  # numpy.savetxt writes positions as doubles
+        body = re.sub(r"(?m)^[ \t]*\S+[ \t]+\S+", lambda at: re.sub(_NUMBER, _whole, at[0]), body)
     entry = [r"\d++"] * 2 * listed + [_NUMBER] * ["pattern", "real", "complex"].index(field)
     for lines, words in (sizes, [r"\d++"] * (2 + listed)), (body, entry):
         spaced = r"[ \t]++".join(words)
@@ -64,6 +67,10 @@ def read_market(name: str, text: str) -> Variable:
         return matrix
 
     return Variable(name, Kind.NUMBERS, read, (rows, columns), is_sparse=listed)
+
+
+def _whole(number: re.Match[str]) -> str:
+    return f"{value:.0f}" if (value := float(number[0])).is_integer() else number[0]
 
 
 def format_market(matrix: Any) -> str:

@@ -52,6 +52,7 @@ def load(tmp_path):
         "5.*^-1,-1.25f3\nnp.float64(0.0),0.25f\n",
         "%%MatrixMarket matrix array complex general\n2 2\n0.5 0\n0 0\n-1.25D3 0\n+0.25 0",
         "%%MatrixMarket matrix array real general\n% A\n2 2\n0.5\n0\n-1250\n0.25",
+        BANNER + "general\n2.0 2.0 3.0\n1.0e+00 1.0e+00 0.5\n1.0 2.0 -1250\n2.0 2.0 0.25",
         BANNER + "general\r\n2 2 3\r\n1 1 .5\r\n1 2 -1250\r\n2 2 .25 ",
     ],
 )

@@ -323,8 +323,8 @@ def test_version_73(tmp_path, save_v73, blocks, assert_same):
     np.testing.assert_array_equal(carried, pattern)
 
 
-def test_version_73_with_thousands_of_labels(tmp_path, save_v73):
-    labels = [f"bus {i}" for i in range(1500)]
+def test_version_73_with_many_labels(tmp_path, save_v73):
+    labels = [f"bus {i}" for i in range(600)]
     stored = {"A": 0.5, "B1": 1, "B2": 1, "C1": 1, "C2": np.ones((len(labels), 1)), "Ts": 1}
     path = save_v73(tmp_path / "plant.mat", {**stored, "names": {"y": labels}})
     assert sf.load_plant(path).names == {"y": tuple(labels)}

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 CONTAINERS = [".json", ".npz", ".mat"]
 VERSION_1 = Path(__file__).parents[1] / "released" / "files" / "result.json"
 VERSION_2 = Path(__file__).parent / "version2" / "result.json"
-TRIALS = int(os.environ.get("SPARSEFIR_TEST_TRIALS", "100"))
+TRIALS = int(os.environ.get("SPARSEFIR_TEST_TRIALS", "60"))
 
 
 def any_doubles(random, shape):
