@@ -61,7 +61,8 @@ class ContinuousFit:
         """Return a python-control state-space system, as `Controller.to_control` does."""
         control = import_extra("control", "control")
         system = self.state_space()
-        return control.ss(*system, **(signal_names(*system.D.shape, self._plant_names) | names))
+        nu, ny = system.D.shape
+        return control.ss(*system, **(signal_names(nu, ny, self._plant_names) | names))
 
     def _links(self) -> _Links:
         rows = zip(self.numerators, self.denominators, strict=True)
