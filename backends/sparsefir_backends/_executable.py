@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import shutil
 import subprocess
 import tempfile
@@ -30,6 +31,7 @@ from sparsefir.lmi import (
 )
 from sparsefir_backends._iterates import point_or_ray
 from sparsefir_backends._options import solver_settings
+from sparsefir_backends._signals import deferred_signals
 
 DATA, RESULT = "program.dat-s", "result"
 _MOST_ITERATIONS = 100
@@ -124,15 +126,21 @@ def answer(stop: Stop, x: Array, duals: Duals, iterations: int, detail: str) -> 
 
 def _run(command: list[str], folder: Path, seconds: float | None) -> Any:
     """Return the completed process, or None if it ran out of time. Ctrl-C ends it too."""
-    try:
-        return subprocess.run(
-            command,
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            timeout=seconds,
-            errors="replace",
-        )
-    except subprocess.TimeoutExpired:
-        return None
+    with contextlib.ExitStack() as stack:
+        with deferred_signals():  # or else a process that is just starting would be left running
+            process = subprocess.Popen(
+                command,
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                errors="replace",
+            )
+            stack.enter_context(process)
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+        try:
+            said, _ = process.communicate(timeout=seconds)
+        except subprocess.TimeoutExpired:
+            return None
+        return subprocess.CompletedProcess(command, process.returncode, said)

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import signal
-import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +26,7 @@ from sparsefir.lmi import (
 from sparsefir_backends._iterates import point_or_ray
 from sparsefir_backends._options import OWN_TOLERANCE, solver_settings
 from sparsefir_backends._packages import missing
+from sparsefir_backends._signals import deferred_signals
 
 _STOPS = {
     "Solved": Stop.OPTIMAL,
@@ -126,7 +124,7 @@ class ClarabelBackend(FlatBackend):
         try:
             solver = clarabel.DefaultSolver(quadratic, flat.c, A, b, cones, settings)
             ready = time.perf_counter()
-            with _deferred_signals() as received:
+            with deferred_signals() as received:  # an exception in the callback would be lost
 
                 def should_stop(info: Any) -> bool:
                     ratios.append(info.ktratio)
@@ -218,24 +216,3 @@ def _clique_order(degrees: Array) -> int:
     """Estimate the order of the largest cliques of an LMI, once it is made chordal."""
     largest = np.count_nonzero(np.sort(degrees)[::-1] > np.arange(len(degrees)))  # or more than it
     return max(1, min(len(degrees), int(_CLIQUE_GROWTH * largest)))
-
-
-@contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Note SIGINT and SIGTERM, and deliver them on leaving.
-
-    An exception that their handler raises inside Clarabel's callback would be lost.
-    """
-    received: list[int] = []
-    previous = {}
-    if threading.current_thread() is threading.main_thread():
-        for number in signal.SIGINT, signal.SIGTERM:
-            if callable(signal.getsignal(number)):
-                previous[number] = signal.signal(number, lambda caught, _: received.append(caught))
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-        for caught in received:
-            signal.raise_signal(caught)

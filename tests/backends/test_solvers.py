@@ -365,3 +365,17 @@ def test_sdpa_behind_cvxpy_keeps_its_iterate_and_its_silence(capfd):
     solution = backend_or_skip("cvxpy:sdpa", tolerance=1e-6).solve(case.program)
     assert case.program.objective(solution.x) == pytest.approx(case.value, rel=1e-5)
     assert solution.stop is Stop.OPTIMAL and not capfd.readouterr().out
+
+
+def test_ctrl_c_as_a_program_starts_leaves_no_process_running(monkeypatch):
+    backend, started, popen = backend_or_skip("csdp"), [], subprocess.Popen
+
+    def interrupted(*arguments, **options):
+        started.append(popen(*arguments, **options))
+        signal.raise_signal(signal.SIGINT)
+        return started[0]
+
+    monkeypatch.setattr(subprocess, "Popen", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        backend.solve(programs.slow())
+    assert started[0].returncode is not None
