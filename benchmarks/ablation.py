@@ -26,12 +26,14 @@ Problem = tuple[sf.Plant, Any]
 
 WITHOUT: dict[str, dict[str, Any]] = {
     "the centralized start": {"tuning.CONTROL_WEIGHTS": ()},
-    "the start from a simpler structure": {"minimum._simpler_start": lambda descent: []},
-    "recognizing a known minimum": {"direct.local.Local._follows": lambda self: None},
+    "the start from a simpler structure": {"descent.method.FromSimpler.improve": lambda *_: None},
+    "the start from the LMI steps": {"tuning.FAR": math.inf},
+    "recognizing a known minimum": {"descent.local.Local._follows": lambda self: None},
     "renewing the metric": {"tuning.STALE_METRIC": math.inf},
-    "the metric": {"direct.space.Space.metric": lambda self, x, shift: np.eye(self.size)},
+    "the metric": {"descent.space.Space.metric": lambda self, *_: np.eye(self.size)},
     "the blunt surrogate": {"tuning.ROUGH": range(8, 9)},
-    "the final nonsmooth descent": {"tuning.RESTARTS": 0},
+    "the barrier on slow poles": {"tuning.BARRIER": 0.0},
+    "starting afresh": {"tuning.CONVERGED": 1.0},
 }
 WITHOUT_FOR_LMI: dict[str, dict[str, Any]] = {
     "random starts": {"tuning.LMI_STARTS": 0},

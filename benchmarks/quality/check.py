@@ -46,7 +46,8 @@ def fault(result: sf.Result) -> str | None:
     controller = result.controller
     if controller is None or result.P is None or result.mu is None:
         return "it has no certificate"
-    if hasattr(controller, "taps") and controller.taps[~result.pattern].any():
+    taps = getattr(controller, "taps", np.zeros(0))
+    if taps.shape == result.pattern.shape and taps[~result.pattern].any():
         return "a tap is outside the pattern"
     for plant, certificate in zip(result.plants, result.certificates, strict=False):
         law, mu = controller.state_space()[:4], result.mu

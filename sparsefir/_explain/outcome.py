@@ -94,7 +94,7 @@ def _of_success(
 def _of_miss(search: Search, design: Design, reached: Sequence[Reached]) -> list[str | None]:
     if search.obstacle:
         return [search.obstacle]
-    sentences = [_shortfall(search, design, reached), _limit(search.run)]
+    sentences = [_shortfall(search, design, reached), _limit(search.run), *search.notes]
     if search.cause or search.given:
         return [*sentences, search.cause]
     return [*sentences, *_explanation(search, design)]

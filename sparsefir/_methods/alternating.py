@@ -77,7 +77,8 @@ class Rescue(UsesSteps):
         if not super().is_needed(search):
             return False
         if cost == math.inf:
-            return states <= tuning.LARGEST_FOR_ROUNDS
+            unstable = search.best.norm == math.inf
+            return (unstable or not search.level) and states <= tuning.LARGEST_FOR_ROUNDS
         return states <= tuning.LARGEST_FOR_LMI_FIRST and 0 < tuning.FAR * search.aim < cost
 
     def improve(self, search: Search) -> None:

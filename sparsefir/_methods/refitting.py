@@ -35,7 +35,8 @@ class WithRefits(Method):
             with search.sharing(0.6):
                 self._iterate(search)
             search.problem = search.problem.scaled_as(search.best)
-            if not (cut_short or search.best.cost < search.level or _gained(start, search.best)):
+            gained = search.best.gains_on(start, tuning.WORTH_A_REFIT)
+            if not (cut_short or gained or search.best.cost < search.level):
                 return
         self.method.improve(search)
 
@@ -50,11 +51,5 @@ class WithRefits(Method):
             search.offer(design := refitted.evaluate(before.theta))
             if design.cost >= aim:
                 search.offer(design := self.method.nearby(refitted, search.run, design, aim))
-            if design.cost < aim or not _gained(before, design):
+            if design.cost < aim or not design.gains_on(before, tuning.WORTH_A_REFIT):
                 break
-
-
-def _gained(before: Design, after: Design) -> bool:
-    if before.excess >= 1:
-        return after.excess < max(before.excess * (1 - tuning.WORTH_A_REFIT), 1.0)
-    return after.cost < before.cost * (1 - tuning.WORTH_A_REFIT)

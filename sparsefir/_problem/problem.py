@@ -89,6 +89,12 @@ class Design:
         """What orders designs from the best: the hard requirements first, and then the norm."""
         return max(self.excess, 1.0) if self.norm < math.inf else math.inf, self.norm
 
+    def gains_on(self, other: Design, share: float) -> bool:
+        """Say whether this is better by a share: in the hard requirements, or else in the norm."""
+        if other.excess >= 1:
+            return self.excess < max(other.excess * (1 - share), 1.0)
+        return self.cost < other.cost * (1 - share)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

@@ -95,10 +95,9 @@ class Descent:
     def refine(self, effort: float = 0.3) -> None:
         """Take the best design to its minimum, starting afresh until that gains nothing."""
         self.budget.allow(tuning.CONVERGING * effort)
-        while self.best.cost < math.inf and not self.finished:
-            before = self.best.cost
-            self.descend(self.best.theta, tuning.FINE)
-            if self.best.cost > before * (1 - tuning.CONVERGED):
+        while (before := self.best).norm < math.inf and not self.finished:
+            self.descend(before.theta, tuning.FINE)
+            if not self.best.gains_on(before, tuning.CONVERGED):
                 break
         self.converged = self.best.cost <= self.goal or not self.budget.spent
 

@@ -41,13 +41,13 @@ class FewerIntegrators(Method):
                 return
 
     def _candidates(self, search: Search) -> Iterator[tuple[Problem, Design]]:
-        """Yield the starts that lack some already, and then what descents without others find.
+        """Yield the initial controller if it lacks some, and what descents without others find.
 
         A goal on the decay speaks of the integrators' poles too, so under one they all stay.
         """
         problem, best = search.problem, search.best
         integrators = problem.structure.integrators
-        for theta in search.starts:
+        for theta in () if search.run.options.initial is None else search.starts[:1]:
             used = problem.structure.coefficients(theta) != 0
             if idle := [each.links for each in integrators if not used[each.links].any()]:
                 yield from _without(problem, np.any(idle, axis=0), theta)

@@ -1,0 +1,142 @@
+"""A search ends at a minimum: on engineers' designs, and by properties that any minimum has."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import sparsefir as sf
+from design_checks import assert_certified, random_plant
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.descent import Descent
+from sparsefir._problem.options import Options
+from sparsefir._problem.posing import pose
+from sparsefir._problem.problem import Problem
+from sparsefir._problem.run import Run
+from sparsefir.goals import Decay, Hinf, Margins
+from sparsefir.goals._goal import Estimate, Goal
+from sparsefir.structures._parametrization import Parametrization
+
+pytest.importorskip("control")
+from benchmarks.quality import engineering
+
+SCALAR = sf.Plant([[0.9]], [[1]], [[1]], [[1], [0]], [[1]], D12=[[0], [2]], dt=1)
+
+
+@pytest.fixture
+def few_starts(monkeypatch):
+    """What is tested is where a descent ends, which needs no agreement of many."""
+    monkeypatch.setattr(tuning, "PATIENCE", 2)
+
+
+def test_a_chain_beats_the_textbook_rule(few_starts):
+    count, pools = 4, [(5000, 1), (3000, 2)]
+    arguments = engineering.pools(count, [Decay(1e-3)], pools=pools)
+    gains = np.resize([-0.3 * surface / (2 * delay + 1) for surface, delay in pools], count)
+    Kp = np.diag(gains) + np.diag(gains[1:], 1)
+    by_rule = sf.minimize(**arguments, initial={"Kp": Kp, "Ki": 1.1e-3 * Kp}, time_limit=1e-9)
+    result = sf.minimize(**arguments)
+    assert result.status == by_rule.status == "certified"
+    assert result.norm < by_rule.norm
+
+
+def test_an_integral_gain_that_tends_to_zero_does_not_stop_the_search(few_starts):
+    arguments = engineering.pools(3, neighbours=False)
+    proportional = sf.minimize(arguments["plant"], np.eye(3))
+    assert sf.minimize(**arguments).norm < 1.001 * proportional.norm
+
+
+def test_an_integrator_is_left_out_if_any_gain_on_it_is_worse(few_starts, tmp_path):
+    """With an integrator ``u = r`` at rest, which weighs 5. With a gain k the peak is lower."""
+    on_control = [0.01, 5], [1, 1]
+    plant = sf.Plant.mixed_sensitivity(([1], [1, 1]), 1, on_control)
+    structure = sf.structures.pid(terms="pi")
+    result = sf.minimize(plant, structure)
+    assert_certified(result)
+    assert not result.controller.gains["Ki"].any()
+    assert result.norm == pytest.approx(sf.minimize(plant).norm, rel=1e-3)
+    assert "left out" in result.message
+    sf.save_result(result, tmp_path / "result.json")
+    assert not sf.verify(tmp_path / "result.json").reasons
+    assert sf.minimize(plant, structure, initial=result, time_limit=1e-9).norm <= result.norm
+    assert sf.minimize(plant, structure, decay_rate=1e-3).norm > 4.99
+
+
+def test_resonators_are_tuned_together(few_starts):
+    arguments = engineering.inverter(harmonics=(1, 7), grids=[5e-3])
+    result = sf.minimize(**arguments)
+    assert result.status == "certified"
+    assert 0.5 < result.norm < 0.55  # the weight is 0.5 at every frequency
+
+
+def test_gains_ten_decades_apart_are_found_for_an_unstable_plant():
+    result = sf.minimize(**engineering.filtered_pid())
+    assert result.status == "certified"
+    assert result.norm < 1.01 * 1.416
+
+
+def test_the_fastest_decay_is_found_where_six_poles_meet(few_starts):
+    result = sf.minimize(**engineering.two_masses(stiffness=4.0))
+    assert result.status == "certified"
+    assert 1 / result.norm == pytest.approx(np.sqrt(0.6 * 4), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_no_second_call_constraint_or_smaller_structure_is_better(seed, few_starts):
+    plant, K, _ = random_plant(seed)
+    minimize = functools.partial(sf.minimize, plant, seed=seed)
+    structure = sf.structures.fir(K != 0, 1)
+    result = minimize(structure)
+    others = (
+        minimize(structure, initial=result),
+        minimize(structure, decay_rate=0.5),
+        minimize(structure, goals=[Hinf(), Margins(1, 5)]),
+        minimize(K != 0),
+    )
+    assert result.status == "certified"
+    assert result.norm < 1.01 * min(each.norm for each in others if each.status == "certified")
+
+
+def test_a_search_that_its_limit_on_work_ended_says_so(monkeypatch):
+    plant, K, _ = random_plant(2)
+    assert "limit" not in sf.minimize(SCALAR).message
+    monkeypatch.setattr(tuning, "EVALUATIONS", 3)
+    monkeypatch.setattr(tuning, "EVALUATIONS_AN_UNKNOWN", 0)
+    assert "limit on work" in sf.minimize(plant, K != 0, initial=K).message
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class OnlyAValue(Goal):
+    below: float | None = None
+    plants: object = None
+
+    def _measure(self, loop):
+        return Estimate(Hinf()._measure(loop).value)
+
+
+class Exponential(Parametrization):
+    """The gain ``-exp(theta)``."""
+
+    is_affine = False
+
+    def gain(self, theta):
+        return -np.exp(theta)[None]
+
+    def derivative(self, theta):
+        return scipy.sparse.csr_array(self.gain(theta))
+
+
+@pytest.mark.parametrize(
+    ("goal", "kind"), [(OnlyAValue(), Parametrization), (Hinf(), Exponential)], ids=["goal", "gain"]
+)
+def test_descent_needs_only_a_value_and_a_smooth_gain(goal, kind):
+    gains = np.linspace(-1.8, 0, 20001)
+    lowest = (np.sqrt(1 + 4 * gains**2) / (1 - np.abs(0.9 + gains))).min()
+    fitted = pose(SCALAR, None, Options())[0].structure
+    descent = Descent(Problem((SCALAR,), kind(fitted.structure, 1.0), (goal,)), Run(Options()))
+    descent.budget.allow(1.0)
+    descent.search(patience=1)
+    descent.refine()
+    assert descent.best.norm == pytest.approx(lowest, rel=1e-4)
