@@ -18,6 +18,7 @@ from numpy.polynomial.polynomial import polyval
 from sparsefir._arrays import EPSILON, Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.cancellation import without_cancellation
 from sparsefir._numerics.stability import exactly_stable
 from sparsefir._proof.exact import Exact
@@ -135,7 +136,8 @@ class _TransferMatrix:
         for (i, j), (top, bottom) in fractions.items():
             A = np.eye(len(top), k=-1)
             A[0] = -bottom[1:]
-            A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+            scale = state_scales(A)
+            A = A * scale / scale[:, None]
             b, c = np.eye(len(top))[0] / scale, top * scale
             balance = np.sqrt(np.abs(c).max() / np.abs(b).max())
             parts.append(
