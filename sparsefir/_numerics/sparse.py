@@ -136,7 +136,7 @@ def row_blocks(left: Sparse, right: Sparse) -> list[slice]:
 
 def factorized(matrix: Sparse) -> Any:
     """Return SuperLU's factors of a square matrix. Raise LinAlgError if it is singular."""
-    M = scipy.sparse.csc_array(matrix)
+    M = scipy.sparse.csc_array(matrix, copy=True)  # SuperLU sorts the entries in place
     M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
     # Minimum degree gives the sparser factors, but its time is quadratic in the degree of a hub.
     degrees = np.diff(M.indptr) + np.bincount(M.indices, minlength=M.shape[0])

@@ -15,7 +15,7 @@ import scipy.sparse.linalg
 
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
-from sparsefir._numerics.sparse import sparse_matrix
+from sparsefir._numerics.sparse import factorized, sparse_matrix
 from sparsefir._proof import Evidence
 from sparsefir._proof.claims import Doubles
 from sparsefir._proof.enclosure import dense
@@ -104,7 +104,7 @@ def fits(task: Task) -> list[Fit]:
 
 def _least_scale(loop: Closed, L: Doubles) -> float:
     """Return a c just above that at which ``c L`` exceeds ``B B'``, for the dissipation L."""
-    solve = scipy.sparse.linalg.splu(scipy.sparse.csc_array(L)).solve
+    solve = factorized(L).solve
     return (1 + _ROOM) * _largest(lambda w: loop.B.T @ solve(loop.B @ w), loop.B.shape[1])
 
 
@@ -122,7 +122,7 @@ def _gain(loop: Closed, P: Doubles) -> tuple[float, float]:
     def mu(excess: float) -> float:
         c = least * (1 + math.exp(excess))
         states = scipy.sparse.block_array([[c * L, -B], [-B.T, I_w]], format="csc")
-        solve = scipy.sparse.linalg.splu(states).solve
+        solve = factorized(states).solve
         N = scipy.sparse.vstack([c * (A @ PC if dt else PC), D.T], format="csr")
         return _largest(
             lambda z: N.T @ solve(N @ z) + (c * (C @ (PC @ z)) if dt else 0), C.shape[0]

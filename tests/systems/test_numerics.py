@@ -10,6 +10,7 @@ from sparsefir._numerics.bilinear import Bilinear, inverse_tustin, tustin
 from sparsefir._numerics.resolvent import ModalResolvent, Resolvent, SchurResolvent
 from sparsefir._numerics.response import Response
 from sparsefir._numerics.riccati import riccati
+from sparsefir._numerics.sparse import factorized
 from sparsefir._numerics.statespace import StateSpace
 
 csr = scipy.sparse.csr_array
@@ -93,3 +94,9 @@ def test_units_are_the_same_for_sparse_matrices_and_undo_the_given_ones(scales):
     found = scales(*odd)
     np.testing.assert_array_equal(scales(*map(csr, odd)), found)
     assert np.ptp(np.log2(found / given)) <= 3
+
+
+def test_a_factorization_leaves_an_unsorted_matrix_as_it_was():
+    M = scipy.sparse.csc_array(([1.0, 2, 3], [1, 0, 1], [0, 2, 3]), shape=(2, 2))
+    np.testing.assert_allclose(factorized(M).solve(np.array([2.0, 4])), [1, 1])
+    np.testing.assert_array_equal(M.toarray(), [[2, 0], [1, 3]])
