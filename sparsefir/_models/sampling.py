@@ -12,6 +12,8 @@ from sparsefir._models.blocks import Blocks
 from sparsefir._numerics.connections import cascade, diagonal, static
 from sparsefir._numerics.statespace import StateSpace
 
+_CLOSE = 1e-3
+
 
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     """Return A_d and B_d: the exponential of ``[A B; 0 0] dt`` is ``[A_d B_d; 0 I]``."""
@@ -26,7 +28,7 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
         inputs = np.eye(nx) / dt if wide else B / units
         generator = np.zeros((nx + inputs.shape[1],) * 2)
         generator[:nx] = dt * np.hstack([A, inputs])
-        held = scipy.linalg.expm(generator)[:nx] if np.isfinite(generator).all() else generator[:nx]
+        held = _exponential(generator)[:nx] if np.isfinite(generator).all() else generator[:nx]
         # Pivoting leaves rounding where no path leads, which would couple a hidden mode.
         paths = _paths(generator)
         held = np.where(paths[:nx], held, 0.0)
@@ -39,6 +41,20 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
             "Choose a shorter sample time, and check the units of A."
         )
     return A, B
+
+
+def _exponential(M: Array) -> Array:
+    """Return SciPy's exponential, kept from the two places where it loses digits.
+
+    It pivots without balancing. For a triangular matrix it also divides by the differences of
+    neighbours on the diagonal, so if those are close, a block is added that is not triangular.
+    """
+    n, gaps = len(M), np.abs(np.diff(M.diagonal()))
+    d = scipy.linalg.lapack.dgebal(np.abs(M) + np.eye(n), scale=True)[3]
+    M = M * d / d[:, None]
+    if not all(scipy.linalg.bandwidth(M)) and np.any((gaps > 0) & (gaps < _CLOSE)):
+        M = scipy.linalg.block_diag(M, [[0, _CLOSE], [_CLOSE, 0]])
+    return np.asarray(scipy.linalg.expm(M)[:n, :n] * d[:, None] / d)
 
 
 def _paths(M: Array) -> Array:

@@ -118,3 +118,18 @@ def test_a_sampled_weight_is_left_out_of_the_decay_on_a_hull():
     W = ([1], [1, 0.01])
     plants = [sf.Plant.mixed_sensitivity(([1], [1, a]), W, sample_at=0.2) for a in (1, 2)]
     assert sf.verify(sf.certify(plants, sf.Controller([[[1.0]]], 0.2), [Decay(1.5)], hull=True))
+
+
+def test_large_couplings_beside_a_fast_pole_are_sampled_accurately():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        A = np.triu(rng.normal(size=(7, 7)) * 10 ** rng.uniform(-3, 6, (7, 7)), 1)
+        A -= np.diag(10 ** rng.uniform(-2, 8, 7) * (rng.random(7) < 0.5))
+        ones = np.ones(7)
+        sampling.confirm(plant_data(sf.Plant(A, ones, ones, [ones], [ones], dt=0, sample_at=5)))
+
+
+def test_a_slow_pole_beside_an_integrator_is_sampled_accurately():
+    A = np.diag([-40, -1.3e-11, 0]) + np.diag([0, 1], 1)
+    plant = sf.Plant(A, [1, 0, 0], [0, 0, 1], [1, 1, 0], [1, 1, 0], dt=0, sample_at=1)
+    assert plant.A[1, 2] == pytest.approx(1, rel=1e-10)
