@@ -26,13 +26,13 @@ from sparsefir._studies.workers import CALL, EXIT_CODE, INPUT, MESSAGES, PID, RE
 
 
 def serve(folder: Path, study: int) -> None:
-    warm_mb = 0.0
+    mapped = None
     while os.read(0, 1):
         with _dying_with_the_study(folder, study):
-            warm_mb = warm_mb or _warm_up_to_fork(folder)
-            if not warm_mb or not (fork := os.fork()):
-                _make_the_call(folder, warm_mb)
-                if not warm_mb:
+            mapped = mapped or _warm_up_to_fork(folder)
+            if not mapped or not (fork := os.fork()):
+                _make_the_call(folder, mapped)
+                if not mapped:
                     return
                 os._exit(0)
             code = os.waitstatus_to_exitcode(os.waitpid(fork, 0)[1])
@@ -40,15 +40,15 @@ def serve(folder: Path, study: int) -> None:
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def _warm_up_to_fork(folder: Path) -> float:
-    """Return the memory of the warm worker, or 0 if a fork of it would not be a whole copy."""
+def _warm_up_to_fork(folder: Path) -> int | None:
+    """Return the bytes of libraries that the warm worker holds, or None if it cannot be forked."""
     if sys.platform != "linux":
-        return 0.0
+        return None
     with contextlib.suppress(Exception):  # The call will meet it again, and report it.
         next(_called(folder))
     own = psutil.Process()
     is_alone = own.num_threads() == 1 and len(own.children()) == 1  # the sentinel
-    return own.memory_info().rss / 2**20 if is_alone else 0.0
+    return own.memory_info().shared if is_alone else None
 
 
 def _called(folder: Path) -> Iterator[Fields]:
@@ -56,17 +56,19 @@ def _called(folder: Path) -> Iterator[Fields]:
     return pkgutil.resolve_name(function)((folder / INPUT).read_bytes(), *arguments)
 
 
-def _make_the_call(folder: Path, warm_mb: float) -> None:
+def _make_the_call(folder: Path, mapped: int | None) -> None:
     (folder / PID).write_text(str(os.getpid()))
     tree, peak = ProcessTree(), 0.0
 
     def send(fields: Fields) -> None:
         nonlocal peak
+        # A fork lacks the pages of libraries until it uses them, and copies others as it writes.
         if not peak:
-            gc.collect()  # A fork copies each page that it writes to, so do that before the clock.
-            own_mb = psutil.Process().memory_info().rss / 2**20
-            fields["unmapped_mb"] = max(warm_mb - own_mb, 0)  # library pages that a fork lacks
-            fields["idle_memory_mb"] = max(warm_mb, own_mb)
+            gc.collect()
+        own = psutil.Process().memory_info()
+        fields["unmapped_mb"] = unmapped = max(mapped - own.shared, 0) / 2**20 if mapped else 0.0
+        if not peak:
+            fields["idle_memory_mb"] = own.rss / 2**20 + unmapped
         if recording := fields.pop("recording", None):
             (folder / RECORDING).write_bytes(recording)
         fields["memory_mb"] = peak = max(peak, tree.megabytes(), own_peak_megabytes())
