@@ -5,6 +5,7 @@ from typing import Any
 from sparsefir import Result
 from sparsefir.lmi import Solution
 
+from . import version_of
 from .workloads import CAPS, Chain, backend_labels, shortfall, sizes_for_asv, warmed_up
 
 
@@ -12,7 +13,7 @@ class _Benchmark:
     """`setup` prepares a case, and `run` is what is measured."""
 
     number, repeat, rounds, min_run_count, warmup_time = 1, (1, 7, 1.0), 1, 1, 0
-    timeout = 1800
+    timeout, version = 1800, version_of("chain", "workloads")
     params: Any = (backend_labels(), sizes_for_asv())
     param_names: Any = ("backend", "masses")
 
@@ -32,6 +33,7 @@ class _Benchmark:
 class Assembly:
     """From the plant to a step's program, which is the same for every backend."""
 
+    version = _Benchmark.version
     params = (list(CAPS), sizes_for_asv())
     param_names = ("step", "masses")
 

@@ -5,7 +5,7 @@ from typing import Any
 import sparsefir as sf
 from sparsefir import lmi
 
-from . import network_cases
+from . import network_cases, version_of
 from .network_cases import KINDS, SIZES
 
 # The most masses that each takes on: all but `native` hold matrices of the order of F, squared.
@@ -15,7 +15,7 @@ _LARGEST_DENSE = 100
 
 class _Once:
     number, repeat, rounds, min_run_count, warmup_time = 1, (1, 3, 5.0), 1, 1, 0
-    timeout = 3600
+    timeout, version = 3600, version_of("networks", "network_cases")
     params: Any
 
 

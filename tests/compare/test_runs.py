@@ -150,7 +150,9 @@ def test_runs_share_a_warm_worker_but_no_state_or_allocator_setting(
     assert all(row.objective == pytest.approx(1.5) for row in rows)
     seen = [json.loads(path.read_text()) for path in (tmp_path / "remember").iterdir()]
     assert seen == [["1", None, seen[0][2]]] * 3 and seen[0][2] != os.getpid()
-    assert has_ended(seen[0][2]) and all(abs(row.memory_mb - row.idle_memory_mb) < 9 for row in rows)
+    assert has_ended(seen[0][2]) and all(
+        abs(row.memory_mb - row.idle_memory_mb) < 9 for row in rows
+    )
 
 
 def test_a_replay_goes_on_after_a_crash_and_a_lost_recording(write_study, faulty):
