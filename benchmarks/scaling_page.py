@@ -45,7 +45,7 @@ class _Quantity(NamedTuple):
 
 
 TIME = _Quantity("cpu_seconds", "CPU time (s)", 1e-4)
-MEMORY = _Quantity("added_mb", "memory added (MiB)", 4.0)
+MEMORY = _Quantity("added_mb", "memory added (MiB), where 4 or more", 4.0)
 
 
 def write(rows: Sequence[Measurement], docs: Path) -> Path:
@@ -84,7 +84,9 @@ def _chart(panels: dict[str, list[Measurement]], quantity: _Quantity, order: lis
     chart.figure.set_size_inches(
         (9, 2.9 * math.ceil(len(panels) / 3)) if titles[1:] else (5.2, 3.2)
     )
-    chart.size_ticks(row.masses for own in panels.values() for row in own)
+    rows = [row for own in panels.values() for row in own]
+    shown = [row for row in rows if getattr(row, quantity.field) >= quantity.least or not row.ended]
+    chart.size_ticks(row.masses for row in shown or rows)
     for panel, own in zip(chart.panels, panels.values(), strict=True):
         for label, series in grouped(own, lambda row: row.backend).items():
             name, style = _KNOWN.get(label, (label, pen(order.index(label), 3)))
@@ -105,7 +107,8 @@ def _parts(rows: Sequence[Measurement], panels: dict[str, list[Measurement]]) ->
     yield "# Time and memory against the number of masses"
     yield (
         "`python -m benchmarks scaling` measured [these rows](scaling.csv) and wrote this page. "
-        "[Performance](../performance.md#against-the-number-of-masses) gives the method."
+        "[Performance](../performance.md#against-the-number-of-masses) gives the method. A capped "
+        "step counts as solved if it leaves a point, and a whole design if it is certified."
     )
     if all(row.backend != "picos:mosek" for row in rows):
         yield "MOSEK has not been run, for want of a licence."

@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeVar
 
 from sparsefir._studies.rows import Mode, Outcome, Row, Solve, Step
 
-T, Key = TypeVar("T"), TypeVar("Key", bound=Hashable)
+T = TypeVar("T")
+Key = TypeVar("Key", bound=Hashable)
 
 _FIGURES = ("seconds", "setup_seconds", "solve_seconds", "cpu_seconds", "iterations")
 _LEAST_WORK = 1e-6  # A clock that reads zero must not give an infinite ratio.
