@@ -60,10 +60,11 @@ class OverHull(Method):
         source = problem.plants[0]._source
         is_sampled = problem.plants[0].dt and source is not None and not source.plant.dt
         covered = "the sample of every plant" if is_sampled else "every plant"
-        search.notes = [f"The proof covers {covered} in the convex hull of those given."]
+        covers = f"The proof covers {covered} in the convex hull of those given."
+        search.notes = [covers] if design.certificates else []
         if problem.has_objective:
-            search.notes.append(f"The highest norm at the points tried in it is {seen.norm:.6g}.")
-            if not search.level and design.level > _LOOSE * seen.norm:
+            search.notes.append(f"The highest norm seen in the hull is {seen.norm:.6g}.")
+            if design.certificates and not search.level and design.level > _LOOSE * seen.norm:
                 late = "A longer time_limit may tighten the bound."
                 search.notes.append(late if search.run.expired else _SPLIT)
         if design.cost < (search.level or math.inf):
