@@ -15,7 +15,7 @@ from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
-from sparsefir.goals import Decay, Hinf, Margins
+from sparsefir.goals import H2, Decay, Hinf, Margins
 from sparsefir.goals._goal import Estimate, Goal
 from sparsefir.structures._parametrization import Parametrization
 
@@ -140,3 +140,13 @@ def test_descent_needs_only_a_value_and_a_smooth_gain(goal, kind):
     descent.search(patience=1)
     descent.refine()
     assert descent.best.norm == pytest.approx(lowest, rel=1e-4)
+
+
+def test_many_bounds_bind_at_once():
+    """With y = w and ``z = (T + K) w``, each entry of the best diagonal K is at its bound."""
+    T, I = np.diag(np.linspace(2, 3, 12)), np.eye(12)
+    plant = sf.Plant([[0.5]], 0 * I[:1], 0 * I[:1], 0 * I[:, :1], 0 * I[:, :1], T, I, I, dt=1)
+    descent = Descent(pose(plant, I, Options(max_gain=1, goals=[H2()]))[0], Run(Options()))
+    descent.budget.allow(1.0)
+    descent.descend(np.zeros(12))
+    assert descent.best.theta == pytest.approx(-np.ones(12))

@@ -9,11 +9,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.bfgs import InverseHessian, iterates
 from sparsefir._methods.descent.budget import Budget
 from sparsefir._methods.descent.merit import Evaluation, Merit
+from sparsefir._methods.descent.space import holding
 from sparsefir._methods.descent.stabilization import stabilize
 from sparsefir._methods.descent.surrogate import Surrogate
 from sparsefir._problem.problem import Design
@@ -47,6 +48,7 @@ class _Path:
     merit: Evaluation
     curvature: InverseHessian | None = None
     measured_at: float = math.inf
+    pinned: Mask | bool = False  # the unknowns that the curvature holds on their bounds
     steps: int = 10
     failures: int = 0
 
@@ -129,9 +131,11 @@ class Local:
         """
         surrogate, blur = Surrogate(self.merit, path.x, self._known, sharpness), 0.5**sharpness
         self.budget.used += tuning.ROUND_COST
-        if path.curvature is None or path.merit.value < path.measured_at - tuning.STALE_METRIC:
-            path.curvature = InverseHessian(self.space.metric(self.merit.clipped(path.x)))
-            path.measured_at = path.merit.value
+        pinned = self._pinned(surrogate)
+        stale = path.merit.value < path.measured_at - tuning.STALE_METRIC
+        if path.curvature is None or stale or np.any(pinned != path.pinned):
+            path.curvature = InverseHessian(holding(self.space.metric(path.x), pinned))
+            path.measured_at, path.pinned = path.merit.value, pinned
 
         def counted(x: Array, ceiling: float) -> tuple[float, Array | None]:
             self.budget.used += 1
@@ -152,15 +156,23 @@ class Local:
             fall = foreseen + surrogate.barriers(x) - surrogate.barriers(path.x)
             found = self._evaluate(x, path.merit.value - min(fall / 2, fall) + 4 * blur, decay)
             if found.value < math.inf:
-                path.x, path.merit = x, found
+                path.x, path.merit = self.merit.clipped(x), found
                 break
             taken //= 2
+        if taken and np.any(path.x != steps[taken][0]):
+            return True  # with the bounds that it has met
         if taken == last:
             path.steps = min(2 * path.steps, tuning.STEPS_A_ROUND)
             return last > 0 and foreseen > tuning.STALLED * blur * last / tuning.STEPS_A_ROUND
         path.steps, path.failures = max(taken, 3), 0 if taken else path.failures + 1
         path.curvature = path.curvature if taken else None
         return path.failures < 3 and steps[0][1] - steps[-1][1] > tuning.STALLED * blur / 4
+
+    def _pinned(self, surrogate: Surrogate) -> Mask:
+        x = surrogate.centre
+        if self.merit.is_bounded(x) and (gradient := surrogate(x, math.inf)[1]) is not None:
+            return self.merit.pinned(x, gradient)
+        return np.zeros(len(x), dtype=bool)
 
     def _follows(self) -> "Local | None":
         """Return an earlier descent that ended a sharpness at this one's norm, and no higher."""

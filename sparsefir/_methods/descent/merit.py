@@ -1,4 +1,4 @@
-"""What a descent lowers: the norm, with penalties on the hard requirements and the bounds."""
+"""What a descent lowers: the norm, with penalties on the hard requirements, within the bounds."""
 
 import functools
 import math
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.space import Space
 from sparsefir._models.interconnection import Interconnection
@@ -49,20 +49,20 @@ class Merit:
         return max(self.wanted_decay, self.space.least_decay)
 
     @functools.cached_property
-    def _box(self) -> tuple[Array, Array, Array]:
-        """The bounds, and the length over which the penalty beyond them grows by one."""
-        space, limit = self.space, self.limit
-        lower, upper = (np.clip(side, space.lower, space.upper) for side in (-limit, limit))
-        nearer = np.maximum(np.minimum(np.abs(lower), np.abs(upper)), 1.0)
-        return lower, upper, np.maximum(np.minimum((upper - lower) / 2, nearer), 1e-12)
+    def _box(self) -> tuple[Array, Array]:
+        lower, upper = self.space.lower, self.space.upper
+        return np.clip(-self.limit, lower, upper), np.clip(self.limit, lower, upper)
 
     def clipped(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self._box[0]), self._box[1])
 
-    def beyond(self, x: Array) -> tuple[float, Array]:
-        """Return the penalty for being outside the bounds, and its gradient."""
-        excess = (x - self.clipped(x)) / self._box[2]
-        return float(np.abs(excess).sum()), np.sign(excess) / self._box[2]
+    def is_bounded(self, x: Array) -> bool:
+        """Say whether some unknown is on a bound."""
+        return bool(np.any((x <= self._box[0]) | (x >= self._box[1])))
+
+    def pinned(self, x: Array, gradient: Array) -> Mask:
+        """Return the unknowns that are on a bound which keeps them from following the gradient."""
+        return ((x <= self._box[0]) & (gradient >= 0)) | ((x >= self._box[1]) & (gradient <= 0))
 
     def __call__(self, x: Array, ceiling: float, known: Sequence[Sequence[float]]) -> Evaluation:
         """Evaluate at x, given frequencies at which each requirement may peak.
@@ -81,7 +81,7 @@ class Merit:
     def _evaluate(self, x: Array, ceiling: float, known: Sequence[Sequence[float]]) -> Evaluation:
         inside, requirements = self.clipped(x), self.space.problem.requirements
         loops, peaks = self.space.loops(inside), {}
-        log_norm, penalties, met = -math.inf, self.beyond(x)[0], True
+        log_norm, penalties, met = -math.inf, 0.0, True
         for i in sorted(range(len(loops)), key=lambda i: requirements[i].hard):
             each, room = requirements[i], ceiling - penalties
             room = (room - log_norm) / self.penalty - tuning.INSIDE if each.hard else room

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._methods import tuning
 from sparsefir._models.loop import Feedback, Loop, on_states
 from sparsefir._models.poles import SlowPoles, blocks_of
@@ -164,3 +164,13 @@ class Space:
 def variances(metric: Array) -> Array:
     """Return the diagonal of a metric, which may be all that it holds."""
     return metric.diagonal() if metric.ndim == 2 else metric
+
+
+def holding(metric: Array, pinned: Mask) -> Array:
+    """Return the metric of the changes that leave some unknowns as they are."""
+    if metric.ndim == 1:
+        return np.where(pinned, 0.0, metric)
+    scales = np.sqrt(metric.diagonal())
+    unit = metric / np.outer(scales, scales)
+    unit -= unit[:, pinned] @ np.linalg.solve(unit[np.ix_(pinned, pinned)], unit[pinned])
+    return unit * np.outer(scales * ~pinned, scales * ~pinned)

@@ -11,7 +11,7 @@ from sparsefir._methods import tuning
 from sparsefir._methods.descent.bfgs import iterates
 from sparsefir._methods.descent.budget import Budget
 from sparsefir._methods.descent.merit import FAILURES, Merit
-from sparsefir._methods.descent.space import variances
+from sparsefir._methods.descent.space import holding, variances
 from sparsefir._models.poles import SlowPoles
 
 
@@ -38,7 +38,7 @@ class Instability:
     def __call__(self, x: Array, edge: float) -> tuple[float, Array | None, float]:
         """Return a barrier against an excess of `edge`, its gradient, and the excess at x."""
         inside, power = self.merit.clipped(x), tuning.BARRIER_POWER
-        change, (outside, outward) = self.space.gain(inside) - self._gain, self.merit.beyond(x)
+        change = self.space.gain(inside) - self._gain
         try:
             found = [poles.time_constant(change, power, edge - rate) for poles, rate in self._poles]
         except FAILURES:
@@ -47,8 +47,8 @@ class Instability:
         if not 0 < (total := sum(each.value for each in found)) < math.inf:
             return math.inf, None, excess
         slope = np.sum([each.value / total * each.slope() for each in found if each.slope], axis=0)
-        gradient = np.where(inside == x, self.space.pull(inside, slope), outward)
-        return math.log(total) + outside, gradient, excess
+        gradient = np.where(inside == x, self.space.pull(inside, slope), 0.0)
+        return math.log(total), gradient, excess
 
 
 def stabilize(merit: Merit, x: Array, budget: Budget) -> Array:
@@ -87,7 +87,10 @@ def _round(here: Instability, distance: float, budget: Budget) -> Instability:
         return value, gradient
 
     points = []
-    steps = iterates(barrier, merit.clipped(here.centre + nudge), metric, tuning.BRACKET)
+    start = merit.clipped(here.centre + nudge)
+    if merit.is_bounded(here.centre) and (gradient := here(start, edge)[1]) is not None:
+        metric = holding(metric, merit.pinned(here.centre, gradient))
+    steps = iterates(barrier, start, metric, tuning.BRACKET)
     for x, value in itertools.islice(steps, tuning.STEPS_A_ROUND):
         points.append(merit.clipped(x))
         if excesses[value] < 0 or budget.spent:

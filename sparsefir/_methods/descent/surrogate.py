@@ -83,10 +83,10 @@ class Surrogate:
                 found.append(self.merit.measured(each, inside))
         ratios = np.log(np.maximum([each.value for each in found] / self._units, 1e-300))
         soft, hard = p * ratios[~self._hard], p * (ratios[self._hard] + tuning.INSIDE)
-        (outside, outward), (on_size, gradient) = self.merit.beyond(x), self._on_size(inside)
+        on_size, gradient = self._on_size(inside)
         largest = np.logaddexp.reduce(soft)
         value = float(largest + self.merit.penalty * np.logaddexp(0, hard).sum()) / p
-        if not (value := value + outside + on_poles + on_size) < ceiling:
+        if not (value := value + on_poles + on_size) < ceiling:
             return math.inf, None
         for i, each in enumerate(found):
             if isinstance(each, SoftPeak) and each.in_doubt() and not loops()[i].decay > 0:
@@ -99,7 +99,7 @@ class Surrogate:
                 slope = slope + weight * each.slope()
             elif weight > 1e-8 and each.value:
                 gradient = gradient + weight * self._differences(requirement, inside, each.value)
-        return value, np.where(inside == x, gradient + self.space.pull(inside, slope), outward)
+        return value, np.where(inside == x, gradient + self.space.pull(inside, slope), 0.0)
 
     def _on_poles(self, change: Array) -> tuple[float, Array]:
         """Return a barrier that grows as the logarithm of a long time constant, and its slope."""
