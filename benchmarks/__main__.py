@@ -54,8 +54,8 @@ def build_parser() -> argparse.ArgumentParser:
     add = sweep.add_argument
     add("--backends", nargs="+", metavar="NAME", help="default: all that can run here")
     add("--workloads", nargs="+", choices=scaling.WORKLOADS, default=list(scaling.WORKLOADS))
-    add("--seconds", type=_positive, default=5, help="the budget of a run (default: 5)")
-    add("--memory", type=_positive, default=4, help="its budget in GiB (default: 4)")
+    add("--seconds", type=_positive, default=5.0, help="the budget of a run (default: 5)")
+    add("--memory", type=_positive, default=4.0, help="its budget in GiB (default: 4)")
     add("--masses", type=_count, default=math.inf, help="the largest size to run")
     add("--redo", action="store_true", help="discard the rows of these backends and workloads")
     summary = f"any backends, by default {' '.join(headline.SOLVERS)}"

@@ -20,6 +20,7 @@ _STYLE = {
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.grid": True,
+    "axes.formatter.min_exponent": 3,
     "grid.alpha": 0.3,
     "grid.linewidth": 0.5,
     "lines.linewidth": 1.1,
@@ -81,7 +82,7 @@ class Chart:
             panel.set_title(_text(title))
             panel.set_xlabel(x if index + columns >= len(titles) else "")
             panel.set_ylabel("" if index % columns else y)
-            panel.tick_params(labelleft=index % columns == 0)
+            panel.tick_params(which="both", labelleft=index % columns == 0)
             self.panels.append(panel)
 
     def draw(self, panel: Any, name: str, style: dict[str, Any], points: Sequence[Point]) -> None:

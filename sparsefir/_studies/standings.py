@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from statistics import median
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from sparsefir._studies.rows import Mode, Outcome, Row, Solve, Step
 
 T = TypeVar("T")
@@ -217,7 +219,7 @@ def grouped(items: Iterable[T], key: Callable[[T], Key]) -> dict[Key, list[T]]:
 def _axes(row: Row) -> dict[str, str]:
     axes = {"hints": "hints" if row.hints else "no hints"}
     if tolerance := row.settings.get("tolerance"):
-        axes["tolerance"] = f"tolerance {tolerance:g}"
+        axes["tolerance"] = f"tolerance {np.format_float_scientific(tolerance, trim='-')}"
     if row.strategy:
         caps = "-".join(map(str, row.caps)) if row.caps else "default"
         axes |= {"strategy": row.strategy, "caps": f"caps {caps}", "seed": f"seed {row.seed}"}

@@ -28,7 +28,7 @@ def sweep(tmp_path, monkeypatch):
     def run(self, call):
         _, label, masses = call.arguments
         calls.append((label, masses))
-        return {"outcome": "solved", "cpu_seconds": (masses / 8) ** 3, "memory_mb": masses**2}
+        return {"outcome": "solved", "cpu_seconds": (masses / 8) ** 3, "memory_mb": masses**2.0}
 
     def command(*words, code=0):
         calls.clear()
