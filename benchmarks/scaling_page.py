@@ -3,10 +3,8 @@
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from statistics import median
+from statistics import linear_regression, median
 from typing import NamedTuple
-
-import numpy as np
 
 from benchmarks.markdown import table
 from benchmarks.scaling import WORKLOADS, Measurement
@@ -75,7 +73,10 @@ def exponent(series: Sequence[Measurement], quantity: _Quantity) -> float | None
         and row.masses >= _SMALLEST_FITTED
         and (value := getattr(row, quantity.field)) >= quantity.least
     ]
-    return np.polyfit(*np.transpose(points[-_FITTED:]), 1)[0] if len(points) > 1 else None
+    if len(points) < 2:
+        return None
+    x, y = zip(*points[-_FITTED:], strict=True)
+    return linear_regression(x, y).slope
 
 
 def _chart(panels: dict[str, list[Measurement]], quantity: _Quantity, order: list[str]) -> Chart:

@@ -108,7 +108,7 @@ def chain(
     plant, reach = continuous.discretize(0.5), floor
     if n < 6 and not grounded:
         *loop, dt = Controller([-np.eye(n, 2 * n, n)], 0.5).closed_loop(plant)
-        reach = hinf_norm(*(M.toarray() if sparse else M for M in loop), dt=dt)
+        reach = hinf_norm(*(scipy.sparse.csr_array(M).toarray() for M in loop), dt=dt)
     return Example(
         name=f"{'uneven-' if uneven else ''}{'grounded-' if grounded else ''}chain{n}",
         plant=plant,

@@ -142,7 +142,7 @@ def _reproduce(example: Example, tables: dict[str, list], options: dict[str, Any
     """Do what the paper does with one design, and add a row to each table that it bears on."""
     name, plant, printed = example.name, example.plant, example.printed_controller
     options = {**options, "order": example.order}
-    caps = {"iterations": example.iterations}
+    caps: dict[str, Any] = {"iterations": example.iterations}
     result = sf.synthesize(plant, example.pattern, mu=example.mu, **caps | configured(options))
     row = {"name": name, **summary(result), "printed": example.printed_norm}
     tables["designs"].append(row | {"recomputed": None, "lowest": None})

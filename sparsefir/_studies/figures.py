@@ -129,21 +129,21 @@ class _Figures:
         def solver(row: Row) -> str:
             return str(Solver(row.backend, table.name(row, "strategy", "hints")))
 
-        cells = grouped(rows, lambda row: (solver(row), *(row.caps or ())))
+        cells = grouped(rows, lambda row: (solver(row), row.caps or ()))
         if not cells:
             return
         solvers = list(dict.fromkeys(map(solver, rows)))
-        k0s, k1s, k2s = (sorted({cell[i] for cell in cells}) for i in (1, 2, 3))
+        k0s, k1s, k2s = (sorted({caps[i] for _, caps in cells}) for i in range(3))
         places = list(itertools.product(solvers, k0s))
         titles = [f"{name}, k\N{SUBSCRIPT ZERO} = {k0}" for name, k0 in places]
         x, y = "$k_1$, the cap of the P-step", "$k_2$, the cap of the K-step"
         chart = Chart(
             "synthesis-caps", "Designs solved against the caps", titles, x, y, max(len(k0s), 3)
         )
-        for panel, place in zip(chart.panels, places, strict=True):
+        for panel, (name, k0) in zip(chart.panels, places, strict=True):
             shares = np.full((len(k2s), len(k1s)), np.nan)
             for (i, k2), (j, k1) in itertools.product(enumerate(k2s), enumerate(k1s)):
-                if cases := grouped(cells.get((*place, k1, k2), []), table.case).values():
+                if cases := grouped(cells.get((name, (k0, k1, k2)), []), table.case).values():
                     solved = sum(all(row.outcome is Outcome.SOLVED for row in c) for c in cases)
                     shares[i, j] = solved / len(cases)
                     colour = "w" if shares[i, j] > 0.6 else "k"

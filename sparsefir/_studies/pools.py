@@ -62,7 +62,9 @@ def local_pool(jobs: int) -> Iterator[Pool]:
 
     with contextlib.closing(workers), concurrent.futures.ThreadPoolExecutor(jobs) as watchers:
         try:
-            yield Pool(functools.partial(watchers.submit, execute, run), collect, lambda: jobs)
+            yield Pool(
+                lambda job, data: watchers.submit(execute, run, job, data), collect, lambda: jobs
+            )
         finally:
             leaving.set()
 

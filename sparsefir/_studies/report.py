@@ -77,10 +77,13 @@ def _heading(study: Study, rows: Sequence[Row], pending: int) -> Iterator[Conten
 
 def _section(study: Study, section: Section) -> Iterator[Content]:
     title, explanation = _introduction(study, section.standings)
-    hints = {
+    wording: dict[tuple[bool, ...], str] = {
         (False,): "Hints are off, so no program carries",
         (True,): "Hints are on, so a solver that takes them gets",
-    }.get(study.hints[section.standings.mode], "With hints, a solver that takes them gets")
+    }
+    hints = wording.get(
+        study.hints[section.standings.mode], "With hints, a solver that takes them gets"
+    )
     yield tag("h2", title)
     yield tag("p", explanation, f" {hints} a starting point and a goal to stop at.")
     yield _ranking(section, study.shift) if section.ranks else None
@@ -118,7 +121,8 @@ def _introduction(study: Study, standings: Standings) -> tuple[str, str]:
 
 def _ranking(section: Section, shift: float) -> Content:
     """Return the ranking as the terminal shows it, and also where the time went."""
-    sheet, lines = ranking_sheet(section.ranks), []
+    sheet = ranking_sheet(section.ranks)
+    lines: list[list[Content]] = []
     trials = {str(solver): own for solver, own in section.standings.trials.items()}
     for *line, failures in sheet.lines:
         solved = [trial.figures for trial in trials[line[0]] if trial.solved]
