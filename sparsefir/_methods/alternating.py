@@ -12,20 +12,20 @@ from sparsefir._methods.refitting import LocalMethod
 from sparsefir._methods.steps.alternation import Alternation
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
-from sparsefir.goals._protocols import HasConditions, with_conditions
+from sparsefir.goals._protocols import has_conditions, with_conditions
 
 
 def check_conditions(problem: Problem, run: Run) -> None:
     """Refuse a goal that no matrix inequality expresses."""
     for goal in problem.goals:
-        with_conditions(goal)
+        with_conditions(goal, problem.plants[0].dt)
 
 
 class UsesSteps(Method):
     """A method that solves the goals' matrix inequalities."""
 
     def supports(self, problem: Problem) -> bool:
-        expressed = all(isinstance(goal, HasConditions) for goal in problem.goals)
+        expressed = all(has_conditions(goal, problem.plants[0].dt) for goal in problem.goals)
         return expressed and super().supports(problem)
 
 

@@ -46,15 +46,17 @@ class SlowPoles:
 
     Each irreducible block of the loop is taken by itself, since along a chain of like loops the
     poles of the whole are ill-conditioned. Blocks that the gain cannot move count only if `fixed`.
-    Rates are per sample if time is discrete.
+    Unless the `whole` is wanted, a large block keeps only its slowest modes. Rates are per sample
+    if time is discrete.
     """
 
-    def __init__(self, loop: Loop, support: Mask, fixed: bool = False) -> None:
+    def __init__(self, loop: Loop, support: Mask, fixed: bool = False, whole: bool = False) -> None:
         n, M, self._loop = loop.nx, loop.matrix, loop
         A, B, C = M[:n, :n], M[:n, n + loop.nw :], M[n + loop.nz :, :n]
         self._D = M[n + loop.nz :, n + loop.nw :]
         blocks = [each for each, moves in blocks_of(loop, support) if moves or fixed]
-        parts = [self._slowest_modes(A[np.ix_(x, x)], B[x], C[:, x]) for x in blocks]
+        parts = [(A[np.ix_(x, x)], B[x], C[:, x]) for x in blocks]
+        parts = parts if whole else [self._slowest_modes(*each) for each in parts]
         ends = np.cumsum([0, *(len(each[0]) for each in parts)])
         self._blocks = [slice(*pair) for pair in itertools.pairwise(ends)]
         A_blocks, B_blocks, C_blocks = zip((A[:0, :0], B[:0], C[:, :0]), *parts, strict=True)
@@ -67,36 +69,41 @@ class SlowPoles:
         offsets = [np.linalg.eigvals(self._A[block, block]) for block in self._blocks]
         return self._loop.domain.exponents(np.concatenate([np.zeros(0), *offsets]))
 
-    def time_constant(self, change: Array, power: float, edge: float = 0.0) -> TimeConstant:
-        """Return about ``1 / (edge - growth)``, which is infinite if a pole is beyond the edge."""
-        if not self._blocks:
-            return TimeConstant(0.0, lambda: 0 * change, -math.inf)
+    def moved(self, change: Array) -> tuple[Array, Callable[[Mask, Array], Array]]:
+        """Return the poles' offsets, and the gradient of a weighted sum's real part."""
         if closed := self._D.any():
             inverse = np.linalg.inv(np.eye(len(change)) - change @ self._D)
             change = inverse @ change
         A = self._A + self._B @ change @ self._C
         if not np.isfinite(A).all():
-            return TimeConstant(math.inf, None, math.inf)
+            return np.full(len(A), math.inf + 0j), lambda *_: 0 * change
         modes = [lapack.zgeev(A[block, block])[:3] for block in self._blocks]
-        offsets = np.concatenate([each[0] for each in modes])
-        rates = self._loop.domain.exponents(offsets).real
-        if not (growth := float(rates.max())) < edge:
-            return TimeConstant(math.inf, None, growth)
-        slow = edge - rates <= (edge - growth) * (2 * _NEGLIGIBLE ** (-1 / power) - 1)
-        owners = np.repeat(np.arange(len(modes)), [len(each[0]) for each in modes])[slow]
-        value, weights = self._power_sum(offsets[slow], owners[:, None] == owners, power, edge)
 
-        def slope() -> Array:
+        def pull(used: Mask, weights: Array) -> Array:
             W, V = np.zeros((2, *A.shape), dtype=complex)
             for block, (_, left, right) in zip(self._blocks, modes, strict=True):
                 W[block, block], V[block, block] = left, right
-            W, V = W[:, slow].conj(), V[:, slow]
+            W, V = W[:, used].conj(), V[:, used]
             gradient = ((self._B.T @ W * (weights / np.sum(W * V, axis=0))) @ (self._C @ V).T).real
             if closed:
                 return inverse.T @ (gradient + gradient @ (self._D @ change).T)
             return gradient
 
-        return TimeConstant(value, slope, growth)
+        return np.concatenate([each[0] for each in modes]), pull
+
+    def time_constant(self, change: Array, power: float, edge: float = 0.0) -> TimeConstant:
+        """Return about ``1 / (edge - growth)``, which is infinite if a pole is beyond the edge."""
+        if not self._blocks:
+            return TimeConstant(0.0, lambda: 0 * change, -math.inf)
+        offsets, pull = self.moved(change)
+        rates = self._loop.domain.exponents(offsets).real
+        if not (growth := float(rates.max())) < edge:
+            return TimeConstant(math.inf, None, growth)
+        slow = edge - rates <= (edge - growth) * (2 * _NEGLIGIBLE ** (-1 / power) - 1)
+        sizes = [block.stop - block.start for block in self._blocks]
+        owners = np.repeat(np.arange(len(sizes)), sizes)[slow]
+        value, weights = self._power_sum(offsets[slow], owners[:, None] == owners, power, edge)
+        return TimeConstant(value, lambda: pull(slow, weights), growth)
 
     def _power_sum(self, p: Array, paired: Mask, power: float, edge: float) -> tuple[float, Array]:
         """Return the time constant of the offsets p, and its logarithm's derivative in each."""

@@ -82,6 +82,18 @@ class Channel(NamedTuple):
     exempt: tuple[int, ...] = ()
 
 
+class Region(NamedTuple):
+    """The s with ``-Re s > decay``, ``-Re s > damping |s|`` and ``|s| < frequency``.
+
+    A discrete pole z stands for the principal ``log(z) / dt``. A loop's value is the least factor
+    that puts its poles in the region, if it divides the first two and multiplies the last.
+    """
+
+    decay: float = 0.0
+    damping: float = 0.0
+    frequency: float = math.inf
+
+
 class Claim(NamedTuple):
     """Under ``u = +K y`` the loop is well posed and stable, and its value is below `bound`.
 
@@ -95,6 +107,7 @@ class Claim(NamedTuple):
     plants: tuple[PlantData, ...]
     controller: System
     channel: Channel = Channel()
+    limits: Region | None = None  # for a kind whose value is the largest share of some limits
 
 
 class Impossibility(NamedTuple):

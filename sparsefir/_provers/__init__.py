@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsefir._provers import equations, given
+from sparsefir._provers import equations, given, modes
 from sparsefir._provers.task import Proof, Task
 from sparsefir._threads import blas_threads
 
 PROVERS: dict[str, Callable[[Task], Proof | None]] = {
     "given": given.find,
     "Riccati": equations.in_double_precision,
+    "modes": modes.find,
     "refined Riccati": equations.in_extended_precision,
 }
 """Cheapest first. A certificate records the name. A prover returns None if it does not apply."""

@@ -8,6 +8,7 @@ from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._numerics.gramians import gramians
 from sparsefir._proof import Evidence
 from sparsefir._proof.kinds.decay import rate_of
+from sparsefir._proof.kinds.region import widened
 from sparsefir._provers import bounded_real
 from sparsefir._provers.frames import Frame, refined_frames, rounded_frames, variances
 from sparsefir._provers.task import Proof, Task
@@ -28,6 +29,7 @@ def _search(task: Task, frames: Callable[[ClosedLoop, float], Iterator[Frame]]) 
     if not task.loop.exact.order:
         return task.checked(Evidence(np.zeros((0, 0))))
     rate = rate_of(claim.bound) if claim.kind == "decay" else 0.0
+    rate = widened(claim).decay if claim.kind == "region" else rate
     return next(filter(None, (solve(frame, task) for frame in frames(task.loop, rate))), None)
 
 
@@ -52,4 +54,4 @@ def _decay(frame: Frame, task: Task) -> Proof | None:
     return frame.proof(gramians(A, B @ B.T)[0], task)
 
 
-_SOLVERS = {"gain": bounded_real.solve, "variance": _variance, "decay": _decay}
+_SOLVERS = {"gain": bounded_real.solve, "variance": _variance, "decay": _decay, "region": _decay}

@@ -8,5 +8,6 @@ from sparsefir.goals._decay import Decay
 from sparsefir.goals._h2 import H2
 from sparsefir.goals._hinf import Hinf
 from sparsefir.goals._margins import Margins
+from sparsefir.goals._poles import Poles
 
-__all__ = ["H2", "Decay", "Hinf", "Margins"]
+__all__ = ["H2", "Decay", "Hinf", "Margins", "Poles"]

@@ -20,6 +20,7 @@ from sparsefir._models.interconnection import ClosedLoop, claimed_loop, plant_da
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel, Claim, Evidence, System, Verdict, check
+from sparsefir._proof.claims import Region
 
 
 class Estimate(NamedTuple):
@@ -61,6 +62,11 @@ class Goal(ABC):
         """The rate of decay that every mode of the channel must exceed."""
         return 0.0
 
+    @property
+    def _limits(self) -> Region | None:
+        """The limits, if the value is the largest share of some."""
+        return None
+
     @abstractmethod
     def _measure(self, loop: ClosedLoop) -> Estimate:
         """Return the exact value, which is infinite if the loop is unstable."""
@@ -86,7 +92,7 @@ class Goal(ABC):
         for plant in plants:
             controller._check_fits(plant)
         law, channel = System(*controller.state_space()[:4]), self._claimed_channel(plants[0])
-        return Claim(self._kind, bound, tuple(map(plant_data, plants)), law, channel)
+        return Claim(self._kind, bound, tuple(map(plant_data, plants)), law, channel, self._limits)
 
     def _loop(self, plant: Plant, controller: Controller) -> ClosedLoop:
         """Return the loop that a certificate speaks of, as the checker closes it."""

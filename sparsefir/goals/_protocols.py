@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeGuard
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
@@ -28,7 +28,7 @@ class Vicinity(NamedTuple):
 
     loop: Loop
     response: Callable[[], SampledLoop]
-    poles: Callable[[], SlowPoles]
+    poles: Callable[..., SlowPoles]  # takes `whole`
 
 
 class Differentiable(Goal):
@@ -61,6 +61,10 @@ class HasConditions(Goal):
 
         They are affine in P and in K, and hold with the margin t.
         """
+
+    def _lacks_conditions(self, dt: float) -> bool:
+        """Say whether, with these arguments and this sample time, no inequality expresses it."""
+        return False
 
     def _relaxation(
         self, plant: Plant, P: Symmetric, K: Expression, bound: float
@@ -121,12 +125,18 @@ def scaled(goal: Goal, scaling: Array | None) -> Goal:
     return goal._scaled(scaling) if isinstance(goal, HasScaling) else goal
 
 
-def with_conditions(goal: Goal) -> HasConditions:
+def has_conditions(goal: Goal, dt: float) -> TypeGuard[HasConditions]:
+    """Say whether the LMI steps can take the goal, on plants of this sample time."""
+    return isinstance(goal, HasConditions) and not goal._lacks_conditions(dt)
+
+
+def with_conditions(goal: Goal, dt: float = 0.0) -> HasConditions:
     """Return the goal, or refuse one that the LMI steps cannot take."""
-    if not isinstance(goal, HasConditions):
+    if not has_conditions(goal, dt):
+        when = " in discrete time" * isinstance(goal, HasConditions)
         raise InputError(
-            f"No matrix inequality expresses {goal!r}, so the LMI steps cannot design for it. "
-            'Use strategy="auto", without objective or hull.'
+            f"No matrix inequality expresses {goal!r}{when}, so the LMI steps cannot design for "
+            'it. Use strategy="auto", without objective or hull.'
         )
     return goal
 

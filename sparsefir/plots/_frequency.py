@@ -15,7 +15,7 @@ from sparsefir._numerics.response import Response
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.result import Result
 from sparsefir._threads import blas_threads
-from sparsefir.goals import Decay, Hinf, Margins
+from sparsefir.goals import Decay, Hinf, Margins, Poles
 from sparsefir.goals._goal import Goal
 from sparsefir.goals._hinf import PeakGain
 from sparsefir.goals._protocols import (
@@ -61,8 +61,8 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
         title = f"Disk margins: S - I/2 at the plant's {goal.at}"
         title += ", scaled" * (len(loops[indices[0]].D) > 1)
     with blas_threads(max(len(loop.A) for loop in loops.values())):
-        if isinstance(goal, Decay):
-            _draw_poles(ax, loops, goal.rate)
+        if isinstance(goal, Decay | Poles):
+            _draw_poles(ax, loops, goal._rate)
             return finish(ax, title, "decay rate (1/s)", "frequency (rad/s)")
         peak = _draw_gains(ax, loops)
     proved = max((each.bound for each in result.certificates if each.goal == goal), default=None)

@@ -1,5 +1,5 @@
 """The kinds of claim. Each file states the inequalities that prove one value below a bound."""
 
-from sparsefir._proof.kinds import decay, gain, variance
+from sparsefir._proof.kinds import decay, gain, region, variance
 
-KINDS = {"gain": gain.KIND, "variance": variance.KIND, "decay": decay.KIND}
+KINDS = {"gain": gain.KIND, "variance": variance.KIND, "decay": decay.KIND, "region": region.KIND}
