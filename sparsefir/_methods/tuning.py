@@ -41,7 +41,7 @@ DISTANCES = -0.5, 1.2
 SAME, PATIENCE = 5e-3, 10
 """Norms this close, relatively, are one minimum. So many starts must agree to end a search."""
 
-CONVERGED, CONVERGING = 2e-3, 10
+CONVERGED, CONVERGING = 5e-3, 10
 """A descent begins afresh until it gains less than this share, or has spent so many budgets."""
 
 RESTARTS = 8

@@ -27,10 +27,6 @@ class Discrete:
         growth = np.log1p(np.maximum(x * (2 + x) + y * y, -1 + 1e-16)) / 2
         return growth + 1j * np.arctan2(y, 1 + x)
 
-    def exponent_slopes(self, offsets: Array) -> Array:
-        """Return the derivative of each exponent in its pole."""
-        return 1 / (1 + offsets)
-
     def contour(self, growth: float, frequencies: Array) -> Array:
         """Return the offsets of the points whose exponents are ``growth + j frequencies``."""
         return np.expm1(growth + 1j * frequencies)
@@ -47,9 +43,6 @@ class Continuous:
 
     def exponents(self, offsets: Array) -> Array:
         return offsets + 0j
-
-    def exponent_slopes(self, offsets: Array) -> Array:
-        return np.ones(len(offsets))
 
     def contour(self, growth: float, frequencies: Array) -> Array:
         return growth + 1j * frequencies

@@ -96,7 +96,8 @@ class Descent:
         """Take the best design to its minimum, starting afresh until that gains nothing."""
         self.budget.allow(tuning.CONVERGING * effort)
         while (before := self.best).norm < math.inf and not self.finished:
-            self.descend(before.theta, tuning.FINE)
+            # The sharpest surrogate gives only last digits, which are not worth much work.
+            self.descend(before.theta, tuning.FINE[: None if self.budget.affords_a_start else -1])
             if not self.best.gains_on(before, tuning.CONVERGED):
                 break
         self.converged = self.best.cost <= self.goal or not self.budget.spent

@@ -49,9 +49,9 @@ class Surrogate:
                 self._units[i] *= model(0 * self._gain, sharpness).value / true if true else 1.0
         least = merit.least_decay
         slow = least + 3 * space.slow_decay
-        poles = space.movable_poles(loops) if min(loop.decay for loop in loops) < slow else []
-        decays = [-each.exponents.real.max(initial=-math.inf) for each in poles]
-        self._slow = [each for each, decay in zip(poles, decays, strict=True) if decay < slow]
+        movable = space.movable_poles(loops) if min(loop.decay for loop in loops) < slow else []
+        decays = [-each.exponents.real.max(initial=-math.inf) for each in movable]
+        self._slow = [each for each, decay in zip(movable, decays, strict=True) if decay < slow]
         self._edge = -least if (slowest := min(decays, default=math.inf)) > least else -slowest / 2
         self._unbounded = np.isinf(space.upper - space.lower)
 
@@ -88,17 +88,17 @@ class Surrogate:
         value = float(largest + self.merit.penalty * np.logaddexp(0, hard).sum()) / p
         if not (value := value + on_poles + on_size) < ceiling:
             return math.inf, None
-        for i, each in enumerate(found):
-            if isinstance(each, SoftPeak) and each.in_doubt() and not loops()[i].decay > 0:
+        for i, term in enumerate(found):
+            if isinstance(term, SoftPeak) and term.in_doubt() and not loops()[i].decay > 0:
                 return math.inf, None
         weights = np.empty(len(found))
         weights[~self._hard] = np.exp(soft - largest)
         weights[self._hard] = self.merit.penalty * scipy.special.expit(hard)
-        for weight, each, requirement in zip(weights, found, self.requirements, strict=True):
-            if weight > 1e-8 and each.slope:
-                slope = slope + weight * each.slope()
-            elif weight > 1e-8 and each.value:
-                gradient = gradient + weight * self._differences(requirement, inside, each.value)
+        for weight, term, each in zip(weights, found, self.requirements, strict=True):
+            if weight > 1e-8 and term.slope:
+                slope = slope + weight * term.slope()
+            elif weight > 1e-8 and term.value:
+                gradient = gradient + weight * self._differences(each, inside, term.value)
         return value, np.where(inside == x, gradient + self.space.pull(inside, slope), 0.0)
 
     def _on_poles(self, change: Array) -> tuple[float, Array]:
