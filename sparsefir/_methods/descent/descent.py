@@ -89,6 +89,7 @@ class Descent:
             enough = agreeing >= patience + min(len(norms) - agreeing, patience)
             infeasible = self.best.cost == math.inf and refused >= 2 * patience
             enough |= self.best.cost < math.inf and not self.budget.affords_a_start
+            enough |= self.best.cost <= self.goal * (1 + tuning.GLOBAL)
             if self.finished or not self.space.size or enough or infeasible:
                 return
 
