@@ -110,7 +110,7 @@ def read_blocks(scope: Scope, nmeas: int | None, ncon: int | None, sparse: bool)
         blocks = checked_blocks(
             partition(*_whole_system(scope, sparse), nmeas, ncon, sparse), sparse
         )
-    refuse_other_dynamics(scope, blocks["A"].shape[0])
+    _refuse_delays(scope)
     return blocks
 
 
@@ -221,15 +221,39 @@ def _refuse_misspelt(scope: Scope, blocks: Blocks, missing: list[str]) -> None:
                 )
 
 
+def read_mass_matrix(scope: Scope, nx: int) -> Any:
+    """Return a plant's E, if the file has one.
+
+    A number or a vector could be a diagonal, or something else, such as Young's modulus.
+    """
+    if (E := _mass_variable(scope, nx)) is None:
+        return None
+    if E.kind is not Kind.NUMBERS or math.prod(E.shape) != nx * nx:
+        raise InputError(
+            f"{E} may stand for the E of a descriptor system, E x' = A x + B u. Give that as a "
+            f"matrix of {nx} by {nx} numbers, or remove it if it is something else."
+        )
+    return E.numbers(sparse=True)
+
+
 def refuse_other_dynamics(scope: Scope, nx: int) -> None:
-    """Refuse the parts of a MATLAB model that would change the plant if they were ignored."""
+    """Refuse the parts of a MATLAB model that would change a controller if they were ignored."""
+    if (E := _mass_variable(scope, nx)) is not None:
+        raise InputError(
+            f"{E} looks like the E of a descriptor system, E x' = A x + B u. Multiply A and B by "
+            "its inverse, or remove it if it is something else."
+        )
+    _refuse_delays(scope)
+
+
+def _mass_variable(scope: Scope, nx: int) -> Variable | None:
     usual_name = "E" if any(variable.name == "A" for variable in scope.variables) else "e"
+    named = (each for each in scope.variables if each.name in ("E", usual_name))
+    return next((each for each in named if _could_be_mass_matrix(each, nx)), None)
+
+
+def _refuse_delays(scope: Scope) -> None:
     for variable in scope.variables:
-        if variable.name in ("E", usual_name) and _could_be_mass_matrix(variable, nx):
-            raise InputError(
-                f"{variable} looks like the E of a descriptor system, E x' = A x + B u. Multiply "
-                "A and B by its inverse, or remove it if it is something else."
-            )
         delay = name_key(variable.name) in _DELAYS
         if delay and real_array(variable.name, variable.numbers()).any():
             raise InputError(

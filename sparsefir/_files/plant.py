@@ -12,7 +12,7 @@ from sparsefir._errors import InputError
 from sparsefir._files.containers import our_format, read_scope, write_variables
 from sparsefir._files.documents import stamp
 from sparsefir._files.folder import is_folder, write_matrices
-from sparsefir._files.layouts import find_plant, read_blocks
+from sparsefir._files.layouts import find_plant, read_blocks, read_mass_matrix
 from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.sparse import has_nonzero
 from sparsefir._files.variables import Scope, signal_names
@@ -53,7 +53,8 @@ def load_plant(
 
     A folder has a CSV or Matrix Market file for each matrix, such as ``A.csv``. The file holds
     A, B1, B2 (or B), C1 and C2 (or C), with any of D11, D12, D21 and D22, or else a
-    whole system A, B, C, D. Names may be in any letter case, and inside a struct.
+    whole system A, B, C, D. Either may have a mass matrix E.
+    Names may be in any letter case, and inside a struct.
 
     Parameters
     ----------
@@ -107,6 +108,7 @@ def plant_in(
     plant = Plant(
         *(blocks[name] for name in BLOCKS),
         D22=blocks["D22"],
+        E=read_mass_matrix(scope, blocks["A"].shape[0]),
         dt=settle_sample_time(stated_sample_time(scope), dt, "struct" if scope.name else "file"),
         sparse=sparse,
         **{name: field.read(scope) for name, field in _FIELDS.items() if name in scope},
@@ -195,7 +197,8 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
         raise InputError(f"Give a Plant and then a file's name, not {type(plant).__name__}.")
     carried = {} if pattern is None else {"pattern": stored_pattern(_fitted(plant, pattern))}
     # A reader of version 1 would take the weights' states for the loop's.
-    version = 3 if plant._source else 2 if plant._weight_states or plant.sparse else 1
+    is_derived = plant._source or plant._descriptor or plant.E is not None
+    version = 3 if is_derived else 2 if plant._weight_states or plant.sparse else 1
     version = max([version, *(each.version for each in _FIELDS.values() if each.is_stored(plant))])
     variables = {**stamp("plant", version), **carried, **plant_variables(plant)}
     if is_folder(path):
@@ -213,6 +216,7 @@ def _fitted(plant: Plant, pattern: object) -> Any:
 
 def plant_variables(plant: Plant) -> dict[str, Any]:
     """Return what is stored of a plant. With dt last, a file that is cut short cannot load."""
+    plant = plant._descriptor or plant
     stored = {
         name: getattr(plant, name) for name, field in _FIELDS.items() if field.is_stored(plant)
     }
@@ -231,6 +235,8 @@ def plant_variables(plant: Plant) -> dict[str, Any]:
         if np.isfinite(sums := _fingerprint(plant)[0]).all():
             stored["fingerprint"] = sums
         stored |= {_SOURCE + name: value for name, value in given.items()}
+    if plant.E is not None:
+        stored["E"] = plant.E if plant.sparse else plant.E.toarray()
     if has_nonzero(plant.D22):
         stored["D22"] = plant.D22
     return {**stored, **dict(zip(BLOCKS, plant.matrices, strict=True)), "dt": plant.dt}

@@ -218,7 +218,7 @@ class Controller:
                 "The loop is not well posed: I - D D22 is singular, where D is the controller's "
                 "feedthrough, so u and y are not determined. Change D, or delay the measurement."
             )
-        return close_loop(augmented, K)
+        return close_loop(augmented._explicit(), K)
 
     def _dense(self) -> Controller:
         """Return the controller with dense matrices, if it is within their limits."""

@@ -12,6 +12,7 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._models.loop import on_states
 from sparsefir._models.plant import Plant, close_loop, effective_gain
+from sparsefir._numerics.sparse import Sparse, padded
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel, Claim, PlantData, System
 from sparsefir._proof.enclosure import Enclosure, SparseEnclosure
@@ -36,7 +37,11 @@ def plant_data(plant: Plant) -> PlantData:
 
 def _data(plant: Plant, source: PlantData | None = None, filtered: bool = False) -> PlantData:
     A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
-    return PlantData(A, B1, B2, C1, C2, D11, D12, D21, plant.D22, plant.dt, source, filtered)
+    given = plant._descriptor and _data(plant._descriptor)
+    return PlantData(
+        A, B1, B2, C1, C2, D11, D12, D21, plant.D22, plant.dt, source, filtered,
+        mass=plant.E, descriptor=given,
+    )  # fmt: skip
 
 
 def _held_source(plant: Plant) -> tuple[PlantData | None, bool]:
@@ -69,6 +74,12 @@ class ClosedLoop:
         A, B, C, D, _ = self.rounded
         return StateSpace(A, B, C, D, self.dt)
 
+    @property
+    def mass(self) -> Sparse | None:
+        """What multiplies the next state or the derivative, if a sparse plant has an E."""
+        own = self.exact.plant.mass
+        return None if own is None else padded(own, self.exact.order)
+
     def increment(self) -> Array:
         """Return ``A - I``, with the digits of a slow pole, or A in continuous time."""
         return self.rounded[4]
@@ -77,7 +88,7 @@ class ClosedLoop:
         """Return the loop exactly. Raise OverflowError if that would take too long."""
         if not self.exact.fits_exact_arithmetic:
             raise OverflowError("The loop is too large for exact arithmetic.")
-        return self.remembered("exact", lambda: self.exact.closed(Exact))
+        return self.remembered("exact", lambda: self.exact.with_mass(Exact))
 
     def exact_source(self) -> tuple[Exact, Exact, Exact]:
         """Return E, B and C, as `exactly` does."""
@@ -95,7 +106,7 @@ class ClosedLoop:
     def rounded(self) -> list[Array]:
         """A, B, C, D and the increment, in double precision."""
         enclosed = functools.partial(
-            self.exact.closed, SparseEnclosure if self.sparse else Enclosure
+            self.exact.with_mass, SparseEnclosure if self.sparse else Enclosure
         )
         for close in enclosed, self.exactly:
             with (

@@ -134,7 +134,8 @@ def _short_factor(M: Array) -> Array:
 def on_states(plant: Plant, x: Array) -> Plant:
     """Return the plant with only these states."""
     A, B1, B2, C1, C2 = plant.matrices[:5]
-    return plant._with(A=A[np.ix_(x, x)], B1=B1[x], B2=B2[x], C1=C1[:, x], C2=C2[:, x])
+    mass = {} if plant.E is None else {"E": plant.E[np.ix_(x, x)]}
+    return plant._with(A=A[np.ix_(x, x)], B1=B1[x], B2=B2[x], C1=C1[:, x], C2=C2[:, x], **mass)
 
 
 def shifted(plant: Plant, growth: float) -> Plant:

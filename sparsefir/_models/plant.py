@@ -13,7 +13,7 @@ import scipy.linalg
 
 from sparsefir._arrays import Array, positive_number, real_array
 from sparsefir._errors import InputError
-from sparsefir._models import sparse_sampling
+from sparsefir._models import descriptor, sparse_sampling
 from sparsefir._models.blocks import (
     BLOCKS,
     Blocks,
@@ -27,8 +27,9 @@ from sparsefir._models.mixed_sensitivity import signal_labels, split_weight, wei
 from sparsefir._models.process import Process
 from sparsefir._models.sample_time import sample_time, settle_sample_time
 from sparsefir._models.sampling import delayed, held
-from sparsefir._numerics.sparse import eye, frozen
+from sparsefir._numerics.sparse import Sparse, eye, frozen, padded
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.enclosure import dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,10 @@ class Plant:
         The sample time, or 0 for continuous time. It is required.
     D22
         The feedthrough from u to y.
+    E
+        A mass matrix, which multiplies x+, or its diagonal. A sparse plant keeps it as `E`. A
+        dense one multiplies A and B by its inverse, and its `E` is None. If E is singular, the
+        algebraic states are eliminated, which takes a system of index one.
     names
         The signals' names, as lists under any of the keys "x", "w", "u", "z" and "y".
     sample_at
@@ -84,10 +89,12 @@ class Plant:
     D12: Array
     D21: Array
     D22: Array
+    E: Sparse | None = None
     sparse = False
     dropped = 0.0
     _weight_states: tuple[int, ...] = ()  # those of performance weights, which are not the loop's
     _source: Source | None = None
+    _descriptor: Plant | None = None  # the plant as it was given, if its E has been reduced
 
     def __init__(
         self,
@@ -102,6 +109,7 @@ class Plant:
         *,
         dt: float | None = None,
         D22: object = None,
+        E: object = None,
         names: Mapping[str, Iterable[str]] | None = None,
         sample_at: float | None = None,
         delay_measurement: bool = False,
@@ -112,14 +120,69 @@ class Plant:
         blocks = checked_blocks(given, self.sparse)
         self.names = checked_names(names, blocks)
         self._keep(blocks)
+        self.E = descriptor.mass_matrix(E, self.nx)
+        self._reduce(keep_mass=self.sparse)
         self._sample(sample_at, delay_measurement)
+
+    @property
+    def _blocks(self) -> Blocks:
+        return {name: getattr(self, name) for name in (*BLOCKS, "D22")}
+
+    def _reduce(self, keep_mass: bool) -> None:
+        """Eliminate any algebraic states of a plant that is being made, and perhaps all of E."""
+        if self.E is None:
+            return
+        blocks, E, kept = descriptor.differential_part(self._blocks, self.E)
+        if keep_mass and len(kept) == self.nx:
+            return
+        self._descriptor = self._descriptor or copy.copy(self)
+        self.E = descriptor.mass_matrix(E, len(kept)) if keep_mass else None
+        self._keep_states(blocks if keep_mass else descriptor.folded(blocks, E), kept)
+
+    def _keep_states(self, blocks: Blocks, kept: Array) -> None:
+        self._keep(blocks)
+        if "x" in self.names:
+            self.names = {**self.names, "x": tuple(self.names["x"][i] for i in kept)}
+        self._weight_states = tuple(np.flatnonzero(np.isin(kept, self._weight_states)).tolist())
+
+    def _explicit(self) -> Plant:
+        """Return the plant with no E. Raise InputError if the inverse of that is too dense."""
+        other = self if self.E is None else copy.copy(self)
+        other._reduce(keep_mass=False)
+        return other
+
+    def without_mode(self, v: object) -> Plant:
+        """Return the plant less a mode that no y or z sees, such as all angles turning together.
+
+        v is the mode's direction, so that ``A v`` is a multiple of v, or of ``E v``. The columns of
+        a matrix are left out in turn. One state with a large entry of v goes, and the others are
+        then measured relative to it. Every loop keeps its transfer matrix and its other poles.
+        """
+        V = real_array("v", v)
+        V = V.reshape(-1, 1) if V.size == self.nx else V
+        if V.ndim != 2 or len(V) != self.nx or not V.size:
+            raise InputError(
+                f"v has shape {V.shape}, and must have an entry for each of {self.nx} states."
+            )
+        mass = eye(self.nx) if self.E is None else self.E
+        blocks, E, kept = descriptor.deflated(self._blocks, mass, V)
+        if (source := self._source) and not (source.tustin or source.delays):
+            other = source.plant.without_mode(V[: source.plant.nx])
+            other._sample(None if other.dt else self.dt or None, source.delay_measurement)
+            return other
+        other = copy.copy(self)
+        other.E, other._source, other._descriptor = descriptor.mass_matrix(E, len(kept)), None, None
+        other._keep_states(blocks, kept)
+        return other
 
     def _sample(self, sample_at: float | None, delay_measurement: bool) -> None:
         """Sample a plant that is being made, or delay its y, and remember what it was."""
         if sample_at is None and not delay_measurement:
             return
-        self._source = Source(copy.copy(self), bool(delay_measurement))
-        blocks, sparse = {name: getattr(self, name) for name in (*BLOCKS, "D22")}, self.sparse
+        if sample_at is not None:
+            self._reduce(keep_mass=False)
+        self._source, self._descriptor = Source(copy.copy(self), bool(delay_measurement)), None
+        blocks, sparse = self._blocks, self.sparse
         if sample_at is not None:
             if self.dt:
                 raise InputError(
@@ -150,7 +213,7 @@ class Plant:
             if self.sparse:
                 matrix = frozen(blocks[name])
             else:
-                matrix = np.ascontiguousarray(blocks[name])
+                matrix = np.ascontiguousarray(dense(blocks[name]))
                 matrix.flags.writeable = False
             setattr(self, name, matrix)
         self.nx: int = self.A.shape[0]
@@ -158,6 +221,8 @@ class Plant:
         self.ny: int = self.D21.shape[0]
         self.nw: int = self.D11.shape[1]
         self.nu: int = self.D12.shape[1]
+        if self.E is not None:  # states are only ever added last
+            self.E = frozen(padded(self.E, self.nx))
 
     @classmethod
     def from_control(
@@ -299,6 +364,7 @@ class Plant:
         """Return the plant with its whole state in place of y, and its source likewise."""
         A, B1, B2, C1, _, D11, D12, _ = self.matrices
         plant = Plant.state_feedback(A, B1, B2, C1, D11, D12, dt=self.dt, sparse=self.sparse)
+        plant.E = self.E
         plant.names = {signal: labels for signal, labels in self.names.items() if signal != "y"}
         plant._weight_states, plant.dropped = self._weight_states, self.dropped
         if (source := self._source) and source.plant.nx == self.nx and not source.delays:
@@ -309,21 +375,26 @@ class Plant:
         """Return the plant with dense matrices, if it is within their limits."""
         if not self.sparse:
             return self
-        dense = Plant(*self.matrices, D22=self.D22, dt=self.dt, names=self.names)
-        dense._weight_states = self._weight_states
+        given = self._descriptor or self
+        other = Plant(*given.matrices, D22=given.D22, E=given.E, dt=self.dt, names=given.names)
+        other._weight_states = self._weight_states
         if source := self._source:
-            dense._source = replace(source, plant=source.plant._dense())
-        return dense
+            other._source = replace(source, plant=source.plant._dense())
+        return other
 
     def _with(self, **blocks: Array) -> Plant:
-        """Return a plant with some blocks replaced, unchecked and with no names or source."""
+        """Return a plant with some blocks replaced, unchecked and with no names or source.
+
+        Any further states come last, with ones on the diagonal of E.
+        """
         other = copy.copy(self)
+        other.E, other._descriptor = blocks.get("E", self.E), None
         other._keep({name: blocks.get(name, getattr(self, name)) for name in (*BLOCKS, "D22")})
         other.names, other._source = {}, None
         return other
 
     def __repr__(self) -> str:
-        kind = ", sparse" if self.sparse else ""
+        kind = ", sparse" * self.sparse + ", with a mass matrix" * (self.E is not None)
         kind += f", entries up to {self.dropped:.1g} dropped in sampling" if self.dropped else ""
         return (
             f"<Plant: {self.nx} states, {self.nw} disturbances, {self.nu} controls, "
@@ -334,7 +405,7 @@ class Plant:
 def close_loop(plant: Plant, K: Array) -> StateSpace:
     """Return the system from w to z under the static feedback ``u = +K y``.
 
-    A loop that is not well posed has entries that are NaN.
+    A loop that is not well posed has entries that are NaN. Any E of the plant is the loop's too.
     """
     K = effective_gain(plant, K)
     BK, DK = plant.B2 @ K, plant.D12 @ K

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from sparsefir._arrays import Array, real_array
@@ -18,6 +19,7 @@ Sparse: TypeAlias = Any
 """A ``scipy.sparse.csr_array``, which has no type annotations."""
 
 _PRODUCTS_AT_ONCE = 20_000_000
+_LARGEST_INVERSE = 25_000_000  # entries
 
 
 class Stack(tuple[Sparse, ...]):
@@ -132,6 +134,36 @@ def row_blocks(left: Sparse, right: Sparse) -> list[slice]:
     counts = np.minimum(left.astype(bool) @ np.diff(right.indptr).astype(float), right.shape[1])
     starts = np.flatnonzero(np.diff(counts.cumsum() // _PRODUCTS_AT_ONCE, prepend=-1)).tolist()
     return [slice(*pair) for pair in itertools.pairwise([*starts, len(counts)])]
+
+
+def padded(M: Sparse, order: int) -> Sparse:
+    """Return a square matrix with ones added on its diagonal, up to this order."""
+    added = order - M.shape[0]
+    return joined([[M, None], [None, eye(added)]]) if added else M
+
+
+def inverse(name: str, M: Sparse) -> Sparse:
+    """Invert a matrix of small blocks, in any order. Raise InputError if that would be too dense.
+
+    Columns of different blocks do not meet, so one solve gives a column of every block.
+    """
+    if not (n := M.shape[0]):
+        return M
+    graph = joined([[None, M], [M.T, None]])
+    _, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    sizes, order = np.bincount(labels[:n]), np.argsort(labels[:n], kind="stable")
+    if np.square(sizes, dtype=float).sum() > _LARGEST_INVERSE:
+        raise InputError(
+            f"{name} couples {sizes.max():,} states, so its inverse is too dense to form. Only a "
+            "design in the plant's own time, with an invertible E, does without it."
+        )
+    solve, starts, parts = factorized(M).solve, sizes.cumsum() - sizes, []
+    for k in range(sizes.max()):
+        columns, rows = order[starts[sizes > k] + k], np.flatnonzero(sizes[labels[n:]] > k)
+        x = solve(np.bincount(columns, minlength=n).astype(float))
+        parts.append((x[rows], rows, order[starts[labels[n:][rows]] + k]))
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return above(scipy.sparse.csr_array((values, (rows, columns)), M.shape), 0.0)
 
 
 def factorized(matrix: Sparse) -> Any:

@@ -54,7 +54,10 @@ class Requirement:
     def measure(self, K: Array) -> Estimate:
         """Return the value under a gain. Whether a sparse loop is stable is only estimated."""
         loop = Interconnection(self.trimmed, K)
-        if loop.sparse and ritz_exponents(loop.closed().A, loop.dt).real.max(initial=-1.0) >= 0:
+        if (
+            loop.sparse
+            and ritz_exponents(loop.closed().A, loop.dt, loop.mass).real.max(initial=-1.0) >= 0
+        ):
             return Estimate(math.inf)
         return self.goal._measure(loop)
 

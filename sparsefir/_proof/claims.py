@@ -30,6 +30,9 @@ class PlantData:
     A plant with a `source` is the zero-order-hold sample of that continuous plant. If it has more
     states than its source, those hold the measurements for one sample. If it is `filtered`, only
     its first states are that sample, and discrete filters, such as weights, make up the rest.
+
+    A `mass` matrix multiplies the next state, or the derivative. A plant with a `descriptor` is
+    that system, less its algebraic states and perhaps multiplied by the inverse of its mass.
     """
 
     A: Doubles
@@ -44,6 +47,8 @@ class PlantData:
     dt: float
     source: PlantData | None = None
     filtered: bool = False
+    mass: Doubles = None
+    descriptor: PlantData | None = None
 
     @property
     def matrices(self) -> tuple[Doubles, ...]:

@@ -35,6 +35,38 @@ class Closed(NamedTuple):
     def T(self) -> "Closed":
         return Closed(self.A.T, self.C.T, self.B.T, self.D.T, self.E.T, self.dt)
 
+    def massed(self, X: Matrix) -> Matrix:
+        """Return the mass matrix times X."""
+        return X
+
+    def as_states(self, P: Matrix) -> Matrix:
+        """Return ``M P M'``, for the mass matrix M and a symmetric P."""
+        return self.massed(self.massed(P).T)
+
+
+class Descriptor(Closed):
+    """A loop whose `mass` M multiplies the next state or the derivative. The increment is A - M.
+
+    Its inequalities are those of the explicit loop, multiplied by M and by its transpose. None of
+    them is definite unless M is invertible.
+    """
+
+    mass: Matrix
+
+    @classmethod
+    def of(cls, loop: Closed, mass: Matrix) -> "Descriptor":
+        A, B, C, D, _, dt = loop
+        made = cls(A, B, C, D, A - mass if dt else A, dt)
+        made.mass = mass
+        return made
+
+    @property
+    def T(self) -> "Closed":
+        return self.of(super().T, self.mass.T)
+
+    def massed(self, X: Matrix) -> Matrix:
+        return self.mass @ X
+
 
 class Loop:
     """A plant's channel under a controller.
@@ -69,10 +101,23 @@ class Loop:
 
     def closed(self, arithmetic: Arithmetic) -> Closed:
         """Return the loop from w to z. Raise LinAlgError unless it is proved well posed."""
+        loop = self.with_mass(arithmetic)
+        if not isinstance(loop, Descriptor):
+            return loop
+        A, B, E = map(loop.mass.solve, (loop.A, loop.B, loop.E))
+        return Closed(A, B, loop.C, loop.D, E, loop.dt)
+
+    def with_mass(self, arithmetic: Arithmetic) -> Closed:
+        """Like `closed`, but a mass matrix is kept, and not inverted."""
         loop = _feedback(self.plant, self.controller, arithmetic)
         if self.weight is not None:
             loop = series(loop, self.weight, arithmetic)
-        return self._prefiltered(loop, arithmetic)
+        loop = self._prefiltered(loop, arithmetic)
+        if self.plant.mass is None:
+            return loop
+        M, n, k = arithmetic.of(self.plant.mass), self.plant.nx, self.order - self.plant.nx
+        rows = [[M, arithmetic.zeros(n, k)], [arithmetic.zeros(k, n), arithmetic.eye(k)]]
+        return Descriptor.of(loop, arithmetic.block(rows))
 
     def drive(self, arithmetic: Arithmetic) -> tuple[Matrix, Matrix]:
         """Return C and D of the loop from w to what drives the plant: its own x, w and u."""
@@ -116,7 +161,7 @@ def selected(plant: PlantData, channel: Channel) -> PlantData:
     if channel.exempt:
         x = np.setdiff1d(np.arange(plant.nx), channel.exempt)
         A, B1, B2, C1, C2 = A[x][:, x], B1[x], B2[x], C1[:, x], C2[:, x]
-    return PlantData(A, B1, B2, C1, C2, D11, D12, D21, D22, plant.dt)
+    return PlantData(A, B1, B2, C1, C2, D11, D12, D21, D22, plant.dt, mass=plant.mass)
 
 
 def _indices(given: Array, size: int) -> Array:

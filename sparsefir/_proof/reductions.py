@@ -26,6 +26,12 @@ def validate(claim: Claim, kind: Kind) -> None:
         raise InputError("A scaling changes every value but a margin.")
     matrices = [*claim.controller, *(channel.weight or ())]
     matrices += [M for plant in claim.plants for M in plant.matrices]
+    masses = [plant.mass for plant in claim.plants if plant.mass is not None]
+    if masses and (len(claim.plants) > 1 or channel.exempt):
+        raise InputError(
+            "A plant with a mass matrix cannot be part of a hull, or leave states out."
+        )
+    matrices += masses
     if not all(np.isfinite(entries(M)).all() for M in matrices):
         raise InputError("The plant, the controller or the weight has an entry that is not finite.")
     if channel.exempt:

@@ -15,6 +15,7 @@ import scipy.sparse
 
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._errors import InputError
+from sparsefir._proof import descriptor
 from sparsefir._proof.claims import Doubles, PlantData
 from sparsefir._proof.enclosure import Enclosure, dense, entries
 
@@ -89,18 +90,24 @@ def hull_error(plants: Sequence[PlantData]) -> Array:
 
 
 def confirm(plant: PlantData) -> None:
-    """Raise InputError if the plant is not the sample of the source that it names."""
-    source = plant.source
-    if source is None or plant in _confirmed:
-        return
-    if not (plant.dt > 0 and source.dt == 0 and _copies_agree(plant, source)):
+    """Raise InputError if the plant is not the sample, or the reduction, of what it names."""
+    if plant not in _confirmed:
+        descriptor.confirm(plant)
+        if plant.source is not None:
+            descriptor.confirm(plant.source)
+            _confirm_sample(plant, plant.source)
+        _confirmed.add(plant)
+
+
+def _confirm_sample(plant: PlantData, source: PlantData) -> None:
+    explicit = plant.mass is None and source.mass is None
+    if not (plant.dt > 0 and source.dt == 0 and explicit and _copies_agree(plant, source)):
         raise InputError("The plant's signals are not those of the plant that it was sampled from.")
     if source.nx and not (_probe_agrees if plant.sparse else _sample_agrees)(plant, source):
         raise InputError(
             f"The plant is not the sample at {plant.dt:g} of the plant that it came from. "
             "Sample that again, with its states in units of like size."
         )
-    _confirmed.add(plant)
 
 
 def _copies_agree(plant: PlantData, source: PlantData) -> bool:

@@ -45,7 +45,7 @@ class PeakGain(Differentiable, HasConditions, HasLowerBound):
 
     def _measure(self, loop: ClosedLoop) -> Estimate:
         if loop.sparse:
-            return Estimate(attained_gain(loop.closed()))
+            return Estimate(attained_gain(loop.closed(), loop.mass))
         norm, frequency = peak_gain(loop.closed(), loop.exact_source)
         return Estimate(norm, None, frequency * (loop.dt or 1.0) if norm < math.inf else None)
 

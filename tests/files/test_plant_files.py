@@ -142,7 +142,6 @@ AMBIGUOUS = {
     "B begins with B1": lambda b: {**without(b, "B2", "D12"), "B": whole(b)["B"]},
     "differs from its part": lambda b: {**without(b, "D11"), "D": 2 * whole(b)["D"]},
     "could be B1": lambda b: {**renamed(b, B1="b1"), "B_1": b["B1"]},
-    "descriptor": lambda b: {**b, "E": 2 * np.eye(4)},
     r"E \(.*descriptor": lambda b: {**b, "E": 2.0},
     r"E \((1x)?4\).*descriptor": lambda b: {**b, "E": np.arange(1.0, 5)},
     r"E \(text.*descriptor": lambda b: {**b, "E": "diag(m)"},

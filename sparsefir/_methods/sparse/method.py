@@ -10,7 +10,7 @@ class SparseSteps(Method):
     """Alternate between P and K for a target, and take joint steps to lower the proved bound."""
 
     def supports(self, problem: Problem) -> bool:
-        return problem.is_sparse
+        return problem.is_sparse and problem.plants[0].E is None
 
     def is_needed(self, search: Search) -> bool:
         return super().is_needed(search) and not (search.given and search.proved)

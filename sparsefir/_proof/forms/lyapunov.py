@@ -20,7 +20,7 @@ def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
     (plant,), (own,) = claim.plants, evidence
     loop = Loop(plant, claim.controller, claim.channel)
     validate(own, loop.order)
-    closed = functools.cache(loop.closed)
+    closed = functools.cache(loop.with_mass if kind.takes_mass else loop.closed)
 
     def matrices(inequalities: Inequalities, arithmetic: Arithmetic) -> list[Matrix]:
         system = closed(arithmetic).T if own.transposed else closed(arithmetic)

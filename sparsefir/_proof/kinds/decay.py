@@ -35,11 +35,11 @@ def _block(claim: Claim, loop: Closed, P: Matrix) -> list[Matrix]:
     if not loop.dt:
         return _reduced(claim, loop, P)
     P_r = P * radius(rate_of(claim.bound), loop.dt)
-    return [symmetric([[P_r, loop.A @ P], [P_r]])]
+    return [symmetric([[loop.as_states(P_r), loop.A @ P], [P_r]])]
 
 
 def _reduced(claim: Claim, loop: Closed, P: Matrix) -> list[Matrix]:
-    return [P, dissipation(loop, P) - P * _loss(claim, loop.dt)]
+    return [P, dissipation(loop, P) - loop.as_states(P) * _loss(claim, loop.dt)]
 
 
 def _corner(
@@ -48,4 +48,6 @@ def _corner(
     return corner_rows(loop, P, G, loss=_loss(claim, loop.dt)), [P]
 
 
-KIND = Kind(_block, _reduced, _corner, has_signals=False, least=1e-300, greatest=1e300)
+KIND = Kind(
+    _block, _reduced, _corner, has_signals=False, least=1e-300, greatest=1e300, takes_mass=True
+)

@@ -30,8 +30,10 @@ def _block(claim: Claim, loop: Closed, P: Matrix) -> list[Matrix]:
         return _reduced(claim, loop, P)
     I_w, mu_I = P.eye(nw), P.eye(nz, square(claim.bound))
     if dt:
-        return [symmetric([[P, A @ P, B, None], [P, None, P @ C.T], [I_w, D.T], [mu_I]])]
-    return [P, symmetric([[dissipation(loop, P), -B, P @ C.T], [I_w, D.T], [mu_I]])]
+        return [
+            symmetric([[loop.as_states(P), A @ P, B, None], [P, None, P @ C.T], [I_w, D.T], [mu_I]])
+        ]
+    return [P, symmetric([[dissipation(loop, P), -B, loop.massed(P @ C.T)], [I_w, D.T], [mu_I]])]
 
 
 def _reduced(claim: Claim, loop: Closed, P: Matrix) -> list[Matrix]:
@@ -47,7 +49,7 @@ def _without_w(loop: Closed, P: Matrix, mu: float) -> list[Matrix]:
     outputs = P.eye(C.shape[0], mu) - D @ D.T
     if dt:
         return [P, symmetric([[states, A @ PC + B @ D.T], [outputs - C @ PC]])]
-    return [P, symmetric([[states, PC + B @ D.T], [outputs]])]
+    return [P, symmetric([[states, loop.massed(PC) + B @ D.T], [outputs]])]
 
 
 def _without_z(loop: Closed, P: Matrix, mu: float) -> list[Matrix]:
@@ -55,8 +57,11 @@ def _without_z(loop: Closed, P: Matrix, mu: float) -> list[Matrix]:
     PCCP, PCD = P @ (C.T @ C) @ P, P @ (C.T @ D)
     P_mu, inputs = P * mu, P.eye(B.shape[1], mu) - D.T @ D
     if dt:
-        return [symmetric([[P_mu, A @ P_mu, B * mu], [P_mu - PCCP, -PCD], [inputs]])]
-    return [P, symmetric([[dissipation(loop, P_mu) - PCCP, B * mu + PCD], [inputs]])]
+        return [
+            symmetric([[loop.as_states(P_mu), A @ P_mu, B * mu], [P_mu - PCCP, -PCD], [inputs]])
+        ]
+    states = dissipation(loop, P_mu) - loop.as_states(PCCP)
+    return [P, symmetric([[states, B * mu + loop.massed(PCD)], [inputs]])]
 
 
 def _corner(
@@ -66,4 +71,4 @@ def _corner(
     return gain_rows(loop, P, G, P.eye(nw), P.eye(nz, square(claim.bound))), [P]
 
 
-KIND = Kind(_block, _reduced, _corner)
+KIND = Kind(_block, _reduced, _corner, takes_mass=True)

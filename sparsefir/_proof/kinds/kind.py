@@ -30,6 +30,7 @@ class Kind(NamedTuple):
 
     The `block` form keeps a sparse loop sparse. The `reduced` form is its Schur complement, in
     which a pole's distance from 1 keeps its digits. A hull's `corner` takes so many `slacks`.
+    The first two may be given a `Descriptor` only if the kind `takes_mass`.
     """
 
     block: Inequalities
@@ -39,12 +40,14 @@ class Kind(NamedTuple):
     has_signals: bool = True
     least: float = 1e-150
     greatest: float = 1e150
+    takes_mass: bool = False
 
 
 def dissipation(loop: Closed, P: Matrix) -> Matrix:
     """Return ``P - A P A'``, or ``-(A P + P A')`` in continuous time."""
     EP = loop.E @ P
-    return -(EP + EP.T + EP @ loop.E.T) if loop.dt else -(EP + EP.T)
+    half = loop.massed(EP.T)
+    return -(half + half.T + EP @ loop.E.T) if loop.dt else -(half + half.T)
 
 
 def corner_rows(

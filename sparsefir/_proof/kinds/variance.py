@@ -23,7 +23,7 @@ def _block(claim: Claim, loop: Closed, P: Matrix) -> list[Matrix]:
     A, B, C, _, _, dt = loop
     spare, I_w = _spare(claim, loop, (C @ P).inner(C)), P.eye(B.shape[1])
     if dt:
-        return [symmetric([[P, A @ P, B], [P, None], [I_w]]), spare]
+        return [symmetric([[loop.as_states(P), A @ P, B], [P, None], [I_w]]), spare]
     return [P, symmetric([[dissipation(loop, P), B], [I_w]]), spare]
 
 
@@ -41,4 +41,4 @@ def _corner(
     return corner_rows(loop, P, G, P.eye(loop.B.shape[1])), [P, M, spare]
 
 
-KIND = Kind(_block, _reduced, _corner, slacks=3)
+KIND = Kind(_block, _reduced, _corner, slacks=3, takes_mass=True)
