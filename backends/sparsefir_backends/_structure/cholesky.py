@@ -44,4 +44,6 @@ def symmetric(H: Array) -> Array:
 def inverse_root(M: Array) -> Array:
     """Return R for which ``R' M R`` is the identity, or a stack of them for a stack."""
     L = np.linalg.cholesky(M)
-    return dtrtri(L.T, overwrite_c=True)[0] if L.ndim == 2 else np.linalg.inv(L).swapaxes(1, 2)
+    if L.ndim == 3 and len(L) > 1:
+        return np.linalg.inv(L).swapaxes(1, 2)
+    return dtrtri(L.reshape(L.shape[-2:]).T, overwrite_c=True)[0].reshape(L.shape)

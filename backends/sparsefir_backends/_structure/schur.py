@@ -68,60 +68,53 @@ def schur_complement(maps: Sequence[LinearMap], slices: Slices) -> Array:
 
 
 def fill_block(block: Array, parts: Sequence[Sandwich], X: Variable, Y: Variable) -> None:
-    """Write the matrix of a sum of sandwiches, from the unknowns of Y to those of X, into `block`.
+    """Fill a zero `block` with the matrix of a sum of sandwiches, from Y to X.
 
-    Row (i, j) is the sum over the sandwiches of the outer products of ``M[i]`` and ``N[j]``, read
-    at Y's unknowns. A symmetric variable adds the mirror image of each. If X is Y, only the upper
-    triangle is sure to be written.
+    Entry ((i, j), (k, l)) is a sum of `straight` products ``U[i, k] V[j, l]`` and of `crossed` ones
+    ``U[i, l] V[j, k]``. A symmetric variable adds the mirror image of each. If X is Y, only the
+    upper triangle is sure to be written.
     """
-    if not parts or not block.size:
-        return
-    left, right = _outer_factors(parts, X, Y)
-    height, width = Y.shape
-    if 4 * Y.size * left.table.shape[1] <= height * width:
-        firsts, seconds = left.rows.take(Y.rows, axis=1), right.rows.take(Y.columns, axis=1)
-        for i, j in zip(left.table.T, right.table.T, strict=True):
-            block += firsts[i] * seconds[j]
+    straight, crossed = [], []
+    for M, N, transposed in parts:
+        (crossed if transposed else straight).append((M, N))
+        if isinstance(X, Symmetric):
+            (straight if transposed else crossed).append((N, M))
+    if isinstance(Y, Symmetric):
+        _add_products(
+            block, straight + crossed, X, [(Y.rows, Y.columns), (Y.columns, Y.rows)], X is Y
+        )
+        block[:, Y.rows == Y.columns] /= 2
     else:
-        start = 0
-        while start < X.size:
-            skipped = start if X is Y else 0
-            top = Y.rows[skipped]
-            edge = top if isinstance(Y, Symmetric) else 0
-            entries = (height - top) * (width - edge)
-            chunk = slice(start, start := start + max(1, _CHUNK_ENTRIES // entries))
-            outer = left.at(chunk)[..., top:].swapaxes(1, 2) @ right.at(chunk)[..., edge:]
-            wanted = (Y.rows[skipped:] - top) * (width - edge) + (Y.columns[skipped:] - edge)
-            outer = outer.reshape(-1, entries)
-            block[chunk, skipped:] = outer if len(wanted) == entries else outer.take(wanted, axis=1)
+        _add_products(block, straight, X, [(Y.rows, Y.columns)], X is Y)
+        _add_products(block, crossed, X, [(Y.columns, Y.rows)], X is Y)
     if isinstance(X, Symmetric):
         block[X.rows == X.columns] /= 2
-    if isinstance(Y, Symmetric):
-        block[:, Y.rows == Y.columns] /= 2
 
 
-class _Vectors(NamedTuple):
-    """For unknown k of a variable, the vectors ``rows[table[k]]``."""
-
-    rows: Array
-    table: Array
-
-    def at(self, unknowns: slice) -> Array:
-        return self.rows.take(self.table[unknowns], axis=0)
-
-
-def _outer_factors(parts: Sequence[Sandwich], X: Variable, Y: Variable) -> list[_Vectors]:
-    """Return the left and the right vectors of the outer products in each row of a block."""
-    places = [(X.rows, X.columns)] + [(X.columns, X.rows)] * isinstance(X, Symmetric)
-    matrices: tuple[list[Array], list[Array]] = [], []
-    tables: tuple[list[Array], list[Array]] = [], []
-    heights = [0, 0]
-    for M, N, transposed in parts:
-        for swap in (0, 1) if isinstance(Y, Symmetric) else (int(transposed),):
-            for which, matrix in enumerate((M, N)):
-                side = which ^ swap
-                matrices[side].append(matrix)
-                tables[side].extend(place[which] + heights[side] for place in places)
-                heights[side] += len(matrix)
-    pairs = zip(matrices, tables, strict=True)
-    return [_Vectors(np.concatenate(rows), np.array(table).T) for rows, table in pairs]
+def _add_products(
+    block: Array,
+    pairs: Sequence[tuple[Array, Array]],
+    X: Variable,
+    places: Sequence[tuple[Array, Array]],
+    triangular: bool,
+) -> None:
+    """Add ``U[i, k] V[j, l]`` for each pair, at the (i, j) of X and each list of places (k, l)."""
+    if not pairs or not block.size:
+        return
+    height, width = (M.shape[1] for M in pairs[0])
+    if 4 * block.shape[1] * len(pairs) <= height * width:
+        for (U, V), (rows, columns) in itertools.product(pairs, places):
+            block += U[:, rows].take(X.rows, axis=0) * V[:, columns].take(X.columns, axis=0)
+        return
+    # With one pair, a product of matrices would not go to BLAS.
+    padding = [(0 * pairs[0][0], pairs[0][1])] * (len(pairs) == 1)
+    U, V = (np.stack(each, axis=1) for each in zip(*pairs, *padding, strict=True))
+    flat, step = [k * width + m for k, m in places], max(1, _CHUNK_ENTRIES // (height * width))
+    edges = np.searchsorted(X.rows, np.arange(X.shape[0] + 1)).tolist()
+    for i, (first, last) in enumerate(itertools.pairwise(edges)):
+        skipped, top = (first, i * isinstance(X, Symmetric)) if triangular else (0, 0)
+        for start in range(first, last, step):
+            own = slice(start, min(start + step, last))
+            outer = (U[i, :, top:].T @ V.take(X.columns[own], axis=0)).reshape(own.stop - start, -1)
+            for wanted in flat:
+                block[own, skipped:] += outer.take(wanted[skipped:] - top * width, axis=1)

@@ -108,7 +108,7 @@ class Semidefinite(Cone):
         return M.reshape(self.R.shape)
 
     def add_image(self, out: Array) -> None:
-        self.map.add_adjoint(self.center if self.R.ndim == 3 else self.point, out)
+        self.map.add_adjoint(self.center if isinstance(self.map, DenseMap) else self.point, out)
 
     def apply(self, dx: Array) -> Array:
         return self.map.apply(dx)

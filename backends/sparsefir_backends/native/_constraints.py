@@ -20,6 +20,7 @@ from sparsefir_backends.native._presolve import Part, presolve
 _LARGEST_MERGED_ORDER = 32  # up to which all the constraints are cheapest as one matrix
 _FLOPS_OF_CALLS = 3e6  # that a matrix product does in the time of one block's calls of NumPy
 _FLOPS_PER_SCHUR_ENTRY = 100
+_PRICE_OF_ACCURACY = 1.5  # of the dense form, whose Schur complement is a Gram matrix
 
 
 def is_entrywise(program: Program) -> bool:
@@ -132,8 +133,8 @@ class Constraints:
         arranged = []
         for coefficients, layers in self._groups:
             M = values[layers[0][0]]
-            if isinstance(coefficients, DenseCoefficients):
-                M = np.zeros((len(layers), *coefficients.array.shape[1:3]))
+            if not isinstance(coefficients, Factored):
+                M = np.zeros(coefficients.shape)
                 for k, layer, rows in self._places(layers):
                     M[layer, rows, rows] = values[k]
             arranged.append(M)
@@ -144,7 +145,7 @@ class Constraints:
         arranged = []
         for coefficients, layers in self._groups:
             stack = np.array([np.concatenate([diagonals[k] for k in layer]) for layer in layers])
-            arranged.append(stack if isinstance(coefficients, DenseCoefficients) else stack[0])
+            arranged.append(stack[0] if isinstance(coefficients, Factored) else stack)
         return arranged + list(diagonals[len(self.blocks) :])
 
     def multipliers(self, cones: Sequence[Cone]) -> tuple[tuple[Array, ...], Array]:
@@ -171,24 +172,28 @@ class Constraints:
                 yield k, layer, slice(start, start := start + self.blocks[k].order)
 
     def _cheapest_groups(self) -> Iterator[_Group]:
+        listed: dict[int, list[int]] = {}  # the blocks in scalars alone, by their order
         stacks: dict[tuple[int, int], list[int]] = {}
+        counts = [len(unknowns_of(block)) for block in self.blocks]
+        flops = [dense_flops(n, block.order) for n, block in zip(counts, self.blocks, strict=True)]
+        rest = set(range(len(self.blocks)))
         for k, block in enumerate(self.blocks):
-            count = len(unknowns_of(block))
-            excess = dense_flops(count, block.order) - _FLOPS_OF_CALLS
-            if block.products and excess > _FLOPS_PER_SCHUR_ENTRY * count**2:
+            if not block.products:
+                listed.setdefault(block.order, []).append(k)
+            elif flops[k] > _FLOPS_OF_CALLS + _FLOPS_PER_SCHUR_ENTRY * counts[k] ** 2:
+                rest.remove(k)
                 yield _Group(block, [[k]])
-            elif (
-                not block.products
-                and excess > 0
-                and excess > 4 * (sparse := SparseCoefficients(block.scalars)).flops
-            ):  # The factor is the price of the dense form's greater accuracy.
-                yield _Group(sparse, [[k]])
-            else:  # Layers are padded to the most unknowns of any, so they must have about as many.
-                stacks.setdefault((block.order, max(count, 16).bit_length()), []).append(k)
+        for members in listed.values():
+            if (total := sum(flops[k] for k in members)) > 2 * _FLOPS_OF_CALLS:
+                sparse = SparseCoefficients([self.blocks[k].scalars for k in members])
+                if total > _PRICE_OF_ACCURACY * sparse.flops:
+                    rest.difference_update(members)
+                    yield _Group(sparse, [[k] for k in members])
+        for k in sorted(rest):  # Layers are padded to the most unknowns of any in their stack.
+            stacks.setdefault((self.blocks[k].order, max(counts[k], 16).bit_length()), []).append(k)
         for members in stacks.values():
-            yield _Group(
-                DenseCoefficients([[self.blocks[k]] for k in members]), [[k] for k in members]
-            )
+            layers = [[self.blocks[k]] for k in members]
+            yield _Group(DenseCoefficients(layers), [[k] for k in members])
 
     def _inequalities_as_block(self) -> Factored:
         G = self.G

@@ -55,7 +55,7 @@ class DenseCoefficients:
             for block in layer:
                 rows, start = slice(start, start + block.order), start + block.order
                 _write_half(block, unknowns, M[rows, rows])
-        self.array = half + half.swapaxes(1, 2)
+        self.array, self.shape = half + half.swapaxes(1, 2), half.shape[:3]
         self.index = as_slice(self.unknowns)
         # Work arrays that are reused stay in the cache, and fresh pages cost more than products.
         self._work = np.empty((2, *half[: max(1, _CHUNK_ENTRIES // max(half[0].size, 1))].shape))
@@ -104,6 +104,10 @@ class DenseMap:
         gram, unknowns = self._J.swapaxes(-1, -2) @ self._J, self.scalars
         if isinstance(self._index, slice):
             H[self._index, self._index] += gram
+        elif self._shared:  # Whole rows are much faster to index than entries.
+            columns = np.full(len(H), len(gram))
+            columns[unknowns] = np.arange(len(gram))
+            H[unknowns] += np.hstack([gram, np.zeros((len(gram), 1))]).take(columns, axis=1)
         else:
             places = unknowns[..., None] * len(H) + unknowns[..., None, :]
             np.add.at(H.reshape(-1), places.ravel(), gram.ravel())

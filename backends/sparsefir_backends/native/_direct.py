@@ -13,7 +13,6 @@ from sparsefir_backends.native._bases import Bases, is_full
 from sparsefir_backends.native._cones import Cone, Nonnegative, Semidefinite, term_maps
 from sparsefir_backends.native._constraints import dense
 from sparsefir_backends.native._dense import DenseMap, triangle
-from sparsefir_backends.native._entrywise import SparseMap
 from sparsefir_backends.native._equalities import Equalities
 
 _SUSPECT_PIVOT = 1e-9
@@ -148,9 +147,7 @@ class Factorization:
     def _jacobian(self, cones: Sequence[Cone]) -> Array | None:
         """Return ``J N``, unless it is too large."""
         size = self._program.size
-        if size * sum(cone.center.size for cone in cones) > _LARGEST_JACOBIAN or any(
-            isinstance(cone, Semidefinite) and isinstance(cone.map, SparseMap) for cone in cones
-        ):
+        if size * sum(cone.center.size for cone in cones) > _LARGEST_JACOBIAN:
             return None
         return self._equalities.reduced(np.vstack([_jacobian(cone, size) for cone in cones]).T).T
 
@@ -165,5 +162,6 @@ def _jacobian(cone: Cone, size: int) -> Array:
         return cone.map.jacobian(size)
     if isinstance(cone, Nonnegative):
         return dense(cone.jacobian())
-    places, weights, _ = triangle(len(cone.point))
-    return np.array([cone.apply(unit).take(places) * weights for unit in np.eye(size)]).T
+    places, weights, _ = triangle(order := cone.point.shape[-1])
+    images = (cone.apply(unit).reshape(-1, order**2) for unit in np.eye(size))
+    return np.array([(M.take(places, axis=1) * weights).ravel() for M in images]).T

@@ -4,11 +4,12 @@ import functools
 import math
 
 import numpy as np
+from scipy.linalg.blas import daxpy, ddot, dscal, dsymv
 from scipy.linalg.lapack import dsterf, dsyev
 
 from sparsefir.lmi import Array
 
-LARGEST_EXACT_ORDER = 56
+LARGEST_EXACT_ORDER = 36
 _LANCZOS_STEPS = 16
 
 
@@ -18,7 +19,10 @@ def extreme_eigenvalues(M: Array) -> tuple[float, float]:
     Above `LARGEST_EXACT_ORDER` they are estimates from just inside.
     """
     if M.ndim == 3 and len(M) > 1:
-        values = np.linalg.eigvalsh(M)
+        if M.shape[-1] > LARGEST_EXACT_ORDER:
+            values = np.array([extreme_eigenvalues(layer) for layer in M])
+        else:
+            values = np.linalg.eigvalsh(M)
         return float(values[:, 0].min()), float(values[:, -1].max())
     M = M.reshape(M.shape[-2:])
     if len(M) <= LARGEST_EXACT_ORDER:
@@ -35,16 +39,16 @@ def _lanczos(M: Array) -> tuple[list[float], list[float]]:
 
     The basis loses its orthogonality, which repeats extreme eigenvalues but does not move them.
     """
-    v = previous = _generic_vector(len(M))
-    diagonal, lengths = [], [0.0]
-    for _ in range(_LANCZOS_STEPS):
-        w = M.dot(v)
-        diagonal.append(w.dot(v))
-        w -= diagonal[-1] * v + lengths[-1] * previous
-        lengths.append(math.sqrt(w.dot(w)))
+    v, diagonal, lengths = _generic_vector(len(M)).copy(), [], [0.0]
+    w = np.zeros(len(M))
+    for _ in range(_LANCZOS_STEPS):  # BLAS's own calls cost a fraction of NumPy's.
+        w = dsymv(1.0, M.T, v, -lengths[-1], w, 0, 1, 0, 1, 1, True)
+        diagonal.append(ddot(w, v))
+        w = daxpy(v, w, len(v), -diagonal[-1])
+        lengths.append(math.sqrt(ddot(w, w)))
         if lengths[-1] <= 1e-10 * (abs(diagonal[-1]) + lengths[-2]):
             break
-        previous, v = v, w / lengths[-1]
+        v, w = dscal(1 / lengths[-1], w), v
     return diagonal, lengths[1:-1] or [0.0]
 
 

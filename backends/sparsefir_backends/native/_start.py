@@ -85,7 +85,7 @@ def _retreat(value: Array, slope: Array) -> float:
     if rises.max() <= 0:
         return 0.0
     least, greatest = _range(value)
-    room = max(abs(least), 0.03 * greatest) or 1.0
+    room = max(abs(least), 0.003 * greatest) or 1.0
     return max(room - least, 0.0) / rises[rises > 0].min()
 
 

@@ -69,7 +69,7 @@ class Mehrotra:
         affine = self._predictor()
         share, primal, dual = self._prediction(affine)
         reach = min(primal, dual)
-        sigma = max(restraint, share ** max(1.0, 3 * reach**2))
+        sigma = max(restraint, share ** max(1.5, 3 * reach**2))
         # The second-order term is that of a full step, and misleads if only a short one fits.
         trust = min(1.0, 2.5 * math.sqrt(primal * dual)) * (1 - restraint) ** 2
         eta = 1 - sigma if self._kappa and not restraint else 1.0
