@@ -118,11 +118,13 @@ class Driver:
         gradients need fewer and cheaper products.
         """
         program, blocks = constraints.program, constraints.blocks
-        if not self._is_unhurried(program):
+        if not self._is_unhurried(program) or not (bounds := find_bounds(blocks)):
             return None
-        if choose_methods(constraints, self._method, self._cap)[0].name == "cholesky":
-            return None
-        if not (bounds := find_bounds(blocks)):
+        is_analysis = sum(bool(X.shape) for X in program.variables) == 1
+        if (
+            not is_analysis
+            and choose_methods(constraints, self._method, self._cap)[0].name == "cholesky"
+        ):
             return None
         outcome = self._run(constraints.without(bounds), judge)
         if outcome.stop in (Stop.INFEASIBLE, Stop.TIME, Stop.ITERATIONS):

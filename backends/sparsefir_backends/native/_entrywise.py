@@ -36,7 +36,7 @@ class _Plan(NamedTuple):
 
 
 class _Level(NamedTuple):
-    """A plan's arrays. For each own coefficient and layer, `rows` has those in its `supports`.
+    """A plan's arrays. ``supports[layer, :, j]`` are the rows of coefficient j, which `rows` holds.
 
     `weights` takes the entries at the places to half of the Schur complement.
     """
@@ -125,37 +125,40 @@ class SparseCoefficients:
         weights = scipy.sparse.csr_array((((2 - mine) * self._values)[listed], where), shape)
         touched, height = self._touched[plan.own], self._heights[plan.own].max()
         supports = np.argsort(~touched, axis=2, kind="stable")[..., :height]
-        supports += n * np.arange(layers)[:, None]
+        supports = (supports + n * np.arange(layers)[:, None]).transpose(1, 2, 0).copy()
         owner, values = np.tile(position[local[mine]], 2), np.tile(self._values[mine], 2)
         ends = self._low[mine], self._high[mine]
         layer, row = np.divmod(np.concatenate(ends), n)
-        row = (owner * layers + layer) * height + touched.cumsum(axis=2)[owner, layer, row] - 1
+        rank = touched.cumsum(axis=2)[owner, layer, row] - 1
+        row = (layer * height + rank) * len(plan.own) + owner
         where, shape = (row, np.concatenate(ends[::-1])), (supports.size, layers * n)
         return _Level(plan, supports, scipy.sparse.csr_array((values, where), shape), weights)
 
 
 def _in_full(left: Array, right: Array, places: Array) -> Array:
     """Return the entries of the stacks ``left' right``, with a column for each coefficient."""
-    count, layers, _, n = left.shape
+    layers, _, count, n = left.shape
+    left, right = left.transpose(2, 0, 3, 1), right.transpose(2, 0, 1, 3)
     values, step = np.empty((count, len(places))), max(1, _CHUNK_ENTRIES // (layers * n * n))
     for start in range(0, count, step):
         own = slice(start, start + step)
-        products = left[own].swapaxes(2, 3) @ right[own]
+        products = np.matmul(left[own], right[own], order="C")
         products.reshape(len(products), -1).take(places, 1, values[own], "clip")
     return values.T
 
 
 def _by_entry(left: Array, right: Array, places: Array) -> Array:
     """Return the same as `_in_full`, without the other entries."""
-    count, _, height, n = left.shape
-    left, right = (M.transpose(1, 3, 2, 0).reshape(-1, height, count).copy() for M in (left, right))
+    _, height, count, n = left.shape
+    left, right = (M.transpose(1, 0, 3, 2).copy().reshape(height, -1, count) for M in (left, right))
     rows, columns = np.divmod(places, n)
     columns += rows // n * n
     values, step = np.empty((len(places), count)), max(1, _CHUNK_ENTRIES // (2 * height * count))
     for start in range(0, len(places), step):
         own = slice(start, start + step)
-        pair = left.take(rows[own], axis=0), right.take(columns[own], axis=0)
-        np.einsum("pkj,pkj->pj", *pair, out=values[own])
+        products = left.take(rows[own], axis=1)
+        products *= right.take(columns[own], axis=1)
+        np.add.reduce(products, out=values[own])
     return values
 
 

@@ -148,9 +148,13 @@ def slack_scalars(program: Program) -> Array:
     free &= (np.abs(trace) == moduli) & (moduli > 0)
     signs = np.divide(1, trace, out=np.zeros(program.size), where=free)
     for each in blocks if free.any() else ():
-        for k in np.unique(each.unknowns[each.rows != each.columns]):
-            if signs[k]:
-                M = each.apply(signs * (np.arange(program.size) == k))
-                M = M[np.ix_(*[M.any(axis=0)] * 2)]
-                signs[k] *= not len(M) or np.linalg.eigvalsh(M)[0] > -_ROUNDING * np.abs(M).max()
+        on, table = each.rows == each.columns, np.zeros((program.size, each.order), dtype=bool)
+        table[each.unknowns[on], each.rows[on]] = True
+        signs[
+            each.unknowns[~(table[each.unknowns, each.rows] & table[each.unknowns, each.columns])]
+        ] = 0
+        for k in np.unique(each.unknowns[~on & (signs[each.unknowns] != 0)]):
+            M = each.apply(signs * (np.arange(program.size) == k))
+            M = M[np.ix_(*[M.any(axis=0)] * 2)]
+            signs[k] *= not len(M) or np.linalg.eigvalsh(M)[0] > -_ROUNDING * np.abs(M).max()
     return signs
