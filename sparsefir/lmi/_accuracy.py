@@ -54,7 +54,9 @@ def slacks(program: Data, x: Array) -> Iterator[Matrix]:
 
 def adjoint(program: Data, duals: Duals) -> Array:
     """Return the gradient in x of the constraints, weighted by their multipliers."""
-    total = program.G.T @ duals.inequalities + program.E.T @ duals.equalities
+    total = _weighted_rows(program.G, duals.inequalities) + _weighted_rows(
+        program.E, duals.equalities
+    )
     for index, (lmi, Z) in enumerate(zip(program.lmis, duals.lmis, strict=True)):
         if is_listed(lmi):
             A = program.coefficients(index)
@@ -68,25 +70,30 @@ def adjoint(program: Data, duals: Duals) -> Array:
     return total
 
 
-def errors(program: Data, x: Array | None, duals: Duals | None) -> Errors:
+def errors(
+    program: Data, x: Array | None, duals: Duals | None, enough: float = _NEGLIGIBLE
+) -> Errors:
     """Return the errors of Mittelmann's DIMACS benchmark (Mathematical Programming 95, 2003).
 
     The slack is computed from x, so only the equalities have a primal residual. What rounding alone
     leaves of a constraint's terms does not count, since in large units no point could avoid it.
+    An error that is small `enough` even with that is left as it is.
     """
     found = [math.nan] * 6
     with np.errstate(all="ignore"):
         if duals is not None:
             duals = checked_duals(program, duals)
-            found[:2] = _dual_errors(program, duals)
+            found[:2] = _dual_errors(program, duals, enough)
         if x is not None:
             S, s = list(slacks(program, x)), program.G @ x + program.h
-            found[2:4] = _primal_errors(program, x, S, s)
+            found[2:4] = _primal_errors(program, x, S, s, enough)
             if duals is not None:
                 primal, dual = float(program.c @ x), -constant_part(program, duals)
                 product = sum(map(inner, S, duals.lmis)) + float(s @ duals.inequalities)
                 scale = 1 + abs(primal) + abs(dual)
-                if abs(product - primal + dual) > max(abs(primal - dual), _NEGLIGIBLE * scale):
+                if abs(product) > enough * scale and abs(product - primal + dual) > abs(
+                    primal - dual
+                ):
                     rounding = EPSILON * np.abs(x) @ dual_sizes(program, duals)[1]
                     product -= np.clip(product - primal + dual, -rounding, rounding)
                 gaps = (primal - dual) / scale, product / scale
@@ -94,7 +101,7 @@ def errors(program: Data, x: Array | None, duals: Duals | None) -> Errors:
     return Errors(*found)
 
 
-def _dual_errors(program: Data, duals: Duals) -> list[float]:
+def _dual_errors(program: Data, duals: Duals, enough: float) -> list[float]:
     residual, scale = np.abs(adjoint(program, duals) - program.c), 1 + _largest(program.c)
 
     def equations(share: float) -> float:
@@ -105,10 +112,12 @@ def _dual_errors(program: Data, duals: Duals) -> list[float]:
         lmis = (plus_diagonal(Z, share * Z.diagonal()) if share else Z for Z in duals.lmis)
         return max([*map(completion_violation, lmis), _below_zero(duals.inequalities)]) / scale
 
-    return [_beyond_rounding(equations), _beyond_rounding(cone)]
+    return [_beyond_rounding(equations, enough), _beyond_rounding(cone, enough)]
 
 
-def _primal_errors(program: Data, x: Array, S: list[Matrix], s: Array) -> list[float]:
+def _primal_errors(
+    program: Data, x: Array, S: list[Matrix], s: Array, enough: float
+) -> list[float]:
     residual, size = np.abs(program.E @ x + program.f), np.abs(x)
     scale = 1 + _largest(program.h, program.f, *(lmi.constant for lmi in program.lmis))
 
@@ -124,16 +133,16 @@ def _primal_errors(program: Data, x: Array, S: list[Matrix], s: Array) -> list[f
             rows = s + share * (abs(program.G) @ size)
         return max([*map(violation, lmis), _below_zero(rows)]) / scale
 
-    return [_beyond_rounding(equations), _beyond_rounding(cone)]
+    return [_beyond_rounding(equations, enough), _beyond_rounding(cone, enough)]
 
 
-def _beyond_rounding(error: Callable[[float], float]) -> float:
+def _beyond_rounding(error: Callable[[float], float], enough: float) -> float:
     """Return an error, given as a function of the share of each constraint's terms to overlook.
 
     It is zero only if nothing had to be overlooked.
     """
     plain = error(0.0)
-    if not _NEGLIGIBLE < plain < math.inf:
+    if not enough < plain < math.inf:
         return plain
     return min(plain, max(error(ROUNDING), ROUNDING))
 
@@ -146,7 +155,7 @@ def dual_sizes(program: Data, duals: Duals) -> tuple[float, Array]:
     roots = [np.sqrt(np.abs(Z.diagonal())) for Z in duals.lmis]
     z, y = np.abs(duals.inequalities), np.abs(duals.equalities)
     constant = np.abs(program.h) @ z + np.abs(program.f) @ y
-    sizes = abs(program.G).T @ z + abs(program.E).T @ y
+    sizes = _weighted_rows(program.G, z, moduli=True) + _weighted_rows(program.E, y, moduli=True)
     for index, (lmi, d) in enumerate(zip(program.lmis, roots, strict=True)):
         constant += d @ (abs(lmi.constant) @ d)
         if is_listed(lmi):
@@ -212,6 +221,12 @@ def modulus(term: Term) -> Term:
 def column_sums(A: scipy.sparse.csc_array, values: Array) -> Array:
     columns = np.repeat(np.arange(A.shape[1]), np.diff(A.indptr))
     return np.bincount(columns, values, A.shape[1])
+
+
+def _weighted_rows(A: scipy.sparse.csr_array, weights: Array, moduli: bool = False) -> Array:
+    """Return ``A' weights``. On a small program, SciPy's calls would cost ten times as much."""
+    values = (np.abs(A.data) if moduli else A.data) * np.repeat(weights, np.diff(A.indptr))
+    return np.bincount(A.indices, values, A.shape[1]).astype(float)
 
 
 def _largest(*data: Matrix) -> float:

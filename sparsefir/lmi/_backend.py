@@ -12,7 +12,7 @@ import numpy as np
 from sparsefir._arrays import positive_number, whole_number
 from sparsefir._errors import BackendError, InputError
 from sparsefir._memory import OutOfMemoryError, format_bytes, free_memory
-from sparsefir.lmi import _reduction
+from sparsefir.lmi import _accuracy, _reduction
 from sparsefir.lmi._entry_points import BUILT_IN
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._rays import cleaned, is_nearly_feasible, is_nearly_optimal
@@ -68,7 +68,7 @@ class Backend(ABC):
 
     def _accepts(self, program: Program, solution: Solution) -> bool:
         """Whether `solve` would call this solution optimal. A solver may ask before it stops."""
-        return _doubt_of_optimum(self, program, solution) is None
+        return _doubt_of_optimum(self, _cheapest_to_check(program), solution) is None
 
     def solve(
         self, program: Program, *, iterations: int | None = None, time_limit: float | None = None
@@ -139,8 +139,7 @@ def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
 
     Solvers often break down at the optimum, so such an iterate is optimal if it passes the check.
     """
-    if all(isinstance(lmi, ListedLMI) and lmi.order <= _SMALL_ORDER for lmi in program.lmis):
-        program = program.dense()  # SciPy's calls would cost more than many a small solve.
+    program = _cheapest_to_check(program)
     if solution.stop == Stop.BREAKDOWN and backend.gives_duals:
         is_optimal = not _doubt_of_optimum(backend, program, solution)
         return replace(solution, stop=Stop.OPTIMAL) if is_optimal else solution
@@ -161,6 +160,12 @@ def _judged(backend: Backend, program: Program, solution: Solution) -> Solution:
     return replace(solution, stop=Stop.INACCURATE, detail=detail, ray=None)
 
 
+def _cheapest_to_check(program: Program) -> Program:
+    """SciPy's calls would cost more than many a small solve."""
+    small = all(isinstance(lmi, ListedLMI) and lmi.order <= _SMALL_ORDER for lmi in program.lmis)
+    return program.dense() if small else program
+
+
 def _doubt_of_optimum(backend: Backend, program: Program, solution: Solution) -> str | None:
     """Return why a solution is not optimal to the backend's tolerance, or None if it is."""
     tolerance = getattr(backend, "tolerance", None)
@@ -170,7 +175,7 @@ def _doubt_of_optimum(backend: Backend, program: Program, solution: Solution) ->
     x, duals = solution.x, solution.duals
     if x is None or (backend.gives_duals and duals is None):
         return "no point or no duals came with it"
-    if not (errors := program.errors(solution)).worst <= tolerance:
+    if not (errors := _accuracy.errors(program, x, duals, tolerance)).worst <= tolerance:
         return f"its worst error is {errors.worst:.1e}, for a tolerance of {tolerance:g}"
     is_inside = not (errors.primal_cone or errors.primal_residual)
     if not (is_inside or is_nearly_feasible(program, x, tolerance)):

@@ -176,7 +176,7 @@ class Program:
             found = lmi._coefficients(self.slices, self.size)
         if not np.isfinite(found.data).all():
             raise InputError(f"The data of {self.name} overflow or hold NaN. Rescale the problem.")
-        if scipy.sparse.issparse(lmi.constant):  # those of dense terms may be far larger than they
+        if _accuracy.is_listed(lmi):  # Those of dense terms may be far larger than the terms.
             self._coefficients[lmi] = found
         return found
 

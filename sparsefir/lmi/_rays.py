@@ -6,6 +6,7 @@ is held to the sizes of its own terms, which no change of units affects.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -154,7 +155,7 @@ def is_nearly_feasible(program: Data, x: Array, tolerance: float) -> bool:
         )
 
     with np.errstate(all="ignore"):
-        points = (x * kept for kept in (*_supports(np.abs(x)), 0.0))
+        points = (x * kept for kept in itertools.chain(_supports(np.abs(x)), [0.0]))
         return any(abs(program.c @ (x - each)) <= slight and is_near(each) for each in points)
 
 
@@ -211,13 +212,17 @@ class _Lmi(NamedTuple):
 
     def holds(self, allowed: Array | float) -> bool:
         empty = np.flatnonzero(self.size.diagonal() == 0)  # a zero on the diagonal needs a zero row
-        if np.any(stored(abs(self.value[empty]) - np.min(allowed) * self.size[empty]) > 0):
+        if len(empty) and np.any(
+            stored(abs(self.value[empty]) - np.min(allowed) * self.size[empty]) > 0
+        ):
             return False
         unit = _scaled(self.value, self.size)
         return not violation(plus_diagonal(unit, allowed * np.ones(unit.shape[0])))
 
     def violation_at_zero(self) -> float:
-        if _Lmi(self.constant, self.constant, abs(self.constant)).holds(RAY_TOLERANCE):
+        if not stored(self.constant).any() or _Lmi(
+            self.constant, self.constant, abs(self.constant)
+        ).holds(RAY_TOLERANCE):
             return 0.0  # and not the rounding of a singular constant
         return violation(_scaled(self.constant, self.size))
 

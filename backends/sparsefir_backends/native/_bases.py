@@ -14,6 +14,7 @@ import numpy as np
 from sparsefir.lmi import Array, Symmetric, Variable
 from sparsefir_backends._structure.cholesky import inverse_root
 from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap
+from sparsefir_backends.native._spectrum import eigh
 
 
 class Bases:
@@ -69,7 +70,7 @@ def _common_basis(terms: Sequence[DenseTerm], order: int) -> tuple[Array, Array]
     first /= first.trace() or 1.0
     total = _definite(first + second / (second.trace() or 1.0))
     whitening = inverse_root(total)
-    U = whitening.dot(np.linalg.eigh(whitening.T.dot(first).dot(whitening))[1])
+    U = whitening.dot(eigh(whitening.T.dot(first).dot(whitening))[1])
     return U, U.T.dot(total)
 
 

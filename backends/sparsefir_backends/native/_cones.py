@@ -19,7 +19,7 @@ from sparsefir_backends._structure import Factored, LinearMap
 from sparsefir_backends._structure.cholesky import inverse_root
 from sparsefir_backends.native._dense import DenseCoefficients, DenseMap
 from sparsefir_backends.native._entrywise import SparseCoefficients, SparseMap
-from sparsefir_backends.native._spectrum import extreme_eigenvalues
+from sparsefir_backends.native._spectrum import cholesky, eigh, extreme_eigenvalues
 
 Matrix: TypeAlias = Array | scipy.sparse.csr_array
 Coefficients: TypeAlias = Factored | DenseCoefficients | SparseCoefficients
@@ -85,7 +85,8 @@ class Semidefinite(Cone):
 
     def __init__(self, coefficients: Coefficients, R: Array, point: Array) -> None:
         self._coefficients, self.R, self.point = coefficients, R, point
-        self.center = self.diagonal(point)
+        self.center, root = self.diagonal(point), point**-0.5
+        self._relative = root[..., None] * root[..., None, :]
 
     @classmethod
     def centred(cls, coefficients: Coefficients, S: Array) -> Semidefinite:
@@ -95,11 +96,6 @@ class Semidefinite(Cone):
     @functools.cached_property
     def map(self) -> LinearMap | DenseMap | SparseMap:
         return self._coefficients.scaled(self.R)
-
-    @functools.cached_property
-    def _relative(self) -> Array:
-        root = self.point**-0.5
-        return root[..., None] * root[..., None, :]
 
     def diagonal(self, values: Array) -> Array:
         order = values.shape[-1]
@@ -132,7 +128,7 @@ class Semidefinite(Cone):
 
     def contains(self, direction: Array) -> bool:
         try:
-            np.linalg.cholesky(self.center + direction)
+            cholesky(self.center + direction)
         except np.linalg.LinAlgError:
             return False
         return True
@@ -141,12 +137,12 @@ class Semidefinite(Cone):
         return Semidefinite(self._coefficients, factor**0.25 * self.R, factor**0.5 * self.point)
 
     def advanced(self, dS: Array, dZ: Array, slack: float, multiplier: float) -> Cone:
-        L = np.linalg.cholesky(self.center + dS)
+        L = cholesky(self.center + dS)
         ZL = (self.center + dZ) @ L
-        squares, V = np.linalg.eigh(L.swapaxes(-1, -2) @ ZL)
+        squares, V = eigh(L.swapaxes(-1, -2) @ ZL)
         if not squares.min() > 0:
             raise np.linalg.LinAlgError("the multiplier left the cone")
-        V *= (multiplier / slack) ** 0.25 * squares[..., None, :] ** -0.75
+        V *= ((multiplier / slack) ** 0.25 * squares**-0.75)[..., None, :]
         point = np.sqrt(slack * multiplier * squares)
         return Semidefinite(self._coefficients, self.R @ (ZL @ V), point)
 

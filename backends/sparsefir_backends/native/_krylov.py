@@ -78,8 +78,8 @@ class ConjugateGradients:
             Hp = H.apply(p)
             if not (curvature := p @ Hp) > 0:
                 break
-            v += size / curvature * p
-            r -= size / curvature * Hp
+            v += (length := size / curvature) * p
+            r -= length * Hp
             z, r = self._precondition(r)
             size, previous = r @ z, size
             p = z + size / previous * p
@@ -89,6 +89,8 @@ class ConjugateGradients:
         return dx, solved
 
     def _precondition(self, r: Array) -> tuple[Array, Array]:
+        if not self._equalities:
+            return self._H.precondition(r), r
         r = self._projection.residual(r)
         return self._projection.step(self._H.precondition(r)), r
 

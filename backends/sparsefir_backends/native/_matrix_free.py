@@ -5,10 +5,10 @@ operator's diagonal is both the preconditioner and free to apply.
 """
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -43,18 +43,17 @@ class NewtonOperator:
         indices = np.arange(self._size)
         self._others = np.concatenate([indices[:0], *(indices[slices[X]] for X in others)])
 
-        self._scalars = {
-            self._spans[t].start: self.restrict(columns[slices[t].start])
-            for t in others
-            if isinstance(t, Scalar) and slices[t].start in columns
-        }
-        matrices = [X for X in slices if not isinstance(X, Scalar)]
+        scalars = [t for t in others if isinstance(t, Scalar)]
+        self._scalars = np.array([self._spans[t].start for t in scalars], dtype=int)
+        self._columns = np.array([self.restrict(columns[slices[t].start]) for t in scalars])
+        self._matrices = matrices = [X for X in slices if not isinstance(X, Scalar)]
         self._blocks = {(X, Y): sandwiches_between(maps, X, Y) for X in matrices for Y in matrices}
         self._linear = next((cone for cone in cones if isinstance(cone, Nonnegative)), None)
         self._linear_in_symmetric = self._linear is not None and any(
             abs(self._linear.G[:, slices[X]]).sum() for X in self._bases
         )
-        self._diagonals = {X: self._symmetric_diagonal(X) for X in self._bases}
+        diagonals = [*map(self._symmetric_diagonal, self._bases), np.ones(len(self._others))]
+        self._inverse_diagonal = 1 / np.concatenate(diagonals)
         self._solve_others = self._factor_others(others)
         self._free = {X: self._take_diagonal_sandwiches(X) for X in self._bases}
 
@@ -84,28 +83,27 @@ class NewtonOperator:
         return x
 
     def apply(self, v: Array) -> Array:
-        out = np.zeros_like(v)
-        values = {Y: self._matrix(Y, v) for X, Y in self._blocks if X is Y}
-        for X in values:
-            total = self._free[X] * values[X] if X in self._free else np.zeros(X.shape)
-            for Y, value in values.items():
+        out = np.zeros(len(v))
+        values = {Y: self._matrix(Y, v) for Y in self._matrices}
+        for X, value in values.items():
+            total = self._free[X] * value if X in self._free else np.zeros(X.shape)
+            for Y, other in values.items():
                 for M, N, transposed in self._blocks[X, Y]:
-                    total += M @ (value.T if transposed else value) @ N.T
-            out[self._spans[X]] = (
-                _symmetrized(total).ravel() if X in self._bases else total[X.rows, X.columns]
-            )
-        for index, column in self._scalars.items():
-            out += v[index] * column
-        for index, column in self._scalars.items():
-            out[index] = column @ v
+                    total += M.dot(other.T if transposed else other).dot(N.T)
+            if X in self._bases:
+                np.add(total, total.T, out=out[self._spans[X]].reshape(X.shape))
+            else:
+                out[self._spans[X]] = 2 * total[X.rows, X.columns]
+        out *= 0.5
+        if len(self._columns):
+            out += v[self._scalars].dot(self._columns)
+            out[self._scalars] = self._columns.dot(v)
         if self._linear is not None:
             self._add_linear(self._linear, v, out)
         return out
 
     def precondition(self, r: Array) -> Array:
-        z = np.empty_like(r)
-        for X, diagonal in self._diagonals.items():
-            z[self._spans[X]] = r[self._spans[X]] / diagonal
+        z = r * self._inverse_diagonal
         z[self._tail] = self._solve_others(r[self._tail])
         return z
 
@@ -148,19 +146,20 @@ class NewtonOperator:
         if not len(self._others):
             return np.copy
         dense, blocks = len(self._others) <= LARGEST_DENSE_FACTOR, []
+        pivots = iter(self._columns[k, index] for k, index in enumerate(self._scalars))
         for X in others:
-            start = self._spans[X].start
             if isinstance(X, Scalar):
-                blocks.append(
-                    np.array([[self._scalars[start][start] if start in self._scalars else 0.0]])
-                )
+                blocks.append(np.array([[next(pivots)]]))
             elif dense or X.size <= _LARGEST_BLOCK_IN_A_SPARSE_FACTOR:
                 fill_block(block := np.zeros((X.size, X.size)), self._blocks[X, X], X, X)
                 blocks.append(block if dense else symmetric(block))
             else:
                 blocks.append(scipy.sparse.diags_array(_patterned_diagonal(self._blocks[X, X], X)))
         if dense:
-            H = scipy.linalg.block_diag(*blocks)
+            H, start = np.zeros((len(self._others),) * 2), 0
+            for block in blocks:
+                own = slice(start, start := start + len(block))
+                H[own, own] = block
         else:
             H = scipy.sparse.block_diag(blocks, format="csr")
         if self._linear is not None:
@@ -177,13 +176,13 @@ class NewtonOperator:
 
 def _scalar_columns(maps: Sequence[LinearMap], size: int) -> dict[int, Array]:
     """Return the Schur complement's columns for the scalar variables, by their place in x."""
-    columns: dict[int, Array] = {}
+    columns: dict[int, Array] = defaultdict(lambda: np.zeros(size))
     for each in maps:
         if len(each.scalars):
             rows = each.scalar_rows(size)
             rows[:, each.scalars] += each.scalar_gram()
             for index, row in zip(each.scalars.tolist(), rows, strict=True):
-                columns[index] = columns.get(index, 0.0) + row
+                columns[index] += row
     return columns
 
 

@@ -1,16 +1,37 @@
-"""The two ends of a symmetric matrix's spectrum, as cheaply as step lengths allow."""
+"""Factors and eigenvalues of a symmetric matrix or of a stack, by the cheapest call."""
 
 import functools
 import math
 
 import numpy as np
 from scipy.linalg.blas import daxpy, ddot, dscal, dsymv
-from scipy.linalg.lapack import dsterf, dsyev
+from scipy.linalg.lapack import dpotrf, dsterf, dsyev, dsyevd
 
 from sparsefir.lmi import Array
 
 LARGEST_EXACT_ORDER = 36
+_LARGEST_SMALL_ORDER = 64
 _LANCZOS_STEPS = 16
+
+
+def cholesky(M: Array) -> Array:
+    """Return the lower factor. NumPy's wrapper would take longer than a small factorization."""
+    if M.size > M.shape[-1] ** 2 or M.shape[-1] > _LARGEST_SMALL_ORDER:
+        return np.linalg.cholesky(M)
+    L, failed = dpotrf(M.reshape(M.shape[-2:]).T, 1)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return L.reshape(M.shape)
+
+
+def eigh(M: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, which rise, and the eigenvectors."""
+    if M.size > M.shape[-1] ** 2 or M.shape[-1] > _LARGEST_SMALL_ORDER:
+        return np.linalg.eigh(M)
+    values, V, failed = dsyevd(M.reshape(M.shape[-2:]).T)
+    if failed:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values.reshape(M.shape[:-1]), V.reshape(M.shape)
 
 
 def extreme_eigenvalues(M: Array) -> tuple[float, float]:
@@ -26,7 +47,7 @@ def extreme_eigenvalues(M: Array) -> tuple[float, float]:
         return float(values[:, 0].min()), float(values[:, -1].max())
     M = M.reshape(M.shape[-2:])
     if len(M) <= LARGEST_EXACT_ORDER:
-        values, _, failed = dsyev(M, compute_v=False)
+        values, _, failed = dsyev(M.T, 0)
     else:
         values, failed = dsterf(*_lanczos(M))
     if failed:
