@@ -21,6 +21,7 @@ from sparsefir_backends.native._start import Iterate
 
 _PREDICTOR_TOLERANCE = 0.1
 _CORRECTOR_TOLERANCE = 0.03
+_MOST_GROWTH = 1e6
 _BACKTRACKS = 8
 
 
@@ -177,8 +178,13 @@ def embedded(iterate: Iterate) -> Iterate:
 
 
 def least_rate(cones: Sequence[Cone], directions: Sequence[Array]) -> float:
-    """Return the least eigenvalue of the directions, relative to the cones' points."""
-    return min(_rates(cones, directions))[0]
+    """Return the least eigenvalue of the directions, relative to the cones' points.
+
+    Far below the greatest, it would be lost in rounding, so a share of that one bounds it.
+    """
+    return min(
+        min(least, -greatest / _MOST_GROWTH) for least, greatest in _rates(cones, directions)
+    )
 
 
 def step_length(rate: float, longest: float = 1.0) -> float:
