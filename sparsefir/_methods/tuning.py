@@ -77,6 +77,9 @@ One that starts from a design may also go to the second times its size.
 EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1500, 40
 """The budget of a thorough search, which on a small plant takes about a second."""
 
+EVALUATIONS_A_START = 700
+"""After so many a descent gives way to the next start. If it is the best, it goes on later."""
+
 OPERATIONS, OPERATIONS_FOR_STARTS = 1.5e12, 2.5e10
 """The arithmetic that a search may take, and after which it tries no further start."""
 

@@ -1,6 +1,8 @@
 """How much work a search may do. It is counted, and not timed, so that a seed reproduces a run."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 from sparsefir._methods import tuning
 from sparsefir._problem.problem import Problem
@@ -26,6 +28,17 @@ class Budget:
         wanted = tuning.EVALUATIONS + tuning.EVALUATIONS_AN_UNKNOWN * min(self._size, 40)
         thorough = min(wanted, max(tuning.OPERATIONS / self.operations, 200))
         self._last = self.used + math.ceil(min(effort * thorough, most))
+
+    @contextlib.contextmanager
+    def for_a_start(self) -> Iterator[None]:
+        """Keep one slow descent from using up the work of several starts, if there can be any."""
+        last, share = self._last, tuning.EVALUATIONS_A_START
+        if 2 * share * self.operations < tuning.OPERATIONS_FOR_STARTS:
+            self._last = min(last, self.used + share)
+        try:
+            yield
+        finally:
+            self._last = last
 
     @property
     def spent(self) -> bool:

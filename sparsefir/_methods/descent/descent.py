@@ -81,7 +81,8 @@ class Descent:
         refused, patience = 0, patience or tuning.PATIENCE
         for x in self._starts(starts):
             local = Local(self.merit, self, descents)
-            refused += local.descend(x, tuning.ROUGH) == "hard goals"
+            with self.budget.for_a_start():
+                refused += local.descend(x, tuning.ROUGH) == "hard goals"
             descents.append(local)
             norms = [each.lowest for each in descents]
             agreeing = sum(norm < self.best.cost * (1 + tuning.SAME) for norm in norms)
