@@ -44,7 +44,8 @@ def distinct_loops(problem: Problem) -> list[Requirement]:
     """Return one requirement for each plant and each rate at which its modes must decay."""
     first: dict[tuple[int, float], Requirement] = {}
     for each in problem.requirements:
-        first.setdefault((each.index, each.goal._rate), each)
+        if not each.goal.opened:
+            first.setdefault((each.index, each.goal._rate), each)
     return list(first.values())
 
 

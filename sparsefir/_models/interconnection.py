@@ -118,6 +118,11 @@ class ClosedLoop:
         return [np.broadcast_to(np.nan, s) for s in [(n, n), (n, nw), (nz, n), (nz, nw), (n, n)]]
 
 
+def static_law(K: Array) -> System:
+    """Return a gain as the checker's data."""
+    return System(np.zeros((0, 0)), np.zeros((0, K.shape[1])), np.zeros((K.shape[0], 0)), K)
+
+
 def claimed_loop(claim: Claim) -> ClosedLoop:
     """Return the loop of a claim about one plant."""
     (plant,) = claim.plants
@@ -133,9 +138,7 @@ class Interconnection(ClosedLoop):
 
     @functools.cached_property
     def exact(self) -> Loop:
-        plant = self.plant
-        gain = System(np.zeros((0, 0)), np.zeros((0, plant.ny)), np.zeros((plant.nu, 0)), self.K)
-        return Loop(plant_data(plant), gain, Channel())
+        return Loop(plant_data(self.plant), static_law(self.K), Channel())
 
     def closed(self) -> StateSpace:
         return close_loop(self.plant, self.K)

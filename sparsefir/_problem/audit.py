@@ -17,7 +17,7 @@ from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.witness import objections
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Hinf
-from sparsefir.goals._goal import Certificate, Goal
+from sparsefir.goals._goal import Certificate, Goal, never_closed
 
 _AGREEMENT = 1e-5  # between a stated value and ours, which another machine rounds differently
 _SPARSE_AGREEMENT = 1e-2  # a sparse norm is the highest gain that a search over frequency finds
@@ -131,6 +131,8 @@ class _Audit:
         """Return the reasons for which the result is not certified, whatever values it states."""
         result = self.result
         reasons = list(_departures(result, self.controller))
+        for index in never_closed(result.goals, len(result.plants)):
+            reasons.append(f"Every goal opens the loop{self.on(index)}, so none proves it stable.")
         for goal, index in self.asked:
             if (goal, index) not in self.proofs:
                 reasons.append(f"There is no certificate of {goal!r}{self.on(index)}.")

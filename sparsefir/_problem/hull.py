@@ -25,6 +25,8 @@ def check_corners(problem: Problem) -> None:
         corners = [plants[index] for index in goal.plants or range(len(plants))]
         if len(corners) == 1:
             continue
+        if goal.opened:
+            raise InputError(f"hull=True does not cover {goal!r}. List more plants in its place.")
         try:
             augmented = [structure.augment(goal._channel(plant)) for plant in corners]
             validate_corners([plant_data(plant) for plant in augmented], used)

@@ -18,8 +18,8 @@ from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
 from sparsefir._proof.sampling import confirm
-from sparsefir.goals import H2, Decay, Hinf
-from sparsefir.goals._goal import Goal
+from sparsefir.goals import H2, Decay, Hinf, Poles
+from sparsefir.goals._goal import Goal, never_closed
 from sparsefir.structures._data import as_structure, fitted_to
 from sparsefir.structures._kinds import Fir
 from sparsefir.structures._parametrization import Parametrization
@@ -160,7 +160,10 @@ def checked_plants(plants: object) -> tuple[Plant, ...]:
 
 
 def checked_goals(options: Options, plants: int) -> tuple[Goal, ...]:
-    """Return the goals, and after them those for which `h2` and `decay_rate` are shorthand."""
+    """Return the goals, and after them those for which `h2` and `decay_rate` are shorthand.
+
+    If every goal opens a plant's loop, the stability of that whole loop is a further goal.
+    """
     goals = list(options.goals or [Hinf()])
     goals += [H2(below=options.h2)] if options.h2 else []
     goals += [Decay(options.decay_rate)] if options.decay_rate else []
@@ -174,6 +177,8 @@ def checked_goals(options: Options, plants: int) -> tuple[Goal, ...]:
             f"No goal applies to plant {min(idle)}, so nothing would be proved of it. Add it to "
             "the plants of a goal, or leave it out."
         )
+    if unproved := never_closed(goals, plants):
+        goals.append(Poles(plants=unproved if len(unproved) < plants else None))
     return tuple(goals)
 
 

@@ -14,11 +14,12 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
-from sparsefir._models.interconnection import Interconnection
-from sparsefir._models.loop import narrowed, prefiltered, trimmed, weighted
+from sparsefir._models.interconnection import Interconnection, plant_data, static_law
+from sparsefir._models.loop import narrowed, on_states, prefiltered, trimmed, weighted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
 from sparsefir._numerics.sparse_norm import ritz_exponents
+from sparsefir._proof.loop import on_a_path
 from sparsefir.goals._goal import Certificate, Estimate, Goal
 from sparsefir.goals._protocols import (
     HasScaling,
@@ -45,6 +46,11 @@ class Requirement:
     @property
     def unit(self) -> float:
         return self.goal.below or 1.0
+
+    @property
+    def loop(self) -> object:
+        """What is the same for the requirements in which the gain moves the same poles."""
+        return self.index, self.goal.opened and self.goal
 
     @functools.cached_property
     def conditioned(self) -> tuple[Plant, Array | None]:
@@ -151,7 +157,11 @@ class Problem:
         read = abs(self.structure.offset).sum(axis=0) != 0
         read[self.structure.entries[1]] = True
         channel = goal._channel(plant)
-        plant = weighted(self.structure.augment(channel), goal._weight(channel))
+        plant = self.structure.augment(channel)
+        if goal.opened:
+            used = self.structure.support | (self.structure.offset != 0)
+            plant = on_states(plant, on_a_path(plant_data(plant), static_law(1.0 * used))[0])
+        plant = weighted(plant, goal._weight(channel))
         plant = prefiltered(plant, goal._prefilter(channel))
         plant = narrowed(plant) if self.is_dense_list else plant  # corners share w and z
         hard = self.has_objective and goal.below is not None

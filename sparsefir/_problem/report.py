@@ -34,11 +34,18 @@ class Row(NamedTuple):
     proved: float | None = None
     worst: bool = False
     requested: bool = True
+    words: str | None = None  # for what is reached of each of several limits
 
     def _cells(self) -> tuple[str, ...]:
         goal = self.goal
         name = f"Margins at the {goal.at}" if isinstance(goal, Margins) else repr(goal)
+        name += (
+            f", with {list(goal.opened)} opened"
+            if goal.opened and isinstance(goal, Margins)
+            else ""
+        )
         reached = goal._describe(self.value) if math.isfinite(self.value) else "no finite value"
+        reached = self.words or reached
         asked = "" if self.asked is None else goal._describe(self.asked)
         if not self.requested:
             verdict = "for information"
@@ -103,7 +110,13 @@ def report_of(result: Result) -> Report:
         summary.append(
             "The values are those of the plants given. The bounds hold between them too."
         )
-    asked = {(row.goal.at, row.plant) for row in rows if isinstance(row.goal, Margins)}
+    for i, (goal, index, *_) in enumerate(rows):
+        if goal._limits is not None:
+            loop = goal._loop(result.plants[index], result.controller)
+            rows[i] = rows[i]._replace(words=goal._reached(loop))
+    asked = {
+        (x.goal.at, x.plant) for x in rows if isinstance(x.goal, Margins) and not x.goal.opened
+    }
     notes = ["The disk margins hold for changes in all channels at once."]
     states = max(plant.nx for plant in result.plants) + result.controller.state_space().A.shape[0]
     if states > _MOST_MARGIN_STATES:

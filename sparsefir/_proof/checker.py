@@ -33,7 +33,7 @@ def check(claim: Claim, *evidence: Evidence) -> Verdict:
 def check_witness(claim: Impossibility, witness: AnyWitness) -> bool:
     """Test that a witness proves an impossibility. Nothing about either is trusted."""
     plant, channel = claim.plant, claim.channel
-    if plant.sparse or claim.links.shape != (plant.nu, plant.ny):
+    if plant.sparse or channel.opened or claim.links.shape != (plant.nu, plant.ny):
         return False
     try:
         with blas_threads(plant.nx), np.errstate(all="ignore"):

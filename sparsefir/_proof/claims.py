@@ -77,6 +77,10 @@ class Channel(NamedTuple):
     `inputs` and `outputs` are indices in w and z, and `weight` filters the outputs. A `cut` at the
     plant's "input" or "output" replaces w and z by the ports of ``S - I/2``, for the sensitivity S
     there, and that may have a diagonal `scaling`. The plant's `exempt` states are left out.
+
+    With a `tap` of "u" or "y", that signal replaces z, and a `reference` is a w from which the one
+    output is then subtracted. The u and the y that are `opened` are cut, and only the states on a
+    path from w to z remain, so such a claim says nothing of the whole loop's stability.
     """
 
     inputs: Array | None = None
@@ -85,6 +89,9 @@ class Channel(NamedTuple):
     cut: str | None = None
     scaling: Array | None = None
     exempt: tuple[int, ...] = ()
+    tap: str = "z"
+    reference: int | None = None
+    opened: tuple[tuple[int, ...], tuple[int, ...]] | None = None
 
 
 class Region(NamedTuple):
@@ -97,6 +104,24 @@ class Region(NamedTuple):
     decay: float = 0.0
     damping: float = 0.0
     frequency: float = math.inf
+
+
+VANISHING = 1e-6
+"""A step response returns to zero if its final value is below this share of its largest error."""
+
+
+class StepLimits(NamedTuple):
+    """Limits on the response to a unit step from rest. Its error is its distance from its end.
+
+    The travel is the final value or, if the response returns to zero, minus its largest error. The
+    error is below `overshoot` times the travel in that direction, and from `settling_time` on below
+    `band` times it in both. The modulus is below `peak`. The value is the largest share of those.
+    """
+
+    overshoot: float
+    settling_time: float
+    band: float
+    peak: float
 
 
 class Claim(NamedTuple):
@@ -112,7 +137,7 @@ class Claim(NamedTuple):
     plants: tuple[PlantData, ...]
     controller: System
     channel: Channel = Channel()
-    limits: Region | None = None  # for a kind whose value is the largest share of some limits
+    limits: Region | StepLimits | None = None  # if the value is the largest share of some limits
 
 
 class Impossibility(NamedTuple):

@@ -10,6 +10,7 @@ from sparsefir._errors import InputError
 from sparsefir._proof.claims import Channel, PlantData, System
 from sparsefir._proof.enclosure import entries, identity_like, zeros_like
 from sparsefir._proof.scalings import realized
+from sparsefir._proof.stability import downstream
 
 Matrix = Any
 """An `Enclosure`, a `SparseEnclosure` or an `Exact` matrix. One formula serves all, unmixed."""
@@ -83,11 +84,15 @@ class Loop:
             self.weight, self.prefilter = realized(channel.scaling, self.nw)
         if controller.D.shape != plant.D22.shape[::-1]:
             raise InputError("The controller does not fit the plant's controls and measurements.")
+        if channel.opened is not None:
+            x, q = on_a_path(self.plant, controller)
+            A, B, C, D = controller
+            self.plant, self.controller = _on(self.plant, x), System(A[q][:, q], B[q], C[:, q], D)
         if self.weight is not None:
             if self.weight.D.shape[1] != self.nz:
                 raise InputError("The weight does not fit the outputs.")
             self.nz = self.weight.D.shape[0]
-        parts = self.plant, controller, self.weight, self.prefilter
+        parts = self.plant, self.controller, self.weight, self.prefilter
         self.order: int = sum(part.A.shape[0] for part in parts if part is not None)
 
     @property
@@ -144,6 +149,16 @@ def selected(plant: PlantData, channel: Channel) -> PlantData:
     """Return the plant with the channel's states, w and z. Entries are copied, never computed."""
     A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.matrices
     ny, nu = D22.shape
+    if channel.opened is not None:
+        if plant.sparse:
+            raise InputError("The loop of a sparse plant cannot be opened.")
+        u, y = (~np.isin(range(n), cut) for n, cut in zip((nu, ny), channel.opened, strict=True))
+        B2, D12, D22 = B2 * u, D12 * u, y[:, None] * D22 * u
+        C2, D21 = y[:, None] * C2, y[:, None] * D21
+    if channel.tap == "u":
+        C1, D11, D12 = np.zeros((nu, plant.nx)), np.zeros((nu, B1.shape[1])), np.eye(nu)
+    elif channel.tap == "y":
+        C1, D11, D12 = C2, D21, D22
     if channel.cut == "input":  # w is added to u, and z is that sum less half of w
         I = identity_like(A, nu)
         B1, C1, D11, D12, D21 = B2, zeros_like(A, nu, plant.nx), I / 2, I, D22
@@ -152,16 +167,43 @@ def selected(plant: PlantData, channel: Channel) -> PlantData:
         B1, C1, D11, D12, D21 = zeros_like(A, plant.nx, ny), C2, I / 2, D22, I
     elif channel.cut is not None:
         raise InputError(f"A loop cannot be cut at {channel.cut!r}.")
-    if channel.inputs is not None:
-        w = _indices(channel.inputs, D11.shape[1])
-        B1, D11, D21 = B1[:, w], D11[:, w], D21[:, w]
     if channel.outputs is not None:
         z = _indices(channel.outputs, D11.shape[0])
         C1, D11, D12 = C1[z], D11[z], D12[z]
-    if channel.exempt:
-        x = np.setdiff1d(np.arange(plant.nx), channel.exempt)
-        A, B1, B2, C1, C2 = A[x][:, x], B1[x], B2[x], C1[:, x], C2[:, x]
-    return PlantData(A, B1, B2, C1, C2, D11, D12, D21, D22, plant.dt, mass=plant.mass)
+    if channel.reference is not None:
+        r = np.arange(D11.shape[1]) == channel.reference
+        if not (len(D11) == r.sum() == 1 and D11[0, r] in (0, 1)):
+            raise InputError("The output is not an error that its reference is simply added to.")
+        C1, D11, D12 = -C1, r - D11, -D12
+    if channel.inputs is not None:
+        w = _indices(channel.inputs, D11.shape[1])
+        B1, D11, D21 = B1[:, w], D11[:, w], D21[:, w]
+    own = PlantData(A, B1, B2, C1, C2, D11, D12, D21, D22, plant.dt, mass=plant.mass)
+    return _on(own, np.setdiff1d(np.arange(plant.nx), channel.exempt)) if channel.exempt else own
+
+
+def on_a_path(plant: PlantData, controller: System) -> tuple[Array, Array]:
+    """Return the plant's and the controller's states that w drives and that drive z.
+
+    The others add nothing to the transfer function, since an entry on every path by them is zero.
+    """
+    (A, B, C, D), nx, nu, ny = controller, plant.nx, plant.nu, plant.ny
+    nq = A.shape[0]
+    graph = np.block([
+        [plant.A,            np.zeros((nx, nq)), plant.B2,           np.zeros((nx, ny))],
+        [np.zeros((nq, nx)), A,                  np.zeros((nq, nu)), B                 ],
+        [np.zeros((nu, nx)), C,                  np.zeros((nu, nu)), D                 ],
+        [plant.C2,           np.zeros((ny, nq)), plant.D22,          np.zeros((ny, ny))],
+    ])  # fmt: skip
+    driven = np.r_[plant.B1.any(axis=1), np.zeros(nq + nu), plant.D21.any(axis=1)] > 0
+    read = np.r_[plant.C1.any(axis=0), np.zeros(nq), plant.D12.any(axis=0), np.zeros(ny)] > 0
+    kept = downstream(graph, driven) & downstream(graph.T, read)
+    return np.flatnonzero(kept[:nx]), np.flatnonzero(kept[nx : nx + nq])
+
+
+def _on(plant: PlantData, x: Array) -> PlantData:
+    A, B1, B2, C1, C2 = plant.matrices[:5]
+    return dataclasses.replace(plant, A=A[x][:, x], B1=B1[x], B2=B2[x], C1=C1[:, x], C2=C2[:, x])
 
 
 def _indices(given: Array, size: int) -> Array:

@@ -12,6 +12,7 @@ from sparsefir._errors import InputError
 from sparsefir._proof.claims import Claim, PlantData
 from sparsefir._proof.enclosure import dense, entries
 from sparsefir._proof.kinds.kind import Kind
+from sparsefir._proof.loop import selected
 from sparsefir._proof.stability import hull_is_stable
 
 
@@ -34,10 +35,14 @@ def validate(claim: Claim, kind: Kind) -> None:
     matrices += masses
     if not all(np.isfinite(entries(M)).all() for M in matrices):
         raise InputError("The plant, the controller or the weight has an entry that is not finite.")
+    if channel.opened is not None and len(claim.plants) > 1:
+        raise InputError("A loop that is opened is not proved between plants.")
     if channel.exempt:
-        if kind.has_signals:
-            raise InputError("Only a claim about poles may leave states out.")
         validate_exempt(claim.plants, channel.exempt)
+        for plant in claim.plants if kind.has_signals else ():
+            C1 = selected(plant, channel._replace(exempt=())).C1
+            if entries(C1[:, list(channel.exempt)]).any():
+                raise InputError("Only a claim about poles may leave out states that it reads.")
         sources = [plant.source for plant in claim.plants if plant.source]
         if len(sources) > 1:
             validate_exempt(sources, [i for i in channel.exempt if i < sources[0].nx])

@@ -1,8 +1,13 @@
-"""A basis of the loop's modes, for a claim about the region of its poles."""
+"""Bases in which P is the identity, for claims about the poles or about a step response."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
 
+from sparsefir._arrays import Array
+from sparsefir._numerics.domain import time_domain
+from sparsefir._numerics.gramians import warped_gramians
 from sparsefir._proof import Evidence
 from sparsefir._provers.task import Proof, Task
 
@@ -10,15 +15,39 @@ _NUDGES = (0.0, 1e-15, 1e-13, 1e-11, 1e-9, 1e-7)
 
 
 def find(task: Task) -> Proof | None:
-    """Poles that coincide may lack a basis, so the loop is nudged until they part."""
-    if task.claim.kind != "region" or task.loop.sparse:
+    bases = {"region": _nudged_modes, "step": _contractions}.get(task.claim.kind)
+    if bases is None or task.loop.sparse:
         return None
-    E, (units, _) = scipy.linalg.matrix_balance(task.loop.increment(), permute=False, separate=True)
-    noise = np.random.default_rng(0).standard_normal(E.shape) * np.abs(E).max()
-    for nudge in _NUDGES:
-        poles, V = np.linalg.eig(E + nudge * noise)
-        T = units[:, None] * np.where(poles.imag < 0, V.imag, V.real)
-        P = T @ T.T
+    if not len(E := task.loop.increment()):
+        return task.checked(Evidence(E, E))
+    E, (units, _) = scipy.linalg.matrix_balance(E, permute=False, separate=True)
+    for basis in bases(E, task.loop.dt):
+        T = units[:, None] * basis
         if proof := task.checked(Evidence(np.eye(len(T)), T)):
+            P = T @ T.T
             return task.checked(Evidence((P + P.T) / 2)) or proof
     return None
+
+
+def _modes(E: Array) -> Array:
+    poles, V = np.linalg.eig(E)
+    return np.where(poles.imag < 0, V.imag, V.real)
+
+
+def _nudged_modes(E: Array, dt: float) -> Iterator[Array]:
+    """Poles that coincide may lack a basis, so the loop is nudged until they part."""
+    noise = np.random.default_rng(0).standard_normal(E.shape) * np.abs(E).max()
+    return (_modes(E + nudge * noise) for nudge in _NUDGES)
+
+
+def _contractions(E: Array, dt: float) -> Iterator[Array]:
+    """Yield the modes, and then a Gramian's root in which the loop is triangular.
+
+    In either, the radius of an enclosure grows about as the state does.
+    """
+    yield _modes(E)
+    R, Z = scipy.linalg.schur(E)
+    offsets = np.linalg.eigvals(R)
+    decays = np.minimum(-time_domain(dt).exponents(offsets).real, 1.0 if dt else np.inf)
+    (W,) = warped_gramians(R, dt, offsets, np.diag(decays))
+    yield Z @ np.linalg.cholesky(W[::-1, ::-1])[::-1, ::-1]

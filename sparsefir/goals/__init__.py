@@ -9,5 +9,6 @@ from sparsefir.goals._h2 import H2
 from sparsefir.goals._hinf import Hinf
 from sparsefir.goals._margins import Margins
 from sparsefir.goals._poles import Poles
+from sparsefir.goals._step import Step
 
-__all__ = ["H2", "Decay", "Hinf", "Margins", "Poles"]
+__all__ = ["H2", "Decay", "Hinf", "Margins", "Poles", "Step"]

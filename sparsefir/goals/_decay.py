@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sparsefir._arrays import Array, positive_number
+from sparsefir._arrays import Array, Mask, positive_number
 from sparsefir._errors import InputError
 from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._models.loop import Loop, on_states, shifted
@@ -70,10 +70,10 @@ class Decay(Differentiable, HasConditions):
                 f"decay_rate = {self.rate:g} asks for poles within {radius:.1e} of zero. "
                 f"The rate is per unit of time, and dt is {plant.dt:g}: ask for less."
             )
-        return on_states(plant, np.setdiff1d(np.arange(plant.nx), _exempt(plant)))
+        return on_states(plant, np.setdiff1d(np.arange(plant.nx), exempt_states(plant)))
 
     def _claimed_channel(self, plant: Plant) -> Channel:
-        return Channel(exempt=_exempt(plant))
+        return Channel(exempt=exempt_states(plant))
 
     def _measure(self, loop: ClosedLoop) -> Estimate:
         if not np.isfinite(E := loop.increment()).all():
@@ -135,12 +135,12 @@ class Decay(Differentiable, HasConditions):
         return f"a decay rate of {1 / value if value else math.inf:.6g}"
 
 
-def _exempt(plant: Plant) -> tuple[int, ...]:
-    """Return the weights' states, less any that feed back into the loop, if those are stable."""
+def exempt_states(plant: Plant, read: Mask | bool = False) -> tuple[int, ...]:
+    """Return the weights' states, less any that feed the loop or are `read`, if stable."""
     if not plant._weight_states:
         return ()
     A, measured = dense(plant.A), dense(plant.C2).any(axis=0)
-    looped = measured | ~np.isin(np.arange(plant.nx), plant._weight_states)
+    looped = measured | read | ~np.isin(np.arange(plant.nx), plant._weight_states)
     states = np.flatnonzero(~downstream(A.T, looped))
     return tuple(states.tolist()) if hull_is_stable([A[np.ix_(states, states)]], plant.dt) else ()
 

@@ -20,7 +20,7 @@ from sparsefir._models.interconnection import ClosedLoop, claimed_loop, plant_da
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel, Claim, Evidence, System, Verdict, check
-from sparsefir._proof.claims import Region
+from sparsefir._proof.claims import Region, StepLimits
 
 
 class Estimate(NamedTuple):
@@ -43,6 +43,7 @@ class Goal(ABC):
 
     below: float | None
     plants: Any
+    opened: Any = None  # the u and y that are cut for this goal alone
     _kind: ClassVar[str]  # of the claim that the checker is given
 
     def _channel(self, plant: Plant) -> Plant:
@@ -63,7 +64,7 @@ class Goal(ABC):
         return 0.0
 
     @property
-    def _limits(self) -> Region | None:
+    def _limits(self) -> Region | StepLimits | None:
         """The limits, if the value is the largest share of some."""
         return None
 
@@ -82,6 +83,10 @@ class Goal(ABC):
     def _describe(self, value: float) -> str:
         """Return a value or a bound in an engineer's terms."""
         return f"{value:.6g}"
+
+    def _reached(self, loop: ClosedLoop) -> str | None:
+        """Return what the loop reaches of each limit, if the goal has several."""
+        return None
 
     def _claimed_channel(self, plant: Plant) -> Channel:
         """Return what `_channel` and the filters stand for, as data that the checker applies."""
@@ -188,6 +193,12 @@ def plant_indices(plants: object) -> tuple[int, ...] | None:
     if isinstance(listed, str) or not isinstance(listed, Iterable) or not (listed := list(listed)):
         raise InputError(f"plants must list the indices of some plants, not {plants!r:.40}.")
     return tuple(dict.fromkeys(whole_number("Each index in plants", each) for each in listed))
+
+
+def never_closed(goals: Iterable[Goal], plants: int) -> list[int]:
+    """Return the plants on which no goal is about the whole loop, so that none proves it stable."""
+    closed = {i for goal in goals if not goal.opened for i in goal.plants or range(plants)}
+    return [i for i in range(plants) if i not in closed]
 
 
 def _plain(value: Any) -> Any:

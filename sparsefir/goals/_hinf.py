@@ -109,6 +109,9 @@ class Hinf(Norm, PeakGain):
         The bound on the norm, and not on its square. Without one, the norm is minimized.
     plants
         The indices of the plants that the goal applies to. The default is all of them.
+    opened
+        Controls or measurements that are cut for this goal alone, as the outer loop of a cascade
+        is. Give their names, or "u[0]", "y[1]" and so on. A bare index is a control's.
     """
 
 

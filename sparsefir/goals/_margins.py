@@ -18,16 +18,18 @@ from sparsefir._proof import Channel
 from sparsefir._proof.scalings import realized
 from sparsefir.goals._goal import plant_indices
 from sparsefir.goals._hinf import PeakGain
+from sparsefir.goals._opening import Openable
 from sparsefir.goals._protocols import (
     HasScaling,
 )
 from sparsefir.goals._scalings import fitted
+from sparsefir.goals._signals import between
 
 _AMPLE = 0.97  # of the bound; a simple scaling that leaves this much room is not refined
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Margins(PeakGain, HasScaling):
+class Margins(Openable, PeakGain, HasScaling):
     """The loop stays stable under changes of gain and phase in all its channels at once.
 
     These are disk margins (Seiler, Packard and Gahinet, 2020). With S the sensitivity at the
@@ -35,13 +37,15 @@ class Margins(PeakGain, HasScaling):
     in each channel if the norm of ``D (S - I/2) D^-1`` is below ``1 / alpha``, for any diagonal D.
     That norm is the goal's value, with a D that is fitted to the loop and kept in the certificate.
     alpha is the least that covers both `gain_db`, up or down, and `phase_deg`. If both are None,
-    the norm is minimized, which makes the margins as wide as they can be.
+    the norm is minimized, which makes the margins as wide as they can be. The channels that
+    are `opened`, as for `Hinf`, are cut and have no margin.
     """
 
     gain_db: float | None = 6
     phase_deg: float | None = 45
     at: str = "input"
     plants: Any = None
+    opened: Any = None
 
     def __post_init__(self) -> None:
         one_of("place for the margins", self.at, ("input", "output"))
@@ -54,16 +58,27 @@ class Margins(PeakGain, HasScaling):
         alpha = 2 * max(math.tanh(gain * math.log(10) / 40), math.tan(math.radians(phase) / 2))
         self._set(below=1 / alpha if alpha else None, plants=plant_indices(self.plants))
         self._set(gain_db=gain or None, phase_deg=phase or None)
+        self._check_opened()
+
+    def _closed_channels(self, plant: Plant) -> Array:
+        """Return the indices of the u, or of the y, that are not opened."""
+        (u, y), at_input = self._cuts(plant), self.at == "input"
+        closed = np.setdiff1d(range(plant.nu), u) if at_input else np.setdiff1d(range(plant.ny), y)
+        if not len(closed):
+            raise InputError(f"{self!r} opens every channel, so no loop is left. Open fewer.")
+        return closed
 
     def _channel(self, plant: Plant) -> Plant:
         """Add w to the signal where the loop is cut, and let z be that signal less half of w."""
+        closed, plant = self._closed_channels(plant), self._open(plant)
         if self.at == "input":
             I = np.eye(plant.nu)
             blocks = {"B1": plant.B2, "C1": np.zeros(plant.B2.T.shape), "D12": I, "D21": plant.D22}
         else:
             I = np.eye(plant.ny)
             blocks = {"B1": np.zeros(plant.C2.T.shape), "C1": plant.C2, "D12": plant.D22, "D21": I}
-        return plant._with(D11=I / 2, **blocks)
+        cut = plant._with(D11=I / 2, **blocks)
+        return between(cut, closed, closed) if self.opened else cut
 
     def _weight(self, channel: Plant) -> StateSpace | None:
         return self._sides(channel)[0]
@@ -78,14 +93,16 @@ class Margins(PeakGain, HasScaling):
         return StateSpace(*D, channel.dt), StateSpace(*inverse, channel.dt)
 
     def _claimed_channel(self, plant: Plant) -> Channel:
-        return Channel(cut=self.at, scaling=self._scaling)
+        closed = self._closed_channels(plant) if self.opened else None
+        channel = Channel(closed, closed, cut=self.at, scaling=self._scaling)
+        return self._claimed_opening(plant, channel)
 
     def _fit(self, plants: Sequence[Plant], controller: Controller | None) -> Array | None:
         """The guess only undoes the user's units."""
-        if not 1 < (plants[0].nu if self.at == "input" else plants[0].ny) <= mu.MOST_CHANNELS:
+        if not 1 < len(closed := self._closed_channels(plants[0])) <= mu.MOST_CHANNELS:
             return None
         own = natural(plants[0], 1.0)
-        units = np.clip(own.u if self.at == "input" else own.y, 1e-100, 1e100)
+        units = np.clip(own.u if self.at == "input" else own.y, 1e-100, 1e100)[closed]
         if controller is None:
             return 1 / units[:, None]
         loops = [self._scaled(None)._loop(plant, controller).closed() for plant in plants]

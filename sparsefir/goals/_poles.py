@@ -213,9 +213,18 @@ class Poles(Differentiable, HasConditions):
     def _describe(self, value: float) -> str:
         """Say what holds of every pole at this value. One of the limits is then attained."""
         value = max(value, 1e-100)
-        parts = [f"a decay of {self.decay / value:.4g}"] * bool(self.decay)
-        parts += [f"a damping of {self.damping / value:.4g}"] * bool(self.damping)
-        parts += [f"a frequency of {self.frequency * value:.4g}"] * (self.frequency < math.inf)
+        return self._words(self.decay / value, self.damping / value, self.frequency * value)
+
+    def _reached(self, loop: ClosedLoop) -> str | None:
+        if loop.sparse or not len(E := loop.increment()) or not np.isfinite(E).all():
+            return None
+        s = time_domain(loop.dt).exponents(np.linalg.eigvals(E)) / (loop.dt or 1.0)
+        return self._words(min(-s.real), min(-s.real / abs(s)), max(abs(s)))
+
+    def _words(self, decay: float, damping: float, frequency: float) -> str:
+        parts = [f"a decay of {decay:.5g}"] * bool(self.decay)
+        parts += [f"a damping of {damping:.5g}"] * bool(self.damping)
+        parts += [f"a frequency of {frequency:.5g}"] * (self.frequency < math.inf)
         return " and ".join(parts) or "stability"
 
 

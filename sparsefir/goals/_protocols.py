@@ -143,4 +143,4 @@ def with_conditions(goal: Goal, dt: float = 0.0) -> HasConditions:
 
 def is_hinf_norm(goal: Goal, channel: Plant) -> bool:
     """Say whether a lower bound on the channel's H-infinity norm is one on the goal's value."""
-    return isinstance(goal, HasLowerBound) and goal._is_hinf_norm(channel)
+    return isinstance(goal, HasLowerBound) and not goal.opened and goal._is_hinf_norm(channel)

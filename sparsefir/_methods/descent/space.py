@@ -97,10 +97,10 @@ class Space:
         return SampledLoop(loop, np.unique(self._rows), np.unique(self._columns), known, spacing)
 
     def movable_poles(self, loops: Sequence[Loop]) -> list[SlowPoles]:
-        """Return the poles that the gain moves on each plant. They are the same for every goal."""
+        """Return the poles that the gain moves in each distinct loop."""
         pairs = zip(self.problem.requirements, loops, strict=True)
-        by_plant = {each.index: loop for each, loop in pairs}
-        return [SlowPoles(loop, self.support) for loop in by_plant.values()]
+        distinct = {each.loop: loop for each, loop in pairs}
+        return [SlowPoles(loop, self.support) for loop in distinct.values()]
 
     def metric(self, x: Array, shift: float = 0.0) -> Array:
         """Return the covariance of changes to x that alter the loops by about their own size.

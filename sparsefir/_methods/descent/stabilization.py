@@ -28,7 +28,7 @@ class Instability:
         pairs = zip(requirements, self.space.loops(centre), strict=True)
         for each, loop in sorted(pairs, key=lambda pair: pair[0].goal._rate):
             rate = each.goal._rate * (self.space.dt or 1.0) + merit.least_decay
-            strictest[each.index] = loop, rate
+            strictest[each.loop] = loop, rate
         support = self.space.support
         self._poles = [(SlowPoles(loop, support), rate) for loop, rate in strictest.values()]
         self.excess = max(
