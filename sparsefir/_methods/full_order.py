@@ -111,7 +111,8 @@ def _propose_starts(search: Search, plant: Plant) -> None:
     if not is_free and structure.size * structure.nu * structure.ny > _LARGEST_FIT:
         return
     floor = search.floors.within_pattern * problem.principal.unit
-    for best in _descending(plant, floor, _ROUGH, [_MILD], search.run):
+    mild = list(_descending(plant, floor, _ROUGH, [_MILD], search.run))
+    for best in mild or _descending(plant, floor, _ROUGH, _PENALTIES[2::2], search.run):
         for slack in _SLACKS:
             central = best if slack == 1 else _central(plant, slack * best.level, best.penalty)
             if central is not None and not search.run.expired:
