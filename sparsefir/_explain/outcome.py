@@ -45,7 +45,7 @@ def conclude(search: Search) -> Result:
         message=" ".join(filter(None, sentences)),
         plant=problem.plants[0],
         _other_plants=problem.plants[1:],
-        pattern=problem.structure.pattern,
+        pattern=problem.structure.stacked(problem.structure.pattern),
         structure=problem.structure.structure,
         goals=problem.goals,
         hull=problem.hull,

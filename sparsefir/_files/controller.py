@@ -82,7 +82,7 @@ def controller_variables(controller: Controller) -> dict[str, Any]:
     else:
         stored |= zip("ABCD", controller.state_space(), strict=False)
     if structure is not None and not structure._is_fir:
-        gains = {re.sub(r"\W", "", name): K for name, K in controller.gains.items() if K.size}
+        gains = {re.sub(r"\W", "", name): K for name, K in controller.gains.items() if all(K.shape)}
         stored |= {"gains": gains, "structure": structure_to_data(structure)}
     return stored
 
@@ -128,7 +128,8 @@ def _controller_in(scope: Scope, dt: object) -> Controller:
             taps = taps[..., np.newaxis] if our_format(scope) else taps
         data: dict[str, Any] = {"taps": taps}
     elif all(name in scope for name in "ABCD") and "B1" not in scope:
-        data = {name: scope.numbers(name) for name in "ABCD"}
+        is_ours = "structure" in scope  # another's sparse matrices make a dense controller
+        data = {name: scope.numbers(name, sparse=is_ours) for name in "ABCD"}
     else:
         raise InputError(
             f"The file holds {scope}. It lacks taps, or A, B, C and D, so it has no controller."

@@ -7,13 +7,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import EPSILON, Array, Mask, positive_number, real_array
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
 from sparsefir._models.fir import augment, delay_line, taps_to_gain
 from sparsefir._models.foreign import linear_system
-from sparsefir._models.plant import Plant, close_loop, refuse_sparse
+from sparsefir._models.plant import Plant, close_loop
 from sparsefir._models.sample_time import settle_sample_time
 from sparsefir._models.wiring import Wiring, system_matrix
 from sparsefir._numerics.connections import paths, transfer
@@ -31,6 +32,7 @@ class Controller:
     from a design with one of `sparsefir.structures`, or from `from_control`.
 
     If the taps are a list of SciPy sparse matrices, they stay so, as do `links` and `state_space`.
+    So do the matrices of any other law that is designed for a sparse plant with many signals.
 
     `gains` has the law's coefficients by name, such as "Kp" and "Ki", and `print` shows them.
 
@@ -72,23 +74,29 @@ class Controller:
     @classmethod
     def _realized(cls, system: StateSpace) -> Controller:
         """Return the controller that is exactly this system."""
-        if not len(system.A):
-            return cls(system.D[None], system.dt)
+        is_sparse = scipy.sparse.issparse(system.D)
+        if not system.A.shape[0]:
+            return cls([system.D] if is_sparse else system.D[None], system.dt)
         self = cls.__new__(cls)
         self.dt, (self.nu, self.ny) = system.dt, system.D.shape
-        A, B, C, D = map(real_array, "ABCD", system)
+        A, B, C, D = map(sparse_matrix if is_sparse else real_array, "ABCD", system)
         self.gains = {"A": A, "B": B, "C": C, "D": D}
         self._system = StateSpace(A, B, C, D, system.dt)
         self._law = f"x{'+' if self.dt else chr(39)} = A x + B y, u = C x + D y"
-        self._gain = system_matrix(system)
+        self._gain = system_matrix(self._system)
         self.reset()
         return self
 
     def _described(self, structure: Any, law: str, gains: Mapping[str, Array]) -> Controller:
         """Record on a new controller the structure that it came from, and return it."""
         self._structure, self._law = structure, law
-        self.gains = {name: real_array(name, gain) for name, gain in gains.items()}
+        kept = sparse_matrix if self._is_sparse else real_array
+        self.gains = {name: kept(name, gain) for name, gain in gains.items()}
         return self
+
+    @property
+    def _is_sparse(self) -> bool:
+        return bool(scipy.sparse.issparse(self._gain))
 
     @property
     def taps(self) -> Array:
@@ -103,7 +111,7 @@ class Controller:
     @property
     def order(self) -> int:
         """The highest delay of an FIR filter, or the number of states of any other law."""
-        return len(self._system.A) if self._taps is None else len(self._taps) - 1
+        return self._system.A.shape[0] if self._taps is None else len(self._taps) - 1
 
     @property
     def links(self) -> Mask:
@@ -116,7 +124,7 @@ class Controller:
             return sum(map(abs, self._taps[1:]), abs(self._taps[0])).astype(bool)
         if self._taps is not None:
             return np.asarray((self._taps != 0).any(axis=0))
-        if self._structure is None:
+        if self._structure is None or self._is_sparse:
             return paths(self._system)
         return np.asarray(paths(self._system) & self._structure._links(self.gains))
 
@@ -181,8 +189,9 @@ class Controller:
         """Return ``K(exp(j w dt))``, or ``K(j w)``, for each w in rad/s, as (..., nu, ny)."""
         w = real_array("frequencies", frequencies)
         if self._taps is None:
+            law = self._dense()
             points = np.asarray(np.exp(1j * w * self.dt) if self.dt else 1j * w)
-            return np.where(self._links, transfer(self._system, points), 0)
+            return np.where(law._links, transfer(law._system, points), 0)
         delays = np.exp(-1j * np.asarray(w * self.dt)[..., None] * np.arange(len(self._taps)))
         return np.tensordot(delays, np.asarray(self._taps), axes=1)
 
@@ -222,9 +231,14 @@ class Controller:
 
     def _dense(self) -> Controller:
         """Return the controller with dense matrices, if it is within their limits."""
-        return (
-            Controller(np.asarray(self._taps), self.dt) if isinstance(self._taps, Stack) else self
-        )
+        if not self._is_sparse:
+            return self
+        if self._taps is None:
+            A, B, C, D = map(real_array, "ABCD", self._system)
+            other = Controller._realized(StateSpace(A, B, C, D, self.dt))
+        else:
+            other = Controller(np.asarray(self._taps), self.dt)
+        return other._described(self._structure, self._law, self.gains)
 
     def _check_fits(self, plant: Plant) -> None:
         """Refuse a plant with other controls or measurements, or another sample time."""
@@ -242,11 +256,10 @@ class Controller:
         The states are the plant's, then those of `state_space`.
         """
         self._check_fits(plant)
+        K = (sparse_matrix if plant.sparse else real_array)("The gain", self._gain).copy()
         if self._taps is None:
-            refuse_sparse(plant, "A controller that is not an FIR filter")
-            return Wiring.free(self.order, self.nu, self.ny).augment(plant), self._gain.copy()
-        K = (sparse_matrix if plant.sparse else real_array)("The gain", self._gain)
-        return augment(plant, self.order), K.copy()
+            return Wiring.free(self.order, self.nu, self.ny, plant.sparse).augment(plant), K
+        return augment(plant, self.order), K
 
     def __repr__(self) -> str:
         kind = "" if self._taps is not None else f"{getattr(self._structure, 'kind', 'system')}, "
@@ -264,7 +277,7 @@ class Controller:
         """Return the law, and each gain as a matrix, or its nonzero entries if it is wide."""
         lines = [self._law]
         for name, gain in self.gains.items():
-            if isinstance(self._taps, Stack):
+            if self._is_sparse:
                 values = np.asarray(gain.data)
                 span = f", from {values.min():.6g} to {values.max():.6g}" if len(values) else ""
                 lines.append(f"{name} has {len(values)} nonzeros{span}")

@@ -8,7 +8,7 @@ from sparsefir._arrays import Array
 from sparsefir._limits import MAX_SPARSE_SIZE, check_count
 from sparsefir._models.plant import Plant
 from sparsefir._models.wiring import Wiring
-from sparsefir._numerics.sparse import Stack, eye, joined, zeros
+from sparsefir._numerics.sparse import Stack, eye, joined
 
 
 def delay_line(inputs: int, order: int, sparse: bool = False) -> tuple[Array, Array]:
@@ -28,31 +28,15 @@ def gain_to_taps(K: Array, order: int) -> Array:
     return np.stack(np.hsplit(K, order + 1)[::-1])
 
 
-def fir_wiring(nu: int, ny: int, order: int) -> Wiring:
+def fir_wiring(nu: int, ny: int, order: int, sparse: bool = False) -> Wiring:
     """Return the delay line on every measurement, under which the gain is `taps_to_gain`."""
-    A_q, B_q = delay_line(ny, order)
-    nq = len(A_q)
-    Cr, Dy = np.hsplit(np.eye(nq + ny), [nq])
-    return Wiring(A_q, B_q, np.zeros((nq, nu)), np.zeros((nu, nq)), np.eye(nu), Cr, Dy)
+    A_q, B_q = delay_line(ny, order, sparse)
+    free, nq = Wiring.free(order * ny, nu, ny, sparse), order * ny
+    return free._replace(A=A_q, By=B_q, Bv=free.Bv[:, nq:], Dv=free.Dv[:, nq:])
 
 
 def augment(plant: Plant, order: int) -> Plant:
     """Return the plant of the paper's Lemma 2, whose state is x and then the delay line's."""
-    if order and plant.sparse:
-        return _sparse_augment(plant, order)
-    return fir_wiring(plant.nu, plant.ny, order).augment(plant) if order else plant
-
-
-def _sparse_augment(plant: Plant, order: int) -> Plant:
-    nq = order * plant.ny
-    check_count("With the delay line, the number of states", plant.nx + nq, MAX_SPARSE_SIZE)
-    A_q, B_q = delay_line(plant.ny, order, sparse=True)
-    return plant._with(
-        A=joined([[plant.A, None], [B_q @ plant.C2, A_q]]),
-        B1=joined([[plant.B1], [B_q @ plant.D21]]),
-        B2=joined([[plant.B2], [B_q @ plant.D22]]),
-        C1=joined([[plant.C1, zeros(plant.nz, nq)]]),
-        C2=joined([[None, eye(nq)], [plant.C2, None]]),
-        D21=joined([[zeros(nq, plant.nw)], [plant.D21]]),
-        D22=joined([[zeros(nq, plant.nu)], [plant.D22]]),
-    )
+    states = plant.nx + order * plant.ny
+    check_count("With the delay line, the number of states", states, MAX_SPARSE_SIZE)
+    return fir_wiring(plant.nu, plant.ny, order, plant.sparse).augment(plant) if order else plant

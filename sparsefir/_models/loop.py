@@ -8,7 +8,9 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._models.plant import Plant, effective_gain
 from sparsefir._numerics.closed_loop import ClosedLoop
+from sparsefir._numerics.sparse import block
 from sparsefir._numerics.statespace import StateSpace, increment, triangular_factor
+from sparsefir._proof.enclosure import zeros_like
 
 _SPARE_SIGNALS = 20  # so few cost nothing, and the steps then show the user's own matrices
 
@@ -66,13 +68,14 @@ def weighted(plant: Plant, weight: StateSpace | None) -> Plant:
     """Return the plant with z passed through a weight, whose states come last."""
     if weight is None:
         return plant
-    A, B, C, D, _ = weight
+    (A, B, C, D, _), n = weight, weight.A.shape[0]
+    zeros = functools.partial(zeros_like, plant.A)
     return plant._with(
-        A=np.block([[plant.A, np.zeros((plant.nx, len(A)))], [B @ plant.C1, A]]),
-        B1=np.vstack([plant.B1, B @ plant.D11]),
-        B2=np.vstack([plant.B2, B @ plant.D12]),
-        C1=np.hstack([D @ plant.C1, C]),
-        C2=np.hstack([plant.C2, np.zeros((plant.ny, len(A)))]),
+        A=block([[plant.A, zeros(plant.nx, n)], [B @ plant.C1, A]]),
+        B1=block([[plant.B1], [B @ plant.D11]]),
+        B2=block([[plant.B2], [B @ plant.D12]]),
+        C1=block([[D @ plant.C1, C]]),
+        C2=block([[plant.C2, zeros(plant.ny, n)]]),
         D11=D @ plant.D11,
         D12=D @ plant.D12,
     )
@@ -82,13 +85,14 @@ def prefiltered(plant: Plant, prefilter: StateSpace | None) -> Plant:
     """Return the plant with w passed through a system first, whose states come last."""
     if prefilter is None:
         return plant
-    A, B, C, D, _ = prefilter
+    (A, B, C, D, _), n = prefilter, prefilter.A.shape[0]
+    zeros = functools.partial(zeros_like, plant.A)
     return plant._with(
-        A=np.block([[plant.A, plant.B1 @ C], [np.zeros((len(A), plant.nx)), A]]),
-        B1=np.vstack([plant.B1 @ D, B]),
-        B2=np.vstack([plant.B2, np.zeros((len(A), plant.nu))]),
-        C1=np.hstack([plant.C1, plant.D11 @ C]),
-        C2=np.hstack([plant.C2, plant.D21 @ C]),
+        A=block([[plant.A, plant.B1 @ C], [zeros(n, plant.nx), A]]),
+        B1=block([[plant.B1 @ D], [B]]),
+        B2=block([[plant.B2], [zeros(n, plant.nu)]]),
+        C1=block([[plant.C1, plant.D11 @ C]]),
+        C2=block([[plant.C2, plant.D21 @ C]]),
         D11=plant.D11 @ D,
         D21=plant.D21 @ D,
     )

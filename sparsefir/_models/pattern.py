@@ -19,7 +19,7 @@ def tap_pattern(plant: Plant, pattern: object, order: int) -> Mask:
     order = checked_order(order)
     check_count(
         f"With {plant.ny} measurements held for order {order}, the number of closed-loop states",
-        plant.nx + order * plant.ny,
+        (0 if plant.sparse else plant.nx) + order * plant.ny,
         MAX_STATES,
     )
     shape = order + 1, plant.nu, plant.ny

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import Array
 from sparsefir._models.plant import Plant
+from sparsefir._numerics.sparse import block, eye, zeros
 from sparsefir._numerics.statespace import StateSpace
 
 
@@ -18,7 +20,7 @@ class Wiring(NamedTuple):
         u  = Cu q        + Dv v
         r  = Cr q + Dy y
 
-    The controller's matrices are affine in K.
+    The controller's matrices are affine in K. These may be sparse, and then so are those.
     """
 
     A: Array
@@ -30,12 +32,14 @@ class Wiring(NamedTuple):
     Dy: Array
 
     @classmethod
-    def free(cls, states: int, nu: int, ny: int) -> Wiring:
+    def free(cls, states: int, nu: int, ny: int, sparse: bool = False) -> Wiring:
         """Return the wiring under which the gain ``[A B; C D]`` is the system (A, B, C, D)."""
-        n = states
-        Bv, Dv = np.vsplit(np.eye(n + nu), [n])
-        Cr, Dy = np.hsplit(np.eye(n + ny), [n])
-        return cls(np.zeros((n, n)), np.zeros((n, ny)), Bv, np.zeros((nu, n)), Dv, Cr, Dy)
+        n, (ones, none) = states, (eye, zeros) if sparse else (np.eye, lambda *s: np.zeros(s))
+        v, r = ones(n + nu), ones(n + ny)
+        return cls(none(n, n), none(n, ny), v[:n], none(nu, n), v[n:], r[:, :n], r[:, n:])
+
+    def sparse(self) -> Wiring:
+        return Wiring(*map(scipy.sparse.csr_array, self))
 
     def transposed(self) -> Wiring:
         """Return the wiring that makes the transposed controller out of the transposed gain."""
@@ -66,14 +70,14 @@ class Wiring(NamedTuple):
 
     def augment(self, plant: Plant) -> Plant:
         """Return the plant whose controls are v and whose measurements are r. Its state is x, q."""
-        A, By, Bv, Cu, Dv, Cr, Dy = self
+        A, By, Bv, Cu, Dv, Cr, Dy = self.sparse() if plant.sparse else self
         D22_q, D22_v = plant.D22 @ Cu, plant.D22 @ Dv
         return plant._with(
-            A=np.block([[plant.A, plant.B2 @ Cu], [By @ plant.C2, A + By @ D22_q]]),
-            B1=np.vstack([plant.B1, By @ plant.D21]),
-            B2=np.vstack([plant.B2 @ Dv, Bv + By @ D22_v]),
-            C1=np.hstack([plant.C1, plant.D12 @ Cu]),
-            C2=np.hstack([Dy @ plant.C2, Cr + Dy @ D22_q]),
+            A=block([[plant.A, plant.B2 @ Cu], [By @ plant.C2, A + By @ D22_q]]),
+            B1=block([[plant.B1], [By @ plant.D21]]),
+            B2=block([[plant.B2 @ Dv], [Bv + By @ D22_v]]),
+            C1=block([[plant.C1, plant.D12 @ Cu]]),
+            C2=block([[Dy @ plant.C2, Cr + Dy @ D22_q]]),
             D12=plant.D12 @ Dv,
             D21=Dy @ plant.D21,
             D22=Dy @ D22_v,
@@ -82,7 +86,8 @@ class Wiring(NamedTuple):
 
 def system_matrix(system: StateSpace) -> Array:
     """Return ``[A B; C D]``."""
-    return np.block([[system.A, system.B], [system.C, system.D]])
+    matrix: Array = block([[system.A, system.B], [system.C, system.D]])
+    return matrix
 
 
 def split_system(matrix: Array, states: int, dt: float) -> StateSpace:

@@ -68,7 +68,15 @@ def reachable(A: Array, B: Array) -> Mask:
 
 
 def paths(system: StateSpace) -> Mask:
-    """Return which input has a path to which output."""
+    """Return which input has a path to which output. It is sparse if the system is."""
+    if scipy.sparse.issparse(system.D):
+        A, reached, C, D = (M != 0 for M in system[:4])
+        for _ in range(A.shape[0]):
+            before, reached = reached.nnz, reached + A @ reached
+            if reached.nnz == before:
+                break
+        links: Mask = D + C @ reached
+        return links
     return np.asarray((system.D != 0) | ((system.C != 0) @ reachable(system.A, system.B)))
 
 

@@ -100,6 +100,18 @@ def joined(blocks: list[list[Any]]) -> Sparse:
     return scipy.sparse.csr_array(scipy.sparse.block_array(blocks, format="csr"))
 
 
+def block(rows: list[list[Any]]) -> Any:
+    """Return a block matrix, which is sparse if any of its blocks is."""
+    if any(scipy.sparse.issparse(M) for row in rows for M in row):
+        return joined([[scipy.sparse.csr_array(M) for M in row] for row in rows])
+    return np.block(rows)
+
+
+def occupied(M: Any, axis: int) -> Array:
+    """Return which columns (axis 0) or rows (axis 1) of a dense or sparse matrix are not zero."""
+    return np.asarray((M != 0).sum(axis=axis) > 0)
+
+
 def scaled(M: Sparse, rows: Array | float = 1.0, columns: Array | float = 1.0) -> Sparse:
     """Return ``diag(rows) M diag(columns)``."""
     M = scipy.sparse.csr_array(M)

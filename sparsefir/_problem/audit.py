@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
-from sparsefir._models.wiring import system_matrix
 from sparsefir._problem.given import model_name
 from sparsefir._problem.hull import faults
 from sparsefir._problem.result import Reached, Result, Status
@@ -18,6 +18,7 @@ from sparsefir._problem.witness import objections
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Certificate, Goal, never_closed
+from sparsefir.structures._data import have_same_matrices
 
 _AGREEMENT = 1e-5  # between a stated value and ours, which another machine rounds differently
 _SPARSE_AGREEMENT = 1e-2  # a sparse norm is the highest gain that a search over frequency finds
@@ -222,7 +223,7 @@ def _departures(result: Result, controller: Controller) -> Iterator[str]:
     outside = [
         f"{name}{at}".replace("][", ", ")
         for name, (used, allowed) in layers.items()
-        for at in np.transpose(((used != 0) > (allowed != 0)).nonzero()).tolist()
+        for at in np.transpose((csr_array(used != 0) > csr_array(allowed != 0)).nonzero()).tolist()
     ]
     if outside:
         others = f", as are {len(outside) - 1} more" if len(outside) > 1 else ""
@@ -230,7 +231,7 @@ def _departures(result: Result, controller: Controller) -> Iterator[str]:
     elif structure is not None:
         fitted = structure._fitted(result.plant)
         nearest = fitted.controller(fitted.parameters(controller, strict=False))
-        yield from _differences(controller, nearest)
+        yield from _differences(controller._dense(), nearest._dense())
 
 
 def _differences(controller: Controller, nearest: Controller) -> Iterator[str]:
@@ -244,11 +245,9 @@ def _differences(controller: Controller, nearest: Controller) -> Iterator[str]:
                 f"values and bounds call for {wanted[at]:.17g}."
             )
             return
-    if not hasattr(controller, "taps") or not hasattr(nearest, "taps"):
-        found, wanted = (system_matrix(each.state_space()) for each in (controller, nearest))
-        tolerance = 1e-13 * np.abs(wanted).max()
-        if found.shape != wanted.shape or not np.allclose(found, wanted, 1e-9, tolerance):
-            yield "The controller's matrices are not those of its structure and gains."
+    have_taps = hasattr(controller, "taps") and hasattr(nearest, "taps")
+    if not (have_taps or have_same_matrices(controller, nearest)):
+        yield "The controller's matrices are not those of its structure and gains."
 
 
 def _unchecked(result: Result) -> Iterator[str]:

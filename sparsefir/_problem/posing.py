@@ -23,8 +23,10 @@ from sparsefir.goals._goal import Goal, never_closed
 from sparsefir.structures._data import as_structure, fitted_to
 from sparsefir.structures._kinds import Fir
 from sparsefir.structures._parametrization import Parametrization
-from sparsefir.structures._sparse_taps import SparseTaps, taps_of, unsupported
+from sparsefir.structures._sparse_taps import SparseTaps, taps_of
 from sparsefir.structures._structure import Structure
+
+_SPARSE_KINDS = "gain", "variance", "decay"
 
 
 def pose(plants: object, structure: object, options: Options) -> tuple[Problem, Array | None]:
@@ -34,18 +36,16 @@ def pose(plants: object, structure: object, options: Options) -> tuple[Problem, 
     """
     checked = checked_plants(plants)
     initial = controller_of("initial", options.initial, checked[0].dt)
-    fitted: Parametrization
-    if any(plant.sparse for plant in checked):
-        fitted = _sparse_taps(checked[0], structure, options.order, initial)
-    else:
+    fitted = _sparse_taps(checked[0], structure, options.order, initial)
+    if fitted is None:
         fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
-        if feedthroughs := tuple(plant.D22 for plant in checked if plant.D22.any()):
-            fitted = dataclasses.replace(fitted, feedthroughs=feedthroughs)
+    if feedthroughs := tuple(x.D22 for x in checked if not x.sparse and x.D22.any()):
+        fitted = dataclasses.replace(fitted, feedthroughs=feedthroughs)
     if options.max_gain is not None:
         fitted = fitted.bounded(options.max_gain)
     problem = checked_problem(checked, fitted, options)
     for each in problem.requirements:
-        each.goal._check_start(each.plant, fitted.gain(fitted.neutral))
+        each.goal._check_start(each.plant, problem.gain(fitted.neutral))
     return problem, None if initial is None else fitted.parameters(initial)
 
 
@@ -62,7 +62,7 @@ def pose_given(
         )
     given._check_fits(checked[0])
     fitted: Parametrization
-    if any(plant.sparse for plant in checked):
+    if checked[0].sparse and hasattr(given, "taps"):
         fitted = SparseTaps.on(checked[0], [tap != 0 for tap in taps_of(given)], None, None)
         theta = fitted.parameters(given)
     else:
@@ -70,31 +70,37 @@ def pose_given(
     return checked_problem(checked, fitted, options), theta, given
 
 
-def _sparse_taps(plant: Plant, given: object, order: int | None, initial: object) -> SparseTaps:
-    """Return the filter that a pattern, or an FIR structure with no further option, stands for."""
+def _sparse_taps(
+    plant: Plant, given: object, order: int | None, initial: object
+) -> Parametrization | None:
+    """Return a sparse plant's FIR filter, if it has no options and so needs no table."""
+    if not plant.sparse or callable(given):
+        return None
     if isinstance(given, Structure):
-        if not isinstance(fir := as_structure(plant, given, order), Fir):
-            raise unsupported(f"the structure {given.kind}")
-        for name in "tied", "fixed", "bounds", "series":
-            if getattr(fir, name) is not None:
-                raise unsupported(f"a structure with the option {name}")
+        fir = as_structure(plant, given, order)
+        options = fir.tied, fir.fixed, fir.bounds, fir.series
+        if not isinstance(fir, Fir) or any(each is not None for each in options):
+            return None
         given, order = fir.pattern, fir.order
     return SparseTaps.on(plant, given, order, initial)
 
 
 def _check_sparse(problem: Problem, options: Options) -> None:
     """Name what a sparse design cannot do."""
-    if len(problem.plants) > 1:
-        raise unsupported("a list of plants")
-    for name in "h2", "decay_rate", "objective", "hull":
-        if getattr(options, name):
-            raise unsupported(f"the option {name}")
-    for goal in problem.goals:
-        if goal != Hinf():
-            plain = isinstance(goal, Hinf) and goal == Hinf(below=goal.below)
-            raise unsupported(f"the goal {goal!r}" + plain * " (give its bound as gamma)")
-    if problem.plants[0].D22.size:
-        raise unsupported("a plant with a D22 (delay_measurement=True removes it)")
+    refused = [f"the option {name}" for name in ("objective", "hull") if getattr(options, name)]
+    refused += [f"the goal {each!r}" for each in problem.goals if each._kind not in _SPARSE_KINDS]
+    if any(plant.D22.size for plant in problem.plants):
+        refused.append("a plant with a D22 (delay_measurement=True removes it)")
+    if options.strategy in ("lmi", "paper") and not problem.is_plain:
+        raise InputError(
+            f"On a sparse plant, the strategy {options.strategy} finds an FIR filter with no "
+            'options, for the H-infinity norm of one plant with no E. Use strategy="auto".'
+        )
+    if refused:
+        raise InputError(
+            f"A sparse design cannot take {refused[0]}. If the plant is small enough, make it "
+            "without sparse=True."
+        )
 
 
 def checked_problem(
@@ -140,6 +146,10 @@ def checked_plants(plants: object) -> tuple[Plant, ...]:
             raise InputError(
                 f"Plant {index} has {plant.nu} controls and {plant.ny} measurements, and plant 0 "
                 f"has {first.nu} and {first.ny}. One controller needs the same of each."
+            )
+        if plant.sparse != first.sparse:
+            raise InputError(
+                f"Only one of the plants 0 and {index} is sparse. Give sparse=True to all or none."
             )
         if not math.isclose(plant.dt, first.dt):
             raise InputError(

@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +21,14 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
 from sparsefir._numerics.sparse_norm import ritz_exponents
 from sparsefir._proof.loop import on_a_path
+from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Certificate, Estimate, Goal
 from sparsefir.goals._protocols import (
     HasScaling,
     scaled,
 )
 from sparsefir.structures._parametrization import Parametrization
+from sparsefir.structures._sparse_taps import SparseTaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +187,16 @@ class Problem:
         """The entries of the gain that some goal needs to stay as they are in the neutral gain."""
         return np.max([each.goal._held(each.plant) for each in self.requirements], axis=0)
 
+    def gain(self, theta: Array) -> Any:
+        """Return the static gain, which is sparse if the plants are."""
+        return (self.structure.sparse_gain if self.is_sparse else self.structure.gain)(theta)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's problem on a sparse plant: free taps, for one norm."""
+        is_free = isinstance(self.structure, SparseTaps) and self.plants[0].E is None
+        return is_free and len(self.plants) == 1 and self.goals == (Hinf(),)
+
     def on(self, structure: Parametrization) -> Problem:
         """Return the problem for another structure."""
         return dataclasses.replace(self, structure=structure)
@@ -220,7 +233,7 @@ class Problem:
     def evaluate_with_peaks(self, theta: Array) -> tuple[Design, list[float | None]]:
         """Like `evaluate`, with the frequency of each requirement's peak, if it has one."""
         theta = np.clip(theta, self.structure.lower, self.structure.upper)
-        K = self.structure.gain(theta)
+        K = self.gain(theta)
         with np.errstate(all="ignore"):
             found = [each.measure(K) for each in self.requirements]
         values = tuple(each.value for each in found)

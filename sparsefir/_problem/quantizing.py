@@ -25,11 +25,12 @@ def quantized(result: Result, precision: object, certify: Callable[..., Result])
             f"quantize takes a certified result, and this {found}. For a controller of your own, "
             "give certify(plant, controller)."
         )
-    controller, breach, structure = rounded(result.controller, precision), "", None
-    if result.structure is not None and not result.plant.sparse:
+    law = result.controller if result.structure is None else result.controller._dense()
+    controller, breach, structure = rounded(law, precision), "", None
+    if result.structure is not None:
         fitted = result.structure._fitted(result.plant)
         if np.isfinite([fitted.table.lower, fitted.table.upper]).any():
-            controller, breach = _within_bounds(fitted, result.controller, precision)
+            controller, breach = _within_bounds(fitted.dense(), law, precision)
         if fitted.is_fir:
             fixed = np.where(fitted.table.constants != 0, controller.taps, math.nan)
             is_exact = np.array_equal(np.nan_to_num(fixed), fitted.table.constants)

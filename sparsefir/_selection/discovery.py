@@ -26,7 +26,6 @@ from sparsefir._selection.neighbours import discover
 from sparsefir._selection.reweighting import Settings, reweighted_l1
 from sparsefir._threads import blas_threads
 from sparsefir.structures import Structure
-from sparsefir.structures._sparse_taps import unsupported
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +113,7 @@ def discover_pattern(
         raise InputError("threshold is a share of the largest entry, so it must be below 1.")
     if checked_plants(plant)[0].sparse:
         if structure is not None or run.options.initial is not None:
-            raise unsupported("a structure, a pattern or an initial controller to discover from")
+            raise InputError("A sparse plant takes no structure or initial to discover from.")
         choices = {"group": group, "costs": costs, "forbidden": forbidden}
         target = checked_target(gamma, mu)
         return Discovery(*discover(plant, target, run, settings, prune=prune, **choices))

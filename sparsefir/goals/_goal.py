@@ -74,7 +74,7 @@ class Goal(ABC):
 
     def _held(self, plant: Plant) -> Mask:
         """Return the entries of the gain that must not change if the value is to stay finite."""
-        return np.zeros((plant.nu, plant.ny), dtype=bool)
+        return np.broadcast_to(False, (plant.nu, plant.ny))
 
     def _check_start(self, plant: Plant, K: Array) -> None:
         """Refuse to design from a neutral gain whose `_held` entries make the value infinite."""

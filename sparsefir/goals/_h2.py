@@ -16,7 +16,9 @@ from sparsefir._models.plant import Plant, close_loop
 from sparsefir._models.scaling import Scaling, output_normal
 from sparsefir._numerics.gramians import gramian
 from sparsefir._numerics.h2 import h2_of
+from sparsefir._numerics.sparse import occupied
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.enclosure import entries
 from sparsefir._proof.kinds.kind import corner_rows
 from sparsefir.goals._conditions import (
     Conditions,
@@ -51,7 +53,8 @@ class H2(Norm, Differentiable, HasConditions):
     def _channel(self, plant: Plant) -> Plant:
         channel = super()._channel(plant)
         own = weighted(channel, self._weight(channel))
-        if not plant.dt and own.D11[~np.outer(own.D12.any(axis=1), own.D21.any(axis=0))].any():
+        z, w = own.D11.nonzero()
+        if not plant.dt and not np.all(occupied(own.D12, 1)[z] & occupied(own.D21, 0)[w]):
             raise InputError(
                 f"{self!r} is infinite, since D11 of this continuous plant is not zero on those "
                 "channels, and no controller cancels it. Choose other channels, or give a weight "
@@ -94,10 +97,12 @@ class H2(Norm, Differentiable, HasConditions):
 
     def _held(self, plant: Plant) -> Mask:
         """In continuous time, those that would give the loop a feedthrough."""
-        return np.outer(plant.D12.any(axis=0), plant.D21.any(axis=1)) & (not plant.dt)
+        if plant.dt or not occupied(plant.D21, 1).any():
+            return super()._held(plant)
+        return np.outer(occupied(plant.D12, 0), occupied(plant.D21, 1))
 
     def _check_start(self, plant: Plant, K: Array) -> None:
-        if not plant.dt and plant.D11.any() and close_loop(plant, K).D.any():
+        if not plant.dt and entries(plant.D11).any() and entries(close_loop(plant, K).D).any():
             raise InputError(
                 f"{self!r} is infinite unless the controller cancels D11 of this continuous plant "
                 "exactly, and no search finds that. Fix those gains in the structure, choose other "

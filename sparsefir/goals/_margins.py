@@ -15,6 +15,7 @@ from sparsefir._models.scaling import natural
 from sparsefir._numerics import mu
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel
+from sparsefir._proof.enclosure import identity_like, zeros_like
 from sparsefir._proof.scalings import realized
 from sparsefir.goals._goal import plant_indices
 from sparsefir.goals._hinf import PeakGain
@@ -25,6 +26,7 @@ from sparsefir.goals._protocols import (
 from sparsefir.goals._scalings import fitted
 from sparsefir.goals._signals import between
 
+_LARGEST_FITTED = 500  # states of a sparse plant
 _AMPLE = 0.97  # of the bound; a simple scaling that leaves this much room is not refined
 
 
@@ -71,12 +73,13 @@ class Margins(Openable, PeakGain, HasScaling):
     def _channel(self, plant: Plant) -> Plant:
         """Add w to the signal where the loop is cut, and let z be that signal less half of w."""
         closed, plant = self._closed_channels(plant), self._open(plant)
+        A, nx, nu, ny = plant.A, plant.nx, plant.nu, plant.ny
         if self.at == "input":
-            I = np.eye(plant.nu)
-            blocks = {"B1": plant.B2, "C1": np.zeros(plant.B2.T.shape), "D12": I, "D21": plant.D22}
+            I = identity_like(A, nu)
+            blocks = {"B1": plant.B2, "C1": zeros_like(A, nu, nx), "D12": I, "D21": plant.D22}
         else:
-            I = np.eye(plant.ny)
-            blocks = {"B1": np.zeros(plant.C2.T.shape), "C1": plant.C2, "D12": plant.D22, "D21": I}
+            I = identity_like(A, ny)
+            blocks = {"B1": zeros_like(A, nx, ny), "C1": plant.C2, "D12": plant.D22, "D21": I}
         cut = plant._with(D11=I / 2, **blocks)
         return between(cut, closed, closed) if self.opened else cut
 
@@ -101,6 +104,10 @@ class Margins(Openable, PeakGain, HasScaling):
         """The guess only undoes the user's units."""
         if not 1 < len(closed := self._closed_channels(plants[0])) <= mu.MOST_CHANNELS:
             return None
+        if any(plant.sparse and plant.nx > _LARGEST_FITTED for plant in plants):
+            ones = np.ones((self._channel(plants[0]).nw, 1))
+            return ones if self._scaling is None else self._scaling
+        plants, controller = [each._dense() for each in plants], controller and controller._dense()
         own = natural(plants[0], 1.0)
         units = np.clip(own.u if self.at == "input" else own.y, 1e-100, 1e100)[closed]
         if controller is None:
@@ -113,7 +120,7 @@ class Margins(Openable, PeakGain, HasScaling):
         loop = self._scaled(None)._loop(plant, controller)
         with np.errstate(all="ignore"):
             value = self._measure(loop).value
-            swept = 1 < loop.exact.nw <= mu.MOST_CHANNELS and value < math.inf
+            swept = 1 < loop.exact.nw <= mu.MOST_CHANNELS and value < math.inf and not loop.sparse
             return min(mu.Sweep(loop.closed()).peak, value) if swept else value
 
     def _is_hinf_norm(self, channel: Plant) -> bool:

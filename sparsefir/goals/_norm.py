@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import positive_number
 from sparsefir._errors import InputError
@@ -11,6 +12,7 @@ from sparsefir._models.foreign import ForeignSystem, diagonal_entries, linear_sy
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.bilinear import tustin
 from sparsefir._numerics.connections import diagonal
+from sparsefir._numerics.sparse import eye
 from sparsefir._numerics.stability import is_stable
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel, System
@@ -75,6 +77,9 @@ def weight_on(weight: ForeignSystem | None, channel: Plant) -> StateSpace | None
         )
     if is_continuous and channel.dt:
         system = tustin(system, channel.dt)
+    if system.D.shape == (1, 1) and channel.sparse:
+        A, B, C, D = (scipy.sparse.kron(eye(channel.nz), M, "csr") for M in system[:4])
+        return StateSpace(A, B, C, D, system.dt)
     if system.D.shape == (1, 1):
         return diagonal([system] * channel.nz)
     if system.D.shape[1] != channel.nz:

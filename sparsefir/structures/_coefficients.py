@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from sparsefir._arrays import Array, Mask
+from sparsefir._arrays import Array, Mask, real_array
 from sparsefir._errors import InputError, one_of
 
 
@@ -68,6 +69,8 @@ class Layout(NamedTuple):
 
 def numbers(option: str, value: object) -> Array:
     """Return an array of doubles, with NaN for None or a masked entry. Infinities are allowed."""
+    if scipy.sparse.issparse(value):
+        return real_array(option, value)
     try:
         if np.asarray(value).dtype.kind not in "biufO":
             raise TypeError

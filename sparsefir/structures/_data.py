@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import Array, positive_number, real_array, whole_number
 from sparsefir._errors import InputError, one_of
@@ -18,6 +19,8 @@ from sparsefir._models.pattern import tap_pattern
 from sparsefir._models.plant import Plant
 from sparsefir._models.sample_time import sample_time
 from sparsefir._models.wiring import system_matrix
+from sparsefir._numerics.sparse import sparse_matrix
+from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import bound_pair, numbers
 from sparsefir.structures._free import Free, of_realization
 from sparsefir.structures._kinds import Basis, Fir, Laguerre, Pid
@@ -60,7 +63,7 @@ def structure_of(controller: Controller) -> Structure:
         return structure
     if hasattr(controller, "taps"):
         return Fir(np.asarray(controller.taps) != 0)
-    return of_realization(controller.state_space())
+    return of_realization(controller._dense().state_space())
 
 
 def structure_to_data(structure: Structure) -> dict[str, Any]:
@@ -118,6 +121,11 @@ def controller_from_data(data: Mapping[str, Any]) -> Controller:
     dt = sample_time(data["dt"])
     if "taps" in data:
         controller = Controller(data["taps"], dt)
+    elif all(scipy.sparse.issparse(data[key]) for key in "ABCD"):
+        A, B, C, D = (sparse_matrix(key, data[key]) for key in "ABCD")
+        if not (A.shape == (B.shape[0], C.shape[1]) and D.shape == (C.shape[0], B.shape[1])):
+            raise InputError("The controller's A, B, C and D do not fit together.")
+        controller = Controller._realized(StateSpace(A, B, C, D, dt))
     else:
         matrices = linear_system("the controller", {key: data[key] for key in "ABCD"})
         controller = Controller._realized(matrices.at(dt, "The controller"))
@@ -133,19 +141,25 @@ def controller_from_data(data: Mapping[str, Any]) -> Controller:
         np.eye(controller.ny, 0),
     )
     structure = structure_from_data(data["structure"])
-    fitted = structure._fitted(Plant(*sizes, dt=dt))
+    plant = Plant(*sizes, dt=dt, sparse=controller._is_sparse)
+    fitted = structure._fitted(plant)
     if isinstance(structure, Free) and not _obeys(fitted, data["gains"]):
         # Format version 2 could hold links that were to be tied and were not. They stay the law.
-        fitted = structure._with(tied=None)._fitted(Plant(*sizes, dt=dt))
+        fitted = structure._with(tied=None)._fitted(plant)
     rebuilt = fitted.controller(fitted.parameters(data["gains"]))
-    stored, made = (system_matrix(each.state_space()) for each in (controller, rebuilt))
-    tolerance = 1e-13 * np.abs(made).max()
-    if stored.shape != made.shape or not np.allclose(stored, made, rtol=1e-9, atol=tolerance):
+    if not have_same_matrices(controller, rebuilt):
         raise InputError(
             "The controller's gains do not give its matrices, so one of them has been changed. "
             "Save it again, or remove its structure to use the matrices alone."
         )
     return controller._described(rebuilt._structure, rebuilt._law, rebuilt.gains)
+
+
+def have_same_matrices(given: Controller, made: Controller) -> bool:
+    """Say whether two controllers have the same realization, to within rounding."""
+    found, wanted = (system_matrix(each._dense().state_space()) for each in (given, made))
+    tolerance = 1e-13 * np.abs(wanted).max()
+    return found.shape == wanted.shape and np.allclose(found, wanted, 1e-9, tolerance)
 
 
 def _obeys(fitted: Parametrization, gains: Mapping[str, Any]) -> bool:

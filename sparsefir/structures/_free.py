@@ -56,7 +56,8 @@ class Free(Structure):
                 f"terms, so give one pattern of shape {shape}."
             )
         fitted = self._with(pattern=links.reshape(1, *shape))
-        check_count("The number of closed-loop states", plant.nx + fitted._order, MAX_STATES)
+        held_dense = fitted._order + (0 if plant.sparse else plant.nx)
+        check_count("The number of closed-loop states", held_dense, MAX_STATES)
         return fitted
 
     def _stations(self) -> list[tuple[Array, Array, Array]]:

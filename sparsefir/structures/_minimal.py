@@ -24,6 +24,7 @@ from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Table
 
 _TRIALS = 12
+_MOST_TESTED = 500  # states. A hidden pole among more ends the search as not found.
 _ROUNDING = 16 * EPSILON  # of an entry that was realized and sampled
 
 Bank: TypeAlias = Callable[[tuple[int, ...]], StateSpace]
@@ -54,7 +55,7 @@ def wire_sum(table: Table, families: Sequence[Sequence[int]], bank: Bank) -> tup
 
 def check_movable(wiring: Wiring, slots: Array, table: Table, poles: Array, dt: float) -> None:
     """Refuse a realization that hides one of these poles, which do not decay, at every gain."""
-    for pole in np.unique(poles) if len(wiring.A) else ():
+    for pole in np.unique(poles) if 0 < len(wiring.A) <= _MOST_TESTED else ():
         gains = (np.where(slots >= 0, each.ravel()[slots], 0) for each in trials(table))
         if all(is_hidden(wiring.realize(K, dt), pole) for K in gains):
             raise InputError(
@@ -137,6 +138,7 @@ class _Side:
         slots = np.full((len(self.rows), self.columns), -1)
         for row, column, index in self.slots:
             slots[row, column] = index
+        B, D = (scipy.sparse.csr_array(M) if len(reads) > _MOST_TESTED else M for M in (B, D))
         return A, B @ reads, C, D @ reads, drives.T, slots
 
 

@@ -13,16 +13,18 @@ import scipy.sparse
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
-from sparsefir._limits import MAX_STATES, check_count
+from sparsefir._limits import MAX_SPARSE_SIZE, MAX_STATES, check_count
 from sparsefir._models.controller import Controller, is_well_posed
 from sparsefir._models.fir import augment, taps_to_gain
 from sparsefir._models.plant import Plant
 from sparsefir._models.wiring import Wiring, system_matrix
 from sparsefir._numerics.connections import lasting_poles
+from sparsefir._numerics.sparse import Sparse, Stack, holds_sparse, sparse_stack
 from sparsefir.structures._coefficients import Table, first_name
 from sparsefir.structures._minimal import is_pole_of_loop, trials
 
 _WELL_POSED_TRIES = 20
+_MOST_DENSE_SIGNALS = 50  # of a law with dynamics on a sparse plant; with more, it is sparse too
 
 
 class Integrator(NamedTuple):
@@ -48,6 +50,7 @@ class Parametrization:
     dt: float
     speeds: tuple[float, float] = (1.0, 1.0)
     feedthroughs: tuple[Array, ...] = ()  # each plant's D22, if it is not zero
+    sparse: bool = False  # whether the plant is
     is_affine: ClassVar[bool] = True  # descent needs only `gain`, `support` and `derivative`
 
     def __post_init__(self) -> None:
@@ -174,6 +177,21 @@ class Parametrization:
     def gain(self, theta: Array) -> Array:
         return self.offset + (self.basis @ theta).reshape(self.offset.shape)
 
+    def sparse_gain(self, theta: Array) -> Sparse:
+        if not self.is_affine:
+            return scipy.sparse.csr_array(self.gain(theta))
+        rows, columns, unknowns = self.entries
+        free = scipy.sparse.csr_array((theta[unknowns], (rows, columns)), self.offset.shape)
+        return free + self._sparse_offset
+
+    @functools.cached_property
+    def _sparse_offset(self) -> Sparse:
+        return scipy.sparse.csr_array(self.offset)
+
+    def dense(self) -> Parametrization:
+        """Return the structure with the same unknowns for dense plants."""
+        return replace(self, sparse=False)
+
     @functools.cached_property
     def support(self) -> Mask:
         """The entries of the gain that depend on theta."""
@@ -222,16 +240,24 @@ class Parametrization:
         """Return the plant with the controller's states after its own."""
         if self.is_fir:
             return augment(plant, self.states // self.ny)
-        check_count("The number of closed-loop states", plant.nx + self.states, MAX_STATES)
+        limit = MAX_SPARSE_SIZE if plant.sparse else MAX_STATES
+        check_count("The number of closed-loop states", plant.nx + self.states, limit)
         return self._wired[0].augment(plant)
 
     def controller(self, theta: Array) -> Controller:
         coefficients = self.coefficients(theta)
         if self.is_fir:
-            return Controller(coefficients, self.dt)
-        system = self._wired[0].realize(self.gain(theta), self.dt)
+            return Controller(self.stacked(coefficients), self.dt)
+        if self.sparse and max(self.nu, self.ny) > _MOST_DENSE_SIGNALS:
+            system = self._wired[0].sparse().realize(self.sparse_gain(theta), self.dt)
+        else:
+            system = self._wired[0].realize(self.gain(theta), self.dt)
         controller: Controller = self.structure._controller(coefficients, system)
         return controller
+
+    def stacked(self, terms: Any) -> Any:
+        """Return a matrix for each term in the form that suits the plant: sparse, or as it is."""
+        return Stack(map(scipy.sparse.csr_array, terms)) if self.sparse else terms
 
     def parameters(self, initial: object, *, strict: bool = True) -> Array:
         """Return theta, within its bounds, for a controller or an array of coefficients.
@@ -241,6 +267,9 @@ class Parametrization:
         """
         if isinstance(initial, Controller):
             self._check_fits(initial)
+            initial = initial._dense()
+        elif holds_sparse(initial):
+            initial = np.asarray(sparse_stack("initial", initial))  # type: ignore[arg-type]
         neutral = self.coefficients(self.neutral)
         given = self.structure._embed(initial, neutral, self.dt, strict)
         theta, free = self._of_unknowns(given), self._unknowns >= 0

@@ -19,6 +19,7 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse, Stack
+from sparsefir.structures._kinds import Fir
 from sparsefir.structures._parametrization import Parametrization
 
 
@@ -45,7 +46,7 @@ class SparseTaps(Parametrization):
         allowed = sparse_tap_pattern(plant, pattern, order)
         if order is None and initial is not None and len(allowed) == 1:
             allowed = Stack(allowed * len(taps_of(initial)))
-        return cls(None, plant.dt, allowed=allowed)
+        return cls(None, plant.dt, sparse=True, allowed=allowed)
 
     @property
     def is_fir(self) -> bool:
@@ -104,6 +105,18 @@ class SparseTaps(Parametrization):
     def gain(self, theta: Array) -> Sparse:
         return scipy.sparse.csr_array((theta, self.entries[:2]), self.mask.shape)
 
+    sparse_gain = gain
+
+    @functools.cached_property
+    def _derivative(self) -> Sparse:
+        rows, columns, unknowns = self.entries
+        places = unknowns, rows.astype(np.int64) * self.mask.shape[1] + columns
+        shape = self.size, math.prod(self.mask.shape)
+        return scipy.sparse.csr_array((np.ones(self.size), places), shape)
+
+    def dense(self) -> Parametrization:
+        return Parametrization(Fir(np.asarray(self.allowed))._limited(self.limit), self.dt)
+
     def taps(self, K: Sparse) -> Stack:
         """Return the taps of a gain, or of a mask."""
         ny = self.ny
@@ -149,15 +162,11 @@ def taps_of(given: Any) -> Stack:
     """Return the taps of a controller, or of one matrix or several."""
     if isinstance(given, Controller):
         if not hasattr(given, "taps"):
-            raise unsupported("a controller that is not an FIR filter")
+            raise InputError(
+                "initial is not an FIR filter, and a bare pattern stands for one. Give the "
+                "structure that it has, from sparsefir.structures."
+            )
         given = given.taps
     elif not (sparse.holds_sparse(given) or scipy.sparse.issparse(given)):
         given = real_array("initial", given)
     return sparse.sparse_stack("initial", [given] if getattr(given, "ndim", 3) < 3 else given)
-
-
-def unsupported(what: str) -> InputError:
-    return InputError(
-        f"A sparse design cannot take {what}. It finds an FIR filter for the H-infinity norm of "
-        "one plant. For anything else, make the plant without sparse=True."
-    )

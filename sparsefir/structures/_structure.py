@@ -17,15 +17,19 @@ from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import ForeignSystem, linear_system
 from sparsefir._models.labels import LabelledPattern
+from sparsefir._models.loop import on_states
 from sparsefir._models.pattern import zeros_and_ones
 from sparsefir._models.plant import Plant
 from sparsefir._models.wiring import Wiring
 from sparsefir._numerics.connections import static
+from sparsefir._numerics.sparse import holds_sparse, sparse_stack
+from sparsefir._numerics.sparse_norm import extreme_speeds
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Layout, Table, tabulate, tie_labels
 from sparsefir.structures._parametrization import Parametrization
 
 _HIGHEST_PRINTED_ORDER = 6
+_MOST_EXACT_POLES = 500  # of a sparse plant; the extremes of more are estimated
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +52,8 @@ class Structure(abc.ABC):
         if isinstance(self.pattern, LabelledPattern):
             self._set(pattern=self.pattern.copy())
         elif self.pattern is not None:
-            self._set(pattern=zeros_and_ones(self.pattern))
+            layers = sparse_stack("pattern", self.pattern) if holds_sparse(self.pattern) else None
+            self._set(pattern=zeros_and_ones(np.asarray(layers) if layers else self.pattern))
         self._set(**{k: copy.deepcopy(getattr(self, k)) for k in ("tied", "fixed", "bounds")})
         if self.series is not None:
             self._set(series=scalar_filter("series", self.series))
@@ -77,7 +82,9 @@ class Structure(abc.ABC):
 
     def _fitted(self, plant: Plant) -> Parametrization:
         """Return the unknowns of this structure on a plant, or say why it does not fit."""
-        return Parametrization(self._resolved(plant), plant.dt, plant_speeds(plant))
+        return Parametrization(
+            self._resolved(plant), plant.dt, plant_speeds(plant), sparse=plant.sparse
+        )
 
     def _table(self) -> Table:
         layout = self._layout()
@@ -195,6 +202,10 @@ def plant_speeds(plant: Plant) -> tuple[float, float]:
     if plant.dt:
         return 0.1 / plant.dt, 1 / plant.dt
     own = np.delete(np.arange(plant.nx), plant._weight_states)
-    speeds = np.abs(np.linalg.eigvals(plant.A[np.ix_(own, own)]))
+    if plant.sparse and len(own) > _MOST_EXACT_POLES:
+        slowest, fastest = extreme_speeds(plant.A, plant.E)
+        return max(slowest, 1e-6 * fastest), fastest
+    A = on_states(plant, own)._dense().A
+    speeds = np.abs(np.linalg.eigvals(A))
     speeds = speeds[speeds > 1e-6 * speeds.max(initial=0)]
     return (float(speeds.min()), float(speeds.max())) if speeds.size else (1.0, 1.0)
