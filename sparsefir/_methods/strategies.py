@@ -9,6 +9,7 @@ from sparsefir._methods.descent.method import BriefDescent, DirectDescent, FromS
 from sparsefir._methods.driver import Search, Strategy
 from sparsefir._methods.full_order import FullOrder
 from sparsefir._methods.hull import OverHull
+from sparsefir._methods.network.method import NetworkDescent
 from sparsefir._methods.objective import LowerObjective
 from sparsefir._methods.overrun import EnoughTime
 from sparsefir._methods.paper import Paper, check_as_printed
@@ -20,7 +21,7 @@ from sparsefir._methods.screening import (
     LowerBounds,
     Starts,
 )
-from sparsefir._methods.sparse.method import SparseSteps
+from sparsefir._methods.sparse.method import FirstSteps, SparseSteps
 from sparsefir._models.controller import Controller
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
@@ -34,6 +35,8 @@ STRATEGIES = {
             Starts(),
             KnownProofs(),
             OverHull(),
+            FirstSteps(),
+            NetworkDescent(),
             SparseSteps(),
             Convex(),
             FullOrder(),

@@ -88,7 +88,9 @@ def _sparse_taps(
 def _check_sparse(problem: Problem, options: Options) -> None:
     """Name what a sparse design cannot do."""
     refused = [f"the option {name}" for name in ("objective", "hull") if getattr(options, name)]
-    refused += [f"the goal {each!r}" for each in problem.goals if each._kind not in _SPARSE_KINDS]
+    refused += [
+        f"the goal {x!r}" for x in problem.goals if x.opened or x._kind not in _SPARSE_KINDS
+    ]
     if any(plant.D22.size for plant in problem.plants):
         refused.append("a plant with a D22 (delay_measurement=True removes it)")
     if options.strategy in ("lmi", "paper") and not problem.is_plain:

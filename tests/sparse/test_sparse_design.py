@@ -189,15 +189,12 @@ def test_a_result_can_be_saved_and_rounded(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"goals": [sf.goals.H2()]}, "H2"),
-        ({"decay_rate": 0.1}, "decay_rate"),
+        ({"goals": [sf.goals.H2()], "strategy": "lmi"}, "auto"),
+        ({"goals": [sf.goals.Hinf(), sf.goals.Poles()]}, "Poles"),
         ({"objective": "l1"}, "objective"),
-        ({"plant": [CHAIN.plant, CHAIN.plant]}, "list of plants"),
+        ({"plant": [CHAIN.plant, CHAIN.plant._dense()]}, "all or none"),
         ({"plant": CHAIN.continuous, "order": 1}, "continuous"),
         ({"plant": CHAIN.plant._with(D22=CHAIN.pattern.T)}, "D22"),
-        ({"pattern": sf.structures.pid(CHAIN.pattern.toarray(), "pi")}, "pid"),
-        ({"pattern": sf.structures.fir(CHAIN.pattern, bounds=(-1, 1))}, "option bounds"),
-        ({"goals": [sf.goals.Hinf(below=7)], "gamma": None}, "as gamma"),
         ({"pattern": CHAIN.pattern.T}, "transposed"),
         ({"pattern": 2 * CHAIN.pattern}, "only 0 and 1"),
         ({"pattern": [CHAIN.pattern] * 2, "order": 3}, "order=1"),

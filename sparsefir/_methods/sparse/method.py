@@ -1,18 +1,28 @@
 """The steps with a sparse P, as a method of the driver."""
 
+import math
+
 from sparsefir._methods.driver import Method, Search
+from sparsefir._methods.network.projection import has_projection
 from sparsefir._methods.sparse.minimum import Minimum
 from sparsefir._methods.sparse.widening import ROUNDS, Proved, Widening
+from sparsefir._numerics import sparse
+from sparsefir._numerics.balance import state_scales
 from sparsefir._problem.problem import Problem
+
+_FIRST_ROUNDS = 4
+_STIFF = 100.0  # the ratio of the states' highest rate to their lowest
 
 
 class SparseSteps(Method):
     """Alternate between P and K for a target, and take joint steps to lower the proved bound."""
 
     def supports(self, problem: Problem) -> bool:
-        return problem.is_sparse and problem.plants[0].E is None
+        return problem.is_plain
 
     def is_needed(self, search: Search) -> bool:
+        if search.strategy.uses_provers and not search.given:
+            return super().is_needed(search) and not search.prove()
         return super().is_needed(search) and not (search.given and search.proved)
 
     def improve(self, search: Search) -> None:
@@ -38,6 +48,26 @@ class SparseSteps(Method):
             search.cause = f"{tried} Try a longer time_limit."
         else:
             search.cause = f"{tried} Try more links, a looser target or a stable initial."
+
+
+class FirstSteps(SparseSteps):
+    """Try for a target by a few steps, where they are sooner than a descent and then a proof.
+
+    That is on a network with many controls whose rates are alike, as those of a chain are.
+    """
+
+    def is_needed(self, search: Search) -> bool:
+        problem, plant = search.problem, search.problem.plants[0]
+        if not (search.level and Method.is_needed(self, search)) or has_projection(problem):
+            return False
+        x = state_scales(plant.A)
+        rates = sparse.largest(sparse.scaled(plant.A, 1 / x, x), 1)
+        return bool(plant.dt or rates.max(initial=1.0) <= _STIFF * rates.min(initial=math.inf))
+
+    def improve(self, search: Search) -> None:
+        steps = Widening(search.problem, search.run, search.start)
+        if search.mu and (proved := steps.meet(search.mu, search.run.rounds(_FIRST_ROUNDS))):
+            offer_proved(search, proved, steps.norm(proved.theta))
 
 
 def offer_proved(search: Search, proved: Proved, norm: float) -> None:

@@ -1,0 +1,98 @@
+"""Plants of real power grids and heat-flow meshes, from public data in a folder, and a plate.
+
+The folder has ``networks/NAME.json``, each with the buses, lines, generators and loads of a case of
+PGLib-OPF, and ``heat/NAME.mat``, each with the sparse matrices of a problem of COMPleib 1.1.
+"""
+
+import json
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import block_array, diags_array, eye_array
+
+import sparsefir as sf
+
+_MAINS = 120 * math.pi  # rad/s
+
+GRIDS = {
+    "ieee39": "case39_epri",
+    "ieee118": "case118_ieee",
+    "ieee300": "case300_ieee",
+    "pegase1354": "case1354_pegase",
+    "pegase2869": "case2869_pegase",
+}
+MESHES = "HF2D1_M316", "HF2D4", "HF2D_CD1", "HF2D5"
+
+
+class Case(NamedTuple):
+    """The arguments of `minimize`, and for a grid the machines' inertias."""
+
+    plants: list[sf.Plant]
+    structure: Any
+    goals: Any = None
+    inertias: Any = None
+
+
+def grid(folder: Path, name: str, inertia: float = 5.0, damping: float = 0.2) -> Case:
+    """Return the swing equations, in which each machine's control reads its own speed.
+
+    A machine stores `inertia` seconds of its rating. A bus with none has a load that depends on the
+    frequency, which gives its angle a fast pole. The slack bus is held. Each load is disturbed by
+    the root of its size, and z weighs the kinetic energy against the controls.
+    """
+    data = json.loads((folder / "networks" / f"{GRIDS[name]}.json").read_text())
+    count, lines = data["buses"], np.array(data["lines"])
+    ends = lines[:, 0].astype(int), lines[:, 1].astype(int)
+    admittance = scipy.sparse.csr_array((1 / abs(lines[:, 2]), ends), (count, count))
+    kept = np.arange(count) != data["slack"]
+    L = scipy.sparse.csgraph.laplacian(admittance + admittance.T).tocsr()[kept][:, kept]
+
+    def at_buses(key: str) -> np.ndarray:
+        powers = {bus: abs(megawatts) / data["base_mva"] for bus, megawatts in data[key]}
+        return np.array([powers.get(bus, 0.0) for bus in range(count)])[kept]
+
+    rating, load, I = at_buses("generators"), at_buses("loads"), eye_array(count - 1, format="csr")
+    machines, m = I[rating > 0], 2 * inertia * rating[rating > 0] / _MAINS
+    conductance = np.where(rating > 0, 0.0, _MAINS / (1.5 * np.maximum(load, 0.1)))
+    forced = block_array([[diags_array(conductance)], [diags_array(1 / m) @ machines]])
+    speeds = eye_array(len(m), count - 1 + len(m), k=count - 1)
+    turning = block_array([[machines.T], [-damping * eye_array(len(m))]])
+    plant = sf.Plant(
+        A=block_array([[-forced @ L, turning]]),
+        B1=forced @ diags_array(np.sqrt(load)) @ I[load > 0].T,
+        B2=speeds.T @ diags_array(1 / m),
+        C1=block_array([[diags_array(np.sqrt(m)) @ speeds], [0 * speeds]]),
+        C2=speeds,
+        D12=eye_array(2 * len(m), len(m), k=-len(m)) @ diags_array(0.5 / np.sqrt(m)),
+        dt=0,
+        sparse=True,
+    )
+    return Case([plant], sf.patterns.diagonal(len(m), sparse=True), inertias=m)
+
+
+def mesh(folder: Path, name: str) -> Case:
+    """Return a mesh with two heaters, each of which reads every sensor."""
+    return Case([sf.load_plant(folder / "heat" / f"{name}.mat", sparse=True)], None)
+
+
+def plate(side: int) -> Case:
+    """Return two square plates that differ in conduction and loss, with a PI in every cell."""
+    path = diags_array([1.0, -2.0, 1.0], offsets=(-1, 0, 1), shape=(side, side))
+    conduction, I = scipy.sparse.kronsum(path, path), eye_array(side * side)
+    C1, D12 = block_array([[I], [0 * I]]), block_array([[0 * I], [0.5 * I]])
+    plants = [
+        sf.Plant(k * conduction - loss * I, I, I, C1, I, D12=D12, dt=0, sparse=True)
+        for k, loss in ((1.0, 0.1), (0.6, -0.05))
+    ]
+    goals = [sf.goals.Hinf(), sf.goals.H2(below=0.7 * side), sf.goals.Decay(0.1)]
+    return Case(plants, sf.structures.pid(I, "pi"), goals)
+
+
+def named(folder: Path, name: str) -> Case:
+    """Return a grid, a mesh, or a plate such as "plate40"."""
+    if name.startswith("plate"):
+        return plate(int(name.removeprefix("plate")))
+    return grid(folder, name) if name in GRIDS else mesh(folder, name)

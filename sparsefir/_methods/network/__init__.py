@@ -1,0 +1,1 @@
+"""Descent on a sparse plant: on a small projection of it, or else by sparse solves."""

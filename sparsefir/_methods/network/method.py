@@ -1,0 +1,129 @@
+"""Descent on sparse plants, as a method of the driver."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.method import DirectDescent, FromSimpler
+from sparsefir._methods.driver import Method, Search, Strategy
+from sparsefir._methods.network import projection
+from sparsefir._methods.network.descent import ROOM, SparseDescent
+from sparsefir._methods.refitting import WithRefits
+from sparsefir._methods.screening import Starts
+from sparsefir._problem.problem import Design, Problem
+
+_ON_A_PROJECTION = Strategy(
+    [Starts(), FromSimpler(), WithRefits(DirectDescent())], uses_provers=False
+)
+_ENRICHMENTS = 8
+_CALIBRATIONS = 3
+_SHARE_OF_TIME = 0.6  # of a limit; the rest is for the proof
+
+
+class NetworkDescent(Method):
+    """Design on a dense copy or a projection if either is small, and otherwise by sparse solves."""
+
+    def supports(self, problem: Problem) -> bool:
+        return problem.is_sparse
+
+    def improve(self, search: Search) -> None:
+        problem = search.problem
+        for theta in search.starts:
+            search.offer(problem.evaluate(theta))
+        if search.level and search.prove():
+            return
+        with search.sharing(_SHARE_OF_TIME), np.errstate(all="ignore"):
+            if projection.is_small(problem):
+                _on_a_copy(search)
+                return
+            descent = SparseDescent(problem, search.run, search.level * (1 - ROOM))
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if projection.has_projection(problem) and _on_a_projection(search, descent):
+                    return
+            with contextlib.suppress(np.linalg.LinAlgError):
+                by_sparse_solves(search, descent)
+
+
+def _on_a_copy(search: Search) -> None:
+    """Search as on any dense plant. With many controls, a uniform law is the best first start."""
+    problem, starts = search.problem, list(search.starts)
+    if not starts and problem.plants[0].nx and not projection.has_projection(problem):
+        descent = SparseDescent(problem, search.run, search.level * (1 - ROOM))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            descent.start_uniformly()
+        starts = [descent.best.theta] * bool(descent.best.sweeps)
+    copy = projection.made_dense(problem, [plant._dense() for plant in problem.plants])
+    found = search.nested(copy, starts)
+    search.notes, search.obstacle = found.notes, found.obstacle
+    if found.refusal:
+        search.obstacle = found.refusal.reason
+    elif found.designs:
+        _offer(search, found.proved or found.best)
+
+
+def _on_a_projection(search: Search, descent: SparseDescent) -> bool:
+    """Design and enrich in turn. Say whether the whole plant came to agree with the projection."""
+    problem, survey = search.problem, descent.survey
+    growth = survey(problem.structure.neutral).growth
+    bases, design = projection.Projection(survey, growth), Design(problem.structure.neutral)
+    for _ in range(_ENRICHMENTS):
+        small = bases.problem().scaled_as(design)
+        if design.norm == math.inf:
+            inner = Search(small, search.run, _ON_A_PROJECTION, search.mu, search.starts)
+            design = inner.complete().best
+        else:
+            start = small.evaluate(design.theta)
+            design = DirectDescent().nearby(small, search.run, start, descent.goal)
+        if design.norm == math.inf or search.run.expired:
+            break
+        seen = survey(design.theta)
+        values = [each.value for each in seen.sweeps]
+        if seen.sweeps:
+            indices, sweeps = [each.index for each in problem.requirements], list(seen.sweeps)
+            own = small.scaled_as(design).requirements
+            pairs = zip(own, values, design.values, strict=True)
+            gaps = [x / (y or 1.0) - 1 for each, x, y in pairs if each.goal._kind != "variance"]
+            if max(gaps, default=0.0) < tuning.SAME:
+                whole = _offer(search, design)
+                return whole.cost <= max(design.cost * (1 + 2 * tuning.SAME), descent.goal)
+        else:
+            indices, sweeps = list(range(len(problem.plants))), survey.beyond(seen)
+        for index, sweep in zip(indices, sweeps, strict=True):
+            bases.enrich(index, sweep)
+    if design.norm < math.inf:
+        _offer(search, design)
+    return False
+
+
+def by_sparse_solves(search: Search, descent: SparseDescent) -> None:
+    """Go on from the best design, or from a uniform law, until the exact values bear that out."""
+    if search.start is not None:
+        descent.consider(search.start)
+    if descent.best.sweeps and search.best.norm < math.inf:
+        descent.calibrate(search.best)
+    else:
+        descent.start_uniformly()
+        _confirm(search, descent)
+    for _ in range(_CALIBRATIONS):
+        before = descent.best
+        with search.run.interruptible():
+            descent.descend()
+        if descent.best is before:
+            break
+        _confirm(search, descent)
+        if search.best.cost < (search.level or math.inf):
+            break
+
+
+def _confirm(search: Search, descent: SparseDescent) -> None:
+    if descent.best.sweeps:
+        descent.calibrate(_offer(search, Design(descent.best.theta)))
+
+
+def _offer(search: Search, design: Design) -> Design:
+    """Offer a design with its values on the whole plants, and return that."""
+    whole = search.problem.scaled_as(design).evaluate(design.theta)
+    search.offer(whole)
+    return whole
