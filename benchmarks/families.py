@@ -62,7 +62,8 @@ def measure(name: str, program: Program, tolerance: float, limit: float) -> Run:
 
 def _solve(sender: Connection, name: str, program: Program, tolerance: float, limit: float) -> None:
     """`native` is charged for all of `Backend.solve`, and a peer for its iterations alone."""
-    backend, times = get_backend(name, tolerance=tolerance, **PEERS.get(name, {})), []
+    backend = get_backend(name, tolerance=tolerance, **PEERS.get(name, {}))
+    times: list[float] = []
     backend.solve(bounded_real(2))
     sender.send(None)
     with threadpool_limits(1):

@@ -74,7 +74,8 @@ def fill_block(block: Array, parts: Sequence[Sandwich], X: Variable, Y: Variable
     ``U[i, l] V[j, k]``. A symmetric variable adds the mirror image of each. If X is Y, only the
     upper triangle is sure to be written.
     """
-    straight, crossed = [], []
+    straight: list[tuple[Array, Array]] = []
+    crossed: list[tuple[Array, Array]] = []
     for M, N, transposed in parts:
         (crossed if transposed else straight).append((M, N))
         if isinstance(X, Symmetric):

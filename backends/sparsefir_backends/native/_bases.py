@@ -29,8 +29,12 @@ class Bases:
                 U, self.inverses[X] = _common_basis(terms, X.shape[0])
                 self.factors[X] = U, U
             else:
-                left, right = sum(t.L.T @ t.L for t in terms), sum(t.R.T @ t.R for t in terms)
-                self.factors[X] = inverse_root(_definite(left)), inverse_root(_definite(right))
+                grams = (
+                    np.sum([t.L.T @ t.L for t in terms], 0),
+                    np.sum([t.R.T @ t.R for t in terms], 0),
+                )
+                U, V = (inverse_root(_definite(gram)) for gram in grams)
+                self.factors[X] = U, V
         self.maps = [replace(each, terms=tuple(map(self._rebased, each.terms))) for each in maps]
         """The maps, as functions of Y."""
 

@@ -19,7 +19,6 @@ from sparsefir_backends.native._matrix_free import LARGEST_DENSE_FACTOR
 LARGEST_FACTORED = 10_000  # unknowns: 1.6 GB for the matrix and its factor
 _CALL = 5e4  # of NumPy
 _ENTRY = 40  # that is read and written once
-_FEWEST_PRODUCTS = {"cg": 25, "kyp": 10}  # of an iteration, where the method does well
 _PRODUCTS_PER_CAP = 5  # of one solve, for each iteration of the cap: a short cap asks for little
 _LEAST_BUDGET, _MOST_BUDGET = 50, 600
 
@@ -36,6 +35,8 @@ class _Cost(NamedTuple):
 
     setup: float
     product: float = 0.0
+    products: int = 0
+    """How many there are where the method does well."""
 
 
 def is_always_factored(program: Program) -> bool:
@@ -66,7 +67,7 @@ def choose_methods(constraints: Constraints, method: str, cap: int) -> list[Meth
     following = _cholesky(program, pairs)
     methods, following = (factored, following) if following < limit else ([], math.inf)
     for name, cost in ("kyp", _kyp(constraints)), ("cg", cg):
-        own = cost.setup + _FEWEST_PRODUCTS[name] * cost.product
+        own = cost.setup + cost.products * cost.product
         if own < min(following, limit):
             methods = [Method(name, (following - cost.setup) / cost.product), *methods]
             following = own
@@ -114,7 +115,8 @@ def _conjugate_gradients(program: Program, pairs: Counter[tuple[Variable, Variab
     others = sum(X.size for X in program.variables if not isinstance(X, Symmetric))
     setup = sum((2000 + (60 + 4 * equalities) * n) * n**2 + 150 * _CALL for n in orders)
     setup += factorization_cost(min(others, LARGEST_DENSE_FACTOR), 0)
-    return _Cost(setup + equalities * (30 * _CALL + equalities * _ENTRY * entries), product)
+    setup += equalities * (30 * _CALL + equalities * _ENTRY * entries)
+    return _Cost(setup, product, 25 if program.c.any() else 10)  # Feasibility comes early.
 
 
 def _kyp(constraints: Constraints) -> _Cost:
@@ -127,4 +129,8 @@ def _kyp(constraints: Constraints) -> _Cost:
     others = program.size - sum(X.size for X, _ in hosts)
     product = modal + 2 * image + _ENTRY * order**2
     setup = 2 * order**3 / 3 + 15 * _ENTRY * order**2 + others * (image + modal / 8)
-    return _Cost(setup + len(program.f) * product, product)
+    # The step is exact only for a variable that is in no other block.
+    uses = max(
+        sum(any(each.variable is X for each in b.products) for b in blocks) for X, _ in hosts
+    )
+    return _Cost(setup + len(program.f) * product, product, 10 * uses)

@@ -18,6 +18,7 @@ Excess: TypeAlias = Callable[[Array], float]
 """The ratio of a residual to what is allowed."""
 
 _REFINEMENTS = 4
+_DEEP = 1e3  # a reduction of the residual
 _FLEXIBLE_ITERATIONS = 30
 
 
@@ -49,10 +50,21 @@ class ConjugateGradients:
         self, b: Array, tolerance: float, excess: Excess | None, most: int
     ) -> tuple[Step, bool]:
         """Return the step, and whether it is as accurate as was asked, in `most` products."""
+        cones, self.products = self._cones, 0
         dx, solved = self._iterate(b, tolerance, excess, most)
-        return Step(dx, [cone.apply(dx) for cone in self._cones]), solved
+        images = [cone.apply(dx) for cone in cones]
+        if solved and excess and excess(b) > _DEEP:  # The recurrence may have left the residual.
+            residual = b - self._equalities.reduced(_adjoint(images, cones, len(b)))
+            if excess(residual) > 2:
+                more, solved = self._iterate(residual, 1.0, excess, most)
+                dx, images = (
+                    dx + more,
+                    [M + each.apply(more) for each, M in zip(cones, images, strict=True)],
+                )
+        return Step(dx, images), solved
 
     def estimate(self, b: Array, tolerance: float, most: int) -> Array:
+        self.products = 0
         return self._iterate(b, tolerance, None, most)[0]
 
     def _iterate(
@@ -66,16 +78,15 @@ class ConjugateGradients:
             v, r = v + (known @ rhs) * known, r - (known @ rhs) * product
         p, r = self._precondition(r)
         size, wanted, solved = r @ p, np.inf, False
-        for products in range(most + 1):
-            self.products = products
+        while True:
             if size <= min(tolerance**2 * (v @ rhs), wanted):
                 ratio = excess(equalities.reduced(H.gradient(r))) if excess and size > 0 else 0.0
                 if solved := ratio <= 1:
                     break
                 wanted = size / ratio**2
-            if self.products == most or time.monotonic() >= self._deadline:
+            if self.products >= most or time.monotonic() >= self._deadline:
                 break
-            Hp = H.apply(p)
+            Hp, self.products = H.apply(p), self.products + 1
             if not (curvature := p @ Hp) > 0:
                 break
             v += (length := size / curvature) * p

@@ -21,6 +21,7 @@ from sparsefir_backends.native._start import Iterate
 
 _PREDICTOR_TOLERANCE = 0.1
 _CORRECTOR_TOLERANCE = 0.03
+_LEAST_REACH = 1e-3
 _MOST_GROWTH = 1e6
 _BACKTRACKS = 8
 
@@ -73,6 +74,7 @@ class Mehrotra:
         sigma = max(restraint, share ** max(1.5, 3 * reach**2))
         # The second-order term is that of a full step, and misleads if only a short one fits.
         trust = min(1.0, 2.5 * math.sqrt(primal * dual)) * (1 - restraint) ** 2
+        trust *= reach > _LEAST_REACH
         eta = 1 - sigma if self._kappa and not restraint else 1.0
         step = self._corrector(affine, sigma, trust, eta)
         rates = least_rate(self._cones, step.dS), least_rate(self._cones, step.dZ)

@@ -59,7 +59,7 @@ def without_zero_rows(program: Program) -> Restated | None:
 
 def without_diagonal_rows(program: Program) -> Restated | None:
     """Make linear inequalities of the rows of a listed LMI that have only their diagonal entry."""
-    rows = {}
+    rows: dict[int, Array] = {}
     for k, lmi in enumerate(program.lmis if program.listed else ()):
         if lmi.order >= _FEWEST_DIAGONAL:
             i, j = np.divmod(program.coefficients(k).indices, lmi.order)
