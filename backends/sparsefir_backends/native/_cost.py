@@ -19,12 +19,13 @@ from sparsefir_backends.native._matrix_free import LARGEST_DENSE_FACTOR
 LARGEST_FACTORED = 10_000  # unknowns: 1.6 GB for the matrix and its factor
 _CALL = 5e4  # of NumPy
 _ENTRY = 40  # that is read and written once
+_SHARE = 0.7  # of the next method's cost, since exact steps also make more progress
 _PRODUCTS_PER_CAP = 5  # of one solve, for each iteration of the cap: a short cap asks for little
 _LEAST_BUDGET, _MOST_BUDGET = 50, 600
 
 
 class Method(NamedTuple):
-    """A method, and the products for which one iteration costs as much as by the next method."""
+    """A method, and the products beyond which an iteration is better left to the next method."""
 
     name: str
     budget: float = math.inf
@@ -68,8 +69,8 @@ def choose_methods(constraints: Constraints, method: str, cap: int) -> list[Meth
     methods, following = (factored, following) if following < limit else ([], math.inf)
     for name, cost in ("kyp", _kyp(constraints)), ("cg", cg):
         own = cost.setup + cost.products * cost.product
-        if own < min(following, limit):
-            methods = [Method(name, (following - cost.setup) / cost.product), *methods]
+        if own < min(_SHARE * following, limit):
+            methods = [Method(name, _SHARE * (following - cost.setup) / cost.product), *methods]
             following = own
     return methods
 

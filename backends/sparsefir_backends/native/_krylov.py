@@ -136,9 +136,8 @@ class Refinement:
     ) -> tuple[Step, bool]:
         """Run generalized conjugate residuals, which reach smaller residuals than energies can."""
         cones, equalities, dx = self._cones, self._equalities, self._inverse(b)
-        if excess is None:  # A factor that was regularized gives a step with too little energy.
-            images = [cone.apply(dx) for cone in cones]
-            return Step(dx, images), 2 * inner(images, images) >= b.dot(dx)
+        if excess is None:
+            return Step(dx, [cone.apply(dx) for cone in cones]), True
         trial = _Trial.of(dx, cones, equalities)
         basis: list[tuple[_Trial, Array]] = []
         while not (solved := excess(residual := b - trial.product) <= 1):

@@ -21,7 +21,6 @@ from sparsefir_backends.native._start import Iterate
 
 _PREDICTOR_TOLERANCE = 0.1
 _CORRECTOR_TOLERANCE = 0.03
-_LEAST_REACH = 1e-3
 _MOST_GROWTH = 1e6
 _BACKTRACKS = 8
 
@@ -74,7 +73,6 @@ class Mehrotra:
         sigma = max(restraint, share ** max(1.5, 3 * reach**2))
         # The second-order term is that of a full step, and misleads if only a short one fits.
         trust = min(1.0, 2.5 * math.sqrt(primal * dual)) * (1 - restraint) ** 2
-        trust *= reach > _LEAST_REACH
         eta = 1 - sigma if self._kappa and not restraint else 1.0
         step = self._corrector(affine, sigma, trust, eta)
         rates = least_rate(self._cones, step.dS), least_rate(self._cones, step.dZ)
@@ -133,9 +131,13 @@ class Mehrotra:
     @functools.cached_property
     def _per_tau(self) -> tuple[list[Array], float]:
         """The change in S for a unit change in tau, and the pivot of kappa's equation."""
-        _, dS, _ = self._solve(self._infeasibility - 2 * self._image, 1.0, _PREDICTOR_TOLERANCE)
-        dS = [S + cone.center for cone, S in zip(self._cones, dS, strict=True)]
-        return dS, self._kappa + inner(dS, dS)
+        b = self._infeasibility - 2 * self._image
+        dx, images, _ = self._newton.solve(b, _PREDICTOR_TOLERANCE)
+        hidden = max(b.dot(dx) - inner(images, images), 0.0)  # in a factor's regularization
+        dS = [M + cone.center for cone, M in zip(self._cones, images, strict=True)]
+        for S, residual in zip(dS, self._now.residuals, strict=False):
+            S += residual
+        return dS, self._kappa + inner(dS, dS) + hidden
 
     def _change_in_tau(
         self, dx: Array, eta: float, changes: Sequence[Array], surplus: float
