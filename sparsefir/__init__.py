@@ -1,6 +1,6 @@
 """Sparse H-infinity controllers, each with a certificate."""
 
-from sparsefir import goals, patterns, structures
+from sparsefir import goals, patterns, structures, uncertain
 from sparsefir._api import certify, lower_bound, minimize, quantize, synthesize
 from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._files.controller import load_controller, save_controller
@@ -59,5 +59,6 @@ __all__ = [
     "structures",
     "synthesize",
     "tradeoff",
+    "uncertain",
     "verify",
 ]

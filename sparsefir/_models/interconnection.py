@@ -1,6 +1,7 @@
 """Plants and controllers as the checker's plain data, and closed loops to be measured."""
 
 import contextlib
+import dataclasses
 import functools
 import operator
 import weakref
@@ -15,6 +16,7 @@ from sparsefir._models.plant import Plant, close_loop, effective_gain
 from sparsefir._numerics.sparse import Sparse, padded
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel, Claim, PlantData, System
+from sparsefir._proof.claims import Uncertainty
 from sparsefir._proof.enclosure import Enclosure, SparseEnclosure
 from sparsefir._proof.exact import Exact
 from sparsefir._proof.loop import Closed, Loop
@@ -31,16 +33,21 @@ def plant_data(plant: Plant) -> PlantData:
     """
     matrices, data = (*plant.matrices, plant.D22), _known.get(plant)
     if data is None or data.dt != plant.dt or any(map(operator.is_not, matrices, data.matrices)):
-        data = _known[plant] = _data(plant, *_held_source(plant))
+        data = _known[plant] = _data(plant, plant._uncertainty, *_held_source(plant))
     return data
 
 
-def _data(plant: Plant, source: PlantData | None = None, filtered: bool = False) -> PlantData:
+def _data(
+    plant: Plant,
+    uncertainty: Uncertainty | None,
+    source: PlantData | None = None,
+    filtered: bool = False,
+) -> PlantData:
     A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
-    given = plant._descriptor and _data(plant._descriptor)
+    given = plant._descriptor and _data(plant._descriptor, None)
     return PlantData(
         A, B1, B2, C1, C2, D11, D12, D21, plant.D22, plant.dt, source, filtered,
-        mass=plant.E, descriptor=given,
+        mass=plant.E, descriptor=given, uncertainty=uncertainty,
     )  # fmt: skip
 
 
@@ -51,10 +58,13 @@ def _held_source(plant: Plant) -> tuple[PlantData | None, bool]:
         source, filtered = source.plant._source, True
     if source is None or source.delays or not plant.dt:
         return None, False
-    given = source.plant
+    given, uncertainty = source.plant, source.plant._uncertainty
     if source.tustin:
         given = on_states(given, np.setdiff1d(np.arange(given.nx), given._weight_states))
-    return _data(given), filtered or source.tustin
+        if uncertainty:  # the weights' states come last
+            kept = (x for x in uncertainty.entries if x.block[0] in "AB" and x.row < given.nx)
+            uncertainty = dataclasses.replace(uncertainty, entries=tuple(kept))
+    return _data(given, uncertainty), filtered or source.tustin
 
 
 class ClosedLoop:

@@ -13,12 +13,11 @@ import scipy.linalg
 
 from sparsefir._arrays import Array, positive_number, real_array
 from sparsefir._errors import InputError
-from sparsefir._models import descriptor, sparse_sampling
+from sparsefir._models import descriptor, sparse_sampling, uncertainty
 from sparsefir._models.blocks import (
     BLOCKS,
     Blocks,
     check_block_shape,
-    checked_blocks,
     checked_names,
     partition,
 )
@@ -26,10 +25,13 @@ from sparsefir._models.foreign import realize
 from sparsefir._models.mixed_sensitivity import signal_labels, split_weight, weighted
 from sparsefir._models.process import Process
 from sparsefir._models.sample_time import sample_time, settle_sample_time
-from sparsefir._models.sampling import delayed, held
+from sparsefir._models.sampling import delayed, held, zero_order_hold
 from sparsefir._numerics.sparse import Sparse, eye, frozen, padded
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.claims import Uncertainty
 from sparsefir._proof.enclosure import dense
+from sparsefir.uncertain import Dynamic
+from sparsefir.uncertain._graph import is_uncertain, nominal
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,7 @@ class Plant:
     _weight_states: tuple[int, ...] = ()  # those of performance weights, which are not the loop's
     _source: Source | None = None
     _descriptor: Plant | None = None  # the plant as it was given, if its E has been reduced
+    _uncertainty: Uncertainty | None = None  # of which the matrices are the nominal plant
 
     def __init__(
         self,
@@ -117,9 +120,13 @@ class Plant:
     ) -> None:
         self.dt, self.sparse = sample_time(dt), bool(sparse)
         given = dict(zip(BLOCKS, (A, B1, B2, C1, C2, D11, D12, D21), strict=True), D22=D22)
-        blocks = checked_blocks(given, self.sparse)
+        blocks, self._uncertainty = uncertainty.separated(given, self.sparse)
         self.names = checked_names(names, blocks)
         self._keep(blocks)
+        if E is not None and (self._uncertainty or is_uncertain(E)):
+            raise InputError(
+                "Uncertain entries do not go with E. Divide the rows of A and B by it."
+            )
         self.E = descriptor.mass_matrix(E, self.nx)
         self._reduce(keep_mass=self.sparse)
         self._sample(sample_at, delay_measurement)
@@ -158,6 +165,7 @@ class Plant:
         a matrix are left out in turn. One state with a large entry of v goes, and the others are
         then measured relative to it. Every loop keeps its transfer matrix and its other poles.
         """
+        refuse_uncertain(self, "without_mode")
         V = real_array("v", v)
         V = V.reshape(-1, 1) if V.size == self.nx else V
         if V.ndim != 2 or len(V) != self.nx or not V.size:
@@ -194,6 +202,7 @@ class Plant:
                 blocks, self.dropped = sparse_sampling.held(blocks, self.dt)
             else:
                 blocks = held(blocks, self.dt)
+            self._uncertainty = uncertainty.held(self._uncertainty)
         if delay_measurement:
             if not self.dt:
                 raise InputError(
@@ -201,6 +210,7 @@ class Plant:
                     "a sample. Give sample_at (--sample-at) as well."
                 )
             blocks = sparse_sampling.delayed(blocks) if sparse else delayed(blocks)
+            self._uncertainty = uncertainty.delayed(self._uncertainty, self.nx)
             if "x" in self.names:
                 numbered = [f"y[{i}]" for i in range(blocks["C2"].shape[0])]
                 measurements = self.names.get("y", numbered)
@@ -274,7 +284,7 @@ class Plant:
         sparse: bool = False,
     ) -> Plant:
         """Return the plant that measures its whole state with no noise: C2 = I and D21 = 0."""
-        shape = A.shape if hasattr(A, "shape") else real_array("A", A).shape
+        shape = A.shape if hasattr(A, "shape") else real_array("A", nominal(A)).shape
         check_block_shape("A", shape, sparse)
         C2 = eye(shape[0] if shape else 1)
         return cls(A, B1, B2, C1, C2, D11, D12, dt=dt, sample_at=sample_at, sparse=sparse)
@@ -355,6 +365,65 @@ class Plant:
         sampled._sample(positive_number("The sample time", dt), delay_measurement=False)
         return sampled
 
+    def with_uncertainty(self, *blocks: Dynamic) -> Plant:
+        """Return the plant with unmodelled dynamics from some of its z to some of its w.
+
+        All signals keep their indices. Goals measure the w and z that no block takes.
+        """
+        refuse_sparse(self, "Uncertainty")
+        other = copy.copy(self)
+        other._uncertainty = uncertainty.with_dynamics(self._uncertainty, blocks, self.D11.shape)
+        return other
+
+    def at(self, /, **values: float) -> Plant:
+        """Return the certain plant at these values of its parameters, with the rest nominal.
+
+        Unmodelled dynamics are nominally zero, so their w and z are left out.
+        """
+        record = self._uncertainty or Uncertainty()
+        plant = self._at(uncertainty.point_of(record, values))
+        return plant._on_signals(*uncertainty.free_signals(plant._uncertainty, self.D11.shape))
+
+    def _at(self, values: Mapping[str, float]) -> Plant:
+        """Return the plant at values of all its parameters. It keeps its unmodelled dynamics."""
+        other = copy.copy(self)
+        if self._uncertainty is None or not self._uncertainty.parameters:
+            return other
+        blocks = uncertainty.substituted(self._blocks, self._uncertainty, values)
+        if source := self._source:
+            given = source.plant._at(values)
+            other._source = replace(source, plant=given)
+            if self.dt and not given.dt:
+                n = given.nx - source.tustin * len(given._weight_states)
+                A, B = zero_order_hold(
+                    given.A[:n, :n], np.hstack([given.B1, given.B2])[:n], self.dt
+                )
+                blocks["A"][:n, :n] = A
+                blocks["B1"][:n], blocks["B2"][:n] = np.hsplit(B, [self.nw])
+        other._keep(blocks)
+        dynamic = self._uncertainty.dynamic
+        other._uncertainty = Uncertainty(dynamic=dynamic) if dynamic else None
+        return other
+
+    def _on_signals(self, w: Sequence[int], z: Sequence[int]) -> Plant:
+        """Return the nominal plant with only these w and z, and its source likewise."""
+        if (len(z), len(w)) == self.D11.shape:
+            return self
+        other = self._with(
+            B1=self.B1[:, w], C1=self.C1[z], D11=self.D11[z][:, w], D12=self.D12[z],
+            D21=self.D21[:, w],
+        )  # fmt: skip
+        kept = {"w": w, "z": z}
+        other.names = {
+            signal: tuple(labels[i] for i in kept.get(signal, range(len(labels))))
+            for signal, labels in self.names.items()
+        }
+        if source := self._source:
+            given = source.plant
+            w, z = [*w, *range(self.nw, given.nw)], [*z, *range(self.nz, given.nz)]
+            other._source = replace(source, plant=given._on_signals(w, z))
+        return other
+
     @property
     def _sources(self) -> list[Source]:
         """What this plant was made from, and what that was made from, back to what was given."""
@@ -383,19 +452,20 @@ class Plant:
         return other
 
     def _with(self, **blocks: Array) -> Plant:
-        """Return a plant with some blocks replaced, unchecked and with no names or source.
+        """Return a plant with some blocks replaced, unchecked, with no source or uncertainty.
 
         Any further states come last, with ones on the diagonal of E.
         """
         other = copy.copy(self)
         other.E, other._descriptor = blocks.get("E", self.E), None
         other._keep({name: blocks.get(name, getattr(self, name)) for name in (*BLOCKS, "D22")})
-        other.names, other._source = {}, None
+        other.names, other._source, other._uncertainty = {}, None, None
         return other
 
     def __repr__(self) -> str:
         kind = ", sparse" * self.sparse + ", with a mass matrix" * (self.E is not None)
         kind += f", entries up to {self.dropped:.1g} dropped in sampling" if self.dropped else ""
+        kind += f", {uncertainty.summary(self._uncertainty)}" if self._uncertainty else ""
         return (
             f"<Plant: {self.nx} states, {self.nw} disturbances, {self.nu} controls, "
             f"{self.nz} regulated outputs, {self.ny} measurements, dt = {self.dt:g}{kind}>"
@@ -437,4 +507,12 @@ def refuse_sparse(plant: object, task: str) -> None:
         raise InputError(
             f"{task} needs a dense plant, and this one is sparse. If it is small enough, make it "
             "again without sparse=True."
+        )
+
+
+def refuse_uncertain(plant: Plant, task: str) -> None:
+    """Refuse an uncertain plant for a task that would see only its nominal one."""
+    if plant._uncertainty:
+        raise InputError(
+            f"{task} would lose the plant's uncertainty. For the nominal plant, give plant.at()."
         )

@@ -23,6 +23,57 @@ class System(NamedTuple):
     D: Doubles
 
 
+class Parameter(NamedTuple):
+    """A real number that is constant in time, and may be anywhere from `low` to `high`."""
+
+    name: str
+    nominal: float
+    low: float
+    high: float
+
+
+class Node(NamedTuple):
+    """A step of the user's arithmetic, which is taken exactly.
+
+    The `operation` is "number", with its value in `left`; "parameter", with its index in `left`;
+    or one of "+", "-", "*" and "/", on the earlier nodes of the indices `left` and `right`.
+    """
+
+    operation: str
+    left: Any
+    right: int = 0
+
+
+class Entry(NamedTuple):
+    """The entry of one of a plant's matrices, such as "B2", that is the value of a node."""
+
+    block: str
+    row: int
+    column: int
+    node: int
+
+
+class DynamicBlock(NamedTuple):
+    """``w[inputs] = Delta z[outputs]``, for any stable linear Delta with a gain of at most 1."""
+
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """How a set of plants differs from its nominal plant.
+
+    The first rows of a sampled plant's ``[A B1 B2]`` have no `entries`. They are the sample of its
+    source at the same values of the parameters, and that source has an uncertainty of its own.
+    """
+
+    parameters: tuple[Parameter, ...] = ()
+    nodes: tuple[Node, ...] = ()
+    entries: tuple[Entry, ...] = ()
+    dynamic: tuple[DynamicBlock, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class PlantData:
     """The user's plant. A `dt` of 0 is continuous time.
@@ -30,6 +81,7 @@ class PlantData:
     A plant with a `source` is the zero-order-hold sample of that continuous plant. If it has more
     states than its source, those hold the measurements for one sample. If it is `filtered`, only
     its first states are that sample, and discrete filters, such as weights, make up the rest.
+    A plant with an `uncertainty` stands for a whole set, of which its matrices are the nominal one.
 
     A `mass` matrix multiplies the next state, or the derivative. A plant with a `descriptor` is
     that system, less its algebraic states and perhaps multiplied by the inverse of its mass.
@@ -49,6 +101,7 @@ class PlantData:
     filtered: bool = False
     mass: Doubles = None
     descriptor: PlantData | None = None
+    uncertainty: Uncertainty | None = field(default=None, kw_only=True)
 
     @property
     def matrices(self) -> tuple[Doubles, ...]:
