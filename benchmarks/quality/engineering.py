@@ -19,7 +19,7 @@ import scipy.linalg
 import sparsefir as sf
 from benchmarks.markdown import table, write_section
 from benchmarks.quality.run import PAGE, describe_machine
-from sparsefir.goals import Decay, Hinf, Margins
+from sparsefir.goals import Decay, Hinf, Margins, Poles, Step
 
 Arguments = dict[str, Any]
 
@@ -153,6 +153,67 @@ def two_masses(stiffness: float = 1.0) -> Arguments:
     return {"plant": plant, "pattern": sf.structures.state_space(None, 2), "goals": [Decay(None)]}
 
 
+def stage(stiffness: float = 0.013, decay: float = 0.5) -> Arguments:
+    """Turn a load through a soft shaft, under a lead and a notch. The data are MathWorks's."""
+    shaft, motor, load = control.tf([5e-7, stiffness], 1), [1e-6, 1e-6, 0], [1.15e-7, 1e-6, 0]
+    J1, J2 = control.tf(motor, 1), control.tf(load, 1)
+    G = shaft / (J1 * J2 + shaft * (J1 + J2))
+    law = "g * (s + z) / (s + p) * (s^2 + 2 * a * w * s + w^2) / (s^2 + 2 * b * w * s + w^2)"
+    start = {"g": 0.01, "z": 10, "p": 100, "w": 350, "a": 0.1, "b": 0.7}
+    bounds = {
+        "g": (1e-6, 10),
+        "z": (0.01, 1e3),
+        "p": (1, 1e4),
+        "w": (10, 1e3),
+        "a": (0, 1),
+        "b": (0, 1),
+    }
+    return {
+        "plant": sf.Plant.mixed_sensitivity(G, W1=([40], [1, 0.05]), W3=([0.016, 0], [2e-4, 1])),
+        "pattern": sf.structures.parametric(law, start, bounds),
+        "goals": [Hinf(outputs="error"), Hinf(outputs="output"), Poles(decay, frequency=1000)],
+    }
+
+
+def lags(count: int = 3, settling_time: float = 8.0, peak: float = 4.0) -> Arguments:
+    """A PID with a tuned filter on equal lags, under limits on the response to the reference."""
+    G = [1], np.poly([-1] * count)
+    return {
+        "plant": sf.Plant.mixed_sensitivity(G, W1=([0.5, 0.2], [1, 1e-4])),
+        "pattern": sf.structures.pid(derivative_filter=(1e-3, 10)),
+        "goals": [
+            Hinf(),
+            Step("reference", "output", overshoot=0.05, settling_time=settling_time),
+            Step("reference", "effort", peak=peak),
+        ],
+    }
+
+
+def cascade(inner: float = 2.0, outer: float = 0.2) -> Arguments:
+    """A PID gives the set point of a PI, and each has a bandwidth. The data are MathWorks's."""
+    blocks = [
+        control.tf(3, [1, 2], inputs="u", outputs="y2"),
+        control.tf(10, [1, 3, 3, 1], inputs="y2", outputs="y1"),
+        control.summing_junction(["r1", "-y1"], "e1"),
+        control.summing_junction(["r2", "set point", "-y2"], "e2"),
+    ]
+    w, z = ["r1", "r2"], ["e1", "y1", "e2", "y2"]
+    P = control.interconnect(blocks, inputs=[*w, "set point", "u"], outlist=[*z, "e1", "e2"])
+    P.set_outputs([*z, "outer", "inner"])
+
+    def shapes(w: float) -> list[Any]:
+        return [([w / 1.26], [1, 1e-4 * w]), ([1 / w / 1.26, 0], [1 / (100 * w), 1])]
+
+    goals = [Hinf("r1", z, W) for z, W in zip(["e1", "y1"], shapes(outer), strict=True)]
+    for z, W in zip(["e2", "y2"], shapes(inner), strict=True):
+        goals.append(Hinf("r2", z, W, opened="set point"))
+    return {
+        "plant": sf.Plant.from_control(P, 2, 2),
+        "pattern": sf.structures.pid([np.eye(2), np.eye(2), np.diag([1, 0])], "pid", (1e-3, 10)),
+        "goals": goals,
+    }
+
+
 JOBS: dict[str, tuple[Callable[[], Arguments], float]] = {
     "canal-30": (lambda: pools(30, [Decay(1e-3)]), 7.39),
     "canal-10-margins": (lambda: pools(10, [Decay(2e-3), Margins(4, 25)]), 2.16),
@@ -162,6 +223,9 @@ JOBS: dict[str, tuple[Callable[[], Arguments], float]] = {
     "filtered-pid": (filtered_pid, 1.416),
     "column": (column, 1.015),
     "two-masses": (two_masses, 0.6**-0.5),
+    "stage": (stage, 0.833),
+    "lags": (lags, 0.6122),
+    "cascade": (cascade, 0.744),
 }
 """Each job, and a value that some controller of its structure is known to reach."""
 

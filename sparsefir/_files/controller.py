@@ -153,7 +153,8 @@ def _description(scope: Scope) -> dict[str, Any]:
     if structure is None or gains is None or gains.kind is not Kind.STRUCT:
         return {}
     is_text = structure.kind is Kind.TEXT
-    return {
-        "structure": parse_json("".join(structure.strings())) if is_text else structure.source,
-        "gains": {re.sub(r"(\d+)$", r"[\1]", each.name): each.numbers() for each in gains.read()},
-    }
+    named = {each.name: each.numbers() for each in gains.read()}
+    data = parse_json("".join(structure.strings())) if is_text else structure.source
+    if not (isinstance(data, dict) and "start" in data):  # or else the names are the user's own
+        named = {re.sub(r"(\d+)$", r"[\1]", name): gain for name, gain in named.items()}
+    return {"structure": data, "gains": named}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparsefir._errors import InputError
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.method import descent_for
 from sparsefir._methods.driver import Method, Search
@@ -16,7 +17,12 @@ from sparsefir.goals._protocols import has_conditions, with_conditions
 
 
 def check_conditions(problem: Problem, run: Run) -> None:
-    """Refuse a goal that no matrix inequality expresses."""
+    """Refuse a goal or a structure that no matrix inequality expresses."""
+    if not problem.structure.is_affine:
+        raise InputError(
+            f"The controller of {problem.structure.structure} is not linear in its parameters, so "
+            'the LMI steps cannot design it. Use strategy="auto", without objective or hull.'
+        )
     for goal in problem.goals:
         with_conditions(goal, problem.plants[0].dt)
 
@@ -26,7 +32,7 @@ class UsesSteps(Method):
 
     def supports(self, problem: Problem) -> bool:
         expressed = all(has_conditions(goal, problem.plants[0].dt) for goal in problem.goals)
-        return expressed and super().supports(problem)
+        return expressed and problem.structure.is_affine and super().supports(problem)
 
 
 class Alternating(UsesSteps, LocalMethod):

@@ -17,6 +17,9 @@ from sparsefir._problem.run import Run
 class Convex(Method):
     """Offer the optimum of a feedforward or a state-feedback problem, with a checked floor."""
 
+    def supports(self, problem: Problem) -> bool:
+        return super().supports(problem) and problem.structure.is_affine
+
     def is_needed(self, search: Search) -> bool:
         return super().is_needed(search) and not search.level and search.problem.structure.size > 0
 

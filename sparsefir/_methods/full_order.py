@@ -51,7 +51,7 @@ class FullOrder(Method):
     """Offer the central controller if the structure holds it, and otherwise starts made from it."""
 
     def supports(self, problem: Problem) -> bool:
-        if not (problem.is_dense_list and problem.structure.size):
+        if not (problem.is_dense_list and problem.structure.size and problem.structure.is_affine):
             return False
         goal, index = problem.principal.goal, problem.principal.index
         return is_hinf_norm(goal, goal._channel(problem.plants[index]))

@@ -95,6 +95,8 @@ def solve(
     strategy = chosen(run)
     if strategy.check is not None:
         strategy.check(problem, run)
+    if run.options.objective:
+        check_conditions(problem, run)
     search = Search(problem, run, strategy, mu, [] if initial is None else [initial]).complete()
     if not (search.designs or search.is_settled or problem.is_sparse):
         search.offer(problem.evaluate(problem.structure.neutral))

@@ -281,6 +281,8 @@ class Controller:
                 values = np.asarray(gain.data)
                 span = f", from {values.min():.6g} to {values.max():.6g}" if len(values) else ""
                 lines.append(f"{name} has {len(values)} nonzeros{span}")
+            elif not gain.ndim:
+                lines.append(f"{name} = {gain:.6g}")
             elif gain.shape[1] > _WIDEST_TABLE:
                 entries = np.argwhere(gain)
                 lines += [f"{name}{at.tolist()} = {gain[tuple(at)]:.6g}" for at in entries]

@@ -77,7 +77,8 @@ def audit(result: Result, *, values: bool = True) -> Verification:
 def _refutation(result: Result) -> Verification:
     try:
         pattern = result.pattern
-        if result.structure is not None and not result.plant.sparse:  # the claim is about both
+        is_known = getattr(result.structure, "function", True)  # or else its pattern is all
+        if result.structure is not None and is_known and not result.plant.sparse:  # of both
             pattern = np.concatenate([pattern, result.structure._fitted(result.plant).pattern])
         reasons = objections(result.witness, result.plants, result.goals, pattern, result.mu)
     except InputError as error:
@@ -229,7 +230,8 @@ def _departures(result: Result, controller: Controller) -> Iterator[str]:
         others = f", as are {len(outside) - 1} more" if len(outside) > 1 else ""
         yield f"{outside[0]} is nonzero outside the pattern{others}."
     elif structure is not None:
-        fitted = structure._fitted(result.plant)
+        yield from structure._breaches(controller)
+        fitted = structure._settled(controller)._fitted(result.plant)
         nearest = fitted.controller(fitted.parameters(controller, strict=False))
         yield from _differences(controller._dense(), nearest._dense())
 
@@ -255,4 +257,7 @@ def _unchecked(result: Result) -> Iterator[str]:
         yield f"The lower bound {result.lower_bound:.6g}, an estimate that is below this norm."
     if result.plant.sparse and _was_cut_short(result, result.norm):
         yield "The stated norm, beyond that it is no higher than a gain that the loop attains."
+    function = getattr(result.structure, "function", "")
+    if function is None or callable(function):
+        yield "That the structure's function gives these matrices. The proofs are of the matrices."
     yield "The message and the history."

@@ -99,6 +99,11 @@ class Lattice:
         self.posed, theta = pose(
             plants, structure, dataclasses.replace(options, initial=None) if apart else options
         )
+        if not self.posed.structure.is_affine:
+            raise InputError(
+                f"The links of {structure} cannot be chosen, since its controller is not linear in "
+                "its parameters. Use another structure, or one fixed derivative_filter."
+            )
         self.groups: Groups = checked_groups(self.posed, group, costs, barred)
         self.nodes: dict[bytes, Node] = {}
         self.densest, self.initial = self._node(self.groups.all), None

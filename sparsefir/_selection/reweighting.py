@@ -14,6 +14,7 @@ from sparsefir._proof.definiteness import definiteness
 from sparsefir._selection.groups import Groups
 from sparsefir.formulation._sparsity import Sparsity
 from sparsefir.goals._conditions import Conditions
+from sparsefir.goals._protocols import has_conditions
 from sparsefir.lmi import Stop
 
 
@@ -37,6 +38,8 @@ def reweighted_l1(
     problem: Problem, groups: Groups, level: float, run: Run, settings: Settings
 ) -> Guess | None:
     """Return the groups that Algorithm 2 settles on, or None if F_0 seems to be infeasible."""
+    if not all(has_conditions(goal, problem.plants[0].dt) for goal in problem.goals):
+        return None
     steps, labels = relaxed_steps(Scaled(problem, level)), groups.of_unknowns(problem.structure)
     if (F_0 := steps.relaxation()) is None or not (labels >= 0).any():
         return None

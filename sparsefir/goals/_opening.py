@@ -42,8 +42,6 @@ class Openable(Goal):
         """Return the plant on which the cut controls do nothing, and the cut y read zero."""
         if not self.opened:
             return plant
-        if plant.sparse:
-            raise InputError(f"{self!r} opens a loop, which needs a plant without sparse=True.")
         cut_u, cut_y = self._cuts(plant)
         u, y = ~np.isin(range(plant.nu), cut_u), ~np.isin(range(plant.ny), cut_y)[:, None]
         return plant._with(

@@ -83,20 +83,12 @@ class Poles(Differentiable, HasConditions):
         return Region(self.decay, self.damping, self.frequency)
 
     def _channel(self, plant: Plant) -> Plant:
-        if plant.sparse and (self.damping or self.frequency < math.inf):
-            raise InputError(
-                f"{self!r} needs every pole, and those of a sparse plant are not computed. Ask "
-                "for Decay, or give the plant dense matrices."
-            )
         return self._decay._channel(plant)
 
     def _claimed_channel(self, plant: Plant) -> Channel:
         return self._decay._claimed_channel(plant)
 
     def _measure(self, loop: ClosedLoop) -> Estimate:
-        if loop.sparse:
-            slowest = self._decay._measure(loop).value
-            return Estimate(self.decay * slowest if slowest < math.inf else math.inf)
         if not np.isfinite(E := loop.increment()).all():
             return Estimate(math.inf)
         return self._largest(time_domain(loop.dt).exponents(np.linalg.eigvals(E)), loop.dt)
@@ -135,8 +127,8 @@ class Poles(Differentiable, HasConditions):
             top = shares.max(initial=first)
             terms, own = (shares / top) ** power, (first / top) ** power
             total, used = terms.sum() + own, terms.max(axis=0) > _NEGLIGIBLE
-            used &= offsets != -domain.origin
-            weights = (terms * slopes).sum(axis=0)[used] * domain.exponent_slopes(offsets[used])
+            used &= domain.origin * offsets != -1
+            weights = (terms * slopes).sum(axis=0)[used] / (1 + domain.origin * offsets[used])
             return Estimate(
                 top * total ** (1 / power),
                 lambda: (pull(used, weights) + own * slow_slope()) / total,
@@ -216,7 +208,7 @@ class Poles(Differentiable, HasConditions):
         return self._words(self.decay / value, self.damping / value, self.frequency * value)
 
     def _reached(self, loop: ClosedLoop) -> str | None:
-        if loop.sparse or not len(E := loop.increment()) or not np.isfinite(E).all():
+        if not len(E := loop.increment()) or not np.isfinite(E).all():
             return None
         s = time_domain(loop.dt).exponents(np.linalg.eigvals(E)) / (loop.dt or 1.0)
         return self._words(min(-s.real), min(-s.real / abs(s)), max(abs(s)))

@@ -103,8 +103,6 @@ class Step(Openable, Differentiable):
 
     def _ports(self, plant: Plant) -> tuple[Plant, Channel]:
         """Return the plant from the input to the output, with all its states, and that as data."""
-        if plant.sparse:
-            raise InputError(f"{self!r} needs a dense plant. Make it without sparse=True.")
         w, tap = one_disturbance(self.input, plant), tap_of(self.output, plant)
         ported = tapped(self._open(plant), w, tap)
         channel = Channel(

@@ -22,17 +22,18 @@ _MOST_LABELS = 12
 def taps(design: Result | Controller, *, ax: Axes | None = None) -> Figure:
     """Draw each tap, or each gain such as Kp, as a grid of colours, in grey outside the pattern.
 
-    A bare controller has no pattern, and its zeros are grey. A controller with free poles is drawn
-    as the one matrix ``[A B; C D]``.
+    A bare controller has no pattern, and its zeros are grey. A controller with free poles or
+    parameters is drawn as the one matrix ``[A B; C D]``.
     """
     controller = design._dense() if isinstance(design, Controller) else controller_of(design)
     names = dict(design.plant.names) if isinstance(design, Result) else {}
-    tiles, is_fir = controller.gains, hasattr(controller, "taps")
+    tiles = {name: gain for name, gain in controller.gains.items() if gain.ndim}
+    is_fir = hasattr(controller, "taps")
     labels = {"xlabel": "measurement y", "ylabel": "control u"}
     if is_fir:
         tiles = {f"delay {i}": tap for i, tap in enumerate(controller.taps)}
-    elif "A" in tiles:
-        A, B, C, D = tiles.values()
+    elif "A" in tiles or not tiles:
+        A, B, C, D, _ = controller.state_space()
         tiles, states = {"[A B; C D]": np.block([[A, B], [C, D]])}, [f"x{i}" for i in range(len(A))]
         for signal, size in ("y", controller.ny), ("u", controller.nu):
             names[signal] = (*states, *names.get(signal, [f"{signal}{i}" for i in range(size)]))

@@ -1,7 +1,7 @@
 """The forms that a controller can take. Give one to `minimize` or `synthesize` for the pattern.
 
-Each takes a `pattern` of 0 and 1, with a row for each control and a column for each measurement.
-None is dense. A link outside it is exactly zero as a transfer function. Each also takes:
+All but `parametric` take a `pattern` of 0 and 1, with a row for each control and a column for each
+measurement. None is dense. A link outside it is exactly zero as a transfer function. And they take:
 
 tied
     Whole numbers. Coefficients with the same positive number share one unknown.
@@ -18,13 +18,15 @@ holds for each term separately; or a dict by the names in `Controller.gains`, as
 ``(num, den)`` in the plant's time base.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from sparsefir._errors import InputError
 from sparsefir.structures._free import Free
 from sparsefir.structures._kinds import Basis, Fir, Laguerre, Pid
+from sparsefir.structures._parametric import Parametric
 from sparsefir.structures._structure import Structure
 
-__all__ = ["Structure", "basis", "fir", "laguerre", "pid", "state_space"]
+__all__ = ["Structure", "basis", "fir", "laguerre", "parametric", "pid", "state_space"]
 
 
 def fir(
@@ -47,7 +49,7 @@ def fir(
 def pid(
     pattern: object = None,
     terms: str = "pid",
-    derivative_filter: float | None = None,
+    derivative_filter: float | tuple[float, float] | None = None,
     *,
     tied: object = None,
     fixed: object = None,
@@ -58,7 +60,8 @@ def pid(
 
     In discrete time the integral is ``dt / (z - 1)`` and the derivative is
     ``(z - 1) / ((Tf + dt) z - Tf)``. `derivative_filter` is the time constant Tf. By default it is
-    one sample, or in continuous time a tenth of the plant's shortest time constant.
+    one sample, or in continuous time a tenth of the plant's shortest time constant. A pair
+    ``(low, high)`` tunes one Tf for all links within that range, and the gains then include "Tf".
     """
     return Pid(
         pattern, tied, fixed, bounds, series, terms=terms, derivative_filter=derivative_filter
@@ -117,3 +120,28 @@ def state_space(
     them one A, one column of B, one row of C and one entry of D.
     """
     return Free(pattern, tied, fixed, bounds, series, states=states)
+
+
+def parametric(
+    function: Callable[..., object] | str | Sequence[Sequence[str | float]],
+    start: Mapping[str, float],
+    bounds: Mapping[str, object] | None = None,
+) -> Structure:
+    """Return the controllers ``function(**parameters)``. Their `gains` are the parameters' values.
+
+    Parameters
+    ----------
+    function
+        It returns a system of python-control or `scipy.signal`, a gain, ``(num, den)``,
+        ``(A, B, C, D)``, or rows of scalar transfer functions, always of the same order. It may be
+        a formula as text, or rows of them, in the parameters and s, or z and dt on a discrete
+        plant. A formula may use pi, sqrt, exp, sin and cos. Only a formula is saved with a result.
+    start
+        Each parameter's name and first value, which also tells its size.
+    bounds
+        A pair ``(lower, upper)`` for any of them, in which None is no bound. A parameter whose
+        bounds exclude zero is searched by its logarithm.
+    """
+    if function is None:
+        raise InputError("function is None. Give a function of the parameters, or a formula.")
+    return Parametric(bounds=bounds, function=function, start=start)

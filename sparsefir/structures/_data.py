@@ -24,10 +24,13 @@ from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import bound_pair, numbers
 from sparsefir.structures._free import Free, of_realization
 from sparsefir.structures._kinds import Basis, Fir, Laguerre, Pid
+from sparsefir.structures._parametric import Parametric
 from sparsefir.structures._parametrization import Parametrization
 from sparsefir.structures._structure import Structure
 
-KINDS: dict[str, type[Structure]] = {cls.kind: cls for cls in (Fir, Pid, Laguerre, Basis, Free)}
+KINDS: dict[str, type[Structure]] = {
+    cls.kind: cls for cls in (Fir, Pid, Laguerre, Basis, Free, Parametric)
+}
 
 _KEYS = {"_entries": "entries"}
 
@@ -59,7 +62,7 @@ def as_structure(plant: Plant, given: object, order: object, initial: object = N
 def structure_of(controller: Controller) -> Structure:
     """Return a structure that has this controller, with the same states."""
     if controller._structure is not None:
-        structure: Structure = controller._structure
+        structure: Structure = controller._structure._settled(controller)
         return structure
     if hasattr(controller, "taps"):
         return Fir(np.asarray(controller.taps) != 0)
@@ -71,7 +74,7 @@ def structure_to_data(structure: Structure) -> dict[str, Any]:
     data: dict[str, Any] = {"kind": structure.kind}
     for field in dataclasses.fields(structure):
         value = getattr(structure, field.name)
-        if value is None:
+        if value is None or callable(value):
             continue
         if field.name == "bounds":
             value = _each(value, bound_pair)
@@ -142,11 +145,17 @@ def controller_from_data(data: Mapping[str, Any]) -> Controller:
     )
     structure = structure_from_data(data["structure"])
     plant = Plant(*sizes, dt=dt, sparse=controller._is_sparse)
+    if isinstance(structure, Parametric):
+        structure = structure._resolved(plant)
+        structure._describing(controller, data["gains"])
+        if breach := next(structure._breaches(controller), None):
+            raise InputError(f"{breach} Save it again, or remove its structure.")
+        return controller
     fitted = structure._fitted(plant)
     if isinstance(structure, Free) and not _obeys(fitted, data["gains"]):
         # Format version 2 could hold links that were to be tied and were not. They stay the law.
         fitted = structure._with(tied=None)._fitted(plant)
-    rebuilt = fitted.controller(fitted.parameters(data["gains"]))
+    rebuilt = fitted.rebuilt(data["gains"])
     if not have_same_matrices(controller, rebuilt):
         raise InputError(
             "The controller's gains do not give its matrices, so one of them has been changed. "

@@ -22,11 +22,11 @@ from sparsefir._numerics.connections import lasting_poles, paths, reachable
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Layout, Table
 from sparsefir.structures._minimal import check_movable
-from sparsefir.structures._structure import Structure
+from sparsefir.structures._structure import Structure, Tabulated
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Free(Structure):
+class Free(Tabulated):
     """The coefficients ``[A B; C D]``, with `states` states for each station.
 
     The structure of a given realization has `_entries` instead: those of the coefficients that may

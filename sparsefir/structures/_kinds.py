@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,13 +14,16 @@ import scipy.sparse.csgraph
 
 from sparsefir._errors import InputError, one_of
 from sparsefir._limits import MAX_ORDER, check_count
+from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import ForeignSystem
 from sparsefir._models.pattern import checked_order, tap_pattern
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.connections import controllable_part, diagonal, lasting_poles, static
 from sparsefir._numerics.statespace import StateSpace
-from sparsefir.structures._structure import filter_text, plant_speeds, scalar_filter
+from sparsefir.structures._parametrization import Parametrization
+from sparsefir.structures._structure import Structure, filter_text, plant_speeds, scalar_filter
 from sparsefir.structures._sums import Sum
+from sparsefir.structures._tuned_filter import TunedFilter
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,18 +72,46 @@ class Fir(Sum):
 class Pid(Sum):
     kind = "pid"
     terms: str = "pid"
-    derivative_filter: float | None = None
+    derivative_filter: Any = None  # a time constant, or the range in which it is tuned
 
     def __post_init__(self) -> None:
         super().__post_init__()
         terms = self.terms.lower() if isinstance(self.terms, str) else self.terms
         self._set(terms=one_of("terms", terms, ("p", "pi", "pd", "pid")))
-        if self.derivative_filter is not None:
-            self._set(derivative_filter=_finite("derivative_filter", self.derivative_filter))
-            if self.derivative_filter < 0:
+        if (given := self.derivative_filter) is not None:
+            is_pair = isinstance(given, tuple | list | np.ndarray) and np.shape(given) == (2,)
+            low, high = (
+                _finite("derivative_filter", x) for x in (given if is_pair else [given] * 2)
+            )
+            if low < 0:
                 raise InputError("derivative_filter is a time constant, and cannot be negative.")
+            if high < low:
+                raise InputError(f"derivative_filter is ({low:g}, {high:g}). Give the lower first.")
+            self._set(derivative_filter=(low, high) if low < high else low)
+
+    @property
+    def _is_tuned(self) -> bool:
+        return "d" in self.terms and isinstance(self.derivative_filter, tuple)
+
+    def _fitted(self, plant: Plant) -> Parametrization:
+        if not self._is_tuned:
+            return super()._fitted(plant)
+        return TunedFilter(self._resolved(plant), plant.dt, plant_speeds(plant), (), plant.sparse)
+
+    def _settled(self, controller: Controller) -> Structure:
+        if not self._is_tuned:
+            return self
+        return self._with(derivative_filter=float(controller.gains.get("Tf", math.nan)))
+
+    def _breaches(self, controller: Controller) -> Iterator[str]:
+        if self._is_tuned:
+            (low, high), Tf = self.derivative_filter, controller.gains.get("Tf", math.nan)
+            if not low <= Tf <= high:
+                yield f"Tf is {Tf:.17g}, outside its bounds of {low:g} and {high:g}."
 
     def _settings(self) -> list[str]:
+        if self._is_tuned:
+            return [f"terms {self.terms}", "Tf from {:g} to {:g}".format(*self.derivative_filter)]
         known = "d" in self.terms and self.derivative_filter is not None
         return [f"terms {self.terms}", *([f"Tf = {self.derivative_filter:g}"] if known else [])]
 

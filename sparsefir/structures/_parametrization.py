@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -144,6 +145,11 @@ class Parametrization:
     def upper(self) -> Array:
         return self._of_unknowns(self.table.upper)
 
+    @functools.cached_property
+    def typical(self) -> Array:
+        """The size that each unknown is known to have, or NaN if only the plant can tell."""
+        return np.full(self.size, math.nan)
+
     def _of_unknowns(self, values: Array) -> Array:
         """Return for each unknown the value at one of its coefficients."""
         free, theta = self._unknowns >= 0, np.zeros(self.size)
@@ -178,8 +184,6 @@ class Parametrization:
         return self.offset + (self.basis @ theta).reshape(self.offset.shape)
 
     def sparse_gain(self, theta: Array) -> Sparse:
-        if not self.is_affine:
-            return scipy.sparse.csr_array(self.gain(theta))
         rows, columns, unknowns = self.entries
         free = scipy.sparse.csr_array((theta[unknowns], (rows, columns)), self.offset.shape)
         return free + self._sparse_offset
@@ -279,6 +283,10 @@ class Parametrization:
         if strict:
             self._check_same(given, self.coefficients(theta))
         return np.clip(theta, self.lower, self.upper)
+
+    def rebuilt(self, gains: Mapping[str, Any]) -> Controller:
+        """Return the controller that has exactly these gains, if the structure allows them."""
+        return self.controller(self.parameters(gains))
 
     def implied(self, controller: Controller, theta: Array) -> Array:
         """Return the coefficients that best explain a rounding of the controller of theta."""

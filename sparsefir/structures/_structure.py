@@ -7,7 +7,7 @@ import copy
 import dataclasses
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -36,7 +36,7 @@ _MOST_EXACT_POLES = 500  # of a sparse plant; the extremes of more are estimated
 class Structure(abc.ABC):
     """The form of a controller, with its coefficients left open. It knows no plant.
 
-    Make one with `fir`, `pid`, `laguerre`, `basis` or `state_space`, whose name is its `kind`.
+    Make one with a function of `sparsefir.structures`, whose name is its `kind`.
     """
 
     kind: ClassVar[str]
@@ -80,8 +80,47 @@ class Structure(abc.ABC):
         facts += [name for name in options if getattr(self, name) is not None]
         return f"<Structure: {', '.join(facts)}>"
 
+    @property
+    def _is_fir(self) -> bool:
+        """Whether the gain is the taps, on the paper's delay line."""
+        return False
+
+    @abc.abstractmethod
+    def _settings(self) -> list[str]:
+        """Return what sets this structure apart from the others of its kind, in words."""
+
+    @abc.abstractmethod
+    def _resolved(self, plant: Plant) -> Self:
+        """Return the structure with no defaults left, and a pattern of shape (terms, nu, ny).
+
+        The methods below are for such a structure only.
+        """
+
+    @abc.abstractmethod
+    def _law(self, dt: float) -> str:
+        """Return the equation that gives the gains their meaning."""
+
+    @abc.abstractmethod
+    def _links(self, gains: Mapping[str, Array]) -> Mask:
+        """Return the links that these gains use."""
+
+    @abc.abstractmethod
     def _fitted(self, plant: Plant) -> Parametrization:
         """Return the unknowns of this structure on a plant, or say why it does not fit."""
+
+    def _settled(self, controller: Controller) -> Structure:
+        """Return a structure that has this controller of ours, and is affine in its unknowns."""
+        return self
+
+    def _breaches(self, controller: Controller) -> Iterator[str]:
+        """Yield what is wrong with the controller's values that `_settled` leaves out."""
+        yield from ()
+
+
+class Tabulated(Structure):
+    """A structure whose coefficients are entries of a static gain, on a fixed wiring."""
+
+    def _fitted(self, plant: Plant) -> Parametrization:
         return Parametrization(
             self._resolved(plant), plant.dt, plant_speeds(plant), sparse=plant.sparse
         )
@@ -102,22 +141,6 @@ class Structure(abc.ABC):
             law += f", then the series filter {filter_text(self._series(system.dt))}"
         return Controller._realized(system)._described(self, law, gains)
 
-    @property
-    def _is_fir(self) -> bool:
-        """Whether the gain is the taps, on the paper's delay line."""
-        return False
-
-    @abc.abstractmethod
-    def _settings(self) -> list[str]:
-        """Return what sets this structure apart from the others of its kind, in words."""
-
-    @abc.abstractmethod
-    def _resolved(self, plant: Plant) -> Self:
-        """Return the structure with no defaults left, and a pattern of shape (terms, nu, ny).
-
-        The methods below are for such a structure only.
-        """
-
     @abc.abstractmethod
     def _layout(self) -> Layout:
         """Return how the coefficients are arranged and named."""
@@ -136,14 +159,6 @@ class Structure(abc.ABC):
 
         An entry that holds no coefficient has -1.
         """
-
-    @abc.abstractmethod
-    def _law(self, dt: float) -> str:
-        """Return the equation that gives the gains their meaning."""
-
-    @abc.abstractmethod
-    def _links(self, gains: Mapping[str, Array]) -> Mask:
-        """Return the links that these gains use."""
 
     @abc.abstractmethod
     def _neutral(self, dt: float, speeds: tuple[float, float]) -> Array:

@@ -20,10 +20,10 @@ from sparsefir._numerics.connections import cascade, lasting_poles, transfer
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Layout, Table
 from sparsefir.structures._minimal import check_movable, wire_sum
-from sparsefir.structures._structure import Structure
+from sparsefir.structures._structure import Structure, Tabulated
 
 
-class Sum(Structure):
+class Sum(Tabulated):
     """A structure with one (nu, ny) matrix of coefficients for each of its terms."""
 
     @abc.abstractmethod
@@ -89,7 +89,7 @@ class Sum(Structure):
         return found
 
     def _links(self, gains: Mapping[str, Array]) -> Mask:
-        return np.asarray(np.any([gain != 0 for gain in gains.values()], axis=0))
+        return np.asarray(np.any([gains[name] != 0 for name in self._names()], axis=0))
 
     def _neutral(self, dt: float, speeds: tuple[float, float]) -> Array:
         return np.zeros(self.pattern.shape)
@@ -140,7 +140,8 @@ class Sum(Structure):
         """Return the coefficients of a controller each of whose terms is one of ours."""
         from sparsefir.structures._kinds import Fir  # which is itself a Sum
 
-        theirs, gains = initial._structure, list(initial.gains.values())
+        theirs = initial._structure and initial._structure._settled(initial)
+        gains = [gain for gain in initial.gains.values() if gain.ndim]
         if hasattr(initial, "taps") and not isinstance(theirs, Sum):
             theirs, gains = Fir(order=initial.order), list(initial.taps)
         if not isinstance(theirs, Sum):

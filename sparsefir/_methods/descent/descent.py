@@ -107,7 +107,7 @@ class Descent:
     def _starts(self, given: Sequence[Array]) -> Iterator[Array]:
         space, random = self.space, self.run.random
         yield from map(space.point, given)
-        if space.size:
+        if space.size and space.structure.is_affine:
             yield space.point(self.first_guess())
         yield space.neutral
         while True:

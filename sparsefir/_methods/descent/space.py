@@ -48,6 +48,7 @@ class Space:
         logarithms = np.log(entry_units.T.ravel()[effects.col] / np.abs(effects.data))
         counts = np.maximum(np.bincount(effects.row, minlength=self.size), 1)
         means = np.bincount(effects.row, logarithms, self.size) / counts
+        means = np.where(np.isnan(self.structure.typical), means, np.log(self.structure.typical))
         self.units = np.exp2(np.round(means / math.log(2)))
         self.neutral = self.point(self.structure.neutral)
         self.lower, self.upper = self.point(self.structure.lower), self.point(self.structure.upper)
