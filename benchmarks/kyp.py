@@ -1,16 +1,18 @@
 """Time `native` on bounded-real LMIs of lightly damped structures, whose norm it must find.
 
-python -m benchmarks.kyp [STATES ...]
+python -m benchmarks.kyp [STATES ...] [--write]
 """
 
 import argparse
 import time
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 import sparsefir as sf
+from benchmarks.markdown import table, write_section
 from sparsefir.lmi import Array, BlockLMI, Program, Scalar, Symmetric, get_backend, identity
 
 System = tuple[Array, Array, Array, float]
@@ -39,12 +41,11 @@ def bounded_real(A: Array, B: Array, C: Array, dt: float = 0.0) -> Program:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("states", nargs="*", type=int, default=[40, 80, 160, 300])
+    parser.add_argument("states", nargs="*", type=int, default=[80, 160, 300])
     parser.add_argument("--damping", type=float, default=0.02)
     parser.add_argument("--dt", type=float, default=0.0, help="0 for continuous time")
-    arguments = parser.parse_args()
-    print("| States | Stop | Iterations | CPU seconds | Error of the norm | Worst DIMACS error |")
-    print("|---|---|---|---|---|---|")
+    parser.add_argument("--write", action="store_true", help="put the table in docs/native.md")
+    arguments, rows = parser.parse_args(), []
     for states in arguments.states:
         A, B, C, dt = structure(states // 2, arguments.damping, arguments.dt)
         program, began = bounded_real(A, B, C, dt), time.process_time()
@@ -53,11 +54,11 @@ def main() -> None:
         seconds = time.process_time() - began
         norm = sf.hinf_norm(A, B, C, np.zeros((2, 2)), dt=dt)
         found = np.nan if solution.x is None else program.objective(solution.x)
-        print(
-            f"| {len(A)} | {solution.stop} | {solution.iterations} | {seconds:.2f} "
-            f"| {abs(found / norm - 1):.0e} | {program.errors(solution).worst:.0e} |",
-            flush=True,
-        )
+        error = f"{abs(found / norm - 1):.0e}"
+        rows.append([len(A), f"{program.size:,}", solution.stop, f"{seconds:.2g}", error])
+    print(text := table(["States", "Unknowns", "Stop", "Seconds", "Error of the norm"], rows))
+    if arguments.write:
+        write_section(Path(__file__).parent.parent / "docs/native.md", "kyp", text)
 
 
 if __name__ == "__main__":

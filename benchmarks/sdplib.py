@@ -1,11 +1,12 @@
 """Solve a folder of SDPA files with `native` and its peers, to one tolerance, on one thread.
 
-python -m benchmarks.sdplib FOLDER [--rows FILE]
+python -m benchmarks.sdplib FOLDER [--rows FILE] [--write]
 
 A file ``optima.json`` in the folder may give the published values by name.
 """
 
 import argparse
+import itertools
 import json
 import math
 import os
@@ -17,12 +18,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.markdown import table
+from benchmarks.markdown import table, write_section
 from sparsefir.lmi import Backend, Program, get_backend, read_sdpa
 
 SOLVERS: dict[str, dict[str, Any]] = {"native": {}, "cvxopt": {"kkt": "qr"}, "csdp": {}}
 """The backends and their options. CVXOPT has the KKT solver that it chooses for itself."""
 _SECONDS_OF_REPEATS = 1.0
+_LONG = 0.1  # seconds
+_ANSWERS = ("optimal", "infeasible", "unbounded")
 
 
 def measure(backend: Backend, program: Program, repeats: int) -> dict[str, Any]:
@@ -49,7 +52,7 @@ def measure(backend: Backend, program: Program, repeats: int) -> dict[str, Any]:
 
 
 def report(rows: dict[str, dict[str, Any]], optima: dict[str, str]) -> str:
-    """Return the table, and the geometric mean of native's time over each peer's."""
+    """Return the table of all the problems."""
     head = ["Problem", "Published", "Objective", "Iterations"]
     head += [f"{name}: stop, worst error, ms" for name in SOLVERS]
     lines = []
@@ -61,13 +64,22 @@ def report(rows: dict[str, dict[str, Any]], optima: dict[str, str]) -> str:
         ]
         value = f"{ours['objective']:.7e}"
         lines.append([problem, optima.get(problem, ""), value, ours["iterations"], *cells])
-    text = [table(head, lines), ""]
-    for name in list(SOLVERS)[1:]:
+    return table(head, lines)
+
+
+def summary(rows: dict[str, dict[str, Any]]) -> str:
+    """Return the table of native's time over each peer's, on the peer's long and short solves."""
+    lines = []
+    for name, is_long in itertools.product(list(SOLVERS)[1:], (True, False)):
         pairs = [(row["native"], row[name]) for row in rows.values() if name in row]
+        pairs = [pair for pair in pairs if (pair[1]["seconds"] > _LONG) == is_long]
         if ratios := [ours["seconds"] / theirs["seconds"] for ours, theirs in pairs]:
+            solved = [sum(pair[k]["stop"] in _ANSWERS for pair in pairs) for k in (0, 1)]
+            kind = f"`{name}` takes {'over' if is_long else 'under'} {_LONG} s"
             mean = statistics.geometric_mean(ratios)
-            text.append(f"native takes {mean:.2f} of the time of {name} in the geometric mean.")
-    return "\n".join(text)
+            lines.append([kind, len(pairs), *solved, f"{mean:.2f}", f"{max(ratios):.2f}"])
+    head = ["Problems where", "Count", "`native` solves", "The peer solves"]
+    return table([*head, "Time over the peer's: geometric mean", "Worst"], lines)
 
 
 def main() -> None:
@@ -78,6 +90,7 @@ def main() -> None:
     parser.add_argument(
         "--rows", type=Path, help="a JSON file that keeps the peers' rows for reuse"
     )
+    parser.add_argument("--write", action="store_true", help="put the summary in docs/native.md")
     arguments = parser.parse_args()
     files = sorted(arguments.folder.glob("*.dat-s"))
     if not files:
@@ -100,7 +113,9 @@ def main() -> None:
     if arguments.rows:
         arguments.rows.write_text(json.dumps(kept, indent=1), encoding="utf-8")
     present = {program.name: rows[program.name] for program in programs}
-    print(report(present, _read(arguments.folder / "optima.json")))
+    print(report(present, _read(arguments.folder / "optima.json")), summary(present), sep="\n\n")
+    if arguments.write:
+        write_section(Path(__file__).parent.parent / "docs/native.md", "sdplib", summary(present))
 
 
 def _child_seconds() -> float:

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs, dpstrf
+from scipy.linalg.lapack import dpotrs, dpstrf, dtpqrt
 
 from sparsefir.lmi import Array, Program, Variable
 from sparsefir_backends._structure import Cholesky, LinearMap, schur_complement
@@ -17,7 +17,8 @@ from sparsefir_backends.native._equalities import Equalities
 
 _SUSPECT_PIVOT = 1e-9
 _LEAST_PIVOT = 1e-13
-_LARGEST_JACOBIAN = 2**22  # entries
+_LARGEST_JACOBIAN = 2**23  # entries, with both triangles
+_QR_PANEL = 32
 
 
 class Factorization:
@@ -153,8 +154,10 @@ class Factorization:
 
 
 def _triangle(J: Array, ridge: Array) -> Array:
-    """Return the triangular factor of J with a diagonal below it."""
-    return np.asfortranarray(np.linalg.qr(np.vstack([J, np.diag(ridge)]), mode="r"))
+    """Return the triangular factor of J with a diagonal above it."""
+    if not J.size:
+        return np.diag(ridge)
+    return dtpqrt(0, min(len(ridge), _QR_PANEL), np.diag(ridge), J)[0]
 
 
 def _jacobian(cone: Cone, size: int) -> Array:

@@ -38,6 +38,7 @@ _FEWEST_TO_EMBED = 20  # iterations left, which a change of course needs to repa
 _NEARLY_CONVERGED = 1e-3
 _RESTRAINT = 0.2
 _SETTLED = 1e-6
+_LARGEST_SIZE = 1e20
 _LENIENCE = 100  # on the balanced error, once the promised ones are met and rounding rules
 _EXACT_RAY = 1e-13  # an error from which a step can only move away by rounding
 
@@ -101,17 +102,16 @@ class InteriorPoint:
         if ray := self._conflict():
             return Outcome(Stop.INFEASIBLE, None, ray=ray, remark="the equalities conflict")
         best = nearest = lowest = self.now  # by its errors, its multipliers' ray and its objective
-        stalled, sound = 0.0, True
+        stalled, sound, largest = 0.0, True, self.now.size
         try:
             while not (outcome := self._reason_to_stop()):
                 now = self.now
                 progress = self._merit(now, 1.25) < self._merit(best)
                 if best.balanced_error > _SETTLED:
                     progress |= 1.25 * now.ray_error < nearest.ray_error
-                    progress |= now.primal_value < 2 * min(
-                        lowest.primal_value, -abs(best.primal_value)
-                    )
+                    progress |= 2 * largest < now.size < _LARGEST_SIZE  # on the way to a ray
                 stalled = 0.0 if progress else stalled + (0.1 if sound else 1.0)
+                largest = max(largest, now.size) if progress else largest
                 best = min(best, now, key=self._merit)
                 nearest = min(nearest, now, key=lambda each: each.ray_error)
                 lowest = min(lowest, now, key=lambda each: each.primal_value)

@@ -41,6 +41,8 @@ class Measures(NamedTuple):
     """How far the multipliers are from a ray, relative to their size."""
     multipliers: float
     """Their trace in the balanced units, or zero outside the embedding."""
+    size: float
+    """The norm of x in the balanced units."""
 
     @property
     def error(self) -> float:
@@ -103,7 +105,8 @@ class Gauge:
         if kappa and not shift:
             pairs = zip(cones, self._units, strict=True)
             trace = sum(float(np.vdot(cone.scaled(unit), cone.center)) for cone, unit in pairs)
-        rounding = _EPSILON * _norm(x / self._x_units)  # of the constraints at so large an x
+        length = _norm(x / self._x_units)
+        rounding = _EPSILON * length  # of the constraints at so large an x
         if shift <= self.tolerance < max(primal_error, rounding):  # Those are only bounds.
             primal_error = self._violation(x)
         infeasibility = max(shift, min(primal_error, rounding))
@@ -122,13 +125,12 @@ class Gauge:
         ray_error = math.inf
         if shift and dual - primal + self.c @ x > 0:
             ray_error = _norm((residual + self.c) * self._x_units) / trace
-        return Measures(
-            iterate, residuals, residual, gap, primal, dual, difference, *errors, ray_error, trace
-        )
+        values = gap, primal, dual, difference
+        return Measures(iterate, residuals, residual, *values, *errors, ray_error, trace, length)
 
     def is_foretold(self, now: Measures) -> bool:
-        """Whether the shift is too small to matter in the largest units of any row."""
-        return now.iterate.shift * self._per_shift <= self.tolerance
+        """Whether the errors leave room for rounding, and the shift is small in any row's units."""
+        return max(1.2 * now.error, now.iterate.shift * self._per_shift) <= self.tolerance
 
     def _violation(self, x: Array) -> float:
         """Return how far x is outside the cones, as DIMACS measures it."""
