@@ -33,18 +33,18 @@ PEERS: dict[str, dict[str, Any]] = {
 """The backends and their options. CVXOPT has the fastest of its own KKT solvers, and not ours."""
 _ROOT = Path(__file__).parent.parent
 _REPEATS = 5  # of `native`
-_SECONDS_TO_SET_UP = 2.0  # that a peer has beyond its limit
+_SECONDS_TO_SET_UP = 1.0  # that a peer has beyond its limit, and as many again before it is killed
 Run = dict[str, Any]
 
 
 def measure(name: str, program: Program, tolerance: float, limit: float) -> Run:
     """Return the outcome and the seconds of a solve in a process of its own, within a limit."""
     receiver, sender = multiprocessing.Pipe(duplex=False)
-    arguments = sender, name, program, tolerance, limit
+    arguments = sender, name, program, tolerance, limit + _SECONDS_TO_SET_UP
     worker = multiprocessing.Process(target=_solve, args=arguments)
     worker.start()
     sender.close()
-    run, patience = {"stop": "time", "seconds": limit}, limit + _SECONDS_TO_SET_UP
+    run, patience = {"stop": "time", "seconds": limit}, limit + 2 * _SECONDS_TO_SET_UP
     try:
         receiver.recv()  # Its libraries are loaded.
         while receiver.poll(patience):

@@ -9,6 +9,7 @@ import numpy as np
 from sparsefir.lmi import Array, Symmetric, Variable
 from sparsefir_backends._structure.linear_map import DenseTerm, LinearMap, Slices
 
+_ENTRIES_PER_CALL = 4000  # that NumPy multiplies in the time of a few calls
 _CHUNK_ENTRIES = 2**15  # of the work array, so that it stays in the cache
 
 
@@ -103,7 +104,8 @@ def _add_products(
     if not pairs or not block.size:
         return
     height, width = (M.shape[1] for M in pairs[0])
-    if 4 * block.shape[1] * len(pairs) <= height * width:
+    by_entry = len(pairs) * len(places) * (block.size + _ENTRIES_PER_CALL)
+    if 2 * by_entry <= X.size * height * width + 6 * _ENTRIES_PER_CALL * X.shape[0]:
         for (U, V), (rows, columns) in itertools.product(pairs, places):
             block += U[:, rows].take(X.rows, axis=0) * V[:, columns].take(X.columns, axis=0)
         return
