@@ -42,7 +42,8 @@ def _p_steps(cases: Cases) -> list[str]:
     labels, lines, notes = _labels(cases), [], []
     for masses in sorted({masses for masses, _ in cases}):
         own = {label: cases[masses, label] for label in labels if (masses, label) in cases}
-        peers = [t for label, rows in own.items() if label != "native" and (t := _charged(rows))]
+        accurate = (rows for label, rows in own.items() if label != "native" and _solved(rows))
+        peers = [t for rows in accurate if (t := _charged(rows))]
         native = _charged(own["native"]) if "native" in own and _solved(own["native"]) else None
         factor = f"**{_factor(min(peers) / native)}**" if peers and native else ""
         cells = (_summary(own[label]) if label in own else "not run" for label in labels)
@@ -64,7 +65,7 @@ def _p_steps(cases: Cases) -> list[str]:
     head += ["Set-up", "Solve", "CPU", "Whole time", "Memory"]
     return [
         "Times are medians. `native` is charged its whole time, and a peer its solve alone. The "
-        "speed-up is over the fastest peer, whether or not that peer's answer was accurate.",
+        "speed-up is over the fastest peer whose answer was accurate.",
         table(["Masses", *labels, "Speed-up"], lines),
         *notes,
         "## Every case",
