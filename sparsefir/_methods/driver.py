@@ -160,9 +160,19 @@ class Search:
                     break
         return self.proved
 
-    def nested(self, problem: Problem, starts: Sequence[Array], share: float = 1.0) -> Search:
-        """Return the completed search on a related problem, with a share of the time left."""
-        return Search(problem, self.run.child(share), self.strategy, self.mu, starts).complete()
+    def nested(
+        self,
+        problem: Problem,
+        starts: Sequence[Array],
+        share: float = 1.0,
+        aim: float | None = None,
+    ) -> Search:
+        """Return the completed search on a related problem, with a share of the time left.
+
+        An `aim` replaces the target, and is 0 for the lowest norm.
+        """
+        mu = self.mu if aim is None else aim * aim or None
+        return Search(problem, self.run.child(share), self.strategy, mu, starts).complete()
 
     @contextlib.contextmanager
     def sharing(self, share: float) -> Iterator[Run]:

@@ -74,7 +74,7 @@ class Starts(Method):
     def improve(self, search: Search) -> None:
         for theta in search.starts:
             problem = search.problem.refitted(theta)
-            if search.given is None:
+            if search.given is None or problem.is_uncertain:
                 search.offer(problem.evaluate(theta))
             else:
                 prover = Prover(problem, Design(theta), search.given)

@@ -22,6 +22,7 @@ from sparsefir._methods.screening import (
     Starts,
 )
 from sparsefir._methods.sparse.method import FirstSteps, SparseSteps
+from sparsefir._methods.worst_case import WorstCase
 from sparsefir._models.controller import Controller
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
@@ -35,6 +36,7 @@ STRATEGIES = {
             Starts(),
             KnownProofs(),
             OverHull(),
+            WorstCase(),
             FirstSteps(),
             NetworkDescent(),
             SparseSteps(),
@@ -57,6 +59,7 @@ STRATEGIES = {
             LowerBounds(brief=True),
             Starts(),
             OverHull(),
+            WorstCase(),
             SparseSteps(),
             Convex(),
             WithRefits(Alternating()),

@@ -28,7 +28,7 @@ from sparsefir._models.sample_time import sample_time, settle_sample_time
 from sparsefir._models.sampling import delayed, held, zero_order_hold
 from sparsefir._numerics.sparse import Sparse, eye, frozen, padded
 from sparsefir._numerics.statespace import StateSpace
-from sparsefir._proof.claims import Uncertainty
+from sparsefir._proof.claims import Parameter, Uncertainty
 from sparsefir._proof.enclosure import dense
 from sparsefir.uncertain import Dynamic
 from sparsefir.uncertain._graph import is_uncertain, nominal
@@ -124,9 +124,7 @@ class Plant:
         self.names = checked_names(names, blocks)
         self._keep(blocks)
         if E is not None and (self._uncertainty or is_uncertain(E)):
-            raise InputError(
-                "Uncertain entries do not go with E. Divide the rows of A and B by it."
-            )
+            raise InputError("Uncertain entries do not go with E. Divide A and B by it.")
         self.E = descriptor.mass_matrix(E, self.nx)
         self._reduce(keep_mass=self.sparse)
         self._sample(sample_at, delay_measurement)
@@ -423,6 +421,10 @@ class Plant:
             w, z = [*w, *range(self.nw, given.nw)], [*z, *range(self.nz, given.nz)]
             other._source = replace(source, plant=given._on_signals(w, z))
         return other
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return self._uncertainty.parameters if self._uncertainty else ()
 
     @property
     def _sources(self) -> list[Source]:

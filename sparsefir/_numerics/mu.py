@@ -36,9 +36,9 @@ class Sweep:
         self._response = Response.of(StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt))
         self.frequencies, self.bounds = np.zeros(0), np.zeros(0)
         self.M, self._tight = np.zeros((0, *D.shape), dtype=complex), np.zeros(0, dtype=bool)
-        self.add(_first_frequencies(self._response))
+        self.add(first_frequencies(self._response))
         for _ in range(_ZOOMS):
-            self.add(self._around_peaks())
+            self.add(around_peaks(self.frequencies, self.bounds))
 
     @property
     def peak(self) -> float:
@@ -57,12 +57,14 @@ class Sweep:
             self.bounds = np.minimum(self.bounds, gains(self.M, _best_scales(self.M[[top]])))
             self._tight[top] = True
 
-    def _around_peaks(self) -> Array:
-        finite = np.isfinite(self.frequencies)
-        x, y = np.pad(self.frequencies[finite], 1, "edge"), np.pad(self.bounds[finite], 1)
-        peaks = np.flatnonzero((y[1:-1] >= y[:-2]) & (y[1:-1] > y[2:])) + 1
-        highest = peaks[np.argsort(-y[peaks])[:_ZOOMED_PEAKS]]
-        return np.linspace(x[highest - 1], x[highest + 1], 6)[1:-1].ravel()
+
+def around_peaks(frequencies: Array, values: Array) -> Array:
+    """Return a few more frequencies beside each of the highest peaks."""
+    finite = np.isfinite(frequencies)
+    x, y = np.pad(frequencies[finite], 1, "edge"), np.pad(values[finite], 1)
+    peaks = np.flatnonzero((y[1:-1] >= y[:-2]) & (y[1:-1] > y[2:])) + 1
+    highest = peaks[np.argsort(-y[peaks])[:_ZOOMED_PEAKS]]
+    return np.linspace(x[highest - 1], x[highest + 1], 6)[1:-1].ravel()
 
 
 def gains(M: Array, scales: Array) -> Array:
@@ -126,7 +128,7 @@ def _scaled(M: Array, scales: Array) -> Array:
     return np.asarray(M * np.exp(scales[:, :, None] - scales[:, None, :]))
 
 
-def _first_frequencies(response: Response) -> Array:
+def first_frequencies(response: Response) -> Array:
     """Span the poles' speeds, and add the ends of the axis and the sharpest resonances."""
     exponents, last = (
         response.domain.exponents(response.resolvent.offsets),

@@ -20,6 +20,7 @@ from sparsefir._models.loop import narrowed, on_states, prefiltered, trimmed, we
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
 from sparsefir._numerics.sparse_norm import ritz_exponents
+from sparsefir._problem.sets import Box, PlantSet, Point
 from sparsefir._proof.loop import on_a_path
 from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Certificate, Estimate, Goal
@@ -27,6 +28,7 @@ from sparsefir.goals._protocols import (
     HasScaling,
     scaled,
 )
+from sparsefir.goals._worst_gain import WorstGain, with_ports
 from sparsefir.structures._parametrization import Parametrization
 from sparsefir.structures._sparse_taps import SparseTaps
 
@@ -90,6 +92,7 @@ class Design:
     certificates: tuple[Certificate, ...] = ()
     level: float = math.inf
     scalings: tuple[Array | None, ...] = ()  # under which the values hold
+    points: tuple[Point, ...] = ()  # at which they are attained, if the plants are uncertain
 
     @property
     def cost(self) -> float:
@@ -130,7 +133,17 @@ class Problem:
     @property
     def is_dense_list(self) -> bool:
         """Whether the plants are dense, and the goals are asked of each of them alone."""
-        return not (self.has_interior or self.is_sparse)
+        return not (self.has_interior or self.is_sparse or self.is_uncertain)
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether some plant stands for a set. `requirements` are then on the nominal plants."""
+        return any(plant._uncertainty for plant in self.plants)
+
+    @functools.cached_property
+    def sets(self) -> tuple[PlantSet, ...]:
+        """The plants on which each requirement must hold."""
+        return tuple(Box(self.plants[each.index]) for each in self.requirements)
 
     @property
     def is_sparse(self) -> bool:
@@ -166,7 +179,8 @@ class Problem:
             plant = on_states(plant, on_a_path(plant_data(plant), static_law(1.0 * used))[0])
         plant = weighted(plant, goal._weight(channel))
         plant = prefiltered(plant, goal._prefilter(channel))
-        plant = narrowed(plant) if self.is_dense_list else plant  # corners share w and z
+        if self.is_dense_list and not isinstance(goal, WorstGain):  # corners and blocks keep theirs
+            plant = narrowed(plant)
         hard = self.has_objective and goal.below is not None
         return Requirement(
             goal, index, plant, hard, plant if plant.sparse else trimmed(plant, read)
@@ -228,7 +242,29 @@ class Problem:
 
     def evaluate(self, theta: Array) -> Design:
         """Return the design at the nearest theta within the structure's bounds."""
-        return self.evaluate_with_peaks(theta)[0]
+        return self.worst_case(theta) if self.is_uncertain else self.evaluate_with_peaks(theta)[0]
+
+    def worst_case(
+        self, theta: Array, known: Sequence[Sequence[Point]] = (), effort: int = 1
+    ) -> Design:
+        """Return the design with the highest value that is found in each requirement's set."""
+        theta = np.clip(theta, self.structure.lower, self.structure.upper)
+        K, hints = self.gain(theta), [*known] or [()] * len(self.sets)
+        values, points = zip(
+            *(
+                members.highest(functools.partial(self.value_at, i, K=K), hints[i], effort)
+                for i, members in enumerate(self.sets)
+            ),
+            strict=True,
+        )
+        return Design(theta, *self.summarize(values), values, scalings=self.scalings, points=points)
+
+    def value_at(self, i: int, point: Point, K: Array) -> float:
+        """Return a requirement's value on one member of its set, under the worst dynamics."""
+        each = self.requirements[i]
+        with np.errstate(all="ignore"):
+            goal, plant = with_ports(each.goal, self.sets[i].plant(point))
+            return self.requirement(goal, each.index, plant).measure(K).value
 
     def evaluate_with_peaks(self, theta: Array) -> tuple[Design, list[float | None]]:
         """Like `evaluate`, with the frequency of each requirement's peak, if it has one."""

@@ -10,6 +10,7 @@ from sparsefir._arrays import positive_number
 from sparsefir._errors import InputError
 from sparsefir._models.foreign import ForeignSystem, diagonal_entries, linear_system
 from sparsefir._models.plant import Plant
+from sparsefir._models.uncertainty import free_signals
 from sparsefir._numerics.bilinear import tustin
 from sparsefir._numerics.connections import diagonal
 from sparsefir._numerics.sparse import eye
@@ -43,13 +44,21 @@ class Norm(Openable):
         self._check_opened()
 
     def _channel(self, plant: Plant) -> Plant:
-        if self.inputs is None and self.outputs is None:
+        if self.inputs is None and self.outputs is None and not plant._uncertainty:
             return self._open(plant)
         return between(self._open(plant), *self._indices(plant))
 
     def _indices(self, plant: Plant) -> tuple[list[int], list[int]]:
-        w = positions(self.inputs, plant.names.get("w", ()), plant.nw, "disturbance")
-        return w, positions(self.outputs, plant.names.get("z", ()), plant.nz, "regulated output")
+        """Return the w and z that are measured, which are never those of a dynamic block."""
+        free_w, free_z = free_signals(plant._uncertainty, plant.D11.shape)
+        w = positions(
+            self.inputs or tuple(free_w), plant.names.get("w", ()), plant.nw, "disturbance"
+        )
+        z = self.outputs or tuple(free_z)
+        rows = positions(z, plant.names.get("z", ()), plant.nz, "regulated output")
+        if set(w) - set(free_w) or set(rows) - set(free_z):
+            raise InputError(f"{self!r} names a signal that a dynamic block takes. Leave it out.")
+        return w, rows
 
     def _claimed_channel(self, plant: Plant) -> Channel:
         (w, z), weight = self._indices(plant), self._weight(Norm._channel(self, plant))

@@ -1,0 +1,143 @@
+"""Design for the worst case: tune on a few scenarios, search for the worst one, add it, repeat.
+
+That is the method of Apkarian, Dao and Noll (2015). Under dynamic blocks a scenario's value is
+mu at a level, with the scalings tuned along with the gain, and the level follows the norm.
+"""
+
+import copy
+import dataclasses
+import math
+import time
+
+from sparsefir._arrays import Array
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.descent import Descent
+from sparsefir._methods.driver import Method, Search
+from sparsefir._models.plant import Plant
+from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.result import StepRecord
+from sparsefir._problem.run import CORE, Run
+from sparsefir._problem.sets import Point
+from sparsefir.goals import Hinf
+from sparsefir.goals._goal import Goal
+from sparsefir.goals._worst_gain import WorstGain, with_ports
+
+_ROOM = 0.98  # of a bound. A proof over a set needs the rest.
+_SETTLED = 3e-3  # how far the worst case may be above the scenarios when the rounds end
+_ROUNDS = 30
+_SHARE = 0.7  # of the time, which leaves the rest to the proof
+
+
+class WorstCase(Method):
+    """Design for uncertain plants."""
+
+    def supports(self, problem: Problem) -> bool:
+        return problem.is_uncertain
+
+    def improve(self, search: Search) -> None:
+        scenarios = Scenarios(search)
+        for aim in [_ROOM**2 * search.level, 0.0] if search.level else [0.0]:
+            with search.sharing(_SHARE):
+                scenarios.tune(search.start, aim)
+            if not search.level or search.best.cost >= aim or search.prove() or search.run.expired:
+                return
+
+
+class Scenarios:
+    """For each requirement of a search's problem, the `points` of its set that are designed for."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.problem = search, search.problem
+        self.points: list[list[Point]] = [[each.typical] for each in self.problem.sets]
+        self.level = search.level or 1.0
+        records = (plant._uncertainty for plant in self.problem.plants)
+        self.is_dynamic = any(record and record.dynamic for record in records)
+
+    def tune(self, theta: Array | None, aim: float) -> None:
+        """Offer the design of each round. The first and the last search widely, the rest nearby."""
+        search, widely, again = self.search, theta is None, theta is None
+        if theta is not None:
+            self._add(self._offered(theta))
+        for _ in range(_ROUNDS):
+            if search.run.expired or self._meets(search.best, aim):
+                return
+            tuned = self._tuned(theta, aim, widely, search.run.child(0.5))
+            if tuned.norm == math.inf and (widely or search.run.expired):
+                return
+            if widely := tuned.norm == math.inf:
+                continue
+            design = self._offered(theta := tuned.theta)
+            if not self._add(design):
+                if not (again and any(len(each) > 1 for each in self.points)):
+                    return
+                widely, again = True, False
+
+    def _meets(self, design: Design, aim: float) -> bool:
+        return design.norm <= aim * (1 + _SETTLED) and design.excess < (1 + _ROOM) / 2
+
+    def _offered(self, theta: Array) -> Design:
+        started = time.perf_counter()
+        self.search.offer(design := self.problem.worst_case(theta, self.points))
+        seconds, stop = time.perf_counter() - started, f"{sum(map(len, self.points))} scenarios"
+        record = StepRecord("worst case", CORE, 1, math.nan, seconds, 0.0, stop, design.norm)
+        self.search.run.record(record)
+        return design
+
+    def _add(self, design: Design) -> bool:
+        """Add the worst points that matter, move the level, and say whether that changed much."""
+        K, changed = self.problem.gain(design.theta), False
+        known = [
+            max(self.problem.value_at(i, point, K) for point in points)
+            for i, points in enumerate(self.points)
+        ]
+        norm, _ = self.problem.summarize(tuple(known))
+        for i, each in enumerate(self.problem.requirements):
+            allowed = max(known[i], _ROOM * each.unit) if each.hard else norm * each.unit
+            if design.values[i] > allowed * (1 + _SETTLED):
+                self.points[i].append(design.points[i])
+                changed = True
+        if not self.search.level and self.is_dynamic:
+            # The level is raised no further than lets performance still count.
+            level = min(design.norm, 30 * self.level) if design.norm else self.level
+            changed |= abs(math.log(level / self.level)) > _SETTLED and level < 1e9
+            self.level = level
+        return changed
+
+    def _tuned(self, theta: Array | None, aim: float, widely: bool, run: Run) -> Design:
+        strategy, starts = self.search.strategy, [] if theta is None else [theta]
+        problem = self._posed(aim)
+        has_ports = any(isinstance(goal, WorstGain) for goal in problem.goals)
+        if not (strategy.uses_provers and (has_ports or not widely)):
+            return self.search.nested(problem, starts, 0.5, aim).best
+        if widely:  # with no scalings, every method can propose a start
+            unscaled = self.search.nested(self._posed(aim, scaled=False), starts, 0.3, aim).best
+            starts.append(unscaled.theta)
+        descent = Descent(problem, run, goal=aim if problem.has_objective else 1.0)
+        for start in starts:
+            descent.budget.allow(0.5)
+            descent.keep(problem.evaluate(start))
+            descent.descend(start)
+        descent.budget.allow(0.5)
+        if descent.best.norm < math.inf and not descent.finished:
+            descent.descend(descent.best.theta, tuning.FINE[:-1])
+        return descent.best
+
+    def _posed(self, aim: float, scaled: bool = True) -> Problem:
+        """Return the problem on the scenarios, each of which is a plant of its own."""
+        goals, plants = list[Goal](), list[Plant]()
+        for each, members, points in zip(
+            self.problem.requirements, self.problem.sets, self.points, strict=True
+        ):
+            pairs = [with_ports(each.goal, members.plant(point)) for point in points]
+            goal, own = copy.copy(pairs[0][0]), [plant for _, plant in pairs]
+            below = goal.below and goal.below * _ROOM
+            if isinstance(goal, WorstGain):
+                goal = dataclasses.replace(goal, level=below or aim or self.level)
+                if not scaled:
+                    level = goal.level if each.goal.below is None else 1.0
+                    own, goal, below = list(map(goal._channel, own)), Hinf(weight=level), None
+            vars(goal).pop("_key", None)
+            goal._set(below=below, plants=tuple(range(len(plants), len(plants) + len(own))))
+            goals.append(goal)
+            plants += own
+        return Problem(tuple(plants), self.problem.structure, tuple(goals)).refitted(None)
