@@ -207,6 +207,7 @@ def lower_bound(
     run = Run(Options(backend=backend, time_limit=time_limit, config=config))
     (plant,) = checked_plants([plant])
     refuse_sparse(plant, "lower_bound")
+    plant = plant.at()  # what holds for one member bounds the worst case
     if diagnose(plant, np.ones((plant.nu, plant.ny), dtype=bool)):
         return math.inf
     estimate = Estimate(plant)

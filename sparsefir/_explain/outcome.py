@@ -12,6 +12,7 @@ from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import PLAIN
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.run import Run
+from sparsefir._problem.sensitivity import place
 
 _LARGEST_DIAGNOSED_LATE = 150  # states; after the time limit, that takes a fraction of a second
 
@@ -21,6 +22,7 @@ def conclude(search: Search) -> Result:
     problem, design = search.problem, search.proved or search.best
     pairs = zip(problem.requirements, design.values, strict=False)
     reached = tuple(Reached(each.goal, each.index, value) for each, value in pairs)
+    points = _points(problem, design)
     norm, mu, floor = design.norm, search.mu, None if search.given else search.lower_bound
     if search.proved and mu is None:
         mu = design.level * design.level
@@ -40,6 +42,8 @@ def conclude(search: Search) -> Result:
         status, sentences = Status.INFEASIBLE, [search.refusal.reason]
     else:
         status, sentences = Status.NOT_FOUND, _of_miss(search, design, reached)
+    if worst := _worst_place(problem, reached, points):
+        sentences.insert(1, f"The worst case found is at {worst}.")
     return Result(
         status=status,
         message=" ".join(filter(None, sentences)),
@@ -55,6 +59,7 @@ def conclude(search: Search) -> Result:
         witness=search.refusal.witness if search.refusal else None,
         norm=float(norm),
         reached=reached,
+        _points=points,
         mu=mu,
         _has_target=search.mu is not None and problem.has_objective,
         lower_bound=floor,
@@ -63,6 +68,27 @@ def conclude(search: Search) -> Result:
         strategy=search.run.options.strategy,
         history=tuple(search.run.history),
     )
+
+
+def _points(problem: Problem, design: Design) -> tuple[dict[str, float], ...]:
+    """Return the values of the parameters at which each requirement is worst, if any has some."""
+    if not (problem.is_uncertain and design.values):
+        return ()
+    points = design.points or problem.evaluate(design.theta).points
+    return tuple(members.values(point) for members, point in zip(problem.sets, points, strict=True))
+
+
+def _worst_place(
+    problem: Problem, reached: Sequence[Reached], points: Sequence[dict[str, float]]
+) -> str:
+    """Name the point at which a hard goal is missed by most, or else the one of the norm."""
+
+    def badness(i: int) -> tuple[bool, bool, float]:
+        goal, _, value = reached[i]
+        sets_norm = goal.below is None if problem.has_objective else goal == problem.goals[0]
+        return value >= (goal.below or math.inf), sets_norm, value / (goal.below or 1)
+
+    return place(points[max(range(len(points)), key=badness)]) if points else ""
 
 
 def _of_success(

@@ -14,17 +14,20 @@ from sparsefir._files.fields import call_with, goal_from
 from sparsefir._files.pattern import NAMED_PATTERNS, pattern_for
 from sparsefir._files.plant import load_plant, load_plant_and_pattern
 from sparsefir._files.result import load_initial
+from sparsefir._files.uncertainty import parameters_in, with_formulas
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._io.text import read_toml
+from sparsefir._models.blocks import AXES
 from sparsefir._models.plant import Plant, refuse_sparse
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._problem.options import Options
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import structure_from_data
+from sparsefir.uncertain import Dynamic
 
 JOB_VERSION = 1
 
-_KEYS = "version", "gamma", "mu", "hull", "plants", "structure", "goals", "options"
+_KEYS = "version", "gamma", "mu", "hull", "parameters", "plants", "structure", "goals", "options"
 _OPTIONS = {each.name for each in dataclasses.fields(Options)} - {
     "order",
     "goals",
@@ -58,6 +61,8 @@ def read_job(path: PathLike) -> Job:
             raise InputError(f"The file lacks its version. Begin it with: version = {JOB_VERSION}")
         if not isinstance(hull := document.get("hull", False), bool):
             raise InputError(f"hull must be true or false, not {hull!r:.40}.")
+        with _within("parameters"):
+            reader.parameters = parameters_in(_table(document.get("parameters", {})))
         plants, pattern = reader.plants(document.get("plants"))
         return Job(
             plants,
@@ -84,6 +89,7 @@ class JobReader:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.files: list[Path] = []
+        self.parameters: dict[str, Any] = {}
 
     def file(self, name: object) -> Path:
         self.files.append(self.folder / as_path(name))
@@ -101,6 +107,16 @@ class JobReader:
 
     def _plant(self, entry: object) -> tuple[Plant, Mask | None]:
         table = _table(entry)
+        blocks = [
+            call_with(Dynamic, _table(each), "a dynamic block")
+            for each in _listed(table.pop("dynamic", []))
+        ]
+        for key in ("G", *AXES) if self.parameters else ():
+            table |= {key: with_formulas(table[key], self.parameters)} if key in table else {}
+        plant, pattern = self._model(table)
+        return plant.with_uncertainty(*blocks) if blocks else plant, pattern
+
+    def _model(self, table: dict[str, Any]) -> tuple[Plant, Mask | None]:
         if "file" in table:
             path = self.file(table.pop("file"))
             for key in table:

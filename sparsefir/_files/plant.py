@@ -15,6 +15,7 @@ from sparsefir._files.folder import is_folder, write_matrices
 from sparsefir._files.layouts import find_plant, read_blocks, read_mass_matrix
 from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.sparse import has_nonzero
+from sparsefir._files.uncertainty import stored_uncertainty, uncertainty_variables
 from sparsefir._files.variables import Scope, signal_names
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
@@ -117,6 +118,7 @@ def plant_in(
         plant.dropped = positive_number("dropped_in_sampling", dropped)
     plant._weight_states = _weight_states(scope, blocks["A"].shape[0])
     plant._source = _source(scope, plant)
+    plant._uncertainty = stored_uncertainty(scope, plant)
     plant._sample(sample_at, delay_measurement)
     return plant
 
@@ -197,7 +199,7 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
         raise InputError(f"Give a Plant and then a file's name, not {type(plant).__name__}.")
     carried = {} if pattern is None else {"pattern": stored_pattern(_fitted(plant, pattern))}
     # A reader of version 1 would take the weights' states for the loop's.
-    is_derived = plant._source or plant._descriptor or plant.E is not None
+    is_derived = plant._source or plant._uncertainty or plant._descriptor or plant.E is not None
     version = 3 if is_derived else 2 if plant._weight_states or plant.sparse else 1
     version = max([version, *(each.version for each in _FIELDS.values() if each.is_stored(plant))])
     variables = {**stamp("plant", version), **carried, **plant_variables(plant)}
@@ -216,7 +218,7 @@ def _fitted(plant: Plant, pattern: object) -> Any:
 
 def plant_variables(plant: Plant) -> dict[str, Any]:
     """Return what is stored of a plant. With dt last, a file that is cut short cannot load."""
-    plant = plant._descriptor or plant
+    uncertain, plant = uncertainty_variables(plant), plant._descriptor or plant
     stored = {
         name: getattr(plant, name) for name, field in _FIELDS.items() if field.is_stored(plant)
     }
@@ -239,4 +241,4 @@ def plant_variables(plant: Plant) -> dict[str, Any]:
         stored["E"] = plant.E if plant.sparse else plant.E.toarray()
     if has_nonzero(plant.D22):
         stored["D22"] = plant.D22
-    return {**stored, **dict(zip(BLOCKS, plant.matrices, strict=True)), "dt": plant.dt}
+    return {**stored, **uncertain, **dict(zip(BLOCKS, plant.matrices, strict=True)), "dt": plant.dt}

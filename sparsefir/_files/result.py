@@ -75,6 +75,7 @@ def result_document(result: Result) -> dict[str, Any]:
         "reached": [
             {**_subject(positions, each), "value": spelt(each.value)} for each in result.reached
         ],
+        **({"worst_cases": list(result._points)} if result._points else {}),
         "order": result.order,
         "taps": controller.pop("taps", None),
         "controller": controller if controller.keys() - {"order", "dt"} else None,
@@ -229,6 +230,7 @@ def result_from(document: object) -> Result:
         norm=fields.number("norm", null=math.inf),
         lower_bound=None if fields["lower_bound"] is None else fields.number("lower_bound"),
         reached=tuple(Reached(*subject(e), e.number("value")) for e in fields.objects("reached")),
+        _points=_points(fields),
         certificates=tuple(map(certificate, fields.objects("certificates"))),
         witness=None if witness is None else witness_from_data(witness, goals),
         backend=fields.text("backend"),
@@ -236,6 +238,14 @@ def result_from(document: object) -> Result:
         strategy=fields.text("strategy"),
         history=tuple(map(_step, fields.objects("history"))),
     )
+
+
+def _points(fields: Fields) -> tuple[dict[str, float], ...]:
+    entries = fields.objects("worst_cases") if "worst_cases" in fields.document else []
+    points = tuple({name: each.number(name) for name in each.document} for each in entries)
+    if points and len(points) != len(fields.items("reached")):
+        raise InputError("worst_cases must have an entry for each value that is reached.")
+    return points
 
 
 def _flag(document: Mapping[str, Any], key: str) -> bool:

@@ -30,7 +30,7 @@ class Paper(LocalMethod):
     """
 
     def supports(self, problem: Problem) -> bool:
-        return not problem.has_interior
+        return not (problem.has_interior or problem.is_uncertain)
 
     def improve(self, search: Search) -> None:
         if search.level:

@@ -15,6 +15,9 @@ from sparsefir._problem.result import Result
 class FixedModes(Method):
     """Look for a mode of the plant or of the structure that no gain can make decay."""
 
+    def supports(self, problem: Problem) -> bool:
+        return not (problem.has_interior or problem.is_sparse)
+
     def is_needed(self, search: Search) -> bool:
         return not search.is_settled
 
@@ -32,6 +35,10 @@ class LowerBounds(Method):
     """
 
     brief: bool = False
+
+    def supports(self, problem: Problem) -> bool:
+        """What bounds the nominal plant bounds its box. A witness knows no dynamic blocks."""
+        return not (problem.has_interior or problem.is_sparse or problem.has_dynamics)
 
     def is_needed(self, search: Search) -> bool:
         return not search.is_settled

@@ -22,7 +22,7 @@ from sparsefir._methods.screening import (
     Starts,
 )
 from sparsefir._methods.sparse.method import FirstSteps, SparseSteps
-from sparsefir._methods.worst_case import WorstCase
+from sparsefir._methods.worst_case import Scenarios, WorstCase
 from sparsefir._models.controller import Controller
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
@@ -75,6 +75,7 @@ STRATEGIES = {
             FixedModes(),
             LowerBounds(brief=True),
             Starts(),
+            WorstCase(),
             WithRefits(Paper()),
             BoundsAfterMiss(),
         ],
@@ -114,3 +115,11 @@ def prove(
     search = Search(problem, run, _PROOF_ONLY, None, [theta], given, P).complete()
     search.prove()
     return search
+
+
+def on_scenarios(problem: Problem, run: Run, mu: float | None) -> Problem:
+    """Return the certain problem on the scenarios that a design for an uncertain one ends with."""
+    scenarios = Scenarios(search := Search(problem, run, chosen(run), mu))
+    with run.interruptible():
+        scenarios.tune(None, 0.0)
+    return scenarios.posed(search.level)

@@ -50,8 +50,6 @@ class Scenarios:
         self.search, self.problem = search, search.problem
         self.points: list[list[Point]] = [[each.typical] for each in self.problem.sets]
         self.level = search.level or 1.0
-        records = (plant._uncertainty for plant in self.problem.plants)
-        self.is_dynamic = any(record and record.dynamic for record in records)
 
     def tune(self, theta: Array | None, aim: float) -> None:
         """Offer the design of each round. The first and the last search widely, the rest nearby."""
@@ -96,7 +94,7 @@ class Scenarios:
             if design.values[i] > allowed * (1 + _SETTLED):
                 self.points[i].append(design.points[i])
                 changed = True
-        if not self.search.level and self.is_dynamic:
+        if not self.search.level and self.problem.has_dynamics:
             # The level is raised no further than lets performance still count.
             level = min(design.norm, 30 * self.level) if design.norm else self.level
             changed |= abs(math.log(level / self.level)) > _SETTLED and level < 1e9
@@ -105,12 +103,12 @@ class Scenarios:
 
     def _tuned(self, theta: Array | None, aim: float, widely: bool, run: Run) -> Design:
         strategy, starts = self.search.strategy, [] if theta is None else [theta]
-        problem = self._posed(aim)
+        problem = self.posed(aim)
         has_ports = any(isinstance(goal, WorstGain) for goal in problem.goals)
         if not (strategy.uses_provers and (has_ports or not widely)):
             return self.search.nested(problem, starts, 0.5, aim).best
         if widely:  # with no scalings, every method can propose a start
-            unscaled = self.search.nested(self._posed(aim, scaled=False), starts, 0.3, aim).best
+            unscaled = self.search.nested(self.posed(aim, scaled=False), starts, 0.3, aim).best
             starts.append(unscaled.theta)
         descent = Descent(problem, run, goal=aim if problem.has_objective else 1.0)
         for start in starts:
@@ -122,7 +120,7 @@ class Scenarios:
             descent.descend(descent.best.theta, tuning.FINE[:-1])
         return descent.best
 
-    def _posed(self, aim: float, scaled: bool = True) -> Problem:
+    def posed(self, aim: float, scaled: bool = True) -> Problem:
         """Return the problem on the scenarios, each of which is a plant of its own."""
         goals, plants = list[Goal](), list[Plant]()
         for each, members, points in zip(

@@ -211,6 +211,11 @@ def partition(
         )
     if sparse:
         A, B, C, D = map(_as_sparse, "ABCD", given, (A, B, C, D))
+    return split(A, B, C, D, ny, nu)
+
+
+def split(A: Any, B: Any, C: Any, D: Any, ny: int, nu: int) -> Blocks:
+    """Like `partition`, with no checks."""
     w, u, z, y = slice(-nu), slice(-nu, None), slice(-ny), slice(-ny, None)
     parts = A, B[:, w], B[:, u], C[z], C[y], D[z, w], D[z, u], D[y, w], D[y, u]
     return dict(zip(AXES, parts, strict=True))

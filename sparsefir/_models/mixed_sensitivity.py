@@ -13,7 +13,7 @@ from sparsefir._numerics.bilinear import inverse_tustin, tustin
 from sparsefir._numerics.connections import cascade, diagonal, static
 from sparsefir._numerics.statespace import StateSpace
 
-_WEIGHTED = {"W1": "error", "W2": "effort", "W3": "output"}
+_WEIGHTED = {"W1": "error", "W2": "effort", "W3": "output", "input_uncertainty": "uncertainty"}
 
 
 class Weighted(NamedTuple):
@@ -60,12 +60,15 @@ def weighted(
 
     A weight with no time base has `own`, which is G's from before it was sampled at `step`. Any
     inputs and outputs that G has ahead of those named become the last w and z. Any outputs that
-    it has after them are the improper part of ``W3 G u``.
+    it has after them are the improper part of ``W3 G u``. An input uncertainty has the w and z
+    just before those last ones: z is the weighted u, and w is added to what G receives.
     """
     ny, nu = len(outputs), len(inputs)
     nd = G.D.shape[1] - nu
     r, u, extra, y, improper = np.vsplit(np.eye(ny + nu + len(G.D)), np.cumsum([ny, nu, nd, ny]))
     signals = {"W1": (r - y, outputs), "W2": (u, inputs), "W3": (y, outputs)}
+    signals["input_uncertainty"] = u, inputs
+    ports = 0 if weights["input_uncertainty"] is None else nu
     taps, systems, z = [], [], list[str]()
     for name, given in weights.items():
         if given is not None:
@@ -78,15 +81,18 @@ def weighted(
             systems.append(W)
             is_square = len(W.D) == len(labels)
             z += [f"{_WEIGHTED[name]} {n}" for n in (labels if is_square else range(len(W.D)))]
-    if not systems:
+    if ports and len(systems[-1].D) != nu:
+        raise InputError(f"input_uncertainty must have {nu} output(s), one for each of G's inputs.")
+    if len(systems) == bool(ports):
         raise InputError("Give at least one of the weights W1, W2 and W3, such as W1=1.")
-    reference, d, control = np.vsplit(np.eye(ny + nd + nu), [ny, ny + nd])
-    passed = static(np.vstack([reference, control, d, control]), G.dt)
+    reference, p, d, control = np.vsplit(np.eye(ny + ports + nd + nu), np.cumsum([ny, ports, nd]))
+    passed = static(np.vstack([reference, control, d, control + np.eye(nu, ports) @ p]), G.dt)
     system = cascade(passed, diagonal([static(np.eye(ny + nu), G.dt), G]))
     system = cascade(system, static(np.vstack([*taps, extra, r - y]), G.dt))
     system = cascade(system, diagonal([*systems, static(np.eye(nd + ny), G.dt)]))
     lags = [f"dead time {k}" for k in range(nd)]
-    w = [f"reference {name}" for name in outputs] + lags
+    w = [f"reference {name}" for name in outputs]
+    w += [f"uncertainty {name}" for name in inputs[:ports]] + lags
     return Weighted(system, {"w": w, "u": inputs, "z": z + lags, "y": outputs})
 
 
@@ -115,7 +121,7 @@ def _weight(name: str, given: Any, size: int, own: float, step: float, dt: float
 
 def _check_inputs(name: str, inputs: int, size: int) -> None:
     if inputs != size:
-        signal = "inputs" if name == "W2" else "outputs"
+        signal = "outputs" if name in ("W1", "W3") else "inputs"
         raise InputError(
             f"{name} takes {inputs} signal(s), and G has {size} {signal}. Give one scalar "
             f"weight for all, a list of {size}, or a system with {size} inputs."

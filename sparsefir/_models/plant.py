@@ -20,12 +20,14 @@ from sparsefir._models.blocks import (
     check_block_shape,
     checked_names,
     partition,
+    split,
 )
 from sparsefir._models.foreign import realize
 from sparsefir._models.mixed_sensitivity import signal_labels, split_weight, weighted
 from sparsefir._models.process import Process
 from sparsefir._models.sample_time import sample_time, settle_sample_time
 from sparsefir._models.sampling import delayed, held, zero_order_hold
+from sparsefir._models.uncertain_process import UncertainProcess
 from sparsefir._numerics.sparse import Sparse, eye, frozen, padded
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.claims import Parameter, Uncertainty
@@ -295,6 +297,7 @@ class Plant:
         W2: Any = None,
         W3: Any = None,
         *,
+        input_uncertainty: Any = None,
         delays: object = None,
         sample_at: float | None = None,
         pade: int | None = None,
@@ -310,10 +313,14 @@ class Plant:
         Parameters
         ----------
         G
-            The process: a system, or rows of scalar systems.
+            The process: a system, or rows of scalar systems. `sparsefir.uncertain.Real` may stand
+            in a gain, a ``(num, den)`` or an ``(A, B, C, D)``.
         W1, W2, W3
             Stable weights on e, u and ``G u``. A scalar one is repeated, and a list is a diagonal.
             W3 may be improper if ``W3 G`` is proper.
+        input_uncertainty
+            A stable weight W. The process is then ``G (I + Delta W)``, with any stable scalar
+            Delta of a gain up to 1 for each input. Their w and z come last.
         delays
             G's dead times in units of time: one number, one for each input, or a matrix.
         sample_at
@@ -327,29 +334,34 @@ class Plant:
             Names for G's signals, in place of its own. For an input "valve" and an output "level",
             w is "reference level", and z is "error level", "effort valve" and "output level".
         """
-        process = Process(G)
+        process = UncertainProcess(G) if is_uncertain(G) else Process(G)
         ny, nu = process.shape
         is_open = process.dt is None and dt is None
         own = 0.0 if is_open else settle_sample_time(process.dt, dt, "process G")
         W3, process.powers = split_weight(W3, ny, own)
         model = process.realized(own, delays, sample_at, pade)
-        weights = {"W1": W1, "W2": W2, "W3": W3}
+        weights = {"W1": W1, "W2": W2, "W3": W3, "input_uncertainty": input_uncertainty}
         inputs = signal_labels("inputs", inputs, process.inputs, nu)
         outputs = signal_labels("outputs", outputs, process.outputs, ny)
 
-        def plant_of(G: StateSpace) -> Plant:
+        def plant_of(G: StateSpace, lags: int = 0) -> Plant:
             system, names = weighted(G, weights, own, model.dt, inputs, outputs)
-            blocks = partition(*system[:4], ny, nu)
+            blocks = split(system.A, system.B, system.C, system.D, ny, nu)
             plant = cls(*(blocks[n] for n in BLOCKS), D22=blocks["D22"], dt=system.dt, names=names)
             plant._weight_states = tuple(range(len(G.A), plant.nx))
-            return plant
+            if input_uncertainty is None:
+                return plant
+            w, z = plant.nw - lags - nu, plant.nz - lags - nu
+            return plant.with_uncertainty(*(Dynamic(w + i, z + i) for i in range(nu)))
 
         plant = plant_of(model)
         if not own:
             exact, times = process.around_dead_times(delays)
             if model.dt or times:
                 order = 0 if model.dt else int(pade or 0)
-                plant._source = Source(plant_of(exact), False, bool(model.dt), times, order)
+                given = plant_of(exact, len(times))
+                plant._source = Source(given, False, bool(model.dt), times, order)
+                plant._uncertainty = uncertainty.sharing(plant._uncertainty, given._uncertainty)
         return plant
 
     @property
@@ -380,6 +392,8 @@ class Plant:
         """
         record = self._uncertainty or Uncertainty()
         plant = self._at(uncertainty.point_of(record, values))
+        if plant._uncertainty is None:
+            return plant
         return plant._on_signals(*uncertainty.free_signals(plant._uncertainty, self.D11.shape))
 
     def _at(self, values: Mapping[str, float]) -> Plant:
@@ -405,8 +419,6 @@ class Plant:
 
     def _on_signals(self, w: Sequence[int], z: Sequence[int]) -> Plant:
         """Return the nominal plant with only these w and z, and its source likewise."""
-        if (len(z), len(w)) == self.D11.shape:
-            return self
         other = self._with(
             B1=self.B1[:, w], C1=self.C1[z], D11=self.D11[z][:, w], D12=self.D12[z],
             D21=self.D21[:, w],
@@ -433,6 +445,7 @@ class Plant:
 
     def _measuring_the_state(self) -> Plant:
         """Return the plant with its whole state in place of y, and its source likewise."""
+        refuse_uncertain(self, "Measuring the whole state")
         A, B1, B2, C1, _, D11, D12, _ = self.matrices
         plant = Plant.state_feedback(A, B1, B2, C1, D11, D12, dt=self.dt, sparse=self.sparse)
         plant.E = self.E

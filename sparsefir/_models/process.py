@@ -28,6 +28,7 @@ from sparsefir._numerics.connections import (
     transposed,
 )
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir.uncertain._graph import nominal
 
 _HIGHEST_PADE_ORDER = 30
 _HIGHEST_MULTIPLICITY = 12
@@ -98,9 +99,9 @@ class Process:
         copies that the inputs cannot move, which are removed again.
         """
         times = self._dead_times(delays)
-        step = _step(dt, times, sample_at, order)
+        step = checked_step(dt, times, sample_at, order)
         undelayed, sources, times, entries = self._undelayed(dt, times)
-        system = _delayed(undelayed, sources, times, step, order)
+        system = behind_dead_times(undelayed, sources, times, step, order)
         for pole, copies in _shared_poles(entries) if entries else ():
             pole = np.exp(pole * step) if step and not dt else pole
             system = _without_copies(system, pole, copies)
@@ -168,15 +169,19 @@ def _with_derivatives(system: StateSpace, powers: Array) -> StateSpace:
     A, B, C, D, dt = system
     above = through = size = np.zeros((powers.shape[1], 1))
     for P in powers[::-1]:
-        above, through, size = above + P @ C, through + P @ D, size + np.abs(P) @ np.abs(D)
-        if (np.abs(through) > 1e-9 * size).any():
+        above, through, size = above + P @ C, through + P @ D, size + np.abs(P) @ _moduli(D)
+        if (_moduli(through) > 1e-9 * size).any():
             raise InputError("W3 is improper, and so is W3 G. Add a fast pole to W3.")
-        size = np.outer(np.linalg.norm(above, axis=1), np.linalg.norm(B, axis=0))
+        size = np.outer(np.linalg.norm(_moduli(above), axis=1), np.linalg.norm(_moduli(B), axis=0))
         above, through = above @ A, above @ B
     return StateSpace(A, B, np.vstack([C, above]), np.vstack([D, through]), dt)
 
 
-def _step(dt: float, times: Array, sample_at: object, order: object) -> float:
+def _moduli(M: Array) -> Array:
+    return np.abs(np.asarray(nominal(M), dtype=float))
+
+
+def checked_step(dt: float, times: Array, sample_at: object, order: object) -> float:
     """Return the sample time of the result, if the dead times can be had at it."""
     if dt and sample_at is not None:
         raise InputError(f"G is already discrete, with dt = {dt:g}. Leave sample_at out.")
@@ -196,7 +201,7 @@ def _step(dt: float, times: Array, sample_at: object, order: object) -> float:
     return step
 
 
-def _delayed(
+def behind_dead_times(
     system: StateSpace, sources: Array, times: Array, step: float, order: object
 ) -> StateSpace:
     if step:

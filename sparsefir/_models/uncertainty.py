@@ -39,6 +39,16 @@ def held(record: Uncertainty | None) -> Uncertainty | None:
     return replace(record, entries=tuple(x for x in record.entries if x.block[0] in "CD"))
 
 
+def sharing(record: Uncertainty | None, source: Uncertainty | None) -> Uncertainty | None:
+    """Return the record with all the parameters of a source, whether or not it uses them itself."""
+    if source is None or not source.parameters:
+        return record
+    record = record or Uncertainty()
+    index = [source.parameters.index(each) for each in record.parameters]
+    nodes = (x._replace(left=index[x.left]) if x[0] == "parameter" else x for x in record.nodes)
+    return replace(record, parameters=source.parameters, nodes=tuple(nodes))
+
+
 def delayed(record: Uncertainty | None, nx: int) -> Uncertainty | None:
     """Return the record of the plant in which y passes through states after the first `nx`."""
     if record is None:

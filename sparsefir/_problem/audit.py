@@ -18,6 +18,7 @@ from sparsefir._problem.witness import objections
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Certificate, Goal, never_closed
+from sparsefir.goals._worst_gain import value_at
 from sparsefir.structures._data import have_same_matrices
 
 _AGREEMENT = 1e-5  # between a stated value and ours, which another machine rounds differently
@@ -101,6 +102,7 @@ class _Audit:
             raise InputError(f"The goals are for plants {sorted(covered)}, of {len(plants)}.")
         self.measured = {goal for goal in result.goals if goal.below is None} or {result.goals[0]}
         self.proofs = {(each.goal, each.plant): each for each in result.certificates}
+        self.points = {x[:2]: at for x, at in zip(result.reached, result._points, strict=False)}
         self.margins: list[float] = []
 
     def whole(self) -> Verification:
@@ -165,7 +167,8 @@ class _Audit:
     def value(self, goal: Goal, index: int) -> float:
         """Measure a goal afresh, under the scaling of its certificate."""
         goal = self.proofs[goal, index].goal if (goal, index) in self.proofs else goal
-        return goal._value(self.result.plants[index], self.controller)
+        point = self.points.get((goal, index), {})
+        return value_at(goal, self.result.plants[index], point, self.controller)
 
     def false_values(self, norm: float, values: dict[tuple[Goal, int], float]) -> Iterator[str]:
         result, gamma = self.result, self.gamma
@@ -176,12 +179,18 @@ class _Audit:
         floor = result.lower_bound
         if floor is not None and not (floor <= norm or _agrees(floor, norm, gamma)):
             yield f"The stated lower bound, {floor:.8g}, is above this controller's norm."
+        for (_, index), point in self.points.items():
+            for name, nominal, low, high in result.plants[index]._parameters:
+                if not low <= point.get(name, nominal) <= high:
+                    yield f"The stated worst case has {name} outside its range."
         for goal, index, stated in result.reached:
             value = values.get((goal, index), math.nan)
             if not self.is_true(stated, value, goal.below or gamma):
                 yield f"{goal!r}{self.on(index)} is stated as {stated:.8g}, and is {value:.8g}."
 
     def is_true(self, stated: float, computed: float, bound: float) -> bool:
+        if self.points:  # mu is from a sweep
+            return _agrees(stated, computed, bound) or math.isclose(stated, computed, rel_tol=1e-3)
         if not self.result.plant.sparse:
             return _agrees(stated, computed, bound)
         least = 0.0 if _was_cut_short(self.result, stated) else computed * (1 - _SPARSE_AGREEMENT)

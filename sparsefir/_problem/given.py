@@ -86,6 +86,8 @@ def _is_approximate(plant: Plant) -> bool:
 
 
 def _value(goal: Goal, plant: Plant, controller: Controller, largest: int) -> float | None:
+    if plant._uncertainty:
+        return None
     source = plant._sources[-1]
     states = source.plant.nx + _FINE_PADE_ORDER * len(source.delays)
     if states > largest or (plant.dt and not isinstance(goal, Hinf)):

@@ -20,7 +20,7 @@ from sparsefir._models.loop import narrowed, on_states, prefiltered, trimmed, we
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
 from sparsefir._numerics.sparse_norm import ritz_exponents
-from sparsefir._problem.sets import Box, PlantSet, Point
+from sparsefir._problem.sets import Box, Point
 from sparsefir._proof.loop import on_a_path
 from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Certificate, Estimate, Goal
@@ -140,8 +140,12 @@ class Problem:
         """Whether some plant stands for a set. `requirements` are then on the nominal plants."""
         return any(plant._uncertainty for plant in self.plants)
 
+    @property
+    def has_dynamics(self) -> bool:
+        return any(plant._uncertainty and plant._uncertainty.dynamic for plant in self.plants)
+
     @functools.cached_property
-    def sets(self) -> tuple[PlantSet, ...]:
+    def sets(self) -> tuple[Box, ...]:
         """The plants on which each requirement must hold."""
         return tuple(Box(self.plants[each.index]) for each in self.requirements)
 

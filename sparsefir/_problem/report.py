@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from sparsefir._io.tables import text_table
 from sparsefir._numerics.mu import MOST_CHANNELS
 from sparsefir._problem.given import model_name
+from sparsefir._problem.sensitivity import sensitivity_sentences
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Margins
 from sparsefir.goals._goal import Goal
@@ -96,6 +97,7 @@ def report_of(result: Result) -> Report:
     summary = [f"Status: {result.status}.", result.message]
     if worst is not None:
         summary.append(f"The worst is {worst.goal!r} on plant {worst.plant}.")
+    summary += sensitivity_sentences(result)
     if result.controller is None:
         notes = (
             ["These values are of the best controller at hand, which is not certified."]
@@ -112,12 +114,17 @@ def report_of(result: Result) -> Report:
         )
     for i, (goal, index, *_) in enumerate(rows):
         if goal._limits is not None:
-            loop = goal._loop(result.plants[index], result.controller)
+            plant = result.plants[index].at(**(result._points[i] if result._points else {}))
+            loop = goal._loop(plant, result.controller)
             rows[i] = rows[i]._replace(words=goal._reached(loop))
     asked = {
         (x.goal.at, x.plant) for x in rows if isinstance(x.goal, Margins) and not x.goal.opened
     }
     notes = ["The disk margins hold for changes in all channels at once."]
+    if result._points:
+        notes.append(
+            "Each goal's value is its own worst case. Margins for information are nominal."
+        )
     states = max(plant.nx for plant in result.plants) + result.controller.state_space().A.shape[0]
     if states > _MOST_MARGIN_STATES:
         notes = [f"Margins are not measured unasked above {_MOST_MARGIN_STATES:,} states."]
@@ -129,12 +136,12 @@ def report_of(result: Result) -> Report:
         notes.append("Those reached are from a sweep of mu. Only those certified are proved.")
     with blas_threads(states):
         for i, row in enumerate(rows):
-            if isinstance(row.goal, Margins):
+            if isinstance(row.goal, Margins) and not result.plants[row.plant]._uncertainty:
                 value = row.goal._attained(result.plants[row.plant], result.controller)
                 rows[i] = row._replace(value=value)
         for goal in Margins(None, None, "input"), Margins(None, None, "output"):
             for index, plant in enumerate(result.plants):
                 if (goal.at, index) not in asked:
-                    value = goal._attained(plant._dense(), result.controller._dense())
+                    value = goal._attained(plant.at()._dense(), result.controller._dense())
                     rows.append(Row(goal, index, value, requested=False))
     return Report(tuple(summary), tuple(rows), tuple(notes))

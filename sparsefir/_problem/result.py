@@ -69,7 +69,8 @@ class Result:
 
     `backend` is what was chosen, and `solvers` names the backends that did work, if any did.
     `plant` is the first of `plants`. With `hull`, `mu` and the hard goals hold for every plant in
-    their convex hull, while `norm` and `reached` are still those of `plants`.
+    their convex hull, while `norm` and `reached` are still those of `plants`. On an
+    uncertain plant they are the highest that were found in its set, at `worst_case`.
     """
 
     status: Status
@@ -92,6 +93,7 @@ class Result:
     witness: Witness | None = field(default=None, repr=False)
     hull: bool = False
     _other_plants: tuple[Plant, ...] = field(default=(), repr=False)
+    _points: tuple[dict[str, float], ...] = field(default=(), repr=False)  # one for each reached
     _has_target: bool = field(default=False, repr=False)  # mu was asked for, and not just proved
 
     def __post_init__(self) -> None:
@@ -114,6 +116,20 @@ class Result:
         """The proved bound on `norm`, or None if the result is not certified."""
         certified = self.status == Status.CERTIFIED
         return math.sqrt(self.mu) if certified and self.mu is not None and self.mu >= 0 else None
+
+    @property
+    def worst_case(self) -> dict[str, float] | None:
+        """The parameters' values at which `norm` is attained, or None if no plant is uncertain."""
+        return None if self._setter is None else dict(self._points[self._setter])
+
+    @property
+    def _setter(self) -> int | None:
+        """The position in `reached` of the value that is the norm, if it has a worst case."""
+        if not self._points:
+            return None
+        measured = [goal for goal in self.goals if goal.below is None] or self.goals[:1]
+        own = [i for i, each in enumerate(self.reached) if each.goal in measured]
+        return max(own, key=lambda i: self.reached[i].value, default=None)
 
     @property
     def P(self) -> Array | None:

@@ -235,7 +235,9 @@ class _Curve:
         """Design on a node as `minimize` does, from its best design so far."""
         if self.run.expired and self._designed:
             return
-        node.adopt(conclude(solve(node.problem, self.run.child(share), None, node.start)))
+        node.adopt(
+            conclude(solve(self.lattice.asked(node), self.run.child(share), None, node.start))
+        )
         node.descended, self._designed[node] = True, node.design.cost
 
     def _result(self, node: Node, bound: float | None) -> Result | None:
@@ -244,7 +246,7 @@ class _Curve:
         proved = node.result is not None and node.result.controller is not None
         if node.problem.has_interior or (current and (proved or not self.run.expired)):
             return node.result
-        search = prove(node.problem, self.run, node.design.theta)
+        search = prove(self.lattice.asked(node), self.run, node.design.theta)
         return replace(conclude(search), lower_bound=bound) if search.proved else node.result
 
     def _end(self, first: TradeoffPoint) -> str:

@@ -117,7 +117,7 @@ def discover_pattern(
         choices = {"group": group, "costs": costs, "forbidden": forbidden}
         target = checked_target(gamma, mu)
         return Discovery(*discover(plant, target, run, settings, prune=prune, **choices))
-    lattice = Lattice(plant, structure, run, group, costs, forbidden)
+    lattice = Lattice(plant, structure, run, group, costs, forbidden, (gamma, mu))
     search = _Discovery(lattice, target_of(lattice.posed, gamma, mu))
     with blas_threads(lattice.posed.states), run.interruptible():
         search.find(settings)
@@ -264,6 +264,8 @@ class _Discovery:
 
     def _certify(self, node: Node) -> bool:
         if node.result is None:
-            node.adopt(result := conclude(solve(node.problem, self.run, self.mu, node.start)))
+            node.adopt(
+                result := conclude(solve(self.lattice.asked(node), self.run, self.mu, node.start))
+            )
             self.best = self.best if result.controller is None else node
         return self.best is node

@@ -16,9 +16,10 @@ from sparsefir._methods.descent.descent import Descent
 from sparsefir._methods.descent.merit import Merit
 from sparsefir._methods.descent.space import Space
 from sparsefir._methods.floors import fixed_mode
+from sparsefir._methods.strategies import on_scenarios
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import refuse_sparse
-from sparsefir._problem.posing import checked_plants, controller_of, pose
+from sparsefir._problem.posing import checked_plants, controller_of, pose, target_of
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
@@ -89,6 +90,7 @@ class Lattice:
         group: object,
         costs: object,
         barred: object,
+        target: tuple[object, object] | None = None,
     ) -> None:
         options, self.run, self.goal = run.options, run, 0.0
         first = checked_plants(plants)[0]
@@ -104,6 +106,10 @@ class Lattice:
                 f"The links of {structure} cannot be chosen, since its controller is not linear in "
                 "its parameters. Use another structure, or one fixed derivative_filter."
             )
+        self._asked = self.posed
+        if self.posed.is_uncertain:
+            mu = target_of(self.posed, *target) if target else None
+            self.posed = on_scenarios(self.posed, run.child(tuning.SHARE_FOR_A_STAGE**2), mu)
         self.groups: Groups = checked_groups(self.posed, group, costs, barred)
         self.nodes: dict[bytes, Node] = {}
         self.densest, self.initial = self._node(self.groups.all), None
@@ -111,6 +117,10 @@ class Lattice:
             controller = given if theta is None else self.posed.structure.controller(theta)
             assert isinstance(controller, Controller)
             self.initial = self._given(controller)
+
+    def asked(self, node: Node) -> Problem:
+        """Return the problem to prove. Nodes of an uncertain one are searched on its scenarios."""
+        return self._asked.on(node.problem.structure) if self._asked.is_uncertain else node.problem
 
     def node(self, chosen: Mask) -> Node | None:
         """Return the node of a choice, or None if the structure cannot be cut down to it."""

@@ -97,19 +97,19 @@ class WorstGain(Differentiable):
         return model
 
 
-def with_ports(goal: Goal, plant: Plant) -> tuple[Goal, Plant]:
+def with_ports(goal: Goal, plant: Plant, dynamics: bool = True) -> tuple[Goal, Plant]:
     """Return a goal and a certain plant that stand for this goal on a plant with no parameters.
 
     If it has dynamic blocks, or the goal is on margins in several channels, that is a `WorstGain`.
     The plant's w and z are then the blocks', and after them the goal's own.
     """
-    dynamic = plant._uncertainty.dynamic if plant._uncertainty else ()
+    dynamic = plant._uncertainty.dynamic if plant._uncertainty and dynamics else ()
     is_margin = isinstance(goal, Margins)
-    if not (isinstance(goal, Hinf | Margins) and (dynamic or is_margin)) or goal.opened:
+    if not (isinstance(goal, Hinf | Margins) and (plant._uncertainty or is_margin)) or goal.opened:
         return goal, plant.at()
     own = goal._channel(plant)
-    if not dynamic and own.nw == 1:
-        return goal, plant
+    if is_margin and not dynamic and own.nw == 1:
+        return goal, plant.at()
     w, z = ([index for block in dynamic for index in block[side]] for side in (0, 1))
     if isinstance(goal, Margins):
         to_ports = plant.D12[z] if goal.at == "input" else np.zeros((len(z), own.nw))
@@ -126,6 +126,8 @@ def with_ports(goal: Goal, plant: Plant) -> tuple[Goal, Plant]:
     )
     if not is_margin and (weight := goal._weight(own)):
         both = weighted(both, diagonal([static(np.eye(len(z)), plant.dt), weight]))
+    if not (dynamic or is_margin):
+        return Hinf(below=goal.below), both
     columns, rows = (
         (
             *(i for i, block in enumerate(dynamic) for _ in block[side]),
@@ -137,10 +139,14 @@ def with_ports(goal: Goal, plant: Plant) -> tuple[Goal, Plant]:
 
 
 def value_at(
-    goal: Goal, plant: Plant, values: Mapping[str, float], controller: Controller
+    goal: Goal,
+    plant: Plant,
+    values: Mapping[str, float],
+    controller: Controller,
+    dynamics: bool = True,
 ) -> float:
-    """Return a goal's value at these values of a plant's parameters, under the worst dynamics."""
+    """Return a goal's value at values of a plant's parameters, under the worst dynamics or none."""
     if not plant._uncertainty:
         return goal._value(plant, controller)
-    goal, member = with_ports(goal, plant._at(point_of(plant._uncertainty, values)))
+    goal, member = with_ports(goal, plant._at(point_of(plant._uncertainty, values)), dynamics)
     return goal._value(member, controller)
