@@ -34,7 +34,7 @@ _TEXT = ".csv", ".tsv", ".txt", ".dat", ".mtx"
 _NUMPY = {".npy": npz.read_npy, ".npz": npz.read_npz}
 _WANTED = re.compile(
     r"[abce]|[bc][12]|abcd|d\w{0,3}|ts|nx|nmeas|ncon|pattern|weightstates|\w*delay\w*"
-    r"|(source)+([ae]|[bcd][12]+)"
+    r"|(source)+([ae]|[bcd][12]+)|(source)*uncertain(ranges|nodes|entries|ports)"
 )
 
 

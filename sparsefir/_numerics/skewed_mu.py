@@ -104,6 +104,19 @@ class BlockSweep:
         self._tighten(places + np.arange(len(new)))
 
 
+def worst_gains(M: Array, blocks: Blocks, ceiling: float) -> Array:
+    """Return the worst-case gain at each frequency, from a millionth of a ceiling up to it."""
+    measured = (np.array(blocks.rows) >= blocks.uncertain)[:, None]
+    rows, columns = blocks.members()
+    logarithms = np.full(len(M), math.log(ceiling) - 7)
+    for step in 3.5 / 2 ** np.arange(13):  # bisection
+        divided = M / np.exp(logarithms[:, None, None] * measured)
+        scales = balancing_scales(rows @ np.abs(divided) ** 2 @ columns.T)
+        factors = blocks.factors(best_scales(divided, scales, blocks, _POWERS[1]))
+        logarithms += np.where(np.linalg.norm(divided * factors, 2, axis=(1, 2)) > 1, step, -step)
+    return np.exp(logarithms)
+
+
 def best_scales(M: Array, scales: Array, blocks: Blocks, power: float) -> Array:
     """Lower the `power`-norm of each matrix's singular values, which is convex in the scales.
 

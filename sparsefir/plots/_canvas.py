@@ -11,6 +11,7 @@ from sparsefir._limits import check_count
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
 from sparsefir._problem.result import Result
+from sparsefir.goals._goal import Goal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,6 +59,15 @@ def plants_of(result: Result) -> list[Plant]:
     if result.plant.sparse:
         check_count("To draw a sparse design, the number of states", result.plant.nx, _MOST_STATES)
     return [plant._dense() for plant in result.plants]
+
+
+def members_of(result: Result, plant: Plant, goal: Goal, index: int) -> dict[str, Plant]:
+    """Return by name the plant, or if it is uncertain the nominal one and a goal's worst."""
+    points = {each[:2]: at for each, at in zip(result.reached, result._points, strict=False)}
+    if not (point := points.get((goal, index))):
+        return {"nominal" if plant._uncertainty else "": plant}
+    nominal = {each.name: each.nominal for each in plant._parameters}
+    return {"nominal": plant._at(nominal), "worst case": plant._at(nominal | point)}
 
 
 def signal_name(plant: Plant, signal: str, index: int) -> str:

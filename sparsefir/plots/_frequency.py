@@ -12,6 +12,7 @@ from sparsefir._arrays import Array
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.norm import peak_gain
 from sparsefir._numerics.response import Response
+from sparsefir._numerics.skewed_mu import worst_gains
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.result import Result
 from sparsefir._threads import blas_threads
@@ -21,6 +22,7 @@ from sparsefir.goals._hinf import PeakGain
 from sparsefir.goals._protocols import (
     HasScaling,
 )
+from sparsefir.goals._worst_gain import WorstGain, with_ports
 from sparsefir.plots._canvas import (
     MOST_CURVES,
     axes_or_new,
@@ -29,6 +31,7 @@ from sparsefir.plots._canvas import (
     draw_lower_bound,
     finish,
     literal,
+    members_of,
     plants_of,
 )
 
@@ -43,7 +46,8 @@ def singular_values(result: Result, *, ax: Axes | None = None) -> Figure:
     """Draw the closed loop's largest singular values against frequency, under the bound.
 
     The channels and the weight are those of the first `Hinf` goal, with the minimized ones first.
-    Of several plants, each has one curve, for its largest singular value.
+    Of several plants, each has one curve, for its largest singular value. An uncertain plant has
+    the nominal curve and the worst.
     """
     controller_of(result)
     goals = sorted((g for g in result.goals if isinstance(g, Hinf)), key=lambda g: bool(g.below))
@@ -54,17 +58,24 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
     """Draw a goal on each of its plants."""
     plants, controller = plants_of(result), controller_of(result)
     indices = goal.plants or range(len(plants))
-    loops = {i: _as_proved(result, goal, i)._loop(plants[i], controller).closed() for i in indices}
+    loops: dict[str, StateSpace] = {}
+    for i in indices:
+        name = f"plant {i}" if len(indices) > 1 else ""
+        for label, plant in members_of(result, plants[i], goal, i).items():
+            loop = _as_proved(result, goal, i)._loop(plant, controller).closed()
+            loops[" ".join(filter(None, (name, label)))] = loop
     title = literal(textwrap.fill(repr(goal), _TITLE_WIDTH))
     title = "Singular values from w to z" if goal == Hinf() else title
     if isinstance(goal, Margins):
         title = f"Disk margins: S - I/2 at the plant's {goal.at}"
-        title += ", scaled" * (len(loops[indices[0]].D) > 1)
+        title += ", scaled" * (len(loop.D) > 1)
     with blas_threads(max(len(loop.A) for loop in loops.values())):
         if isinstance(goal, Decay | Poles):
             _draw_poles(ax, loops, goal._rate)
             return finish(ax, title, "decay rate (1/s)", "frequency (rad/s)")
         peak = _draw_gains(ax, loops)
+        for i in indices:
+            peak = max(peak, _draw_worst_gain(ax, result, goal, i))
     proved = max((each.bound for each in result.certificates if each.goal == goal), default=None)
     bound = goal.below or proved or (None if result.goals else math.sqrt(result.mu or 0))
     top = peak
@@ -94,15 +105,32 @@ def _as_proved(result: Result, goal: Goal, index: int) -> Goal:
     return goal._scaled(goal._fit([plants_of(result)[index]], controller_of(result)))
 
 
-def _draw_gains(ax: Axes, loops: dict[int, StateSpace]) -> float:
+def _draw_worst_gain(ax: Axes, result: Result, goal: Goal, index: int) -> float:
+    """Draw the gain under the worst dynamics at each frequency, if any, and return its peak."""
+    *_, member = members_of(result, result.plants[index], goal, index).values()
+    if not (member._uncertainty and (goal, index) in (each[:2] for each in result.reached)):
+        return 0.0
+    worst, plant = with_ports(goal, member)
+    if not isinstance(worst, WorstGain):
+        return 0.0
+    peak = max(each.value for each in result.reached if each[:2] == (goal, index))
+    loop = worst._loop(plant, controller_of(result)).closed()
+    frequencies = np.geomspace(*ax.get_xlim(), 200)
+    M = Response.of(loop).matrices(frequencies * (loop.dt or 1.0))
+    gains = worst_gains(M, worst.blocks, 2 * peak or 1.0)
+    ax.semilogx(frequencies, gains, color="C3", label=f"worst dynamics, peak {peak:.5g}")
+    return peak
+
+
+def _draw_gains(ax: Axes, loops: dict[str, StateSpace]) -> float:
     """Draw the curves, and return their highest point. Only the highest few are named."""
     found = {i: peak_gain(loop) for i, loop in loops.items()}
     sweeps = {i: _sweep(loop, found[i].frequency) for i, loop in loops.items()}
     peaks = {i: each.norm for i, each in found.items()}
     named = sorted(peaks, key=lambda i: -peaks[i])[: MOST_CURVES - 2]
-    for i, (frequencies, gains) in sweeps.items():
-        label = f"{'largest' if len(loops) == 1 else f'plant {i}'}, peak {peaks[i]:.5g}"
-        ax.semilogx(frequencies, gains[:, 0], color=f"C{i}", label=label if i in named else None)
+    for i, (name, (frequencies, gains)) in enumerate(sweeps.items()):
+        label = f"{name or 'largest'}, peak {peaks[name]:.5g}" if name in named else None
+        ax.semilogx(frequencies, gains[:, 0], color=f"C{i}", label=label)
         if len(loops) == 1 and gains.shape[1] > 1:
             rest = gains[:, 1:MOST_CURVES]
             others = ax.semilogx(frequencies, rest, color=f"C{i}", alpha=0.4, linewidth=1)
@@ -111,11 +139,11 @@ def _draw_gains(ax: Axes, loops: dict[int, StateSpace]) -> float:
     return max(peaks.values())
 
 
-def _draw_poles(ax: Axes, loops: dict[int, StateSpace], rate: float | None) -> None:
-    for i, loop in loops.items():
+def _draw_poles(ax: Axes, loops: dict[str, StateSpace], rate: float | None) -> None:
+    for i, (name, loop) in enumerate(loops.items()):
         s = exponents(np.linalg.eigvals(loop.A), loop.dt)
         s = s[(s.imag >= 0) & (s.real * loop.dt > -10)]  # a delay's poles decay at once
-        label = f"plant {i}" if len(loops) > 1 else "closed-loop poles"
+        label = name or "closed-loop poles"
         ax.semilogx(-s.real, s.imag, "x", color=f"C{i}", label=label if i < MOST_CURVES else None)
     if rate:
         ax.axvline(rate, color="black", linestyle="--", linewidth=1, label=f"certified {rate:.5g}")

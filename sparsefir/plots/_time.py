@@ -47,7 +47,7 @@ def disturbance_response(
     The disturbance is `w`, of shape (samples, nw). By default it is a unit step on ``w[channel]``,
     for `samples` samples, for a `duration`, or until the slowest mode has died away. In continuous
     time the samples are spread over the duration, and each is held. The first plant has solid
-    lines, and every other plant with as many disturbances has faint ones.
+    lines, and every other plant with as many disturbances has faint ones, as has the worst case.
     """
     controller, first = controller_of(result), result.plant
     one_of("signal", signal, _LABELS)
@@ -55,6 +55,8 @@ def disturbance_response(
         names = first.names.get("w") or [f"w[{i}]" for i in range(first.nw)]
         channel = names.index(one_of("channel", channel, names))
     plants = [plant for plant in plants_of(result) if plant.nw == first.nw]
+    if result.worst_case and set(result.worst_case) == {each.name for each in first._parameters}:
+        plants.append(first._at(result.worst_case))
     time = _settling_time(plants, controller) if duration is None else duration
     time = positive_number("duration", time)
     if w is None and samples is None:
@@ -73,7 +75,10 @@ def disturbance_response(
             ax.plot(times, other[:, i], f"C{colour}", drawstyle=style, alpha=0.4, linewidth=1)
     ax.margins(x=0)
     title = f"a unit step on {signal_name(first, 'w', channel)}" if w is None else "w"
-    title += f", {len(plants)} plants" if len(plants) > 1 else ""
+    count = (
+        "nominal and worst" if len(plants) > len(result.plants) == 1 else f"{len(plants)} plants"
+    )
+    title += f", {count}" if len(plants) > 1 else ""
     most = f"the largest {MOST_CURVES} of {size} {signal}"
     outputs = _LABELS[signal] if size <= MOST_CURVES else most
     return finish(ax, f"Response to {title}", "time (s)", outputs)
