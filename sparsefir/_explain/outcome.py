@@ -9,7 +9,7 @@ from sparsefir._methods.driver import Search
 from sparsefir._methods.tuning import GLOBAL
 from sparsefir._problem.given import model_sentence
 from sparsefir._problem.problem import Design, Problem
-from sparsefir._problem.proving import PLAIN
+from sparsefir._problem.proving import BACKEND, PLAIN
 from sparsefir._problem.result import Reached, Result, Status
 from sparsefir._problem.run import Run
 from sparsefir._problem.sensitivity import place
@@ -114,7 +114,15 @@ def _of_success(
                 f"a checked dual bound shows that the structure cannot go below {search.floor:.6g}."
             )
         sentences += _cost_of_rounding(search, design)
-    return [*sentences, *search.notes]
+    return [*sentences, _provers(problem, design), *search.notes]
+
+
+def _provers(problem: Problem, design: Design) -> str | None:
+    """Name the provers of a sparse plant's certificates, unless a solver found them all."""
+    names = dict.fromkeys(f'"{each.prover}"' for each in design.certificates)
+    if not problem.is_sparse or all(each.prover == BACKEND for each in design.certificates):
+        return None
+    return f"The prover{' was' if len(names) == 1 else 's were'} {' and '.join(names)}."
 
 
 def _of_miss(search: Search, design: Design, reached: Sequence[Reached]) -> list[str | None]:

@@ -148,7 +148,7 @@ class Search:
 
     def prove(self) -> Design | None:
         """Return the best design that is certified, at the target or else as tightly as can be."""
-        if self.is_settled or not (self.strategy.uses_provers and self.problem.is_dense_list):
+        if self.is_settled or not self.strategy.uses_provers or self.problem.has_interior:
             return self.proved
         for design in reversed(self.designs[-1:] if self.level else self.designs):
             if self.proved is not None and self.proved.norm <= design.norm:

@@ -73,10 +73,11 @@ class Starts(Method):
     """Evaluate the initial controller however late it is, so that no result is worse."""
 
     def supports(self, problem: Problem) -> bool:
-        return not problem.is_sparse
+        return True
 
     def is_needed(self, search: Search) -> bool:
-        return bool(search.starts) and not search.is_settled
+        is_due = search.given is not None or not search.problem.is_sparse
+        return is_due and bool(search.starts) and not search.is_settled
 
     def improve(self, search: Search) -> None:
         for theta in search.starts:
@@ -91,10 +92,7 @@ class Starts(Method):
 
 
 class KnownProofs(Method):
-    """Check the evidence that came with the start, where finding any would take a solver.
-
-    That is the user's own P, or the certificates of the result that is the option `initial`.
-    """
+    """Check the certificates of the result given as `initial`, where new ones are dear."""
 
     def supports(self, problem: Problem) -> bool:
         return not problem.is_dense_list
@@ -104,16 +102,10 @@ class KnownProofs(Method):
 
     def improve(self, search: Search) -> None:
         problem, theta, earlier = search.problem, search.starts[0], search.run.options.initial
-        if search.P is not None:
-            prover = Prover(problem, Design(theta), search.given, search.P)
-            prover.measure()
-            design = prover.prove_tightly(search.run)
-        elif isinstance(earlier, Result) and earlier.certificates:
+        if isinstance(earlier, Result) and earlier.certificates:
             design = rechecked(problem, theta, earlier.certificates)
-        else:
-            return
-        if design.certificates:
-            search.offer(design)
+            if design.certificates:
+                search.offer(design)
 
 
 def _cancelled_pole(problem: Problem) -> str | None:

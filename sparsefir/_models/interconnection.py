@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import Array
 from sparsefir._models.loop import on_states
 from sparsefir._models.plant import Plant, close_loop, effective_gain
 from sparsefir._numerics.sparse import Sparse, padded
+from sparsefir._numerics.sparse_poles import Spectrum, rightmost
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel, Claim, PlantData, System
 from sparsefir._proof.claims import Uncertainty
@@ -68,10 +70,16 @@ def _held_source(plant: Plant) -> tuple[PlantData | None, bool]:
 
 
 class ClosedLoop:
-    """A loop as the checker closes it, for measuring its value and for finding its evidence."""
+    """A loop as the checker closes it, for measuring its value and for finding its evidence.
+
+    A small loop is dense, whatever its plant is. If a loop is `thorough`, a value that is only
+    searched for gets a longer search.
+    """
+
+    thorough = False
 
     def __init__(self, exact: Loop) -> None:
-        self._exact, self.dt, self.sparse = exact, exact.dt, exact.plant.sparse
+        self._exact, self.dt, self.sparse = exact, exact.dt, exact.is_large
         self._known: dict[object, Any] = {}
 
     @property
@@ -88,7 +96,15 @@ class ClosedLoop:
     def mass(self) -> Sparse | None:
         """What multiplies the next state or the derivative, if a sparse plant has an E."""
         own = self.exact.plant.mass
-        return None if own is None else padded(own, self.exact.order)
+        return None if own is None or not self.sparse else padded(own, self.exact.order)
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        """The least stable poles that a search finds in a sparse loop."""
+        A = self.closed().A
+        if not (scipy.sparse.issparse(A) and np.isfinite(A.data).all()):
+            return Spectrum(np.array([np.inf]), 1.0)
+        return rightmost(A, self.dt, self.mass)
 
     def increment(self) -> Array:
         """Return ``A - I``, with the digits of a slow pole, or A in continuous time."""
@@ -98,7 +114,7 @@ class ClosedLoop:
         """Return the loop exactly. Raise OverflowError if that would take too long."""
         if not self.exact.fits_exact_arithmetic:
             raise OverflowError("The loop is too large for exact arithmetic.")
-        return self.remembered("exact", lambda: self.exact.with_mass(Exact))
+        return self.remembered("exact", lambda: self.exact.closed(Exact))
 
     def exact_source(self) -> tuple[Exact, Exact, Exact]:
         """Return E, B and C, as `exactly` does."""
@@ -115,10 +131,8 @@ class ClosedLoop:
     @functools.cached_property
     def rounded(self) -> list[Array]:
         """A, B, C, D and the increment, in double precision."""
-        enclosed = functools.partial(
-            self.exact.with_mass, SparseEnclosure if self.sparse else Enclosure
-        )
-        for close in enclosed, self.exactly:
+        ways = functools.partial(self.exact.closed, Enclosure), self.exactly
+        for close in [lambda: self.exact.with_mass(SparseEnclosure)] if self.sparse else ways:
             with (
                 contextlib.suppress(np.linalg.LinAlgError, OverflowError),
                 np.errstate(all="ignore"),

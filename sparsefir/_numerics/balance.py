@@ -87,6 +87,24 @@ def logarithmic_units(A: Any, B: Any, C: Any) -> Array:
     return np.exp2(np.clip(exponents[:nx].round(), -200, 200))
 
 
+def symmetrizing_weights(A: Any, prior: Array) -> Array:
+    """Return the d for which the moduli of a sparse ``diag(d) A`` are nearest to symmetric.
+
+    Only links that run both ways count. What they leave open is taken from the `prior`.
+    """
+    A = abs(scipy.sparse.csr_array(A))
+    both = sparse.above(A.multiply(A.T.astype(bool)), 0.0)
+    edges, logarithms = both.astype(bool).astype(float), both.copy()
+    logarithms.data = np.log(logarithms.data)
+    laplacian = scipy.sparse.diags_array(edges.sum(axis=1)) - edges
+    wanted = logarithms.sum(axis=0) - logarithms.sum(axis=1)
+    solve = sparse.factorized(laplacian + 1e-9 * sparse.eye(len(prior))).solve
+    exponents = np.log(prior)
+    for _ in range(3):  # which takes out the pull of the prior
+        exponents = exponents + solve(wanted - laplacian @ exponents)
+    return np.asarray(np.exp(exponents.clip(-300, 300)))
+
+
 def column_lengths(M: Array) -> Array:
     """Return each column's length, or 1 for a column of zeros."""
     lengths = np.linalg.norm(M, axis=0)

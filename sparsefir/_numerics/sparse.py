@@ -178,8 +178,23 @@ def inverse(name: str, M: Sparse) -> Sparse:
     return above(scipy.sparse.csr_array((values, (rows, columns)), M.shape), 0.0)
 
 
-def factorized(matrix: Sparse) -> Any:
-    """Return SuperLU's factors of a square matrix. Raise LinAlgError if it is singular."""
+def definite_factors(M: Sparse) -> Any:
+    """Return the factors of a symmetric matrix, or None unless it seems positive definite."""
+    if not M.diagonal().min() > 0:
+        return None
+    try:
+        factors = factorized(M, symmetric=True)
+    except np.linalg.LinAlgError:
+        return None
+    is_definite = (factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all()
+    return factors if is_definite else None
+
+
+def factorized(matrix: Sparse, symmetric: bool = False) -> Any:
+    """Return SuperLU's factors of a square matrix. Raise LinAlgError if it is singular.
+
+    A `symmetric` one has its pivots on the diagonal, so their signs are its eigenvalues'.
+    """
     M = scipy.sparse.csc_array(matrix, copy=True)  # SuperLU sorts the entries in place
     M.indices, M.indptr = M.indices.astype(np.intc), M.indptr.astype(np.intc)
     # Minimum degree gives the sparser factors, but its time is quadratic in the degree of a hub.
@@ -187,7 +202,12 @@ def factorized(matrix: Sparse) -> Any:
     has_hub = np.square(degrees, dtype=float).sum() > 10 * degrees.mean() * degrees.sum()
     try:
         ordering = "COLAMD" if has_hub else "MMD_AT_PLUS_A"
-        return scipy.sparse.linalg.splu(M, ordering, diag_pivot_thresh=0.1)
+        return scipy.sparse.linalg.splu(
+            M,
+            ordering,
+            diag_pivot_thresh=0.0 if symmetric else 0.1,
+            options={"SymmetricMode": symmetric},
+        )
     except RuntimeError as error:  # SuperLU raises this when an allocation fails, too
         if "singular" in str(error):
             raise np.linalg.LinAlgError("The matrix is singular.") from error

@@ -30,10 +30,11 @@ from sparsefir._numerics.sparse import Sparse
 from sparsefir._numerics.statespace import StateSpace
 
 _GRID = 6  # first frequencies, evenly spaced and again logarithmically
-_FREQUENCIES, _WORK = (200, 5000), 2e7  # the most frequencies, and their number times the states
+_FREQUENCIES, _WORK = (200, 5000), 1.5e6  # the most frequencies, and their number times the states
 _OUTER_STEPS, _NEAREST_STEPS = 60, 12  # Arnoldi steps for the outermost poles and for the nearest
 _ROUGH, _FINE = 8, 60  # Lanczos steps for a gain in the search, and for a final one
 _ROOM = 1.03  # an interval is left alone unless it has room for this times the highest gain
+_THOROUGH = 4  # times the effort
 _PEAKS = 3  # that are climbed
 _SMALL, _AGREEMENT = 1e-5, 1e-3
 _GAIN = attrgetter("gain")
@@ -55,8 +56,13 @@ class _Sample(NamedTuple):
     radius: float
 
 
-def attained_gain(system: StateSpace, mass: Sparse | None = None) -> float:
-    """Return the highest gain found. See `Response.of` for `mass`."""
+def attained_gain(system: StateSpace, mass: Sparse | None = None, thorough: bool = False) -> float:
+    """Return the highest gain found. See `Response.of` for `mass`.
+
+    A `thorough` search leaves less room, with more frequencies and more steps at each.
+    """
+    if thorough:
+        return _Search(system, mass, lambda: False, _THOROUGH).run(0.0).gain
     return highest_peak(system, mass=mass).gain
 
 
@@ -101,7 +107,10 @@ def _without_small_entries(system: StateSpace) -> StateSpace:
 class _Search:
     """A branch and bound over frequency, followed by a climb of the highest peaks."""
 
-    def __init__(self, system: StateSpace, mass: Sparse, is_late: Callable[[], bool]) -> None:
+    def __init__(
+        self, system: StateSpace, mass: Sparse, is_late: Callable[[], bool], effort: int = 1
+    ) -> None:
+        self._effort, self._room = effort, 1 + (_ROOM - 1) / effort
         self._system, self._mass, self._is_late = system, mass, is_late
         self._response, (self._order, inputs) = Response.of(system, mass), system.B.shape
         random = np.random.default_rng(0)
@@ -112,7 +121,7 @@ class _Search:
         samples = sorted(self._samples(likely))
         padded = np.pad([each.gain for each in samples], 1)
         tops = itertools.compress(samples, padded[1:-1] >= np.maximum(padded[:-2], padded[2:]))
-        first, *others = sorted(tops, key=_GAIN, reverse=True)[:_PEAKS]
+        first, *others = sorted(tops, key=_GAIN, reverse=True)[: _PEAKS * self._effort]
         found = [self._climbed(first)]
         for top in others:
             if top.gain > 0.8 * found[0].gain and not self._is_late():
@@ -150,14 +159,14 @@ class _Search:
         queue = [(-_room(*ends), *ends) for ends in itertools.pairwise(samples)]
         heapq.heapify(queue)
         highest = max(map(_GAIN, samples))
-        for _ in range(int(np.clip(_WORK / (self._order or 1), *_FREQUENCIES))):
+        for _ in range(self._effort * int(np.clip(_WORK / (self._order or 1), *_FREQUENCIES))):
             if not queue or math.isinf(highest):
                 break
             if self._is_late():
                 return [*samples, self._sample(min(likely, top))]
             room, low, high = heapq.heappop(queue)
             width, radii = high.frequency - low.frequency, low.radius + high.radius
-            if width > 1e-12 * high.frequency and (width >= radii or -room > _ROOM * highest):
+            if width > 1e-12 * high.frequency and (width >= radii or -room > self._room * highest):
                 # If one pole is the nearest to both ends, this lands on its frequency.
                 samples.append(middle := self._sample(low.frequency + width * low.radius / radii))
                 highest = max(highest, middle.gain)
@@ -166,7 +175,10 @@ class _Search:
         return samples
 
     def _sample(self, frequency: float) -> _Sample:
-        gain, radius = self.peak(frequency, self._input, _ROUGH).gain, 1e300
+        gain, radius = (
+            self.peak(frequency, self._input, _ROUGH + 2 * (self._effort - 1)).gain,
+            1e300,
+        )
         if self._order and gain < math.inf:
             offset, solve = self._response.domain.points(frequency), self._response.resolvent.solve
             mass = sparse.eye(self._order) if self._mass is None else self._mass

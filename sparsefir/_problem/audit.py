@@ -103,6 +103,7 @@ class _Audit:
         self.measured = {goal for goal in result.goals if goal.below is None} or {result.goals[0]}
         self.proofs = {(each.goal, each.plant): each for each in result.certificates}
         self.points = {x[:2]: at for x, at in zip(result.reached, result._points, strict=False)}
+        self.stated = {(each.goal, each.plant): each.value for each in result.reached}
         self.margins: list[float] = []
 
     def whole(self) -> Verification:
@@ -168,7 +169,13 @@ class _Audit:
         """Measure a goal afresh, under the scaling of its certificate."""
         goal = self.proofs[goal, index].goal if (goal, index) in self.proofs else goal
         point = self.points.get((goal, index), {})
-        return value_at(goal, self.result.plants[index], point, self.controller)
+        plant, stated = self.result.plants[index], self.stated.get((goal, index), 0.0)
+        value = value_at(goal, plant, point, self.controller)
+        if plant.sparse and stated > value * (1 + _SPARSE_AGREEMENT):
+            loop = goal._loop(plant, self.controller)
+            loop.thorough = True  # as it was in the design, if the proof left a gap
+            value = max(value, goal._measure(loop).value)
+        return value
 
     def false_values(self, norm: float, values: dict[tuple[Goal, int], float]) -> Iterator[str]:
         result, gamma = self.result, self.gamma

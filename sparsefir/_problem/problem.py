@@ -15,11 +15,10 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
-from sparsefir._models.interconnection import Interconnection, plant_data, static_law
+from sparsefir._models.interconnection import ClosedLoop, Interconnection, plant_data, static_law
 from sparsefir._models.loop import narrowed, on_states, prefiltered, trimmed, weighted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
-from sparsefir._numerics.sparse_norm import ritz_exponents
 from sparsefir._problem.sets import Box, Point
 from sparsefir._proof.loop import on_a_path
 from sparsefir.goals import Hinf
@@ -65,12 +64,7 @@ class Requirement:
     def measure(self, K: Array) -> Estimate:
         """Return the value under a gain. Whether a sparse loop is stable is only estimated."""
         loop = Interconnection(self.trimmed, K)
-        if (
-            loop.sparse
-            and ritz_exponents(loop.closed().A, loop.dt, loop.mass).real.max(initial=-1.0) >= 0
-        ):
-            return Estimate(math.inf)
-        return self.goal._measure(loop)
+        return self.goal._measure(ClosedLoop(loop.exact) if loop.sparse else loop)
 
     def bound(self, level: float) -> float:
         """Return what the value must be below, at this level."""

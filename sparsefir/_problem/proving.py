@@ -1,6 +1,8 @@
 """Certificates for a design: found by the core, or taken from a step and checked by it."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 import time
 from collections.abc import Sequence
@@ -8,15 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparsefir._arrays import Array
+from sparsefir._memory import free_memory
 from sparsefir._models.controller import Controller
 from sparsefir._models.interconnection import claimed_loop
 from sparsefir._models.plant import Plant
+from sparsefir._numerics.sparse import frozen
 from sparsefir._problem.hull import faults
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import CORE, Run
 from sparsefir._proof import check
-from sparsefir._provers import given, prove
+from sparsefir._provers import energy, given, prove
 from sparsefir._provers.task import Task
 from sparsefir.goals._goal import Certificate
 
@@ -29,6 +33,12 @@ PLAIN = 0.01
 BACKEND = "backend"
 """The prover of a certificate whose matrices a step's solver found."""
 
+SPARSE_GAPS = (0.015, 0.045, 0.25, 1.0, 9.0)
+"""The same for a large sparse loop, where each attempt is dear."""
+
+_CLOSE = 0.02  # within this gap, the proof for a large sparse loop is not improved
+_PATIENCE = {0.03: 10.0, 0.5: 100.0}  # seconds to spend on a loop that is proved within a gap
+_OVERRUN = 5.0, 0.25  # seconds, or a share of the time limit, that a proof gets however late
 _VANISHING = 1e-6  # of the size that the norm would have if nothing cancelled
 
 
@@ -55,6 +65,8 @@ class Prover:
         self._loops = [claimed_loop(claim) for claim in self._claims]
         self._guesses = given.guesses(P, [loop.exact for loop in self._loops])
         self._is_measured = False
+        self._run: Run | None = None
+        self._patience = math.inf
         self._found: dict[tuple[int, float], tuple[Certificate | None, float]] = {}
 
     def measure(self) -> None:
@@ -87,6 +99,7 @@ class Prover:
         if not self.design.cost < level or not 0 < level * level < math.inf:
             return self.design
         started, certificates, margin = time.perf_counter(), [], math.inf
+        self._run = run
         for i, each in enumerate(self.problem.requirements):
             certificate, own = self._find(i, each.bound(level))
             margin = min(margin, own)
@@ -95,13 +108,16 @@ class Prover:
             certificates.append(certificate)
         complete = len(certificates) == len(self._loops)
         seconds, stop = time.perf_counter() - started, "certified" if complete else "no certificate"
-        run.record(StepRecord("Riccati", CORE, 1, margin, seconds, 0.0, stop, self.design.norm))
+        step = "proof" if self._is_large else "Riccati"
+        run.record(StepRecord(step, CORE, 1, margin, seconds, 0.0, stop, self.design.norm))
         return self._with(certificates, level) if complete else self.design
 
     def prove_tightly(self, run: Run) -> Design:
         """Like `prove`, at the lowest of a few levels above the norm for which that succeeds."""
         if not self.problem.has_objective:
             return self.prove(1.0, run)
+        if self._is_large and self.design.norm > 0:
+            return self._prove_large(run)
         closest = self.design.norm * (1 + GAPS[0])
         pairs = enumerate(self.problem.requirements)
         if not (self._is_measured or all(self._find(i, x.bound(closest))[0] for i, x in pairs)):
@@ -125,6 +141,53 @@ class Prover:
             first = first if first.certificates else design
         return first
 
+    @property
+    def _is_large(self) -> bool:
+        return any(loop.sparse for loop in self._loops)
+
+    def _prove_large(self, run: Run) -> Design:
+        """Take what a sparse P proves, and try the dearer provers only as far as that is loose.
+
+        A gap may mean that the search for the norm missed a peak, so it prompts a longer one.
+        """
+        self._run, pairs = run, list(enumerate(self.problem.requirements))
+        if not self.design.cost < math.inf or not all(
+            self._find(i, x.unit)[0] for i, x in pairs if x.hard
+        ):
+            return self.design
+        aim, self._patience = self.design.norm * (1 + SPARSE_GAPS[0]), 0.0
+        level = max(self._sparse_level(i, x.bound(aim)) / x.unit for i, x in pairs if not x.hard)
+        best = self.prove(level * (1 + 1e-12), run)
+        for gap in (SPARSE_GAPS[0], *SPARSE_GAPS):
+            reached = best.level / self.design.norm - 1
+            if reached <= max(_CLOSE, gap + _CLOSE / 2):
+                break
+            self._patience = next((t for x, t in _PATIENCE.items() if reached <= x), math.inf)
+            if (design := self.prove(self.design.norm * (1 + gap), run)).certificates:
+                return design
+            self._search_longer(run)
+        return self._with(best.certificates, best.level)
+
+    def _sparse_level(self, i: int, aim: float) -> float:
+        """Return the least bound for which a sparse P is found, or the first below `aim`."""
+        least, task = math.inf, self._task(i, aim)
+        with contextlib.suppress(np.linalg.LinAlgError, ArithmeticError), np.errstate(all="ignore"):
+            for fit in itertools.chain(given.fits(task), energy.fits(task)):
+                if (least := min(least, fit.bound)) <= aim:
+                    break
+        return least if task.loop.sparse else aim
+
+    def _search_longer(self, run: Run) -> None:
+        """Measure again, once, and keep the values if the norm has risen."""
+        if run.expired or self._loops[0].thorough:
+            return
+        before = self.design
+        for loop in self._loops:
+            loop.thorough = True
+        self.measure()
+        if not self.design.norm > before.norm * 1.001:
+            self.design = before
+
     def _find(self, i: int, bound: float) -> tuple[Certificate | None, float]:
         if (i, bound) not in self._found:
             each = self.problem.requirements[i]
@@ -132,13 +195,24 @@ class Prover:
             self._found[i, bound] = None, -math.inf
             if proof is not None:
                 evidence, margin, prover = proof
+                if self.problem.plants[each.index].sparse and evidence.basis is None:
+                    evidence = dataclasses.replace(evidence, P=frozen(evidence.P))
                 certificate = Certificate._of(each.goal, each.index, bound, evidence, prover)
                 self._found[i, bound] = certificate, margin
         return self._found[i, bound]
 
     def _task(self, i: int, bound: float) -> Task:
         claim = self._claims[i]._replace(bound=bound)
-        return Task(claim, self._loops[i], self.design.values[i], self._guesses[i])
+        task, run = Task(claim, self._loops[i], self.design.values[i], self._guesses[i]), self._run
+        if run is None or not task.loop.sparse:
+            return task
+        least = max(_OVERRUN[0], _OVERRUN[1] * (run.options.time_limit or 0.0))
+        seconds = least if run.expired else max(run.time_left or math.inf, least)
+        return task._replace(
+            seconds=min(seconds, self._patience),
+            memory=free_memory()[0],
+            is_late=lambda: run.expired,
+        )
 
     def _with(self, certificates: Sequence[Certificate], level: float) -> Design:
         return dataclasses.replace(self.design, certificates=tuple(certificates), level=level)

@@ -212,7 +212,7 @@ class Evidence:
 
     The Lyapunov matrix is P or, with a `basis` T, the exact product ``T P T'``. It may be that of
     the `transposed` loop. The corners of a hull share a `slack`, and if they are sampled, each has
-    `multipliers` for the remainder.
+    `multipliers` for the remainder. On one plant, a `factor` V and a `core` Y add ``V Y V'``.
     """
 
     P: Doubles = field(repr=False)
@@ -220,6 +220,8 @@ class Evidence:
     slack: Array | None = field(default=None, repr=False)
     multipliers: Array | None = field(default=None, repr=False)
     transposed: bool = field(default=False, repr=False)
+    factor: Array | None = field(default=None, repr=False)
+    core: Array | None = field(default=None, repr=False)
 
 
 class Verdict(NamedTuple):

@@ -25,6 +25,7 @@ _UNDERFLOW = 1e-100  # at unit diagonal, far more than all that can underflow, e
 _DROPPED = (1e-7, 1e-11, 0.0)  # sparse entries up to these sizes, at unit diagonal, count as errors
 _LEAST_SPARE = 2e-13  # of the shift, for the residual of a sparse factor
 _INVERSE_ITERATIONS = 12
+_LARGEST_SPECTRUM = 1500  # order of a dense matrix whose least eigenvalue is computed
 
 
 class Definiteness(NamedTuple):
@@ -76,13 +77,32 @@ def definiteness(M: Array, error: Array | None = None) -> Definiteness:
         allowance = _allowance(unit, error, scale)
     if not (np.isfinite(unit).all() and np.isfinite(allowance)):
         return _REFUSED
-    margin = float(scipy.linalg.eigvalsh(unit, subset_by_index=(0, 0), check_finite=False)[0])
+    margin = _least_eigenvalue(unit)
     if margin <= allowance:
         return Definiteness(False, margin)
-    shift = (allowance + 3 * margin) / 4
+    shift = (
+        (allowance + 3 * margin) / 4 if len(M) <= _LARGEST_SPECTRUM else (allowance + margin) / 2
+    )
     shifted = unit - shift * np.eye(len(M))
     R, failed = lapack.dpotrf(shifted, lower=True, clean=True)
     return Definiteness(not failed and allowance + _residual(shifted, R, len(M)) < shift, margin)
+
+
+def _least_eigenvalue(M: Array) -> float:
+    """That of a large matrix is estimated from above, or is minus infinity if it is negative."""
+    if len(M) <= _LARGEST_SPECTRUM:
+        return float(scipy.linalg.eigvalsh(M, subset_by_index=(0, 0), check_finite=False)[0])
+    R, failed = lapack.dpotrf(M, lower=True)
+    if failed:
+        return -math.inf
+    return _inverse_iteration(lambda v: lapack.dpotrs(R, v, lower=True)[0], len(M))
+
+
+def _inverse_iteration(solve: Callable[[Array], Array], order: int) -> float:
+    v = np.random.default_rng(0).standard_normal(order)
+    for _ in range(_INVERSE_ITERATIONS):
+        v = solve(v / np.linalg.norm(v))
+    return float(1 / np.linalg.norm(v))
 
 
 def sparse_definiteness(M: Doubles, error: Doubles) -> Definiteness:
@@ -128,10 +148,7 @@ def _least_eigenvalue_above(M: Doubles, bound: float) -> float | None:
         R = scipy.sparse.csr_array(factors.L @ scipy.sparse.diags_array(np.sqrt(pivots)))
         residual = _residual(shifted, R[factors.perm_r], int(np.diff(R.indptr).max()))
         if bound + residual < shift:
-            v = np.random.default_rng(0).standard_normal(order)
-            for _ in range(_INVERSE_ITERATIONS):
-                v = factors.solve(v / np.linalg.norm(v))
-            return float(shift + 1 / np.linalg.norm(v))
+            return shift + _inverse_iteration(factors.solve, order)
         if not (spare := 2 * residual) < 1:
             return None
     return None

@@ -64,7 +64,7 @@ class Enclosure:
         if other.is_zero():
             return self
         middle = self.middle + other.middle
-        return type(self)(middle, _up(self.radius + other.radius + _UNIT_ROUNDOFF * abs(middle), 3))
+        return _result(middle, _up(self.radius + other.radius + _UNIT_ROUNDOFF * abs(middle), 3))
 
     def __sub__(self, other: Enclosure) -> Enclosure:
         return self + -other
@@ -78,7 +78,8 @@ class Enclosure:
 
     def __matmul__(self, other: Enclosure) -> Enclosure:
         if self.is_zero() or other.is_zero():
-            return self.zeros(self.shape[0], other.shape[1])
+            kind = other if isinstance(self, SparseEnclosure) else self
+            return kind.zeros(self.shape[0], other.shape[1])
         left, right = abs(self.middle), abs(other.middle) + other.radius
         terms = self._terms(right)
         radius = (terms * _UNIT_ROUNDOFF * left + self.radius) @ right
@@ -88,10 +89,13 @@ class Enclosure:
         if least * min(_least(other.middle), _least(other.radius), 1.0) < _UNDERFLOW:
             reached = (self.modulus() > 0).astype(float) @ (right > 0).astype(float)
             radius = radius + reached * (3 * _UNDERFLOW * max(1.0, right.max()))
-        return type(self)(self.middle @ other.middle, _up(radius, terms + 4))
+        return _result(self.middle @ other.middle, _up(radius, terms + 4))
 
     def inner(self, other: Enclosure) -> Enclosure:
         """Return the sum of the products of corresponding entries, as a 1 by 1 matrix."""
+        if isinstance(other, SparseEnclosure):
+            total = other.inner(self)
+            return Enclosure(dense(total.middle), dense(total.radius))
         row = Enclosure(self.middle.reshape(1, -1), self.radius.reshape(1, -1))
         return row @ Enclosure(other.middle.reshape(-1, 1), other.radius.reshape(-1, 1))
 
@@ -123,11 +127,11 @@ class Enclosure:
 
     @staticmethod
     def _joined(rows: list[list[Doubles]]) -> Doubles:
-        return np.block(rows)
+        return np.block([[dense(M) for M in row] for row in rows])
 
     def _terms(self, right: Doubles) -> int:
         """Return the most products that are summed in an entry of this matrix times `right`."""
-        return self.shape[1]
+        return int((right > 0).sum(axis=0).max()) if scipy.sparse.issparse(right) else self.shape[1]
 
 
 class SparseEnclosure(Enclosure):
@@ -195,6 +199,11 @@ def identity_like(M: Doubles, order: int) -> Doubles:
 def zeros_like(M: Doubles, rows: int, columns: int) -> Doubles:
     """Return zeros that are sparse if M is."""
     return (scipy.sparse.csr_array if scipy.sparse.issparse(M) else np.zeros)((rows, columns))
+
+
+def _result(middle: Doubles, radius: Doubles) -> Enclosure:
+    """Return an enclosure that is sparse if both operands were."""
+    return (SparseEnclosure if scipy.sparse.issparse(middle) else Enclosure)(middle, radius)
 
 
 def _sparse(M: Enclosure) -> SparseEnclosure:

@@ -20,6 +20,7 @@ Arithmetic = Any
 
 _LARGEST_EXACT_WORK = 4e6  # multiplications in one product of matrices: about half a second
 _LARGEST_EXACT_INVERSE = 30
+_SMALL_LOOP = 150  # states
 
 
 class Closed(NamedTuple):
@@ -78,7 +79,7 @@ class Loop:
 
     def __init__(self, plant: PlantData, controller: System, channel: Channel) -> None:
         self.plant, self.controller, self.dt = selected(plant, channel), controller, plant.dt
-        self.weight, self.prefilter = channel.weight, None
+        self.weight, self.prefilter, self.source = channel.weight, None, plant.source
         self.nz, self.nw = self.plant.D11.shape
         if channel.scaling is not None:
             self.weight, self.prefilter = realized(channel.scaling, self.nw)
@@ -94,6 +95,12 @@ class Loop:
             self.nz = self.weight.D.shape[0]
         parts = self.plant, self.controller, self.weight, self.prefilter
         self.order: int = sum(part.A.shape[0] for part in parts if part is not None)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the plant is sparse, and the loop is not as quickly handled as a dense one."""
+        size = max(self.order, self.nw / 4, self.nz / 4)
+        return self.plant.sparse and size > _SMALL_LOOP
 
     @property
     def fits_exact_arithmetic(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsefir._provers import equations, given, modes
+from sparsefir._provers import energy, equations, full, given, low_rank, modes
 from sparsefir._provers.task import Proof, Task
 from sparsefir._threads import blas_threads
 
@@ -14,6 +14,9 @@ PROVERS: dict[str, Callable[[Task], Proof | None]] = {
     "Riccati": equations.in_double_precision,
     "modes": modes.find,
     "refined Riccati": equations.in_extended_precision,
+    "energy": energy.find,
+    "low rank": low_rank.find,
+    "full": full.find,
 }
 """Cheapest first. A certificate records the name. A prover returns None if it does not apply."""
 

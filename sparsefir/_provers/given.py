@@ -15,12 +15,13 @@ import scipy.sparse.linalg
 
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
+from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._numerics.sparse import factorized, sparse_matrix
 from sparsefir._proof import Evidence
 from sparsefir._proof.claims import Doubles
 from sparsefir._proof.enclosure import dense
 from sparsefir._proof.kinds.kind import dissipation
-from sparsefir._proof.loop import Closed, Loop
+from sparsefir._proof.loop import Closed, Descriptor, Loop
 from sparsefir._provers.task import Proof, Task
 
 _ROOM = 1e-4  # above the least scale, and above the least bound
@@ -85,9 +86,9 @@ def fits(task: Task) -> list[Fit]:
     """Return the best multiple of the guess for the loop, and that for its transpose."""
 
     def fitted() -> list[Fit]:
-        A, B, C, D, E = map(scipy.sparse.csr_array, task.loop.rounded)
-        loop, found = Closed(A, B, C, D, E, task.loop.dt), []
-        for transposed, own in (False, loop), (True, loop.T):
+        found = []
+        for transposed in False, True:
+            own = _closed(task.loop, transposed)
             with (
                 contextlib.suppress(RuntimeError, np.linalg.LinAlgError),
                 np.errstate(all="ignore"),
@@ -100,6 +101,19 @@ def fits(task: Task) -> list[Fit]:
 
     applies = task.guess is not None and task.claim.kind in _SCALES and task.loop.exact.order
     return task.loop.remembered("fits", fitted) if applies else []
+
+
+def least_scale(loop: ClosedLoop, P: Doubles, transposed: bool) -> float:
+    """Return about the least multiple of a Lyapunov matrix that bounds the state's covariance."""
+    own = _closed(loop, transposed)
+    return _least_scale(own, dissipation(own, P)) if own.B.count_nonzero() else 0.0
+
+
+def _closed(loop: ClosedLoop, transposed: bool) -> Closed:
+    A, B, C, D, E = map(scipy.sparse.csr_array, loop.rounded)
+    closed = Closed(A, B, C, D, E, loop.dt)
+    closed = closed if loop.mass is None else Descriptor.of(closed, loop.mass)
+    return closed.T if transposed else closed
 
 
 def _least_scale(loop: Closed, L: Doubles) -> float:
@@ -123,7 +137,7 @@ def _gain(loop: Closed, P: Doubles) -> tuple[float, float]:
         c = least * (1 + math.exp(excess))
         states = scipy.sparse.block_array([[c * L, -B], [-B.T, I_w]], format="csc")
         solve = factorized(states).solve
-        N = scipy.sparse.vstack([c * (A @ PC if dt else PC), D.T], format="csr")
+        N = scipy.sparse.vstack([c * (A @ PC if dt else loop.massed(PC)), D.T], format="csr")
         return _largest(
             lambda z: N.T @ solve(N @ z) + (c * (C @ (PC @ z)) if dt else 0), C.shape[0]
         )

@@ -76,9 +76,13 @@ class Decay(Differentiable, HasConditions):
         return Channel(exempt=exempt_states(plant))
 
     def _measure(self, loop: ClosedLoop) -> Estimate:
-        if not np.isfinite(E := loop.increment()).all():
+        if loop.sparse:
+            decay = loop.spectrum.decay
+        elif np.isfinite(E := loop.increment()).all():
+            exponents = time_domain(loop.dt).exponents(np.linalg.eigvals(E))
+            decay = -exponents.real.max(initial=-math.inf)
+        else:
             return Estimate(math.inf)
-        decay = -time_domain(loop.dt).exponents(np.linalg.eigvals(E)).real.max(initial=-math.inf)
         return Estimate((loop.dt or 1.0) / float(decay) if decay > 0 else math.inf)
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:

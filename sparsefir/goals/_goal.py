@@ -153,7 +153,8 @@ class Certificate(Evidence, _Statement):
     The states of P are the plant's, then the controller's, then those of the goal's weight. With a
     `basis` T, the Lyapunov matrix is ``T P T'``, taken exactly. A proof for the convex hull of
     the plants has a `slack`, which is the same in all the certificates of one goal. If
-    `transposed`, P is for the transposed loop. `prover` names the way in which it was found.
+    `transposed`, P is for the transposed loop. A `factor` V and a `core` Y add ``V Y V'`` to
+    it. `prover` names the way in which it was found.
     """
 
     prover: str = ""
@@ -179,9 +180,11 @@ class Certificate(Evidence, _Statement):
     @property
     def _rounded(self) -> Array:
         """The Lyapunov matrix in the user's coordinates."""
-        if self.basis is None:
+        if self.basis is None and self.factor is None:
             return self.P
-        P = self.basis @ self.P @ self.basis.T
+        P = self.P if self.basis is None else self.basis @ self.P @ self.basis.T
+        if self.factor is not None:
+            P = P + self.factor @ self.core @ self.factor.T
         return (P + P.T) / 2
 
 

@@ -17,6 +17,7 @@ from sparsefir._models.scaling import Scaling, output_normal
 from sparsefir._numerics.gramians import gramian
 from sparsefir._numerics.h2 import h2_of
 from sparsefir._numerics.sparse import occupied
+from sparsefir._numerics.sparse_h2 import sparse_h2
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.enclosure import entries
 from sparsefir._proof.kinds.kind import corner_rows
@@ -63,6 +64,9 @@ class H2(Norm, Differentiable, HasConditions):
         return channel
 
     def _measure(self, loop: ClosedLoop) -> Estimate:
+        if loop.sparse:
+            is_stable = loop.spectrum.decay > 0
+            return Estimate(sparse_h2(loop.closed(), loop.mass) if is_stable else math.inf)
         return Estimate(h2_of(loop.closed(), loop.exact_source))
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:

@@ -45,7 +45,9 @@ class PeakGain(Differentiable, HasConditions, HasLowerBound):
 
     def _measure(self, loop: ClosedLoop) -> Estimate:
         if loop.sparse:
-            return Estimate(attained_gain(loop.closed(), loop.mass))
+            if not loop.spectrum.decay > 0:
+                return Estimate(math.inf)
+            return Estimate(attained_gain(loop.closed(), loop.mass, loop.thorough))
         norm, frequency = peak_gain(loop.closed(), loop.exact_source)
         return Estimate(norm, None, frequency * (loop.dt or 1.0) if norm < math.inf else None)
 

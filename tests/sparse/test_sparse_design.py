@@ -128,7 +128,9 @@ def test_certify_widens_until_the_bound_is_tight_and_refuses_an_unstable_loop():
 
 def test_a_target_below_the_floor_is_not_found_after_widening():
     example = examples.chain(8, sparse=True)
-    result = sf.synthesize(example.plant, example.pattern, gamma=0.9 * example.floor)
+    result = sf.synthesize(
+        example.plant, example.pattern, gamma=0.9 * example.floor, strategy="lmi"
+    )
     assert (result.status, result.controller) == ("not_found", None)
     assert result.norm == pytest.approx(example.floor, rel=0.01)
     assert "width 1" not in result.message
@@ -146,7 +148,7 @@ def test_an_interrupt_keeps_the_best_design():
         if record.step == "PK":
             raise KeyboardInterrupt
 
-    result = sf.minimize(CHAIN.plant, CHAIN.pattern, progress=interrupt)
+    result = sf.minimize(CHAIN.plant, CHAIN.pattern, strategy="lmi", progress=interrupt)
     assert_proved(result)
     assert "interrupted" in result.message
 

@@ -11,6 +11,7 @@ from sparsefir._numerics.balance import state_scales
 from sparsefir._problem.problem import Problem
 
 _FIRST_ROUNDS = 4
+_LOOSE = 1.05  # a given controller's bound over its norm, above which the steps try to lower it
 _STIFF = 100.0  # the ratio of the states' highest rate to their lowest
 
 
@@ -21,9 +22,15 @@ class SparseSteps(Method):
         return problem.is_plain
 
     def is_needed(self, search: Search) -> bool:
-        if search.strategy.uses_provers and not search.given:
-            return super().is_needed(search) and not search.prove()
-        return super().is_needed(search) and not (search.given and search.proved)
+        if not (search.strategy.uses_provers and super().is_needed(search)):
+            return super().is_needed(search)
+        proved = search.prove()
+        if not search.given or search.run.expired:
+            return not (proved or search.run.expired)
+        if proved is None:
+            return search.best.norm < math.inf
+        is_loose = proved.level > _LOOSE * proved.norm and search.P is None
+        return is_loose and _suits_steps(search.problem)
 
     def improve(self, search: Search) -> None:
         steps = Widening(search.problem, search.run, search.start)
@@ -57,17 +64,22 @@ class FirstSteps(SparseSteps):
     """
 
     def is_needed(self, search: Search) -> bool:
-        problem, plant = search.problem, search.problem.plants[0]
-        if not (search.level and Method.is_needed(self, search)) or has_projection(problem):
-            return False
-        x = state_scales(plant.A)
-        rates = sparse.largest(sparse.scaled(plant.A, 1 / x, x), 1)
-        return bool(plant.dt or rates.max(initial=1.0) <= _STIFF * rates.min(initial=math.inf))
+        return (
+            bool(search.level) and Method.is_needed(self, search) and _suits_steps(search.problem)
+        )
 
     def improve(self, search: Search) -> None:
         steps = Widening(search.problem, search.run, search.start)
         if search.mu and (proved := steps.meet(search.mu, search.run.rounds(_FIRST_ROUNDS))):
             offer_proved(search, proved, steps.norm(proved.theta))
+
+
+def _suits_steps(problem: Problem) -> bool:
+    plant = problem.plants[0]
+    x = state_scales(plant.A)
+    rates = sparse.largest(sparse.scaled(plant.A, 1 / x, x), 1)
+    is_stiff = not plant.dt and rates.max(initial=1.0) > _STIFF * rates.min(initial=math.inf)
+    return not (is_stiff or has_projection(problem))
 
 
 def offer_proved(search: Search, proved: Proved, norm: float) -> None:

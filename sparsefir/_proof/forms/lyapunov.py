@@ -20,15 +20,23 @@ def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
     (plant,), (own,) = claim.plants, evidence
     loop = Loop(plant, claim.controller, claim.channel)
     validate(own, loop.order)
+    is_large = loop.is_large
     closed = functools.cache(loop.with_mass if kind.takes_mass else loop.closed)
 
     def matrices(inequalities: Inequalities, arithmetic: Arithmetic) -> list[Matrix]:
-        system = closed(arithmetic).T if own.transposed else closed(arithmetic)
-        return inequalities(claim, system, in_basis(own.P, own, arithmetic))
+        system = closed(SparseEnclosure if is_large else arithmetic)
+        system = system.T if own.transposed else system
+        P = in_basis(own.P, own, arithmetic)
+        if own.factor is not None:
+            V = arithmetic.of(own.factor)
+            P = P + V @ arithmetic.of(own.core) @ V.T
+        return inequalities(claim, system, P)
 
     attempts: list[tuple[Inequalities, Arithmetic]]
-    if plant.sparse and scipy.sparse.issparse(own.P):
-        attempts = [(kind.block, SparseEnclosure)]
+    if is_large:
+        is_sparse = scipy.sparse.issparse(own.P) and own.factor is None
+        is_sparse = is_sparse and 4 * own.P.nnz < loop.order**2
+        attempts = [(kind.block, SparseEnclosure) if is_sparse else (kind.reduced, Enclosure)]
     else:
         attempts = [(kind.block, Enclosure), (kind.reduced, Enclosure)]
         attempts += [(kind.reduced, Exact)] * loop.fits_exact_arithmetic
@@ -45,6 +53,13 @@ def validate(evidence: Evidence, order: int) -> None:
             raise InputError(f"{name} has an entry that is not finite and real.")
     if entries(np.transpose(P) != P).any():
         raise InputError("P is not symmetric.")
+    V, Y = evidence.factor, evidence.core
+    if V is not None or Y is not None:
+        if np.ndim(V) != 2 or np.shape(V)[0] != order or np.iscomplexobj(V):
+            raise InputError(f"Its factor must be a real matrix of {order} rows.")
+        if not np.isfinite(entries(V)).all():
+            raise InputError("Its factor has an entry that is not finite.")
+        validate(Evidence(Y), np.shape(V)[1])
 
 
 def in_basis(M: Doubles, evidence: Evidence, arithmetic: Arithmetic) -> Matrix:

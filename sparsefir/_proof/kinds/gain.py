@@ -1,6 +1,7 @@
 """The H-infinity norm is below the bound: the bounded-real inequality at its square, mu."""
 
 from collections.abc import Sequence
+from fractions import Fraction
 
 from sparsefir._arrays import EPSILON
 from sparsefir._proof.claims import Claim
@@ -46,6 +47,9 @@ def _without_w(loop: Closed, P: Matrix, mu: float) -> list[Matrix]:
     A, B, C, D, _, dt = loop
     PC = P @ C.T
     states = dissipation(loop, P) - B @ B.T
+    if not dt and D.is_zero() and C.shape[0] > _MOST_SPARE_SIGNALS:  # then z is eliminated too
+        X = loop.massed(PC)
+        return [P, states - (X @ X.T) * (1 / Fraction(mu))]
     outputs = P.eye(C.shape[0], mu) - D @ D.T
     if dt:
         return [P, symmetric([[states, A @ PC + B @ D.T], [outputs - C @ PC]])]
