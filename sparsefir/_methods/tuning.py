@@ -23,8 +23,11 @@ STEPS_A_ROUND, ROUND_COST = 20, 6
 BRACKET = 1.5
 """The precision of a line search on a surrogate. More only creeps up on the stability boundary."""
 
-STALLED = 1.0
-"""A round that gains less than this many times the blur calls for a sharper surrogate."""
+STALLED, THOROUGH = 1.0, 0.1
+"""A round that gains less than so many times the blur calls for a sharper surrogate.
+
+The second is for the best design: in a curved valley BFGS gains little until it knows the way.
+"""
 
 IDLE_ROUNDS = 2
 """So do this many rounds that together gain a quarter of that in the merit itself."""
@@ -40,6 +43,9 @@ DISTANCES = -0.5, 1.2
 
 SAME, PATIENCE = 5e-3, 10
 """Norms this close, relatively, are one minimum. So many starts must agree to end a search."""
+
+RIVALRY, RIVALS = 0.02, 3
+"""A rough descent can end this far above its minimum. So many minima that close are compared."""
 
 CONVERGED, CONVERGING = 5e-3, 10
 """A descent begins afresh until it gains less than this share, or has spent so many budgets."""

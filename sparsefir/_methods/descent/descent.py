@@ -10,13 +10,15 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.budget import Budget
-from sparsefir._methods.descent.local import Local
+from sparsefir._methods.descent.local import Local, Point
 from sparsefir._methods.descent.merit import FAILURES, Merit
 from sparsefir._methods.descent.regulator import projected_regulators
 from sparsefir._methods.descent.space import Space
 from sparsefir._methods.descent.stabilization import Instability
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
+
+_EVEN_STEPS = np.array([0.7548776662, 0.5698402910])  # its multiples fill the unit square evenly
 
 
 class Descent:
@@ -29,6 +31,7 @@ class Descent:
         self.budget = Budget(problem, run)
         self.designs: list[Design] = []
         self.converged = True  # or else a limit ended the last refinement
+        self._ends: list[Point] = []  # of the rough descents
 
     @property
     def best(self) -> Design:
@@ -43,11 +46,13 @@ class Descent:
         if design.rank < self.best.rank:
             self.designs.append(design)
 
-    def descend(self, theta: Array, sharpness: range | None = None) -> None:
+    def descend(
+        self, theta: Array, sharpness: range | None = None, stalled: float = tuning.STALLED
+    ) -> None:
         """Descend from theta, with room for its size to grow."""
         x = self.space.point(theta)
         limit = max(self.merit.limit, tuning.GROWTH_OF_GAIN * np.abs(x).max(initial=0.0))
-        Local(Merit(self.space, limit), self).descend(x, sharpness or tuning.ROUGH)
+        Local(Merit(self.space, limit), self, (), stalled).descend(x, sharpness or tuning.ROUGH)
 
     def restrict(self, merit: Merit) -> Design:
         """Return the best design near the best so far that is within a merit's tighter limits."""
@@ -84,6 +89,7 @@ class Descent:
             with self.budget.for_a_start():
                 refused += local.descend(x, tuning.ROUGH) == "hard goals"
             descents.append(local)
+            self._ends += [local.best] if local.best else []
             norms = [each.lowest for each in descents]
             agreeing = sum(norm < self.best.cost * (1 + tuning.SAME) for norm in norms)
             # A start that ends elsewhere shows that there are other minima, so it asks for more.
@@ -97,26 +103,65 @@ class Descent:
     def refine(self, effort: float = 0.3) -> None:
         """Take the best design to its minimum, starting afresh until that gains nothing."""
         self.budget.allow(tuning.CONVERGING * effort)
+        for x in self._rivals():
+            if self.budget.affords_a_start and not self.finished:
+                self.descend(self.space.theta(x), tuning.FINE[1:-1])
         while (before := self.best).norm < math.inf and not self.finished:
-            # The sharpest surrogate gives only last digits, which are not worth much work.
-            self.descend(before.theta, tuning.FINE[: None if self.budget.affords_a_start else -1])
+            if self.budget.affords_a_start:
+                self.descend(before.theta, tuning.FINE, tuning.THOROUGH)
+            else:  # the last digits are not worth much work
+                self.descend(before.theta, tuning.FINE[:-1])
             if not self.best.gains_on(before, tuning.CONVERGED):
                 break
         self.converged = self.best.cost <= self.goal or not self.budget.spent
 
+    def _rivals(self) -> list[Array]:
+        """Return the rough minima that are too close in norm to rank, if there are several.
+
+        Two points belong to different minima if the merit rises between them.
+        """
+        ends, self._ends = sorted(self._ends, key=lambda each: each.norm), []
+        known: list[list[float]] = [[0.0] for _ in self.problem.requirements]
+
+        def are_apart(one: Point, other: Point) -> bool:
+            ceiling = max(one.merit, other.merit) + tuning.RIVALRY
+            return self.merit((one.x + other.x) / 2, ceiling, known).value == math.inf
+
+        rivals: list[Point] = []
+        with np.errstate(all="ignore"):
+            for end in ends if self.budget.affords_a_start and not self.finished else ():
+                if end.norm > self.best.cost * (1 + tuning.RIVALRY) or len(rivals) == tuning.RIVALS:
+                    break
+                if all(are_apart(end, each) for each in rivals):
+                    rivals.append(end)
+        return [each.x for each in rivals] if len(rivals) > 1 else []
+
     def _starts(self, given: Sequence[Array]) -> Iterator[Array]:
-        space, random = self.space, self.run.random
+        """Yield the starts. Each random one is followed by a variant of the best, and its mirror."""
+        space, random, mirrored = self.space, self.run.random, False
         yield from map(space.point, given)
         if space.size and space.structure.is_affine:
             yield space.point(self.first_guess())
         yield space.neutral
+        for step in self._random_steps():
+            yield space.neutral + step
+            # Only a design shows how large the gains must be. Its signs may be the wrong ones.
+            reached = space.point(self.best.theta) - space.neutral
+            if self.best.norm < math.inf and reached.any():
+                flipped = random.uniform(size=space.size) < (0.5 if mirrored else 1.0)
+                flipped[random.integers(space.size)] = mirrored = True
+                factors = np.exp(random.normal(size=space.size)) * np.where(flipped, -1, 1)
+                yield space.neutral + factors * reached
+            yield space.neutral - step
+
+    def _random_steps(self) -> Iterator[Array]:
+        """Yield steps whose lengths, and the speeds at which those are measured, spread evenly."""
+        space, random = self.space, self.run.random
+        shares = random.uniform(size=2)
         while True:
-            shift = space.fastest * (space.slowest / space.fastest) ** random.uniform()
-            distance, metric = (
-                10 ** random.uniform(*tuning.DISTANCES),
-                space.metric(space.neutral, shift),
-            )
+            shares = (shares + _EVEN_STEPS) % 1
+            distance = 10 ** np.interp(shares[0], (0, 1), tuning.DISTANCES)
+            shift = space.fastest * (space.slowest / space.fastest) ** shares[1]
+            metric = space.metric(space.neutral, shift)
             step = random.normal(size=space.size) * distance / math.sqrt(space.size)
-            yield space.neutral + (
-                np.linalg.cholesky(metric) @ step if metric.ndim == 2 else np.sqrt(metric) * step
-            )
+            yield np.linalg.cholesky(metric) @ step if metric.ndim == 2 else np.sqrt(metric) * step

@@ -1,5 +1,6 @@
 """One descent from one start: on smooth surrogates of the merit, each sharper than the last."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -34,7 +35,9 @@ class Search(Protocol):
     def keep(self, design: Design) -> None: ...
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
+    """A point that meets the hard goals, with its merit and the estimate of its norm."""
+
     merit: float
     norm: float
     x: Array
@@ -56,32 +59,36 @@ class _Path:
 class Local:
     """A descent, which gives the search each design whose exact norm it takes.
 
-    It ends early if it is following one of the `earlier` descents, whose norm it then takes.
+    It ends early if it is following one of the `earlier` descents, whose norm it then takes. It
+    leaves a surrogate when it gains less than `stalled` times the blur.
     """
 
-    def __init__(self, merit: Merit, search: Search, earlier: Sequence["Local"] = ()) -> None:
+    def __init__(
+        self,
+        merit: Merit,
+        search: Search,
+        earlier: Sequence["Local"] = (),
+        stalled: float = tuning.STALLED,
+    ) -> None:
         self.merit, self.space, self.search = merit, merit.space, search
-        self.budget, self._earlier = search.budget, earlier
+        self.budget, self._earlier, self._stalled = search.budget, earlier, stalled
         self._stages: list[float] = []  # the logarithm of the least norm after each sharpness
         self.lowest = math.inf  # the least exact norm, among designs that meet the hard goals
-        self._best: _Point | None = None  # the best such point whose norm is still an estimate
-        self._confirmed: _Point | None = None
+        self.best: Point | None = None  # the best such point whose norm is still an estimate
+        self._confirmed: Point | None = None
         self._recent: list[list[float]] = [[0.0] for _ in self.space.problem.requirements]
         self._missed: list[list[float]] = [[] for _ in self._recent]
         self._recorded = self.budget.used, time.perf_counter()
 
     def descend(self, x: Array, sharpness: range) -> str:
         """Descend from x on surrogates of each sharpness in turn, and say why that ended."""
+        stop = "breakdown"
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 stop = self._descend(self.merit.clipped(x), sharpness)
-        except np.linalg.LinAlgError:
-            stop = "breakdown"
-        except KeyboardInterrupt:
-            self._confirm()
-            raise
-        if stop not in _ESTIMATED:
-            self._confirm()
+        finally:
+            if stop not in _ESTIMATED:
+                self._confirm()
         self.budget.used += 1
         self._record(stop)
         return stop
@@ -106,7 +113,7 @@ class Local:
                 break
             path.merit = self._evaluate(path.x, math.inf)
             self._rounds(path, sharpness[-1])
-        if self._best is None and self.lowest == math.inf:
+        if self.best is None and self.lowest == math.inf:
             self.search.keep(self.space.problem.evaluate(self._theta(path.x)))
             return "hard goals"
         return "target" if self._met else "budget" if self.budget.spent else "stalled"
@@ -121,7 +128,7 @@ class Local:
             self._show_progress()
             values.append(path.merit.value)
             earlier, recent = values[: -tuning.IDLE_ROUNDS], values[-tuning.IDLE_ROUNDS :]
-            if earlier and min(earlier) - min(recent) < tuning.STALLED * 0.5**sharpness / 4:
+            if earlier and min(earlier) - min(recent) < self._stalled * 0.5**sharpness / 4:
                 break
 
     def _round(self, path: _Path, sharpness: int) -> bool:
@@ -146,7 +153,7 @@ class Local:
             iterates(counted, path.x, path.curvature, tuning.BRACKET), path.steps + 1
         ):
             steps.append(step)
-            stalled = len(steps) > 6 and steps[-6][1] - step[1] < tuning.STALLED * blur / 4
+            stalled = len(steps) > 6 and steps[-6][1] - step[1] < self._stalled * blur / 4
             if stalled or self.budget.spent:
                 break
         taken = last = len(steps) - 1
@@ -163,10 +170,10 @@ class Local:
             return True  # with the bounds that it has met
         if taken == last:
             path.steps = min(2 * path.steps, tuning.STEPS_A_ROUND)
-            return last > 0 and foreseen > tuning.STALLED * blur * last / tuning.STEPS_A_ROUND
+            return last > 0 and foreseen > self._stalled * blur * last / tuning.STEPS_A_ROUND
         path.steps, path.failures = max(taken, 3), 0 if taken else path.failures + 1
         path.curvature = path.curvature if taken else None
-        return path.failures < 3 and steps[0][1] - steps[-1][1] > tuning.STALLED * blur / 4
+        return path.failures < 3 and steps[0][1] - steps[-1][1] > self._stalled * blur / 4
 
     def _pinned(self, surrogate: Surrogate) -> Mask:
         x = surrogate.centre
@@ -206,25 +213,25 @@ class Local:
             self._recent[i] = [*others[-3 - min(len(x), 60) // 4 :], peak]
         if not found.decay > decay:
             return Evaluation(math.inf)
-        if found.norm < math.inf and (self._best is None or found.value < self._best.merit):
-            self._best = _Point(found.value, found.norm, self.merit.clipped(x))
+        if found.norm < math.inf and (self.best is None or found.value < self.best.merit):
+            self.best = Point(found.value, found.norm, self.merit.clipped(x))
         return found
 
     @property
     def _estimate(self) -> float:
-        return math.inf if self._best is None else self._best.norm
+        return math.inf if self.best is None else self.best.norm
 
     def _theta(self, x: Array) -> Array:
         return self.space.theta(self.merit.clipped(x))
 
     def _confirm(self) -> float:
         """Return the exact norm at the best point. A peak that it reveals is not missed again."""
-        if self._best is None or self._best is self._confirmed:
+        if self.best is None or self.best is self._confirmed:
             return self.lowest
-        design, peaks = self.space.problem.evaluate_with_peaks(self._theta(self._best.x))
-        self._confirmed = self._best
-        if design.cost > self._best.norm * (1 + 1e-6):
-            self._best = None
+        design, peaks = self.space.problem.evaluate_with_peaks(self._theta(self.best.x))
+        self._confirmed = self.best
+        if design.cost > self.best.norm * (1 + 1e-6):
+            self.best = None
             for missed, peak in zip(self._missed, peaks, strict=True):
                 missed += [] if peak is None else [peak]
         self.search.keep(design)
@@ -233,10 +240,10 @@ class Local:
 
     def _missed_a_peak(self) -> bool:
         """Confirm the best point, and say whether the exact norm belied it."""
-        if self._best is None:
+        if self.best is None:
             return False
         self._confirm()
-        return self._best is None
+        return self.best is None
 
     def _show_progress(self) -> None:
         """Split a long descent into several records."""

@@ -1,5 +1,6 @@
 """A problem's unknowns as a vector x in balanced units, and its closed loops at x."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -146,9 +147,17 @@ class Space:
             size = max(size, largest_singular_value(T[:nz, :nw]))
         return np.asarray(performance / (size * size or 1.0) + robustness)
 
-    def _inverse(self, x: Array, gram: Array) -> Array:
+    def _effects(self, x: Array) -> scipy.sparse.csr_array:
+        """Return the derivative in each entry of x of the gain's entries in the support."""
         J = self.structure.derivative(self.theta(x))[:, np.flatnonzero(self.support)]
-        J = scipy.sparse.diags_array(self.units) @ J
+        return scipy.sparse.diags_array(self.units) @ J
+
+    @functools.cached_property
+    def _constant_effects(self) -> scipy.sparse.csr_array:
+        return self._effects(self.neutral)
+
+    def _inverse(self, x: Array, gram: Array) -> Array:
+        J = self._constant_effects if self.structure.is_affine else self._effects(x)
         gram = J @ (J @ gram).T if gram.ndim == 2 else J.power(2) @ gram
         diagonal = variances(gram)
         # An unknown with no effect here may have one elsewhere.
