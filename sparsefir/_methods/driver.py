@@ -54,6 +54,9 @@ class Search:
     ----------
     mu, level
         The square of the target and the target itself, or None and 0 if the norm is minimized.
+    asked
+        The structure that the caller gave. Unless the search `is_nested` in another, which takes
+        its unknowns, a method may go on with a part of that structure.
     given, P
         A controller that is only to be proved, whose unknowns are the one start, and the user's
         own Lyapunov matrix for it.
@@ -85,6 +88,7 @@ class Search:
         self.mu = mu if problem.has_objective else 1.0
         self.level = math.sqrt(self.mu or 0.0)
         self.starts, self.P = list(starts), P
+        self.asked, self.is_nested = problem.structure, False
         self.designs: list[Design] = []
         self.proved: Design | None = None
         self.refusal: Refusal | None = None
@@ -172,7 +176,9 @@ class Search:
         An `aim` replaces the target, and is 0 for the lowest norm.
         """
         mu = self.mu if aim is None else aim * aim or None
-        return Search(problem, self.run.child(share), self.strategy, mu, starts).complete()
+        inner = Search(problem, self.run.child(share), self.strategy, mu, starts)
+        inner.is_nested = True
+        return inner.complete()
 
     @contextlib.contextmanager
     def sharing(self, share: float) -> Iterator[Run]:

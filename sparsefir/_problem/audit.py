@@ -247,7 +247,7 @@ def _departures(result: Result, controller: Controller) -> Iterator[str]:
         yield f"{outside[0]} is nonzero outside the pattern{others}."
     elif structure is not None:
         yield from structure._breaches(controller)
-        fitted = structure._settled(controller)._fitted(result.plant)
+        fitted = structure._settled(controller)._fitted(result.plant).realizing(controller)
         nearest = fitted.controller(fitted.parameters(controller, strict=False))
         yield from _differences(controller._dense(), nearest._dense())
 

@@ -28,7 +28,7 @@ def quantized(result: Result, precision: object, certify: Callable[..., Result])
     law = result.controller if result.structure is None else result.controller._dense()
     controller, breach, structure = rounded(law, precision), "", None
     if result.structure is not None:
-        fitted = result.structure._settled(law)._fitted(result.plant)
+        fitted = result.structure._settled(law)._fitted(result.plant).realizing(law)
         if np.isfinite([fitted.table.lower, fitted.table.upper]).any():
             controller, breach = _within_bounds(fitted.dense(), law, precision)
         if fitted.is_fir:

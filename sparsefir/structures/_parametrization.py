@@ -240,6 +240,19 @@ class Parametrization:
                     found[links.tobytes()] = Integrator(frequency, links)
         return list(found.values())
 
+    def idle(self, theta: Array) -> Mask:
+        """Return the coefficients of the integrators whose gains are all zero."""
+        used = self.coefficients(theta) != 0
+        idle = [each.links for each in self.integrators if not used[each.links].any()]
+        return np.any([np.zeros(used.shape, dtype=bool), *idle], axis=0)
+
+    def realizing(self, controller: Controller) -> Parametrization:
+        """Return the structure without its idle integrators, if the controller lacks them."""
+        if self.is_fir or controller.state_space().A.shape[0] >= self.states:
+            return self
+        idle = self.idle(self.parameters(controller, strict=False))
+        return self.restricted(~idle) if idle.any() else self
+
     def augment(self, plant: Plant) -> Plant:
         """Return the plant with the controller's states after its own."""
         if self.is_fir:

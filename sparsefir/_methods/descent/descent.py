@@ -137,7 +137,7 @@ class Descent:
         return [each.x for each in rivals] if len(rivals) > 1 else []
 
     def _starts(self, given: Sequence[Array]) -> Iterator[Array]:
-        """Yield the starts. Each random one is followed by a variant of the best, and its mirror."""
+        """Yield the starts. After a random one come a variant of the best, and its mirror."""
         space, random, mirrored = self.space, self.run.random, False
         yield from map(space.point, given)
         if space.size and space.structure.is_affine:

@@ -18,27 +18,36 @@ from sparsefir._methods.driver import Method, Search
 from sparsefir._models.loop import Feedback
 from sparsefir._numerics.response import largest_singular_value
 from sparsefir._problem.problem import Design, Problem
+from sparsefir.structures._parametrization import Parametrization
 
-_NOTE = (
-    "The controller is better with some integrators or resonators left out, so their gains are "
-    "zero. Set decay_rate to keep them all."
-)
+_NAMED = 6  # gains in a message, at the most
 
 
 class FewerIntegrators(Method):
-    """Go on with a structure that has fewer integrators, if a design on it is better."""
+    """Go on with a structure that has fewer integrators, for as long as that is better."""
+
+    def supports(self, problem: Problem) -> bool:
+        return problem.is_dense_list or (problem.has_interior and not problem.is_sparse)
 
     def is_needed(self, search: Search) -> bool:
-        return not search.is_settled and bool(search.problem.structure.integrators)
+        return not (search.is_settled or search.is_nested) and bool(search.asked.integrators)
 
     def improve(self, search: Search) -> None:
+        for _ in search.asked.integrators:
+            if search.is_settled or not self._leave_out_some(search):
+                break
+
+    def _leave_out_some(self, search: Search) -> bool:
         for problem, design in self._candidates(search):
             if design.rank < search.best.rank:
                 inner = search.nested(problem, [design.theta])
-                search.problem, search.starts = inner.problem, inner.starts
-                search.designs, search.proved = inner.designs, inner.proved
-                search.notes = list(dict.fromkeys([*inner.notes, _NOTE]))
-                return
+                if _outcome(inner) < _outcome(search):
+                    search.problem, search.starts = inner.problem, inner.starts
+                    search.designs, search.proved = inner.designs, inner.proved
+                    search.notes = [*inner.notes, _note(search.asked, problem.structure)]
+                    search.cause = inner.cause
+                    return True
+        return False
 
     def _candidates(self, search: Search) -> Iterator[tuple[Problem, Design]]:
         """Yield the initial controller if it lacks some, and what descents without others find.
@@ -48,9 +57,8 @@ class FewerIntegrators(Method):
         problem, best = search.problem, search.best
         integrators = problem.structure.integrators
         for theta in () if search.run.options.initial is None else search.starts[:1]:
-            used = problem.structure.coefficients(theta) != 0
-            if idle := [each.links for each in integrators if not used[each.links].any()]:
-                yield from _without(problem, np.any(idle, axis=0), theta)
+            if (idle := problem.structure.idle(theta)).any():
+                yield from _without(problem, idle, theta)
         if best.norm == math.inf or any(goal._rate for goal in problem.goals):
             return
         binding = [each.links for each in integrators if _binds(problem, best, each.frequency)]
@@ -71,12 +79,34 @@ class FewerIntegrators(Method):
                 yield smaller, descent.best
 
 
+def _outcome(search: Search) -> tuple[float, ...]:
+    """Return what orders searches from the best. Over a hull, that is the proved level."""
+    level = search.proved.level if search.proved and search.problem.has_interior else math.inf
+    return level, *search.best.rank
+
+
+def _note(asked: Parametrization, kept: Parametrization) -> str:
+    dropped = asked.pattern & ~kept.pattern
+    terms = asked.structure._layout().named.items()
+    names = [f"{name}{at}" for name, term in terms for at in np.argwhere(dropped[term]).tolist()]
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return (
+        "The controller is better with the integrators or resonators of "
+        f"{', '.join(names[:_NAMED])}{more} left out, so those gains are zero and have no states. "
+        "Set decay_rate to keep them all."
+    )
+
+
 def _without(problem: Problem, links: Mask, theta: Array) -> Iterator[tuple[Problem, Design]]:
-    """Yield the problem without these coefficients and the design on it, unless that is refused."""
+    """Yield the problem without these coefficients and the design on it, unless that is refused.
+
+    Where controls share an integrator, the loss of one's gain may leave it there.
+    """
     with contextlib.suppress(InputError):
         smaller = problem.on(problem.structure.restricted(~links))
         controller = problem.structure.controller(theta)
-        yield smaller, smaller.evaluate(smaller.structure.parameters(controller, strict=False))
+        if smaller.structure.states < problem.structure.states:
+            yield smaller, smaller.evaluate(smaller.structure.parameters(controller, strict=False))
 
 
 def _binds(problem: Problem, design: Design, frequency: float) -> bool:
