@@ -35,11 +35,15 @@ def _bundled_with(package: str) -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def blas_threads(order: int, busiest: Literal["numpy", "scipy"] = "numpy") -> Iterator[None]:
+def blas_threads(
+    order: int, busiest: Literal["numpy", "scipy"] = "numpy", *, inner: bool = False
+) -> Iterator[None]:
     """Use one thread on matrices of a small order, where waking a second costs more than it saves.
 
     Large ones keep the user's setting, which is never raised, in the `busiest` package. The wheels
     of NumPy and SciPy each have a BLAS, and the idle threads of one spin on the other's cores.
+    An `inner` computation, such as one large factorization, also gets the threads that the
+    computation around it has given up.
     """
     idle = _bundled_with("scipy" if busiest == "numpy" else "numpy")
     libraries = (idle if order >= _SMALLEST_THREADED_ORDER else _libraries()).lib_controllers
@@ -47,7 +51,19 @@ def blas_threads(order: int, busiest: Literal["numpy", "scipy"] = "numpy") -> It
         for library in libraries:
             stack.callback(_release, library, stack)  # first, since Ctrl-C can come at any moment
             _hold(library, stack)
+        if inner and order >= _SMALLEST_THREADED_ORDER:
+            for library in _bundled_with(busiest).lib_controllers or _libraries().lib_controllers:
+                stack.callback(_lend, library, back=True)
+                _lend(library, back=False)
         yield
+
+
+def _lend(library: LibController, back: bool) -> None:
+    """Give a library that is held to one thread the user's setting, or take that back."""
+    with _lock:
+        setting, holders = _limited.get(_key(library), (1, set()))
+        if holders and setting not in (1, None):
+            library.set_num_threads(1 if back else setting)
 
 
 def _hold(library: LibController, holder: object) -> None:

@@ -67,3 +67,10 @@ def test_ctrl_c_while_the_threads_are_set_leaves_the_users_setting(monkeypatch, 
         assert threads() == before
         with blas_threads(10):
             assert set(threads().values()) <= {1}
+
+
+def test_an_inner_computation_gets_the_threads_and_gives_them_back():
+    with threadpool_limits(2), blas_threads(10):
+        with blas_threads(1000, "scipy", inner=True):
+            assert threads().get("scipy.libs", 2) == 2
+        assert set(threads().values()) <= {1}

@@ -1,12 +1,15 @@
 """Solving with a Schur complement that may be singular."""
 
+from contextlib import nullcontext
+
 import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from sparsefir.lmi import Array
+from sparsefir.lmi import Array, blas_threads
 
 _REGULARIZATIONS = (1e-15, 1e-13, 1e-11, 1e-8, 1e-5)
+_SMALLEST_THREADED = 1000  # unknowns
 
 
 class Cholesky:
@@ -17,10 +20,12 @@ class Cholesky:
 
     def __init__(self, H: Array) -> None:
         self._diagonal = diagonal = np.where(H.diagonal() > 0, H.diagonal(), 1.0)
+        threaded = len(H) >= _SMALLEST_THREADED
         for regularization in _REGULARIZATIONS:
             work = np.array(H, order="C")
             work.reshape(-1)[:: len(H) + 1] = (1 + regularization) * diagonal
-            self._factor, failed = dpotrf(work.T, lower=True, clean=False, overwrite_a=True)
+            with blas_threads(len(H), "scipy", inner=True) if threaded else nullcontext():
+                self._factor, failed = dpotrf(work.T, lower=True, clean=False, overwrite_a=True)
             if not failed:
                 return
         raise np.linalg.LinAlgError("the Schur complement is not positive definite")

@@ -1,7 +1,5 @@
 """Our own primal-dual interior-point method, on NumPy and SciPy."""
 
-from contextlib import AbstractContextManager
-
 import numpy as np
 
 from sparsefir.lmi import Backend, Program, Solution, blas_threads, one_of, positive_number
@@ -14,7 +12,6 @@ __all__ = ["NativeBackend"]
 
 _METHODS = ("auto", "direct", "cg")
 _LARGEST_REUSED_BYTES = 31 * 2**20
-_UNKNOWNS_PER_ROW = 3  # at which a factorization gains as much from threads as an LMI's products
 
 
 class NativeBackend(Backend):
@@ -53,13 +50,7 @@ class NativeBackend(Backend):
         # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise each
         # work array is new pages, whose faults take up to a third of the time.
         np.empty(_LARGEST_REUSED_BYTES, dtype=np.uint8)
-        with _threads(program), np.errstate(all="raise", under="ignore"):
+        order = max((lmi.order for lmi in program.lmis), default=0)
+        with blas_threads(order), np.errstate(all="raise", under="ignore"):
             driver = Driver(self._newton, self.tolerance, iterations, time_limit, self._accepts)
             return driver.solve(program)
-
-
-def _threads(program: Program) -> AbstractContextManager[None]:
-    """Give the threads to NumPy's products on large LMIs, or else to SciPy's factorizations."""
-    order = max((lmi.order for lmi in program.lmis), default=0)
-    rows = program.size // _UNKNOWNS_PER_ROW if program.size <= LARGEST_FACTORED else 0
-    return blas_threads(order) if 2 * order > rows else blas_threads(rows, busiest="scipy")

@@ -49,10 +49,14 @@ class Driver:
             outcome = self._by_restating(program)
         except (np.linalg.LinAlgError, FloatingPointError):
             outcome = None
-        if outcome is None or self._doubt(program, outcome):
+        if outcome is None:
+            outcome = self._as_it_stands(program)
+        elif doubt := self._doubt(program, outcome):
             second = self._as_it_stands(program)
-            if outcome is None or self._doubt(program, second) <= self._doubt(program, outcome):
+            unfinished = second.stop in (Stop.TIME, Stop.ITERATIONS) and doubt < math.inf
+            if not unfinished and self._doubt(program, second) <= doubt:
                 outcome = second
+                self._used.discard("restated")
         stop, x, duals, ray, remark = outcome
         notes = [remark] if remark else []
         if self._products:
@@ -71,7 +75,6 @@ class Driver:
         return self._if_feasible(program, outcome) if program.proves(outcome.ray) else outcome
 
     def _as_it_stands(self, program: Program) -> Outcome:
-        self._used.discard("restated")
         try:
             return self._if_feasible(program, self._solved(program, self._judge(program)))
         except (np.linalg.LinAlgError, FloatingPointError) as failure:
@@ -120,11 +123,8 @@ class Driver:
         program, blocks = constraints.program, constraints.blocks
         if not self._is_unhurried(program) or not (bounds := find_bounds(blocks)):
             return None
-        is_analysis = sum(bool(X.shape) for X in program.variables) == 1
-        if (
-            not is_analysis
-            and choose_methods(constraints, self._method, self._cap)[0].name == "cholesky"
-        ):
+        is_design = sum(bool(X.shape) for X in program.variables) > 1  # whose bound is often active
+        if is_design and choose_methods(constraints, self._method, self._cap)[0].name == "cholesky":
             return None
         outcome = self._run(constraints.without(bounds), judge)
         if outcome.stop in (Stop.INFEASIBLE, Stop.TIME, Stop.ITERATIONS):

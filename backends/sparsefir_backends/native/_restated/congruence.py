@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -96,12 +96,14 @@ def mapped(
     return Outcome(stop, x if x is None else point(x), duals and multipliers(duals), ray, remark)
 
 
-def value(program: Program, index: int, x: Array) -> Array:
-    """Return the matrix of an LMI at x."""
-    lmi = program.lmis[index]
-    if is_entrywise(program):
-        return dense(lmi.constant) + (program.coefficients(index) @ x).reshape(lmi.order, -1)
-    return dense(lmi.evaluate(program.unpack(x)))
+def values(program: Program, indices: Iterable[int], x: Array) -> list[Array]:
+    """Return the matrices of some LMIs at x."""
+    lmis = {k: program.lmis[k] for k in indices}
+    if lmis and not is_entrywise(program):
+        point = program.unpack(x)
+        return [dense(lmi.evaluate(point)) for lmi in lmis.values()]
+    linear = ((program.coefficients(k) @ x).reshape(lmi.order, -1) for k, lmi in lmis.items())
+    return [dense(lmi.constant) + M for lmi, M in zip(lmis.values(), linear, strict=True)]
 
 
 def null_space(M: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from sparsefir.lmi import Array, Duals, Program
 from sparsefir_backends._structure.entries import Entries
-from sparsefir_backends.native._constraints import dense, is_entrywise
+from sparsefir_backends.native._constraints import dense
 from sparsefir_backends.native._method import Outcome
 from sparsefir_backends.native._restated.congruence import (
     Restated,
@@ -20,7 +20,7 @@ from sparsefir_backends.native._restated.congruence import (
     mapped,
     null_space,
     restricted,
-    value,
+    values,
 )
 
 _ROUNDING = 1e-12
@@ -29,8 +29,7 @@ _FEWEST_DIAGONAL = 20  # rows, that repay a change of program
 
 def without_zero_rows(program: Program) -> Restated | None:
     """Turn each row of an LMI whose diagonal entry is always zero into equalities."""
-    rows = {k: zero for k in range(len(program.lmis)) if (zero := _zero_diagonal(program, k)).any()}
-    if not rows:
+    if not (rows := _zero_diagonals(program)):
         return None
     smaller = restricted(program, {k: [np.eye(len(zero))[:, ~zero]] for k, zero in rows.items()})
     E, f, places = [program.E], [program.f], {}
@@ -91,8 +90,8 @@ def without_slack_rows(program: Program) -> Restated | None:
     signs = slack_scalars(program)
     if not signs.any():
         return None
-    growth = {k: _entries(program, k).apply(signs) for k in range(len(program.lmis))}
-    spaces = {k: null_space(B) for k, B in growth.items() if B.any()}
+    growth = [each.apply(signs) for each in _entries(program)]
+    spaces = {k: null_space(B) for k, B in enumerate(growth) if B.any()}
     rises = program.G @ signs
     dropped = {X for X, own in program.slices.items() if signs[own].any()}
     smaller = restricted(program, {k: [N] for k, (N, _) in spaces.items()}, dropped, rises == 0)
@@ -101,9 +100,10 @@ def without_slack_rows(program: Program) -> Restated | None:
         outcome = smaller.restore(outcome)
         if (x := outcome.x) is not None:
             needs = [0.0, *(-(program.G @ x + program.h)[rises > 0] / rises[rises > 0])]
-            for k, (N, basic) in spaces.items():
+            for k, F in zip(spaces, values(program, spaces, x), strict=True):
+                N, basic = spaces[k]
                 T = np.eye(len(N))[:, basic]
-                S = complement(value(program, k, x), N, T)
+                S = complement(F, N, T)
                 needs.append(-scipy.linalg.eigvalsh(S, T.T @ growth[k] @ T)[0])
             x += 2 * max(needs) * signs
         return outcome
@@ -111,24 +111,27 @@ def without_slack_rows(program: Program) -> Restated | None:
     return Restated(smaller.program, restore)
 
 
-def _zero_diagonal(program: Program, index: int) -> Array:
-    lmi = program.lmis[index]
-    zero = lmi.constant.diagonal() == 0
-    if is_entrywise(program):
-        A = program.coefficients(index)
-        rows, columns = np.divmod(A.indices[A.data != 0], lmi.order)
-        zero[rows[rows == columns]] = False
-    elif zero.any():
-        generic = np.sin(np.arange(1.0, program.size + 1) ** 2)
-        zero &= value(program, index, generic).diagonal() == 0
-    return zero
+def _zero_diagonals(program: Program) -> dict[int, Array]:
+    """Return the rows whose diagonal entry is zero at a generic point, for each LMI with some."""
+    generic = np.sin(np.arange(1.0, program.size + 1) ** 2)
+    rows = {k: dense(lmi.constant).diagonal() == 0 for k, lmi in enumerate(program.lmis)}
+    rows = {k: zero for k, zero in rows.items() if zero.any()}
+    for zero, F in zip(rows.values(), values(program, rows, generic), strict=True):
+        zero &= F.diagonal() == 0
+    return {k: zero for k, zero in rows.items() if zero.any()}
 
 
-def _entries(program: Program, index: int) -> Entries:
-    lmi = program.lmis[index]
+def _entries(program: Program) -> list[Entries]:
+    """Return the scalars' coefficients in each LMI."""
     if program.sparse or program.listed:
-        return Entries.listed(lmi.order, program.coefficients(index))
-    return Entries.of(lmi.order, (t for t in lmi.terms if not t.variable.shape), program.slices)
+        return [
+            Entries.listed(F.order, program.coefficients(k)) for k, F in enumerate(program.lmis)
+        ]
+    scalars = ([term for term in lmi.terms if not term.variable.shape] for lmi in program.lmis)
+    return [
+        Entries.of(F.order, own, program.slices)
+        for F, own in zip(program.lmis, scalars, strict=True)
+    ]
 
 
 def slack_scalars(program: Program) -> Array:
@@ -140,11 +143,11 @@ def slack_scalars(program: Program) -> Array:
         free[program.E.indices] = False
     if not free.any():
         return free
-    blocks = [_entries(program, k) for k in range(len(program.lmis))]
+    blocks = _entries(program)
     on_diagonal = [(each.unknowns, each.values, each.rows == each.columns) for each in blocks]
     unknowns = np.concatenate([program.G.indices, *(u[on] for u, _, on in on_diagonal)])
-    values = np.concatenate([program.G.data, *(v[on] for _, v, on in on_diagonal)])
-    trace, moduli = (np.bincount(unknowns, v, program.size) for v in (values, np.abs(values)))
+    diagonal = np.concatenate([program.G.data, *(v[on] for _, v, on in on_diagonal)])
+    trace, moduli = (np.bincount(unknowns, v, program.size) for v in (diagonal, np.abs(diagonal)))
     free &= (np.abs(trace) == moduli) & (moduli > 0)
     signs = np.divide(1, trace, out=np.zeros(program.size), where=free)
     for each in blocks if free.any() else ():

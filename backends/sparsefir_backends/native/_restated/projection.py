@@ -9,7 +9,6 @@ import numpy as np
 from sparsefir.lmi import Array, Patterned, Program
 from sparsefir_backends._structure import Factored
 from sparsefir_backends.native._bases import is_full
-from sparsefir_backends.native._constraints import is_entrywise
 from sparsefir_backends.native._cost import cone_cost, factorization_cost
 from sparsefir_backends.native._method import Outcome
 from sparsefir_backends.native._restated.congruence import (
@@ -18,16 +17,18 @@ from sparsefir_backends.native._restated.congruence import (
     null_space,
     product,
     restricted,
-    value,
+    values,
 )
+
+_MOST_CANDIDATES = 8
 
 
 def without_free_matrix(program: Program) -> Restated | None:
     """Remove the largest such K, if that saves more than a second LMI costs."""
-    full = [X for X in program.variables if isinstance(X, Patterned) and is_full(X)]
-    if program.sparse or is_entrywise(program):
+    if program.sparse or program.listed:
         return None
-    for K in sorted(full, key=lambda X: -X.size):
+    full = [X for X in program.variables if isinstance(X, Patterned) and is_full(X)]
+    for K in sorted(full, key=lambda X: -X.size)[:_MOST_CANDIDATES]:
         own = program.slices[K]
         users = [k for k, lmi in enumerate(program.lmis) if any(t.variable is K for t in lmi.terms)]
         saved = factorization_cost(program.size, 0) - factorization_cost(program.size - K.size, 0)
@@ -54,7 +55,7 @@ def _projected(program: Program, index: int, K: Patterned, L: Array, R: Array) -
         outcome = smaller.restore(outcome)
         if (x := outcome.x) is not None:
             T = np.hstack([T_1, T_3, T_2])
-            S = complement(value(program, index, x), T_0, T)
+            S = complement(values(program, [index], x)[0], T_0, T)
             first, last = T_1.shape[1], T_1.shape[1] + T_3.shape[1]
             corner = S[first:last, first:last]
             corner[:] = (corner - np.diag(np.abs(corner).sum(axis=1))) / 2
