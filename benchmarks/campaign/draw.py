@@ -1,6 +1,7 @@
 """Drawing a problem. Each feature is a function that may change the case, and names what it did."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ import sparsefir as sf
 from benchmarks.campaign import hard, judge
 from benchmarks.campaign.model import Model, growth, is_stable, sampled
 from sparsefir import goals, structures
+from sparsefir.uncertain import Real
 
 Random = np.random.Generator
 
@@ -41,6 +43,7 @@ class Case:
     gamma: float | None = None
     options: dict[str, Any] = field(default_factory=dict)
     precision: Any = None
+    members: list[Model] = field(default_factory=list)  # of an uncertain plant, as they are judged
 
     @property
     def dt(self) -> float:
@@ -278,9 +281,28 @@ def rounding(case: Case, random: Random) -> str | None:
     return "quantize"
 
 
+def uncertainty(case: Case, random: Random) -> str | None:
+    """Let one parameter move A along a matrix of rank one, and another divide B2."""
+    is_drawn = case.features[0] in ("continuous", "discrete") and len(case.models) == 1
+    if not is_drawn or case.sparse or "strategy" in case.options or random.random() > 0.1:
+        return None
+    first, size = case.models[0], 10 ** random.uniform(-2, -0.5)
+    direction = np.outer(*random.integers(-2, 3, (2, len(first.A)))) / 4
+
+    def member(a: Any, b: Any) -> Model:
+        return first._replace(A=first.A + a * direction, B2=first.B2 / b)
+
+    whole = member(Real("a", 0, (-size, size)), Real("b", 1, (1 - size, 1 + size)))
+    options: Any = {"sample_at": case.sample_at, "delay_measurement": case.late}
+    case.plants = [sf.Plant(*whole[:8], D22=whole.D22, dt=whole.dt, **options)]
+    points = itertools.product(np.linspace(-size, size, 3), repeat=2)
+    case.members = [sampled(member(a, 1 + b), case.sample_at, case.late) for a, b in points]
+    return "uncertain"
+
+
 FEATURES: list[Callable[[Case, Random], str | None]] = [
     *(model, sampling, delay, sparse, feedthrough, several, plants),
-    *(task, reference, structure, demands, target, strategy, rounding),
+    *(task, reference, structure, demands, target, strategy, rounding, uncertainty),
 ]
 
 

@@ -144,6 +144,9 @@ def faults(case: Case, result: Any, is_rounded: bool) -> Iterator[str]:
 
 def _covered(case: Case, goal: Any) -> Iterator[tuple[Any, Model]]:
     """Yield a goal's plants, and for a hull some that are between them before they are sampled."""
+    if case.members:
+        yield from (("the box", member) for member in case.members)
+        return
     indices = goal.plants or range(len(case.models))
     yield from ((index, case.judged[index]) for index in indices)
     if case.hull and len(indices) > 1:

@@ -17,6 +17,7 @@ from sparsefir._files.result import verified_result
 from sparsefir._io.paths import as_path, naming, suffix_among
 from sparsefir._methods.strategies import solve
 from sparsefir._methods.tuning import PAPER_CAPS
+from sparsefir._models.plant import refuse_uncertain
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.problem import Problem
@@ -81,6 +82,8 @@ def run_step(args: argparse.Namespace) -> int:
         raise InputError("The paper's algorithm has no PK step. Add --strategy lmi.")
     gamma, mu = stated.pop("gamma", None), stated.pop("mu", None)
     options = Options(**stated)
+    for plant in plants:
+        refuse_uncertain(plant, "A step's program")
     problem, initial = pose(plants, structure, options)
     mu, first = target_of(problem, gamma, mu), problem.plants[0]
     is_plain = len(plants) == 1 and not isinstance(structure, Structure)

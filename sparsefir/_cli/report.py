@@ -34,7 +34,9 @@ def describe(plants: Sequence[Plant]) -> str:
     plant = max(plants, key=lambda each: each.nx)
     sizes = map(_count, (plant.nx, plant.nu, plant.ny), ("state", "control", "measurement"))
     several = f"{len(plants)} plants of up to " if len(plants) > 1 else ""
-    return f"{several}{', '.join(sizes)}, {f'dt = {plant.dt:g}' if plant.dt else 'continuous'}"
+    time = f"dt = {plant.dt:g}" if plant.dt else "continuous"
+    uncertain = ", uncertain" * any(each._uncertainty is not None for each in plants)
+    return f"{several}{', '.join(sizes)}, {time}{uncertain}"
 
 
 def summary(result: Result) -> dict[str, Any]:
@@ -50,6 +52,7 @@ def summary(result: Result) -> dict[str, Any]:
         "gamma": None if result.mu is None else math.sqrt(result.mu),
         "mu": result.mu,
         "bound": result.bound,
+        **({"worst_case": result.worst_case} if result._points else {}),
         "model": model_name(result.plants),
         "lower_bound": result.lower_bound,
         "gap": result.gap,

@@ -1,7 +1,7 @@
 """Designs that are proved for every plant in the convex hull of those given.
 
-The corners' design may be poor between them, so it is first improved at the worst points of a
-sweep. Only a P-step can then tell what bound the hull's inequalities prove, and PK-steps on those
+The corners' design may be poor between them, so it is first improved at the worst points
+there. Only a P-step can then tell what bound the hull's inequalities prove, and PK-steps on those
 inequalities lower it.
 """
 
@@ -15,13 +15,12 @@ from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.alternating import check_conditions
 from sparsefir._methods.driver import Method, Search
-from sparsefir._methods.steps.alternation import Alternation
-from sparsefir._methods.steps.corners import hull_round, judge, sampled
+from sparsefir._methods.steps.corners import hull_round, judge
 from sparsefir._methods.steps.joint import JointSteps
 from sparsefir._methods.steps.rounds import Round, Scaled
+from sparsefir._methods.worst_case import Scenarios
 from sparsefir._models.controller import Controller
-from sparsefir._problem.problem import Design, Problem, Requirement
-from sparsefir._problem.run import Run
+from sparsefir._problem.problem import Design, Problem
 from sparsefir._threads import blas_threads
 from sparsefir.formulation._forms import Values
 
@@ -47,16 +46,16 @@ class OverHull(Method):
             return
         problem = search.problem.refitted(search.best.theta)
         with blas_threads(3 * problem.states), np.errstate(all="ignore"):
-            steps = _HullSteps(problem, search.run, search.level, moving=search.given is None)
+            steps = _HullSteps(problem, search)
             starts = [search.best.theta, *search.starts]
-            theta = min(starts, key=lambda each: steps.sweep.evaluate(each).rank)
+            theta = min(starts, key=lambda each: steps.seen(each).rank)
             with search.run.interruptible():
                 steps.descend(theta := steps.spread(theta) if steps.moving else theta)
             design = steps.certified(search.given) or problem.evaluate(steps.last_or(theta))
             search.designs.append(design)
             search.offer(design)
             design = search.proved or design
-            seen = steps.sweep.evaluate(design.theta)
+            seen = steps.seen(design.theta, effort=1)
         source = problem.plants[0]._source
         is_sampled = problem.plants[0].dt and source is not None and not source.plant.dt
         covered = "the sample of every plant" if is_sampled else "every plant"
@@ -101,36 +100,27 @@ class _Point(NamedTuple):
 class _HullSteps:
     """`points` lists the accepted points, on which the slack falls to 1 and then the level."""
 
-    def __init__(self, problem: Problem, run: Run, target: float, moving: bool) -> None:
-        self.problem, self.run, self.target, self.moving = problem, run, target, moving
-        self.sweep = sampled(problem)
+    def __init__(self, problem: Problem, search: Search) -> None:
+        self.problem, self.target, self.moving = problem, search.level, search.given is None
+        self.run = run = search.run
+        self.scenarios = Scenarios(Search(problem, run.child(0.7), search.strategy, search.mu))
         self.points: list[_Point] = []
         _, P, PK = run.options.iterations or [tuning.LARGEST_CAP] * 3
         self.joint = JointSteps(run, {"P": P, "PK": PK})
         self.rounds = run.rounds(tuning.ROUNDS)
 
+    def seen(self, theta: Array, effort: int = 0) -> Design:
+        """Return the design with its worst values at some points of the hull."""
+        return self.problem.worst_case(theta, self.scenarios.points, effort)
+
     def spread(self, theta: Array) -> Array:
-        """Design for the sweep's worst points too, until no other point is much worse."""
-        run, corners = self.run.child(0.5), len(self.problem.requirements)
-        between: list[Requirement] = []
-        for _ in range(tuning.SWEEPS):
-            design = self.sweep.evaluate(theta)
-            known = sampled(self.problem, between).evaluate(theta)
-            near = design.cost < math.inf and design.norm <= 1.05 * known.norm
-            if near or design.cost < self.target or run.expired or not self.sweep.between:
-                break
-            unit = next(x for x in (known.norm, self.target, 1.0) if 0 < x < math.inf)
-            pairs = zip(design.values[corners:], self.sweep.between, strict=True)
-            ratios = np.array([value / each.bound(unit) for value, each in pairs])
-            worst = np.flatnonzero(ratios == ratios.max())  # of many unstable points, the middle
-            between.append(self.sweep.between[worst[len(worst) // 2]])
-            search = Alternation(sampled(self.problem, between), unit, run, minimizing=True)
-            theta = search.search(theta, min(self.rounds, 2 * tuning.ROUNDS_A_TARGET)).theta
-        return theta
+        """Design for the worst points of the hull too, and return the best design for those."""
+        self.scenarios.tune(theta, self.target, is_tuned=True)
+        return self.scenarios.search.best.theta
 
     def descend(self, theta: Array) -> None:
         """Find bounds that the inequalities prove, however loose, and then lower them."""
-        seen = self.sweep.evaluate(theta)
+        seen = self.seen(theta)
         if seen.norm == math.inf:
             return
         self.scaled = Scaled(self.problem, unit := max(seen.norm, self.target) or 1.0)
@@ -141,7 +131,7 @@ class _HullSteps:
                 self.points.append(found)
                 self._lower("slack", 1.0, seen.excess)
                 if self.points[-1].slack == 1:
-                    self._lower("level", self.target, self.sweep.evaluate(self.last_or(theta)).norm)
+                    self._lower("level", self.target, self.seen(self.last_or(theta)).norm)
                 return
 
     def certified(self, given: Controller | None) -> Design | None:
@@ -178,7 +168,7 @@ class _HullSteps:
         """Lower the "slack" or the "level" to an aim, by spending most of each round's margin.
 
         `slope` is the margin that a unit of its logarithm costs. At first, the margin is taken to
-        vanish at the value that the sweep has `seen`.
+        vanish at the value that was `seen`.
         """
         values = [getattr(last := self.points[-1], name)]
         slope = last.margin / max(math.log(values[0] / max(seen, values[0] / 2)), 1e-12)
@@ -192,7 +182,7 @@ class _HullSteps:
             ):
                 return
             theta, promised = self._move(last)
-            design, found = self.sweep.evaluate(theta), None
+            design, found = self.seen(theta), None
             if design.norm < last.level and design.excess < last.slack:
                 floor = (values[-1] + 9 * (design.norm if name == "level" else design.excess)) / 10
                 value = max(values[-1] * math.exp(-min(0.75 * promised / slope, 1.0)), floor, aim)

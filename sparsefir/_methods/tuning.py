@@ -167,9 +167,6 @@ WORTH_A_REFIT = 1e-3
 
 # The convex hull of the plants
 
-SWEPT_POINTS, SWEEPS = 70, 4
-"""The most points on a hull's edges, and how many of the worst may join the design's plants."""
-
 # Lowering an extra objective
 
 OBJECTIVE_CAP = 30

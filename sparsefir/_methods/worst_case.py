@@ -20,7 +20,7 @@ from sparsefir._problem.run import CORE, Run
 from sparsefir._problem.sets import Point
 from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Goal
-from sparsefir.goals._worst_gain import WorstGain, with_ports
+from sparsefir.goals._worst_gain import WorstGain
 
 _ROOM = 0.98  # of a bound. A proof over a set needs the rest.
 _SETTLED = 3e-3  # how far the worst case may be above the scenarios when the rounds end
@@ -51,11 +51,14 @@ class Scenarios:
         self.points: list[list[Point]] = [[each.typical] for each in self.problem.sets]
         self.level = search.level or 1.0
 
-    def tune(self, theta: Array | None, aim: float) -> None:
-        """Offer the design of each round. The first and the last search widely, the rest nearby."""
+    def tune(self, theta: Array | None, aim: float, is_tuned: bool = False) -> None:
+        """Offer the design of each round. With no start, the first and the last search widely.
+
+        If the start `is_tuned` for the scenarios so far, a round needs a new one.
+        """
         search, widely, again = self.search, theta is None, theta is None
-        if theta is not None:
-            self._add(self._offered(theta))
+        if theta is not None and not self._add(self._offered(theta)) and is_tuned:
+            return
         for _ in range(_ROUNDS):
             if search.run.expired or self._meets(search.best, aim):
                 return
@@ -103,12 +106,14 @@ class Scenarios:
 
     def _tuned(self, theta: Array | None, aim: float, widely: bool, run: Run) -> Design:
         strategy, starts = self.search.strategy, [] if theta is None else [theta]
-        problem = self.posed(aim)
+        problem = self.posed(aim, theta)
         has_ports = any(isinstance(goal, WorstGain) for goal in problem.goals)
         if not (strategy.uses_provers and (has_ports or not widely)):
             return self.search.nested(problem, starts, 0.5, aim).best
         if widely:  # with no scalings, every method can propose a start
-            unscaled = self.search.nested(self.posed(aim, scaled=False), starts, 0.3, aim).best
+            unscaled = self.search.nested(
+                self.posed(aim, theta, scaled=False), starts, 0.3, aim
+            ).best
             starts.append(unscaled.theta)
         descent = Descent(problem, run, goal=aim if problem.has_objective else 1.0)
         for start in starts:
@@ -120,13 +125,11 @@ class Scenarios:
             descent.descend(descent.best.theta, tuning.FINE[:-1])
         return descent.best
 
-    def posed(self, aim: float, scaled: bool = True) -> Problem:
+    def posed(self, aim: float, theta: Array | None = None, scaled: bool = True) -> Problem:
         """Return the problem on the scenarios, each of which is a plant of its own."""
         goals, plants = list[Goal](), list[Plant]()
-        for each, members, points in zip(
-            self.problem.requirements, self.problem.sets, self.points, strict=True
-        ):
-            pairs = [with_ports(each.goal, members.plant(point)) for point in points]
+        for i, each in enumerate(self.problem.requirements):
+            pairs = [self.problem.scenario(i, point) for point in self.points[i]]
             goal, own = copy.copy(pairs[0][0]), [plant for _, plant in pairs]
             below = goal.below and goal.below * _ROOM
             if isinstance(goal, WorstGain):
@@ -138,4 +141,4 @@ class Scenarios:
             goal._set(below=below, plants=tuple(range(len(plants), len(plants) + len(own))))
             goals.append(goal)
             plants += own
-        return Problem(tuple(plants), self.problem.structure, tuple(goals)).refitted(None)
+        return Problem(tuple(plants), self.problem.structure, tuple(goals)).refitted(theta)

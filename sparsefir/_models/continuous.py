@@ -13,7 +13,7 @@ from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
 from sparsefir._models.controller import Controller, check_connectable, is_well_posed, signal_names
-from sparsefir._models.plant import Plant, close_loop
+from sparsefir._models.plant import Plant, close_loop, refuse_uncertain
 from sparsefir._numerics.norm import peak_gain
 from sparsefir._numerics.rational import Rational, fit_rational
 from sparsefir._numerics.statespace import StateSpace
@@ -128,6 +128,7 @@ def _check_request(controller: Controller, plant: Plant, order: int, strictly_pr
             "its structure for the continuous plant instead, which is certified directly."
         )
     check_connectable(controller, plant)
+    refuse_uncertain(plant, "fit_continuous")
     if plant.dt:
         raise InputError(
             f"The plant is discrete, with dt = {plant.dt:g}. A continuous controller is checked "

@@ -122,11 +122,11 @@ class Plant:
     ) -> None:
         self.dt, self.sparse = sample_time(dt), bool(sparse)
         given = dict(zip(BLOCKS, (A, B1, B2, C1, C2, D11, D12, D21), strict=True), D22=D22)
+        if E is not None and is_uncertain([E, given]):
+            given, E = uncertainty.folded(given, E), None
         blocks, self._uncertainty = uncertainty.separated(given, self.sparse)
         self.names = checked_names(names, blocks)
         self._keep(blocks)
-        if E is not None and (self._uncertainty or is_uncertain(E)):
-            raise InputError("Uncertain entries do not go with E. Divide A and B by it.")
         self.E = descriptor.mass_matrix(E, self.nx)
         self._reduce(keep_mass=self.sparse)
         self._sample(sample_at, delay_measurement)

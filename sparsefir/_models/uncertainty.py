@@ -8,6 +8,7 @@ import numpy as np
 from sparsefir._arrays import real_array
 from sparsefir._errors import InputError, one_of
 from sparsefir._models.blocks import Blocks, checked_blocks
+from sparsefir._models.descriptor import mass_matrix
 from sparsefir._proof.claims import DynamicBlock, Entry, Uncertainty
 from sparsefir.uncertain import Dynamic
 from sparsefir.uncertain._graph import evaluated, flattened, is_uncertain, nominal
@@ -30,6 +31,31 @@ def separated(given: Mapping[str, object], sparse: bool) -> tuple[Blocks, Uncert
     parameters, nodes, roots = flattened(found.values())
     entries = tuple(Entry(*place, root) for place, root in zip(found, roots, strict=True))
     return blocks, Uncertainty(parameters, nodes, entries) if found else None
+
+
+def folded(given: Mapping[str, object], E: object) -> dict[str, object]:
+    """Return the blocks with A, B1 and B2 divided by E, by Gauss and Jordan on the expressions."""
+    blocks = checked_blocks({name: nominal(M) for name, M in given.items()})
+    n, names = len(blocks["A"]), ("A", "B1", "B2")
+    mass_matrix(nominal(E), n)
+    parts = [
+        np.array(given[name] if is_uncertain(given[name]) else blocks[name], dtype=object)
+        for name in names
+    ]
+    mass = np.array(E if is_uncertain(E) else real_array("E", E), dtype=object)
+    mass = mass.reshape(n, n) if mass.size == n * n else np.diag(np.broadcast_to(mass.ravel(), n))
+    rows = np.hstack([mass, *(M.reshape(n, -1) for M in parts)])
+    for i in range(n):
+        sizes = np.abs(np.asarray(nominal(rows[i:, i]), dtype=float))
+        if not sizes.any():
+            raise InputError("An uncertain plant needs an invertible E. Remove algebraic states.")
+        pivot = i + int(sizes.argmax())
+        rows[[i, pivot]] = rows[[pivot, i]]
+        rows[i] = rows[i] / rows[i, i]
+        for j in set(range(n)) - {i}:
+            rows[j] = rows[j] - rows[j, i] * rows[i]
+    solved = np.hsplit(rows[:, n:], [n, n + blocks["B1"].shape[1]])
+    return {**given, **dict(zip(names, solved, strict=True))}
 
 
 def held(record: Uncertainty | None) -> Uncertainty | None:

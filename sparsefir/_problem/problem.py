@@ -19,7 +19,7 @@ from sparsefir._models.interconnection import ClosedLoop, Interconnection, plant
 from sparsefir._models.loop import narrowed, on_states, prefiltered, trimmed, weighted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
-from sparsefir._problem.sets import Box, Point
+from sparsefir._problem.sets import Box, Hull, PlantSet, Point
 from sparsefir._proof.loop import on_a_path
 from sparsefir.goals import Hinf
 from sparsefir.goals._goal import Certificate, Estimate, Goal
@@ -139,9 +139,13 @@ class Problem:
         return any(plant._uncertainty and plant._uncertainty.dynamic for plant in self.plants)
 
     @functools.cached_property
-    def sets(self) -> tuple[Box, ...]:
-        """The plants on which each requirement must hold."""
-        return tuple(Box(self.plants[each.index]) for each in self.requirements)
+    def sets(self) -> tuple[PlantSet, ...]:
+        """The plants on which each requirement must hold. A goal's first one has its hull."""
+        sets: list[PlantSet] = []
+        for goal in self.goals:
+            own = tuple(self.plants[index] for index in goal.plants or range(len(self.plants)))
+            sets += [Hull(own) if self.hull and len(own) > 1 else Box(own[0]), *map(Box, own[1:])]
+        return tuple(sets)
 
     @property
     def is_sparse(self) -> bool:
@@ -257,11 +261,17 @@ class Problem:
         )
         return Design(theta, *self.summarize(values), values, scalings=self.scalings, points=points)
 
+    def scenario(self, i: int, point: Point) -> tuple[Goal, Plant]:
+        """Return the goal and the certain plant that stand for a requirement at a point."""
+        each, member = self.requirements[i], self.sets[i].plant(point)
+        is_uncertain = self.plants[each.index]._uncertainty
+        return with_ports(each.goal, member) if is_uncertain else (each.goal, member)
+
     def value_at(self, i: int, point: Point, K: Array) -> float:
         """Return a requirement's value on one member of its set, under the worst dynamics."""
         each = self.requirements[i]
         with np.errstate(all="ignore"):
-            goal, plant = with_ports(each.goal, self.sets[i].plant(point))
+            goal, plant = self.scenario(i, point)
             return self.requirement(goal, each.index, plant).measure(K).value
 
     def evaluate_with_peaks(self, theta: Array) -> tuple[Design, list[float | None]]:

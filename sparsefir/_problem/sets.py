@@ -14,12 +14,16 @@ import numpy as np
 import scipy.optimize
 
 from sparsefir._arrays import Array
+from sparsefir._models.blocks import BLOCKS
+from sparsefir._models.interconnection import plant_data
 from sparsefir._models.plant import Plant
+from sparsefir._models.sampling import zero_order_hold
 
 Point = tuple[float, ...]
 
 _MOST_CORNERS = 64
 _INNER_POINTS = 12, 6, 64  # so many, and so many more for each dimension, up to the last
+_ON_EDGES = 70
 _CLIMBS = 3
 _APART = 0.15  # of a side, between the starts of two climbs
 
@@ -34,7 +38,11 @@ class PlantSet(ABC):
     @abstractmethod
     def plant(self, point: Point) -> Plant: ...
 
-    def corners(self) -> list[Point]:
+    def values(self, point: Point) -> dict[str, float]:
+        """Return the values of any named parameters."""
+        return {}
+
+    def landmarks(self) -> list[Point]:
         """Return the corners, or a fixed draw of them if they are many."""
         size = len(self.typical)
         if 2**size <= _MOST_CORNERS:
@@ -47,7 +55,8 @@ class PlantSet(ABC):
     ) -> tuple[float, Point]:
         """Return the highest value that is found, and where. It is a search, and no proof.
 
-        It tries the corners and a Latin hypercube, and climbs from the best few. Of points with
+        It tries the landmarks and, with any `effort`, climbs from the best of a Latin hypercube.
+        Of points with
         an infinite value it returns the most central, which is likely to be well among them.
         """
         size, seen = len(self.typical), dict[Point, float]()
@@ -60,7 +69,7 @@ class PlantSet(ABC):
         count = effort * min(_INNER_POINTS[0] + _INNER_POINTS[1] * size, _INNER_POINTS[2])
         grid = np.tile((np.arange(count) + 0.5) / count, (size, 1))
         inner = np.random.default_rng(effort).permuted(grid, axis=1).T
-        for point in self.typical, *known, *self.corners(), *inner:
+        for point in self.typical, *known, *self.landmarks(), *inner:
             at(point)
         starts: list[Array] = []
         for start in np.array(sorted(seen, key=seen.__getitem__, reverse=True)):
@@ -84,7 +93,7 @@ def _climb(value: Callable[[Array], float], start: Array) -> None:
         return -math.log(max(found, 1e-300))
 
     # The first step has a length of one, which is a twentieth of a side.
-    options = {"maxiter": 30, "maxfun": 40 * (len(start) + 1), "eps": 1e-4, "ftol": 1e-6}
+    options = {"maxiter": 30, "maxfun": 400, "eps": 1e-4, "ftol": 1e-6}
     with contextlib.suppress(OverflowError):
         bounds = [(0.0, 20.0)] * len(start)
         scipy.optimize.minimize(
@@ -109,3 +118,43 @@ class Box(PlantSet):
 
     def plant(self, point: Point) -> Plant:
         return self.whole._at(self.values(point))
+
+
+@dataclass(frozen=True)
+class Hull(PlantSet):
+    """The convex hull of some plants. A point holds their weights, up to a factor."""
+
+    plants: tuple[Plant, ...]
+
+    @property
+    def typical(self) -> Point:
+        return (1.0, *[0.0] * (len(self.plants) - 1))
+
+    def landmarks(self) -> list[Point]:
+        """Return the centre, and some points on each edge."""
+        corners = np.eye(len(self.plants))
+        edges = list(itertools.combinations(corners, 2))[:_ON_EDGES]
+        shares = np.linspace(0, 1, min(_ON_EDGES // len(edges), 7) + 2)[1:-1]
+        points = [x * first + (1 - x) * second for first, second in edges for x in shares]
+        return [tuple(each.tolist()) for each in (*points, corners.mean(axis=0))]
+
+    def plant(self, point: Point) -> Plant:
+        return mixture(self.plants, [x / sum(point) for x in point] if any(point) else None)
+
+
+def mixture(plants: Sequence[Plant], weights: Sequence[float] | None = None) -> Plant:
+    """Return the mixture of these plants or, if they are sampled, the sample of their sources'."""
+    shares = weights or [1 / len(plants)] * len(plants)
+
+    def mixed(name: str, parts: Sequence[object]) -> Array:
+        return np.tensordot(shares, [getattr(each, name) for each in parts], 1)
+
+    blocks = {name: mixed(name, plants) for name in BLOCKS}
+    if sources := [source for plant in plants if (source := plant_data(plant).source)]:
+        A, B1, B2 = (mixed(name, sources) for name in ("A", "B1", "B2"))
+        n, (A, B) = len(A), zero_order_hold(A, np.hstack([B1, B2]), plants[0].dt)
+        blocks["A"][:n, :n] = A
+        blocks["B1"][:n], blocks["B2"][:n] = np.hsplit(B, [B1.shape[1]])
+    member = plants[0]._with(**blocks)
+    member.names = plants[0].names
+    return member

@@ -11,7 +11,7 @@ from sparsefir._api import minimize, synthesize
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._files.fields import goal_document
-from sparsefir._models.plant import Plant
+from sparsefir._models.plant import Plant, refuse_uncertain
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose, target_of
 from sparsefir._problem.result import Result
@@ -101,5 +101,6 @@ def describe_plant(plant: Plant) -> tuple[dict[str, Any], list[Array]]:
         raise InputError(
             "A study designs for dense plants only. Make this one without sparse=True."
         )
+    refuse_uncertain(plant, "A study")
     about = {"dt": plant.dt, "names": plant.names, "weight_states": plant._weight_states}
     return about, [*plant.matrices, plant.D22]

@@ -31,6 +31,9 @@ MAKERS = {
     "discretized": lambda k, tau: spring(k, tau).discretize(0.1),
     "late": lambda k, tau: spring(k, tau, sample_at=0.2, delay_measurement=True),
     "state feedback": lambda k, tau: sf.Plant.state_feedback(-k * np.eye(1), 1, tau, 1, dt=0),
+    "mass": lambda k, tau: sf.Plant(
+        [[-k, 1], [0, -2]], [0, 1], [1, 0], [1, 0], [0, 1], E=[[0.1, tau], [tau + k, 1]], dt=0
+    ),
     "fraction": mixed(lag),
     "biproper": mixed(lambda k, tau: ([k, 1], [tau, 1]), sample_at=0.1),
     "sampled": mixed(lag, sample_at=0.1, input_uncertainty=WI),

@@ -1,10 +1,7 @@
-"""The steps for the convex hull of the plants, and a sweep over points between its corners."""
+"""The steps for the convex hull of the plants."""
 
 import dataclasses
-import functools
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,14 +9,11 @@ from sparsefir._arrays import Array
 from sparsefir._errors import InputError
 from sparsefir._methods import tuning
 from sparsefir._methods.steps.rounds import Round, Scaled, absorbed
-from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.controller import Controller
-from sparsefir._models.interconnection import plant_data
-from sparsefir._models.plant import Plant
-from sparsefir._models.sampling import zero_order_hold
 from sparsefir._problem.hull import covering, positions_by_goal
-from sparsefir._problem.problem import Design, Problem, Requirement
+from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import Prover
+from sparsefir._problem.sets import mixture
 from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.forms import hull
 from sparsefir._proof.kinds import KINDS
@@ -32,35 +26,6 @@ from sparsefir.goals._protocols import with_conditions
 _NEGLIGIBLE = 1e-10  # a remainder that is only rounding
 
 
-@dataclass(frozen=True, eq=False)
-class Sampled(Problem):
-    """A problem with further requirements between its plants. It is for searches, not proofs."""
-
-    between: tuple[Requirement, ...] = ()
-
-    @functools.cached_property
-    def requirements(self) -> tuple[Requirement, ...]:
-        corners = Problem(self.plants, self.structure, self.goals, True, self.scalings)
-        return corners.requirements + self.between
-
-
-def sampled(problem: Problem, between: Sequence[Requirement] | None = None) -> Sampled:
-    """Return the problem with these points, by default the centre and some on each edge."""
-    if between is None:
-        between = []
-        for group in _groups(problem):
-            own = [problem.requirements[i] for i in group]
-            corners = [problem.plants[each.index] for each in own]
-            edges = list(itertools.combinations(corners, 2))[: tuning.SWEPT_POINTS]
-            count = min(tuning.SWEPT_POINTS // max(len(edges), 1), 7)
-            shares = np.arange(1, count + 1) / (count + 1)
-            plants = [_mixture(edge, [x, 1 - x]) for edge in edges for x in shares]
-            plants += [_mixture(corners)] * bool(edges)
-            between += [problem.requirement(own[0].goal, own[0].index, x) for x in plants]
-    parts = problem.plants, problem.structure, problem.goals
-    return Sampled(*parts, scalings=problem.scalings, between=tuple(between))
-
-
 def hull_round(scaled: Scaled, theta: Array, level: float, slack: float) -> Round | None:
     """Return the steps at a gain, in coordinates that are fitted to each goal's central loop."""
     problem, gain, targets, scalings = scaled.problem, scaled.gain(theta), {}, {}
@@ -70,7 +35,7 @@ def hull_round(scaled: Scaled, theta: Array, level: float, slack: float) -> Roun
             goal, bound = with_conditions(problem.requirements[group[0]].goal), bounds[group[0]]
             units = scaled.scalings[group[0]].states
             plants = [absorbed(units.apply(problem.requirements[i].plant), gain) for i in group]
-            scaling, guess = goal._coordinates(_mixture(plants), bound, tuning.FLOOR)
+            scaling, guess = goal._coordinates(mixture(plants), bound, tuning.FLOOR)
             if not np.isfinite(guess).all():
                 return None
             whole = units.then(scaling)
@@ -139,21 +104,3 @@ def judge(
 def _groups(problem: Problem) -> list[list[int]]:
     """Return the positions of each goal's requirements, which are the corners of its hull."""
     return positions_by_goal(each.goal for each in problem.requirements)
-
-
-def _mixture(plants: Sequence[Plant], weights: Sequence[float] | None = None) -> Plant:
-    """Return the mixture of these plants or, if they are sampled, the sample of their sources'."""
-    shares = weights or [1 / len(plants)] * len(plants)
-
-    def mixed(name: str, parts: Sequence[object]) -> Array:
-        return np.tensordot(shares, [getattr(each, name) for each in parts], 1)
-
-    blocks = {name: mixed(name, plants) for name in BLOCKS}
-    if sources := [source for plant in plants if (source := plant_data(plant).source)]:
-        A, B1, B2 = (mixed(name, sources) for name in ("A", "B1", "B2"))
-        n, (A, B) = len(A), zero_order_hold(A, np.hstack([B1, B2]), plants[0].dt)
-        blocks["A"][:n, :n] = A
-        blocks["B1"][:n], blocks["B2"][:n] = np.hsplit(B, [B1.shape[1]])
-    mixture = plants[0]._with(**blocks)
-    mixture.names = plants[0].names
-    return mixture
