@@ -146,6 +146,7 @@ def certify(
     plant's, then those of ``controller.state_space()``, then those of the goal's weight. A list
     gives one matrix, or None, for each goal on each of its plants.
 
+    >>> from sparsefir import Controller
     >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
     >>> round(certify(plant, Controller([[[-1.5]]], dt=1)).norm, 6)
     2.0
@@ -176,6 +177,7 @@ def quantize(result: Result, precision: str | int = "float32") -> Result:
     signed integer of that width times a power of two, which all taps of an FIR filter share. Any
     other law is rounded as its A, B, C and D, which the C code holds, with one scale for each.
 
+    >>> from sparsefir import Controller
     >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
     >>> quantize(certify(plant, Controller([[[-1.7]]], dt=1)), 4).controller.taps.item()
     -1.75

@@ -19,7 +19,7 @@ from sparsefir._problem.problem import Design, Problem, Requirement
 
 _SHORTHANDS = "max_gain", "decay_rate", "h2"
 _GAINS_TRIED = 3
-_SCATTER = 1e-2  # how far, relatively, rounding may move a repeated pole
+_SCATTER = 1e-2  # a pole that moves less than this, beside the loop's typical one, has stayed
 _BANDWIDTHS = 10.0  # a peak this close to a pole, in multiples of its decay rate, is that pole's
 
 
@@ -35,7 +35,7 @@ def unmoved_mode(problem: Problem, design: Design) -> str | None:
     if missed := bool(peaks) and design.excess >= 1:  # then only those hard goals hold it back
         rows = zip(peaks, design.values, problem.requirements, strict=False)
         peaks = [peak for peak, value, each in rows if each.hard and value >= each.unit]
-    for each, found in _suspects(problem):
+    for each, found in _suspects(problem, design):
         dt = problem.plants[each.index].dt
         s = exponent(found.mode, dt)
         if design.certificates and (found.of_weight or -s.real <= each.goal._rate):
@@ -50,19 +50,20 @@ def unmoved_mode(problem: Problem, design: Design) -> str | None:
 def sensitive_pole(problem: Problem, design: Design) -> str:
     """Name what makes a loop hard to prove, and say how to change that."""
     plant, T = problem.principal.conditioned
-    if T is not None and not Interconnection(plant, np.zeros(0)).exact.fits_exact_arithmetic:
+    K = problem.structure.gain(design.theta)
+    if T is not None and not Interconnection(plant, K).exact.fits_exact_arithmetic:
         states = np.flatnonzero((np.eye(len(T)) != T).any(axis=1))
         return (
             f"States {states[0]} to {states[-1]} hold a companion form or a skewed basis, and the "
             "loop is too large for exact arithmetic. Give that part in modal form, or as a cascade "
             "of second-order sections."
         )
-    poles = np.linalg.eigvals(close_loop(plant, problem.structure.gain(design.theta)).A)
+    poles = np.linalg.eigvals(close_loop(plant, K).A)
     if not len(poles):
         return ""
     pole = complex(max(poles, key=lambda pole: exponent(pole, plant.dt).real))
     cause = f"The loop's slowest pole is at {place(pole, plant.dt)}."
-    for each, found in _suspects(problem):
+    for each, found in _suspects(problem, design):
         if abs(abs(found.mode.imag) - abs(pole.imag)) + abs(found.mode.real - pole.real) < 1e-9:
             return on_plant(problem, each) + found.message
     rate = 1e3 * abs(exponent(pole, plant.dt).real)
@@ -104,7 +105,7 @@ def _has_slow_pole(plant: Plant) -> bool:
     return bool(plant.nx and np.any((decays > 0) & (decays <= SLOW * np.median(np.abs(offsets)))))
 
 
-def _suspects(problem: Problem) -> list[tuple[Requirement, Diagnosis]]:
+def _suspects(problem: Problem, design: Design) -> list[tuple[Requirement, Diagnosis]]:
     """Return the modes that seem fixed, and that stay in place when gains are tried."""
     links = problem.structure.pattern.max(axis=0)
     return [
@@ -113,18 +114,22 @@ def _suspects(problem: Problem) -> list[tuple[Requirement, Diagnosis]]:
         for found in suspected(
             each.goal._channel(problem.plants[each.index]), links, each.goal._rate
         )
-        if _stays(problem, each, found.mode)
+        if _stays(problem, design, each, found.mode)
     ]
 
 
-def _stays(problem: Problem, each: Requirement, mode: complex) -> bool:
-    """Say whether a mode is still a pole under a few random gains of the plant's own size."""
+def _stays(problem: Problem, design: Design, each: Requirement, mode: complex) -> bool:
+    """Say whether a mode is still a pole of a stable design, or else under a few random gains."""
     space, random = Space(problem), np.random.default_rng(0)
     position, s = problem.requirements.index(each), exponent(mode, 1.0 if space.dt else 0.0)
-    for _ in range(_GAINS_TRIED):
-        x = np.clip(space.neutral + random.normal(size=space.size), space.lower, space.upper)
+    if design.norm < math.inf:
+        points = [space.point(design.theta)]
+    else:
+        changes = random.normal(size=(_GAINS_TRIED, space.size))
+        points = list(np.clip(space.neutral + changes, space.lower, space.upper))
+    for x in points:
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             exponents = space.loops(x)[position].exponents
-            if np.abs(exponents - s).min() > _SCATTER * max(abs(s), space.slowest):
+            if np.abs(exponents - s).min() > _SCATTER * max(abs(s), np.median(np.abs(exponents))):
                 return False
     return True

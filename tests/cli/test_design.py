@@ -81,8 +81,8 @@ def test_from_a_design_file_to_c_code(run, job):
     assert "<table>" in Path("r.html").read_text()
 
     assert run("quantize r.json --out rounded.json").code == 0
-    D = sf.load_controller("rounded.json").state_space().D
-    assert D == D.astype(np.float32) != result.controller.state_space().D
+    C = sf.load_controller("rounded.json").state_space().C
+    assert C == C.astype(np.float32) != result.controller.state_space().C
     assert run("verify rounded.json").code == 0
     assert run("export controller rounded.json --out law.c --json").json["header"] == "law.h"
     assert "valve" in Path("law.h").read_text()

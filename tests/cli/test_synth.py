@@ -90,11 +90,8 @@ def test_a_packed_plant_with_feedthrough(run):
 
 
 def test_state_feedback(run):
-    assert np.shape(run("synth plant.json --state-feedback --gamma 2 --json").json["taps"]) == (
-        1,
-        2,
-        4,
-    )
+    outcome = run("synth plant.json --state-feedback --pattern dense --gamma 2 --json")
+    assert np.shape(outcome.json["taps"]) == (1, 2, 4)
 
 
 @pytest.mark.parametrize(
@@ -224,10 +221,10 @@ def test_a_public_aircraft_model(run, shared_data):
 
 @pytest.mark.parametrize("key", ["taps", "P"])
 def test_verify_rejects_a_spoiled_result(run, key):
-    edit(
-        "design.json",
-        **{key: (-np.array(json.loads(Path("design.json").read_text())[key])).tolist()},
-    )
+    saved = json.loads(Path("design.json").read_text())
+    holder = saved if key == "taps" else saved["certificates"][0]
+    holder[key] = (-np.array(holder[key])).tolist()
+    edit("design.json", **saved)
     outcome = run("verify design.json --json")
     assert (outcome.code, outcome.json["status"], outcome.json["taps"]) == (1, "rejected", None)
     assert "not positive definite" in run("verify design.json").out
