@@ -233,17 +233,6 @@ def ritz_exponents(A: Sparse, dt: float, mass: Sparse | None = None) -> Array:
     return domain.exponents(scipy.linalg.eigvals(H) - domain.origin)
 
 
-def extreme_speeds(A: Sparse, mass: Sparse | None = None) -> tuple[float, float]:
-    """Estimate the least and the largest modulus of the eigenvalues, less any that are zero."""
-    fastest = float(np.abs(ritz_exponents(A, 0.0, mass)).max(initial=0.0)) or 1.0
-    M, shift = sparse.eye(A.shape[0]) if mass is None else mass, math.pi * 1e-11 * fastest
-    solve = sparse.factorized(A - shift * M).solve
-    start = np.random.default_rng(0).standard_normal(A.shape[0])
-    _, H = arnoldi(lambda v: solve(M @ v), start, _NEAREST_STEPS)
-    distances = 1 / np.maximum(np.abs(scipy.linalg.eigvals(np.nan_to_num(H))), 1e-300)
-    return float(distances[distances > 10 * shift].min(initial=fastest)), fastest
-
-
 def arnoldi(apply: Callable[[Array], Array], v: Array, steps: int) -> tuple[Array, Array]:
     """Return orthonormal rows that span a Krylov space of a map, and the map within that space."""
     steps = min(steps, len(v))

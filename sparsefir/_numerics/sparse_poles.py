@@ -24,6 +24,7 @@ _STEPS = 20
 _RATIO = 3.0  # between shifts
 _REFINEMENTS = 12
 _ACCURACY = 1e-4  # of a pole's distance from the stability boundary
+_STILL = 1e-11  # of the highest speed
 _LARGEST_DENSE = 150
 
 
@@ -45,6 +46,13 @@ class Spectrum(NamedTuple):
     @property
     def slowest(self) -> float:
         return float(np.abs(self.exponents).min(initial=self.fastest))
+
+    @property
+    def speeds(self) -> tuple[float, float]:
+        """The lowest speed that is not that of an integrator, and the highest."""
+        speeds = np.abs(self.exponents)
+        lowest = speeds[speeds > _STILL * self.fastest].min(initial=self.fastest)
+        return float(lowest), self.fastest
 
 
 def rightmost(A: Sparse, dt: float, mass: Sparse | None = None) -> Spectrum:

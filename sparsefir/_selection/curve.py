@@ -14,9 +14,12 @@ from sparsefir._methods.overrun import lacks_time
 from sparsefir._methods.strategies import prove, solve
 from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options, takes_options
+from sparsefir._problem.posing import checked_plants
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
+from sparsefir._selection.candidates import Candidates
 from sparsefir._selection.lattice import Lattice, Node
+from sparsefir._selection.thinning import trace, union
 from sparsefir._threads import blas_threads
 
 
@@ -30,7 +33,8 @@ class TradeoffPoint:
     @property
     def pattern(self) -> Mask:
         """The links in use, of shape (nu, ny)."""
-        return self.result.pattern.max(axis=0)
+        links: Mask = union(self.result.pattern)
+        return links
 
     @property
     def links(self) -> int:
@@ -105,6 +109,9 @@ def tradeoff(
     run = Run(Options(**configured(options)))
     fewest = whole_number("min_links", min_links)
     highest = math.inf if max_norm is None else positive_number("max_norm", max_norm)
+    if checked_plants(plant)[0].sparse:
+        links = Candidates(plant, pattern, run, group, costs, forbidden)
+        return _thinned(trace(links, run, fewest, highest), run)
     curve = _Curve(Lattice(plant, pattern, run, group, costs, forbidden), fewest, highest)
     with blas_threads(curve.lattice.posed.states):
         with run.interruptible():
@@ -112,6 +119,19 @@ def tradeoff(
         if curve.densest.result is None:
             raise KeyboardInterrupt  # which came before there was anything to keep
         return curve.tradeoff()
+
+
+def _thinned(results: Sequence[tuple[Result, float]], run: Run) -> Tradeoff:
+    """Return the curve of those results, from the densest, that no cheaper one beats."""
+    points: list[TradeoffPoint] = []
+    for result, cost in reversed(results):
+        if result.controller is not None and not (points and result.norm > points[-1].norm):
+            points.append(TradeoffPoint(result, cost))
+    if not points:
+        return Tradeoff((), f"There is no curve. {results[0][0].message}")
+    end = "the search was cut short" if run.expired else "no sparser point was found within limits"
+    span = f"{points[-1].links} to {points[0].links} links"
+    return Tradeoff(tuple(points), f"The curve runs from {span}, where {end}.")
 
 
 class _Curve:

@@ -17,13 +17,14 @@ from sparsefir._methods.floors import Floors, fixed_mode
 from sparsefir._methods.overrun import lacks_time
 from sparsefir._methods.strategies import solve
 from sparsefir._models.plant import Plant
-from sparsefir._problem.options import Options, checked_target, takes_options
+from sparsefir._problem.options import Options, takes_options
 from sparsefir._problem.posing import checked_plants, target_of
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
+from sparsefir._selection.candidates import Candidates
 from sparsefir._selection.lattice import Lattice, Node
-from sparsefir._selection.neighbours import discover
 from sparsefir._selection.reweighting import Settings, reweighted_l1
+from sparsefir._selection.thinning import discover
 from sparsefir._threads import blas_threads
 from sparsefir.structures import Structure
 
@@ -112,11 +113,8 @@ def discover_pattern(
     if settings.threshold >= 1:
         raise InputError("threshold is a share of the largest entry, so it must be below 1.")
     if checked_plants(plant)[0].sparse:
-        if structure is not None or run.options.initial is not None:
-            raise InputError("A sparse plant takes no structure or initial to discover from.")
-        choices = {"group": group, "costs": costs, "forbidden": forbidden}
-        target = checked_target(gamma, mu)
-        return Discovery(*discover(plant, target, run, settings, prune=prune, **choices))
+        links = Candidates(plant, structure, run, group, costs, forbidden)
+        return Discovery(*discover(links, target_of(links.whole, gamma, mu), run, settings, prune))
     lattice = Lattice(plant, structure, run, group, costs, forbidden, (gamma, mu))
     search = _Discovery(lattice, target_of(lattice.posed, gamma, mu))
     with blas_threads(lattice.posed.states), run.interruptible():

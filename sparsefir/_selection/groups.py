@@ -11,7 +11,7 @@ from sparsefir._problem.problem import Problem
 from sparsefir.structures._parametrization import Parametrization
 
 # Which of the axes (tap, actuator, sensor) tell one group from another.
-_AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
+AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +78,8 @@ def _allowed(problem: Problem, forbidden: object) -> Mask:
 
 def checked_groups(problem: Problem, group: object, costs: object, forbidden: object) -> Groups:
     """Return the groups of a problem's coefficients, or say what is wrong."""
-    group, allowed = one_of("group", group, _AXES), _allowed(problem, forbidden)
-    axes = _AXES[group]
+    group, allowed = one_of("group", group, AXES), _allowed(problem, forbidden)
+    axes = AXES[group]
     shape = tuple(allowed.shape[axis] for axis in axes)
     labels = np.ravel_multi_index(tuple(np.indices(allowed.shape)[list(axes)]), shape)
     values = np.ones(shape) if costs is None else real_array("costs", costs)

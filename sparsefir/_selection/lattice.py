@@ -18,7 +18,6 @@ from sparsefir._methods.descent.space import Space
 from sparsefir._methods.floors import fixed_mode
 from sparsefir._methods.strategies import on_scenarios
 from sparsefir._models.controller import Controller
-from sparsefir._models.plant import refuse_sparse
 from sparsefir._problem.posing import checked_plants, controller_of, pose, target_of
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import Result
@@ -94,7 +93,6 @@ class Lattice:
     ) -> None:
         options, self.run, self.goal = run.options, run, 0.0
         first = checked_plants(plants)[0]
-        refuse_sparse(first, "The trade-off curve")
         given = controller_of("initial", options.initial, first.dt)
         # Under free poles, a sparser pattern can have more states, so the whole may not hold it.
         apart = isinstance(structure, Structure) and isinstance(given, Controller)
@@ -194,7 +192,7 @@ class Lattice:
     def _dropped(self, node: Node, size: int) -> list[Node]:
         if self.run.expired:
             return []
-        space, found = Space(_untied(node.problem)), []
+        space, found = Space(untied(node.problem)), []
         structure = space.problem.structure
         model = for_dropping(self.groups, node.chosen, space, structure.parameters(node.controller))
         for each in _last_choices(model, node.size - size, tuning.SCREENED, self.run):
@@ -242,7 +240,7 @@ class Lattice:
 
     def _given(self, controller: Controller) -> Node:
         """Return the node of the groups that a controller uses, or say why it does not fit."""
-        whole, used = _untied(self.densest.problem).structure, self.groups.allowed
+        whole, used = untied(self.densest.problem).structure, self.groups.allowed
         if whole.table.groups.ndim == 3:
             used = whole.coefficients(whole.parameters(controller)) != 0
         elif controller.links.shape == used.shape[1:]:
@@ -254,13 +252,13 @@ class Lattice:
 
     @functools.cached_property
     def _merit(self) -> Merit:
-        return Descent(_untied(self.densest.problem), self.run).merit
+        return Descent(untied(self.densest.problem), self.run).merit
 
 
-def _untied(problem: Problem) -> Problem:
+def untied(problem: Problem) -> Problem:
     """Return the problem in which each link has unknowns of its own, to judge it by."""
     fitted = problem.structure
-    if fitted.structure.tied is None:
+    if getattr(fitted.structure, "tied", None) is None:
         return problem
     return problem.on(dataclasses.replace(fitted, structure=fitted.structure._with(tied=None)))
 

@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._errors import InputError
 from sparsefir._models.wiring import Wiring, split_system
 from sparsefir.structures._parametrization import Parametrization
 
@@ -29,11 +28,6 @@ class Nonlinear(Parametrization, abc.ABC):
     is_affine: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if self.sparse:
-            raise InputError(
-                f"A sparse design cannot take {self.structure}, whose controller is not linear in "
-                "its parameters. If the plant is small enough, make it without sparse=True."
-            )
         self.support  # noqa: B018 (so that a structure that is wrong is refused here)
 
     @abc.abstractmethod

@@ -116,6 +116,15 @@ class Parametrization:
         """The unknown of each entry of `pattern`, or -1. Under free poles, these are D's."""
         return self._unknowns[self.structure._layout().links].reshape(-1, self.nu, self.ny)
 
+    def unknowns_at(self, places: tuple[Array, ...]) -> Array:
+        """Return the unknowns at these terms, controls and measurements, or -1."""
+        return self.places[places]
+
+    def fixed_at(self, places: tuple[Array, ...]) -> Mask:
+        """Return which of these places have a fixed coefficient that is not zero."""
+        constants = self.table.constants[self.structure._layout().links]
+        return np.asarray(constants.reshape(-1, self.nu, self.ny)[places] != 0)
+
     @functools.cached_property
     def size(self) -> int:
         return int(self._unknowns.max(initial=-1)) + 1
@@ -352,9 +361,9 @@ class Parametrization:
                 f"{first_name(layout, differs)}. Make it obey them, or leave it out."
             )
 
-    def restricted(self, pattern: Mask) -> Parametrization:
+    def restricted(self, pattern: Mask | Stack) -> Parametrization:
         """Return the structure with only those of its coefficients that are in this pattern."""
-        structure = self.structure._restricted(self.structure.pattern & pattern)
+        structure = self.structure._restricted(self.structure.pattern & np.asarray(pattern))
         return replace(self, structure=structure)
 
     def bounded(self, limit: float) -> Parametrization:

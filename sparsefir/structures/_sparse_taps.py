@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import Array, real_array
+from sparsefir._arrays import Array, Mask, real_array
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.fir import augment, taps_to_gain
@@ -106,6 +106,15 @@ class SparseTaps(Parametrization):
         return scipy.sparse.csr_array((theta, self.entries[:2]), self.mask.shape)
 
     sparse_gain = gain
+
+    def unknowns_at(self, places: tuple[Array, ...]) -> Array:
+        delays, rows, sensors = places
+        numbers = self.gain(np.arange(1, self.size + 1))
+        found = numbers[rows, (self.order - delays) * self.ny + sensors] if len(rows) else rows
+        return np.ravel(found) - 1
+
+    def fixed_at(self, places: tuple[Array, ...]) -> Mask:
+        return np.zeros(len(places[0]), dtype=bool)
 
     @functools.cached_property
     def _derivative(self) -> Sparse:

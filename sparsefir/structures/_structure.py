@@ -23,7 +23,7 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.wiring import Wiring
 from sparsefir._numerics.connections import static
 from sparsefir._numerics.sparse import holds_sparse, sparse_stack
-from sparsefir._numerics.sparse_norm import extreme_speeds
+from sparsefir._numerics.sparse_poles import rightmost
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import Layout, Table, tabulate, tie_labels
 from sparsefir.structures._parametrization import Parametrization
@@ -218,7 +218,7 @@ def plant_speeds(plant: Plant) -> tuple[float, float]:
         return 0.1 / plant.dt, 1 / plant.dt
     own = np.delete(np.arange(plant.nx), plant._weight_states)
     if plant.sparse and len(own) > _MOST_EXACT_POLES:
-        slowest, fastest = extreme_speeds(plant.A, plant.E)
+        slowest, fastest = rightmost(plant.A, 0.0, plant.E).speeds
         return max(slowest, 1e-6 * fastest), fastest
     A = on_states(plant, own)._dense().A
     speeds = np.abs(np.linalg.eigvals(A))

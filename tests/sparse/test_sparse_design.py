@@ -208,10 +208,9 @@ def test_what_cannot_be_done_is_refused_by_name(changes, words):
         sf.synthesize(**{"plant": CHAIN.plant, "pattern": CHAIN.pattern, "gamma": 7} | changes)
 
 
-@pytest.mark.parametrize("function", [sf.lower_bound, sf.tradeoff])
-def test_dense_functions_refuse_a_sparse_plant(function):
+def test_the_lower_bound_refuses_a_sparse_plant():
     with pytest.raises(sf.InputError, match="needs a dense plant"):
-        function(CHAIN.plant)
+        sf.lower_bound(CHAIN.plant)
 
 
 def test_a_proof_that_may_pass_the_time_limit_is_announced_first():

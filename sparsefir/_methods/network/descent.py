@@ -12,8 +12,8 @@ import scipy.special
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.bfgs import InverseHessian, iterates
+from sparsefir._methods.network.power_sum import PowerSum
 from sparsefir._methods.network.survey import Survey, Surveyor
-from sparsefir._methods.network.sweep import PowerSum
 from sparsefir._methods.network.uniform import span_of, uniform_laws
 from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse
@@ -21,13 +21,13 @@ from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import CORE, Run
 
-WORK = 8e9
+WORK = 6e9
 """The most solves in one descent, times the nonzeros of their matrices."""
 
 ROOM = 0.04
 """The share of a target or of a hard bound that is left for a sparse proof."""
 
-_POWERS = 16, 32, 64
+_POWERS = 16, 48, 256, 1024
 _STEPS, _ROUNDS = 8, 12  # in a round, and at one power
 _FIRST_STEP = 0.3
 _RATE_FACTOR = 4.0
@@ -48,7 +48,8 @@ class SparseDescent:
         self._errors = np.ones(len(requirements))  # of the surveys, as the exact values show them
         self._penalty = tuning.PENALTIES[0]
         effects = self.structure.derivative(self.structure.neutral).tocoo()
-        self._flat = np.unique(effects.col)
+        is_affine = self.structure.is_affine  # otherwise an effect may vanish at one point alone
+        self._flat = np.unique(effects.col if is_affine else np.flatnonzero(self.structure.support))
         self._entries = np.divmod(self._flat, problem.principal.plant.ny)
         self._lower, self._upper = self.structure.lower.copy(), self.structure.upper.copy()
         for each in requirements:
@@ -69,8 +70,10 @@ class SparseDescent:
         """The best design as the survey sees it, with half the room added to its hard goals."""
         if not self.best.sweeps:
             return Design(self.best.theta)
-        values = np.exp(self._ratios(self.best) + self._hard * ROOM / 2) * self._units
-        return Design(self.best.theta, *self.problem.summarize(tuple(values)))
+        ratios = np.exp(self._ratios(self.best) + self._hard * ROOM / 2)
+        values = tuple((ratios * self._units).tolist())
+        summary = self.problem.summarize(values)
+        return Design(self.best.theta, *summary, values, scalings=self.problem.scalings)
 
     def consider(self, theta: Array) -> bool:
         """Survey a point, and say whether it is the best."""
@@ -136,19 +139,23 @@ class SparseDescent:
                 self.best = self.best._replace(growth=max(before, *(x.growth for x in sweeps)))
                 models = [x.model(_POWERS[0], self._entries, self.run.random) for x in sweeps]
                 heights = np.log([each.peak.height for each in sweeps])
-                self._round(span, models, heights, np.zeros(len(models), dtype=bool), None)
+                self._round(
+                    span, models, heights, np.zeros(len(models), dtype=bool), _POWERS[0], None
+                )
                 if not self.best.growth < 0.95 * before:
                     break
 
     def _rounds(self, span: Sparse, power: int) -> None:
-        curvature, stalls = None, 0
+        curvature, stalled = None, False
         for _ in range(_ROUNDS):
-            if self.finished or stalls > (span.shape[1] > _STEPS):
+            if self.finished or stalled:
                 return
             models = [x.model(power, self._entries, self.run.random) for x in self.best.sweeps]
             before = self._rank(self.best)[1]
-            curvature = self._round(span, models, self._ratios(self.best), self._hard, curvature)
-            stalls = stalls + 1 if self._rank(self.best)[1] > before - _STALLED / power else 0
+            curvature = self._round(
+                span, models, self._ratios(self.best), self._hard, power, curvature
+            )
+            stalled = self._rank(self.best)[1] > before - _STALLED / power
 
     def _round(
         self,
@@ -156,6 +163,7 @@ class SparseDescent:
         models: Sequence[PowerSum],
         ratios: Array,
         hard: Array,
+        power: int,
         curvature: InverseHessian | None,
     ) -> InverseHessian | None:
         """Take some steps, and keep those that a survey bears out. Return what was learnt."""
@@ -169,16 +177,17 @@ class SparseDescent:
             iterates(merit, start, curvature, tuning.BRACKET), _STEPS + 1
         ):
             steps.append((x, value))
-            stalled = len(steps) > 3 and steps[-3][1] - value < 1e-3
+            stalled = len(steps) > 3 and steps[-3][1] - value < _STALLED / power / 4
             if self.spent or stalled or (self.best.sweeps and value < aim and len(steps) > 1):
                 break
         taken = len(steps) - 1
-        while taken and not self.consider(centre + span @ steps[taken][0]):
-            taken = 0 if self.run.expired else taken // 2
-        if not taken and len(steps) > 1 and not self.run.expired:
-            self.consider(centre + span @ steps[1][0] / 4)
+        trials = [steps[k][0] for k in sorted({taken, taken // 3} - {0}, reverse=True)]
+        promising = taken and steps[0][1] - steps[-1][1] > _STALLED / power / 10
+        for x in [*trials, trials[-1] / 4] if promising else ():
+            if self.consider(centre + span @ x) or self.run.expired:
+                break
         self._record("running", began, len(steps) - 1)
-        return curvature if taken else None
+        return None if self.best.theta is centre else curvature
 
     def _surrogate(
         self, span: Sparse, models: Sequence[PowerSum], ratios: Array, hard: Array

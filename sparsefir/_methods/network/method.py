@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.method import DirectDescent, FromSimpler
 from sparsefir._methods.driver import Method, Search, Strategy
@@ -13,6 +14,8 @@ from sparsefir._methods.network.descent import ROOM, SparseDescent
 from sparsefir._methods.refitting import WithRefits
 from sparsefir._methods.screening import Starts
 from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.run import Run
+from sparsefir._threads import blas_threads
 
 _ON_A_PROJECTION = Strategy(
     [Starts(), FromSimpler(), WithRefits(DirectDescent())], uses_provers=False
@@ -43,7 +46,20 @@ class NetworkDescent(Method):
                 if projection.has_projection(problem) and _on_a_projection(search, descent):
                     return
             with contextlib.suppress(np.linalg.LinAlgError):
-                by_sparse_solves(search, descent)
+                _by_sparse_solves(search, descent)
+
+
+def nearby(problem: Problem, run: Run, theta: Array, goal: float) -> Design:
+    """Return the best design that a short descent from theta finds. Its values may be estimates."""
+    if projection.is_small(problem):
+        copy = projection.made_dense(problem, [plant._dense() for plant in problem.plants])
+        with blas_threads(copy.states):
+            return DirectDescent().nearby(copy, run, copy.evaluate(theta), goal)
+    descent = SparseDescent(problem, run, goal, tuning.TRIAL_EFFORT)
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        descent.consider(theta)
+        descent.descend()
+    return descent.estimate
 
 
 def _on_a_copy(search: Search) -> None:
@@ -71,7 +87,8 @@ def _on_a_projection(search: Search, descent: SparseDescent) -> bool:
     for _ in range(_ENRICHMENTS):
         small = bases.problem().scaled_as(design)
         if design.norm == math.inf:
-            inner = Search(small, search.run, _ON_A_PROJECTION, search.mu, search.starts)
+            inner = Search(small, search.run, _ON_A_PROJECTION, None, search.starts)
+            inner.floor = descent.goal  # so that it stops there, though it proves nothing
             design = inner.complete().best
         else:
             start = small.evaluate(design.theta)
@@ -97,7 +114,7 @@ def _on_a_projection(search: Search, descent: SparseDescent) -> bool:
     return False
 
 
-def by_sparse_solves(search: Search, descent: SparseDescent) -> None:
+def _by_sparse_solves(search: Search, descent: SparseDescent) -> None:
     """Go on from the best design, or from a uniform law, until the exact values bear that out."""
     if search.start is not None:
         descent.consider(search.start)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array
-from sparsefir._methods.network.survey import Surveyor, mass_of
+from sparsefir._methods.network.survey import Surveyor
 from sparsefir._methods.network.sweep import Sweep
 from sparsefir._models.plant import Plant
 from sparsefir._numerics import sparse
@@ -17,7 +17,7 @@ from sparsefir._problem.problem import Problem
 from sparsefir._proof.enclosure import dense
 
 _SHIFTS, _SLOW_MODES = 6, 16
-_MOST_SIGNALS = 16  # controls and measurements, each of which adds a state at each shift
+MOST_SIGNALS = 16  # controls and measurements, each of which adds a state at each shift
 _LARGEST_ORDER, _MOST_CONTROLS = 400, 100  # of a problem that a dense descent can take
 _MOST_CHANNELS = 3e7  # entries of D11, which a dense plant stores
 
@@ -34,7 +34,7 @@ def has_projection(problem: Problem) -> bool:
     structure, plants = problem.structure, problem.plants
     added = max(each.plant.nx - plants[each.index].nx for each in problem.requirements)
     fit = all(x.nw * x.nz <= _MOST_CHANNELS and not x._weight_states for x in plants)
-    return fit and structure.nu + structure.ny <= _MOST_SIGNALS and added <= _LARGEST_ORDER / 2
+    return fit and structure.nu + structure.ny <= MOST_SIGNALS and added <= _LARGEST_ORDER / 2
 
 
 def made_dense(problem: Problem, plants: Sequence[Plant]) -> Problem:
@@ -55,7 +55,7 @@ class Projection:
         self._bases = [np.zeros((plant.nx, 0)) for plant in whole.plants]
         least = 1.3 * max(surveyor.slowest, growth)
         for index, plant in enumerate(whole.plants):
-            M = mass_of(plant.nx, plant.E)
+            M = sparse.eye(plant.nx) if plant.E is None else plant.E
             for k, shift in enumerate(
                 np.geomspace(least, max(least, surveyor.fastest / 3), _SHIFTS)
             ):

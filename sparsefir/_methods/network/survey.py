@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._methods.network.sweep import SparseLoop, Sweep, Work
-from sparsefir._numerics import sparse
-from sparsefir._numerics.sparse import Sparse
-from sparsefir._numerics.sparse_norm import extreme_speeds
+from sparsefir._methods.network.loop import Work
+from sparsefir._methods.network.sweep import Sweep
+from sparsefir._models.plant import close_loop
+from sparsefir._numerics.sparse_poles import rightmost
 from sparsefir._problem.problem import Problem
 
-_SHIFT_FACTOR = 8.0  # between the real points at which unstable poles are looked for
+_SOLVES_FOR_POLES = 2000
 _RETRIES = 6
 
 
@@ -33,15 +33,14 @@ class Surveyor:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.work, self.dt = problem, Work(), problem.plants[0].dt
         self._loops = list({each.index: each.plant for each in problem.requirements}.values())
-        spans = [
-            extreme_speeds(plant.A - bool(self.dt) * mass_of(plant.nx, plant.E), plant.E)
-            for plant in problem.plants
-        ]
+        spans = [rightmost(plant.A, self.dt, plant.E).speeds for plant in problem.plants]
         self.slowest, self.fastest = min(x for x, _ in spans), max(x for _, x in spans)
 
     def __call__(self, theta: Array) -> Survey:
         K, sweeps = self.problem.gain(theta), []
-        growth = self._far_growth(K)
+        loops = ((close_loop(plant, K).A, plant.E) for plant in self._loops)
+        growth = max(-rightmost(A, self.dt, E).decay for A, E in loops)
+        self.work.done += _SOLVES_FOR_POLES * sum(plant.A.nnz for plant in self._loops)
         try:
             for each in self.problem.requirements if growth < 0 else ():
                 sweeps.append(Sweep(each.goal._kind, each.plant, K, self._top, self.work))
@@ -64,20 +63,3 @@ class Surveyor:
     @property
     def _top(self) -> float:
         return math.pi if self.dt else 10 * self.fastest
-
-    def _far_growth(self, K: Sparse) -> float:
-        """Look for poles so unstable that a sweep along the boundary would not see them."""
-        growth, highest = -math.inf, max(self._top, self.slowest)
-        count = 2 + int(math.log(highest / self.slowest, _SHIFT_FACTOR))
-        for plant in self._loops:
-            loop = SparseLoop(plant, K, self.work)
-            for offset in np.geomspace(1.1 * self.slowest, 1.1 * highest, count):
-                try:
-                    growth = max(growth, loop.nearest_poles(offset)[1])
-                except np.linalg.LinAlgError:
-                    return float(offset)
-        return growth
-
-
-def mass_of(order: int, E: Sparse | None) -> Sparse:
-    return sparse.eye(order) if E is None else E

@@ -31,7 +31,10 @@ class Uniform(NamedTuple):
 
 
 def uniform_laws(problem: Problem) -> list[Uniform]:
+    """Return the laws of a structure that is affine. Any other has a start of its own."""
     plant, structure = problem.principal.plant, problem.structure
+    if not (structure.is_affine and structure.size):
+        return []
     effects = structure.derivative(structure.neutral).tocoo()
     rows, columns = np.divmod(effects.col, plant.ny)
     lumped = 1.0 if plant.E is None else 1 / sparse.largest(plant.E, 1)
