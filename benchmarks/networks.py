@@ -1,14 +1,49 @@
-"""Measure one design, one P-step, or the bound against P's width, on sparse networks."""
+"""Measure designs for real networks and for our own, a P-step, or the bound against P's width."""
 
 import argparse
+import json
 import math
 import os
 import resource
 import time
+from pathlib import Path
 
 import sparsefir as sf
+from benchmarks import markdown, real_networks
 from benchmarks.suite.network_cases import KINDS, PStep, damped, network, proves
 from sparsefir import lmi
+
+_RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
+_CASES = *real_networks.GRIDS, *real_networks.MESHES, "plate40"
+_HEAD = "Case", "States", "Unknowns", "Best droop", "Norm", "Bound", "Prover", "Confirmed", "CPU s"
+
+
+def real(folder: Path, cases: list[str], redo: bool, verbose: bool) -> None:
+    """Design for each case that has no row yet, and save the table after each."""
+    kept = _RESULTS / "networks.json"
+    rows = json.loads(kept.read_text("utf-8")) if kept.exists() else {}
+    for name in cases or _CASES:
+        if name in rows and not redo:
+            continue
+        case, began = real_networks.named(folder, name), time.process_time()
+        progress = print if verbose else None
+        result = sf.minimize(case.plants, case.structure, goals=case.goals, progress=progress)
+        seconds = time.process_time() - began
+        print(f"{name}: {seconds:.0f} s of CPU. {result.message}", flush=True)
+        rows[name] = [
+            f"{result.plant.nx:,}",
+            f"{sum(layer.nnz for layer in result.pattern):,}",
+            "" if case.inertias is None else f"{real_networks.best_droop(case):.4g}",
+            f"{result.norm:.5g}",
+            f"+{result.bound / result.norm - 1:.1%}" if result.bound else "none",
+            ", ".join(dict.fromkeys(each.prover for each in result.certificates)),
+            ("yes" if real_networks.confirms(result) else "NO") if result.bound else "",
+            f"{seconds:.0f}",
+        ]
+        kept.write_text(json.dumps(rows) + "\n", "utf-8")
+        names = [*(x for x in _CASES if x in rows), *(x for x in rows if x not in _CASES)]
+        table = markdown.table(_HEAD, ([each, *rows[each]] for each in names))
+        markdown.write_section(_RESULTS.parent / "networks.md", "real", table)
 
 
 def design(kind: str, size: int, dense: bool, verbose: bool) -> None:
@@ -57,6 +92,11 @@ def _gigabytes() -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.networks", description=__doc__)
     parts = parser.add_subparsers(required=True)
+    public = parts.add_parser("real", help="power grids, meshes and a plate; it can be resumed")
+    public.add_argument("folder", type=Path, help="with the folders networks and heat")
+    public.add_argument("cases", nargs="*", help=f"default: {' '.join(_CASES)}")
+    public.add_argument("--redo", action="store_true", help="measure finished cases again")
+    public.add_argument("--verbose", action="store_true", help="print each step")
     whole = parts.add_parser("design", help="from the plant and pattern to a certificate")
     whole.add_argument("kind", choices=KINDS)
     whole.add_argument("size", type=int, help="the number of masses or cells")
@@ -69,7 +109,7 @@ def main() -> None:
     step.add_argument("--limit", type=float, help="a time limit, in seconds")
     table = parts.add_parser("widths", help="the lowest bound that each width of P proves")
     table.add_argument("masses", type=int)
-    for each, function in (whole, design), (step, p_step), (table, widths):
+    for each, function in (public, real), (whole, design), (step, p_step), (table, widths):
         each.set_defaults(function=function)
     arguments = vars(parser.parse_args())
     arguments.pop("function")(**arguments)

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
+from scipy.optimize import minimize_scalar
 from scipy.sparse import block_array, diags_array, eye_array
 
 import sparsefir as sf
@@ -96,3 +98,61 @@ def named(folder: Path, name: str) -> Case:
     if name.startswith("plate"):
         return plate(int(name.removeprefix("plate")))
     return grid(folder, name) if name in GRIDS else mesh(folder, name)
+
+
+def best_droop(case: Case) -> float:
+    """Return the lowest norm of a droop that gives every machine the same rate of damping."""
+
+    def norm(logarithm: float) -> float:
+        droop = sf.Controller([diags_array(-math.exp(logarithm) * case.inertias)], 0)
+        return sf.goals.Hinf()._value(case.plants[0], droop)
+
+    return float(minimize_scalar(norm, bounds=(0, 3), options={"xatol": 0.02}).fun)
+
+
+def confirms(result: sf.Result) -> bool:
+    """Test each certificate of a continuous loop with no feedthrough, in plain floating point.
+
+    This shares no code with the checker. With X the Lyapunov matrix and ``L = -(A X + X A')``, a
+    gain needs ``L > B B' + X C' C X / bound^2``, an H2 norm needs ``L > B B'`` and
+    ``trace(C X C') < bound^2``, and a time constant needs ``L > 2 X / bound``.
+    """
+    assert result.controller is not None
+    for proof in result.certificates:
+        A, B, C, D = _closed(result.plants[proof.plant], result.controller)
+        A, B, C = (A.T, C.T, B.T) if proof.transposed else (A, B, C)
+        X = proof.P.toarray() if scipy.sparse.issparse(proof.P) else proof.P
+        if proof.factor is not None:
+            X = X + proof.factor @ proof.core @ proof.factor.T
+        if proof.basis is not None:
+            T = proof.basis.toarray() if scipy.sparse.issparse(proof.basis) else proof.basis
+            factors = scipy.linalg.lu_factor(T)
+            A, B = (scipy.linalg.lu_solve(factors, M) for M in (A @ T, B.toarray()))
+            C = C @ T
+        AX, CX, has_room = A @ X, C @ X, True
+        if isinstance(proof.goal, sf.goals.Decay):
+            needed = 2 * X / proof.bound
+        elif isinstance(proof.goal, sf.goals.H2):
+            needed, has_room = B @ B.T, (C * CX).sum() < proof.bound**2
+        else:
+            needed = B @ B.T + CX.T @ CX / proof.bound**2
+        if D.nnz or not (has_room and _is_definite(X) and _is_definite(-AX - AX.T - needed)):
+            return False
+    return True
+
+
+def _closed(plant: sf.Plant, controller: sf.Controller) -> list[Any]:
+    A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
+    Ak, Bk, Ck, Dk = map(scipy.sparse.csr_array, controller.state_space()[:4])
+    blocks = (
+        [[A + B2 @ Dk @ C2, B2 @ Ck], [Bk @ C2, Ak]],
+        [[B1 + B2 @ Dk @ D21], [Bk @ D21]],
+        [[C1 + D12 @ Dk @ C2, D12 @ Ck]],
+        [[D11 + D12 @ Dk @ D21]],
+    )
+    return [block_array(each, format="csr") for each in blocks]
+
+
+def _is_definite(M: np.ndarray) -> bool:
+    scales = np.abs(M.diagonal()) ** -0.5
+    return not scipy.linalg.lapack.dpotrf(M * np.outer(scales, scales), overwrite_a=True)[1]

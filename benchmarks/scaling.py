@@ -14,7 +14,15 @@ from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.suite.workloads import CAPS, MASSES, ROUNDS, Chain, backend_of, warmed_up
+from benchmarks.suite.workloads import (
+    CAPS,
+    MASSES,
+    ROUNDS,
+    SPARSE_MASSES,
+    Chain,
+    backend_of,
+    warmed_up,
+)
 from sparsefir import BackendError, InputError, Result, testing
 from sparsefir._io.atomic import write_atomically
 from sparsefir._studies.machine import describe_machine, describe_software, describe_versions
@@ -32,13 +40,13 @@ class Workload(NamedTuple):
     sizes: Sequence[int] = MASSES
 
 
-# A further series, such as one on sparse chains, is one more line here.
 WORKLOADS = {
     "F0": Workload(f"F\N{SUBSCRIPT ZERO} step, {CAPS['F0']} iterations", "chain:F0Step"),
     "P": Workload(f"P-step, {CAPS['P']} iterations", "chain:PStep"),
     "K": Workload(f"K-step, {CAPS['K']} iterations", "chain:KStep"),
     "paper": Workload(f"Algorithm 1 as printed, up to {ROUNDS} rounds", "chain:Algorithm1"),
     "lmi": Workload("Algorithm 1 with safeguards (lmi)", "chain:Safeguarded"),
+    "sparse": Workload("The same on the sparse, grounded chain", "chain:Sparse", SPARSE_MASSES),
 }
 
 _PATIENCE = 2  # A run is killed at this multiple of the budget, so a poor prediction wastes less.

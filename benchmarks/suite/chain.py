@@ -1,12 +1,20 @@
-"""The benchmarks of the dense chain, which asv and ``python -m benchmarks scaling`` both run."""
+"""The benchmarks of the chain, which asv and ``python -m benchmarks scaling`` both run."""
 
 from typing import Any
 
-from sparsefir import Result
+from sparsefir import Result, examples, synthesize
 from sparsefir.lmi import Solution
 
 from . import version_of
-from .workloads import CAPS, Chain, backend_labels, shortfall, sizes_for_asv, warmed_up
+from .workloads import (
+    CAPS,
+    SPARSE_MASSES,
+    Chain,
+    backend_labels,
+    shortfall,
+    sizes_for_asv,
+    warmed_up,
+)
 
 
 class _Benchmark:
@@ -104,3 +112,21 @@ class Algorithm1(_Synthesis):
 
 class Safeguarded(_Synthesis):
     strategy = "lmi"
+
+
+class Sparse(Safeguarded):
+    """The uneven, grounded chain with a sparse P. The steps keep their hints."""
+
+    params = (backend_labels(), sizes_for_asv(SPARSE_MASSES))
+
+    def setup(self, label: str, masses: int) -> None:
+        self.backend = warmed_up(label)
+        self.example = examples.chain(masses, uneven=True, grounded=True, sparse=True)
+
+    def run(self) -> Result:
+        plant, pattern, mu = self.example.plant, self.example.pattern, self.example.mu
+        return synthesize(plant, pattern, mu=mu, backend=self.backend, strategy=self.strategy)
+
+
+class SparseAlgorithm1(Sparse):
+    strategy = "paper"

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from sparsefir.lmi import Backend, Program, Solution, get_backend
 CAPS = {"F0": 10, "P": 5, "K": 2}
 ROUNDS = 20
 MASSES = (2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
+SPARSE_MASSES = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1_000, 2_000, 5_000, 10_000)
 STOCK = "cvxopt-stock"
 
 _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -28,8 +29,8 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def sizes_for_asv() -> list[int]:
-    return [n for n in MASSES if n <= int(os.environ.get("SPARSEFIR_BENCH_MASSES", "16"))]
+def sizes_for_asv(sizes: Sequence[int] = MASSES) -> list[int]:
+    return [n for n in sizes if n <= int(os.environ.get("SPARSEFIR_BENCH_MASSES", "16"))]
 
 
 def backend_labels() -> list[str]:
