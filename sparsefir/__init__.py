@@ -1,7 +1,7 @@
 """Sparse H-infinity controllers, each with a certificate."""
 
 from sparsefir import goals, patterns, structures, uncertain
-from sparsefir._api import certify, lower_bound, minimize, quantize, synthesize
+from sparsefir._api import anti_windup, certify, lower_bound, minimize, quantize, synthesize
 from sparsefir._errors import BackendError, InputError, SparseFIRError
 from sparsefir._files.controller import load_controller, save_controller
 from sparsefir._files.pattern import load_pattern, save_pattern
@@ -35,6 +35,7 @@ __all__ = [
     "Tradeoff",
     "TradeoffPoint",
     "Verification",
+    "anti_windup",
     "available_backends",
     "certify",
     "compare",

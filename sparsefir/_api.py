@@ -14,6 +14,7 @@ from sparsefir._errors import InputError
 from sparsefir._explain.outcome import conclude
 from sparsefir._methods.driver import Search
 from sparsefir._methods.strategies import prove, solve
+from sparsefir._methods.windup.design import under_saturation, with_anti_windup
 from sparsefir._models.plant import Plant, refuse_sparse
 from sparsefir._problem.options import Options, takes_options
 from sparsefir._problem.posing import (
@@ -139,7 +140,8 @@ def certify(
     It is a `Controller`, a result, or a python-control or SciPy system K with ``u = +K y``.
     `goals` are as in `synthesize`. Those with no bound of their own are proved as tightly as they
     can be. If a loop is unstable or a hard goal is missed, the status is "not_found", and the
-    message says which. With `hull`, the proofs are for the plants' convex hull.
+    message says which. With `hull`, the proofs are for the plants' convex hull. A controller with
+    `limits` is proved under saturation too.
 
     `time_limit`, `progress` and `backend` are as in `synthesize`. `P` is your own Lyapunov matrix,
     for the loop or for its transpose, or a guess that is right up to a factor. Its states are the
@@ -157,7 +159,33 @@ def certify(
         Options(goals=goals, hull=hull, time_limit=time_limit, progress=progress, backend=backend)
     )
     problem, theta, given = pose_given(plants, controller, run.options)
-    return _result(prove(problem, run, theta, given, P))
+    return under_saturation(_result(prove(problem, run, theta, given, P)), run)
+
+
+def anti_windup(
+    result: Result,
+    limits: object,
+    *,
+    backend: BackendChoice = None,
+    time_limit: float | None = None,
+    config: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Return the result with a controller that saturates, and does not wind up.
+
+    `limits` is ``(low, high)``, each a number or a list of one for each control. None is no limit.
+    The law and its proofs are unchanged while no control saturates. The result's `saturation`
+    proves the saturated loop stable, globally for a stable plant and otherwise in a region that the
+    message states. If no proof is found, the status is "not_found".
+
+    `backend`, `time_limit` and `config` are as in `synthesize`.
+
+    >>> plant = Plant([[0.9]], [[1]], [[1]], [[1]], [[1]], dt=1)
+    >>> limited = anti_windup(certify(plant, Controller([[[-0.5]]], dt=1)), limits=(-1, 1))
+    >>> limited.controller.step([10.0]), limited.saturation[0].region
+    (array([-1.]), None)
+    """
+    run = Run(Options(backend=backend, time_limit=time_limit, config=config))
+    return with_anti_windup(result, limits, run)
 
 
 def _result(search: Search) -> Result:
@@ -173,9 +201,13 @@ def quantize(result: Result, precision: str | int = "float32") -> Result:
     The coefficients stay within their bounds. If the rounded controller misses the target or a
     hard goal, or a fixed value is not kept to single precision, the status is "not_found".
 
-    `precision` is "float32", "float16", or a number of bits. With bits, each coefficient is a
-    signed integer of that width times a power of two, which all taps of an FIR filter share. Any
-    other law is rounded as its A, B, C and D, which the C code holds, with one scale for each.
+    `precision` is "float32", "float16", "int16", "int32" or a number of bits. With bits, each
+    coefficient is a signed integer of that width times a power of two, which all taps of an FIR
+    filter share. Any other law is rounded as its A, B, C and D, with one scale for each. In "int16"
+    and "int32", which the integer C code holds, each coefficient has a scale of its own.
+
+    A law that loses by rounding is tried in modal form too, and the better is returned. A PID stays
+    a PID, with the gains of its rounded matrices. Limits are kept, and proved again.
 
     >>> from sparsefir import Controller
     >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from sparsefir._cli import (
+    anti_windup,
     backends,
     bound,
     certify,
@@ -36,6 +37,7 @@ _COMMANDS = (
     certify,
     verify,
     show,
+    anti_windup,
     quantize,
     example,
     discover,

@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 import sparsefir as sf
 from sparsefir._cli import arguments, problem
 from sparsefir._cli.console import Progress
@@ -27,9 +29,16 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    plants, _, asked = problem.read_design(args)
+    plants, _, asked = problem.read_design(args, takes_limits=True)
     arguments.check_output(args, args.out)
     controller = sf.load_controller(args.controller)
+    if (limits := getattr(args, "limits", None)) and not np.allclose(
+        controller.limits or np.nan, limits, 1e-4, 0
+    ):
+        raise InputError(
+            "The controller does not have the design file's limits. Certify it without them, and "
+            "then run `sparsefir anti-windup` on the result."
+        )
     hull: dict[str, Any] = {"hull": True} if asked.get("hull") else {}
     with Progress(args.quiet) as progress:
         progress.say(describe(plants))

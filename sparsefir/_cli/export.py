@@ -11,6 +11,7 @@ from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._configuration import STEPS
 from sparsefir._errors import BackendError, InputError
 from sparsefir._explain.outcome import conclude
+from sparsefir._files.code import CTYPES
 from sparsefir._files.containers import our_format, read_scope
 from sparsefir._files.controller import CONTROLLER_SUFFIXES, load_controller, save_controller
 from sparsefir._files.result import verified_result
@@ -38,6 +39,17 @@ def add_parser(subparsers: Any) -> None:
     controller.add_argument("result", metavar="RESULT.json", help="a file that --out wrote")
     controller.add_argument(
         "--out", required=True, metavar="FILE", help="a .json, .mat, .npz or .c file"
+    )
+
+    controller.add_argument(
+        "--ctype", choices=CTYPES, default="double", help="of a .c file (default: double)"
+    )
+    controller.add_argument(
+        "--input-range",
+        type=float,
+        nargs="+",
+        metavar="Y",
+        help="for integers, the largest modulus of y, or of each y (default: 1)",
     )
 
     step = arguments.add_command(kinds, "step", run_step, "write the program of one step")
@@ -70,7 +82,10 @@ def run_controller(args: argparse.Namespace) -> int:
     if as_path(args.out).suffix.lower() == ".c":
         written["header"] = str(as_path(args.out).with_suffix(".h"))
         arguments.check_output(args, written["header"], ".h")
-    save_controller(design, args.out)
+    ranges = args.input_range and (
+        args.input_range if args.input_range[1:] else args.input_range[0]
+    )
+    save_controller(design, args.out, ctype=args.ctype, input_range=ranges)
     (print_json if args.json else print_fields)(written)
     return Exit.SUCCESS
 

@@ -38,7 +38,7 @@ _STATED_BY_A_JOB = (
 
 
 def read_design(
-    args: argparse.Namespace, *, own_pattern: bool = True
+    args: argparse.Namespace, *, own_pattern: bool = True, takes_limits: bool = False
 ) -> tuple[list[Plant], Any, dict[str, Any]]:
     """Return the plants, the structure or pattern, and the keywords of a design, with its target.
 
@@ -59,7 +59,12 @@ def read_design(
     for other in [*getattr(args, "plant", [])[1:], *others]:
         raise InputError(f"{path} states the plants, structure and goals. Leave out {other}.")
     job = read_job(path)
-    args.named_files = job.files
+    args.named_files, args.limits = job.files, job.limits
+    if job.limits and not takes_limits:
+        raise InputError(
+            f"{path} has limits, which only `sparsefir design` applies. Leave them out here, and "
+            "then run `sparsefir anti-windup` on the result."
+        )
     stated = {"goals": job.goals} | ({"hull": True} if job.hull else {})
     return job.plants, job.structure, job.options | stated | options | (target or job.target)
 

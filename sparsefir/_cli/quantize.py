@@ -18,7 +18,7 @@ def add_parser(subparsers: Any) -> None:
         "--to",
         default="float32",
         metavar="FORMAT",
-        help="float32 (the default), or a number of bits",
+        help="float32 (the default), float16, int16, int32, or a number of bits",
     )
     arguments.add_out(parser)
 

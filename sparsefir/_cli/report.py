@@ -59,6 +59,7 @@ def summary(result: Result) -> dict[str, Any]:
         "h2": h2 and {"norm": h2.value, "bound": h2.goal.below},
         "goals": goal_rows(result, result.reached),
         "hull": result.hull,
+        "limits": controller and controller.limits,
         "order": result.order,
         "dt": result.plant.dt,
         "links": None if controller is None else int(controller.links.sum()),

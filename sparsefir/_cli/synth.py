@@ -28,7 +28,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    plants, structure, options = problem.read_design(args)
+    plants, structure, options = problem.read_design(args, takes_limits=True)
     arguments.check_output(args, args.out)
     goals = options.get("goals")
     is_bounded = "gamma" in options or "mu" in options or (goals and all(g.below for g in goals))
@@ -36,4 +36,7 @@ def run(args: argparse.Namespace) -> int:
     with Progress(args.quiet) as progress:
         progress.say(describe(plants))
         result = design(plants, structure, progress=progress, **options)
+        if getattr(args, "limits", None) and result.controller:
+            solver = {key: options[key] for key in ("backend", "config") if key in options}
+            result = sf.anti_windup(result, args.limits, **solver)
     return deliver(args, result, table=goals is not None)

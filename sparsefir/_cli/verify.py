@@ -9,6 +9,7 @@ from sparsefir._cli import arguments
 from sparsefir._cli.console import Exit, Progress, print_fields, print_json
 from sparsefir._cli.report import goal_rows
 from sparsefir._files.result import stated_result
+from sparsefir._problem.saturated import statement
 
 
 def add_parser(subparsers: Any) -> None:
@@ -23,6 +24,9 @@ def run(args: argparse.Namespace) -> int:
         check = sf.verify(result)
     status = str(result.status) if check.ok else "rejected"
     gamma = result.bound if check.ok else None
+    saturated = None
+    if check.ok and result.controller and result.saturation:
+        saturated = statement(result.plants, result.controller, result.saturation, result.hull)
     if args.json:
         print_json(
             {
@@ -34,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
                 "margin": check.margin,
                 "goals": goal_rows(result, check.reached),
                 "hull": result.hull,
+                "saturation": saturated,
                 "model": check.model,
                 "given_norm": result.given_norm if check.ok else None,
                 "unchecked": check.unchecked,
@@ -52,6 +57,7 @@ def run(args: argparse.Namespace) -> int:
                 else check.spectral_radius,
                 "margin of F": check.margin,
                 "proofs": "; ".join(_proved(result)) if check.ok else None,
+                "saturation": saturated,
                 "proved for": check.model if check.ok else None,
                 "estimate as given": result.given_norm if check.ok else None,
                 "not checked": " ".join(check.unchecked),

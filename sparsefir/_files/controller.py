@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsefir._errors import InputError
+from sparsefir._files.code import write_code
 from sparsefir._files.containers import (
     CONTAINERS,
     json_scope,
@@ -19,12 +20,12 @@ from sparsefir._files.layouts import refuse_other_dynamics
 from sparsefir._files.plant import stated_sample_time
 from sparsefir._files.sparse import is_sparse
 from sparsefir._files.variables import Kind, Scope
-from sparsefir._io.atomic import write_together
-from sparsefir._io.paths import PathLike, as_path, naming, suffix_among
+from sparsefir._io.paths import PathLike, naming, suffix_among
 from sparsefir._io.text import parse_json
-from sparsefir._models.c_code import c_code
 from sparsefir._models.controller import Controller
+from sparsefir._models.fixed_point import FixedPoint
 from sparsefir._models.pattern import checked_order
+from sparsefir._models.saturation import Saturation
 from sparsefir._problem.result import Result
 from sparsefir.structures._data import controller_from_data, structure_to_data
 
@@ -34,15 +35,28 @@ _OF_TAPS = "u[k] = sum of taps[i] @ y[k - i]; taps is (order + 1, nu, ny); feedb
 _OF_MATRICES = "K is the system (A, B, C, D), continuous if dt is 0; feedback is u = +K y"
 
 
-def save_controller(controller: Controller | Result, path: PathLike) -> None:
+def save_controller(
+    controller: Controller | Result,
+    path: PathLike,
+    *,
+    ctype: str = "double",
+    input_range: object = None,
+) -> Controller | FixedPoint:
     """Write a controller, or the one in a result, as ``.json``, ``.npz``, ``.mat`` or ``.c``.
 
     A MAT-file always holds a realization, so that ``ss(A, B, C, D, Ts)`` is the controller.
     ``law.c`` is C99 that needs no library, and its header ``law.h`` is written beside it.
+
+    Its `ctype` is "double", "float", "int16" or "int32". For the last three, a result is first
+    rounded and certified as by `quantize`, and is refused if that fails, or costs over 1% of a norm
+    that has no target. Integers are scaled for an `input_range`, the largest modulus of each y,
+    which is 1 by default.
+
+    Return what was written: the controller or, for integers, a bit-exact model of the code, which
+    has `filter`, `y_scale`, `u_scale` and `controller`.
     """
-    plant = None
+    result = controller if isinstance(controller, Result) else None
     if isinstance(controller, Result):
-        plant = controller.plant
         if controller.controller is None:
             raise InputError(
                 f"The result is {controller.status}, so it has no controller to save. "
@@ -56,13 +70,12 @@ def save_controller(controller: Controller | Result, path: PathLike) -> None:
         )
     suffix, has_taps = suffix_among(path, *CONTROLLER_SUFFIXES), hasattr(controller, "taps")
     if suffix == ".c":
-        source, header = c_code(controller, as_path(path).stem, plant or controller._plant)
-        beside = as_path(path).with_suffix(".h")
-        write_together({beside: header, path: source}, signatures={beside: "#ifndef SPARSEFIR_"})
-        return
+        return write_code(controller, result, path, ctype, input_range)
+    if ctype != "double" or input_range is not None:
+        raise InputError("ctype and input_range are for a .c file. For any other, use quantize.")
     is_plain = has_taps and controller.dt and not is_sparse(controller.taps)
     variables = {
-        **stamp("controller", 1 if is_plain else 2),
+        **stamp("controller", 3 if controller.limits else 1 if is_plain else 2),
         "convention": _OF_TAPS if has_taps else _OF_MATRICES,
         **controller_variables(controller),
     }
@@ -71,6 +84,7 @@ def save_controller(controller: Controller | Result, path: PathLike) -> None:
     if suffix == ".mat":
         variables |= zip(("A", "B", "C", "D", "Ts"), controller.state_space(), strict=True)
     write_variables(path, variables)
+    return controller
 
 
 def controller_variables(controller: Controller) -> dict[str, Any]:
@@ -84,6 +98,8 @@ def controller_variables(controller: Controller) -> dict[str, Any]:
     if structure is not None and not structure._is_fir:
         gains = {re.sub(r"\W", "", name): K for name, K in controller.gains.items() if all(K.shape)}
         stored |= {"gains": gains, "structure": structure_to_data(structure)}
+    if controller._saturation:
+        stored["saturation"] = controller._saturation.data()
     return stored
 
 
@@ -144,7 +160,10 @@ def _controller_in(scope: Scope, dt: object) -> Controller:
         raise InputError(
             f"order is {order}, and taps has shape {shape}. It must be (order + 1, nu, ny)."
         )
-    return controller
+    if "saturation" not in scope:
+        return controller
+    stored = {each.name: each.numbers() for each in _struct(scope, "saturation").variables}
+    return controller._limited(Saturation.from_data(stored, len(controller._rest()), controller.nu))
 
 
 def _description(scope: Scope) -> dict[str, Any]:

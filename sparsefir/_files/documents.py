@@ -9,7 +9,7 @@ import numpy as np
 from sparsefir._errors import InputError
 from sparsefir._files.sparse import is_sparse, to_parts
 
-NEWEST_VERSIONS = {"plant": 3, "pattern": 2, "controller": 2, "result": 3}
+NEWEST_VERSIONS = {"plant": 3, "pattern": 2, "controller": 3, "result": 3}
 """The newest version of each format. One that is not listed has only the first."""
 
 

@@ -19,6 +19,7 @@ from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._io.text import read_toml
 from sparsefir._models.blocks import AXES
 from sparsefir._models.plant import Plant, refuse_sparse
+from sparsefir._models.saturation import checked_limits
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._problem.options import Options
 from sparsefir.goals._goal import Goal
@@ -27,7 +28,18 @@ from sparsefir.uncertain import Dynamic
 
 JOB_VERSION = 1
 
-_KEYS = "version", "gamma", "mu", "hull", "parameters", "plants", "structure", "goals", "options"
+_KEYS = (
+    "version",
+    "gamma",
+    "mu",
+    "hull",
+    "limits",
+    "parameters",
+    "plants",
+    "structure",
+    "goals",
+    "options",
+)
 _OPTIONS = {each.name for each in dataclasses.fields(Options)} - {
     "order",
     "goals",
@@ -47,6 +59,8 @@ class Job(NamedTuple):
     options: dict[str, Any]
     files: list[Path]
     """The other files that it names."""
+    limits: Any = None
+    """Those of `anti_windup`, which follows the design."""
 
 
 def read_job(path: PathLike) -> Job:
@@ -72,6 +86,7 @@ def read_job(path: PathLike) -> Job:
             {key: document[key] for key in ("gamma", "mu") if key in document},
             reader.options(document.get("options", {})),
             reader.files,
+            checked_limits(document["limits"], plants[0].nu) if "limits" in document else None,
         )
 
 

@@ -34,11 +34,14 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._problem.audit import Verification, audit
 from sparsefir._problem.result import Reached, Result, Status, StepRecord
+from sparsefir._problem.saturated import SaturationCertificate
 from sparsefir._problem.witness import witness_from_data, witness_to_data
 from sparsefir._version import __version__
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.goals._protocols import scaled
 from sparsefir.structures._data import structure_from_data, structure_to_data
+
+_SECTOR = "P", "basis", "slack", "multipliers"
 
 
 def save_result(result: Result, path: PathLike) -> None:
@@ -83,6 +86,7 @@ def result_document(result: Result) -> dict[str, Any]:
         "structure": structure and structure_to_data(structure),
         "pattern": stored_pattern(result.pattern),
         "certificates": [_certificate_document(positions, each) for each in result.certificates],
+        "saturation": [{name: getattr(x, name) for name in _SECTOR} for x in result.saturation],
         "witness": result.witness and witness_to_data(result.witness, result.goals),
         "plant": plant_variables(result.plant),
         "other_plants": [plant_variables(plant) for plant in result.plants[1:]],
@@ -232,6 +236,9 @@ def result_from(document: object) -> Result:
         reached=tuple(Reached(*subject(e), e.number("value")) for e in fields.objects("reached")),
         _points=_points(fields),
         certificates=tuple(map(certificate, fields.objects("certificates"))),
+        saturation=tuple(
+            map(_sector, fields.objects("saturation") if "saturation" in document else ())
+        ),
         witness=None if witness is None else witness_from_data(witness, goals),
         backend=fields.text("backend"),
         solvers=tuple(map(str, fields.items("solvers"))),
@@ -246,6 +253,10 @@ def _points(fields: Fields) -> tuple[dict[str, float], ...]:
     if points and len(points) != len(fields.items("reached")):
         raise InputError("worst_cases must have an entry for each value that is reached.")
     return points
+
+
+def _sector(entry: Fields) -> SaturationCertificate:
+    return SaturationCertificate(**{name: entry.square(name) for name in _SECTOR})
 
 
 def _flag(document: Mapping[str, Any], key: str) -> bool:

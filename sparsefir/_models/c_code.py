@@ -1,5 +1,6 @@
 """A controller as C99 that needs no library."""
 
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,7 +10,9 @@ import scipy.sparse.csgraph
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
+from sparsefir._models import c_integers
 from sparsefir._models.controller import Controller
+from sparsefir._models.fixed_point import FixedPoint
 from sparsefir._models.plant import Plant
 from sparsefir._numerics.sparse import Sparse, frozen, joined, zeros
 
@@ -17,29 +20,29 @@ _TERMS_A_LINE = 3
 _LONGEST_NAME = 200
 
 _HEADER = """\
-/* A linear controller from sparsefir.
+/* A controller from sparsefir.
  *
 {contract} */
 #ifndef SPARSEFIR_{NAME}_H
 #define SPARSEFIR_{NAME}_H
-
+{includes}
 #ifdef __cplusplus
 extern "C" {{
 #endif
 
 #define {NAME}_NY {ny} /* inputs y */
 #define {NAME}_NU {nu} /* controls */
-#define {NAME}_DT {dt!r} /* the sample time */
-
+#define {NAME}_DT {dt} /* the sample time */
+{scales}
 typedef struct {{
-    double x[{states}];
+    {state} x[{states}];
 }} {name}_state;
 
 /* Put the controller at rest. */
 void {name}_reset({name}_state *s);
 
 /* Read the inputs y, as described above, and write the controls u. They must not overlap. */
-void {name}_step({name}_state *s, const double *y, double *u);
+void {name}_step({name}_state *s, const {signal} *y, {signal} *u);
 
 #ifdef __cplusplus
 }}
@@ -50,46 +53,71 @@ void {name}_step({name}_state *s, const double *y, double *u);
 
 _SOURCE = """\
 {include}
-void {name}_reset({name}_state *s)
+{helpers}void {name}_reset({name}_state *s)
 {{
     for (int i = 0; i < {states}; i++) {{
-        s->x[i] = 0.0;
+        s->x[i] = 0;
     }}
 }}
 
-void {name}_step({name}_state *s, const double *y, double *u)
+void {name}_step({name}_state *s, const {signal} *y, {signal} *u)
 {{
 {body}
 }}
 """
 
 
-def c_code(controller: Controller, stem: str, plant: Plant | None = None) -> tuple[str, str]:
-    """Return the texts of ``stem.c`` and ``stem.h``, for the plant that was proved if it is known.
-
-    The functions' names start with the stem, in which what C does not allow becomes underscores.
-    """
-    if not controller.dt and controller.order:
+def check_sampled(controller: Controller) -> None:
+    if not controller.dt and len(controller._rest()):
         raise InputError(
             "The controller is continuous, and C code runs sample by sample. Design for "
             "plant.discretize(dt), so that the certificate covers the code."
         )
+
+
+def c_code(
+    controller: Controller,
+    stem: str,
+    plant: Plant | None = None,
+    arithmetic: str | FixedPoint = "double",
+    proved: str = "",
+) -> tuple[str, str]:
+    """Return the texts of ``stem.c`` and ``stem.h``, for the plant that was proved if it is known.
+
+    The functions' names start with the stem, in which what C does not allow becomes underscores.
+    The `arithmetic` is "double", "float" or the controller's integer code, and it must hold the
+    coefficients exactly. `proved` is a paragraph for the header.
+    """
+    check_sampled(controller)
     name = re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
     name = name if name[:1].isalpha() else f"law_{name}".rstrip("_")
-    (A, B, C, D), dt = map(frozen, controller.state_space()[:4]), controller.dt
-    used = _seen(A, C)
-    A, B, C = A[used][:, used], B[used], C[:, used]
-    facts = {"name": name, "NAME": name.upper(), "states": max(len(used), 1)}
+    contract = [*_contract(controller, plant, name), *[proved] * bool(proved)]
+    facts = {"name": name, "NAME": name.upper(), "includes": "", "scales": "", "helpers": ""}
+    if isinstance(arithmetic, FixedPoint):
+        lines, states = c_integers.statements(arithmetic), len(arithmetic.states)
+        contract += c_integers.contract(arithmetic)
+        facts |= {
+            "signal": f"int{arithmetic.bits}_t",
+            "state": "int32_t",
+            "includes": "\n#include <stdint.h>\n",
+            "scales": "".join(f"{x}\n" for x in c_integers.scales(arithmetic, name.upper())),
+            "helpers": c_integers.HELPERS,
+        }
+    else:
+        lines, states = _statements(controller, arithmetic)
+        facts |= {"signal": arithmetic, "state": arithmetic}
+    facts["states"] = str(max(states, 1))
     header = _HEADER.format(
         **facts,
-        contract=_paragraphs(_contract(controller, plant, name)),
+        contract=_paragraphs(contract),
         ny=controller.ny,
         nu=controller.nu,
-        dt=float(dt),
+        dt=_number(controller.dt, facts["signal"]),
     )
     can_include = re.fullmatch(r"[A-Za-z0-9_ .+-]+", stem)
     include = f'#include "{stem}.h"\n' if can_include else header
-    return _SOURCE.format(**facts, include=include, body=_body(A, B, C, D)), header
+    body = "\n".join(f"    {line}" for line in lines)
+    return _SOURCE.format(**facts, include=include, body=body), header
 
 
 def _contract(controller: Controller, plant: Plant | None, name: str) -> Iterator[str]:
@@ -112,14 +140,21 @@ def _contract(controller: Controller, plant: Plant | None, name: str) -> Iterato
         )
     else:
         yield (
-            f"TIMING. Call {name}_reset once, and then {name}_step every {controller.dt:g} units "
-            "of time. Apply its u[k] at once, at instant k, and hold it until instant k + 1."
+            f"TIMING. Call {name}_reset once, and then {name}_step every {controller.dt:g} "
+            f"{'units of time' if plant is None else plant.time_unit}. Apply its u[k] at once, at "
+            "instant k, and hold it until instant k + 1."
         )
     if plant is not None and plant.dt:
         yield _age(plant)
+    if controller._saturation:
+        yield (
+            "LIMITS. This code clips u to its limits, and corrects its states for what it cut off. "
+            "So the actuator must follow u over all of that range."
+        )
     yield (
-        "The coefficients in the source are exactly those of the controller's state_space(). A "
-        "certificate covers them, and not the rounding, saturation or further delay of the signals."
+        "The coefficients in the source are exactly the controller's. A certificate covers them, "
+        f"and not the rounding{'' if controller.limits else ', saturation'} or further delay of "
+        "the signals."
     )
 
 
@@ -171,20 +206,45 @@ def _seen(A: Sparse, C: Sparse) -> Array:
     return np.sort(scipy.sparse.csgraph.breadth_first_order(graph, n)[0][1:])
 
 
-def _body(A: Sparse, B: Sparse, C: Sparse, D: Sparse) -> str:
-    """Return the statements of one step. A state is copied only if it is read after its update."""
-    states = [f"s->x[{j}]" for j in range(A.shape[0])]
+def _statements(controller: Controller, ctype: str) -> tuple[list[str], int]:
+    """Return one step in floating point, and the number of its states.
+
+    A state is copied only if it is read after its update.
+    """
+    (A, B, C, D), own = map(frozen, controller._running()[:4]), controller._saturation
+    used, nu = _seen(A, C), controller.nu
+    A, B, C = A[used][:, used], B[used], C[:, used]
+    L = frozen(own.gain[used]) if own else zeros(len(used), nu)
+    states = [f"s->x[{j}]" for j in range(len(used))]
     lines = [] if states else ["(void)s;"]
     lines += [] if B.nnz or D.nnz else ["(void)y;"]
     for j in np.unique(scipy.sparse.tril(A, -1).col):
-        lines.append(f"const double x{j} = {states[j]};")
+        lines.append(f"const {ctype} x{j} = {states[j]};")
         states[j] = f"x{j}"
-    measurements = [f"y[{j}]" for j in range(D.shape[1])]
-    for target, on_x, on_y in (("u", C, D), ("s->x", A, B)):
-        for i in range(on_x.shape[0]):
-            terms = [*_terms(on_x, i, states), *_terms(on_y, i, measurements)]
-            lines.append(f"{target}[{i}] = {_sum(terms)};")
-    return "\n".join(f"    {line}" for line in lines)
+    inputs, excesses = (
+        [f"y[{j}]" for j in range(D.shape[1])],
+        [f"(u[{i}] - v{i})" for i in range(nu)],
+    )
+    for i in range(nu):
+        demand = _sum([*_terms(C, i, states), *_terms(D, i, inputs)], ctype)
+        if own:
+            lines.append(f"const {ctype} v{i} = {demand};")
+            demand = _clipped(f"v{i}", own.low[i], own.high[i], ctype)
+        lines.append(f"u[{i}] = {demand};")
+    for j in range(len(used)):
+        # The largest term is added last, so that the small ones of a slow state are not lost.
+        terms = [*_terms(B, j, inputs), *_terms(L, j, excesses), *_terms(A, j, states)]
+        lines.append(f"s->x[{j}] = {_sum(terms, ctype)};")
+    return lines, len(used)
+
+
+def _clipped(v: str, low: float, high: float, ctype: str) -> str:
+    ends = ((sign, _number(x, ctype)) for sign, x in (("<", low), (">", high)) if math.isfinite(x))
+    return "".join(f"{v} {sign} {end} ? {end} : " for sign, end in ends) + v
+
+
+def _number(value: float, ctype: str) -> str:
+    return repr(float(value)) + "f" * (ctype == "float")
 
 
 def _terms(M: Sparse, row: int, operands: Sequence[str]) -> list[tuple[float, str]]:
@@ -194,15 +254,15 @@ def _terms(M: Sparse, row: int, operands: Sequence[str]) -> list[tuple[float, st
     ]
 
 
-def _sum(terms: Sequence[tuple[float, str]]) -> str:
+def _sum(terms: Sequence[tuple[float, str]], ctype: str) -> str:
     """Return the sum of products, with no product for a coefficient of 1."""
     text = []
     for count, (coefficient, operand) in enumerate(terms):
         size, sign = abs(coefficient), "-" if coefficient < 0 else "+"
         space = " " if count % _TERMS_A_LINE else "\n        "
         text.append(f"{space}{sign} " if count else sign.strip("+"))
-        text.append(operand if size == 1 else f"{size!r} * {operand}")
-    return "".join(text) or "0.0"
+        text.append(operand if size == 1 else f"{_number(size, ctype)} * {operand}")
+    return "".join(text) or _number(0, ctype)
 
 
 def _comment(text: str) -> str:

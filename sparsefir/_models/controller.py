@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,8 +17,9 @@ from sparsefir._models.fir import augment, delay_line, taps_to_gain
 from sparsefir._models.foreign import linear_system
 from sparsefir._models.plant import Plant, close_loop
 from sparsefir._models.sample_time import settle_sample_time
+from sparsefir._models.saturation import Saturation
 from sparsefir._models.wiring import Wiring, system_matrix
-from sparsefir._numerics.connections import paths, transfer
+from sparsefir._numerics.connections import lasting_poles, paths, transfer
 from sparsefir._numerics.sparse import Stack, holds_sparse, sparse_matrix, sparse_stack
 from sparsefir._numerics.statespace import StateSpace
 
@@ -36,6 +38,9 @@ class Controller:
 
     `gains` has the law's coefficients by name, such as "Kp" and "Ki", and `print` shows them.
 
+    If it has `limits`, from `sparsefir.anti_windup`, then `step` and `filter` saturate. Its other
+    members describe the linear law, which it follows while no control saturates.
+
     >>> controller = Controller([[[2.0]], [[-1.0]]], dt=0.1)
     >>> controller.step([1.0]), controller.step([0.0])
     (array([2.]), array([-1.]))
@@ -46,6 +51,7 @@ class Controller:
     _plant: Plant | None = None  # set by a result, for the names and the timing of the signals
     _system: StateSpace  # of a law that has no taps
     _unrounded: Sequence[str] = ()  # the lines of the law that this one is a rounding of
+    _saturation: Saturation | None = None
     _memory: Array
 
     def __init__(self, taps: object, dt: float) -> None:
@@ -93,6 +99,39 @@ class Controller:
         kept = sparse_matrix if self._is_sparse else real_array
         self.gains = {name: kept(name, gain) for name, gain in gains.items()}
         return self
+
+    def _limited(self, saturation: Saturation | None) -> Controller:
+        """Return the same linear law, at rest, with this saturation or with none."""
+        other = copy.copy(self)
+        other._saturation = saturation
+        other.__dict__.pop("_running_gain", None)
+        other.reset()
+        return other
+
+    @property
+    def limits(self) -> tuple[Array, Array] | None:
+        """The lowest and the highest value of each control, or None if the law is linear."""
+        return None if self._saturation is None else self._saturation[:2]
+
+    def _running(self) -> StateSpace:
+        """Return the system from y to the controls before they saturate, with all its states."""
+        if self._saturation is None:
+            return self.state_space()
+        return self._saturation.around(self._dense().state_space())
+
+    @functools.cached_property
+    def _running_gain(self) -> Array:
+        return system_matrix(self._running())
+
+    def _is_bounded(self) -> bool:
+        """Whether the state stays bounded while every control that has a limit is held there."""
+        system = self._dense()._running()
+        if own := self._saturation:
+            limited = np.isfinite(own[:2]).any(axis=0)
+            system = system._replace(A=system.A - own.gain[:, limited] @ system.C[limited])
+            if not limited.all():  # the others keep their loops closed, and so their integrators
+                return bool(np.isfinite(system.A).all())
+        return bool(np.isfinite(system.A).all()) and not lasting_poles(system).size
 
     @property
     def _is_sparse(self) -> bool:
@@ -146,6 +185,10 @@ class Controller:
 
     def _advance(self, state: Array, y: Array) -> tuple[Array, Array]:
         window = np.concatenate([state, y])
+        if own := self._saturation:
+            after, v = np.split(self._running_gain @ window, [len(state)])
+            u = np.clip(v, own.low, own.high)
+            return after + own.gain @ (u - v), u
         product = self._gain @ window
         if self._taps is None:
             return product[: len(state)].copy(), product[len(state) :]
@@ -153,7 +196,11 @@ class Controller:
 
     def reset(self) -> None:
         """Forget past measurements, so that `step` starts from rest."""
-        self._memory = np.zeros(self._gain.shape[1] - self.ny)
+        self._memory = self._rest()
+
+    def _rest(self) -> Array:
+        own = self._saturation
+        return np.zeros(len(own.gain) if own else self._gain.shape[1] - self.ny)
 
     def filter(self, y: object) -> Array:
         """Return the controls, (samples, nu), for a whole signal, (samples, ny), from rest.
@@ -169,8 +216,8 @@ class Controller:
                 f"y has shape {signal.shape}; give one row a sample, as (samples, {self.ny})."
             )
         u = np.zeros((len(signal), self.nu))
-        if self._taps is None:
-            state = np.zeros(self.order)
+        if self._taps is None or self._saturation:
+            state = self._rest()
             for k, sample in enumerate(signal):
                 state, u[k] = self._advance(state, sample)
         else:
@@ -179,7 +226,7 @@ class Controller:
         return u
 
     def _check_discrete(self) -> None:
-        if not self.dt and self.order:
+        if not self.dt and len(self._memory):
             raise InputError(
                 "The controller is continuous, so it cannot run sample by sample. Design for "
                 "plant.discretize(dt), or simulate controller.to_control() with python-control."
@@ -238,7 +285,7 @@ class Controller:
             other = Controller._realized(StateSpace(A, B, C, D, self.dt))
         else:
             other = Controller(np.asarray(self._taps), self.dt)
-        return other._described(self._structure, self._law, self.gains)
+        return other._described(self._structure, self._law, self.gains)._limited(self._saturation)
 
     def _check_fits(self, plant: Plant) -> None:
         """Refuse a plant with other controls or measurements, or another sample time."""
@@ -263,9 +310,10 @@ class Controller:
 
     def __repr__(self) -> str:
         kind = "" if self._taps is not None else f"{getattr(self._structure, 'kind', 'system')}, "
+        limits = ", with limits" if self._saturation else ""
         return (
             f"<Controller: {kind}order {self.order}, {self.ny} measurements, {self.nu} controls, "
-            f"{self._links.sum()} links, dt = {self.dt:g}>"
+            f"{self._links.sum()} links, dt = {self.dt:g}{limits}>"
         )
 
     def __str__(self) -> str:
@@ -289,7 +337,7 @@ class Controller:
             elif gain.size:
                 lines.append(f"{name} =")
                 lines += ["".join(f" {entry + 0:12.6g}" for entry in row) for row in gain]
-        return lines
+        return lines + (self._saturation.lines() if self._saturation else [])
 
 
 def is_well_posed(D: Array, D22: Array) -> bool:

@@ -94,6 +94,7 @@ class Plant:
     D21: Array
     D22: Array
     E: Sparse | None = None
+    time_unit = "s"
     sparse = False
     dropped = 0.0
     _weight_states: tuple[int, ...] = ()  # those of performance weights, which are not the loop's

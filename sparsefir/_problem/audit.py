@@ -14,6 +14,7 @@ from sparsefir._models.plant import Plant
 from sparsefir._problem.given import model_name
 from sparsefir._problem.hull import faults
 from sparsefir._problem.result import Reached, Result, Status
+from sparsefir._problem.saturated import false_proofs
 from sparsefir._problem.witness import objections
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Hinf
@@ -143,6 +144,7 @@ class _Audit:
                 reasons.append(f"There is no certificate of {goal!r}{self.on(index)}.")
         claimed = [self.claimed(each) for each in result.certificates]
         reasons += filter(None, map(self.false_proof, claimed))
+        reasons += false_proofs(result.plants, self.controller, result.saturation)
         if result.hull and not reasons:
             reasons += faults(result.plants, self.controller, claimed)
         return reasons

@@ -6,14 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsefir._arrays import Array
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
-from sparsefir._models.rounding import format_name, rounded
+from sparsefir._models.rounding import format_name, modal_coordinates, realized_in, rounded
 from sparsefir._problem.result import Result
 from sparsefir.structures._coefficients import first_name
+from sparsefir.structures._data import as_pid
 from sparsefir.structures._parametrization import Parametrization
 
 _MOST_MOVES = 64
+_NO_LOSS = 1e-4  # of the norm; a law that loses less keeps its realization
 _FIXED_ACCURACY = 2.0**-22  # few values are numbers of a short format, so single precision will do
 
 
@@ -25,12 +28,29 @@ def quantized(result: Result, precision: object, certify: Callable[..., Result])
             f"quantize takes a certified result, and this {found}. For a controller of your own, "
             "give certify(plant, controller)."
         )
-    law = result.controller if result.structure is None else result.controller._dense()
-    controller, breach, structure = rounded(law, precision), "", None
+    law = result.controller
+    is_fir = hasattr(law, "taps")
+    law = law if result.structure is None and is_fir else law._dense()
+    own = _certified(result, law, precision, None, certify)
+    if is_fir or (own.controller and own.norm <= (1 + _NO_LOSS) * result.norm):
+        return own
+    modal = _certified(result, law, precision, modal_coordinates(law.state_space()), certify)
+    return min(own, modal, key=lambda each: (each.controller is None, each.norm))
+
+
+def _certified(
+    result: Result,
+    law: Controller,
+    precision: object,
+    T: Array | None,
+    certify: Callable[..., Result],
+) -> Result:
+    """Return the result of the law, rounded in the coordinates ``x = T x_new``."""
+    controller, breach, structure = _rounded(law, precision, T), "", None
     if result.structure is not None:
         fitted = result.structure._settled(law)._fitted(result.plant).realizing(law)
         if np.isfinite([fitted.table.lower, fitted.table.upper]).any():
-            controller, breach = _within_bounds(fitted.dense(), law, precision)
+            controller, breach = _within_bounds(fitted.dense(), law, precision, T)
         if fitted.is_fir:
             fixed = np.where(fitted.table.constants != 0, controller.taps, math.nan)
             is_exact = np.array_equal(np.nan_to_num(fixed), fitted.table.constants)
@@ -38,7 +58,7 @@ def quantized(result: Result, precision: object, certify: Callable[..., Result])
     short = certify(result.plants, controller, result.goals or None, result.hull)
     if structure is not None or result.plant.sparse:
         short = dataclasses.replace(short, structure=structure, pattern=result.pattern)
-    lead = f"Rounded to {format_name(precision)}"
+    lead = f"Rounded to {format_name(precision)}{' in modal form' * (T is not None)}"
     if math.isfinite(short.norm):
         lead += f", which takes the norm from {result.norm:.6g} to {short.norm:.6g}"
     if result._has_target and result.bound is not None:
@@ -53,18 +73,34 @@ def quantized(result: Result, precision: object, certify: Callable[..., Result])
     return dataclasses.replace(short, message=f"{lead}. {short.message}")
 
 
+def _rounded(law: Controller, precision: object, T: Array | None) -> Controller:
+    """Return the rounded law: a PID with gains of its own, or matrices that name their origin."""
+    short = rounded(realized_in(law, T), precision)
+    if not hasattr(short, "taps") or law._structure is not None:
+        if (pid := as_pid(short, law)) is not None:
+            return pid
+        is_named = law.gains.keys() != short.gains.keys() and not hasattr(short, "taps")
+        short._unrounded = law._limited(None)._lines() if is_named else law._unrounded
+    return short
+
+
 def _within_bounds(
-    fitted: Parametrization, controller: Controller, precision: object
+    fitted: Parametrization, controller: Controller, precision: object, T: Array | None
 ) -> tuple[Controller, str]:
     """Return a rounding within the bounds, or else the nearest with the bound that it breaks.
 
     A coefficient that rounds across a bound is moved inwards until it rounds the other way.
     """
     table, theta = fitted.table, fitted.parameters(controller, strict=False)
-    is_free, nearest = table.groups >= 0, rounded(controller, precision)
+    is_free, nearest = table.groups >= 0, _rounded(controller, precision, T)
     short = nearest
     for move in range(_MOST_MOVES):
-        implied = fitted.implied(short, theta)
+        if short._structure is not None:
+            implied = np.array(list(short.gains.values()))
+        else:
+            implied = fitted.implied(
+                realized_in(short, None if T is None else np.linalg.inv(T)), theta
+            )
         excess = np.where(table.present, implied - np.clip(implied, table.lower, table.upper), 0)
         size = np.abs(implied) if fitted.is_fir else np.abs(implied).max()
         accuracy = np.where(is_free, 0.0 if fitted.is_fir else 1e-13, _FIXED_ACCURACY)
@@ -75,6 +111,6 @@ def _within_bounds(
             break
         shift = 2.0**move * fitted.largest(np.where(broken, excess, 0))
         theta = np.clip(theta - shift, fitted.lower, fitted.upper)
-        short = rounded(fitted.controller(theta), precision)
+        short = _rounded(fitted.controller(theta)._limited(controller._saturation), precision, T)
     name = first_name(fitted.structure._layout(), broken)
     return nearest, f"The format has no value for {name} that keeps its bounds or its fixed value."

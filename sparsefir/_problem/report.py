@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from sparsefir._io.tables import text_table
 from sparsefir._numerics.mu import MOST_CHANNELS
 from sparsefir._problem.given import model_name
+from sparsefir._problem.saturated import statement
 from sparsefir._problem.sensitivity import sensitivity_sentences
 from sparsefir._threads import blas_threads
 from sparsefir.goals import Margins
@@ -107,6 +108,9 @@ def report_of(result: Result) -> Report:
         return Report(tuple(summary), tuple(rows), tuple(notes))
     if (model := model_name(result.plants)) and model not in result.message:
         summary.append(f"The proof is for {model}.")
+    saturated = statement(result.plants, result.controller, result.saturation, result.hull)
+    if saturated not in result.message:
+        summary.append(saturated)
     summary.append(repr(result.controller).strip("<>") + ".")
     if result.hull:
         summary.append(

@@ -12,6 +12,7 @@ from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
 from sparsefir._problem.given import given_norm
 from sparsefir._problem.report import Report, report_of
+from sparsefir._problem.saturated import SaturationCertificate
 from sparsefir._problem.witness import Witness
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.structures._structure import Structure
@@ -71,6 +72,8 @@ class Result:
     `plant` is the first of `plants`. With `hull`, `mu` and the hard goals hold for every plant in
     their convex hull, while `norm` and `reached` are still those of `plants`. On an
     uncertain plant they are the highest that were found in its set, at `worst_case`.
+
+    If the controller has `limits`, `saturation` proves each plant's loop stable under them.
     """
 
     status: Status
@@ -92,6 +95,7 @@ class Result:
     solvers: tuple[str, ...] = ()
     witness: Witness | None = field(default=None, repr=False)
     hull: bool = False
+    saturation: tuple[SaturationCertificate, ...] = field(default=(), repr=False)
     _other_plants: tuple[Plant, ...] = field(default=(), repr=False)
     _points: tuple[dict[str, float], ...] = field(default=(), repr=False)  # one for each reached
     _has_target: bool = field(default=False, repr=False)  # mu was asked for, and not just proved
@@ -156,6 +160,7 @@ class Result:
             candidate=self.controller or self.candidate,
             mu=self.mu if self._has_target or self.controller is None else None,
             certificates=(),
+            saturation=(),
             witness=None,
         )
 

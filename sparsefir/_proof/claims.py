@@ -177,6 +177,21 @@ class StepLimits(NamedTuple):
     peak: float
 
 
+class Saturating(NamedTuple):
+    """Each control is clipped to its limits, and ``gain (u - v)`` is added to the controller's next
+    state, where v is the control that it asked for. A limit may be infinite.
+    """
+
+    low: Array
+    high: Array
+    gain: Array
+
+    @property
+    def limited(self) -> Array:
+        """The controls that have a limit."""
+        return ((self.low != -math.inf) | (self.high != math.inf)).nonzero()[0]
+
+
 class Claim(NamedTuple):
     """Under ``u = +K y`` the loop is well posed and stable, and its value is below `bound`.
 
@@ -190,7 +205,7 @@ class Claim(NamedTuple):
     plants: tuple[PlantData, ...]
     controller: System
     channel: Channel = Channel()
-    limits: Region | StepLimits | None = None  # if the value is the largest share of some limits
+    limits: Region | StepLimits | Saturating | None = None  # for the kinds that have some
 
 
 class Impossibility(NamedTuple):

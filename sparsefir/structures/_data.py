@@ -136,15 +136,8 @@ def controller_from_data(data: Mapping[str, Any]) -> Controller:
         return controller
     if not isinstance(data.get("gains"), Mapping):
         raise InputError("The controller has a structure, and lacks its gains.")
-    sizes = (
-        np.eye(0),
-        np.eye(0, 1),
-        np.eye(0, controller.nu),
-        np.eye(1, 0),
-        np.eye(controller.ny, 0),
-    )
     structure = structure_from_data(data["structure"])
-    plant = Plant(*sizes, dt=dt, sparse=controller._is_sparse)
+    plant = _sized(controller)
     if isinstance(structure, Parametric):
         structure = structure._resolved(plant)
         structure._describing(controller, data["gains"])
@@ -165,10 +158,53 @@ def controller_from_data(data: Mapping[str, Any]) -> Controller:
 
 
 def have_same_matrices(given: Controller, made: Controller) -> bool:
-    """Say whether two controllers have the same realization, to within rounding."""
-    found, wanted = (system_matrix(each._dense().state_space()) for each in (given, made))
+    """Say whether two controllers have the same realization, but for rounding and states' units."""
+    own, other = (each._dense().state_space() for each in (given, made))
+    found, wanted = system_matrix(own), system_matrix(other)
+    if found.shape != wanted.shape or len(own.A) != len(other.A):
+        return False
+    driven, seen = (
+        [np.linalg.norm(M, axis=axis) for M in pair]
+        for pair, axis in (((own.B, other.B), 1), ((other.C, own.C), 0))
+    )
+    with np.errstate(all="ignore"):
+        t = np.select(
+            [np.prod(driven, 0) > 0, np.prod(seen, 0) > 0],
+            [np.divide(*driven), np.divide(*seen)],
+            1.0,
+        )
+    scaled = found * np.r_[t, np.ones(given.ny)] / np.r_[t, np.ones(given.nu)][:, None]
     tolerance = 1e-13 * np.abs(wanted).max()
-    return found.shape == wanted.shape and np.allclose(found, wanted, 1e-9, tolerance)
+    return any(np.allclose(each, wanted, 1e-9, tolerance) for each in (found, scaled))
+
+
+def as_pid(short: Controller, law: Controller) -> Controller | None:
+    """Return the rounding of a PID as the PID that it exactly is, or None if it is not one."""
+    pid, (A, B, C, D, dt) = law._structure and structure_of(law), short.state_space()
+    if not isinstance(pid, Pid) or pid.series is not None:
+        return None
+    rates = (bool(dt) - A.diagonal()) / (dt or 1.0)  # which are 0, and 1 / (Tf + dt)
+    lag = 1 / rates.max() if rates.any() and rates.max() > 0 else 0.0
+    Ki, residue = (C[:, x] @ B[x] / (dt or 1.0) for x in (rates == 0, rates != 0))
+    gains = {"Kp": D + lag * residue, "Ki": Ki, "Kd": -(lag**2) * residue}
+    gains = {name: gains[name] + 0.0 for name in pid._names()}
+    pattern = pid.pattern | np.array([gain != 0 for gain in gains.values()])
+    Tf = max(lag - dt, 0.0) if lag else pid.derivative_filter
+    try:
+        plain = Pid(pattern, terms=pid.terms, derivative_filter=Tf)
+        made = plain._fitted(_sized(short)).rebuilt(gains)
+    except InputError:
+        return None
+    if not have_same_matrices(short, made):
+        return None
+    return short._described(made._structure, made._law, made.gains)
+
+
+def _sized(controller: Controller) -> Plant:
+    """Return a plant with no states that the controller fits."""
+    nu, ny = controller.nu, controller.ny
+    sizes = np.eye(0), np.eye(0, 1), np.eye(0, nu), np.eye(1, 0), np.eye(ny, 0)
+    return Plant(*sizes, dt=controller.dt, sparse=controller._is_sparse)
 
 
 def _obeys(fitted: Parametrization, gains: Mapping[str, Any]) -> bool:

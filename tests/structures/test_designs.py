@@ -108,7 +108,9 @@ def test_a_system_of_python_control_is_certified_as_it_is():
     assert result.norm == pytest.approx(peak, rel=1e-4)
     assert sf.certify(LAGS, result.controller.state_space()).norm == result.norm
     assert sf.synthesize(LAGS, state_space(None, 2), gamma=1.01 * peak, initial=K).controller
-    assert sf.quantize(result, np.float32).controller.gains["C"][0, 0] == float(np.float32(0.1))
+    assert sf.quantize(result, np.float32).controller.state_space().C[0, 0] == float(
+        np.float32(0.1)
+    )
     with pytest.raises(sf.InputError, match="controller is continuous"):
         sf.certify(LAGS, control.ss(-1, [[1, 1]], [[1], [1]], 0))
 

@@ -112,11 +112,11 @@ def test_a_sparse_design_has_the_report_and_the_pictures_of_its_dense_copy():
     assert curve.get_ydata().max() == pytest.approx(dense.norm, rel=1e-3)
 
 
-def test_a_rounded_pi_prints_the_gains_that_it_came_from():
+def test_a_rounded_law_prints_the_gains_that_it_came_from():
     plant = sf.Plant(0.5, 1, 1, 1, 1, dt=0.1)
-    fitted = sf.structures.pid(None, "pi")._fitted(plant)
-    exact = fitted.controller(np.array([-0.3, -0.7]))
+    fitted = sf.structures.laguerre(None, 1, 0.3)._fitted(plant)
+    exact = fitted.controller(np.array([-0.3, -0.1]))
     short = sf.quantize(sf.quantize(sf.certify(plant, exact), 12), 6).controller
     rounded, before = str(short).split("Before rounding, the law was\n")
-    assert list(short.gains) == list("ABCD") and "Kp" not in rounded
+    assert list(short.gains) == list("ABCD") and "Q[0]" not in rounded
     assert before == str(exact).split("\n", 1)[1]

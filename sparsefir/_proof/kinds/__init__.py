@@ -1,6 +1,6 @@
 """The kinds of claim. Each file states the inequalities that prove one value below a bound."""
 
-from sparsefir._proof.kinds import decay, gain, region, step, variance
+from sparsefir._proof.kinds import decay, gain, region, saturation, step, variance
 
 KINDS = {
     "gain": gain.KIND,
@@ -8,4 +8,5 @@ KINDS = {
     "decay": decay.KIND,
     "region": region.KIND,
     "step": step.KIND,
+    "saturation": saturation.KIND,
 }

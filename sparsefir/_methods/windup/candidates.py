@@ -1,0 +1,71 @@
+"""The ways of feeding the excess ``u - v`` back into a controller that are tried."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+
+from sparsefir._arrays import Array
+from sparsefir._models.plant import Plant
+from sparsefir._numerics.connections import reachable
+from sparsefir._numerics.gramians import gramian
+from sparsefir._numerics.statespace import StateSpace
+
+_RATES = 10
+_SHARES = 1.0, 0.5, 1.4, 2.0, 3.0, 5.0  # of the gain of the conditioning technique
+_PENALTIES = 10.0, 1.0, 0.1, 0.01
+
+
+def tracking_gains(law: StateSpace, slowest: float, fastest: float) -> Iterator[Array]:
+    """Yield gains L that make ``A - L C`` decay, at rates about those of the closed loop.
+
+    A control corrects only the states that drive it, so a decentralized law stays so.
+    """
+    A, B, C, D, dt = law
+    yield np.zeros(C.T.shape)
+    if not len(A):
+        return
+    drives = reachable(A.T, C.T)
+    # With L = B D^-1, the state follows the y that would have given u (Hanus and others, 1987).
+    conditioning = B @ np.linalg.pinv(D) * drives
+    yield from (share * conditioning for share in _SHARES if conditioning.any())
+    for rate in np.geomspace(slowest / 4, min(4 * fastest, 1 / dt if dt else math.inf), _RATES):
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            yield _least_gain(law, rate) * drives
+
+
+def _least_gain(law: StateSpace, rate: float) -> Array:
+    """Return the L that mirrors the modes that are slower than `rate`, and moves no other."""
+    A, _, C, _, dt = law
+    sizes = np.linalg.norm(C, axis=1)
+    sizes[sizes == 0] = 1.0
+    C, Q, R = C / sizes[:, None], np.zeros(A.shape), np.eye(len(C))
+    if dt:
+        X = scipy.linalg.solve_discrete_are(A.T * math.exp(rate * dt), C.T, Q, R)
+        L = A @ X @ C.T @ np.linalg.inv(R + C @ X @ C.T)
+    else:
+        L = scipy.linalg.solve_continuous_are(A.T + rate * np.eye(len(A)), C.T, Q, R) @ C.T
+    return np.where(np.abs(L) > 1e-10 * np.abs(L).max(), L, 0.0) / sizes
+
+
+def recovering_models(law: StateSpace, plant: Plant) -> Iterator[tuple[Array, Array]]:
+    """Yield the gain and the model of a `Saturation` that hides the excess from the linear law.
+
+    The model of a stable plant predicts what the excess does to y, and the law reads y less that
+    (Teel and Kapoor, 1997). A feedback F brings the model back to rest. It lowers a Lyapunov
+    function of the plant, so saturation cannot destabilize it. The last F is zero.
+    """
+    A, B, C, D, dt = plant.A, plant.B2, plant.C2, plant.D22, plant.dt
+    X = gramian(A.T, C.T @ C, dt)
+    static = C @ np.linalg.solve(A - np.eye(len(A)) * bool(dt), B)
+    efforts = np.diag(np.sum(static**2, axis=0) + np.sum(B * (X @ B), axis=0) * 1e-3 + 1e-300)
+    feedbacks = [
+        -np.linalg.solve(x * efforts + B.T @ X @ B, B.T @ X @ A) if dt
+        else -np.linalg.solve(x * efforts, B.T @ X)
+        for x in _PENALTIES
+    ]  # fmt: skip
+    for F in (*feedbacks, np.zeros(B.T.shape)):
+        seen = C + D @ F
+        yield np.vstack([-law.B @ D, B]), np.vstack([-law.B @ seen, A + B @ F, F - law.D @ seen])
