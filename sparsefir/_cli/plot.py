@@ -18,6 +18,7 @@ PICTURES = (".png", ".svg", ".pdf")
 _KINDS: dict[str, Callable[[sf.Result], Any]] = {
     "overview": plots.overview,
     "report": plots.report,
+    "loop": plots.loop,
     "singular-values": plots.singular_values,
     "taps": plots.taps,
     "convergence": plots.convergence,

@@ -40,6 +40,7 @@ _KEYS = (
     "goals",
     "options",
 )
+_TIMING = "delays", "pade", "sample_at", "delay_measurement"
 _OPTIONS = {each.name for each in dataclasses.fields(Options)} - {
     "order",
     "goals",
@@ -126,12 +127,16 @@ class JobReader:
             call_with(Dynamic, _table(each), "a dynamic block")
             for each in _listed(table.pop("dynamic", []))
         ]
-        for key in ("G", *AXES) if self.parameters else ():
+        for key in ("G", "Gd", *AXES) if self.parameters else ():
             table |= {key: with_formulas(table[key], self.parameters)} if key in table else {}
         plant, pattern = self._model(table)
         return plant.with_uncertainty(*blocks) if blocks else plant, pattern
 
     def _model(self, table: dict[str, Any]) -> tuple[Plant, Mask | None]:
+        if "delays" in table and "G" not in table:
+            timing = {key: table.pop(key) for key in _TIMING if key in table}
+            plant, pattern = self._model(table)
+            return plant._delayed(**timing), pattern
         if "file" in table:
             path = self.file(table.pop("file"))
             for key in table:

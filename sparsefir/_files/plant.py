@@ -16,7 +16,7 @@ from sparsefir._files.layouts import find_plant, read_blocks, read_mass_matrix
 from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.sparse import has_nonzero
 from sparsefir._files.uncertainty import stored_uncertainty, uncertainty_variables
-from sparsefir._files.variables import Scope, signal_names
+from sparsefir._files.variables import Kind, Scope, signal_names
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._models.blocks import BLOCKS
@@ -36,7 +36,15 @@ class _Field(NamedTuple):
     version: int  # the first of the format whose readers do not misread a file with it
 
 
-_FIELDS = {"names": _Field(signal_names, lambda plant: bool(plant.names), version=1)}
+def _time_unit(scope: Scope) -> object:
+    stored = scope.find("time_unit")
+    return "".join(stored.strings()) if stored and stored.kind is Kind.TEXT else None
+
+
+_FIELDS = {
+    "names": _Field(signal_names, lambda plant: bool(plant.names), version=1),
+    "time_unit": _Field(_time_unit, lambda plant: plant.time_unit != "s", version=3),
+}
 
 
 def load_plant(

@@ -55,6 +55,7 @@ def weighted(
     step: float,
     inputs: Sequence[str],
     outputs: Sequence[str],
+    loads: Sequence[str] = (),
 ) -> Weighted:
     """Return ``z = [W1 e; W2 u; W3 G u]`` and ``e = r - G u``.
 
@@ -62,9 +63,10 @@ def weighted(
     inputs and outputs that G has ahead of those named become the last w and z. Any outputs that
     it has after them are the improper part of ``W3 G u``. An input uncertainty has the w and z
     just before those last ones: z is the weighted u, and w is added to what G receives.
+    G's last inputs are the `loads`, which follow the references in w.
     """
     ny, nu = len(outputs), len(inputs)
-    nd = G.D.shape[1] - nu
+    nd = G.D.shape[1] - nu - len(loads)
     r, u, extra, y, improper = np.vsplit(np.eye(ny + nu + len(G.D)), np.cumsum([ny, nu, nd, ny]))
     signals = {"W1": (r - y, outputs), "W2": (u, inputs), "W3": (y, outputs)}
     signals["input_uncertainty"] = u, inputs
@@ -85,13 +87,14 @@ def weighted(
         raise InputError(f"input_uncertainty must have {nu} output(s), one for each of G's inputs.")
     if len(systems) == bool(ports):
         raise InputError("Give at least one of the weights W1, W2 and W3, such as W1=1.")
-    reference, p, d, control = np.vsplit(np.eye(ny + ports + nd + nu), np.cumsum([ny, ports, nd]))
-    passed = static(np.vstack([reference, control, d, control + np.eye(nu, ports) @ p]), G.dt)
+    ends = np.cumsum([ny, len(loads), ports, nd])
+    reference, load, p, d, control = np.vsplit(np.eye(ends[-1] + nu), ends)
+    passed = static(np.vstack([reference, control, d, control + np.eye(nu, ports) @ p, load]), G.dt)
     system = cascade(passed, diagonal([static(np.eye(ny + nu), G.dt), G]))
     system = cascade(system, static(np.vstack([*taps, extra, r - y]), G.dt))
     system = cascade(system, diagonal([*systems, static(np.eye(nd + ny), G.dt)]))
     lags = [f"dead time {k}" for k in range(nd)]
-    w = [f"reference {name}" for name in outputs]
+    w = [f"reference {name}" for name in outputs] + [f"disturbance {name}" for name in loads]
     w += [f"uncertainty {name}" for name in inputs[:ports]] + lags
     return Weighted(system, {"w": w, "u": inputs, "z": z + lags, "y": outputs})
 

@@ -22,12 +22,12 @@ from sparsefir._models.blocks import (
     partition,
     split,
 )
+from sparsefir._models.dead_times import between_dead_times, named_times, with_ports
 from sparsefir._models.foreign import realize
 from sparsefir._models.mixed_sensitivity import signal_labels, split_weight, weighted
-from sparsefir._models.process import Process
-from sparsefir._models.sample_time import sample_time, settle_sample_time
+from sparsefir._models.sample_time import checked_time_unit, sample_time, settle_sample_time
 from sparsefir._models.sampling import delayed, held, zero_order_hold
-from sparsefir._models.uncertain_process import UncertainProcess
+from sparsefir._models.uncertain_process import process_of
 from sparsefir._numerics.sparse import Sparse, eye, frozen, padded
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.claims import Parameter, Uncertainty
@@ -79,6 +79,8 @@ class Plant:
         Sample a continuous plant by zero-order hold, as `discretize` does.
     delay_measurement
         Let the controller see y one sample late. That adds ny states and removes any D22.
+    time_unit
+        The name of the unit of all times and rates, for plots, reports and C. It rescales nothing.
     sparse
         Keep the matrices as SciPy sparse arrays, and design with a sparse certificate. Sampling
         then drops entries below 1e-15 in balanced units, and `dropped` is the largest of them.
@@ -120,7 +122,9 @@ class Plant:
         sample_at: float | None = None,
         delay_measurement: bool = False,
         sparse: bool = False,
+        time_unit: str = "s",
     ) -> None:
+        self.time_unit = checked_time_unit(time_unit)
         self.dt, self.sparse = sample_time(dt), bool(sparse)
         given = dict(zip(BLOCKS, (A, B1, B2, C1, C2, D11, D12, D21), strict=True), D22=D22)
         if E is not None and is_uncertain([E, given]):
@@ -245,12 +249,19 @@ class Plant:
         dt: float | None = None,
         sample_at: float | None = None,
         delay_measurement: bool = False,
+        delays: Mapping[str, float] | None = None,
+        pade: int | None = None,
+        time_unit: str = "s",
     ) -> Plant:
         """Return the plant of a python-control or `scipy.signal` system.
 
         The last `nmeas` outputs are y and the last `ncon` inputs are u, as in `control.hinfsyn`.
         `dt` supplies a sample time that the system leaves open, with ``dt=True`` or ``dt=None``.
-        `sample_at` and `delay_measurement` are the constructor's.
+        `sample_at`, `delay_measurement` and `time_unit` are the constructor's.
+
+        `delays` gives dead times to any inputs and outputs, by name. A system with no names has the
+        plant's, such as "u[0]" and "y[0]". A continuous one then needs `sample_at`, which is exact,
+        or `pade`, the order of their approximants.
         """
         whole = realize(system)
         blocks = partition(whole.A, whole.B, whole.C, whole.D, nmeas, ncon)
@@ -261,14 +272,48 @@ class Plant:
             "z": whole.outputs[:-nmeas],
             "y": whole.outputs[-nmeas:],
         }
-        return cls(
+        plant = cls(
             *(blocks[name] for name in BLOCKS),
             D22=blocks["D22"],
             dt=settle_sample_time(whole.dt, dt, "system"),
             names={signal: labels for signal, labels in names.items() if labels},
-            sample_at=sample_at,
-            delay_measurement=delay_measurement,
+            time_unit=time_unit,
         )
+        return plant._delayed(delays, pade, sample_at, delay_measurement)
+
+    def _delayed(
+        self,
+        delays: object = None,
+        pade: Any = None,
+        sample_at: float | None = None,
+        delay_measurement: bool = False,
+    ) -> Plant:
+        """Finish a plant that is being made: give its signals dead times, and sample it."""
+        sizes = {"w": self.nw, "u": self.nu, "z": self.nz, "y": self.ny}
+        w, u, z, y = (
+            self.names.get(s) or [f"{s}[{i}]" for i in range(n)] for s, n in sizes.items()
+        )
+        before, after = named_times({} if delays is None else delays, [*w, *u], [*z, *y])
+        if not (before.any() or after.any()):
+            self._sample(sample_at, delay_measurement)
+            return self
+        refuse_sparse(self, "delays")
+        refuse_uncertain(self, "delays")
+        B, C = np.hstack([self.B1, self.B2]), np.vstack([self.C1, self.C2])
+        D = np.block([[self.D11, self.D12], [self.D21, self.D22]])
+        system = StateSpace(self.A, B, C, D, self.dt)
+
+        def plant_of(whole: StateSpace) -> Plant:
+            blocks = partition(*whole[:4], self.ny, self.nu)
+            return Plant(**blocks, dt=whole.dt, time_unit=self.time_unit)
+
+        plant = plant_of(between_dead_times(system, before, after, sample_at, pade))
+        plant.names = {signal: labels for signal, labels in self.names.items() if signal != "x"}
+        if not self.dt:
+            exact, times = with_ports(system, before, after, self.nw, self.nz)
+            plant._source = Source(plant_of(exact), delays=times, pade=int(pade or 0))
+        plant._sample(None, delay_measurement)
+        return plant
 
     @classmethod
     def state_feedback(
@@ -283,12 +328,25 @@ class Plant:
         dt: float | None = None,
         sample_at: float | None = None,
         sparse: bool = False,
+        time_unit: str = "s",
     ) -> Plant:
         """Return the plant that measures its whole state with no noise: C2 = I and D21 = 0."""
         shape = A.shape if hasattr(A, "shape") else real_array("A", nominal(A)).shape
         check_block_shape("A", shape, sparse)
         C2 = eye(shape[0] if shape else 1)
-        return cls(A, B1, B2, C1, C2, D11, D12, dt=dt, sample_at=sample_at, sparse=sparse)
+        return cls(
+            A,
+            B1,
+            B2,
+            C1,
+            C2,
+            D11,
+            D12,
+            dt=dt,
+            sample_at=sample_at,
+            sparse=sparse,
+            time_unit=time_unit,
+        )
 
     @classmethod
     def mixed_sensitivity(
@@ -298,6 +356,7 @@ class Plant:
         W2: Any = None,
         W3: Any = None,
         *,
+        Gd: Any = None,
         input_uncertainty: Any = None,
         delays: object = None,
         sample_at: float | None = None,
@@ -305,6 +364,7 @@ class Plant:
         dt: float | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
+        time_unit: str = "s",
     ) -> Plant:
         """Return the plant whose closed loop is ``[W1 S; W2 K S; W3 T]``, as in `control.mixsyn`.
 
@@ -319,6 +379,10 @@ class Plant:
         W1, W2, W3
             Stable weights on e, u and ``G u``. A scalar one is repeated, and a list is a diagonal.
             W3 may be improper if ``W3 G`` is proper.
+        Gd
+            The effect of load disturbances d, in any form of G's, so that the output is
+            ``G u + Gd d``. They follow r in w, as "disturbance d[0]" and so on or by Gd's own
+            names, and have no dead time. Give G itself for a disturbance at its input.
         input_uncertainty
             A stable weight W. The process is then ``G (I + Delta W)``, with any stable scalar
             Delta of a gain up to 1 for each input. Their w and z come last.
@@ -334,8 +398,10 @@ class Plant:
         inputs, outputs
             Names for G's signals, in place of its own. For an input "valve" and an output "level",
             w is "reference level", and z is "error level", "effort valve" and "output level".
+        time_unit
+            As for `Plant`.
         """
-        process = UncertainProcess(G) if is_uncertain(G) else Process(G)
+        process, loads = process_of(G, Gd)
         ny, nu = process.shape
         is_open = process.dt is None and dt is None
         own = 0.0 if is_open else settle_sample_time(process.dt, dt, "process G")
@@ -346,9 +412,15 @@ class Plant:
         outputs = signal_labels("outputs", outputs, process.outputs, ny)
 
         def plant_of(G: StateSpace, lags: int = 0) -> Plant:
-            system, names = weighted(G, weights, own, model.dt, inputs, outputs)
+            system, names = weighted(G, weights, own, model.dt, inputs, outputs, loads)
             blocks = split(system.A, system.B, system.C, system.D, ny, nu)
-            plant = cls(*(blocks[n] for n in BLOCKS), D22=blocks["D22"], dt=system.dt, names=names)
+            plant = cls(
+                *(blocks[n] for n in BLOCKS),
+                D22=blocks["D22"],
+                dt=system.dt,
+                names=names,
+                time_unit=time_unit,
+            )
             plant._weight_states = tuple(range(len(G.A), plant.nx))
             if input_uncertainty is None:
                 return plant
@@ -449,7 +521,7 @@ class Plant:
         refuse_uncertain(self, "Measuring the whole state")
         A, B1, B2, C1, _, D11, D12, _ = self.matrices
         plant = Plant.state_feedback(A, B1, B2, C1, D11, D12, dt=self.dt, sparse=self.sparse)
-        plant.E = self.E
+        plant.E, plant.time_unit = self.E, self.time_unit
         plant.names = {signal: labels for signal, labels in self.names.items() if signal != "y"}
         plant._weight_states, plant.dropped = self._weight_states, self.dropped
         if (source := self._source) and source.plant.nx == self.nx and not source.delays:
@@ -462,7 +534,7 @@ class Plant:
             return self
         given = self._descriptor or self
         other = Plant(*given.matrices, D22=given.D22, E=given.E, dt=self.dt, names=given.names)
-        other._weight_states = self._weight_states
+        other._weight_states, other.time_unit = self._weight_states, self.time_unit
         if source := self._source:
             other._source = replace(source, plant=source.plant._dense())
         return other

@@ -23,6 +23,7 @@ from sparsefir._numerics.connections import (
     cascade,
     controllable_part,
     diagonal,
+    lasting_poles,
     static,
     transfer,
     transposed,
@@ -38,11 +39,13 @@ class Process:
     """A model G, whole or as rows of scalar systems. `dt` is None if its time base is open.
 
     `powers` are the matrices of s, s^2 and so on in an improper W3. If there are any, their product
-    with G follows G's own outputs in each realization.
+    with G follows G's own outputs in each realization. If there is a `load`, its inputs follow the
+    controls, and its outputs are added to G's.
     """
 
     def __init__(self, G: Any) -> None:
         self.powers: Array = np.zeros((0, 0, 0))
+        self.load: Process | None = None
         self._given = G
         self._entry = functools.cache(self._realize_entry)
         self._smaller_as_a_whole = functools.cache(self._realize_whole)
@@ -110,7 +113,7 @@ class Process:
     def around_dead_times(self, delays: object) -> tuple[StateSpace, tuple[float, ...]]:
         """Return a continuous G from (d, u) to (e, y), and the time by which each d lags its e."""
         system, sources, times, _ = self._undelayed(0.0, self._dead_times(delays))
-        late, controls = np.flatnonzero(times), np.eye(self.shape[1])[sources]
+        late, controls = np.flatnonzero(times), np.eye(sources.max() + 1)[sources]
         e = np.pad(controls[late], [(0, 0), (len(late), 0)])
         fed = np.hstack([np.eye(len(times))[:, late], controls * (times == 0)[:, None]])
         beside = diagonal([static(np.eye(len(late)), 0.0), system])
@@ -120,13 +123,28 @@ class Process:
         self, dt: float, times: Array
     ) -> tuple[StateSpace, Array, Array, list[StateSpace]]:
         """Return G less its dead times, each input's control and dead time, and any entries."""
+        system, sources, times, entries = self._bare(dt, times)
+        if self.load is not None:
+            if self.load.shape[0] != self.shape[0]:
+                raise InputError(
+                    f"Gd has {self.load.shape[0]} output(s), and G has {self.shape[0]}. Give a row "
+                    "for each output, and a column for each disturbance."
+                )
+            try:
+                load, own, _, _ = self.load._bare(dt, np.zeros(self.load.shape))
+            except InputError as error:
+                raise InputError(f"In Gd: {error}") from error
+            system = _summed(system, load)
+            sources, times = np.r_[sources, self.shape[1] + own], np.r_[times, 0.0 * own]
+        return _with_derivatives(system, self.powers), sources, times, entries
+
+    def _bare(self, dt: float, times: Array) -> tuple[StateSpace, Array, Array, list[StateSpace]]:
         (ny, nu), index = self.shape, list(np.ndindex(self.shape))
         if (times == times[0]).all() and (whole := self._smaller_as_a_whole(dt)):
-            return _with_derivatives(whole.at(dt, "G"), self.powers), np.arange(nu), times[0], []
+            return whole.at(dt, "G"), np.arange(nu), times[0], []
         entries = [self._entry(i, j).at(dt, f"G[{i}][{j}]") for i, j in index]
         check_count("The number of states", sum(len(each.A) for each in entries), MAX_STATES)
         rows = cascade(diagonal(entries), static(np.kron(np.eye(ny), np.ones(nu)), dt))
-        rows = _with_derivatives(rows, self.powers)
         passes = [bool(each.D.any() or each.C.any()) for each in entries]
         return rows, np.tile(np.arange(nu), ny), times.ravel() * passes, entries
 
@@ -162,6 +180,23 @@ def _observer_form(entry: ForeignSystem) -> ForeignSystem:
     return entry._replace(A=A.T, B=C.T * B[0], C=np.eye(1, len(A)))
 
 
+def _summed(G: StateSpace, Gd: StateSpace) -> StateSpace:
+    """Return ``[G Gd]``, in which a pole that both have is once, as feedback needs."""
+    if np.array_equal(G.A, Gd.A) and np.array_equal(G.C, Gd.C):
+        return G._replace(B=np.hstack([G.B, Gd.B]), D=np.hstack([G.D, Gd.D]))
+    both = cascade(diagonal([G, Gd]), static(np.tile(np.eye(len(G.C)), 2), G.dt))
+    is_certain = all(M.dtype != object for M in both[:4])
+    for pole, copies in _shared_poles([G, Gd]) if is_certain and len(G.A) and len(Gd.A) else ():
+        both = _without_copies(both, pole, copies)
+    whole, own = (StateSpace(*map(_nominal, x[:4]), x.dt) for x in (both, G))
+    if len(lasting_poles(whole)) > len(lasting_poles(own)):
+        raise InputError(
+            "Gd has a pole that does not decay and is not G's, so no controller can move it. "
+            "Replace 1 / s by 1 / (s + eps), or give G and Gd the same A and C."
+        )
+    return both
+
+
 def _with_derivatives(system: StateSpace, powers: Array) -> StateSpace:
     """Add the outputs ``(P1 s + P2 s^2 + ...) y``, by Horner's rule: ``s C x = C A x + C B u``."""
     if not len(powers):
@@ -178,7 +213,11 @@ def _with_derivatives(system: StateSpace, powers: Array) -> StateSpace:
 
 
 def _moduli(M: Array) -> Array:
-    return np.abs(np.asarray(nominal(M), dtype=float))
+    return np.abs(_nominal(M))
+
+
+def _nominal(M: Array) -> Array:
+    return np.asarray(nominal(M), dtype=float)
 
 
 def checked_step(dt: float, times: Array, sample_at: object, order: object) -> float:

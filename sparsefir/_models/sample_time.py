@@ -54,3 +54,10 @@ def settle_sample_time(stated: object, given: object, source: str) -> float:
         says = f"{own:.10g}" if own else "the plant is continuous"
         raise InputError(f"dt = {dt:.10g} contradicts the {source}, which says {says}. {remedy}")
     return dt
+
+
+def checked_time_unit(name: object) -> str:
+    """Return the name of a unit of time."""
+    if not (isinstance(name, str) and 0 < len(name.strip()) <= 20 and name.isprintable()):
+        raise InputError(f'time_unit must be a short name, such as "min", not {name!r:.40}.')
+    return name.strip()

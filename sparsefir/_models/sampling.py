@@ -76,25 +76,49 @@ def in_samples(delays: Array, dt: float) -> tuple[Array, Array]:
     return np.floor(samples).astype(int), samples % 1
 
 
-def sampled_with_delays(system: StateSpace, sources: Array, delays: Array, dt: float) -> StateSpace:
+def sampled_with_delays(
+    system: StateSpace, sources: Array, delays: Array, dt: float, after: Array | None = None
+) -> StateSpace:
     """Sample exactly a system whose input k is the held control ``sources[k]``, ``delays[k]`` late.
 
     An input that is late by a fraction f of a sample keeps its old value for the first f of each
-    sample. A system that is already discrete must have no such fractions.
+    sample. Output i may be ``after[i]`` late, and is then read within a sample and stored. A system
+    that is already discrete must have no such fractions.
     """
     A, B, C, D, _ = system
     whole, fractions = in_samples(delays, dt)
-    if system.dt:
-        return cascade(_delay_lines(sources, whole, dt), system)
+    stored, early = in_samples(np.zeros(len(C)) if after is None else after, dt)
+    if not system.dt:
+        late = np.flatnonzero(fractions)
+        A_d, B_d = _within_a_sample(A, B, fractions, 1.0, dt)
+        C_d, D_d = C.copy(), np.hstack([D * (fractions == 0), D[:, late]])
+        for i in np.flatnonzero(early):
+            moved, driven = _within_a_sample(A, B, fractions, 1 - early[i], dt)
+            is_new = fractions <= 1 - early[i] + 1e-9
+            C_d[i], D_d[i] = (
+                C[i] @ moved,
+                C[i] @ driven + np.r_[D[i] * is_new, (D[i] * ~is_new)[late]],
+            )
+        system = StateSpace(A_d, B_d, C_d, D_d, dt)
+        sources, whole = np.r_[sources, sources[late]], np.r_[whole, whole[late] + 1]
+    system, stored = cascade(_delay_lines(sources, whole, dt), system), stored + (early > 0)
+    return cascade(system, _delay_lines(np.arange(len(C)), stored, dt)) if stored.any() else system
+
+
+def _within_a_sample(
+    A: Array, B: Array, fractions: Array, share: float, dt: float
+) -> tuple[Array, Array]:
+    """Return how the state, the new inputs and then the late ones' old values move the state."""
     late = np.flatnonzero(fractions)
-    A_d, B_new = zero_order_hold(A, B, dt)
-    B_old = np.zeros((len(A), len(late)))
+    A_d, B_new = zero_order_hold(A, B, share * dt)
+    B_old = B_new[:, late]
     for column, k in enumerate(late):
-        A_rest, B_new[:, [k]] = zero_order_hold(A, B[:, [k]], (1 - fractions[k]) * dt)
+        if fractions[k] >= share:
+            B_new[:, k] = 0.0
+            continue
+        A_rest, B_new[:, [k]] = zero_order_hold(A, B[:, [k]], (share - fractions[k]) * dt)
         B_old[:, [column]] = A_rest @ zero_order_hold(A, B[:, [k]], fractions[k] * dt)[1]
-    inputs = np.hstack([B_new, B_old]), np.hstack([D * (fractions == 0), D[:, late]])
-    lines = _delay_lines(np.r_[sources, sources[late]], np.r_[whole, whole[late] + 1], dt)
-    return cascade(lines, StateSpace(A_d, inputs[0], C, inputs[1], dt))
+    return A_d, np.hstack([B_new, B_old])
 
 
 def _delay_lines(sources: Array, samples: Array, dt: float) -> StateSpace:

@@ -52,6 +52,19 @@ class UncertainProcess(Process):
         return behind_dead_times(system, sources, times, step, order)
 
 
+def process_of(G: Any, Gd: Any) -> tuple[Process, list[str]]:
+    """Return the process with any load disturbances, and their names."""
+    process = (UncertainProcess if is_uncertain(G) or is_uncertain(Gd) else Process)(G)
+    if Gd is None:
+        return process, []
+    try:
+        process.load = load = (UncertainProcess if is_uncertain(Gd) else Process)(Gd)
+    except InputError as error:
+        raise InputError(f"In Gd: {error}") from error
+    names = load.inputs or [f"u[{k}]" for k in range(load.shape[1])]
+    return process, [f"d[{k}]" if name == f"u[{k}]" else name for k, name in enumerate(names)]
+
+
 def _nominal(system: Any) -> Any:
     if isinstance(system, Mapping):
         return {key: nominal(part) for key, part in system.items()}

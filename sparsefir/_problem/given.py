@@ -28,11 +28,13 @@ _LARGEST, _LARGEST_UNASKED = 2_000, 200  # states and signals of the finer model
 def model_name(plants: Sequence[Plant]) -> str:
     """Name the model that these plants are, or return nothing if they are as they were given."""
     sources = [source for plant in plants for source in plant._sources]
-    parts = []
+    parts, unit = [], "" if plants[0].time_unit == "s" else f" {plants[0].time_unit}"
     if orders := [source.pade for source in sources if source.pade]:
         parts.append(f"with Pade approximants of order {min(orders)} for its dead times")
     if any(map(_is_sampled, plants)):
-        parts.append(f"sampled every {plants[0].dt:g}, at the samples and with w held between them")
+        parts.append(
+            f"sampled every {plants[0].dt:g}{unit}, at the samples and with w held between them"
+        )
     if any(source.delay_measurement for source in sources):
         parts.append("with y delayed by one sample")
     return f"the plant {', and '.join(parts)}" if parts else ""

@@ -158,6 +158,11 @@ def checked_plants(plants: object) -> tuple[Plant, ...]:
                 f"Plant {index} has dt = {plant.dt:g}, and plant 0 has dt = {first.dt:g}. Sample "
                 "them all at the controller's rate."
             )
+        if plant.time_unit != first.time_unit:
+            raise InputError(
+                f"Plant {index} has its times in {plant.time_unit}, and plant 0 in "
+                f"{first.time_unit}. Give them all the same unit."
+            )
         for signal in "uy":
             own, wanted = plant.names.get(signal, ()), first.names.get(signal, ())
             if own != wanted and sorted(own) == sorted(wanted):

@@ -96,6 +96,8 @@ def report_of(result: Result) -> Report:
         for each in result.reached
     ]
     summary = [f"Status: {result.status}.", result.message]
+    if (unit := result.plant.time_unit) != "s":
+        summary.append(f"Times are in {unit}, and frequencies in rad/{unit}.")
     if worst is not None:
         summary.append(f"The worst is {worst.goal!r} on plant {worst.plant}.")
     summary += sensitivity_sentences(result)

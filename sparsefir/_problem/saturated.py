@@ -71,7 +71,7 @@ def false_proofs(
     else:
         for index, (plant, proof) in enumerate(zip(plants, proofs, strict=True)):
             if not (verdict := proof.check(plant, controller)).holds:
-                yield f"Under saturation, plant {index}'s loop is not proved stable. {verdict.reason}"
+                yield f"The proof under saturation fails on plant {index}. {verdict.reason}"
 
 
 def statement(

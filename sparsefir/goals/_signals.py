@@ -90,20 +90,22 @@ def tap_of(given: object, plant: Plant) -> Tap:
     return rows[0]._replace(rows=tuple(each.rows[0] for each in rows))
 
 
+def references(plant: Plant) -> list[int]:
+    """Return the w that each y is the error of, or nothing unless every y is such an error."""
+    w = plant.names.get("w", ())
+    found = [w.index(x) for name in loop_names(plant, "y") if (x := f"reference {name}") in w]
+    is_tracking = len(found) == plant.ny and np.all(plant.D21[range(plant.ny), found] == 1)
+    return found if is_tracking else []
+
+
 def _taps(plant: Plant) -> dict[str, Tap]:
     """Return each named output. Where the y are errors, weights give way to what they weigh."""
-    w, z = plant.names.get("w", ()), plant.names.get("z", ())
+    z, inputs = plant.names.get("z", ()), references(plant)
     u, y = ({x: Tap(s, (i,)) for i, x in enumerate(loop_names(plant, s))} for s in "uy")
     regulated = {name: Tap("z", (i,)) for i, name in enumerate(z)}
-    references = [w.index(x) for name in y if (x := f"reference {name}") in w]
-    is_tracking = len(references) == plant.ny and np.all(
-        plant.D21[range(plant.ny), references] == 1
-    )
-    if not (is_tracking and all(x.startswith(("error ", "effort ", "output ")) for x in z)):
+    if not (inputs and all(x.startswith(("error ", "effort ", "output ")) for x in z)):
         return y | u | regulated
-    outputs = {
-        x: tap._replace(reference=i) for (x, tap), i in zip(y.items(), references, strict=True)
-    }
+    outputs = {x: tap._replace(reference=i) for (x, tap), i in zip(y.items(), inputs, strict=True)}
     roles = {"error": y, "effort": u, "output": outputs}
     physical = {f"{role} {x}": tap for role, taps in roles.items() for x, tap in taps.items()}
     return outputs | u | physical

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 from sparsefir._errors import InputError
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_CURVES = 8
+_TITLE_WIDTH = 48  # characters, in half the width of a report
 _MOST_STATES = 1_000
 
 
@@ -73,6 +75,10 @@ def members_of(result: Result, plant: Plant, goal: Goal, index: int) -> dict[str
 def signal_name(plant: Plant, signal: str, index: int) -> str:
     names = plant.names.get(signal)
     return literal(names[index]) if names else f"{signal}[{index}]"
+
+
+def goal_title(goal: Goal) -> str:
+    return literal(textwrap.fill(repr(goal), _TITLE_WIDTH))
 
 
 def literal(name: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,6 +29,7 @@ from sparsefir.plots._canvas import (
     draw_bound,
     draw_lower_bound,
     finish,
+    goal_title,
     literal,
     members_of,
     plants_of,
@@ -38,8 +38,6 @@ from sparsefir.plots._canvas import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_TITLE_WIDTH = 48  # characters, in half the width of a report
 
 
 def singular_values(result: Result, *, ax: Axes | None = None) -> Figure:
@@ -64,7 +62,7 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
         for label, plant in members_of(result, plants[i], goal, i).items():
             loop = _as_proved(result, goal, i)._loop(plant, controller).closed()
             loops[" ".join(filter(None, (name, label)))] = loop
-    title = literal(textwrap.fill(repr(goal), _TITLE_WIDTH))
+    title, unit = goal_title(goal), literal(result.plant.time_unit)
     title = "Singular values from w to z" if goal == Hinf() else title
     if isinstance(goal, Margins):
         title = f"Disk margins: S - I/2 at the plant's {goal.at}"
@@ -72,7 +70,7 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
     with blas_threads(max(len(loop.A) for loop in loops.values())):
         if isinstance(goal, Decay | Poles):
             _draw_poles(ax, loops, goal._rate)
-            return finish(ax, title, "decay rate (1/s)", "frequency (rad/s)")
+            return finish(ax, title, f"decay rate (1/{unit})", f"frequency (rad/{unit})")
         peak = _draw_gains(ax, loops)
         for i in indices:
             peak = max(peak, _draw_worst_gain(ax, result, goal, i))
@@ -92,7 +90,7 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
         ax.set_ylim(peak / 1000, top * (1000 * top / peak) ** 0.25)
     else:
         ax.set_ylim(0, (1.25 if len(loops) == 1 else 1.45) * top or 1)
-    return finish(ax, title, "frequency (rad/s)", "gain", legend="upper left")
+    return finish(ax, title, f"frequency (rad/{unit})", "gain", legend="upper left")
 
 
 def _as_proved(result: Result, goal: Goal, index: int) -> Goal:
