@@ -15,7 +15,7 @@ _CGROUPS = Path("/sys/fs/cgroup")
 
 
 class OutOfMemoryError(BackendError):
-    """A backend cannot hold a program."""
+    """A backend cannot hold a program, or the checker a plant."""
 
 
 def free_memory() -> tuple[float, str]:

@@ -1,5 +1,6 @@
 """The work that no time limit can cut short: looking at a loop once, and proving one design."""
 
+from sparsefir._memory import OutOfMemoryError, format_bytes, free_memory
 from sparsefir._methods.driver import Method, Search
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.run import Run
@@ -11,6 +12,7 @@ _FACTORED = 3e-10  # a matrix that is only factored
 _EACH = 0.01  # seconds for a goal on a plant, however small
 _A_NONZERO = 6e-6  # seconds for each of a sparse A, for the check and one gain
 
+_BYTES_A_NONZERO = 700  # in the check of a narrow P
 _TOLERATED = 5.0, 2.0  # seconds, plus a multiple of the limit
 
 
@@ -24,7 +26,22 @@ class EnoughTime(Method):
         return True
 
     def improve(self, search: Search) -> None:
+        _check_memory(search.problem)
         search.obstacle = lacks_time(search.problem, search.run, bool(search.starts))
+
+
+def _check_memory(problem: Problem) -> None:
+    """Refuse a sparse plant at once if not even its certificate could be checked."""
+    if not problem.is_sparse:
+        return
+    nonzeros = max(each.A.size + each.B1.size + each.C1.size for each in problem.plants)
+    needed, (free, owner) = _BYTES_A_NONZERO * nonzeros, free_memory()
+    if needed > free:
+        raise OutOfMemoryError(
+            f"A plant with {nonzeros:,} nonzeros in A, B1 and C1 takes about "
+            f"{format_bytes(needed)} to prove, and {owner} leaves {format_bytes(free)}. Free some "
+            "memory, or use a smaller model. A shorter sample time gives fewer nonzeros."
+        )
 
 
 def lacks_time(problem: Problem, run: Run, has_initial: bool = False) -> str | None:

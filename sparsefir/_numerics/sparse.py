@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
-import scipy.sparse.linalg
 
 from sparsefir._arrays import Array, real_array
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_NONZEROS, MAX_SPARSE_SIZE, check_count, check_shape
+from sparsefir._proof.definiteness import lu
 
 Sparse: TypeAlias = Any
 """A ``scipy.sparse.csr_array``, which has no type annotations."""
@@ -202,9 +202,9 @@ def factorized(matrix: Sparse, symmetric: bool = False) -> Any:
     has_hub = np.square(degrees, dtype=float).sum() > 10 * degrees.mean() * degrees.sum()
     try:
         ordering = "COLAMD" if has_hub else "MMD_AT_PLUS_A"
-        return scipy.sparse.linalg.splu(
+        return lu(
             M,
-            ordering,
+            permc_spec=ordering,
             diag_pivot_thresh=0.0 if symmetric else 0.1,
             options={"SymmetricMode": symmetric},
         )

@@ -7,7 +7,7 @@ shift s exceeds a bound on that residual's norm.
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -25,6 +25,7 @@ _UNDERFLOW = 1e-100  # at unit diagonal, far more than all that can underflow, e
 _DROPPED = (1e-7, 1e-11, 0.0)  # sparse entries up to these sizes, at unit diagonal, count as errors
 _LEAST_SPARE = 2e-13  # of the shift, for the residual of a sparse factor
 _INVERSE_ITERATIONS = 12
+_MOST_RESERVED = 500_000  # nonzeros
 _LARGEST_SPECTRUM = 1500  # order of a dense matrix whose least eigenvalue is computed
 
 
@@ -154,14 +155,23 @@ def _least_eigenvalue_above(M: Doubles, bound: float) -> float | None:
     return None
 
 
+def lu(M: Doubles, **options: Any) -> scipy.sparse.linalg.SuperLU:
+    """Return SuperLU's complete factors, without reserving far more memory than they need.
+
+    `splu` reserves 700 bytes for each nonzero, or all that is left. `spilu` takes what it is told,
+    and more as it goes, and here it drops nothing.
+    """
+    if M.nnz <= _MOST_RESERVED:
+        return scipy.sparse.linalg.splu(M, **options)
+    return scipy.sparse.linalg.spilu(M, drop_tol=0.0, fill_factor=3, drop_rule="basic", **options)
+
+
 def _factored(M: Doubles) -> scipy.sparse.linalg.SuperLU | None:
     """Return LU factors with pivots on the diagonal, or None if one of those is zero."""
     has_hub = np.diff(M.indptr).max() > 10 * math.sqrt(M.shape[0])
     order = "COLAMD" if has_hub else "MMD_AT_PLUS_A"  # minimum degree is quadratic on a hub
     try:
-        return scipy.sparse.linalg.splu(
-            M, permc_spec=order, diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
+        return lu(M, permc_spec=order, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     except RuntimeError as error:
         if "singular" in str(error):
             return None

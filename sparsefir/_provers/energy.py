@@ -23,6 +23,7 @@ from sparsefir._provers import combination
 from sparsefir._provers.given import Fit
 from sparsefir._provers.task import Proof, Task
 
+_BYTES = 2500  # for each nonzero of the loop
 _MOST_FILL = 6  # nonzeros of a product of parts, over those of A
 
 
@@ -34,6 +35,8 @@ def find(task: Task) -> Proof | None:
 def fits(task: Task) -> Iterator[Fit]:
     """Yield what the best combination proves. The fit stops once it meets the claim's bound."""
     if not task.loop.sparse or task.claim.kind not in combination.KINDS:
+        return
+    if _BYTES * task.loop.closed().A.size > task.memory:
         return
     A = _dynamics(task.loop)
     has_positions = len(_pairs(A)[0]) > 0

@@ -27,7 +27,7 @@ from sparsefir._provers.task import Proof, Task
 
 LARGEST = 4000
 _SECONDS = {"gain": 1.5e-8, "variance": 3e-9, "decay": 3e-9}  # for each cube of the order
-_BYTES = 240  # for each entry of the inequality, in the checker
+_BYTES = 150  # for each entry of the inequality, in the checker
 _MOST_SHIFTS = 40  # of the ADI iteration, beyond which doubling is the quicker
 
 

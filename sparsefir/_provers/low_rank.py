@@ -30,7 +30,7 @@ from sparsefir._provers.task import Proof, Task
 
 _MOST_PORTS = 40  # controls, measurements and states that are not the plant's
 _SLOW_MODES = 16, 48, 144
-_SYMMETRIES = 1.0, 0.5  # how far the units go to make A symmetric, which makes B and C uneven
+_SYMMETRIES = 1.0, 0.0  # units that make A symmetric, which may make B and C uneven, or balanced
 _SHIFTS, _ENRICHMENTS, _DIRECTIONS = 4, 10, 12
 _RESIDUAL = 0.4  # as a share of the slack, on each side of the diagonal
 _SECONDS = 6e-10  # for each cube of the order, in the checker

@@ -51,7 +51,7 @@ class Supernode:
         if self.entries is not None:
             return self.entries
         entries = (self.place * order)[:, None] + self.place
-        self.entries = entries if len(entries) <= _LARGEST_INDEXED else None
+        self.entries = entries.astype(np.intc) if len(entries) <= _LARGEST_INDEXED else None
         return entries
 
 

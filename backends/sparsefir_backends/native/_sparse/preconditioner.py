@@ -64,6 +64,8 @@ class Preconditioner:
         lengths = [np.full(block.own, len(block.unknowns)) for block in self._blocks]
         indices = np.concatenate([*columns, self._wide])
         edges = np.concatenate([[0], *lengths, np.ones(len(self._wide), int)]).cumsum()
+        if edges[-1] < 2**31:
+            indices, edges = indices.astype(np.intc), edges.astype(np.intc)
         self._G = scipy.sparse.csr_array(
             (np.zeros(len(indices)), indices, edges), (len(edges) - 1, operator.size)
         )
