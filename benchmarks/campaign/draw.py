@@ -300,9 +300,31 @@ def uncertainty(case: Case, random: Random) -> str | None:
     return "uncertain"
 
 
+def mass(case: Case, random: Random) -> str | None:
+    """Give the same plants as ``E x' = E A x + E B u``, perhaps with an algebraic copy of y."""
+    is_drawn = case.features[0] in ("continuous", "discrete") and not case.members
+    if not is_drawn or case.hull or "strategy" in case.options or random.random() > 0.1:
+        return None
+    n, ny = case.models[0].C2.T.shape
+    E, k = np.eye(n) + random.integers(-1, 2, (n, n)) / 8, ny * int(random.integers(2))
+    options: Any = {"sample_at": case.sample_at, "delay_measurement": case.late}
+
+    def descriptor(own: Model) -> sf.Plant:
+        A = np.block([[E @ own.A, np.zeros((n, k))], [own.C2[:k], -np.eye(k)]])
+        B1, B2 = (np.pad(E @ B, ((0, k), (0, 0))) for B in (own.B1, own.B2))
+        C1, C2 = np.pad(own.C1, ((0, 0), (0, k))), np.eye(ny, n + k, n) if k else own.C2
+        return sf.Plant(
+            A, B1, B2, C1, C2, *own[5:8], D22=own.D22, E=np.pad(E, (0, k)), dt=own.dt,
+            sparse=case.sparse, **options,
+        )  # fmt: skip
+
+    case.plants = [descriptor(each) for each in case.models]
+    return "mass matrix"
+
+
 FEATURES: list[Callable[[Case, Random], str | None]] = [
     *(model, sampling, delay, sparse, feedthrough, several, plants),
-    *(task, reference, structure, demands, target, strategy, rounding, uncertainty),
+    *(task, reference, structure, demands, target, strategy, rounding, uncertainty, mass),
 ]
 
 

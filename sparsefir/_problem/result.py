@@ -137,7 +137,7 @@ class Result:
 
     @property
     def P(self) -> Array | None:
-        """The first certificate's Lyapunov matrix, rounded to the user's coordinates."""
+        """The first certificate's Lyapunov matrix, rounded, for the loop or its transpose."""
         return self.certificates[0]._rounded if self.certificates else None
 
     @functools.cached_property

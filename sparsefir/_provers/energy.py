@@ -38,13 +38,13 @@ def fits(task: Task) -> Iterator[Fit]:
         return
     if _BYTES * task.loop.closed().A.size > task.memory:
         return
-    A = _dynamics(task.loop)
+    A, n = _with_reference(_dynamics(task.loop)), task.loop.exact.order
     has_positions = len(_pairs(A)[0]) > 0
     for transposed in (True, False) if has_positions else (False, True):
         known: list[tuple[Fit | None, float]] = task.loop.remembered(("energy", transposed), list)
         if not known or _is_worth_repeating(*known[-1], task):
             basis = _basis(A if transposed else scipy.sparse.csr_array(A.T))
-            basis = _for_mass(basis, task.loop.mass, transposed)
+            basis = _for_mass([P[:n, :n] for P in basis], task.loop.mass, transposed)
             known.append((combination.best(task, basis, transposed), task.claim.bound))
         if fit := known[-1][0]:
             yield fit
@@ -67,12 +67,29 @@ def _dynamics(loop: ClosedLoop) -> Sparse:
     return sparse.above(scaled(increment, 1 / _lumped(loop.mass)), 0.0)
 
 
+def _with_reference(A: Sparse) -> Sparse:
+    """If positions are measured from one that is left out, put that back as the last state.
+
+    Its speed then drives all of them, which hides that the network is reciprocal.
+    """
+    n, counts = A.shape[0], np.bincount(A.indices, minlength=A.shape[0])
+    if counts[k := counts.argmax()] < max(n / 4, 3 * np.median(counts)):
+        return A
+    speed = eye(n)[[k]]
+    v = sparse.above(scaled(-A @ speed.T, np.arange(n) != k), 0.0)
+    absolute = sparse.above(A + v @ speed, 0.0)
+    pull = absolute @ v
+    pull = pull.multiply(abs(pull) > 1e-9 * (abs(absolute) @ abs(v)))
+    return sparse.above(sparse.joined([[absolute, -pull], [speed, None]]), 0.0)
+
+
 def _lumped(mass: Sparse | None) -> Array | float:
     return 1.0 if mass is None else np.copysign(abs(mass).sum(axis=1), mass.diagonal())
 
 
 def _for_mass(basis: list[Sparse], mass: Sparse | None, transposed: bool) -> list[Sparse]:
     """The transposed loop's P is for the states ``mass x``. Add the first step to its inverse."""
+    basis = [P for P in basis if P.count_nonzero()]
     if mass is None:
         return basis
     rows = 1 / _lumped(mass)
@@ -112,7 +129,7 @@ def _basis(A: Sparse) -> list[Sparse]:
     parts = [m, D, K[:k, :k], _square(D, d[:k], A)]
     basis += [left.T @ M @ right for M in parts for left, right in ((p, v), (p, p), (v, v))]
     basis += [f.T @ _square(K[k:, k:], d[k:], A) @ f]
-    return [_symmetric(P) for P in basis if P.count_nonzero()]
+    return [_symmetric(P) for P in basis]
 
 
 def _square(M: Sparse, d: Array, A: Sparse) -> Sparse:

@@ -105,6 +105,15 @@ def test_an_energy_is_found_in_any_order_and_units(name, goal, gap):
     assert P.nnz < 10 * P.shape[0]
 
 
+def test_an_energy_is_found_where_angles_are_measured_from_one_of_them():
+    n, I = 30, eye_array(30)
+    L, force = laplacian(n) - diags_array(np.eye(n)[0] * 5), block_array([[0 * I], [I]])
+    A = block_array([[None, I], [-L, -0.2 * I]])
+    plant = sf.Plant(A, force, force, force.T, force.T, dt=0, sparse=True)
+    plant = plant.without_mode(np.repeat([1, 0], n))
+    assert energy.find(task_of(Hinf(), plant, sf.Controller([-2 * I], dt=0), 1.05))
+
+
 @pytest.mark.parametrize("goal", [Hinf(), Decay(None)], ids=repr)
 def test_low_rank_evidence_holds_only_as_it_is(goal):
     task = task_of(goal, *rod(), 1.015)

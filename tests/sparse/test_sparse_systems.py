@@ -219,7 +219,9 @@ def test_a_hub_is_ordered_by_the_method_that_sets_it_aside(monkeypatch):
     n, orderings, splu = 500, [], scipy.sparse.linalg.splu
     spokes = csr((np.ones(n - 1), (np.zeros(n - 1, int), np.arange(1, n))), (n, n))
     monkeypatch.setattr(
-        scipy.sparse.linalg, "splu", lambda M, by, **k: orderings.append(by) or splu(M, by, **k)
+        scipy.sparse.linalg,
+        "splu",
+        lambda M, **k: orderings.append(k["permc_spec"]) or splu(M, **k),
     )
     factors = factorized(spokes + spokes.T + 2 * scipy.sparse.eye_array(n))
     assert orderings == ["COLAMD"] and factors.nnz < 30 * n
