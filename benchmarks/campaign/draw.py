@@ -322,9 +322,71 @@ def mass(case: Case, random: Random) -> str | None:
     return "mass matrix"
 
 
+def _is_for_descent(case: Case) -> bool:
+    return not (case.sparse or case.is_hard or case.hull or "strategy" in case.options)
+
+
+def region(case: Case, random: Random) -> str | None:
+    """Ask for poles in a region that is near the least for the reference."""
+    if case.sparse or case.is_hard or random.random() > 0.12:
+        return None
+    limits = random.uniform([0.01, 0.05, 1], [1, 0.9, 20]) * [1, 1, 1 / (case.dt or 1)]
+    used = random.random(3) < [0.6, *[0.6 * (_is_for_descent(case) or not case.dt)] * 2]
+    goal = goals.Poles(*np.where(used, limits / [20, 1, 1], [0, 0, math.inf]).tolist())
+    factor = _near(case, goal, random)
+    if goal.damping / factor < 1 and goal.decay / factor < goal.frequency * factor:
+        goal = goals.Poles(goal.decay / factor, goal.damping / factor, goal.frequency * factor)
+    case.goals.append(goal)
+    return "Poles"
+
+
+def step(case: Case, random: Random) -> str | None:
+    """Ask for one limit on a step response, near what the reference reaches."""
+    if not _is_for_descent(case) or random.random() > 0.15:
+        return None
+    z, w = (int(random.integers(n)) for n in case.judged[0].D11.shape)
+    name = str(random.choice(["overshoot", "band", "peak"]))
+    time = float(random.uniform(1, 10)) if name == "band" else None
+    limit = 0.1 * _near(case, goals.Step(w, z, settling_time=time, **{name: 0.1}), random)
+    limit = max(limit if name == "peak" else min(limit, 0.9), 1e-4)
+    case.goals.append(goals.Step(w, z, settling_time=time, **{name: limit}))
+    return "Step"
+
+
+def opening(case: Case, random: Random) -> str | None:
+    """Cut the first control for the first goal."""
+    is_norm = isinstance(case.goals[0], goals.Hinf) and case.is_fir and len(case.pattern) > 1
+    if case.sparse or case.is_hard or case.hull or not is_norm or random.random() > 0.15:
+        return None
+    case.goals[0] = dataclasses.replace(case.goals[0], opened=[0])
+    return "opened"
+
+
+def nonlinear(case: Case, random: Random) -> str | None:
+    """Replace a PID by one whose filter is tuned, or a basis by lags with a free pole."""
+    kind, is_plain = getattr(case.structure, "kind", None), case.tied is None
+    if not _is_for_descent(case) or random.random() > 0.6:
+        return None
+    if kind == "pid" and "d" in case.structure.terms:
+        case.structure = dataclasses.replace(case.structure, derivative_filter=(0.05, 0.3))
+        case.terms = None
+        return "tuned filter"
+    if kind == "basis" and is_plain and case.limit == math.inf:
+        lag = "(z - p)" if case.dt else "(s + p)"
+        rows = [
+            [f"k{i}{j} / {lag}" if used else 0 for j, used in enumerate(row)]
+            for i, row in enumerate(case.pattern)
+        ]
+        start = {f"k{i}{j}": 0.0 for i, j in np.argwhere(case.pattern)} | {"p": 0.5}
+        case.structure, case.terms = structures.parametric(rows, start, {"p": (0.1, 0.9)}), None
+        return "parametric"
+    return None
+
+
 FEATURES: list[Callable[[Case, Random], str | None]] = [
     *(model, sampling, delay, sparse, feedthrough, several, plants),
     *(task, reference, structure, demands, target, strategy, rounding, uncertainty, mass),
+    *(region, step, opening, nonlinear),
 ]
 
 

@@ -101,11 +101,53 @@ def margins(goal: Any, model: Model, law: Any) -> float:
     return 0.0
 
 
+def region(goal: Any, model: Model, law: Any) -> float:
+    A, n = closed(model, law)[0], len(model.A)
+    own = np.r_[: n - model.weights, n : len(A)]
+    s: Any = np.linalg.eigvals(A[np.ix_(own, own)]) + 0j
+    s = np.log(s[np.abs(s) > 1e-4]) / model.dt if model.dt else s  # a delay's poles are noise
+    shares = goal.decay / -s.real, goal.damping * abs(s) / -s.real, abs(s) / goal.frequency
+    return float(np.max(shares, initial=0.0))
+
+
+def step(goal: Any, model: Model, law: Any) -> float:
+    """Return the largest share of a limit, in simulations at steps of several lengths."""
+    A, B, C, D = closed(model, law)
+    dt, I = model.dt, np.eye(len(A))
+    start, c = np.linalg.solve(A - I * bool(dt), B[:, goal.input]), C[goal.output]
+    final, settled = D[goal.output, goal.input] - c @ start, goal.settling_time or 0.0
+    first = math.ceil(settled / dt - 1e-9) if dt else settled
+
+    def transition(time: float) -> Any:
+        return np.linalg.matrix_power(A, int(time)) if dt else scipy.linalg.expm(A * time)
+
+    def errors(time: float) -> Any:
+        found = []
+        for length in (1, 32) if dt else 10.0 ** np.arange(-4, 1):
+            X, Phi = (transition(time) @ start)[:, None], transition(length)
+            for _ in range(12):
+                X, Phi = np.hstack([X, Phi @ X]), Phi @ Phi
+            found.append(c @ X)
+        return np.concatenate(found)
+
+    e = errors(0)
+    if goal.peak:
+        return float(np.abs(final + e).max() / goal.peak)
+    farthest = e[np.abs(e).argmax()]
+    if not (travel := -farthest if abs(final) < 1e-6 * abs(farthest) else final):
+        return math.inf
+    if goal.overshoot:
+        return float((e / travel).max() / goal.overshoot)
+    return float(np.abs(errors(first) / travel).max() / goal.band)
+
+
 VALUES: dict[type, Callable[[Any, Model, Any], float]] = {
     goals.Hinf: peak_gain,
     goals.H2: h2_norm,
     goals.Decay: time_constant,
     goals.Margins: margins,
+    goals.Poles: region,
+    goals.Step: step,
 }
 """For each kind of goal, a value that the true one is not below, given that the loop is stable."""
 
@@ -114,6 +156,11 @@ MEASURED = goals.Hinf, goals.H2, goals.Decay
 
 
 def value(goal: Any, model: Model, law: Any) -> float:
+    if not is_stable(model, law):
+        return math.inf
+    if goal.opened:
+        kept = np.arange(len(law[3]))[:, None] != goal.opened[0]
+        law = [*law[:2], kept * law[2], kept * law[3]]
     return VALUES[type(goal)](goal, model, law) if is_stable(model, law) else math.inf
 
 

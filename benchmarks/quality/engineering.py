@@ -165,8 +165,8 @@ def stage(stiffness: float = 0.013, decay: float = 0.5) -> Arguments:
         "z": (0.01, 1e3),
         "p": (1, 1e4),
         "w": (10, 1e3),
-        "a": (0, 1),
-        "b": (0, 1),
+        "a": (0, 5),
+        "b": (0, 5),
     }
     return {
         "plant": sf.Plant.mixed_sensitivity(G, W1=([40], [1, 0.05]), W3=([0.016, 0], [2e-4, 1])),
@@ -204,9 +204,9 @@ def cascade(inner: float = 2.0, outer: float = 0.2) -> Arguments:
     def shapes(w: float) -> list[Any]:
         return [([w / 1.26], [1, 1e-4 * w]), ([1 / w / 1.26, 0], [1 / (100 * w), 1])]
 
-    goals = [Hinf("r1", z, W) for z, W in zip(["e1", "y1"], shapes(outer), strict=True)]
-    for z, W in zip(["e2", "y2"], shapes(inner), strict=True):
-        goals.append(Hinf("r2", z, W, opened="set point"))
+    goals = [Hinf("r1", x, W) for x, W in zip(["e1", "y1"], shapes(outer), strict=True)]
+    for x, W in zip(["e2", "y2"], shapes(inner), strict=True):
+        goals.append(Hinf("r2", x, W, opened="set point"))
     return {
         "plant": sf.Plant.from_control(P, 2, 2),
         "pattern": sf.structures.pid([np.eye(2), np.eye(2), np.diag([1, 0])], "pid", (1e-3, 10)),

@@ -147,7 +147,12 @@ def add_structure(parser: argparse.ArgumentParser) -> None:
     add("--structure", choices=sorted(_STRUCTURES), help="its form (default: fir)")
     add("--states", type=int, metavar="N", help="for state-space: the states of each station")
     add("--pole", type=float, metavar="A", help="for laguerre: the pole of the filters")
-    add("--derivative-filter", type=float, metavar="TF", help="for pd and pid: a time constant")
+    add(
+        "--derivative-filter",
+        type=time_constant,
+        metavar="TF",
+        help="for pd and pid: a time constant, or LOW,HIGH to tune it",
+    )
     add("--tied", metavar="FILE", help="a table in which links of one number share their gains")
 
 
@@ -174,3 +179,9 @@ def check_options(search: Callable[..., Any], options: dict[str, Any]) -> None:
     """Refuse a key of a design file that this kind of search does not take."""
     for name in options.keys() - inspect.signature(search).parameters.keys():
         raise InputError(f"{name} does not apply to this command. Leave it out.")
+
+
+def time_constant(text: str) -> float | tuple[float, float]:
+    """Read a number, or a range. argparse names this function if the text is neither."""
+    low, is_range, high = text.partition(",")
+    return (float(low), float(high)) if is_range else float(low)

@@ -35,8 +35,8 @@ def grid_for(exponents: Array, discrete: bool) -> Array | None:
     if last + 4 > _LAST_BIT:
         return None
     first = 0 if discrete else 4
-    parts = [np.arange(2 * n + 1 if discrete else 1)]
-    for start in 2 ** np.arange(first, last):
+    parts: list[Array] = [np.arange(2 * n + 1 if discrete else 1)]
+    for start in (2**octave for octave in range(first, last)):
         ringing = np.abs(exponents.imag)[decays * start < _LIFETIME].max(initial=0.0)
         count = min(max(_PER_RADIAN * ringing * start, _PER_OCTAVE[0]), _PER_OCTAVE[1])
         parts.append(np.arange(start, 2 * start, max(start >> math.ceil(math.log2(count)), 1)))

@@ -92,7 +92,7 @@ def _value(goal: Goal, plant: Plant, controller: Controller, largest: int) -> fl
         return None
     source = plant._sources[-1]
     states = source.plant.nx + _FINE_PADE_ORDER * len(source.delays)
-    if states > largest or (plant.dt and not isinstance(goal, Hinf)):
+    if states > largest or (plant.dt and (goal.opened or not isinstance(goal, Hinf))):
         return None
     if plant.dt and source.delays and source.plant.D21[:, -len(source.delays) :].any():
         return None  # y would sample the jump of an approximant, which the dead time does not have

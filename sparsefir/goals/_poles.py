@@ -145,8 +145,9 @@ class Poles(Differentiable, HasConditions):
     def _conditions(
         self, plant: Plant, P: Symmetric, K: Expression, bound: float, t: Scalar | None
     ) -> tuple[Conditions, dict[Variable, Array]]:
-        conditions, _ = self._decay._conditions(plant, P, K, self._time_constant(bound), t)
-        AP, CP, start = closed_loop(plant, K).A @ P, plant.C2 @ P, {}
+        slowest = self._time_constant(bound)
+        conditions, start = self._decay._conditions(plant, P, K, slowest, t)
+        AP, CP = closed_loop(plant, K).A @ P, plant.C2 @ P
         if damping := self._damping(bound):
             sector, start = _sector(-sine(damping) * (AP + AP.T), AP, plant.B2, CP, damping, t)
             conditions += sector

@@ -114,7 +114,7 @@ def _taps(plant: Plant) -> dict[str, Tap]:
 def between(plant: Plant, w: Sequence[int] | Array, z: Sequence[int] | Array) -> Plant:
     """Return the plant with only these w and z."""
     return plant._with(
-        B1=plant.B1[:, w], C1=plant.C1[z], D11=plant.D11[np.ix_(z, w)],
+        B1=plant.B1[:, w], C1=plant.C1[z], D11=plant.D11[z][:, w],
         D12=plant.D12[z], D21=plant.D21[:, w],
     )  # fmt: skip
 

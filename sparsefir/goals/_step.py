@@ -108,7 +108,7 @@ class Step(Openable, Differentiable):
         channel = Channel(
             np.array([w]), np.array(tap.rows), tap=tap.signal, reference=tap.reference
         )
-        exempt = exempt_states(plant, ported.C1.any(axis=0))
+        exempt = exempt_states(plant, np.asarray(ported.C1.any(axis=0)))
         return ported, self._claimed_opening(plant, channel._replace(exempt=exempt))
 
     def _channel(self, plant: Plant) -> Plant:
@@ -168,7 +168,7 @@ class Step(Openable, Differentiable):
         shares = np.zeros((3, len(y)))
         shares[2] = np.abs(y) / peak
         if min(overshoot, band) < math.inf:
-            if not (travel := y[-1] - _origin(y) @ y):
+            if not (travel := travel_of(y)):
                 return shares + math.inf
             errors = (y - y[-1]) / travel
             shares[0] = np.maximum(errors, 0) / overshoot
@@ -231,6 +231,11 @@ def _matrix(loop: ClosedLoop) -> Array:
     return np.block([[loop.increment(), B], [C, D]])
 
 
+def travel_of(y: Array) -> float:
+    """Return the way that a response goes to its end, of which the overshoot is a share."""
+    return float(y[-1] - _origin(y) @ y)
+
+
 def _origin(y: Array) -> Array:
     """Return weights that give the value from which the response travels: rest, or its peak."""
     farthest = np.abs(y).argmax()
@@ -241,7 +246,7 @@ def _logarithmic_slope(y: Array, parts: Array) -> Array:
     """Return the gradient in y of the sum of the shares' logarithms, each times its part."""
     origin, errors, relative = _origin(y), y - y[-1], parts[0] + parts[1]
     slope = relative / np.where(relative > 0, errors, 1.0)
-    on_travel = relative.sum() / (y[-1] - origin @ y) if relative.any() else 0.0
+    on_travel = relative.sum() / travel_of(y) if relative.any() else 0.0
     slope[-1] -= slope.sum() + on_travel
     return np.asarray(slope + on_travel * origin + parts[2] / np.where(parts[2] > 0, y, 1.0))
 

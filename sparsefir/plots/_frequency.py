@@ -15,7 +15,7 @@ from sparsefir._numerics.skewed_mu import worst_gains
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.result import Result
 from sparsefir._threads import blas_threads
-from sparsefir.goals import Decay, Hinf, Margins, Poles
+from sparsefir.goals import Decay, Hinf, Margins, Poles, Step
 from sparsefir.goals._goal import Goal
 from sparsefir.goals._hinf import PeakGain
 from sparsefir.goals._protocols import (
@@ -34,6 +34,7 @@ from sparsefir.plots._canvas import (
     members_of,
     plants_of,
 )
+from sparsefir.plots._limits import draw_step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,6 +69,11 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
         title = f"Disk margins: S - I/2 at the plant's {goal.at}"
         title += ", scaled" * (len(loop.D) > 1)
     with blas_threads(max(len(loop.A) for loop in loops.values())):
+        if isinstance(goal, Step):
+            draw_step(ax, goal, loops)
+            return finish(ax, title, "time (s)", "response to a unit step")
+        if isinstance(goal, Poles):
+            _draw_edges(ax, goal, loops)
         if isinstance(goal, Decay | Poles):
             _draw_poles(ax, loops, goal._rate)
             return finish(ax, title, f"decay rate (1/{unit})", f"frequency (rad/{unit})")
@@ -146,6 +152,17 @@ def _draw_poles(ax: Axes, loops: dict[str, StateSpace], rate: float | None) -> N
     if rate:
         ax.axvline(rate, color="black", linestyle="--", linewidth=1, label=f"certified {rate:.5g}")
     ax.xaxis.set_minor_formatter("")
+
+
+def _draw_edges(ax: Axes, goal: Poles, loops: dict[int, StateSpace]) -> None:
+    """Draw the highest frequency that the damping and the modulus allow at each decay rate."""
+    s = np.concatenate([exponents(np.linalg.eigvals(x.A), x.dt) for x in loops.values()])
+    if len(s) and (goal.damping or goal.frequency < math.inf):
+        last = goal.frequency if goal.frequency < math.inf else -s.real.min()
+        rates = np.geomspace(goal.decay or -s.real.max() / 2, last, 400)
+        sector = rates * math.sqrt(goal.damping**-2 - 1) if goal.damping else math.inf
+        edge = np.minimum(sector, np.sqrt(np.maximum(goal.frequency**2 - rates**2, 0)))
+        ax.plot(rates, edge, color="black", linestyle="--", linewidth=1)
 
 
 def exponents(poles: Array, dt: float) -> Array:

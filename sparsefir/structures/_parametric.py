@@ -82,7 +82,8 @@ class Parametric(Structure):
         variable = Ratio(1.0, {(1.0, 0.0): 1})
         names = _KNOWN | ({"z": variable, "dt": dt} if dt else {"s": variable}) | dict(values)
         rows = [[Ratio.of(x.evaluate(names)).polynomials() for x in row] for row in self._formulas]
-        return Fractions(*([[each[k] for each in row] for row in rows] for k in (0, 1)), None)
+        tops, bottoms = ([[each[k] for each in row] for row in rows] for k in (0, 1))
+        return Fractions(tops, bottoms, None)
 
     def _settings(self) -> list[str]:
         return [f"in {' '.join(self.start)}"]
@@ -114,7 +115,7 @@ class Parametric(Structure):
         return f"u = ({'; '.join(rows)}) y"
 
     def _links(self, gains: Mapping[str, Array]) -> Mask:
-        return np.asarray(self.pattern).any(axis=0)
+        return np.asarray(self.pattern.any(axis=0))
 
     def _describing(self, controller: Controller, values: Mapping[str, object]) -> Controller:
         """Record on a new controller that it has these values."""
@@ -242,7 +243,8 @@ class Parameters(Nonlinear):
         if isinstance(first, ForeignSystem):
             return lambda system: system_matrix(system.at(self.dt, name))
         form = Companion.of([_entries(each) for each in others], shape, self.dt)
-        ForeignSystem(*[np.eye(sum(form.orders))] * 4, first.dt).at(self.dt, name)
+        I = np.eye(sum(form.orders))
+        ForeignSystem(I, I, I, I, first.dt).at(self.dt, name)  # which refuses another time base
         return lambda system: form.matrix(_entries(system))
 
     def _realized(self, values: Array) -> Array:
@@ -307,7 +309,8 @@ def _as_system(value: Any, name: str = "The function's value") -> Fractions | Fo
     if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
         rows = [[_scalar(name, each) for each in row] for row in value]
         times = [each.dt for row in rows for each in row if each.dt is not None]
-        tops, bottoms = ([[each[k][0][0] for each in row] for row in rows] for k in (0, 1))
+        tops = [[each.numerators[0][0] for each in row] for row in rows]
+        bottoms = [[each.denominators[0][0] for each in row] for row in rows]
         return Fractions(tops, bottoms, next(iter(times), None))
     return fractions_of(name, value) or linear_system(name, value)
 
