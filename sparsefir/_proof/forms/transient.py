@@ -7,7 +7,7 @@ h, e is within ``h^2 |C| |E^2 x| / 8`` of its chord. Intervals are halved until 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ class _Motion:
     """The loop in the basis, with its transitions over each power of two of a tick."""
 
     def __init__(self, loop: Loop, T: Enclosure, unit: float) -> None:
-        closed, I = loop.closed(Enclosure), Enclosure.eye(loop.order)
+        closed = loop.closed(Enclosure)
         E, self.C = T.solve(closed.E @ T), closed.C @ T
         if not positive(-(E + E.T + E.T @ E) if loop.dt else -(E + E.T)).holds:
             raise InputError("The state is not proved to shrink in its basis.")
@@ -58,11 +58,7 @@ class _Motion:
             self.halvings = max(math.frexp(unit * size / _FINEST)[1], 0)
             E = E * math.ldexp(unit, -self.halvings)
         self.curvature, self.is_continuous = E @ E, not loop.dt
-        self.transitions = [I + (E if loop.dt else sampling.increment(E))]
-        while len(self.transitions) < _MOST_LEVELS:
-            self.transitions.append(self.transitions[-1] @ self.transitions[-1])
-            if self.transitions[-1].modulus().max(initial=0.0) < 1e-100:
-                break
+        self.transitions = list(_squares(E if loop.dt else sampling.increment(E)))
 
     def samples(self, count: int) -> tuple[Array, Array]:
         """Return the ends of the error at tick 0, and at so many ticks in each octave."""
@@ -140,6 +136,21 @@ def _stays_within(motion: _Motion, envelope: _Envelope) -> bool:
             X = Enclosure.block([[X, motion.transitions[level - 1] @ X]])
             ticks = np.concatenate([ticks, ticks + 2 ** (level - 1)])
     return False
+
+
+def _squares(X: Enclosure) -> Iterator[Enclosure]:
+    """Yield ``I + X``, its square and so on. Each is ``J + X``, where J is 1 on the slow states.
+
+    So a slow mode keeps its digits, and the radius of a fast one dies out with it.
+    """
+    J = Enclosure.eye(X.shape[0])
+    for _ in range(_MOST_LEVELS):
+        yield (power := J + X)
+        if power.modulus().max(initial=0.0) < 1e-100:
+            return
+        slow = np.diag(1.0 * (power.middle.diagonal() > 0.5))
+        J, X = Enclosure.of(slow), X + Enclosure.of(J.middle - slow)
+        X = J @ X + X @ J + X @ X
 
 
 def _ends(row: Enclosure) -> tuple[Array, Array]:
