@@ -154,7 +154,7 @@ def _draw_poles(ax: Axes, loops: dict[str, StateSpace], rate: float | None) -> N
     ax.xaxis.set_minor_formatter("")
 
 
-def _draw_edges(ax: Axes, goal: Poles, loops: dict[int, StateSpace]) -> None:
+def _draw_edges(ax: Axes, goal: Poles, loops: dict[str, StateSpace]) -> None:
     """Draw the highest frequency that the damping and the modulus allow at each decay rate."""
     s = np.concatenate([exponents(np.linalg.eigvals(x.A), x.dt) for x in loops.values()])
     if len(s) and (goal.damping or goal.frequency < math.inf):

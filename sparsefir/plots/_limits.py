@@ -18,17 +18,16 @@ _SETTLED = 0.01  # of the largest error; the picture ends a while after the resp
 _LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 
 
-def draw_step(ax: Axes, goal: Step, loops: dict[int, StateSpace]) -> None:
+def draw_step(ax: Axes, goal: Step, loops: dict[str, StateSpace]) -> None:
     """Draw each loop's response, and the limits that are proved of it."""
     responses, end = {}, 1.5 * (goal.settling_time or 0.0)
-    for i, (A, B, C, D, dt) in loops.items():
+    for name, (A, B, C, D, dt) in loops.items():
         if samples := goal._sampled(np.block([[increment(A, dt), B], [C, D]]), dt):
-            t, y = responses[i] = samples.ticks * (samples.tick or dt), samples.y
+            t, y = responses[name] = samples.ticks * (samples.tick or dt), samples.y
             errors = np.abs(y - y[-1])
             end = max(end, 1.5 * t[errors > _SETTLED * errors.max()].max(initial=0.0))
-    for i, (t, y) in responses.items():
-        label = f"plant {i}" if len(loops) > 1 and i < MOST_CURVES else None
-        ax.plot(t, y, color=f"C{i}", label=label)
+    for i, (name, (t, y)) in enumerate(responses.items()):
+        ax.plot(t, y, color=f"C{i}", label=name if name and i < MOST_CURVES else None)
         if goal.overshoot:
             ax.axhline(y[-1] + goal.overshoot * travel_of(y), **_LIMIT)
         if goal.settling_time:
