@@ -1,7 +1,8 @@
 """The forms that a controller can take. Give one to `minimize` or `synthesize` for the pattern.
 
 All but `parametric` take a `pattern` of 0 and 1, with a row for each control and a column for each
-measurement. None is dense. A link outside it is exactly zero as a transfer function. And they take:
+measurement. None is dense. A link outside it is exactly zero as a transfer function. A structure
+with terms also takes a pattern for each, of shape (terms, nu, ny). The other arguments are:
 
 tied
     Whole numbers. Coefficients with the same positive number share one unknown.
@@ -83,7 +84,8 @@ def laguerre(
     In discrete time `pole` is a, with ``|a| < 1``, and
     ``L_i = sqrt(1 - a^2) / (z - a) ((1 - a z) / (z - a))^(i - 1)``, so that 0 gives FIR taps. In
     continuous time the pole is at ``-p = -|pole|``, and
-    ``L_i = sqrt(2 p) / (s + p) ((p - s) / (s + p))^(i - 1)``.
+    ``L_i = sqrt(2 p) / (s + p) ((p - s) / (s + p))^(i - 1)``. For a time constant T, the pole is
+    ``exp(-dt / T)``, or ``-1 / T``.
     """
     return Laguerre(pattern, tied, fixed, bounds, series, order=order, pole=pole)
 
