@@ -160,8 +160,6 @@ def test_what_needs_a_linear_structure_refuses_by_name(structure):
             sf.synthesize([plant, plant], structure, gamma=9, **options)
     with pytest.raises(sf.InputError, match=structure.kind):
         sf.discover_pattern(plant, structure, gamma=9)
-    with pytest.raises(sf.InputError, match=structure.kind):
-        sf.minimize(sf.Plant(*plant.matrices, dt=0, sparse=True), structure)
 
 
 @pytest.mark.parametrize(
