@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.lmis import FAMILIES, bounded_real
 from benchmarks.markdown import table, write_section
-from sparsefir.lmi import Program, get_backend
+from sparsefir.lmi import Backend, FlatBackend, Program, Solution, get_backend
 
 PEERS: dict[str, dict[str, Any]] = {
     "csdp": {},
@@ -32,7 +32,8 @@ PEERS: dict[str, dict[str, Any]] = {
 }
 """The backends and their options. CVXOPT has the fastest of its own KKT solvers, and not ours."""
 _ROOT = Path(__file__).parent.parent
-_REPEATS = 5  # of `native`
+_LIBRARIES = ("scs", "clarabel")  # whose set-up is their own work, such as a factorization
+_REPEATS, _SECONDS_OF_REPEATS = 5, 5.0  # of `native`
 _SECONDS_TO_SET_UP = 1.0  # that a peer has beyond its limit, and as many again before it is killed
 Run = dict[str, Any]
 
@@ -61,22 +62,34 @@ def measure(name: str, program: Program, tolerance: float, limit: float) -> Run:
 
 
 def _solve(sender: Connection, name: str, program: Program, tolerance: float, limit: float) -> None:
-    """`native` is charged for all of `Backend.solve`, and a peer for its iterations alone."""
     backend = get_backend(name, tolerance=tolerance, **PEERS.get(name, {}))
-    times: list[float] = []
     backend.solve(bounded_real(2))
     sender.send(None)
     with threadpool_limits(1):
-        while not times or (name == "native" and len(times) < _REPEATS and sum(times) < 3):
-            began = time.perf_counter()
-            solution = backend.solve(program, time_limit=limit)
-            times.append(
-                time.perf_counter() - began if name == "native" else solution.solve_seconds
-            )
+        solution, seconds = _timed(backend, program, limit)
+        if name == "native" and _REPEATS * seconds < _SECONDS_OF_REPEATS:
+            seconds = statistics.median(_timed(backend, program, limit)[1] for _ in range(_REPEATS))
     value = math.nan if solution.x is None else program.objective(solution.x)
-    sender.send(
-        {"stop": str(solution.stop), "seconds": statistics.median(times), "objective": value}
-    )
+    sender.send({"stop": str(solution.stop), "seconds": seconds, "objective": value})
+
+
+def _timed(backend: Backend, program: Program, limit: float) -> tuple[Solution, float]:
+    """`native` is charged its whole time. A peer is not charged for our translation or check."""
+    if backend.name in _LIBRARIES and isinstance(backend, FlatBackend):
+        own: list[Solution] = []
+        run_flat = backend.run_flat
+
+        def recorded(*arguments: Any) -> Solution:
+            own.append(run_flat(*arguments))
+            return own[-1]
+
+        vars(backend)["run_flat"] = recorded
+        solution = backend.solve(program, time_limit=limit)
+        return solution, sum(each.setup_seconds + each.solve_seconds for each in own)
+    began = time.perf_counter()
+    solution = backend.solve(program, time_limit=limit)
+    whole = time.perf_counter() - began
+    return solution, whole if backend.name == "native" else solution.solve_seconds
 
 
 def fastest(runs: dict[str, Run]) -> float:
