@@ -41,7 +41,7 @@ def bounded_real(A: Array, B: Array, C: Array, dt: float = 0.0) -> Program:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("states", nargs="*", type=int, default=[80, 160, 300])
+    parser.add_argument("states", nargs="*", type=int, default=[80, 130, 160])
     parser.add_argument("--damping", type=float, default=0.02)
     parser.add_argument("--dt", type=float, default=0.0, help="0 for continuous time")
     parser.add_argument("--write", action="store_true", help="put the table in docs/native.md")

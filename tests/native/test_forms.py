@@ -9,6 +9,7 @@ import scipy.sparse
 
 import sparsefir as sf
 from benchmarks.kyp import bounded_real, structure
+from benchmarks.lmis import polytope
 from sparsefir.lmi import (
     BlockLMI,
     Constant,
@@ -60,6 +61,31 @@ def test_the_lovasz_number_of_a_long_odd_cycle():
     solution = NATIVE.solve(program)
     assert solution.stop == "optimal"
     assert program.objective(solution.x) == pytest.approx(n / (1 + 1 / np.cos(np.pi / n)), rel=1e-7)
+
+
+def test_a_stack_of_sparse_blocks_that_share_their_unknowns():
+    """Each block is ``t I - X - M`` after a permutation, so the optimum has X cancel M."""
+    random, n = np.random.default_rng(0), 20
+    i, j = np.triu_indices(n, 1)
+    M, blocks = np.triu(random.normal(size=(n, n)), 1), []
+    for k in range(3):
+        p = random.permutation(n)
+        places = np.r_[p[i] * n + p[j], p[j] * n + p[i], np.arange(n) * (n + 1)]
+        unknowns = np.r_[np.arange(len(i)), np.arange(len(i)), np.full(n, len(i))]
+        A = scipy.sparse.csc_array((np.ones(len(places)), (places, unknowns)))
+        C = (k * np.eye(n) - M - M.T)[np.ix_(*[np.argsort(p)] * 2)]
+        blocks.append((scipy.sparse.csr_array(C), A))
+    c = np.eye(len(i) + 1)[-1]
+    solution = NATIVE.solve(Program.from_matrices("stack", c, blocks, np.zeros((0, len(c))), c[:0]))
+    assert solution.stop == "optimal"
+    np.testing.assert_allclose(solution.x, np.r_[M[i, j], 0], atol=1e-6)
+
+
+def test_conjugate_gradients_give_way_before_they_cost_more_than_a_factorization():
+    solution = get_backend("native", tolerance=1e-6).solve(polytope(36, seed=1))
+    products, _, rest = solution.detail.partition(" conjugate-gradient products")
+    assert (solution.stop, "factored" in rest) == ("optimal", True)
+    assert int(products) < 30 * solution.iterations
 
 
 def test_many_small_blocks_of_several_orders():
