@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from sparsefir._arrays import real_array, whole_number
+from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError, one_of
 from sparsefir._files.containers import json_scope, our_format, read_scope
 from sparsefir._files.controller import (
@@ -36,6 +36,7 @@ from sparsefir._problem.audit import Verification, audit
 from sparsefir._problem.result import Reached, Result, Status, StepRecord
 from sparsefir._problem.saturated import SaturationCertificate
 from sparsefir._problem.witness import witness_from_data, witness_to_data
+from sparsefir._proof.claims import Piece
 from sparsefir._version import __version__
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.goals._protocols import scaled
@@ -111,7 +112,26 @@ def _evidence_fields() -> list[dataclasses.Field[Any]]:
 
 def _certificate_document(positions: Mapping[Goal, int], proof: Certificate) -> dict[str, Any]:
     names = "bound", *(each.name for each in _evidence_fields()), "scaling"
-    return {**_subject(positions, proof), **{name: spelt(getattr(proof, name)) for name in names}}
+    document = {name: spelt(getattr(proof, name)) for name in names}
+    pieces = [each._asdict() for each in proof.pieces] or None
+    return {**_subject(positions, proof), **document, "pieces": pieces}
+
+
+def _piece(entry: Fields) -> Piece:
+    """A matrix with no rows is stored without its width, which only a filter needs."""
+
+    def matrices(key: str) -> tuple[Array, ...]:
+        return tuple(real_array(key, each) for each in entry.items(key))
+
+    return Piece(
+        whole_number("condition", entry["condition"]),
+        real_array("box", entry["box"]),
+        entry.square("basis"),
+        entry.square("P"),
+        tuple(F if F.size else np.zeros((0, 1)) for F in matrices("filters")),
+        matrices("multipliers"),
+        matrices("impulse"),
+    )
 
 
 def _evidence(entry: Fields) -> dict[str, Any]:
@@ -121,6 +141,8 @@ def _evidence(entry: Fields) -> dict[str, Any]:
         if (value := entry.document.get(each.name)) is None:
             if each.default is dataclasses.MISSING:
                 raise InputError(f"A certificate lacks its matrix {each.name}.")
+        elif each.name == "pieces":
+            evidence[each.name] = tuple(map(_piece, entry.objects(each.name)))
         elif isinstance(each.default, float):
             evidence[each.name] = entry.number(each.name)
         elif not isinstance(each.default, bool | int | str):

@@ -221,13 +221,31 @@ class Impossibility(NamedTuple):
     level: float = math.inf
 
 
+class Piece(NamedTuple):
+    """The proof of one `condition` of a claim, on a part of an uncertain plant's `box`.
+
+    P is on the loop's states in the `basis`, and then on those of the `filters`. Each block of the
+    uncertainty has a filter and a multiplier. For an H2 norm, `impulse` holds a bound on the energy
+    that an impulse leaves, and then a further multiplier for each block.
+    """
+
+    condition: int
+    box: Array
+    basis: Array
+    P: Array
+    filters: tuple[Array, ...]
+    multipliers: tuple[Array, ...]
+    impulse: tuple[Array, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The evidence for one of a claim's plants. Each field is a matrix, a flag or None.
+    """The evidence for one of a claim's plants. It is matrices and flags.
 
     The Lyapunov matrix is P or, with a `basis` T, the exact product ``T P T'``. It may be that of
     the `transposed` loop. The corners of a hull share a `slack`, and if they are sampled, each has
     `multipliers` for the remainder. On one plant, a `factor` V and a `core` Y add ``V Y V'``.
+    An uncertain plant has `pieces`, and an empty P.
     """
 
     P: Doubles = field(repr=False)
@@ -237,6 +255,7 @@ class Evidence:
     transposed: bool = field(default=False, repr=False)
     factor: Array | None = field(default=None, repr=False)
     core: Array | None = field(default=None, repr=False)
+    pieces: tuple[Piece, ...] = field(default=(), repr=False)
 
 
 class Verdict(NamedTuple):

@@ -30,7 +30,7 @@ class Enclosure:
 
     @classmethod
     def of(cls, M: Doubles) -> Enclosure:
-        return cls(dense(M), np.zeros(M.shape))
+        return M if isinstance(M, Enclosure) else cls(dense(M), np.zeros(M.shape))
 
     @classmethod
     def eye(cls, order: int, factor: float = 1.0) -> Enclosure:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from sparsefir._proof.claims import Claim, Evidence, Verdict
-from sparsefir._proof.forms import hull, lyapunov, modes, sector, transient
+from sparsefir._proof.forms import box, hull, lyapunov, modes, sector, transient
 from sparsefir._proof.kinds.kind import Kind
 
 
@@ -16,6 +16,7 @@ class Form(NamedTuple):
 
 
 FORMS = (
+    Form(lambda claim, _: any(plant.uncertainty for plant in claim.plants), box.check),
     Form(lambda claim, _: claim.kind == "saturation", sector.check),
     Form(lambda claim, _: len(claim.plants) > 1, hull.check),
     Form(modes.applies, modes.check),

@@ -1,0 +1,1 @@
+"""Evidence for an uncertain plant: a `cover` of its box, each `piece` found in a `frame`."""

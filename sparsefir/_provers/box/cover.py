@@ -1,0 +1,223 @@
+"""Covering the box of an uncertain plant with proofs, by branch and bound.
+
+The piece with the highest bound is refined next. It gets multipliers of a higher order if those
+cost no more than the work so far, and is otherwise halved along the parameter that matters most.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from sparsefir._arrays import Array
+from sparsefir._numerics.h2 import h2_of
+from sparsefir._numerics.norm import gain_estimate
+from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof import Claim, Evidence
+from sparsefir._proof.claims import Piece
+from sparsefir._proof.forms.box import check_piece, conditions, impulsive
+from sparsefir._proof.sets.opened import Family
+from sparsefir._proof.sets.ports import DYNAMIC, REAL, Opened
+from sparsefir._provers.box.frame import Frame, UnstableCentre, centre
+from sparsefir._provers.box.piece import PieceProgram, Values
+from sparsefir.lmi import Program
+
+PROVER = "multipliers"
+
+_ORDERS = ((0, 0), (0, 3), (0, 6), (1, 6), (2, 6), (2, 9))  # of real and of dynamic blocks
+_MARGINS = (1e-6, 1e-4)
+_MOST_STATES = 100  # beyond this, no filter is added
+_FREE_WORK, _MOST_WORK = 12.0, 600.0  # in units of one small program
+_GAPS = 0.002, 0.01, 0.04  # what a backend aims at, what is enough, and what is enough late on
+_MOST_DEPTH = 60
+_PROGRESS = 0.998
+
+
+class Solver(Protocol):
+    """What solves the programs, and keeps the clock."""
+
+    @property
+    def expired(self) -> bool: ...
+
+    def solved(self, program: Program) -> Values | None: ...
+
+
+@dataclass(eq=False)
+class _Node:
+    """A box for one condition, with its own best `piece`, and perhaps two halves."""
+
+    condition: int
+    box: Array
+    rung: int = 0  # in `_ORDERS`
+    depth: int = 0
+    stalls: int = 0  # splits in a row that did not lower the bound
+    own: float = math.inf
+    piece: Piece | None = None
+    frame: Frame | None = None
+    is_tried: bool = False
+    halves: list[_Node] = field(default_factory=list)
+
+    @property
+    def bound(self) -> float:
+        return min(self.own, max((each.bound for each in self.halves), default=math.inf))
+
+    def worst(self) -> _Node:
+        """Return the leaf with the highest bound, and of equals one that was tried."""
+        return (
+            max(self.halves, key=lambda x: (x.bound, x.is_tried)).worst() if self.halves else self
+        )
+
+    def pieces(self) -> Iterator[Piece]:
+        if self.piece is not None and self.own == self.bound:
+            yield self.piece
+        else:
+            for each in self.halves:
+                yield from each.pieces()
+
+
+class Cover:
+    """The proofs found so far for a claim. It raises InputError if none could exist.
+
+    The bound of a norm is free, and a claim about poles is for its own bound alone. `seen` is the
+    highest value known to be attained. If a centre was worse than the value given, or refutes the
+    claim, `point` has the parameters there.
+    """
+
+    def __init__(self, claim: Claim, seen: float) -> None:
+        self.family, self.kind, self.sides = Family(claim), claim.kind, conditions(claim)
+        self.is_norm = self.sides[0] is None
+        self.seen, self.point = seen if self.is_norm else 0.0, dict[str, float]()
+        self._roots = [_Node(i, self.family.whole) for i in range(len(self.sides))]
+        self._work = 0.0
+
+    @property
+    def bound(self) -> float:
+        """The least bound that is proved of a norm. For poles it is 0 once they are proved."""
+        return max(each.bound for each in self._roots)
+
+    @property
+    def evidence(self) -> Evidence:
+        pieces = tuple(piece for each in self._roots for piece in each.pieces())
+        return Evidence(np.zeros((0, 0)), pieces=pieces)
+
+    def reach(self, bound: float, solver: Solver) -> bool:
+        """Try to prove a bound below this one, and say whether that is done."""
+        while self.seen < bound <= self.bound:
+            aim = bound * (1 - 1e-6) if bound < math.inf else (self.seen or 1.0) * (1 + _GAPS[0])
+            if not self._refine(aim, solver):
+                break
+        return self.bound < bound
+
+    def tighten(self, floor: float, solver: Solver) -> float:
+        """Lower the bound of a norm until it is near the value seen, or near the `floor`."""
+        while (least := max(self.seen, floor)) < math.inf:
+            gap = _GAPS[1 if self._work < _MOST_WORK / 8 else 2]
+            if self.bound <= least * (1 + gap) or not self._refine(least * (1 + _GAPS[0]), solver):
+                break
+        return self.bound
+
+    def _refine(self, aim: float, solver: Solver) -> bool:
+        """Work on the worst piece, or say that no more work is worth doing."""
+        node = max(self._roots, key=lambda each: each.bound).worst()
+        if solver.expired or self._work > _MOST_WORK or self.seen == math.inf:
+            return False
+        if not node.is_tried:
+            self._try(node, aim, solver)
+            return True
+        rung = self._next_rung(node)
+        if node.frame is not None and rung is not None:
+            cost = _cost(node.frame.loop, rung)
+            if cost <= max(_FREE_WORK, self._work) or not (_ORDERS[rung][0] and self._varies(node)):
+                node.rung = rung
+                self._solve(node, node.frame, aim, solver)
+                return True
+        if not self._varies(node) or node.stalls > node.box.shape[1] or node.depth >= _MOST_DEPTH:
+            return False
+        self._split(node, aim, solver)
+        return True
+
+    def _varies(self, node: _Node) -> bool:
+        return bool(node.frame.influences if node.frame else node.box.size)
+
+    def _next_rung(self, node: _Node) -> int | None:
+        if node.frame is None:
+            return None
+        states = [_states(node.frame.loop, rung) for rung in range(len(_ORDERS))]
+        return next(
+            (i for i, n in enumerate(states) if states[node.rung] < n <= _MOST_STATES), None
+        )
+
+    def _split(self, node: _Node, aim: float, solver: Solver) -> None:
+        """With no frame, the parameters take turns."""
+        influences = (
+            node.frame.influences if node.frame else dict(enumerate(np.diff(node.box.T).flat))
+        )
+        i = max(influences, key=influences.__getitem__)
+        for end in 0, 1:
+            box = node.box.copy()
+            box[end, i] = node.box[:, i].mean()
+            node.halves.append(half := _Node(node.condition, box, node.rung, node.depth + 1))
+            if not solver.expired and self.seen < math.inf:
+                self._try(half, aim, solver)
+            half.stalls = (node.stalls + 1) * (_PROGRESS * node.own < half.own < math.inf)
+        node.frame = None
+
+    def _try(self, node: _Node, aim: float, solver: Solver) -> None:
+        node.is_tried, side, value = True, self.sides[node.condition], 0.0
+        self._work += 0.25
+        try:
+            with contextlib.suppress(np.linalg.LinAlgError):  # which a smaller box may mend
+                loop = self.family.opened(node.box)
+                loop = loop if side is None else side.applied(loop)
+                value = self._value(loop) if side is None else 0.0
+                node.frame = Frame.of(loop, aim if self.kind == "gain" else 0.0)
+        except UnstableCentre:
+            value = math.inf
+        if value > self.seen * (1 + 1e-6):
+            pairs = zip(self.family.record.parameters, node.box.mean(axis=0), strict=True)
+            self.point = {x.name: float(x.low + (x.high - x.low) * (1 + d) / 2) for x, d in pairs}
+            self.seen = value
+        if node.frame is not None:
+            self._solve(node, node.frame, aim, solver)
+
+    def _value(self, loop: Opened) -> float:
+        """Return the norm at the centre of the box."""
+        A, B, C, D, dt = centre(loop)
+        system = StateSpace(
+            A, B[:, loop.drives :], C[loop.reads :], D[loop.reads :, loop.drives :], dt
+        )
+        if self.kind == "gain":
+            return gain_estimate(system)
+        impulsive(loop)
+        return h2_of(system)
+
+    def _solve(self, node: _Node, frame: Frame, aim: float, solver: Solver) -> None:
+        """Keep the solution if the checker accepts it. If rounding spoilt it, ask for more room."""
+        filters = [frame.filter(_order(block.kind, node.rung)) for block in frame.loop.blocks]
+        for margin in _MARGINS[: 1 + self.is_norm]:
+            self._work += _cost(frame.loop, node.rung)
+            stated = PieceProgram(frame, self.kind, filters, aim, margin)
+            values = solver.solved(stated.program)
+            if values is None or not (bound := stated.bound(values)) < node.own:
+                return
+            piece = stated.piece(values, node.condition, node.box)
+            if check_piece(self.family, self.sides[node.condition], piece, bound).holds:
+                node.own, node.piece = bound, piece
+                return
+
+
+def _order(kind: str, rung: int) -> int:
+    return {REAL: _ORDERS[rung][0], DYNAMIC: _ORDERS[rung][1]}.get(kind, 0)
+
+
+def _states(loop: Opened, rung: int) -> int:
+    return loop.E.shape[0] + sum(_order(x.kind, rung) * (x.reads + x.drives) for x in loop.blocks)
+
+
+def _cost(loop: Opened, rung: int) -> float:
+    return 1 + (_states(loop, rung) / 20) ** 4
