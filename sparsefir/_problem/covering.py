@@ -88,7 +88,7 @@ class SetProver:
 
         Ctrl-C ends the refinement, and what is proved by then is kept.
         """
-        requirements, found = self.problem.requirements, math.inf
+        requirements = self.problem.requirements
         with np.errstate(all="ignore"):
             try:
                 with self.run.interruptible():

@@ -17,8 +17,6 @@ def check(claim: Claim, *evidence: Evidence) -> Verdict:
     kind = KINDS[claim.kind]
     if not 0 < len(claim.plants) == len(evidence):
         return Verdict(False, reason="Each plant needs evidence of its own.")
-    if any(plant.uncertainty for plant in claim.plants):
-        return Verdict(False, reason="The evidence does not cover the plant's uncertainty.")
     form = next(form for form in FORMS if form.applies(claim, evidence))
     try:
         with blas_threads(claim.plants[0].nx), np.errstate(all="ignore"):

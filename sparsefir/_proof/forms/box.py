@@ -104,9 +104,9 @@ def _matrices(family: Family, side: Side | None, piece: Piece, bound: float) -> 
         loss = loss + signals.rate.T @ (P @ signals.rate)
     definite.append(P[: signals.nominal, : signals.nominal])
     if family.claim.kind != "variance":
-        return [w.T @ w * square(bound) - loss, *definite]
+        return [_settled(w.T @ w * square(bound) - loss), *definite]
     free = loss.shape[0] - w.shape[0]
-    return [-loss[:free, :free], *definite, *_impulse(loop, signals, piece, forms, bound)]
+    return [_settled(-loss[:free, :free]), *definite, *_impulse(loop, signals, piece, forms, bound)]
 
 
 def _impulse(
@@ -159,6 +159,19 @@ def _forms(
             definite += [on_p, on_q - R.T @ (on_p @ R)]
         forms.append(q.T @ (on_q @ q) - p.T @ (on_p @ p))
     return forms, definite
+
+
+def _settled(M: Enclosure) -> Enclosure:
+    """Return a matrix below every member, so that a slow state's wide radius costs only that state.
+
+    For any positive s, ``2 |x_i x_j| <= x_i^2 s_j / s_i + x_j^2 s_i / s_j``.
+    """
+    s = np.exp2(-np.round(np.log2(np.abs(M.middle.diagonal()).clip(1e-200, 1e200)) / 2))[:, None]
+    upper = np.triu(M.radius)
+    sums = Enclosure.of(np.diag(1 / s[:, 0])) @ (
+        Enclosure.of(upper + np.triu(upper, 1).T) @ Enclosure.of(s)
+    )
+    return Enclosure.of(M.middle) - Enclosure.of(np.diag(sums.modulus()[:, 0]))
 
 
 def _shaped(M: Array, shape: tuple[int, ...]) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,12 @@ class Opened(NamedTuple):
     @property
     def drives(self) -> int:
         return sum(block.drives for block in self.blocks)
+
+    @property
+    def ports(self) -> list[tuple[slice, slice]]:
+        """Where each block's q are among the outputs, and its p among the inputs."""
+        edges = np.cumsum([(0, 0), *((x.reads, x.drives) for x in self.blocks)], axis=0)
+        return [(slice(a[0], b[0]), slice(a[1], b[1])) for a, b in itertools.pairwise(edges)]
 
     def in_basis(self, T: Array) -> Opened:
         """Return the loop in the states ``T^-1 x``. Raise LinAlgError unless T is invertible."""

@@ -23,13 +23,14 @@ from sparsefir._proof.claims import Piece
 from sparsefir._proof.forms.box import check_piece, conditions, impulsive
 from sparsefir._proof.sets.opened import Family
 from sparsefir._proof.sets.ports import DYNAMIC, REAL, Opened
+from sparsefir._provers.box.filters import filters_for
 from sparsefir._provers.box.frame import Frame, UnstableCentre, centre
 from sparsefir._provers.box.piece import PieceProgram, Values
 from sparsefir.lmi import Program
 
 PROVER = "multipliers"
 
-_ORDERS = ((0, 0), (0, 3), (0, 6), (1, 6), (2, 6), (2, 9))  # of real and of dynamic blocks
+_ORDERS = ((0, 0), (0, 4), (0, 6), (1, 6), (1, 8), (2, 8), (2, 12))  # of real and of dynamic blocks
 _MARGINS = (1e-6, 1e-4)
 _MOST_STATES = 100  # beyond this, no filter is added
 _FREE_WORK, _MOST_WORK = 12.0, 600.0  # in units of one small program
@@ -198,7 +199,7 @@ class Cover:
 
     def _solve(self, node: _Node, frame: Frame, aim: float, solver: Solver) -> None:
         """Keep the solution if the checker accepts it. If rounding spoilt it, ask for more room."""
-        filters = [frame.filter(_order(block.kind, node.rung)) for block in frame.loop.blocks]
+        filters = filters_for(frame, [_order(x.kind, node.rung) for x in frame.loop.blocks])
         for margin in _MARGINS[: 1 + self.is_norm]:
             self._work += _cost(frame.loop, node.rung)
             stated = PieceProgram(frame, self.kind, filters, aim, margin)

@@ -14,7 +14,7 @@ from sparsefir._numerics.gramians import balancing, gramian
 from sparsefir._numerics.response import Response
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.enclosure import Enclosure
-from sparsefir._proof.sets.ports import DYNAMIC, REAL, Opened
+from sparsefir._proof.sets.ports import DYNAMIC, REAL, REMAINDER, Opened
 
 _FLOOR = 1e-10  # of the Gramians that give the balanced coordinates
 _NEGLIGIBLE = 1e-2  # a gain between blocks that their units need not lower further
@@ -51,30 +51,14 @@ class Frame:
         A, B, C, D, dt = system
         scaled = StateSpace(A, B * inputs, C / outputs[:, None], D * inputs / outputs[:, None], dt)
         basis, speeds = _coordinates(scaled)
-        E, B, C, D = (each.middle for each in loop.in_basis(basis)[:4])
-        matrices = E, B * inputs, C / outputs[:, None], scaled.D
-        blocks, q, p = [], 0, 0
-        for block in loop.blocks:
-            if block.bound.size:
-                bound = block.bound * outputs[q : q + block.reads]
-                block = block._replace(bound=bound / inputs[p : p + block.drives, None])
+        own, blocks = loop.in_basis(basis), []
+        for block, (q, p) in zip(loop.blocks, loop.ports, strict=True):
+            if block.kind == REMAINDER:
+                block = block._replace(bound=block.bound * outputs[q] / inputs[p, None])
             blocks.append(block)
-            q, p = q + block.reads, p + block.drives
-        E, B, C, D = map(Enclosure.of, matrices)
-        own = Opened(E, B, C, D, loop.discrete, tuple(blocks))
+        into, out = Enclosure.of(np.diag(inputs)), Enclosure.of(np.diag(1 / outputs))
+        own = own._replace(B=own.B @ into, C=out @ own.C, D=out @ own.D @ into, blocks=(*blocks,))
         return cls(own, basis, outputs, inputs, speeds, frequencies, M * inputs / outputs[:, None])
-
-    def filter(self, order: int) -> Array:
-        """Return lags of gain 1 after all-pass sections, with poles where the response changes."""
-        changes = np.linalg.norm(np.diff(self.M, axis=0), axis=(1, 2)) + 1e-300
-        rates = np.tan(self.frequencies / 2) * 2 if self.loop.discrete else self.frequencies
-        logarithms = np.log(rates[1:-1])
-        shares = np.cumsum(changes[:-1]) / changes.sum()
-        a = np.exp(np.interp((np.arange(order) + 0.5) / order, shares, logarithms))
-        F = np.hstack([-2 * np.tri(order, k=-1) - np.eye(order), np.ones((order, 1))]) * a[:, None]
-        if self.loop.discrete:  # Tustin's rule, less its feedthrough
-            F = np.linalg.solve(np.eye(order) - F[:, :order] / 2, F)
-        return F
 
     @functools.cached_property
     def influences(self) -> dict[int, float]:
@@ -84,12 +68,10 @@ class Frame:
         rows = np.einsum("fik,fk->i", np.abs(U) ** 2, weights)
         columns = np.einsum("fki,fk->i", np.abs(Vh) ** 2, weights)
         found: dict[int, float] = {}
-        q = p = 0
-        for block in self.loop.blocks:
+        for block, (q, p) in zip(self.loop.blocks, self.loop.ports, strict=True):
             if block.kind == REAL:
-                share = np.sqrt(rows[q : q + block.reads] * columns[p : p + block.drives]).sum()
+                share = np.sqrt(rows[q] * columns[p]).sum()
                 found[block.parameter] = found.get(block.parameter, 0.0) + share
-            q, p = q + block.reads, p + block.drives
         return found
 
 
@@ -101,6 +83,11 @@ def centre(loop: Opened) -> StateSpace:
     return StateSpace(E + dt * np.eye(len(E)), loop.B.middle, loop.C.middle, loop.D.middle, dt)
 
 
+def speeds_of(A: Array, dt: float) -> Array:
+    """Return the rate at which each state of a stable system forgets a disturbance."""
+    return np.asarray(0.5 / gramian(A, np.eye(len(A)), dt).diagonal())
+
+
 def _responses(system: StateSpace) -> tuple[Array, Array]:
     A, B, C, D, dt = system
     t = state_scales(A, B, C)
@@ -109,27 +96,31 @@ def _responses(system: StateSpace) -> tuple[Array, Array]:
     return frequencies, response.matrices(frequencies)
 
 
+def _grouped(loop: Opened, gains: Array) -> tuple[Array, Array, Array]:
+    """Return the group of each output and input, and the squared gains between the groups.
+
+    The ports in a group must share a unit. Group 0 is z and w.
+    """
+    down, along = (np.zeros(size, dtype=int) for size in gains.shape)
+    count = 1
+    for block, (q, p) in zip(loop.blocks, loop.ports, strict=True):
+        down[q] = count + np.arange(block.reads) * (block.kind != DYNAMIC)
+        along[p] = count + np.arange(block.drives) * (block.kind != DYNAMIC)
+        along[p] += block.reads * (block.kind == REMAINDER)
+        count = along.max() + 1
+    I = np.eye(count)
+    squares = I[down].T @ gains**2 @ I[along]
+    for block, (q, p) in zip(loop.blocks, loop.ports, strict=True):
+        if block.kind == REMAINDER:
+            squares[along[p, None], down[q]] = block.bound**2
+    np.fill_diagonal(squares, 1e10 * _NEGLIGIBLE**2)  # the balancing's floor
+    return down, along, squares
+
+
 def _units(loop: Opened, peaks: Array, unit: float) -> tuple[Array, Array]:
-    """Balance the peak gains among groups of ports that must share a unit. Group 0 is w and z."""
-    rows: list[int] = []
-    columns: list[int] = []
-    links = []
-    for block in loop.blocks:
-        first = max([0, *rows, *columns]) + 1
-        q, p = (first + np.arange(k) * (block.kind != DYNAMIC) for k in block[1:3])
-        if block.bound.size:
-            links.append((p := p + block.reads, q, block.bound))
-        rows, columns = [*rows, *q], [*columns, *p]
-    down, along = (
-        np.pad(x, (0, k - len(x))).astype(int)
-        for x, k in zip((rows, columns), peaks.shape, strict=True)
-    )
-    squares = np.zeros((max([0, *rows, *columns]) + 1,) * 2)
-    own = np.where(down == 0, unit, 1.0)
-    np.add.at(squares, np.ix_(down, along), (peaks / own[:, None]) ** 2)
-    for p, q, bound in links:
-        squares[np.ix_(p, q)] = bound**2
-    np.fill_diagonal(squares, 1e10 * _NEGLIGIBLE**2)  # which sets the floor of the balancing
+    """Return the units of the outputs and the inputs that balance the peak gains."""
+    own = np.where(np.arange(len(peaks)) < loop.reads, 1.0, unit)
+    down, along, squares = _grouped(loop, peaks / own[:, None])
     scales = mu.balancing_scales(squares[None])[0]
     units = np.exp2(np.round((scales[0] - scales) / math.log(2)))
     return units[down] * own, units[along]
@@ -143,5 +134,5 @@ def _coordinates(system: StateSpace) -> tuple[Array, Array]:
     t = state_scales(A, B, C)
     A, B, C = A * t / t[:, None], B / t[:, None], C * t
     T, T_inverse = balancing(StateSpace(A, B, C, D, dt), _FLOOR)
-    speeds = 0.5 / gramian(T_inverse @ A @ T, np.eye(len(A)), dt).diagonal()
+    speeds = speeds_of(T_inverse @ A @ T, dt)
     return t[:, None] * T / np.sqrt(speeds), speeds

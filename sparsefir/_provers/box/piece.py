@@ -18,12 +18,13 @@ from sparsefir._proof.claims import Piece
 from sparsefir._proof.forms.box import impulsive
 from sparsefir._proof.sets.filtered import filtered
 from sparsefir._proof.sets.ports import DYNAMIC, REAL, Block
-from sparsefir._provers.box.frame import Frame
+from sparsefir._provers.box.frame import Frame, speeds_of
 from sparsefir.lmi import Expression, Patterned, Program, Scalar, Symmetric, Variable
 
 STEP = "box"
 _GAP = 1e-3
 _TRACE = 1e-7
+_DOUBT = 1e9  # times the margin: the size that P may have, in the room that is left for rounding
 _ENOUGH = 1e-4  # a margin of stability at which a backend may stop
 
 Values = dict[Variable, Array]
@@ -86,7 +87,10 @@ class PieceProgram:
         rate, z, w = signals.rate.middle, signals.z.middle, signals.w.middle
         q, p = ([each.middle for each in side] for side in (signals.q, signals.p))
         n, free = len(rate), rate.shape[1] - len(w) * (kind == "variance")
-        speeds = np.r_[frame.speeds, np.abs(rate.diagonal()[len(frame.speeds) :])]
+        added = rate[len(frame.speeds) :, len(frame.speeds) : n]
+        speeds = np.r_[
+            frame.speeds, speeds_of(added + loop.discrete * np.eye(len(added)), loop.discrete)
+        ]
         self._scales, self._P = speeds**-0.5, Symmetric("P", n)
         self._unit = frame.outputs[-1] if len(z) else 1.0
         X, rate, P = np.eye(n, free) * self._scales[:, None], rate * self._scales[:, None], self._P
@@ -98,6 +102,9 @@ class PieceProgram:
         terms = [change, change.T, *(each.form for each in self._multipliers)]
         terms += [rate[:, :free].T @ P @ rate[:, :free]] * loop.discrete
         slack = -_total(terms) - z[:, :free].T @ z[:, :free]
+        doubt = signals.rate.radius[:, :free] / speeds[:, None]  # what rounding adds, if P is I
+        doubt = doubt.sum(axis=0) + np.pad(doubt.sum(axis=1), (0, free - n))
+        slack = slack - np.diag(np.minimum(_DOUBT * margin * doubt, 0.1))
         definite = [M for each in self._multipliers for M in each.definite]
         self._t, self._first = Scalar("t"), list[_Multiplier]()
         if kind in ("decay", "region"):
@@ -146,9 +153,9 @@ class PieceProgram:
 
     def piece(self, values: Values, condition: int, box: Array) -> Piece:
         """Return a solution in the units of the given loop."""
-        frame, blocks, factor = self.frame, self.frame.loop.blocks, self._unit**2
-        q_units = np.split(frame.outputs, np.cumsum([x.reads for x in blocks], dtype=int))[:-1]
-        p_units = np.split(frame.inputs, np.cumsum([x.drives for x in blocks], dtype=int))[:-1]
+        frame, factor = self.frame, self._unit**2
+        q_units = [frame.outputs[q] for q, _ in frame.loop.ports]
+        p_units = [frame.inputs[p] for _, p in frame.loop.ports]
         pairs = zip([*q_units, *p_units], self.filters * 2, strict=True)
         units = np.concatenate([np.ones(len(frame.basis)), *(np.tile(x, len(F)) for x, F in pairs)])
         scales = self._scales / units
