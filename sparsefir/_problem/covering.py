@@ -16,7 +16,7 @@ from sparsefir._provers.box.cover import PROVER, Cover
 from sparsefir._provers.box.piece import Values
 from sparsefir._provers.task import Task
 from sparsefir.goals._goal import Certificate
-from sparsefir.lmi import Program
+from sparsefir.lmi import Program, Stop
 
 _ITERATIONS = 60
 _GAPS = (0.01, 0.04, 0.2, 1.0, 10.0)  # above a value of the poles, at which a bound is tried
@@ -81,7 +81,7 @@ class SetProver:
         solution, values = self.run.solve_for_point(program, _ITERATIONS)
         if values is not None:
             self.run.record_solve(program, solution, math.nan, self.design.norm)
-        return values
+        return None if solution.stop == Stop.INFEASIBLE else values
 
     def prove(self, level: float = 0.0) -> Design:
         """Return the design with certificates, or else unchanged. A level of 0 asks for the least.
@@ -167,4 +167,4 @@ class SetProver:
         else:
             found = f"no proof of {goal!r} was found"
         remedy = "a longer time_limit" if self.run.expired else "looser goals, or narrower ranges"
-        return f"It meets the goals wherever it was tried, but for the whole set {found}. Try {remedy}."
+        return f"It meets the goals wherever it was tried, but for the set {found}. Try {remedy}."

@@ -31,7 +31,6 @@ from sparsefir.lmi import Program
 PROVER = "multipliers"
 
 _ORDERS = ((0, 0), (0, 4), (0, 6), (1, 6), (1, 8), (2, 8), (2, 12))  # of real and of dynamic blocks
-_MARGINS = (1e-6, 1e-4)
 _MOST_STATES = 100  # beyond this, no filter is added
 _FREE_WORK, _MOST_WORK = 12.0, 600.0  # in units of one small program
 _GAPS = 0.002, 0.01, 0.04  # what a backend aims at, what is enough, and what is enough late on
@@ -200,10 +199,10 @@ class Cover:
     def _solve(self, node: _Node, frame: Frame, aim: float, solver: Solver) -> None:
         """Keep the solution if the checker accepts it. If rounding spoilt it, ask for more room."""
         filters = filters_for(frame, [_order(x.kind, node.rung) for x in frame.loop.blocks])
-        for margin in _MARGINS[: 1 + self.is_norm]:
+        stated, values = PieceProgram(frame, self.kind, filters, aim), None
+        for _ in range(1 + self.is_norm):
             self._work += _cost(frame.loop, node.rung)
-            stated = PieceProgram(frame, self.kind, filters, aim, margin)
-            values = solver.solved(stated.program)
+            values = solver.solved(stated.program(values))
             if values is None or not (bound := stated.bound(values)) < node.own:
                 return
             piece = stated.piece(values, node.condition, node.box)

@@ -62,7 +62,7 @@ class Frame:
 
     @functools.cached_property
     def influences(self) -> dict[int, float]:
-        """Each parameter's share in the gain of the whole, over the frequencies where that peaks."""
+        """Each parameter's share in the gain of the whole, where that is high."""
         U, values, Vh = np.linalg.svd(self.M, full_matrices=False)
         weights = (values / (values.max() or 1.0)) ** 4
         rows = np.einsum("fik,fk->i", np.abs(U) ** 2, weights)

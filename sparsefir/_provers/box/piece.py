@@ -24,7 +24,8 @@ from sparsefir.lmi import Expression, Patterned, Program, Scalar, Symmetric, Var
 STEP = "box"
 _GAP = 1e-3
 _TRACE = 1e-7
-_DOUBT = 1e9  # times the margin: the size that P may have, in the room that is left for rounding
+_MARGIN = 1e-5
+_LARGE_P = 1e3  # in the frame, where P is about I
 _ENOUGH = 1e-4  # a margin of stability at which a backend may stop
 
 Values = dict[Variable, Array]
@@ -77,60 +78,70 @@ class _Multiplier:
 
 
 class PieceProgram:
-    """The `program` for a kind of claim. A backend may stop once the bound is below `aim`."""
+    """The inequalities for a kind of claim. A backend may stop once the bound is below `aim`."""
 
-    def __init__(
-        self, frame: Frame, kind: str, filters: Sequence[Array], aim: float, margin: float
-    ) -> None:
+    def __init__(self, frame: Frame, kind: str, filters: Sequence[Array], aim: float) -> None:
         self.frame, self.kind, self.filters, loop = frame, kind, tuple(filters), frame.loop
-        signals = filtered(loop, filters)
-        rate, z, w = signals.rate.middle, signals.z.middle, signals.w.middle
-        q, p = ([each.middle for each in side] for side in (signals.q, signals.p))
-        n, free = len(rate), rate.shape[1] - len(w) * (kind == "variance")
-        added = rate[len(frame.speeds) :, len(frame.speeds) : n]
-        speeds = np.r_[
-            frame.speeds, speeds_of(added + loop.discrete * np.eye(len(added)), loop.discrete)
-        ]
-        self._scales, self._P = speeds**-0.5, Symmetric("P", n)
-        self._unit = frame.outputs[-1] if len(z) else 1.0
-        X, rate, P = np.eye(n, free) * self._scales[:, None], rate * self._scales[:, None], self._P
-        self._multipliers = [
-            _Multiplier(block, q[i][:, :free], p[i][:, :free], str(i))
-            for i, block in enumerate(loop.blocks)
-        ]
-        change = X.T @ P @ rate[:, :free]
-        terms = [change, change.T, *(each.form for each in self._multipliers)]
-        terms += [rate[:, :free].T @ P @ rate[:, :free]] * loop.discrete
-        slack = -_total(terms) - z[:, :free].T @ z[:, :free]
-        doubt = signals.rate.radius[:, :free] / speeds[:, None]  # what rounding adds, if P is I
-        doubt = doubt.sum(axis=0) + np.pad(doubt.sum(axis=1), (0, free - n))
-        slack = slack - np.diag(np.minimum(_DOUBT * margin * doubt, 0.1))
-        definite = [M for each in self._multipliers for M in each.definite]
-        self._t, self._first = Scalar("t"), list[_Multiplier]()
-        if kind in ("decay", "region"):
-            self.program = self._widest([slack, *definite])
-            return
+        self._signals = signals = filtered(loop, filters)
+        n, nz, nw = signals.rate.shape[0], signals.z.shape[0], signals.w.shape[0]
+        added = signals.rate.middle[len(frame.speeds) :, len(frame.speeds) : n]
+        added = speeds_of(added + loop.discrete * np.eye(len(added)), loop.discrete)
+        self._scales = np.r_[frame.speeds, added] ** -0.5
+        self._unit = float(frame.outputs[-1]) if nz else 1.0
         self._aim = (aim / self._unit) ** 2
-        if kind == "gain":
-            matrices = [slack + self._t * (w.T @ w)]
-            objective = self._t.entries * (1 / self._aim)
-        else:
-            kept = n + np.flatnonzero(impulsive(loop))
-            rate, z, w = rate[:, kept], z[:, kept] * loop.discrete, w[:, kept]
-            terms = [rate.T @ P @ rate]
-            for i, block in enumerate(loop.blocks):
-                shared = self._multipliers[i].D
-                own = _Multiplier(block, q[i][:, kept], p[i][:, kept], f"{i}'", shared)
-                self._first.append(own)
-                terms += [own.form] * (loop.discrete or block.kind == REAL)
-                definite += [M / self._aim for M in own.definite] * (block.kind != DYNAMIC)
-            self._Z = Symmetric("Z", len(w))
-            matrices = [slack, (w.T @ self._Z @ w - _total(terms) - z.T @ z) / self._aim]
-            objective = self._Z.trace() * (1 / self._aim)
-        lmis = [M >> margin * np.eye(M.shape[0]) for M in (*matrices, *definite)]
-        for M in *matrices, *definite:
+        self._P, self._t, self._Z = Symmetric("P", n), Scalar("t"), Symmetric("Z", nw)
+        self._later = self._multipliers(variables := np.arange(signals.rate.shape[1]), "")
+        self._first: list[_Multiplier] = []
+        self._matrices = [self._slack(variables)]
+        self._definite = [M for each in self._later for M in each.definite]
+        if kind == "variance":
+            self._matrices = [self._matrices[0][:-nw, :-nw], self._impulse()]
+
+    def program(self, spoilt: Values | None = None) -> Program:
+        """After a solution that rounding `spoilt`, the margins are wider by a share of its size."""
+        if self.kind in ("decay", "region"):
+            return self._widest([*self._matrices, *self._definite])
+        margins = [(M, _MARGIN) for M in self._matrices]
+        margins += [(M, _MARGIN / 10) for M in self._definite]
+        square = self._t.entries if self.kind == "gain" else self._Z.trace()
+        objective, lmis = square * (1 / self._aim), []
+        for M, margin in margins:
+            sizes = np.zeros(M.shape[0]) if spoilt is None else abs(M.evaluate(spoilt).diagonal())
+            lmis.append(M >> np.diag(margin * (1 + sizes)))
             objective = objective + M.trace() * _TRACE
-        self.program = Program(lmis, minimize=objective, name=STEP, goal=1.0, gap=_GAP)
+        return Program(lmis, minimize=objective, name=STEP, goal=1.0, gap=_GAP)
+
+    def _multipliers(self, variables: Array, mark: str) -> list[_Multiplier]:
+        """A dynamic block keeps the multiplier that it has, since its form is summed over time."""
+        found = []
+        for i, block in enumerate(self.frame.loop.blocks):
+            q, p = (side[i].middle[:, variables] for side in (self._signals.q, self._signals.p))
+            found.append(_Multiplier(block, q, p, f"{i}{mark}", self._later[i].D if mark else None))
+        return found
+
+    def _slack(self, variables: Array) -> Expression:
+        """Leave room for the rounding in the loop, which is large beside a slow state's speed."""
+        signals, scales, P = self._signals, self._scales[:, None], self._P
+        rate, z, w = signals.rate.middle * scales, signals.z.middle, signals.w.middle
+        change = (np.eye(*rate.shape) * scales).T @ P @ rate
+        terms = [change, change.T, *(each.form for each in self._later)]
+        terms += [rate.T @ P @ rate] * self.frame.loop.discrete
+        terms += [self._t * -(w.T @ w)] * (self.kind == "gain")
+        doubt = signals.rate.radius * scales**2
+        doubt = doubt.sum(axis=0) + np.pad(doubt.sum(axis=1), (0, len(variables) - len(rate)))
+        return -_total(terms) - (z.T @ z + np.diag(np.minimum(_LARGE_P * doubt, 0.1)))
+
+    def _impulse(self) -> Expression:
+        loop, signals = self.frame.loop, self._signals
+        kept = signals.rate.shape[0] + np.flatnonzero(impulsive(loop))
+        rate = signals.rate.middle[:, kept] * self._scales[:, None]
+        z, w = signals.z.middle[:, kept] * loop.discrete, signals.w.middle[:, kept]
+        self._first = self._multipliers(kept, "'")
+        terms = [rate.T @ self._P @ rate]
+        for each in self._first:
+            terms += [each.form] * (loop.discrete or each.block.kind == REAL)
+            self._definite += [M / self._aim for M in each.definite] * (each.block.kind != DYNAMIC)
+        return (w.T @ self._Z @ w - _total(terms) - z.T @ z) / self._aim
 
     def _widest(self, matrices: list[Expression]) -> Program:
         """Stability has no bound to lower, so the margin is raised, with multipliers of size 1."""
@@ -161,7 +172,7 @@ class PieceProgram:
         scales = self._scales / units
         later, first = (
             [factor * x.value(values, q_units[i], p_units[i]) for i, x in enumerate(multipliers)]
-            for multipliers in (self._multipliers, self._first)
+            for multipliers in (self._later, self._first)
         )
         impulse = (factor * values[self._Z], *first) if self.kind == "variance" else ()
         P = factor * values[self._P] * np.outer(scales, scales)
