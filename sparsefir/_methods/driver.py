@@ -13,6 +13,7 @@ from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.floors import Floors, Refusal
 from sparsefir._models.controller import Controller
+from sparsefir._problem.covering import SetProver
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.proving import Prover
 from sparsefir._problem.run import Run
@@ -152,6 +153,8 @@ class Search:
 
     def prove(self) -> Design | None:
         """Return the best design that is certified, at the target or else as tightly as can be."""
+        if self.problem.is_uncertain:
+            return self.proved if self.is_settled else self._proved_for_sets()
         if self.is_settled or not self.strategy.uses_provers or self.problem.has_interior:
             return self.proved
         for design in reversed(self.designs[-1:] if self.level else self.designs):
@@ -198,6 +201,19 @@ class Search:
 
     def _drop_exceeded_floors(self) -> bool:
         return "floors" in vars(self) and self.floors.drop_above(self.best)
+
+    def _proved_for_sets(self) -> Design | None:
+        """Only the best design is tried, since a proof takes many programs."""
+        design = self.best
+        is_new = not (design in self._tried or (self.proved and self.proved.norm <= design.norm))
+        if is_new and design.cost < (self.level or math.inf):
+            prover = SetProver(self.problem.scaled_as(design), design, self.run, self.given)
+            with blas_threads(self.problem.states):
+                self.designs[-1] = checked = prover.prove(self.level)
+            self._tried.add(checked)
+            self.cause = prover.cause or None
+            self.offer(checked)
+        return self.proved
 
     def _certified(self, design: Design) -> Design:
         problem = self.problem.scaled_as(design)

@@ -10,7 +10,8 @@ from sparsefir._models.controller import Controller
 from sparsefir._models.interconnection import claimed_loop
 from sparsefir._problem.problem import Design, Problem, Requirement
 from sparsefir._problem.run import Run
-from sparsefir._proof import Claim, check
+from sparsefir._problem.sensitivity import place
+from sparsefir._proof import check
 from sparsefir._provers import prove
 from sparsefir._provers.box.cover import PROVER, Cover
 from sparsefir._provers.box.piece import Values
@@ -19,7 +20,7 @@ from sparsefir.goals._goal import Certificate
 from sparsefir.lmi import Program, Stop
 
 _ITERATIONS = 60
-_GAPS = (0.01, 0.04, 0.2, 1.0, 10.0)  # above a value of the poles, at which a bound is tried
+_LOOSE_GAPS, _TIGHT_GAPS = (0.1, 1.0, 10.0), (0.03, 0.008)  # above the norm, for trial bounds
 _LEAST_GAP = 1e-3
 _VANISHING = 1e-9
 
@@ -46,31 +47,18 @@ def check_provable(problem: Problem) -> None:
 
 
 class SetProver:
-    """The proofs of one design, whose values are the worst that are known.
-
-    Attributes
-    ----------
-    cause
-        Why the last attempt gave no certificates.
-    points
-        For some requirements' positions, parameters at which the value is worse than the design's.
-    """
+    """The proofs of a design whose values are the worst known. `cause` says why none is found."""
 
     def __init__(
         self, problem: Problem, design: Design, run: Run, controller: Controller | None = None
     ) -> None:
-        self.problem, self.design, self.run = problem, design, run
+        self.problem, self.design, self.run, self.cause = problem, design, run, ""
         controller = controller or problem.structure.controller(design.theta)
         self._claims = [
             each.goal._claim([problem.plants[each.index]], controller, each.unit)
             for each in problem.requirements
         ]
         self._covers: dict[int, Cover] = {}
-        self.cause = ""
-
-    @property
-    def points(self) -> dict[int, dict[str, float]]:
-        return {i: cover.point for i, cover in self._covers.items() if cover.point}
 
     @property
     def expired(self) -> bool:
@@ -84,87 +72,97 @@ class SetProver:
         return None if solution.stop == Stop.INFEASIBLE else values
 
     def prove(self, level: float = 0.0) -> Design:
-        """Return the design with certificates, or else unchanged. A level of 0 asks for the least.
+        """Return the design, with certificates if they are found. A level of 0 asks for the least.
 
-        Ctrl-C ends the refinement, and what is proved by then is kept.
+        Every goal first gets some proof, so that the time limit or Ctrl-C costs only tightness.
         """
         requirements = self.problem.requirements
+        uncertain = [i for i, claim in enumerate(self._claims) if claim.plants[0].uncertainty]
         with np.errstate(all="ignore"):
-            try:
-                with self.run.interruptible():
-                    self._cover(level)
-            except InputError as error:
-                self.cause = f"It has no proof for the set of plants. {error}"
-                return self.design
-            if self.cause:
-                return self.design
-            found = level or self._least_level()
-            certificates = [self._certificate(i, x, found) for i, x in enumerate(requirements)]
-        if not all(certificates):
-            return self.design
-        proved = tuple(filter(None, certificates))
-        return dataclasses.replace(self.design, certificates=proved, level=found)
+            with self.run.interruptible():
+                if all(self._cover(i, level) for i in uncertain) and not level:
+                    self._tighten([i for i in uncertain if not requirements[i].hard])
+            self._take_worse_points()
+            level, certificates = level or self._level(), []
+            for i, each in enumerate(requirements):
+                if self.cause or (certificate := self._certificate(i, each, level)) is None:
+                    self.cause = self.cause or self._shortfall(i)
+                    return self.design
+                certificates.append(certificate)
+        return dataclasses.replace(self.design, certificates=tuple(certificates), level=level)
 
-    def _cover(self, level: float) -> None:
-        """First find any proof of each goal, so that a time limit costs only tightness."""
-        requirements, free = self.problem.requirements, []
-        for i, each in enumerate(requirements):
-            if not self._claims[i].plants[0].uncertainty:
-                continue
-            if each.hard or level:
-                bounds = [each.bound(level)]
-            elif self._claims[i].kind in ("gain", "variance"):
-                bounds, free = [math.inf], [*free, i]
+    def _cover(self, i: int, level: float) -> bool:
+        each = self.problem.requirements[i]
+        try:
+            cover = self._covers[i] = self._new_cover(i, each.bound(level or 1.0))
+            if each.hard or level or cover.is_norm:
+                holds = cover.reach(each.bound(level or math.inf), self)
             else:
-                bounds = [each.bound(self.design.norm * (1 + gap)) for gap in _GAPS]
-            if not any(self._reach(i, bound) for bound in bounds):
-                self.cause = self._shortfall(i, each)
-                return
-        floor = self.design.norm
+                holds = any(self._within(i, gap) for gap in _LOOSE_GAPS)
+        except InputError as error:
+            self.cause = f"{each.goal!r} has no proof for the set. {error}"
+            return False
+        self.cause = "" if holds else self._shortfall(i)
+        return holds
+
+    def _tighten(self, free: list[int]) -> None:
+        """A goal need not be proved below the level that another's proof sets."""
+        requirements, floor = self.problem.requirements, max(self.design.norm, _VANISHING)
         for i in sorted(free, key=lambda i: -self.design.values[i] / requirements[i].unit):
-            unit = requirements[i].unit
-            self._covers[i].tighten(max(floor, _VANISHING) * unit, self)
-            floor = max(floor, self._covers[i].bound / unit / 1.01)
+            if self._covers[i].is_norm:
+                self._covers[i].tighten(floor * requirements[i].unit, self)
+            else:
+                all(self._within(i, gap) for gap in _TIGHT_GAPS)
+            floor = max(floor, self._proved(i) / 1.01)
 
-    def _reach(self, i: int, bound: float) -> bool:
-        claim = self._claims[i] = self._at(i, bound if bound < math.inf else 1.0)
-        self._covers[i] = Cover(claim, self.design.values[i])
-        return self._covers[i].reach(bound, self)
+    def _within(self, i: int, gap: float) -> bool:
+        """Try a claim that is for one bound alone, this far above the norm."""
+        bound = self.problem.requirements[i].bound(self.design.norm * (1 + gap))
+        cover = self._new_cover(i, bound, effort=0.25)
+        if holds := cover.reach(bound, self):
+            self._covers[i] = cover
+        return holds
 
-    def _at(self, i: int, bound: float) -> Claim:
-        return self._claims[i]._replace(bound=bound)
+    def _new_cover(self, i: int, bound: float, effort: float = 1.0) -> Cover:
+        return Cover(self._claims[i]._replace(bound=bound), self.design.values[i], effort)
 
-    def _least_level(self) -> float:
-        levels = [self.design.norm * (1 + _LEAST_GAP)]
-        for i, cover in self._covers.items():
-            if not (each := self.problem.requirements[i]).hard:
-                levels.append((cover.bound if cover.is_norm else self._claims[i].bound) / each.unit)
-        return max(levels)
+    def _proved(self, i: int) -> float:
+        """Return the level at which a requirement that is minimized is proved."""
+        cover = self._covers[i]
+        bound = cover.bound if cover.is_norm or cover.bound else cover.claim.bound
+        return bound / self.problem.requirements[i].unit
+
+    def _level(self) -> float:
+        free = (i for i in self._covers if not self.problem.requirements[i].hard)
+        return max([self.design.norm * (1 + _LEAST_GAP), *map(self._proved, free)])
+
+    def _take_worse_points(self) -> None:
+        """The centres of the pieces may have shown what the search for the worst case missed."""
+        found = {i: cover.point for i, cover in self._covers.items() if cover.point}
+        if found and self.design.points:
+            known = [[point, found.get(i, point)] for i, point in enumerate(self.design.points)]
+            self.design = self.problem.worst_case(self.design.theta, known)
 
     def _certificate(self, i: int, each: Requirement, level: float) -> Certificate | None:
-        """A claim about poles keeps the bound for which its pieces were found."""
-        claim, cover = self._at(i, each.bound(level)), self._covers.get(i)
+        claim, cover = self._claims[i]._replace(bound=each.bound(level)), self._covers.get(i)
         if cover is not None:
-            claim = claim if cover.is_norm else self._claims[i]
-            if cover.bound < math.inf and check(claim, cover.evidence).holds:
-                return Certificate._of(each.goal, each.index, claim.bound, cover.evidence, PROVER)
-        elif not claim.plants[0].uncertainty:
-            proof = prove(Task(claim, claimed_loop(claim), self.design.values[i]))
-            if proof is not None:
-                evidence, _, prover = proof
-                return Certificate._of(each.goal, each.index, claim.bound, evidence, prover)
-        self.cause = self.cause or self._shortfall(i, each)
-        return None
+            claim, evidence = claim if cover.is_norm else cover.claim, cover.evidence
+            if not check(claim, evidence).holds:
+                return None
+            return Certificate._of(each.goal, each.index, claim.bound, evidence, PROVER)
+        if claim.plants[0].uncertainty:
+            return None
+        proof = prove(Task(claim, claimed_loop(claim), self.design.values[i]))
+        return proof and Certificate._of(each.goal, each.index, claim.bound, proof[0], proof.prover)
 
-    def _shortfall(self, i: int, each: Requirement) -> str:
+    def _shortfall(self, i: int) -> str:
         """Say why a requirement has no proof."""
-        cover, goal = self._covers.get(i), each.goal
-        if cover is not None and cover.point and not cover.seen < self._claims[i].bound:
-            place = ", ".join(f"{name} = {value:.6g}" for name, value in cover.point.items())
-            return f"It misses {goal!r}, or comes too close for a proof, at {place}."
+        cover, goal = self._covers.get(i), self.problem.requirements[i].goal
+        if cover is not None and cover.point and not cover.seen < cover.claim.bound:
+            values = place(self.problem.sets[i].values(cover.point))
+            return f"It misses {goal!r}, or comes too close for a proof, at {values}."
+        found = f"no proof of {goal!r} was found"
         if cover is not None and cover.is_norm and cover.bound < math.inf:
             found = f"the least bound found for {goal!r} is {goal._describe(cover.bound)}"
-        else:
-            found = f"no proof of {goal!r} was found"
         remedy = "a longer time_limit" if self.run.expired else "looser goals, or narrower ranges"
         return f"It meets the goals wherever it was tried, but for the set {found}. Try {remedy}."

@@ -13,6 +13,7 @@ from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import is_system, linear_system
 from sparsefir._models.interconnection import plant_data
 from sparsefir._models.plant import Plant
+from sparsefir._problem.covering import check_provable
 from sparsefir._problem.hull import check_corners
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
@@ -117,6 +118,8 @@ def checked_problem(
         _check_sparse(problem, options)
     problem = problem.refitted(None)
     problem.requirements  # noqa: B018  (a goal that does not fit a plant is refused here)
+    if problem.is_uncertain:
+        check_provable(problem)
     if problem.hull:
         check_corners(problem)
     return problem

@@ -233,8 +233,11 @@ def rechecked(problem: Problem, theta: Array, certificates: Sequence[Certificate
     )
     if not holds or (problem.hull and any(faults(plants, controller, certificates))):
         return Design(theta)
-    prover = Prover(problem, Design(theta), controller)
-    prover.measure()
+    prover = Prover(
+        problem, problem.evaluate(theta) if problem.is_uncertain else Design(theta), controller
+    )
+    if not problem.is_uncertain:
+        prover.measure()
     return prover._with(certificates, level)
 
 

@@ -197,7 +197,8 @@ class Claim(NamedTuple):
 
     `kind` names the value. The claim is for every plant in the convex hull of the `plants`, so one
     plant stands for itself, and a list of unrelated plants takes a claim for each. Sampled plants
-    stand for the samples of all plants in the convex hull of their sources too.
+    stand for the samples of all plants in the convex hull of their sources too. An uncertain plant
+    stands for every plant of its set, and there a margin's value is its mu, under no scaling.
     """
 
     kind: str

@@ -26,32 +26,23 @@ from sparsefir._proof.definiteness import decide
 from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.kinds.gain import square
 from sparsefir._proof.kinds.kind import Kind
+from sparsefir._proof.sets.conditions import Condition, conditions
 from sparsefir._proof.sets.filtered import Filtered, filtered
 from sparsefir._proof.sets.opened import Family
 from sparsefir._proof.sets.ports import DYNAMIC, REAL, Block, Opened, paths, repeated
-from sparsefir._proof.sets.regions import Side, sides
 
 
 def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
     """Test that each condition's pieces cover the box, and then each piece."""
     family, pieces, margin = Family(claim), evidence[0].pieces, math.inf
-    for index, side in enumerate(conditions(claim)):
+    for index, condition in enumerate(conditions(claim)):
         own = [piece for piece in pieces if piece.condition == index]
         validate_cover([piece.box for piece in own], family.whole.shape[1])
         for piece in own:
-            if not (verdict := check_piece(family, side, piece, claim.bound)).holds:
+            if not (verdict := check_piece(family, condition, piece, claim.bound)).holds:
                 return verdict
             margin = min(margin, verdict.margin)
     return Verdict(True, margin)
-
-
-def conditions(claim: Claim) -> Sequence[Side | None]:
-    """Return the sides of the region that a claim puts the poles in, or None alone for a norm."""
-    if claim.kind in ("decay", "region"):
-        return sides(claim)
-    if claim.kind in ("gain", "variance"):
-        return [None]
-    raise InputError("No inequality proves this kind of value for a set of plants.")
 
 
 def validate_cover(boxes: Sequence[Array], parameters: int) -> None:
@@ -68,9 +59,9 @@ def validate_cover(boxes: Sequence[Array], parameters: int) -> None:
         raise InputError("The pieces of the proof leave a gap in the parameters' box.")
 
 
-def check_piece(family: Family, side: Side | None, piece: Piece, bound: float) -> Verdict:
+def check_piece(family: Family, condition: Condition, piece: Piece, bound: float) -> Verdict:
     """Test one piece's inequalities, at this bound."""
-    return decide([functools.partial(_matrices, family, side, piece, bound)])
+    return decide([functools.partial(_matrices, family, condition, piece, bound)])
 
 
 def impulsive(loop: Opened) -> Mask:
@@ -91,8 +82,9 @@ def impulsive(loop: Opened) -> Mask:
     return np.asarray(kept, dtype=bool)
 
 
-def _matrices(family: Family, side: Side | None, piece: Piece, bound: float) -> list[Enclosure]:
-    loop = family.opened(piece.box) if side is None else side.applied(family.opened(piece.box))
+def _matrices(family: Family, condition: Condition, piece: Piece, bound: float) -> list[Enclosure]:
+    loop = family.opened(piece.box)
+    loop = loop if condition is None else condition.applied(loop)
     signals = filtered(loop.in_basis(_shaped(piece.basis, loop.E.shape)), piece.filters)
     n, w = signals.rate.shape[0], signals.w
     P = _symmetric(piece.P, n)

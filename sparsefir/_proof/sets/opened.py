@@ -61,6 +61,8 @@ class Family:
             raise InputError("A hull cannot have uncertain plants as its corners.")
         (plant,) = claim.plants
         self.claim, self.plant, self.record = claim, plant, plant.uncertainty or Uncertainty()
+        if claim.channel.tap != "z" or claim.channel.reference is not None:
+            raise InputError("No inequality proves this kind of value for a set of plants.")
         if plant.sparse or plant.mass is not None or plant.descriptor is not None:
             raise InputError("An uncertain plant must be dense, and have no mass matrix.")
         self._form, self._source = _Form.of(plant), _varying_source(plant, self.record)
@@ -144,7 +146,10 @@ class Family:
 
     def _free_channel(self) -> Channel:
         """By default a channel has the signals that no dynamic block takes."""
-        channel, dynamic = self.claim.channel._replace(opened=None), self.record.dynamic
+        channel, dynamic = (
+            self.claim.channel._replace(opened=None, scaling=None),
+            self.record.dynamic,
+        )
         if dynamic:  # a block may read any state
             channel = channel._replace(exempt=())
         for plant in filter(None, [self.plant, self._source]):

@@ -20,12 +20,13 @@ from sparsefir._numerics.norm import gain_estimate
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Claim, Evidence
 from sparsefir._proof.claims import Piece
-from sparsefir._proof.forms.box import check_piece, conditions, impulsive
+from sparsefir._proof.forms.box import check_piece, impulsive
+from sparsefir._proof.sets.conditions import conditions
 from sparsefir._proof.sets.opened import Family
 from sparsefir._proof.sets.ports import DYNAMIC, REAL, Opened
 from sparsefir._provers.box.filters import filters_for
 from sparsefir._provers.box.frame import Frame, UnstableCentre, centre
-from sparsefir._provers.box.piece import PieceProgram, Values
+from sparsefir._provers.box.piece import STABILITY, PieceProgram, Values
 from sparsefir.lmi import Program
 
 PROVER = "multipliers"
@@ -36,6 +37,7 @@ _FREE_WORK, _MOST_WORK = 12.0, 600.0  # in units of one small program
 _GAPS = 0.002, 0.01, 0.04  # what a backend aims at, what is enough, and what is enough late on
 _MOST_DEPTH = 60
 _PROGRESS = 0.998
+_ROUNDING = 1e-3  # the most by which a solution fails, if it is worth solving again
 
 
 class Solver(Protocol):
@@ -83,21 +85,22 @@ class _Node:
 class Cover:
     """The proofs found so far for a claim. It raises InputError if none could exist.
 
-    The bound of a norm is free, and a claim about poles is for its own bound alone. `seen` is the
-    highest value known to be attained. If a centre was worse than the value given, or refutes the
-    claim, `point` has the parameters there.
+    The bound of a norm is free, and any other claim is for its own bound alone. `seen` is the
+    highest norm known to be attained. If a centre was worse than that, or its loop fails a
+    condition, `point` is its place in the unit cube.
     """
 
-    def __init__(self, claim: Claim, seen: float) -> None:
-        self.family, self.kind, self.sides = Family(claim), claim.kind, conditions(claim)
-        self.is_norm = self.sides[0] is None
-        self.seen, self.point = seen if self.is_norm else 0.0, dict[str, float]()
-        self._roots = [_Node(i, self.family.whole) for i in range(len(self.sides))]
-        self._work = 0.0
+    def __init__(self, claim: Claim, seen: float, effort: float = 1.0) -> None:
+        self.claim, self.family, self._conditions = claim, Family(claim), conditions(claim)
+        self.is_norm = self._conditions[0] is None
+        self.kind, self.seen = (claim.kind, seen) if self.is_norm else (STABILITY, 0.0)
+        self.point: tuple[float, ...] | None = None
+        self._roots = [_Node(i, self.family.whole) for i in range(len(self._conditions))]
+        self._work, self._most_work = 0.0, effort * _MOST_WORK
 
     @property
     def bound(self) -> float:
-        """The least bound that is proved of a norm. For poles it is 0 once they are proved."""
+        """The least bound proved of a norm. For another claim it is 0 once that is proved."""
         return max(each.bound for each in self._roots)
 
     @property
@@ -124,7 +127,7 @@ class Cover:
     def _refine(self, aim: float, solver: Solver) -> bool:
         """Work on the worst piece, or say that no more work is worth doing."""
         node = max(self._roots, key=lambda each: each.bound).worst()
-        if solver.expired or self._work > _MOST_WORK or self.seen == math.inf:
+        if solver.expired or self._work > self._most_work or self.seen == math.inf:
             return False
         if not node.is_tried:
             self._try(node, aim, solver)
@@ -168,20 +171,18 @@ class Cover:
         node.frame = None
 
     def _try(self, node: _Node, aim: float, solver: Solver) -> None:
-        node.is_tried, side, value = True, self.sides[node.condition], 0.0
+        node.is_tried, condition, value = True, self._conditions[node.condition], 0.0
         self._work += 0.25
         try:
             with contextlib.suppress(np.linalg.LinAlgError):  # which a smaller box may mend
                 loop = self.family.opened(node.box)
-                loop = loop if side is None else side.applied(loop)
-                value = self._value(loop) if side is None else 0.0
+                loop = loop if condition is None else condition.applied(loop)
+                value = self._value(loop) if condition is None else 0.0
                 node.frame = Frame.of(loop, aim if self.kind == "gain" else 0.0)
         except UnstableCentre:
             value = math.inf
         if value > self.seen * (1 + 1e-6):
-            pairs = zip(self.family.record.parameters, node.box.mean(axis=0), strict=True)
-            self.point = {x.name: float(x.low + (x.high - x.low) * (1 + d) / 2) for x, d in pairs}
-            self.seen = value
+            self.seen, self.point = value, tuple(((1 + node.box.mean(axis=0)) / 2).tolist())
         if node.frame is not None:
             self._solve(node, node.frame, aim, solver)
 
@@ -206,8 +207,10 @@ class Cover:
             if values is None or not (bound := stated.bound(values)) < node.own:
                 return
             piece = stated.piece(values, node.condition, node.box)
-            if check_piece(self.family, self.sides[node.condition], piece, bound).holds:
+            verdict = check_piece(self.family, self._conditions[node.condition], piece, bound)
+            if verdict.holds:
                 node.own, node.piece = bound, piece
+            if verdict.holds or verdict.margin < -_ROUNDING:
                 return
 
 
@@ -220,4 +223,4 @@ def _states(loop: Opened, rung: int) -> int:
 
 
 def _cost(loop: Opened, rung: int) -> float:
-    return 1 + (_states(loop, rung) / 20) ** 4
+    return 1 + ((_states(loop, rung) + loop.drives) / 24) ** 4

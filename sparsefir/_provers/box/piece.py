@@ -22,6 +22,7 @@ from sparsefir._provers.box.frame import Frame, speeds_of
 from sparsefir.lmi import Expression, Patterned, Program, Scalar, Symmetric, Variable
 
 STEP = "box"
+STABILITY = "stability"  # the kind of a condition that has no w and no z
 _GAP = 1e-3
 _TRACE = 1e-7
 _MARGIN = 1e-5
@@ -99,7 +100,7 @@ class PieceProgram:
 
     def program(self, spoilt: Values | None = None) -> Program:
         """After a solution that rounding `spoilt`, the margins are wider by a share of its size."""
-        if self.kind in ("decay", "region"):
+        if self.kind == STABILITY:
             return self._widest([*self._matrices, *self._definite])
         margins = [(M, _MARGIN) for M in self._matrices]
         margins += [(M, _MARGIN / 10) for M in self._definite]
@@ -157,7 +158,7 @@ class PieceProgram:
 
     def bound(self, values: Values) -> float:
         """Return the bound that a solution claims: 0 if it claims stability, or else infinity."""
-        if self.kind in ("decay", "region"):
+        if self.kind == STABILITY:
             return 0.0 if values[self._t] > 0 else math.inf
         square = values[self._t] if self.kind == "gain" else np.trace(values[self._Z])
         return math.sqrt(abs(square) * (1 + 1e-9)) * self._unit

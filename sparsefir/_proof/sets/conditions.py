@@ -1,11 +1,13 @@
-"""A region for the poles as an intersection of half-planes and discs, each a matter of stability.
+"""Claims about poles and about margins, as conditions of stability on other loops.
 
-In discrete time, the region of a damping or of a frequency is replaced by a slightly smaller one.
+A region for the poles is an intersection of half-planes and discs. In discrete time, the region of
+a damping or of a frequency is replaced by a slightly smaller one that is.
 """
 
 import cmath
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from sparsefir._proof.claims import Claim, Region
 from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.kinds.decay import radius, rate_of
 from sparsefir._proof.kinds.region import sine, widened
-from sparsefir._proof.sets.ports import Opened, repeated
+from sparsefir._proof.sets.ports import DYNAMIC, Block, Opened, repeated
 
 _CHORDS = 12
 _INWARDS = 1e-9  # far more than the rounding of a vertex or a centre, relative to its distance
@@ -45,7 +47,38 @@ class Side(NamedTuple):
         return Opened(turn @ E + shift, turn @ B, C, D, self.disc, tuple(blocks))
 
 
-def sides(claim: Claim) -> list[Side]:
+class Closure(NamedTuple):
+    """The mu of a margin is below `bound` if each w may be any such small multiple of its z."""
+
+    bound: float
+
+    def applied(self, loop: Opened) -> Opened:
+        """Return the loop in which each pair of z and w is a further dynamic block."""
+        gains = np.ones(loop.C.shape[0])
+        gains[loop.reads :] = (1 + 4 * EPSILON) / self.bound
+        out, added = Enclosure.of(np.diag(gains)), [Block(DYNAMIC, 1, 1)] * len(gains[loop.reads :])
+        return loop._replace(C=out @ loop.C, D=out @ loop.D, blocks=(*loop.blocks, *added))
+
+
+Condition = Side | Closure | None
+"""What one cover of the box proves. None is the claim's own norm."""
+
+
+def conditions(claim: Claim) -> Sequence[Condition]:
+    """Return conditions that together imply a claim about an uncertain plant."""
+    plant, cut = claim.plants[0], claim.channel.cut
+    if claim.kind in ("decay", "region"):
+        return _sides(claim)
+    if claim.kind == "gain" and cut and (plant.nu if cut == "input" else plant.ny) > 1:
+        if claim.channel.weight or not claim.channel.inputs is claim.channel.outputs is None:
+            raise InputError("A margin is in all its channels, and takes no weight.")
+        return [Closure(claim.bound)]
+    if claim.kind not in ("gain", "variance"):
+        raise InputError("No inequality proves this kind of value for a set of plants.")
+    return [None]
+
+
+def _sides(claim: Claim) -> list[Side]:
     """Return the sides whose intersection is within the region of a claim about poles."""
     (plant,), dt = claim.plants, claim.plants[0].dt
     limits = Region(rate_of(claim.bound)) if claim.kind == "decay" else widened(claim)
@@ -60,7 +93,7 @@ def sides(claim: Claim) -> list[Side]:
         return found + ([_disc(-frequency, frequency)] if frequency < math.inf else [])
     r = radius(decay, dt)
     found = [_disc(math.nextafter(-1 - r, 0.0), math.nextafter(r - 1, -2.0) if decay else 0.0)]
-    found += _chords(damping * (1 + _INWARDS)) if damping else []
+    found += _chords(damping + _INWARDS) if damping else []
     if frequency < math.inf:  # as ``|log z| <= 2 atanh(|z - 1| / |z + 1|)``
         angle = min(frequency * dt, 10.0)
         found.append(_disc(math.expm1(-angle) * (1 - _INWARDS), math.expm1(angle) * (1 - _INWARDS)))
