@@ -76,7 +76,10 @@ def test_input_uncertainty_is_proved_close_to_the_closed_form(dt):
     g = Real("g", 1, within=(0.8, 1.2))
     sampling = {"sample_at": dt} if dt else {}
     plant = sf.Plant.mixed_sensitivity(([g], [1, 2, 1]), W1, input_uncertainty=WI, **sampling)
-    result = sf.certify(plant, sf.Controller.from_pid(1.0, 0.5, dt=dt))
+    result = sf.certify(
+        plant,
+        sf.Controller.from_state_space([[1.0 * bool(dt)]], [[dt or 1]], [[0.5]], [[1.0]], dt=dt),
+    )
     assert result.status == "certified", result.message
     assert result.norm < result.bound < 1.03 * result.norm
     if not dt:
