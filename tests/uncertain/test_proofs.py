@@ -78,7 +78,7 @@ def test_input_uncertainty_is_proved_close_to_the_closed_form(dt):
     plant = sf.Plant.mixed_sensitivity(([g], [1, 2, 1]), W1, input_uncertainty=WI, **sampling)
     result = sf.certify(
         plant,
-        sf.Controller.from_state_space([[1.0 * bool(dt)]], [[dt or 1]], [[0.5]], [[1.0]], dt=dt),
+        sf.Controller.from_control((1.0 * bool(dt), dt or 1, 0.5, 1.0, dt)),
     )
     assert result.status == "certified", result.message
     assert result.norm < result.bound < 1.03 * result.norm
