@@ -103,12 +103,13 @@ def _taps(plant: Plant) -> dict[str, Tap]:
     z, inputs = plant.names.get("z", ()), references(plant)
     u, y = ({x: Tap(s, (i,)) for i, x in enumerate(loop_names(plant, s))} for s in "uy")
     regulated = {name: Tap("z", (i,)) for i, name in enumerate(z)}
-    if not (inputs and all(x.startswith(("error ", "effort ", "output ")) for x in z)):
+    others = {x: regulated[x] for x in z if not x.startswith(("error ", "effort ", "output "))}
+    if not inputs or others == regulated:
         return y | u | regulated
     outputs = {x: tap._replace(reference=i) for (x, tap), i in zip(y.items(), inputs, strict=True)}
     roles = {"error": y, "effort": u, "output": outputs}
     physical = {f"{role} {x}": tap for role, taps in roles.items() for x, tap in taps.items()}
-    return outputs | u | physical
+    return outputs | u | others | physical
 
 
 def between(plant: Plant, w: Sequence[int] | Array, z: Sequence[int] | Array) -> Plant:

@@ -11,14 +11,14 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from sparsefir._problem.result import Result
-from sparsefir.goals import Hinf, Margins, Step
+from sparsefir.goals import Hinf, Margins
 from sparsefir.goals._signals import references
 from sparsefir.plots._canvas import controller_of, new_figure
 from sparsefir.plots._frequency import draw_goal, singular_values
 from sparsefir.plots._gains import taps
 from sparsefir.plots._loop import loop
 from sparsefir.plots._progress import convergence, tradeoff
-from sparsefir.plots._time import disturbance_response, draw_step
+from sparsefir.plots._time import disturbance_response
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,10 +61,7 @@ def report(result: Result, *, channel: int | str = 0) -> Figure:
     for k, goal in enumerate(goals):
         is_alone = k == len(goals) - 1 and k % 2 == 0
         ax = figure.add_subplot(grid[k // 2, :] if is_alone else grid[k])
-        if isinstance(goal, Step):
-            draw_step(result, goal, ax)
-        else:
-            draw_goal(result, goal, ax)
+        draw_goal(result, goal, ax)
     for column, signal in enumerate((_unweighted(result), "u")):
         ax = figure.add_subplot(grid[-1, column])
         disturbance_response(result, channel=channel, signal=signal, ax=ax)

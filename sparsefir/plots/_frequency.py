@@ -71,7 +71,7 @@ def draw_goal(result: Result, goal: Goal, ax: Axes) -> Figure:
     with blas_threads(max(len(loop.A) for loop in loops.values())):
         if isinstance(goal, Step):
             draw_step(ax, goal, loops)
-            return finish(ax, title, "time (s)", "response to a unit step")
+            return finish(ax, title, f"time ({unit})", "response to a unit step")
         if isinstance(goal, Poles):
             _draw_edges(ax, goal, loops)
         if isinstance(goal, Decay | Poles):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -15,15 +14,13 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.sampling import zero_order_hold
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.result import Result
-from sparsefir._proof.claims import VANISHING
-from sparsefir.goals import Decay, Step
+from sparsefir.goals import Decay
 from sparsefir.goals._signals import references
 from sparsefir.plots._canvas import (
     MOST_CURVES,
     axes_or_new,
     controller_of,
     finish,
-    goal_title,
     literal,
     plants_of,
     signal_name,
@@ -81,37 +78,6 @@ def disturbance_response(
     )
     title += f", {count}" if len(plants) > 1 else ""
     return finish(ax, f"Response to {title}{note}", f"time ({literal(first.time_unit)})", noun)
-
-
-def draw_step(result: Result, goal: Step, ax: Axes) -> Figure:
-    """Draw the response that a goal limits, on each of its plants, with those limits."""
-    controller, every = controller_of(result), plants_of(result)
-    plants = [every[i] for i in goal.plants or range(len(every))]
-    loops = [goal._loop(plant, controller).closed() for plant in plants]
-    overshoot, settling, band, peak = goal._limits
-    time = 2 * settling if 0 < settling < math.inf else _settling_time(plants, controller)
-    count = _samples(time, controller.dt, (30, 20_000))
-    step = controller.dt or time / count
-    curves = [_linear_response(loop, np.ones((count, 1)), step) for loop in loops]
-    names = [literal(str(goal.output))] if len(loops[0].D) == 1 else [None] * len(loops[0].D)
-    draw_responses(ax, step * np.arange(count), curves, names, "", bool(controller.dt))
-    A, B, C, D, dt = loops[0]
-    lines = {"color": "black", "linestyle": "--", "linewidth": 1}
-    for final, curve in zip(
-        (D - C @ np.linalg.solve(A - np.eye(len(A)) * bool(dt), B))[:, 0], curves[0].T, strict=True
-    ):
-        largest = (curve - final)[np.abs(curve - final).argmax()]
-        travel = final if abs(final) > VANISHING * abs(largest) else -largest
-        if overshoot < math.inf:
-            ax.axhline(final + overshoot * travel, **lines)
-        if settling < math.inf and band < math.inf:
-            ax.hlines(final + band * travel * np.array([-1, 1]), settling, time, **lines)
-        if peak < math.inf:
-            ax.axhline(math.copysign(peak, curve[np.abs(curve).argmax()]), **lines)
-    ax.plot([], [], label="certified limits", **lines)
-    return finish(
-        ax, goal_title(goal), f"time ({literal(result.plant.time_unit)})", "step response"
-    )
 
 
 def drawn_plants(result: Result) -> list[Plant]:

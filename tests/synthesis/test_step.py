@@ -115,6 +115,18 @@ def test_a_design_on_weighted_signals_keeps_limits_on_the_plain_ones(tmp_path):
     assert sf.verify(sf.load_result(tmp_path / "result.json"))
 
 
+def test_a_load_is_rejected_in_time_and_drawn():
+    plant = sf.Plant.mixed_sensitivity(([1], [1, 1]), W1=1, Gd=([1], [1, 1]))
+    law = sf.Controller.from_control(([[0]], [[1]], [[4]], [[3]], 0))  # the output is t exp(-2 t)
+    goal = Step(1, "output", settling_time=4, peak=0.2)
+    result = sf.certify(plant, law, goals=[goal])
+    assert result.status == "certified"
+    assert result.norm == pytest.approx(0.5 / math.e / 0.2)
+    curve = sf.plots.report(result).axes[0].lines[0]
+    t = curve.get_xdata()
+    assert curve.get_ydata() == pytest.approx(t * np.exp(-2 * t), abs=1e-9)
+
+
 @pytest.mark.parametrize("options", [{"strategy": "lmi"}, {"strategy": "paper"}, {"hull": True}])
 def test_the_steps_refuse_it_by_name(options):
     plant, _ = fraction([1], [1, 1], 0.1)
