@@ -110,7 +110,7 @@ def delay(case: Case, random: Random) -> str | None:
 
 
 def sparse(case: Case, random: Random) -> str | None:
-    case.sparse = bool(case.is_plain and case.dt and random.random() < 0.12)
+    case.sparse = bool(case.is_plain and random.random() < 0.12)
     return "sparse" if case.sparse else None
 
 
@@ -124,14 +124,14 @@ def feedthrough(case: Case, random: Random) -> str | None:
 
 def several(case: Case, random: Random) -> str | None:
     """Add plants that differ in A, and in either B2 or C2, and perhaps ask for their hull."""
-    if not case.is_plain or case.sparse or random.random() > 0.25:
+    if not case.is_plain or random.random() > 0.25:
         return None
     (first,), size, other = case.models, 10 ** random.uniform(-2, -0.3), random.choice(["B2", "C2"])
     for _ in range(random.integers(1, 3)):
         blocks = {name: getattr(first, name) for name in ("A", str(other))}
         changed = {name: M + size * random.standard_normal(M.shape) for name, M in blocks.items()}
         case.models.append(first._replace(**changed))
-    case.hull = bool(random.random() < 0.4)
+    case.hull = bool(random.random() < 0.4) and not case.sparse
     return "hull" if case.hull else "several plants"
 
 
@@ -163,7 +163,7 @@ def reference(case: Case, random: Random) -> str | None:
         )
         if not is_dynamic:
             case.reference = sf.Controller([D], case.dt)
-        elif case.sparse or (case.dt and attempt % 2):
+        elif case.dt and attempt % 2:
             case.reference = sf.Controller([D, E / 2], case.dt)
         else:
             I = np.eye(len(D))
@@ -182,7 +182,7 @@ def structure(case: Case, random: Random) -> str | None:
     pattern, dt, settings = case.pattern, case.dt, dict[str, Any]()
     order = int(random.integers(2)) if dt else 0
     case.terms = lambda z: [z**-k for k in range(order + 1)]
-    if case.sparse or case.is_hard:
+    if case.is_hard:
         case.structure, case.options["order"] = pattern, order
         return "fir"
     if random.random() < 0.2:
@@ -225,7 +225,7 @@ def _pid_terms(z: Any, dt: float, Tf: float) -> list[Any]:
 
 def demands(case: Case, random: Random) -> None:
     """Draw a goal with no bound, and up to two hard ones near what the reference reaches."""
-    if case.sparse or case.is_hard or random.random() < 0.5:
+    if case.is_hard or random.random() < 0.5:
         case.goals = [goals.Hinf()]
         return
     case.goals = [_norm(case, random)]
@@ -269,7 +269,10 @@ def target(case: Case, random: Random) -> None:
 def strategy(case: Case, random: Random) -> str | None:
     if case.task == "certify" or case.is_hard or random.random() < 0.8:
         return None
-    can_be_paper = case.dt and not (len(case.plants) > 1 or case.sparse or case.judged[0].D22.any())
+    is_free_fir = case.is_fir and not {"tied", "bounds"} & set(case.features)
+    if case.sparse and not (is_free_fir and len(case.plants) == 1 and case.goals == [goals.Hinf()]):
+        return None
+    can_be_paper = case.dt and not (len(case.plants) > 1 or case.judged[0].D22.any())
     case.options["strategy"] = "paper" if can_be_paper and random.random() < 0.4 else "lmi"
     return str(case.options["strategy"])
 

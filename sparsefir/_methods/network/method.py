@@ -20,6 +20,7 @@ from sparsefir._threads import blas_threads
 _ON_A_PROJECTION = Strategy(
     [Starts(), FromSimpler(), WithRefits(DirectDescent())], uses_provers=False
 )
+_STILL_GAINING = "The descent ended at its limit. To go on, pass this result as initial."
 _ENRICHMENTS = 8
 _CALIBRATIONS = 3
 _SHARE_OF_TIME = 0.6  # of a limit; the rest is for the proof
@@ -37,16 +38,17 @@ class NetworkDescent(Method):
             search.offer(problem.evaluate(theta))
         if search.level and search.prove():
             return
+        if projection.is_small(problem):
+            _on_a_copy(search)
+            return
         with search.sharing(_SHARE_OF_TIME), np.errstate(all="ignore"):
-            if projection.is_small(problem):
-                _on_a_copy(search)
-                return
             descent = SparseDescent(problem, search.run, search.level * (1 - ROOM))
             with contextlib.suppress(np.linalg.LinAlgError):
                 if projection.has_projection(problem) and _on_a_projection(search, descent):
                     return
             with contextlib.suppress(np.linalg.LinAlgError):
                 _by_sparse_solves(search, descent)
+            search.notes = [_STILL_GAINING] * (descent.spent and not search.level)
 
 
 def nearby(problem: Problem, run: Run, theta: Array, goal: float) -> Design:
@@ -67,7 +69,7 @@ def _on_a_copy(search: Search) -> None:
     problem, starts = search.problem, list(search.starts)
     if not starts and problem.plants[0].nx and not projection.has_projection(problem):
         descent = SparseDescent(problem, search.run, search.level * (1 - ROOM))
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             descent.start_uniformly()
         starts = [descent.best.theta] * bool(descent.best.sweeps)
     copy = projection.made_dense(problem, [plant._dense() for plant in problem.plants])
@@ -121,17 +123,22 @@ def _by_sparse_solves(search: Search, descent: SparseDescent) -> None:
     if descent.best.sweeps and search.best.norm < math.inf:
         descent.calibrate(search.best)
     else:
-        descent.start_uniformly()
+        with search.run.interruptible():
+            descent.start_uniformly()
         _confirm(search, descent)
     for _ in range(_CALIBRATIONS):
+        if search.best.cost < search.level:
+            if search.prove():
+                return
+            descent.goal = search.best.cost / 2  # more room makes a proof easier
         before = descent.best
         with search.run.interruptible():
             descent.descend()
         if descent.best is before:
-            break
+            return
         _confirm(search, descent)
-        if search.best.cost < (search.level or math.inf):
-            break
+        if not search.level and search.best.cost < math.inf:
+            return
 
 
 def _confirm(search: Search, descent: SparseDescent) -> None:

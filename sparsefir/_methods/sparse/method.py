@@ -3,7 +3,7 @@
 import math
 
 from sparsefir._methods.driver import Method, Search
-from sparsefir._methods.network.projection import has_projection
+from sparsefir._methods.network.projection import has_projection, is_small
 from sparsefir._methods.sparse.minimum import Minimum
 from sparsefir._methods.sparse.widening import ROUNDS, Proved, Widening
 from sparsefir._numerics import sparse
@@ -26,7 +26,9 @@ class SparseSteps(Method):
             return super().is_needed(search)
         proved = search.prove()
         if not search.given or search.run.expired:
-            return not (proved or search.run.expired)
+            lacks_a_proof = search.best.cost < (search.level or math.inf)
+            is_open = _suits_steps(search.problem) and not is_small(search.problem)
+            return (lacks_a_proof or is_open) and not (proved or search.run.expired)
         if proved is None:
             return search.best.norm < math.inf
         is_loose = proved.level > _LOOSE * proved.norm and search.P is None
