@@ -92,7 +92,7 @@ class Rescue(UsesSteps):
         if before == math.inf:
             level, rounds = 1e3 * max(search.aim, descent.space.norm_unit), tuning.ROUNDS_A_TARGET
         else:
-            level, rounds = before / 2, tuning.ROUNDS_A_REFIT
+            level, rounds = before / 2, 1  # a descent goes on from there, and is quicker
         alternation = Alternation(search.problem, level, search.run, 1.0, offer=search.offer)
         start = alternation.search(None, search.run.rounds(rounds)).theta
         descent.budget.allow(0.3)

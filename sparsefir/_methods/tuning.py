@@ -41,7 +41,7 @@ CONTROL_WEIGHTS, RIDGE = (1.0, 30.0, 1000.0), 1e-3
 DISTANCES = -0.5, 1.2
 """The powers of ten between which a random start lies, where 1 changes the loop by its own size."""
 
-SAME, PATIENCE = 5e-3, 10
+SAME, PATIENCE = 5e-3, 8
 """Norms this close, relatively, are one minimum. So many starts must agree to end a search."""
 
 RIVALRY, RIVALS = 0.02, 3
@@ -80,7 +80,7 @@ LARGEST_GAIN, GROWTH_OF_GAIN = 1e6, 30.0
 One that starts from a design may also go to the second times its size.
 """
 
-EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1500, 40
+EVALUATIONS, EVALUATIONS_AN_UNKNOWN = 1400, 40
 """The budget of a thorough search, which on a small plant takes about a second."""
 
 EVALUATIONS_A_START = 700

@@ -103,16 +103,18 @@ class Descent:
     def refine(self, effort: float = 0.3) -> None:
         """Take the best design to its minimum, starting afresh until that gains nothing."""
         self.budget.allow(tuning.CONVERGING * effort)
+        sharpness = tuning.FINE[1:] if self._ends else tuning.FINE  # the blunt ones are done
         for x in self._rivals():
             if self.budget.affords_a_start and not self.finished:
                 self.descend(self.space.theta(x), tuning.FINE[1:-1])
         while (before := self.best).norm < math.inf and not self.finished:
             if self.budget.affords_a_start:
-                self.descend(before.theta, tuning.FINE, tuning.THOROUGH)
+                self.descend(before.theta, sharpness, tuning.THOROUGH)
             else:  # the last digits are not worth much work
                 self.descend(before.theta, tuning.FINE[:-1])
             if not self.best.gains_on(before, tuning.CONVERGED):
                 break
+            sharpness = tuning.FINE
         self.converged = self.best.cost <= self.goal or not self.budget.spent
 
     def _rivals(self) -> list[Array]:

@@ -128,7 +128,7 @@ class Local:
             self._show_progress()
             values.append(path.merit.value)
             earlier, recent = values[: -tuning.IDLE_ROUNDS], values[-tuning.IDLE_ROUNDS :]
-            if earlier and min(earlier) - min(recent) < self._stalled * 0.5**sharpness / 4:
+            if earlier and min(earlier) - min(recent) < self._least_gain(sharpness) / 4:
                 break
 
     def _round(self, path: _Path, sharpness: int) -> bool:
@@ -137,6 +137,7 @@ class Local:
         Say whether another round at this sharpness is worth while.
         """
         surrogate, blur = Surrogate(self.merit, path.x, self._known, sharpness), 0.5**sharpness
+        least = self._least_gain(sharpness)
         self.budget.used += tuning.ROUND_COST
         pinned = self._pinned(surrogate)
         stale = path.merit.value < path.measured_at - tuning.STALE_METRIC
@@ -153,7 +154,7 @@ class Local:
             iterates(counted, path.x, path.curvature, tuning.BRACKET), path.steps + 1
         ):
             steps.append(step)
-            stalled = len(steps) > 6 and steps[-6][1] - step[1] < self._stalled * blur / 4
+            stalled = len(steps) > 6 and steps[-6][1] - step[1] < least / 4
             if stalled or self.budget.spent:
                 break
         taken = last = len(steps) - 1
@@ -170,10 +171,14 @@ class Local:
             return True  # with the bounds that it has met
         if taken == last:
             path.steps = min(2 * path.steps, tuning.STEPS_A_ROUND)
-            return last > 0 and foreseen > self._stalled * blur * last / tuning.STEPS_A_ROUND
+            return last > 0 and foreseen > least * last / tuning.STEPS_A_ROUND
         path.steps, path.failures = max(taken, 3), 0 if taken else path.failures + 1
         path.curvature = path.curvature if taken else None
-        return path.failures < 3 and steps[0][1] - steps[-1][1] > self._stalled * blur / 4
+        return path.failures < 3 and steps[0][1] - steps[-1][1] > least / 4
+
+    def _least_gain(self, sharpness: int) -> float:
+        """Return the fall in the merit that is worth a round, which the finest blur bounds."""
+        return max(self._stalled * 0.5**sharpness, 0.5 ** tuning.FINE[-1])
 
     def _pinned(self, surrogate: Surrogate) -> Mask:
         x = surrogate.centre

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -15,6 +16,13 @@ from sparsefir._models.scaling import balanced, well_conditioned
 from sparsefir._numerics.response import largest_singular_value
 from sparsefir._numerics.soft_peak import SampledLoop
 from sparsefir._problem.problem import Problem
+
+_LARGEST_DENSE = 10_000  # unknowns times entries of the gain
+
+
+class _Affine(NamedTuple):
+    offset: Array
+    slopes: Array
 
 
 class Space:
@@ -81,11 +89,24 @@ class Space:
         return theta / self.units
 
     def gain(self, x: Array) -> Array:
-        return self.structure.gain(self.theta(x))
+        if (affine := self._affine) is None:
+            return self.structure.gain(self.theta(x))
+        return affine.offset + (x @ affine.slopes).reshape(self.support.shape)
 
     def pull(self, x: Array, slope: Array) -> Array:
         """Return the gradient in x, given that in the gain."""
-        return self.units * (self.structure.derivative(self.theta(x)) @ slope.ravel())
+        if (affine := self._affine) is None:
+            return self.units * (self.structure.derivative(self.theta(x)) @ slope.ravel())
+        return affine.slopes @ slope.ravel()
+
+    @functools.cached_property
+    def _affine(self) -> _Affine | None:
+        """A small affine gain in dense form, since each sparse product has a large overhead."""
+        if not self.structure.is_affine or self.size * self.support.size > _LARGEST_DENSE:
+            return None
+        zero = np.zeros(self.size)
+        slopes = self.units[:, None] * self.structure.derivative(zero).toarray()
+        return _Affine(self.structure.gain(zero), slopes)
 
     def loops(self, x: Array) -> list[Loop]:
         """Return each requirement's closed loop."""
@@ -147,18 +168,13 @@ class Space:
             size = max(size, largest_singular_value(T[:nz, :nw]))
         return np.asarray(performance / (size * size or 1.0) + robustness)
 
-    def _effects(self, x: Array) -> scipy.sparse.csr_array:
-        """Return the derivative in each entry of x of the gain's entries in the support."""
-        J = self.structure.derivative(self.theta(x))[:, np.flatnonzero(self.support)]
-        return scipy.sparse.diags_array(self.units) @ J
-
-    @functools.cached_property
-    def _constant_effects(self) -> scipy.sparse.csr_array:
-        return self._effects(self.neutral)
+    def _slopes(self, x: Array) -> scipy.sparse.csr_array:
+        return scipy.sparse.diags_array(self.units) @ self.structure.derivative(self.theta(x))
 
     def _inverse(self, x: Array, gram: Array) -> Array:
-        J = self._constant_effects if self.structure.is_affine else self._effects(x)
-        gram = J @ (J @ gram).T if gram.ndim == 2 else J.power(2) @ gram
+        J = self._affine.slopes if self._affine else self._slopes(x)
+        J = J[:, np.flatnonzero(self.support)]
+        gram = J @ (J @ gram).T if gram.ndim == 2 else (J * J) @ gram
         diagonal = variances(gram)
         # An unknown with no effect here may have one elsewhere.
         diagonal = np.where(diagonal <= 1e-30 * diagonal.max(), diagonal.max() or 1.0, diagonal)

@@ -67,39 +67,47 @@ class Surrogate:
         return self._on_poles(self.space.gain(inside) - self._gain)[0] + self._on_size(inside)[0]
 
     def _evaluate(self, x: Array, ceiling: float) -> tuple[float, Array | None]:
-        inside, p = self.merit.clipped(x), 2.0 + 2**self.sharpness
+        inside = self.merit.clipped(x)
         change = self.space.gain(inside) - self._gain
         on_poles, slope = self._on_poles(change)
         if on_poles == math.inf:
             return math.inf, None
-        loops = functools.cache(lambda: self.space.loops(inside))
+        loops = [] if all(self._models) else self.space.loops(inside)
         found = []
         for i, (each, model) in enumerate(zip(self.requirements, self._models, strict=True)):
             if model:
                 found.append(model(change, self.sharpness))
             elif isinstance(each.goal, Differentiable):
-                found.append(each.goal._estimate(loops()[i], (), math.inf))
+                found.append(each.goal._estimate(loops[i], (), math.inf))
             else:
                 found.append(self.merit.measured(each, inside))
-        ratios = np.log(np.maximum([each.value for each in found] / self._units, 1e-300))
-        soft, hard = p * ratios[~self._hard], p * (ratios[self._hard] + tuning.INSIDE)
+        value, weights = self._blended([each.value for each in found])
         on_size, gradient = self._on_size(inside)
-        largest = np.logaddexp.reduce(soft)
-        value = float(largest + self.merit.penalty * np.logaddexp(0, hard).sum()) / p
         if not (value := value + on_poles + on_size) < ceiling:
             return math.inf, None
         for i, term in enumerate(found):
-            if isinstance(term, SoftPeak) and term.in_doubt() and not loops()[i].decay > 0:
-                return math.inf, None
-        weights = np.empty(len(found))
-        weights[~self._hard] = np.exp(soft - largest)
-        weights[self._hard] = self.merit.penalty * scipy.special.expit(hard)
+            if isinstance(term, SoftPeak) and term.in_doubt():
+                loops = loops or self.space.loops(inside)
+                if not loops[i].decay > 0:
+                    return math.inf, None
         for weight, term, each in zip(weights, found, self.requirements, strict=True):
             if weight > 1e-8 and term.slope:
                 slope = slope + weight * term.slope()
             elif weight > 1e-8 and term.value:
                 gradient = gradient + weight * self._differences(each, inside, term.value)
         return value, np.where(inside == x, gradient + self.space.pull(inside, slope), 0.0)
+
+    def _blended(self, values: list[float]) -> tuple[float, Array]:
+        """Return the smooth merit of the goals' values, and its derivative in their logarithms."""
+        if len(values) == 1:
+            return math.log(max(values[0] / self._units[0], 1e-300)), np.ones(1)
+        p, weights = 2.0 + 2**self.sharpness, np.empty(len(values))
+        ratios = np.log(np.maximum(values / self._units, 1e-300))
+        soft, hard = p * ratios[~self._hard], p * (ratios[self._hard] + tuning.INSIDE)
+        largest = np.logaddexp.reduce(soft)
+        weights[~self._hard] = np.exp(soft - largest)
+        weights[self._hard] = self.merit.penalty * scipy.special.expit(hard)
+        return float(largest + self.merit.penalty * np.logaddexp(0, hard).sum()) / p, weights
 
     def _on_poles(self, change: Array) -> tuple[float, Array]:
         """Return a barrier that grows as the logarithm of a long time constant, and its slope."""
