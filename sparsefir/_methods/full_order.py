@@ -69,7 +69,7 @@ class FullOrder(Method):
             is_full = _free_states(structure) >= plant.nx > 0 and structure.pattern.all()
             if is_full and len(problem.requirements) == 1 and plant.nx <= _LARGEST_SOLVED:
                 _solve(search, plant)
-            elif 0 < plant.nx <= _LARGEST_FOR_STARTS and not search.starts:
+            elif 0 < plant.nx <= _LARGEST_FOR_STARTS and not (search.level and search.starts):
                 _propose_starts(search, plant)
 
 

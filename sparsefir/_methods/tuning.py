@@ -32,6 +32,9 @@ The second is for the best design: in a curved valley BFGS gains little until it
 IDLE_ROUNDS = 2
 """So do this many rounds that together gain a quarter of that in the merit itself."""
 
+PEAKS_APART = 0.03
+"""Peaks closer than this share of their frequency, or the root of the blur, are one on a grid."""
+
 STALE_METRIC = 0.5
 """The fall in the merit after which the curvature that BFGS has learnt is forgotten."""
 

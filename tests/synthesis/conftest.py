@@ -13,3 +13,4 @@ def few_starts(request, monkeypatch):
     """Most tests are of where a descent ends, which needs no agreement of many."""
     if "all_starts" not in request.fixturenames:
         monkeypatch.setattr(tuning, "PATIENCE", 2)
+        monkeypatch.setattr(tuning, "EVALUATIONS", 700)

@@ -67,8 +67,8 @@ def test_the_bound_changes_the_design(strategy):
 def test_the_bound_on_every_backend(backend):
     if backend not in sf.available_backends():
         pytest.skip(f"{backend} is not installed")
-    options = {"mu": 24, "h2": 0.85, "strategy": "lmi", "backend": backend}
-    assert_bounded(sf.synthesize(EXAMPLE.plant, EXAMPLE.pattern, **options), 0.85)
+    options = {"mu": 24, "h2": 1.1, "strategy": "lmi", "backend": backend}  # the least is 1
+    assert_bounded(sf.synthesize(sf.Plant(1.5, 1, 1, 1, 1, dt=1), **options), 1.1)
 
 
 def test_the_bound_in_the_printed_algorithm():

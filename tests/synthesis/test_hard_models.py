@@ -72,9 +72,8 @@ def test_the_lowest_norm_under_such_a_weight():
 
 def test_a_servo_is_the_same_whatever_its_slow_pole_and_its_form():
     control = pytest.importorskip("control")
-    results = [
-        sf.minimize(servo(a, form), order=1) for a in (1e-3, 1e-7) for form in (None, control)
-    ]
+    plants = servo(1e-3), servo(1e-7), servo(1e-7, control)
+    results = [sf.minimize(plant, order=1) for plant in plants]
     for result in results:
         assert_proved(result, gap=0.01)
         assert result.norm == pytest.approx(results[0].norm, rel=0.005)

@@ -95,7 +95,7 @@ def test_the_corners_own_proofs_do_not_pass_for_the_hulls():
 
 def test_discovery_and_the_curve_prove_the_hull_too():
     found = sf.discover_pattern(corners(), gamma=2.6, hull=True, max_rounds=5).result
-    points = sf.tradeoff(corners(), hull=True).points
+    points = sf.tradeoff(corners(), hull=True, max_rounds=5).points
     assert points
     for result in found, *(point.result for point in points):
         assert result.hull

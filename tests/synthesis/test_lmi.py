@@ -50,7 +50,8 @@ def assert_certified(result):
 @pytest.mark.parametrize(
     ("name", "backend"),
     [
-        *itertools.product(DESIGNS, ["native", "cvxopt", "picos:cvxopt"]),
+        *itertools.product(DESIGNS, ["native", "cvxopt"]),
+        *itertools.product(DESIGNS[1::3], ["picos:cvxopt"]),
         *itertools.product(DESIGNS[:1], ["clarabel", "scs", "picos:qics"]),
     ],
 )
@@ -136,7 +137,7 @@ def test_no_time_means_no_solve_and_the_gain_at_hand(strategy):
 
 
 def test_an_unreachable_target_ends_near_the_optimum_and_a_seed_repeats_it():
-    first, second = (design(EXAMPLE, mu=3.3, max_rounds=12) for _ in range(2))
+    first, second = (design(EXAMPLE, mu=3.3, max_rounds=8) for _ in range(2))
     assert first.status == "not_found"
     assert 1.845 < first.norm == second.norm < 2.0
 

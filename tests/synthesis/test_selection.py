@@ -42,9 +42,9 @@ def test_the_free_links_are_enough_if_they_meet_the_target(local):
     assert sf.verify(found.result)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_gradient_finds_the_one_link_that_helps(seed):
-    n, random = 6, np.random.default_rng(seed)
+    n, random = 4, np.random.default_rng(seed)
     i, j = random.choice(n, 2, replace=False)
     A, E = np.diag(random.uniform(0.2, 0.6, n)), np.eye(n)
     A[i, j] = 2

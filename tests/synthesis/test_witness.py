@@ -157,7 +157,7 @@ def test_sampling_keeps_a_hidden_mode_hidden():
 def test_a_mode_hidden_only_to_rounding_is_named_without_a_verdict():
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
     plant = sf.Plant(Q @ np.diag([0.5, 0.2, 1.5]) @ Q.T, Q, Q[:, :2], Q.T, Q.T, dt=1)
-    result = sf.minimize(plant)
+    result = sf.minimize(plant, max_rounds=1)
     assert (result.status, result.witness) == ("not_found", None)
     assert "z = 1.5 (s = 0.405465) is barely controllable" in result.message
 

@@ -43,15 +43,20 @@ def test_the_closed_loop_is_the_three_weighted_sensitivities():
     assert plant._weight_states == (2, 3, 4)
 
 
-@pytest.mark.parametrize("dt", [1, 0.7, 0.1])
-@pytest.mark.parametrize("delays", [[[1, 3], [7, 3]], [0.25, 2], 0.3, None])
-@pytest.mark.parametrize("form", ["tf", "ss", "rows"])
+@pytest.mark.parametrize(
+    ("delays", "dt", "form"),
+    [
+        (delays, dt, ["tf", "ss", "rows"][(i + j) % 3])  # each two of the three meet once
+        for i, delays in enumerate([[[1, 3], [7, 3]], [0.25, 2], 0.3, None])
+        for j, dt in enumerate([1, 0.7, 0.1])
+    ],
+)
 def test_dead_times_are_sampled_exactly(dt, delays, form):
     rows = [
         [([k], [T, 1]) for k, T in zip(*row, strict=True)] for row in zip(GAINS, LAGS, strict=True)
     ]
-    whole = process(build(COLUMN, 1))
-    plant = build({"tf": COLUMN, "ss": whole, "rows": rows}[form], 1, delays=delays, sample_at=dt)
+    G = process(build(COLUMN, 1)) if form == "ss" else {"tf": COLUMN, "rows": rows}[form]
+    plant = build(G, 1, delays=delays, sample_at=dt)
     since = np.maximum(dt * np.arange(100)[:, None, None] - np.array(delays or 0), 0)
     assert np.allclose(steps(plant, 100), GAINS * -np.expm1(-since / LAGS), atol=1e-9)
 

@@ -126,7 +126,7 @@ class Descent:
         known: list[list[float]] = [[0.0] for _ in self.problem.requirements]
 
         def are_apart(one: Point, other: Point) -> bool:
-            ceiling = max(one.merit, other.merit) + tuning.RIVALRY
+            ceiling = max(one.merit, other.merit) + tuning.SAME / 5
             return self.merit((one.x + other.x) / 2, ceiling, known).value == math.inf
 
         rivals: list[Point] = []

@@ -77,6 +77,7 @@ class Local:
         self.best: Point | None = None  # the best such point whose norm is still an estimate
         self._confirmed: Point | None = None
         self._recent: list[list[float]] = [[0.0] for _ in self.space.problem.requirements]
+        self._apart = tuning.PEAKS_APART  # the share by which recent peaks differ
         self._missed: list[list[float]] = [[] for _ in self._recent]
         self._recorded = self.budget.used, time.perf_counter()
 
@@ -124,6 +125,7 @@ class Local:
     def _rounds(self, path: _Path, sharpness: int) -> None:
         """Go on while the merit falls. Each surrogate has its own grid, so rounds could circle."""
         values = [path.merit.value]
+        self._apart = min(tuning.PEAKS_APART, 0.5 ** (sharpness / 2))
         while not (self._met or self.budget.spent) and self._round(path, sharpness):
             self._show_progress()
             values.append(path.merit.value)
@@ -214,8 +216,8 @@ class Local:
         self.budget.used += 1
         found = self.merit(x, ceiling, self._known)
         for i, peak in (found.peaks or {}).items():
-            others = [each for each in self._recent[i] if abs(each - peak) > 0.03 * peak]
-            self._recent[i] = [*others[-3 - min(len(x), 60) // 4 :], peak]
+            others = [each for each in self._recent[i] if abs(each - peak) > self._apart * peak]
+            self._recent[i] = [*others[-6 - min(len(x), 60) // 4 :], peak]
         if not found.decay > decay:
             return Evaluation(math.inf)
         if found.norm < math.inf and (self.best is None or found.value < self.best.merit):
