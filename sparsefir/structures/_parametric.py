@@ -243,7 +243,7 @@ class Parameters(Nonlinear):
         if isinstance(first, ForeignSystem):
             return lambda system: system_matrix(system.at(self.dt, name))
         form = Companion.of([_entries(each) for each in others], shape, self.dt)
-        I = np.eye(sum(form.orders))
+        I = np.eye(form.order)
         ForeignSystem(I, I, I, I, first.dt).at(self.dt, name)  # which refuses another time base
         return lambda system: form.matrix(_entries(system))
 

@@ -15,7 +15,8 @@ from sparsefir._errors import InputError
 
 _HIGHEST_POWER = 100
 
-Entries = dict[tuple[int, int], tuple[Array, Array]]
+Place = tuple[int, int]
+Entries = dict[Place, tuple[Array, Array]]
 """The numerator and the denominator of each entry of a transfer matrix, highest power first."""
 
 
@@ -78,52 +79,74 @@ def _product(gain: float, powers: dict[tuple[float, ...], int]) -> Array:
     return functools.reduce(np.convolve, factors, np.array([gain]))
 
 
-class Companion(NamedTuple):
-    """A companion form for each group of entries in one row, or if `by_columns` in one column.
+class _Chain(NamedTuple):
+    """Companion forms in series, for some entries of one column.
 
-    The first entry of a group has a denominator, of that group's `order`, that the others' divide.
-    Its states are scaled by powers of a `speed`.
+    The denominator of each of the `links` divides the next, and each form adds the quotient. An
+    entry reads the forms up to its level, so the states that it does not need are apart from it.
     """
+
+    links: list[Place]
+    orders: list[int]
+    levels: dict[Place, int]
+    speed: float  # the states are scaled by its powers
+
+    def realized(self, entries: Entries) -> tuple[Array, dict[Place, Array]]:
+        """Return A, for an input of `speed` to the first state, and each entry's ``[D C]``."""
+        dens = [np.ones(1), *(entries[at][1] for at in self.links)]
+        if [len(den) - 1 for den in dens[1:]] != self.orders:
+            raise InputError("The order of the function's system changes with its parameters.")
+        factors = [_quotient(den, last) for last, den in itertools.pairwise(dens)]
+        A, scales = (
+            self.speed * np.eye(self.orders[-1], k=-1),
+            self.speed ** -np.arange(len(dens[-1])),
+        )
+        for first, factor in zip([0, *self.orders], factors, strict=False):
+            order = len(factor) - 1
+            A[first : first + 1, first : first + order] = -factor[1:] * scales[:order]
+        rows = {}
+        for at, level in self.levels.items():
+            num, rests = np.convolve(entries[at][0], _quotient(dens[level + 1], entries[at][1])), []
+            num = np.concatenate([np.zeros(len(dens[level + 1]) - len(num)), num])
+            for factor in factors[level::-1]:
+                num, rest = _divided(num, factor)
+                rests.append(rest)
+            row = np.concatenate([num, *rests[::-1], np.zeros(len(A) - self.orders[level])])
+            rows[at] = row * scales
+        return A, rows
+
+
+class Companion(NamedTuple):
+    """Chains of companion forms, along the columns of a transfer matrix or else along its rows."""
 
     shape: tuple[int, int]
     by_columns: bool
-    groups: list[list[tuple[int, int]]]
-    orders: list[int]
-    speeds: list[float]
+    chains: list[_Chain]
 
     @classmethod
     def of(cls, probes: Sequence[Entries], shape: tuple[int, int], dt: float) -> Companion:
         """Return the form with the fewest states, for a matrix with these typical values."""
-        forms = []
-        for by_columns in True, False:
-            groups = _groups(probes, by_columns)
-            leads = [probes[0][group[0]][1] for group in groups]
-            speeds = [1.0 if dt else _speed(each) for each in leads]
-            forms.append(cls(shape, by_columns, groups, [len(x) - 1 for x in leads], speeds))
-        return min(forms, key=lambda form: sum(form.orders))
+        forms = (
+            cls(shape, by_columns, [_chain(x, probes, dt) for x in _groups(probes, by_columns)])
+            for by_columns in (True, False)
+        )
+        return min(forms, key=lambda form: form.order)
+
+    @property
+    def order(self) -> int:
+        return sum(chain.orders[-1] for chain in self.chains)
 
     def matrix(self, entries: Entries) -> Array:
         """Return ``[A B; C D]``. Raise InputError if an entry does not have the form."""
-        n, (outputs, inputs) = sum(self.orders), self.shape[:: 1 if self.by_columns else -1]
-        M, ends = np.zeros((n + outputs, n + inputs)), itertools.accumulate(self.orders)
-        for group, order, speed, end in zip(
-            self.groups, self.orders, self.speeds, ends, strict=True
-        ):
-            x, den, scales = (
-                np.arange(end - order, end),
-                entries[group[0]][1],
-                speed ** -np.arange(order),
-            )
-            if len(den) != order + 1:
-                raise InputError("The order of the function's system changes with its parameters.")
-            M[x[1:], x[:-1]] = speed
-            M[x[:1, None], x] = -den[1:] * scales
-            for at in group:
-                (i, j), (num, own) = at[:: 1 if self.by_columns else -1], entries[at]
-                num = num if own is den else np.convolve(num, np.polydiv(den, own)[0])
-                num = np.concatenate([np.zeros(order + 1 - len(num)), num])
-                M[x[:1], n + j], M[n + i, n + j] = speed, num[0]
-                M[n + i, x] = (num[1:] - num[0] * den[1:]) * scales / speed
+        way, n, first = 1 if self.by_columns else -1, self.order, 0
+        M = np.zeros(np.add(n, self.shape[::way]))
+        for chain in self.chains:
+            A, rows = chain.realized(entries)
+            x = np.arange(first, first := first + len(A))
+            M[x[:, None], x] = A
+            for at, row in rows.items():
+                i, j = at[::way]
+                M[x[:1], n + j], M[n + i, n + j], M[n + i, x] = chain.speed, row[0], row[1:]
         return M if self.by_columns else M.T
 
 
@@ -138,13 +161,13 @@ def monic(num: Any, den: Any) -> tuple[Array, Array]:
     return num / den[0], den / den[0]
 
 
-def _groups(probes: Sequence[Entries], by_columns: bool) -> list[list[tuple[int, int]]]:
-    groups: list[list[tuple[int, int]]] = []
+def _groups(probes: Sequence[Entries], by_columns: bool) -> list[list[Place]]:
+    """Return sets of entries in one line, whose denominators divide that of their first."""
+    groups: list[list[Place]] = []
     used = [at for at in probes[0] if any(entries[at][0].any() for entries in probes)]
     for at in sorted(used, key=lambda at: -len(probes[0][at][1])):
         for group in groups:
-            is_beside = group[0][by_columns] == at[by_columns]
-            if is_beside and all(_divides(each[at][1], each[group[0]][1]) for each in probes):
+            if group[0][by_columns] == at[by_columns] and _divides(at, group[0], probes):
                 group.append(at)
                 break
         else:
@@ -152,9 +175,37 @@ def _groups(probes: Sequence[Entries], by_columns: bool) -> list[list[tuple[int,
     return groups
 
 
-def _divides(factor: Array, whole: Array) -> bool:
-    product = np.convolve(np.polydiv(whole, factor)[0], factor)
-    return len(product) == len(whole) and np.allclose(product, whole, rtol=1e-10, atol=0)
+def _chain(group: list[Place], probes: Sequence[Entries], dt: float) -> _Chain:
+    links, order = group[:1], {at: len(probes[0][at][1]) - 1 for at in group}
+    for at in group:
+        if order[at] < order[links[0]] and _divides(at, links[0], probes):
+            links.insert(0, at)
+    levels = {at: [_divides(at, link, probes) for link in links].index(True) for at in group}
+    speed = 1.0 if dt else _speed(probes[0][group[0]][1])
+    return _Chain(links, [order[at] for at in links], levels, speed)
+
+
+def _divides(part: Place, whole: Place, probes: Sequence[Entries]) -> bool:
+    pairs = [(entries[part][1], entries[whole][1]) for entries in probes]
+    return all(
+        len(a) <= len(b) and np.allclose(np.convolve(_quotient(b, a), a), b, rtol=1e-10, atol=0)
+        for a, b in pairs
+    )
+
+
+def _divided(whole: Array, factor: Array) -> tuple[Array, Array]:
+    """Divide by a monic polynomial. NumPy's own would drop a small remainder."""
+    work, count = whole.copy(), len(whole) - len(factor) + 1
+    for i in range(count if len(factor) > 1 else 0):
+        work[i + 1 : i + len(factor)] -= work[i] * factor[1:]
+    return work[:count], work[count:]
+
+
+def _quotient(whole: Array, factor: Array) -> Array:
+    """Divide where nothing remains. The roots at zero stay exactly there."""
+    quotient = _divided(whole, factor)[0]
+    quotient[max(whole.nonzero()[0][-1] - factor.nonzero()[0][-1], 0) + 1 :] = 0
+    return quotient
 
 
 def _speed(den: Array) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import sparsefir as sf
+from sparsefir import plots
 from sparsefir._cli import main
 from sparsefir.structures import parametric, pid
 
@@ -68,6 +69,25 @@ def test_entries_share_the_integrators_that_they_have_in_common(is_row):
     assert (law.order, law.links.sum()) == (2, 2)
 
 
+def test_factors_that_do_not_nest_are_still_shared():
+    row = ["a / (s * (s + a) * (s + 0.3))", "(s + 7) / (s + a)", "1 / s", "s / (s + 0.3) / (s + a)"]
+    law, s = at_start(parametric([row], {"a": 70}), ports(1, 4)), 1j * POINTS
+    expected = [70 / s / (s + 70) / (s + 0.3), (s + 7) / (s + 70), 1 / s, s / (s + 0.3) / (s + 70)]
+    assert pytest.approx(np.array(expected)) == law.frequency_response(POINTS)[:, 0].T
+    assert law.order == 3
+
+
+def test_a_cascade_that_is_a_row_of_formulas_can_be_opened():
+    plant = sf.Plant(
+        [[-1, 0], [1, 0]], [[0], [0]], [[1], [0]], [[1, 0]], [[0, -1], [-1, 0]],
+        D21=[[0], [1]], dt=0,
+    )  # fmt: skip
+    law = parametric([["k * (1 + 1 / s) * (1 + 0.1 / s)", "k * (1 + 1 / s)"]], {"k": 4})
+    goal = sf.goals.H2(opened="y[0]")  # of 4 / (s + 4)
+    result = sf.certify(plant, at_start(law, plant), goals=[goal])
+    assert (result.status, result.norm) == ("certified", pytest.approx(2**0.5))
+
+
 def test_a_start_at_which_the_order_drops_is_left():
     assert at_start(parametric(LEAD, START | {"z": 3}), ports()).order == 1
     assert at_start(parametric(lambda k: control.tf([k], [1, 2]), {"k": 0}), ports()).order == 1
@@ -109,7 +129,7 @@ def test_a_saved_result_needs_no_function(lead, tmp_path):
     for suffix in "json", "mat", "npz":
         sf.save_controller(loaded, tmp_path / f"law.{suffix}")
         assert sf.load_controller(tmp_path / f"law.{suffix}").gains == lead.controller.gains
-    sf.plots.taps(loaded)
+    plots.taps(loaded)
     with pytest.raises(sf.InputError, match="no function"):
         sf.minimize(loaded.plant, loaded.structure)
     again = sf.synthesize(loaded.plant, parametric(LEAD, START), gamma=0.85, initial=loaded)
@@ -138,7 +158,7 @@ def test_a_design_file_goes_to_c_and_a_changed_value_is_noticed(structure, tmp_p
     result = sf.load_result(saved)
     assert sf.verify(result)
     sf.save_controller(sf.quantize(result, "float32"), tmp_path / "law.c")
-    sf.plots.report(result)
+    plots.report(result)
     document = json.loads(saved.read_text())
     gains = document["controller"]["gains"]
     gains[list(gains)[-1]] *= 0.99

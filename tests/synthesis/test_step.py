@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.signal
 
 import sparsefir as sf
+from sparsefir import plots
 from sparsefir._models.loop import Feedback
 from sparsefir._proof import Evidence, check
 from sparsefir.goals import H2, Hinf, Margins, Poles, Step
@@ -122,7 +123,7 @@ def test_a_load_is_rejected_in_time_and_drawn():
     result = sf.certify(plant, law, goals=[goal])
     assert result.status == "certified"
     assert result.norm == pytest.approx(0.5 / math.e / 0.2)
-    curve = sf.plots.report(result).axes[0].lines[0]
+    curve = plots.report(result).axes[0].lines[0]
     t = curve.get_xdata()
     assert curve.get_ydata() == pytest.approx(t * np.exp(-2 * t), abs=1e-9)
 
