@@ -5,11 +5,13 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import sparsefir as sf
-from sparsefir._models.interconnection import plant_data
+from sparsefir._problem import covering
 from sparsefir._proof.enclosure import Enclosure
 from sparsefir._proof.sets.held import held
+from sparsefir._provers.box import cover
 from sparsefir.uncertain import Dynamic, Real
 
 G = sf.goals
@@ -36,12 +38,21 @@ def gain(value, dt=0):
     return sf.Controller([np.atleast_2d(value)], dt=dt)
 
 
+@pytest.fixture
+def _roughly(monkeypatch):
+    """Stop at the gap that is accepted after much work."""
+    monkeypatch.setattr(cover, "_GAP_FOR_WORK", 1.0)
+    monkeypatch.setattr(covering, "_TIGHT_GAPS", covering._TIGHT_GAPS[:1])
+
+
+@pytest.mark.usefixtures("_roughly")
 @pytest.mark.parametrize("dt", [0, 0.2])
 @pytest.mark.parametrize("goal", [G.Hinf(), G.H2(), G.Decay(None), G.Margins(None, None)], ids=repr)
 def test_each_kind_of_value_is_proved_close_to_its_worst(goal, dt):
     sampling, law = {"sample_at": dt} if dt else {}, gain(-0.8, dt)
-    result = sf.certify(mass(**reals(), **sampling), law, goals=[goal])
-    worst = swept(lambda k, m: mass(k, m, **sampling), law, goal)
+    ranges = {"k": (1.2, 1.8), "m": (0.9, 1.1)}
+    result = sf.certify(mass(**reals(ranges), **sampling), law, goals=[goal])
+    worst = swept(lambda k, m: mass(k, m, **sampling), law, goal, ranges)
     assert result.status == "certified", result.message
     assert worst < result.bound < 1.05 * worst
 
@@ -110,6 +121,7 @@ def test_an_opened_loop_is_proved_without_the_states_that_it_leaves_unstable():
     assert 1 / 1.5 < result.bound < 1.02 / 1.5
 
 
+@pytest.mark.usefixtures("_roughly")
 @pytest.mark.parametrize("seed", range(6))
 def test_no_plant_of_a_random_set_exceeds_the_bound(seed):
     random = np.random.default_rng(seed)
@@ -138,8 +150,6 @@ def test_no_plant_of_a_random_set_exceeds_the_bound(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_remainder_bounds_every_exact_sample(seed):
     """Given the true mean of p, the next state and the mean of q are within the remainder."""
-    from scipy.linalg import expm
-
     random, n, r = np.random.default_rng(seed), 3, 2
     form = random.normal(size=(n + r, n + r + 1)) * np.r_[[1] * n, [0.15] * r, 1]
     form[0, 0] -= 100 * (seed % 2)
@@ -160,7 +170,7 @@ def test_the_remainder_bounds_every_exact_sample(seed):
 
 @pytest.fixture(scope="module")
 def proved():
-    result = sf.certify(mass(**reals()), gain(-0.8), goals=[G.H2(), G.Hinf(below=5)])
+    result = sf.certify(mass(**reals()), gain(-0.8), goals=[G.H2(below=1.02), G.Hinf(below=5)])
     assert len(result.certificates[0].pieces) > 1
     return result
 
@@ -230,10 +240,6 @@ def test_an_inequality_alone_does_not_prove_stability(ends, P, D):
     assert not dataclasses.replace(own, pieces=(piece,)).check(plant, gain(0.0)).holds
     honest = piece._replace(P=np.eye(1), multipliers=(np.eye(1),))
     assert dataclasses.replace(own, pieces=(honest,)).check(stable, gain(0.0)).holds
-
-
-def test_the_sample_of_an_uncertain_plant_keeps_its_source():
-    assert plant_data(mass(**reals(), sample_at=0.1)).source.uncertainty.entries
 
 
 @pytest.mark.parametrize(

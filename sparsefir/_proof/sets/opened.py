@@ -38,10 +38,6 @@ class _Form(NamedTuple):
         radius = np.nextafter(np.abs(error.rounded()), np.inf) * (error.numerators != 0)
         return cls(Enclosure(middle, radius), plant.nx, repeats)
 
-    @property
-    def blocks(self) -> list[Block]:
-        return [Block(REAL, r, r, i) for i, r in enumerate(self.repeats) if r]
-
     def on(self, box: Array) -> Enclosure:
         """Put ``p = c q + h p_new``, for the box's centre c and its half-widths h."""
         M, ports = self.matrix, slice(self.nx, self.nx + sum(self.repeats))
@@ -76,15 +72,21 @@ class Family:
     def opened(self, box: Array) -> Opened:
         """Return the loop on a box. Raise LinAlgError unless it is well posed at the centre."""
         (nz, nw), nx, r = self.plant.D11.shape, self.plant.nx, sum(self._form.repeats)
-        M, blocks = self._form.on(box), self._form.blocks
+        M, blocks = self._form.on(box), _real_blocks(self._form.repeats)
         z, y = np.split(np.arange(nx + r, M.shape[0]), [nz])
         w, u = np.split(np.arange(nx + r, M.shape[1]), [nw])
         q, p = [*range(nx, nx + r)], [*range(nx, nx + r)]
-        if self._dynamics and self._dynamics.blocks:
+        if self._dynamics and any(self._dynamics.repeats):
             rows, columns = M.shape
-            M, added = self._sampled(M, self._dynamics, box, [*w, *u])
+            M, R = self._sampled(M, self._dynamics, box, [*w, *u])
             q, p = [*q, *range(rows, M.shape[0])], [*p, *range(columns, M.shape[1])]
-            blocks += added
+            # A parameter's channels in the sample join those that it has in the outputs.
+            both = np.array([self._form.repeats, self._dynamics.repeats])
+            order = np.argsort(np.repeat([range(both.shape[1])] * 2, both.ravel()), kind="stable")
+            for ports in q, p:
+                ports[: len(order)] = [ports[i] for i in order]
+            blocks = _real_blocks(both.sum(axis=0).tolist())
+            blocks += [Block(REMAINDER, R.shape[1], len(R), bound=R)] * bool(R.size)
         for inputs, outputs in self.record.dynamic:
             q, p = [*q, *z[list(outputs)]], [*p, *w[list(inputs)]]
             blocks.append(Block(DYNAMIC, len(outputs), len(inputs)))
@@ -93,8 +95,8 @@ class Family:
 
     def _sampled(
         self, M: Enclosure, form: _Form, box: Array, inputs: Sequence[int]
-    ) -> tuple[Enclosure, list[Block]]:
-        """Put the source's sample in the first rows, and its ports after all rows and columns."""
+    ) -> tuple[Enclosure, Array]:
+        """Put the source's sample in the first rows, and its ports last. Return its R too."""
         n, r = form.nx, sum(form.repeats)
         sample, R = held(form.on(box)[: n + r], n, self.plant.dt)
         errors, read = np.flatnonzero(R.any(axis=1)), np.flatnonzero(R.any(axis=0))
@@ -106,8 +108,7 @@ class Family:
         parts = np.pad([M.middle, M.radius], [(0, 0), (0, r + len(read)), (0, r + len(errors))])
         parts[:, :n] = 0
         parts[:, rows[:, None], columns.astype(int)] = sample.middle, sample.radius
-        remainder = Block(REMAINDER, len(read), len(errors), bound=R[np.ix_(errors, read)])
-        return Enclosure(parts[0], parts[1]), [*form.blocks, *[remainder] * bool(R.any())]
+        return Enclosure(parts[0], parts[1]), R[np.ix_(errors, read)]
 
     def _closed(
         self,
@@ -168,6 +169,10 @@ class Family:
             inputs=w if channel.inputs is None else channel.inputs,
             outputs=z if channel.outputs is None else channel.outputs,
         )
+
+
+def _real_blocks(repeats: Sequence[int]) -> list[Block]:
+    return [Block(REAL, r, r, i) for i, r in enumerate(repeats) if r]
 
 
 def _on_a_path(loop: Opened) -> Opened:

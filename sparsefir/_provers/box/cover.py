@@ -35,6 +35,7 @@ _ORDERS = ((0, 0), (0, 4), (0, 6), (1, 6), (1, 8), (2, 8), (2, 12))  # of real a
 _MOST_STATES = 100  # beyond this, no filter is added
 _FREE_WORK, _MOST_WORK = 12.0, 600.0  # in units of one small program
 _GAPS = 0.002, 0.01, 0.04  # what a backend aims at, what is enough, and what is enough late on
+_GAP_FOR_WORK = 5e-4
 _MOST_DEPTH = 60
 _PROGRESS = 0.998
 _ROUNDING = 1e-3  # the most by which a solution fails, if it is worth solving again
@@ -119,7 +120,7 @@ class Cover:
     def tighten(self, floor: float, solver: Solver) -> float:
         """Lower the bound of a norm until it is near the value seen, or near the `floor`."""
         while (least := max(self.seen, floor)) < math.inf:
-            gap = _GAPS[1 if self._work < _MOST_WORK / 8 else 2]
+            gap = min(max(self._work * _GAP_FOR_WORK, _GAPS[1]), _GAPS[2])
             if self.bound <= least * (1 + gap) or not self._refine(least * (1 + _GAPS[0]), solver):
                 break
         return self.bound

@@ -2,7 +2,7 @@
 
 It states the inequalities of `_proof.forms.box` in a frame, each with a small margin. The
 multipliers of a real block are D and a skew G. The signals that a filter makes are seldom
-independent, so the objective has a little of the slack's trace, which keeps P bounded.
+independent, so the objective has a little of the unknowns' size, which keeps them bounded.
 """
 
 import functools
@@ -19,7 +19,7 @@ from sparsefir._proof.forms.box import impulsive
 from sparsefir._proof.sets.filtered import filtered
 from sparsefir._proof.sets.ports import DYNAMIC, REAL, Block
 from sparsefir._provers.box.frame import Frame, speeds_of
-from sparsefir.lmi import Expression, Patterned, Program, Scalar, Symmetric, Variable
+from sparsefir.lmi import Expression, Linear, Patterned, Program, Scalar, Symmetric, Variable
 
 STEP = "box"
 STABILITY = "stability"  # the kind of a condition that has no w and no z
@@ -105,11 +105,10 @@ class PieceProgram:
         margins = [(M, _MARGIN) for M in self._matrices]
         margins += [(M, _MARGIN / 10) for M in self._definite]
         square = self._t.entries if self.kind == "gain" else self._Z.trace()
-        objective, lmis = square * (1 / self._aim), []
+        objective, lmis = square * (1 / self._aim) + self._size() * _TRACE, []
         for M, margin in margins:
             sizes = np.zeros(M.shape[0]) if spoilt is None else abs(M.evaluate(spoilt).diagonal())
             lmis.append(M >> np.diag(margin * (1 + sizes)))
-            objective = objective + M.trace() * _TRACE
         return Program(lmis, minimize=objective, name=STEP, goal=1.0, gap=_GAP)
 
     def _multipliers(self, variables: Array, mark: str) -> list[_Multiplier]:
@@ -144,13 +143,20 @@ class PieceProgram:
             self._definite += [M / self._aim for M in each.definite] * (each.block.kind != DYNAMIC)
         return (w.T @ self._Z @ w - _total(terms) - z.T @ z) / self._aim
 
+    def _size(self) -> Linear:
+        """Return the traces of the unknowns' parts that are positive definite."""
+        leading = np.diag(np.arange(len(self._scales)) < self._signals.nominal).astype(float)
+        sizes = [each.D.trace() for each in self._later]
+        sizes += [each.D.trace() * (1 / self._aim) for each in self._first]
+        return _total([self._P.inner(leading), *sizes])
+
     def _widest(self, matrices: list[Expression]) -> Program:
-        """Stability has no bound to lower, so the margin is raised, with multipliers of size 1."""
-        t, size = self._t, _total([M.trace() for M in matrices[1:] or matrices])
+        """Stability has no bound to lower, so the margin is raised, with unknowns of size 1."""
+        t, size = self._t, self._size()
         return Program(
             [M >> t * np.eye(M.shape[0]) for M in matrices],
-            minimize=(matrices[0].trace() + size) * _TRACE - t.entries,
-            nonnegative=[size - sum(M.shape[0] for M in matrices[1:]), 1 - t.entries],
+            minimize=size * _TRACE - t.entries,
+            nonnegative=[size - matrices[0].shape[0], 1 - t.entries],
             name=STEP,
             goal=-_ENOUGH,
             gap=0.1,
