@@ -30,7 +30,7 @@ class Paper(LocalMethod):
     """
 
     def supports(self, problem: Problem) -> bool:
-        return not (problem.has_interior or problem.is_uncertain)
+        return not problem.has_interior
 
     def improve(self, search: Search) -> None:
         if search.level:
@@ -53,6 +53,7 @@ def check_as_printed(problem: Problem, run: Run) -> None:
     plant = problem.requirements[0].plant
     obstacles = {
         "for a hull": problem.hull,
+        "for an uncertain plant": problem.is_uncertain,
         "in continuous time": not plant.dt,
         "with a feedthrough D22": abs(plant.D22).sum() > 0,
         "for several plants": len(problem.plants) > 1,

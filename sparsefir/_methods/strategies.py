@@ -75,7 +75,6 @@ STRATEGIES = {
             FixedModes(),
             LowerBounds(brief=True),
             Starts(),
-            WorstCase(),
             WithRefits(Paper()),
             BoundsAfterMiss(),
         ],

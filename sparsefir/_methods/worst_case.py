@@ -10,6 +10,7 @@ import math
 import time
 
 from sparsefir._arrays import Array
+from sparsefir._errors import InputError
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.descent import Descent
 from sparsefir._methods.driver import Method, Search
@@ -23,6 +24,7 @@ from sparsefir.goals._goal import Goal
 from sparsefir.goals._worst_gain import WorstGain
 
 _ROOM = 0.98  # of a bound. A proof over a set needs the rest.
+_AIMS = 0.96, 0.85, 0.5  # of a target, in turn, until one leaves the proof enough room
 _SETTLED = 3e-3  # how far the worst case may be above the scenarios when the rounds end
 _ROUNDS = 30
 _SHARE = 0.7  # of the time, which leaves the rest to the proof
@@ -36,7 +38,12 @@ class WorstCase(Method):
 
     def improve(self, search: Search) -> None:
         scenarios = Scenarios(search)
-        for aim in [_ROOM**2 * search.level, 0.0] if search.level else [0.0]:
+        if not search.strategy.uses_provers and _has_ports(scenarios.posed(0.0)):
+            raise InputError(
+                "The LMI steps cannot design for dynamic blocks, or for an uncertain plant's "
+                'margins in several channels. Use strategy="auto".'
+            )
+        for aim in dict.fromkeys(share * search.level for share in _AIMS):
             with search.sharing(_SHARE):
                 scenarios.tune(search.start, aim)
             if not search.level or search.best.cost >= aim or search.prove() or search.run.expired:
@@ -77,8 +84,8 @@ class Scenarios:
         return design.norm <= aim * (1 + _SETTLED) and design.excess < (1 + _ROOM) / 2
 
     def _offered(self, theta: Array) -> Design:
-        started = time.perf_counter()
-        self.search.offer(design := self.problem.worst_case(theta, self.points))
+        started, effort = time.perf_counter(), 0 if self.search.run.expired else 1
+        self.search.offer(design := self.problem.worst_case(theta, self.points, effort))
         seconds, stop = time.perf_counter() - started, f"{sum(map(len, self.points))} scenarios"
         record = StepRecord("worst case", CORE, 1, math.nan, seconds, 0.0, stop, design.norm)
         self.search.run.record(record)
@@ -107,8 +114,7 @@ class Scenarios:
     def _tuned(self, theta: Array | None, aim: float, widely: bool, run: Run) -> Design:
         strategy, starts = self.search.strategy, [] if theta is None else [theta]
         problem = self.posed(aim, theta)
-        has_ports = any(isinstance(goal, WorstGain) for goal in problem.goals)
-        if not (strategy.uses_provers and (has_ports or not widely)):
+        if not (strategy.uses_provers and (_has_ports(problem) or not widely)):
             return self.search.nested(problem, starts, 0.5, aim).best
         if widely:  # with no scalings, every method can propose a start
             unscaled = self.search.nested(
@@ -142,3 +148,7 @@ class Scenarios:
             goals.append(goal)
             plants += own
         return Problem(tuple(plants), self.problem.structure, tuple(goals)).refitted(theta)
+
+
+def _has_ports(problem: Problem) -> bool:
+    return any(isinstance(goal, WorstGain) for goal in problem.goals)

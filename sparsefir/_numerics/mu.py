@@ -58,13 +58,13 @@ class Sweep:
             self._tight[top] = True
 
 
-def around_peaks(frequencies: Array, values: Array) -> Array:
-    """Return a few more frequencies beside each of the highest peaks."""
+def around_peaks(frequencies: Array, values: Array, count: int = 4) -> Array:
+    """Return so many more frequencies beside each of the highest peaks."""
     finite = np.isfinite(frequencies)
     x, y = np.pad(frequencies[finite], 1, "edge"), np.pad(values[finite], 1)
     peaks = np.flatnonzero((y[1:-1] >= y[:-2]) & (y[1:-1] > y[2:])) + 1
     highest = peaks[np.argsort(-y[peaks])[:_ZOOMED_PEAKS]]
-    return np.linspace(x[highest - 1], x[highest + 1], 6)[1:-1].ravel()
+    return np.linspace(x[highest - 1], x[highest + 1], count + 2)[1:-1].ravel()
 
 
 def gains(M: Array, scales: Array) -> Array:

@@ -17,7 +17,7 @@ from sparsefir._numerics.response import Response
 _POWERS = 8, 64, 1024
 _HIGH = 0.85  # of the peak. Lower frequencies keep rough scalings, and a coarse grid.
 _NEWTON_STEPS = 12
-_ZOOMS = 3
+_ZOOMS, _ZOOMED = 2, 14  # how often points are added beside a peak, and how many
 
 
 class Blocks(NamedTuple):
@@ -39,14 +39,14 @@ class Blocks(NamedTuple):
 class BlockSweep:
     """A stable loop's responses M, with `scales` and `bounds` on mu, finely near its peaks."""
 
-    def __init__(self, response: Response, blocks: Blocks, known: Sequence[float] = ()) -> None:
+    def __init__(self, response: Response, blocks: Blocks) -> None:
         self._response, self.blocks = response, blocks
-        self.frequencies = np.union1d(first_frequencies(response), known)
+        self.frequencies = np.unique(first_frequencies(response))
         self.M = response.matrices(self.frequencies)
         self._divisors, (rows, columns) = np.ones((len(blocks.rows), 1)), blocks.members()
         self.scales = balancing_scales(rows @ np.abs(self.M) ** 2 @ columns.T)
         self.bounds = self._gains()
-        self._tighten()
+        self._tighten(np.arange(len(self.M)), _POWERS[:2])
         x, high = self.frequencies, self.bounds > _HIGH * self.peak
         steps = np.flatnonzero((high[1:] | high[:-1]) & np.isfinite(x[1:]))
         self._add((x[steps] + x[steps + 1]) / 2)
@@ -57,38 +57,41 @@ class BlockSweep:
 
     def zoomed(self) -> "BlockSweep":
         for _ in range(_ZOOMS):
-            self._add(around_peaks(self.frequencies, self.bounds))
+            self._add(around_peaks(self.frequencies, self.bounds, _ZOOMED))
+        self._tighten(np.flatnonzero(self.bounds >= 0.98 * self.peak), _POWERS[2:])
         return self
 
     def worst_gain(self) -> float:
-        """Return the divisor of the performance at which the peak is 1, by Newton's method."""
+        """Return the divisor of the performance at which the peak is 1."""
+        return self._divide(1e-2) and self.zoomed()._divide(1e-4)
+
+    def _divide(self, tolerance: float) -> float:
+        """Take Newton's steps. The peak's logarithm is convex in the divisor's."""
         measured = np.array(self.blocks.rows) >= self.blocks.uncertain
-        gain = 1.0
         for _ in range(40):
-            top = [int(self.zoomed().bounds.argmax())]
+            top, gain = [int(self.bounds.argmax())], float(self._divisors[-1, 0])
             if not 0 < self.peak < math.inf:
                 return self.peak
-            if abs(self.peak - 1) < 1e-7:
-                break
             share = _spread(self.M[top], self.scales[top], self.blocks)
             step = float(np.clip(math.log(self.peak) / max(share, 1e-9), -3, 3))
-            if not 1e-30 < (gain := gain * math.exp(step)) < 1e30 or (share < 1e-7 < step):
+            if abs(step) < tolerance:
+                return gain * math.exp(step)
+            if not 1e-30 < gain < 1e30 or share < 1e-7 < step:
                 return math.inf if step > 0 else 0.0
-            self._divisors[measured] = gain
+            self._divisors[measured] *= math.exp(step)
             self.M[:, measured] /= math.exp(step)
             self.bounds = self._gains()
-            self._tighten()
-            if abs(step) < 1e-5:
-                break
+            is_near = abs(step) < 0.1
+            among = np.flatnonzero(self.bounds >= is_near * _HIGH * self.peak)
+            self._tighten(among, _POWERS[1:] if is_near else _POWERS[:2])
         return gain
 
     def _gains(self, among: Array | slice = slice(None)) -> Array:
         scaled = self.M[among] * self.blocks.factors(self.scales[among])
         return np.asarray(np.linalg.svd(scaled, compute_uv=False)[:, 0])
 
-    def _tighten(self, among: Array | None = None) -> None:
-        among = np.arange(len(self.M)) if among is None else among
-        for power in _POWERS:
+    def _tighten(self, among: Array, powers: Sequence[int]) -> None:
+        for power in powers:
             self.scales[among] = best_scales(self.M[among], self.scales[among], self.blocks, power)
             self.bounds[among] = self._gains(among)
             among = among[self.bounds[among] >= _HIGH * self.peak]
@@ -101,7 +104,7 @@ class BlockSweep:
         self.M = np.insert(self.M, places, self._response.matrices(new) / self._divisors, axis=0)
         self.scales = np.insert(self.scales, places, self.scales[places - 1], axis=0)
         self.bounds = np.insert(self.bounds, places, 0.0)
-        self._tighten(places + np.arange(len(new)))
+        self._tighten(places + np.arange(len(new)), _POWERS[1:2])
 
 
 def worst_gains(M: Array, blocks: Blocks, ceiling: float) -> Array:
@@ -125,7 +128,7 @@ def best_scales(M: Array, scales: Array, blocks: Blocks, power: float) -> Array:
     scales, left, radius = scales.copy(), np.arange(len(M)), np.ones(len(M))
     value, step, gain = _newton(M, scales, blocks, power)
     for _ in range(_NEWTON_STEPS):
-        if not len(left := left[gain[left] > 1e-4 / power]):
+        if not len(left := left[gain[left] > 3e-4 / power]):
             break
         lengths = np.abs(step[left]).max(axis=1)
         trial = scales[left] + step[left] * np.minimum(radius[left] / lengths, 1.0)[:, None]

@@ -116,6 +116,8 @@ def checked_problem(
             confirm(plant_data(plant))
     if problem.is_sparse:
         _check_sparse(problem, options)
+    if problem.is_uncertain and options.objective:
+        raise InputError("objective does not go with an uncertain plant. Use max_gain, or a goal.")
     problem = problem.refitted(None)
     problem.requirements  # noqa: B018  (a goal that does not fit a plant is refused here)
     if problem.is_uncertain:

@@ -1,5 +1,6 @@
 """A goal on a peak gain, under unmodelled dynamics, as the search sees it."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -51,25 +52,22 @@ class WorstGain(Differentiable):
         t = state_scales(A, B, C)
         response = Response.of(StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt))
         sweep = BlockSweep(response, self.blocks)
-        return self._peak(sweep) if self.level else Estimate(sweep.worst_gain())
+        return self._peak(sweep.zoomed()) if self.level else Estimate(sweep.worst_gain())
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
         if not (loop.modes and loop.decay > 0):
             return Estimate(math.inf)
-        return self._peak(self._sweep(loop, known))
-
-    def _sweep(self, loop: Loop, known: Sequence[float] = ()) -> BlockSweep:
-        return BlockSweep(loop.response(slice(loop.nz), slice(loop.nw)), self.blocks, known)
+        return self._peak(_sweep(loop, self.blocks))
 
     def _peak(self, sweep: BlockSweep) -> Estimate:
-        top = sweep.zoomed().bounds.argmax()
+        top = sweep.bounds.argmax()
         return Estimate((self.level or 1.0) * sweep.peak, None, float(sweep.frequencies[top]))
 
     def _model(self, near: Vicinity) -> Model:
         """Return the p-norm over frequency, with the scalings tuned anew for each change."""
-        nz, nw, sweep = near.loop.nz, near.loop.nw, self._sweep(near.loop).zoomed()
+        nz, nw, sweep = near.loop.nz, near.loop.nw, _sweep(near.loop, self.blocks)
         T = near.loop.response(slice(None), slice(None)).matrices(sweep.frequencies)
-        scales, identity = sweep.scales, np.eye(T.shape[2] - nw)
+        scales, identity = sweep.scales.copy(), np.eye(T.shape[2] - nw)
 
         def model(change: Array, sharpness: int) -> SoftPeak:
             p, fed = 2.0 + 2**sharpness, change @ T[:, nz:]
@@ -95,6 +93,11 @@ class WorstGain(Differentiable):
             return SoftPeak((self.level or 1.0) * largest * total ** (1 / p), slope, lambda: True)
 
         return model
+
+
+@functools.lru_cache(maxsize=1)  # a model is made of a loop, and then its value is asked for
+def _sweep(loop: Loop, blocks: Blocks) -> BlockSweep:
+    return BlockSweep(loop.response(slice(loop.nz), slice(loop.nw)), blocks).zoomed()
 
 
 def with_ports(goal: Goal, plant: Plant, dynamics: bool = True) -> tuple[Goal, Plant]:
