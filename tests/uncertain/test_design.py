@@ -1,9 +1,13 @@
 """Worst cases and designs, against dense sweeps and closed forms."""
 
+import json
+
 import numpy as np
 import pytest
 
 import sparsefir as sf
+from sparsefir import plots
+from sparsefir._cli import main
 from sparsefir.uncertain import Dynamic, Real
 
 S, G = sf.structures, sf.goals
@@ -43,6 +47,7 @@ def first_order():
 
 def test_a_design_reaches_the_closed_form(first_order):
     assert first_order.norm == pytest.approx(1 / np.hypot(0.5, 1), rel=2e-3)
+    assert first_order.norm < first_order.bound < 1.02 * first_order.norm
     assert first_order.worst_case == {"a": -0.5, "b": 1}
 
 
@@ -57,12 +62,15 @@ def test_the_gain_under_input_uncertainty_is_that_of_the_worst_phase():
     L, w1, wi = 2 / (s + 1) ** 2, *(np.polyval(n, s) / np.polyval(d, s) for n, d in (W1, WI))
     assert result.norm == pytest.approx(np.max(abs(w1) / (abs(1 + L) - abs(wi * L))), rel=1e-3)
     assert result.worst_case == {}
+    curves = {line.get_label(): line for line in plots.singular_values(result).axes[0].lines}
+    (worst,) = (line for label, line in curves.items() if label.startswith("worst dynamics"))
+    assert worst.get_ydata().max() == pytest.approx(result.norm, rel=5e-3)
 
 
 def test_a_design_under_a_dynamic_block_reaches_the_closed_form():
     """The worst Delta adds 0.5 to the pole, as the parameter does above."""
     plant = sf.Plant(-1, [1, 1], 1, [0.5, 1, 0], 1, D12=[0, 0, 1], dt=0)
-    result = sf.minimize(plant.with_uncertainty(Dynamic(0, 0)))
+    result = sf.minimize(plant.with_uncertainty(Dynamic(0, 0)), initial=[[-1.0]])
     assert result.norm == pytest.approx(1 / np.hypot(0.5, 1), rel=2e-3)
 
 
@@ -70,3 +78,48 @@ def test_a_goal_may_not_name_a_port():
     plant = sf.Plant(-1, [1, 1], 1, [1, 1], 1, dt=0).with_uncertainty(Dynamic(0, 0))
     with pytest.raises(sf.InputError, match="dynamic block takes"):
         sf.minimize(plant, goals=[G.Hinf(inputs=0)])
+
+
+@pytest.mark.parametrize(("b", "words"), [(1.5, "stated norm"), (0.99, "outside its range")])
+def test_verify_rejects_a_false_worst_case(first_order, tmp_path, b, words):
+    sf.save_result(first_order, path := tmp_path / "result.json")
+    assert sf.verify(path)
+    document = json.loads(path.read_text())
+    document["worst_cases"][0]["b"] = b
+    path.write_text(json.dumps(document))
+    assert words in " ".join(sf.verify(path).reasons)
+
+
+def test_the_plot_has_the_nominal_and_the_worst_curve(first_order):
+    labels = plots.singular_values(first_order).axes[0].get_legend_handles_labels()[1]
+    assert labels[0].startswith("nominal")
+    assert labels[1] == f"worst case, peak {first_order.norm:.5g}"
+
+
+def test_discovery_keeps_the_link_that_only_the_worst_case_needs():
+    A, I = [[Real("a", -2, within=(-3, 0.5)), 0], [0, -2]], np.eye(2)
+    plant = sf.Plant(A, I, I, np.eye(4, 2), I, D12=np.eye(4, 2, -2), dt=0)
+    found = sf.discover_pattern(plant, gamma=2, max_gain=5)
+    assert found.result.status == "certified"
+    assert found.pattern.tolist() == [[True, False], [False, False]]
+
+
+def test_a_design_file_is_designed_and_verified_from_the_command_line(tmp_path, capsys):
+    (job := tmp_path / "design.toml").write_text(
+        """version = 1
+        gamma = 1.5
+        parameters.a = { nominal = -1, within = [-2, 0.5] }
+        options.max_gain = 10
+        plants = [{ A = "a", B1 = 1, B2 = 1, C1 = [1, 0], C2 = 1, D12 = [0, 1], dt = 0 }]
+        """
+    )
+    assert main(["synth", str(job), "--json", "--out", str(tmp_path / "result.json")]) == 0
+    assert json.loads(capsys.readouterr().out)["worst_case"] == {"a": 0.5}
+    assert main(["verify", str(tmp_path / "result.json")]) == 0
+
+
+@pytest.mark.parametrize("options", [{"strategy": "paper"}, {"objective": "gain"}])
+def test_what_would_see_only_the_nominal_plant_is_refused(options):
+    plant = sf.Plant(Real("a", 0, within=(-0.5, 0.5)), 1, 1, 1, 1, dt=1)
+    with pytest.raises(sf.InputError, match="uncertain plant"):
+        sf.synthesize(plant, gamma=2, **options)
