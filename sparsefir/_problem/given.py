@@ -109,7 +109,7 @@ def _value(goal: Goal, plant: Plant, controller: Controller, largest: int) -> fl
             lifted._sample(None, each.delay_measurement)
         augmented, K = controller._dense()._as_gain(lifted)
         loop = close_loop(augmented, K)
-        if (weight := goal._weight(goal._channel(plant))) is not None:
+        if (weight := goal._weight(goal._channel(plant._dense()))) is not None:
             loop = cascade(loop, diagonal([weight] * steps))
         norm = hinf_norm(*loop[:4], dt=loop.dt) if np.isfinite(loop.A).all() else math.inf
     return norm if norm < math.inf else None  # the sampled plant itself settles stability

@@ -142,6 +142,11 @@ def test_every_structure_is_certified(structure, goals, by_solves, monkeypatch, 
     assert sf.quantize(result, "float32").status == "certified"
 
 
+def test_a_weight_on_a_sampled_plant_is_also_measured_between_the_samples():
+    result = sf.synthesize(rod(3, sample_at=0.1), I3, gamma=3, goals=[Hinf(weight=2)])
+    assert result.given_norm == pytest.approx(result.norm, rel=0.05)
+
+
 def test_the_curve_of_a_sparse_plant_falls_as_links_are_added():
     curve = sf.tradeoff(rod(5, growth=0.5), np.eye(5), min_links=2)
     links, norms = zip(*((each.links, each.norm) for each in curve.points), strict=True)

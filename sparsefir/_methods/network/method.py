@@ -11,6 +11,7 @@ from sparsefir._methods.descent.method import DirectDescent, FromSimpler
 from sparsefir._methods.driver import Method, Search, Strategy
 from sparsefir._methods.network import projection
 from sparsefir._methods.network.descent import ROOM, SparseDescent
+from sparsefir._methods.network.survey import Surveyor
 from sparsefir._methods.refitting import WithRefits
 from sparsefir._methods.screening import Starts
 from sparsefir._problem.problem import Design, Problem
@@ -42,10 +43,11 @@ class NetworkDescent(Method):
             _on_a_copy(search)
             return
         with search.sharing(_SHARE_OF_TIME), np.errstate(all="ignore"):
-            descent = SparseDescent(problem, search.run, search.level * (1 - ROOM))
+            goal = search.level * (1 - ROOM)
             with contextlib.suppress(np.linalg.LinAlgError):
-                if projection.has_projection(problem) and _on_a_projection(search, descent):
+                if projection.has_projection(problem) and _on_a_projection(search, goal):
                     return
+            descent = SparseDescent(problem.scaled_as(search.best), search.run, goal)
             with contextlib.suppress(np.linalg.LinAlgError):
                 _by_sparse_solves(search, descent)
             search.notes = [_STILL_GAINING] * (descent.spent and not search.level)
@@ -81,22 +83,23 @@ def _on_a_copy(search: Search) -> None:
         _offer(search, found.proved or found.best)
 
 
-def _on_a_projection(search: Search, descent: SparseDescent) -> bool:
+def _on_a_projection(search: Search, goal: float) -> bool:
     """Design and enrich in turn. Say whether the whole plant came to agree with the projection."""
-    problem, survey = search.problem, descent.survey
+    problem, survey = search.problem, Surveyor(search.problem)
     growth = survey(problem.structure.neutral).growth
     bases, design = projection.Projection(survey, growth), Design(problem.structure.neutral)
     for _ in range(_ENRICHMENTS):
         small = bases.problem().scaled_as(design)
         if design.norm == math.inf:
             inner = Search(small, search.run, _ON_A_PROJECTION, None, search.starts)
-            inner.floor = descent.goal  # so that it stops there, though it proves nothing
+            inner.floor = goal  # so that it stops there, though it proves nothing
             design = inner.complete().best
         else:
             start = small.evaluate(design.theta)
-            design = DirectDescent().nearby(small, search.run, start, descent.goal)
+            design = DirectDescent().nearby(small, search.run, start, goal)
         if design.norm == math.inf or search.run.expired:
             break
+        survey.problem = problem.scaled_as(design)
         seen = survey(design.theta)
         values = [each.value for each in seen.sweeps]
         if seen.sweeps:
@@ -106,7 +109,7 @@ def _on_a_projection(search: Search, descent: SparseDescent) -> bool:
             gaps = [x / (y or 1.0) - 1 for each, x, y in pairs if each.goal._kind != "variance"]
             if max(gaps, default=0.0) < tuning.SAME:
                 whole = _offer(search, design)
-                return whole.cost <= max(design.cost * (1 + 2 * tuning.SAME), descent.goal)
+                return whole.cost <= max(design.cost * (1 + 2 * tuning.SAME), goal)
         else:
             indices, sweeps = list(range(len(problem.plants))), survey.beyond(seen)
         for index, sweep in zip(indices, sweeps, strict=True):
@@ -143,7 +146,7 @@ def _by_sparse_solves(search: Search, descent: SparseDescent) -> None:
 
 def _confirm(search: Search, descent: SparseDescent) -> None:
     if descent.best.sweeps:
-        descent.calibrate(_offer(search, Design(descent.best.theta)))
+        descent.calibrate(_offer(search, descent.estimate))
 
 
 def _offer(search: Search, design: Design) -> Design:
