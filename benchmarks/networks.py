@@ -33,7 +33,7 @@ def real(folder: Path, cases: list[str], redo: bool, verbose: bool) -> None:
         rows[name] = [
             f"{result.plant.nx:,}",
             f"{sum(layer.nnz for layer in result.pattern):,}",
-            "" if case.inertias is None else f"{real_networks.best_droop(case):.4g}",
+            "" if case.inertias is None else f"{real_networks.best_droop(case):.5g}",
             f"{result.norm:.5g}",
             f"+{result.bound / result.norm - 1:.1%}" if result.bound else "none",
             ", ".join(dict.fromkeys(each.prover for each in result.certificates)),
