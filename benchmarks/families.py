@@ -129,7 +129,7 @@ def main() -> None:
     parser.add_argument("--tolerance", type=float, default=1e-6)
     parser.add_argument("--seconds", type=float, default=300, help="the limit of a run")
     parser.add_argument("--redo", action="store_true", help="forget the peers' kept runs")
-    parser.add_argument("--write", action="store_true", help="put the table in docs/native.md")
+    parser.add_argument("--write", action="store_true", help="update docs/results/native.md")
     arguments = parser.parse_args()
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # for the peers' programs
     names = ["native", *(name for name in arguments.peers if not get_backend(name).unavailable())]
@@ -159,7 +159,7 @@ def main() -> None:
                 print(f"{label}, {solver}: {runs[solver]}", flush=True)
     print(text := report(cases, names))
     if arguments.write:
-        write_section(_ROOT / "docs" / "native.md", "families", text)
+        write_section(_ROOT / "docs" / "results" / "native.md", "families", text)
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("states", nargs="*", type=int, default=[80, 130, 160])
     parser.add_argument("--damping", type=float, default=0.02)
     parser.add_argument("--dt", type=float, default=0.0, help="0 for continuous time")
-    parser.add_argument("--write", action="store_true", help="put the table in docs/native.md")
+    parser.add_argument("--write", action="store_true", help="update docs/results/native.md")
     arguments, rows = parser.parse_args(), []
     for states in arguments.states:
         A, B, C, dt = structure(states // 2, arguments.damping, arguments.dt)
@@ -58,7 +58,7 @@ def main() -> None:
         rows.append([len(A), f"{program.size:,}", solution.stop, f"{seconds:.2g}", error])
     print(text := table(["States", "Unknowns", "Stop", "Seconds", "Error of the norm"], rows))
     if arguments.write:
-        write_section(Path(__file__).parent.parent / "docs/native.md", "kyp", text)
+        write_section(Path(__file__).parent.parent / "docs/results/native.md", "kyp", text)
 
 
 if __name__ == "__main__":

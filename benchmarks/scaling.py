@@ -1,6 +1,12 @@
 """Time and memory against the number of masses: the asv suite's cases, within a budget.
 
 asv itself starts a process for each figure and cannot resume, so a study's workers run its classes.
+
+A run is stopped at twice the budget's seconds, and --redo measures a backend again. The P-step's
+gain is K = -[0 I], and the K-step's P is that loop's Gramian. The memory of CSDP and SDPA is
+sampled, and so is too low in short runs. An exponent uses only solved sizes from 8 up. On long
+chains the paper's cap of five iterations is too low for a certificate, and only the strategy lmi
+raises it.
 """
 
 import contextlib

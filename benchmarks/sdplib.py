@@ -90,7 +90,7 @@ def main() -> None:
     parser.add_argument(
         "--rows", type=Path, help="a JSON file that keeps the peers' rows for reuse"
     )
-    parser.add_argument("--write", action="store_true", help="put the summary in docs/native.md")
+    parser.add_argument("--write", action="store_true", help="update docs/results/native.md")
     arguments = parser.parse_args()
     files = sorted(arguments.folder.glob("*.dat-s"))
     if not files:
@@ -115,7 +115,7 @@ def main() -> None:
     present = {program.name: rows[program.name] for program in programs}
     print(report(present, _read(arguments.folder / "optima.json")), summary(present), sep="\n\n")
     if arguments.write:
-        write_section(Path(__file__).parent.parent / "docs/native.md", "sdplib", summary(present))
+        write_section(Path(__file__).parent.parent / "docs/results/native.md", "sdplib", summary(present))
 
 
 def _child_seconds() -> float:

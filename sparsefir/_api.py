@@ -234,6 +234,14 @@ def lower_bound(
     `backend` and `config` choose the solver, as in `synthesize`, which small plants are also given
     to. After `time_limit` seconds no further step starts, and the bound may be loose.
 
+    The estimate ignores controllers whose gains or states exceed about 1e10, and a result has no
+    `lower_bound` if its own controller goes below it. Its sources depend on the plant's size, which
+    is the number of states plus half that of the inputs and outputs. They are single frequencies
+    (Parrott's bound) at any size, two Riccati pencils (Pick's condition) up to 600, and the
+    backend's step "bound" up to 24. A design uses them up to 700, 80 and 24, and the last only
+    after a missed target. A witness may not be found if a zero lies within rounding of the
+    stability boundary.
+
     >>> plant = Plant([[2]], [[1]], [[1]], [[0]], [[1]], D12=[[1]], dt=1)
     >>> round(lower_bound(plant), 3)
     2.0

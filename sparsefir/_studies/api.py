@@ -56,6 +56,33 @@ def compare(
 
     Runs that already have a row are not made again, so a second call resumes a killed one.
 
+    The manual's page "Comparing solvers" has a study's main keys. These are the others:
+
+    - `version` is the format, now 3, and `title` the report's heading, by default the file's name.
+      In versions 1 and 2, hints are on by default except in the mode "solve", and chains below six
+      masses have a target that may be out of reach. A file with no version has the one in which its
+      results were begun.
+    - `seeds` and `max_rounds` are as in `synthesize`.
+    - `limits.threads`, by default 1, is for BLAS, OpenMP, Numba and Rayon. MOSEK needs its own
+      option. The other limits count child processes too. A run that does not stop by itself is
+      killed 10% and one second late.
+    - `replay.recorder` is the backend that records the steps, by default "native". They are stored
+      bit for bit in the folder ``steps``. `replay.steps` is how many are kept, by default 4, which
+      are the first ones and the last. `replay.iterations` is the highest cap, by default 12.
+    - `report.measure` is what is ranked and drawn: "seconds", "cpu_seconds" or "iterations".
+    - `report.shift`, by default 0.01, is the shift in the mean ``exp(mean(log(t + shift))) -
+      shift``. Repeats count at their median, and fail if one of them does. Infeasible designs, and
+      replayed steps that no backend satisfied, are counted apart.
+    - `report.figures` lists any of "pdf", "svg" and "png". All charts need the extra `plot`.
+
+    A study ignores the configuration file. A choice by step has a table of options for each
+    backend, and a tolerance among a backend's options overrides `solve.tolerance`. A problem's
+    order and target default to its example's, and a plant with no target is minimized.
+
+    On Linux each run is a fork of one warm process, so no run sees what another did. On a cluster,
+    the study stops if the scheduler is lost or there has been no worker for ten minutes, and can be
+    resumed.
+
     Parameters
     ----------
     study

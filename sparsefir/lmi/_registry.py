@@ -18,6 +18,18 @@ def get_backend(name: str, /, **options: object) -> Backend:
 
     A name of the form ``module:Class`` imports a backend that no package registers. The backend
     may be unable to run here: see `Backend.unavailable`.
+
+    Third-party solvers other than CVXOPT are asked for a tenth of `tolerance`, since their own
+    measures are more lenient. They get no hints, their equalities are eliminated, and absent or
+    dependent unknowns are fixed at zero. With m unknowns and an LMI of order n, stock CVXOPT and
+    QICS need memory in proportion to m n^2, Clarabel up to n^4, and the others m^2. Equalities slow
+    the structured solver of "cvxopt".
+
+    After a breakdown, Clarabel solves once more with a larger `static_regularization_constant`, and
+    SDPA with a larger `lambdaStar`, but a setting that you gave is never changed. With the setting
+    `mosek_server`, MOSEK needs no local licence. Solves through PICOS take turns among threads.
+    MOSEK and CVXPY may finish a solve before Ctrl-C takes effect. "picos:mskfsn", "picos:smcp" and
+    COPT are not tested.
     """
     spelt = str(name).strip()
     family, colon, variant = spelt.lower().partition(":")

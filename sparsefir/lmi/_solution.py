@@ -14,7 +14,12 @@ from sparsefir.lmi._matrices import Matrix
 
 
 class Stop(StrEnum):
-    """Why a solver stopped. `Backend.solve` makes a claim that fails its check `INACCURATE`."""
+    """Why a solver stopped. `Backend.solve` makes a claim that fails its check `INACCURATE`.
+
+    The DIMACS errors are absolute, so an `OPTIMAL` point must also be right to a thousandth in the
+    units of the data, and meet half of any thin margin. Each equation of a ray must hold to a
+    millionth of its own terms, so a program that close to infeasible may be called so.
+    """
 
     OPTIMAL = "optimal"
     GOAL = "goal"
