@@ -3,6 +3,9 @@
 With a dense pattern and as many states as the plant and its weights, the least H-infinity norm is
 a convex problem, and two Riccati equations solve it. That controller is reduced for a structure
 with fewer states, and fitted by least squares for a structure whose poles are fixed.
+
+The equations need every control to cost something and every sensor to be noisy. So they get a
+penalty on both, which falls until the true loop gains nothing more.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""Every number that steers the search, with its reason. None is part of a proof.
+"""Numbers that steer the search, with their reasons. None is part of a proof.
 
 ``python -m benchmarks.ablation`` measures what the search loses without each heuristic.
 """

@@ -1,4 +1,17 @@
-"""Our own primal-dual interior-point method, on NumPy and SciPy."""
+"""Our own primal-dual interior-point method, on NumPy and SciPy.
+
+It takes its start and its errors in balanced units, in which the nonzeros of every row and unknown
+average 1. A feasibility problem that is capped at 20 iterations or fewer starts in its own units. A
+program is restated only if it has no `goal`, no `gap` and no cap below 100. A bound ``P >= 0``
+beside a KYP inequality is left out unless P then violates it. LMIs of order 400 and factorizations
+of 1,000 unknowns use all of BLAS's threads.
+
+If rounding ends a nearly converged solve, the best point is returned as `inaccurate`. The stop
+`unbounded` also has a feasible point.
+
+The barrier method takes every sparse program with a matrix variable and no equalities that has a
+`goal`, a `gap` or an order above 1,000. It gives duals and rays only to a program with no hint.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""Direct descent on the norm, from one start or from many."""
+"""Direct descent on the norm, from one start or from many.
+
+Random gains are tried in pairs of opposite signs, as is the best design with some signs changed,
+until enough starts agree or a budget is spent. Minima that are close to each other are compared
+more finely, and the best is descended from afresh until that gains little.
+"""
 
 import contextlib
 import copy

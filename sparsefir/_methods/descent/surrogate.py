@@ -1,4 +1,9 @@
-"""A smooth stand-in for the merit near one point, which sees all high peaks and slow poles."""
+"""A smooth stand-in for the merit near one point, which sees all high peaks and slow poles.
+
+The poles' p-norm stands in for `Decay` and `Poles`, stabilizes an unstable start, and as a barrier
+lets a descent slide along the stability boundary. It is taken for each local loop by itself, so a
+long chain is no harder to stabilize than a short one.
+"""
 
 import functools
 import math

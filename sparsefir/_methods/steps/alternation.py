@@ -3,6 +3,9 @@
 Each round aims at bounds that its gain already meets with a little room, so that both steps are
 feasible. The bounds follow the gain down: first on the poles, then on the hard goals, and then on
 the others.
+
+With D22, the steps use the loop's tangent in K. In continuous time, an H2 goal holds at zero the
+entries of K that would give the loop a feedthrough.
 """
 
 import functools
