@@ -115,7 +115,9 @@ def main() -> None:
     present = {program.name: rows[program.name] for program in programs}
     print(report(present, _read(arguments.folder / "optima.json")), summary(present), sep="\n\n")
     if arguments.write:
-        write_section(Path(__file__).parent.parent / "docs/results/native.md", "sdplib", summary(present))
+        write_section(
+            Path(__file__).parent.parent / "docs/results/native.md", "sdplib", summary(present)
+        )
 
 
 def _child_seconds() -> float:

@@ -53,7 +53,7 @@ class Tradeoff:
     """Certified designs from the cheapest to the densest, whose norms never rise along the way.
 
     `points` is empty if not even the densest was found. `message` says why the curve ends where it
-    does, and no controller's norm is below `lower_bound`.
+    does, and `lower_bound` estimates the lowest norm of any controller.
     """
 
     points: tuple[TradeoffPoint, ...] = field(repr=False)
@@ -101,6 +101,11 @@ def tradeoff(
 
     `group`, `costs` and `forbidden` are as in `discover_pattern`, and the rest as in `minimize`.
     With `hull`, it is the bound proved for the hull that never rises as links are added.
+
+    It tries every size up to 10 groups, then sizes about 25% apart, and closer ones where the norm
+    jumps. A size that gains nothing is left out, and so is a `state_space` pattern that a sparser
+    one beats by having more states. If every goal has a bound, each point just meets them all.
+    `initial` is a design within `pattern` to match or beat.
 
     >>> plant = Plant([[2]], [[1]], [[1, 1]], [[1]], [[1]], dt=1)
     >>> [(point.links, round(point.norm, 2)) for point in tradeoff(plant).points]

@@ -71,6 +71,11 @@ def discover_pattern(
     The search is a heuristic, so a sparser pattern may exist. A time limit or Ctrl-C keeps the
     sparsest certified design so far. Options not listed here are those of `synthesize`.
 
+    A group with a nonzero fixed gain is always kept, and tied links are kept or dropped one by one.
+    With `hull`, patterns are compared on the corners and certified on the hull. Each solve of
+    Algorithm 2 is capped at 20 iterations, or at the first of `iterations`, so on a large plant its
+    proposal depends on the backend.
+
     Parameters
     ----------
     structure
