@@ -14,6 +14,7 @@ from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse
 from sparsefir._numerics.sparse_norm import arnoldi
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.enclosure import dense, entries
 
 Solver = Callable[[Array], Array]
 
@@ -27,7 +28,7 @@ _FEWEST_INPUTS, _AT_ONCE = 64, 256
 def sparse_h2(system: StateSpace, mass: Sparse | None = None) -> float:
     """Return the norm, to about five digits, or for a very large system to about two."""
     A, B, C, D, dt = system
-    if D.count_nonzero() and not dt:
+    if entries(D).any() and not dt:
         return math.inf
     if C.shape[0] < B.shape[1]:
         A, B, C, mass = A.T, C.T, B.T, None if mass is None else mass.T
@@ -37,7 +38,7 @@ def sparse_h2(system: StateSpace, mass: Sparse | None = None) -> float:
     random = np.random.default_rng(0)
     for first in range(0, min(inputs, affordable), _AT_ONCE):
         if inputs <= affordable:
-            W = B[:, first : first + _AT_ONCE].toarray()
+            W = dense(B[:, first : first + _AT_ONCE])
         else:
             signs = random.choice([-1.0, 1.0], (inputs, min(_AT_ONCE, affordable - first)))
             W = B @ signs / math.sqrt(affordable)

@@ -34,7 +34,7 @@ BACKEND = "backend"
 """The prover of a certificate whose matrices a step's solver found."""
 
 SPARSE_GAPS = (0.015, 0.045, 0.25, 1.0, 9.0)
-"""The same for a large sparse loop, where each attempt is dear."""
+"""The gaps for a large sparse loop, where each attempt is dear."""
 
 _CLOSE = 0.02  # within this gap, the proof for a large sparse loop is not improved
 _PATIENCE = {0.03: 10.0, 0.5: 100.0}  # seconds to spend on a loop that is proved within a gap
@@ -151,21 +151,21 @@ class Prover:
         A gap may mean that the search for the norm missed a peak, so it prompts a longer one.
         """
         self._run, pairs = run, list(enumerate(self.problem.requirements))
-        if not self.design.cost < math.inf or not all(
-            self._find(i, x.unit)[0] for i, x in pairs if x.hard
-        ):
+        hard = (self._find(i, each.unit)[0] for i, each in pairs if each.hard)
+        if not (self.design.cost < math.inf and all(hard)):
             return self.design
         aim, self._patience = self.design.norm * (1 + SPARSE_GAPS[0]), 0.0
         level = max(self._sparse_level(i, x.bound(aim)) / x.unit for i, x in pairs if not x.hard)
         best = self.prove(level * (1 + 1e-12), run)
-        for gap in (SPARSE_GAPS[0], *SPARSE_GAPS):
+        for gap in (SPARSE_GAPS[0], *SPARSE_GAPS):  # the first again, in case the norm has risen
             reached = best.level / self.design.norm - 1
             if reached <= max(_CLOSE, gap + _CLOSE / 2):
                 break
             self._patience = next((t for x, t in _PATIENCE.items() if reached <= x), math.inf)
             if (design := self.prove(self.design.norm * (1 + gap), run)).certificates:
                 return design
-            self._search_longer(run)
+            if reached > 2 * _CLOSE:
+                self._search_longer(run)
         return self._with(best.certificates, best.level)
 
     def _sparse_level(self, i: int, aim: float) -> float:

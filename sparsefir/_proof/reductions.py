@@ -28,10 +28,9 @@ def validate(claim: Claim, kind: Kind) -> None:
     matrices = [*claim.controller, *(channel.weight or ())]
     matrices += [M for plant in claim.plants for M in plant.matrices]
     masses = [plant.mass for plant in claim.plants if plant.mass is not None]
-    if masses and (len(claim.plants) > 1 or channel.exempt):
-        raise InputError(
-            "A plant with a mass matrix cannot be part of a hull, or leave states out."
-        )
+    is_plain = len(claim.plants) == 1 and not (channel.exempt or claim.plants[0].uncertainty)
+    if masses and not (is_plain and kind.takes_mass):
+        raise InputError("With a mass matrix, only a norm or a decay of one whole plant is proved.")
     matrices += masses
     if not all(np.isfinite(entries(M)).all() for M in matrices):
         raise InputError("The plant, the controller or the weight has an entry that is not finite.")

@@ -36,7 +36,7 @@ def fits(task: Task) -> Iterator[Fit]:
     """Yield what the best combination proves. The fit stops once it meets the claim's bound."""
     if not task.loop.sparse or task.claim.kind not in combination.KINDS:
         return
-    if _BYTES * task.loop.closed().A.size > task.memory:
+    if task.memory < _BYTES * task.loop.closed().A.size:
         return
     A, n = _with_reference(_dynamics(task.loop)), task.loop.exact.order
     has_positions = len(_pairs(A)[0]) > 0

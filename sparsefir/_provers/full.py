@@ -22,6 +22,7 @@ from sparsefir._numerics.sparse_h2 import Adi, sparse_h2
 from sparsefir._numerics.sparse_norm import attained_gain
 from sparsefir._numerics.statespace import StateSpace, increment
 from sparsefir._proof import Evidence
+from sparsefir._proof.enclosure import dense, entries
 from sparsefir._proof.kinds.decay import rate_of
 from sparsefir._provers.task import Proof, Task
 
@@ -75,7 +76,7 @@ def seconds(task: Task) -> float:
 
 def fits_dense_check(task: Task) -> bool:
     loop = task.loop.exact
-    is_direct = task.claim.kind == "gain" and (loop.dt or task.loop.closed().D.count_nonzero())
+    is_direct = task.claim.kind == "gain" and (loop.dt or entries(task.loop.closed().D).any())
     order = loop.order + (loop.nz if is_direct or loop.nz > loop.order else 0)
     return _BYTES * order**2 < task.memory
 
@@ -142,7 +143,7 @@ def _gramian(loop: Balanced, B: Sparse, further: Array, whole: ClosedLoop) -> Ar
 
 def _on_circle(system: StateSpace, mass: Sparse | None, whole: ClosedLoop) -> StateSpace:
     """Return a dense discrete system with the same Lyapunov matrices, and poles well inside."""
-    A, B, C, D = (M.toarray() for M in system[:4])
+    A, B, C, D = map(dense, system[:4])
     if mass is not None:
         A, B = map(sparse.factorized(mass).solve, (A, B))
     shift = math.sqrt(whole.spectrum.slowest * whole.spectrum.fastest)

@@ -24,6 +24,7 @@ from sparsefir._numerics.riccati import riccati
 from sparsefir._numerics.sparse import Sparse, eye, joined, scaled
 from sparsefir._numerics.statespace import StateSpace, triangular_factor
 from sparsefir._proof import Evidence
+from sparsefir._proof.enclosure import dense
 from sparsefir._proof.kinds.decay import rate_of
 from sparsefir._provers.full import fits_dense_check
 from sparsefir._provers.task import Proof, Task
@@ -130,7 +131,7 @@ class _Mesh:
         A, B, C, D, _ = self.closed
         further = np.linalg.cholesky(V.T @ slack.times(V))
         w, z = np.unique(D.nonzero()[1]), np.unique(D.nonzero()[0])
-        B, C, D = (B.T @ V).T, C @ V, D[z][:, w].toarray()
+        B, C, D = (B.T @ V).T, C @ V, dense(D[z][:, w])
         B = np.hstack([B[:, w], _short(np.hstack([np.delete(B, w, axis=1), further]).T).T])
         C = np.vstack([C[z], _short(np.delete(C, z, axis=0))])
         D = np.pad(D, ((0, len(C) - len(z)), (0, B.shape[1] - len(w))))

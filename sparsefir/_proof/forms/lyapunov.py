@@ -16,15 +16,17 @@ from sparsefir._proof.loop import Arithmetic, Loop, Matrix
 
 
 def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
-    """Try the block form on enclosures, then the reduced form, and then that exactly."""
+    """Try the block form on enclosures, then the reduced form, and then that exactly.
+
+    A large loop stays sparse. It takes the block form if P is sparse too, and else the reduced.
+    """
     (plant,), (own,) = claim.plants, evidence
     loop = Loop(plant, claim.controller, claim.channel)
     validate(own, loop.order)
-    is_large = loop.is_large
-    closed = functools.cache(loop.with_mass if kind.takes_mass else loop.closed)
+    closed = functools.cache(loop.with_mass)
 
     def matrices(inequalities: Inequalities, arithmetic: Arithmetic) -> list[Matrix]:
-        system = closed(SparseEnclosure if is_large else arithmetic)
+        system = closed(SparseEnclosure if loop.is_large else arithmetic)
         system = system.T if own.transposed else system
         P = in_basis(own.P, own, arithmetic)
         if own.factor is not None:
@@ -33,7 +35,7 @@ def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
         return inequalities(claim, system, P)
 
     attempts: list[tuple[Inequalities, Arithmetic]]
-    if is_large:
+    if loop.is_large:
         is_sparse = scipy.sparse.issparse(own.P) and own.factor is None
         is_sparse = is_sparse and 4 * own.P.nnz < loop.order**2
         attempts = [(kind.block, SparseEnclosure) if is_sparse else (kind.reduced, Enclosure)]
@@ -53,13 +55,13 @@ def validate(evidence: Evidence, order: int) -> None:
             raise InputError(f"{name} has an entry that is not finite and real.")
     if entries(np.transpose(P) != P).any():
         raise InputError("P is not symmetric.")
-    V, Y = evidence.factor, evidence.core
-    if V is not None or Y is not None:
-        if np.ndim(V) != 2 or np.shape(V)[0] != order or np.iscomplexobj(V):
+    V, Y = np.asarray(evidence.factor), evidence.core
+    if evidence.factor is not None or Y is not None:
+        if V.ndim != 2 or len(V) != order or np.iscomplexobj(V):
             raise InputError(f"Its factor must be a real matrix of {order} rows.")
-        if not np.isfinite(entries(V)).all():
+        if not np.isfinite(V).all():
             raise InputError("Its factor has an entry that is not finite.")
-        validate(Evidence(Y), np.shape(V)[1])
+        validate(Evidence(Y), V.shape[1])
 
 
 def in_basis(M: Doubles, evidence: Evidence, arithmetic: Arithmetic) -> Matrix:

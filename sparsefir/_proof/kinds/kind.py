@@ -30,7 +30,7 @@ class Kind(NamedTuple):
 
     The `block` form keeps a sparse loop sparse. The `reduced` form is its Schur complement, in
     which a pole's distance from 1 keeps its digits. A hull's `corner` takes so many `slacks`.
-    The first two may be given a `Descriptor` only if the kind `takes_mass`.
+    A plant may have a mass matrix only if the kind `takes_mass`, as the first two then must.
     """
 
     block: Inequalities
