@@ -146,6 +146,8 @@ def _source(scope: Scope, plant: Plant) -> Source | None:
     if stated is not None and not _has_fingerprint(plant, real_array("fingerprint", stated)):
         return Source(copy.copy(plant), delay_measurement=True) if late else None
     given = plant_in(scope, sparse=plant.sparse)
+    if plant.dt and not given.dt:  # as it was when it was sampled
+        given = given._explicit()
     times = real_array(
         "source_dead_times", scope.numbers("dead_times") if "dead_times" in scope else []
     )

@@ -46,7 +46,7 @@ def _data(
     filtered: bool = False,
 ) -> PlantData:
     A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
-    given = plant._descriptor and _data(plant._descriptor, None)
+    given = _data(plant._descriptor, None) if plant._descriptor else None
     return PlantData(
         A, B1, B2, C1, C2, D11, D12, D21, plant.D22, plant.dt, source, filtered,
         mass=plant.E, descriptor=given, uncertainty=uncertainty,

@@ -129,8 +129,8 @@ class _Family:
             if x[-2] < aim or (task.is_late() and count >= _LATE_ROUNDS):
                 break
             outer = _lowest_point(cuts, x, fixed)
-            if outer is None or outer[-2] > x[-2] - _GAP * abs(x[-2]):
-                break
+            if outer is None or x[-2] - outer[-2] < max(_GAP * abs(x[-2]), (outer[-2] - aim) / 4):
+                break  # little is left to gain, or little beside what is out of reach
             values, V = self._least_pairs(F, factors, _combined(self._matrices, outer - x))
             found = np.array([np.einsum("ij,ij->j", V, M @ V) for M in self._matrices]).T
             cuts, reach = np.vstack([cuts, found]), 1 / max(-values[0], _STEP)

@@ -62,12 +62,14 @@ def test_a_higher_index_is_refused_by_name():
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_sampling_folds_the_mass_matrix_in(sparse):
+def test_sampling_folds_the_mass_matrix_in(tmp_path, sparse):
     E, given = MASSES["full"][0], blocks(5)
     plant = sf.Plant(**given, E=E, dt=0, sample_at=0.1, sparse=sparse)
     wanted = scipy.linalg.expm(0.1 * np.linalg.solve(E, given["A"]))
     assert plant.E is None
     np.testing.assert_allclose(plant.A @ np.eye(5), wanted, atol=1e-12)
+    sf.save_result(sf.certify(plant, sf.Controller([[[0.0]]], dt=0.1)), tmp_path / "result.json")
+    assert sf.load_result(tmp_path / "result.json").status == "certified"
 
 
 def test_the_checker_confirms_a_reduction():
