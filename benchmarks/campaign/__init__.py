@@ -38,6 +38,8 @@ def run(seed: int, time_limit: float = 0.1, keep: Path | None = None) -> Row:
     try:
         draw(case, random)
         results = [_solved(case, time_limit)]
+        if case.limits and results[0].status == "certified":
+            results[0] = sf.anti_windup(results[0], case.limits)
         if case.precision and results[0].status == "certified":
             results.append(sf.quantize(results[0], case.precision))
         for index, result in enumerate(results):

@@ -43,6 +43,7 @@ class Case:
     gamma: float | None = None
     options: dict[str, Any] = field(default_factory=dict)
     precision: Any = None
+    limits: Any = None  # for anti-windup
     members: list[Model] = field(default_factory=list)  # of an uncertain plant, as they are judged
 
     @property
@@ -386,10 +387,18 @@ def nonlinear(case: Case, random: Random) -> str | None:
     return None
 
 
+def saturation(case: Case, random: Random) -> str | None:
+    if case.is_hard or case.members or random.random() < 0.85:
+        return None
+    low, high = 10 ** random.uniform(-1, 1, (2, case.plants[0].nu))
+    case.limits = -low * random.choice([1, 0, math.inf], p=[0.8, 0.1, 0.1]), high
+    return "anti-windup"
+
+
 FEATURES: list[Callable[[Case, Random], str | None]] = [
     *(model, sampling, delay, sparse, feedthrough, several, plants),
     *(task, reference, structure, demands, target, strategy, rounding, uncertainty, mass),
-    *(region, step, opening, nonlinear),
+    *(region, step, opening, nonlinear, saturation),
 ]
 
 

@@ -174,6 +174,8 @@ def faults(case: Case, result: Any, is_rounded: bool) -> Iterator[str]:
     if case.gamma is not None and result.bound > case.gamma * (1 + 1e-15):
         yield f"certified at {result.bound}, above the target"
     yield from _departures(case, result.controller, law, is_rounded)
+    if case.limits:
+        yield from _wound_up(case, result)
     if case.is_hard:
         yield from _inexact(case.judged[0], result, law)
         return
@@ -187,6 +189,20 @@ def faults(case: Case, result: Any, is_rounded: bool) -> Iterator[str]:
                 accuracy = 0.02 if case.sparse or isinstance(goal, goals.Decay) else 2e-3
                 if not math.isclose(said, found, rel_tol=accuracy, abs_tol=1e-9):
                     yield f"misstated: {goal!r} on {place} is {found}, not {said}"
+
+
+def _wound_up(case: Case, result: Any) -> Iterator[str]:
+    """A global proof covers each control passing any share of its demand, from none to all."""
+    if result.controller.limits is None or len(result.saturation) != len(case.judged):
+        yield "the limits or their proofs were lost"
+        return
+    (A, B, C, D, _), L = result.controller._running(), result.controller._saturation.gain
+    for model, proof in zip(case.judged, result.saturation, strict=True):
+        for shares in itertools.product([0, 0.3, 1], repeat=len(D)) if proof.region is None else ():
+            kept = np.diag(shares)
+            cut = L @ (kept - np.eye(len(D)))
+            if not is_stable(model, (A + cut @ C, B + cut @ D, kept @ C, kept @ D)):
+                yield f"false certificate: unstable if the controls pass {shares} of their demands"
 
 
 def _covered(case: Case, goal: Any) -> Iterator[tuple[Any, Model]]:

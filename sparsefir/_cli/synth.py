@@ -38,5 +38,8 @@ def run(args: argparse.Namespace) -> int:
         result = design(plants, structure, progress=progress, **options)
         if getattr(args, "limits", None) and result.controller:
             solver = {key: options[key] for key in ("backend", "config") if key in options}
-            result = sf.anti_windup(result, args.limits, **solver)
+            try:
+                result = sf.anti_windup(result, args.limits, **solver)
+            except sf.SparseFIRError as error:  # the design is kept, as a candidate
+                result = result._withdrawn(f"The limits were not applied. {error}")
     return deliver(args, result, table=goals is not None)

@@ -96,7 +96,7 @@ def _within_bounds(
     short = nearest
     for move in range(_MOST_MOVES):
         if short._structure is not None:
-            implied = np.array(list(short.gains.values()))
+            implied = np.array([gain for gain in short.gains.values() if gain.ndim])
         else:
             implied = fitted.implied(
                 realized_in(short, None if T is None else np.linalg.inv(T)), theta

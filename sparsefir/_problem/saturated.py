@@ -13,6 +13,7 @@ from sparsefir._arrays import Array
 from sparsefir._models.controller import Controller
 from sparsefir._models.interconnection import ClosedLoop, plant_data
 from sparsefir._models.plant import Plant
+from sparsefir._numerics.connections import paths
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel, Claim, Evidence, System, Verdict, check
 from sparsefir._proof.claims import Saturating
@@ -84,6 +85,10 @@ def statement(
     if controller._saturation is None or not proofs:
         return ""
     sentences = [*controller._saturation.lines(), "The goals hold while no control saturates."]
+    (A, B, C, D, dt), L = controller._running(), np.abs(controller._saturation.gain)
+    used = paths(StateSpace(np.abs(A) + L @ np.abs(C), np.abs(B) + L @ np.abs(D), C, D, dt))
+    if (used & ~controller._dense().links).any():
+        sentences.append("In saturation it needs links that the linear law lacks.")
     if all(proof.region is None for proof in proofs):
         sentences.append("The saturated loop is proved globally stable.")
     for index, (plant, proof) in enumerate(zip(plants, proofs, strict=True)):

@@ -190,6 +190,9 @@ def as_pid(short: Controller, law: Controller) -> Controller | None:
     gains = {name: gains[name] + 0.0 for name in pid._names()}
     pattern = pid.pattern | np.array([gain != 0 for gain in gains.values()])
     Tf = max(lag - dt, 0.0) if lag else pid.derivative_filter
+    if law._structure._is_tuned:  # so that Tf stays among the gains
+        ends = *law._structure.derivative_filter, Tf
+        gains["Tf"], Tf = np.array(Tf), (min(ends), max(ends))
     try:
         plain = Pid(pattern, terms=pid.terms, derivative_filter=Tf)
         made = plain._fitted(_sized(short)).rebuilt(gains)

@@ -62,6 +62,19 @@ def test_a_loop_that_no_tracking_gain_proves_gets_a_model_of_the_plant(tmp_path)
     assert sf.verify(tmp_path / "r.json")
 
 
+def test_oscillatory_loops_get_a_model_each_and_stay_apart(tuned):
+    G = [[([1], [50, 1]), ([0.3], [70, 1])], [([-0.2], [50, 1]), ([2], [25, 1])]]
+    result = sf.anti_windup(tuned(G, 1, Kp=np.diag([6, 1.5]), Ki=np.diag([1, 0.25])), (-1, 1))
+    assert "model of the plant" in result.message and "links" not in result.message
+    assert follow(result, [0.6, 0.2], 300)[0][:, 0].max() < 0.6 * 1.03
+    assert not result.controller.filter(np.tile([9.0, 0], (20, 1)))[:, 1].any()
+
+
+def test_a_long_dead_time_is_proved_globally(tuned):
+    result = sf.anti_windup(tuned(([2.6], [62, 1]), 0.3, delays=19, Kp=0.6, Ki=0.01), (-1, 1))
+    assert result.saturation[0].P.shape == (66, 66) and result.saturation[0].region is None
+
+
 def test_an_unstable_plant_has_a_region_that_simulation_confirms(tuned):
     linear = tuned(([1], [1, -0.2]), 0.1, Kp=2, Ki=0.5)
     result = sf.anti_windup(linear, (-1, 1))

@@ -81,6 +81,15 @@ def test_a_resonator_is_rounded_in_modal_form():
     assert sf.certify(result.plant, plain, result.goals).norm > 1.05 * short.norm
 
 
+def test_a_tuned_pid_keeps_its_filter_and_bounds(tmp_path, tank):
+    pid = sf.structures.pid(derivative_filter=(0.5, 3), bounds={"Kp": (0, 3.3)})
+    fitted = pid._fitted(tank.plant)
+    law = fitted.rebuilt({"Kp": 3.3, "Ki": 0.1, "Kd": 0.7, "Tf": 1.1})
+    sf.save_result(sf.quantize(sf.certify(tank.plant, law), "float16"), tmp_path / "r.json")
+    gains = sf.load_result(tmp_path / "r.json").controller.gains
+    assert gains["Tf"] == pytest.approx(1.1, rel=0.01) and 3.28 < gains["Kp"].item() <= 3.3
+
+
 def test_a_rounding_that_is_not_certified_or_is_costly_writes_nothing(tmp_path, tank):
     with pytest.raises(sf.InputError, match="wider ctype"):
         sf.save_controller(resonant(1e-7), tmp_path / "law.c", ctype="int16")

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from sparsefir._arrays import Array
-from sparsefir._models.plant import Plant
-from sparsefir._numerics.connections import reachable
+from sparsefir._arrays import Array, Mask
+from sparsefir._numerics.connections import diagonal, reachable
 from sparsefir._numerics.gramians import gramian
 from sparsefir._numerics.statespace import StateSpace
 
@@ -50,14 +49,33 @@ def _least_gain(law: StateSpace, rate: float) -> Array:
     return np.where(np.abs(L) > 1e-10 * np.abs(L).max(), L, 0.0) / sizes
 
 
-def recovering_models(law: StateSpace, plant: Plant) -> Iterator[tuple[Array, Array]]:
+def own_loops(plant: StateSpace, links: Mask) -> StateSpace | None:
+    """Return the plant as the stations of a law see it, each by itself. A model of it adds no link.
+
+    A station is some controls that all read the same y. Return None if two stations share a y.
+    """
+    (A, B, C, D, dt), stations = plant, np.unique(links, axis=0)
+    if stations.sum(axis=0).max() > 1:
+        return None
+    parts = []
+    for y in stations:
+        u = (links == y).all(axis=1)
+        x = reachable(A, B * u).any(axis=1) & reachable(A.T, C.T * y).any(axis=1)
+        parts.append(StateSpace(A[x][:, x], B[x] * u, C[:, x] * y[:, None], D * np.outer(y, u), dt))
+    _, Bs, Cs, Ds, _ = zip(*parts, strict=True)
+    return StateSpace(diagonal(parts).A, np.vstack(Bs), np.hstack(Cs), np.sum(Ds, axis=0), dt)
+
+
+def recovering_models(law: StateSpace, plant: StateSpace) -> Iterator[tuple[Array, Array]]:
     """Yield the gain and the model of a `Saturation` that hides the excess from the linear law.
 
     The model of a stable plant predicts what the excess does to y, and the law reads y less that
     (Teel and Kapoor, 1997). A feedback F brings the model back to rest. It lowers a Lyapunov
     function of the plant, so saturation cannot destabilize it. The last F is zero.
     """
-    A, B, C, D, dt = plant.A, plant.B2, plant.C2, plant.D22, plant.dt
+    A, B, C, D, dt = plant
+    if not len(A):
+        return
     X = gramian(A.T, C.T @ C, dt)
     static = C @ np.linalg.solve(A - np.eye(len(A)) * bool(dt), B)
     efforts = np.diag(np.sum(static**2, axis=0) + np.sum(B * (X @ B), axis=0) * 1e-3 + 1e-300)

@@ -1,14 +1,15 @@
 """Giving a result's controller limits, and proving its loops stable under them."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from sparsefir._errors import InputError
 from sparsefir._limits import check_count
-from sparsefir._methods.windup.candidates import recovering_models, tracking_gains
+from sparsefir._methods.windup.candidates import own_loops, recovering_models, tracking_gains
 from sparsefir._methods.windup.sector import Sector, rates_of
 from sparsefir._methods.windup.simulation import Simulation
 from sparsefir._models.controller import Controller
@@ -16,13 +17,16 @@ from sparsefir._models.loop import on_states
 from sparsefir._models.plant import Plant
 from sparsefir._models.saturation import Saturation, checked_limits
 from sparsefir._numerics.connections import lasting_poles
-from sparsefir._numerics.statespace import StateSpace
+from sparsefir._numerics.statespace import StateSpace, increment
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
 from sparsefir._problem.saturated import SaturationCertificate, linear_loop, statement
 from sparsefir._threads import blas_threads
+from sparsefir.goals._decay import exempt_states
 
-_MOST_STATES = 300
+_MOST_STATES = 400
+_MOST_IN_A_MODEL = 60  # states, unless no proof is found without one
+_PRICE_OF_A_MODEL = 0.4  # in the simulation's cost: half as much error again, or 1.3% of overshoot
 _MOST_INPUTS = 4  # whose steps are simulated
 _MOST_PROOFS = 4  # that are tried of each family of candidates
 
@@ -46,17 +50,23 @@ def with_anti_windup(result: Result, limits: object, run: Run) -> Result:
     plain = linear._limited(Saturation(low, high, np.zeros(law.C.T.shape), no_model))
     with blas_threads(result.plant.nx), np.errstate(all="ignore"):
         limited = _Limited(result, plain, run)
-        gains = tracking_gains(law, *limited.rates)
-        tracking = limited.ranked(
-            linear._limited(Saturation(low, high, L, no_model)) for L in gains
+        tracking = limited.costs(
+            linear._limited(Saturation(low, high, L, no_model))
+            for L in tracking_gains(law, *limited.rates)
         )
-        models = (
-            linear._limited(Saturation(low, high, *parts))
-            for plant in limited.stable[:1]
-            for parts in recovering_models(law, _process(plant))
-        )
-        found = limited.first_proved(tracking, globally=True)
-        found = found or limited.first_proved(limited.ranked(models), globally=True)
+
+        def modelling(systems: Iterable[StateSpace]) -> dict[Controller, float]:
+            parts = (each for system in systems for each in recovering_models(law, system))
+            return limited.costs(linear._limited(Saturation(low, high, *x)) for x in parts)
+
+        whole = [_process(plant) for plant in limited.stable[:1]]
+        local = [own_loops(each, linear.links) for each in whole]
+        models = modelling(x for x in local if x is not None and len(x.A) <= _MOST_IN_A_MODEL)
+        costs = tracking | {each: cost + _PRICE_OF_A_MODEL for each, cost in models.items()}
+        found = limited.first_proved(sorted(costs, key=lambda x: round(costs[x], 3)), globally=True)
+        if not found:  # these join all the controls, and the last is stable on any stable plant
+            last = modelling(whole)
+            found = limited.first_proved(last, globally=True, most=len(last))
         found = found or limited.first_proved(tracking, globally=False)
     return limited.concluded(found or (next(iter(tracking), plain), ()))
 
@@ -83,7 +93,7 @@ class _Limited:
         check_count("To prove saturation, the number of closed-loop states", order, _MOST_STATES)
         self.result, self.run, self.earlier = result, run, len(run.history)
         self.plants = [plant._dense() for plant in result.plants]
-        self.stable = [plant for plant in self.plants if _is_stable(_process(plant))]
+        self.stable = [plant for plant in self.plants if not lasting_poles(_process(plant)).size]
         low, high = np.array(controller.limits)
         sizes = np.abs([low, high])
         self.room, farthest = (
@@ -94,13 +104,13 @@ class _Limited:
         self.plain = linear_loop(self.plants[0], controller)
         self.rates = rates_of(self.plain[1], controller.dt)
 
-    def ranked(self, candidates: Iterable[Controller]) -> list[Controller]:
-        """Return those whose state stays bounded in saturation, the best in simulation first."""
+    def costs(self, candidates: Iterable[Controller]) -> dict[Controller, float]:
+        """Simulate those whose state stays bounded in saturation, and return the best first."""
         plant = self.plants[0]
         names = plant.names.get("w", ())
         references = [j for j, name in enumerate(names) if name.startswith("reference ")]
         inputs = (references or range(plant.nw))[:_MOST_INPUTS]
-        own = rates_of(_process(plant).A - np.eye(_process(plant).nx) * bool(plant.dt), plant.dt)[0]
+        own = rates_of(increment(_process(plant).A, plant.dt), plant.dt)[0]
         is_stable = plant in self.stable
         rates = min(self.rates[0], own if is_stable else self.rates[0] / 4), self.rates[1]
         steps = Simulation(*self.plain, self.reach, rates).large_steps(inputs)
@@ -109,15 +119,15 @@ class _Limited:
             for each in candidates
             if each._is_bounded() and not self.run.expired
         }
-        return sorted(costs, key=lambda each: round(costs[each], 3))
+        return dict(sorted(costs.items(), key=lambda each: round(each[1], 3)))
 
-    def first_proved(self, candidates: Sequence[Controller], globally: bool) -> Proved | None:
+    def first_proved(
+        self, candidates: Iterable[Controller], globally: bool, most: int = _MOST_PROOFS
+    ) -> Proved | None:
         """Return the first that is proved on all plants. An unstable one gets a region anyway."""
         if not globally and self.room.min() <= 0:
             return None
-        for _, (controller, sectors) in zip(
-            range(_MOST_PROOFS), self._hopeful(candidates, globally), strict=False
-        ):
+        for controller, sectors in itertools.islice(self._hopeful(candidates, globally), most):
             proofs = []
             for sector in sectors:
                 is_global = globally and sector.plant in self.stable
@@ -131,7 +141,7 @@ class _Limited:
         return None
 
     def _hopeful(
-        self, candidates: Sequence[Controller], globally: bool
+        self, candidates: Iterable[Controller], globally: bool
     ) -> Iterator[tuple[Controller, list[Sector]]]:
         for each in candidates if self.stable or not globally else ():
             sectors = [Sector(plant, each, self.reach) for plant in self.plants]
@@ -164,10 +174,7 @@ class _Limited:
         return result._withdrawn(f"The saturated loop was not proved stable. {remedy}")
 
 
-def _process(plant: Plant) -> Plant:
-    """Return the plant less the states of its weights."""
-    return on_states(plant, np.delete(np.arange(plant.nx), plant._weight_states))
-
-
-def _is_stable(plant: Plant) -> bool:
-    return not lasting_poles(StateSpace(plant.A, plant.B2, plant.C2, plant.D22, plant.dt)).size
+def _process(plant: Plant) -> StateSpace:
+    """Return the system from u to y, less the states of the plant's weights."""
+    own = on_states(plant, np.delete(np.arange(plant.nx), exempt_states(plant)))
+    return StateSpace(own.A, own.B2, own.C2, own.D22, own.dt)

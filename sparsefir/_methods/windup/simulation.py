@@ -90,7 +90,7 @@ class Simulation:
         return steps
 
     def cost(self, steps: Sequence[Array]) -> float:
-        """Return the sum of the logarithms of y's integrated errors, with a price on overshoot."""
+        """Return the mean of the logarithms of y's integrated errors, with a price on overshoot."""
         total, nu = 0.0, len(self.reach)
         for w in steps:
             times, signals = self.response(w)
@@ -102,4 +102,4 @@ class Simulation:
                 spans = np.diff(times, append=max(self.horizon, times[-1] + 1))
                 total += math.log(spans @ np.abs(errors).sum(axis=1))
                 total += _PRICE_OF_OVERSHOOT * max(overshoot - _FREE_OVERSHOOT, 0.0)
-        return total if math.isfinite(total) else math.inf
+        return total / max(len(steps), 1) if math.isfinite(total) else math.inf
