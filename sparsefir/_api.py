@@ -179,6 +179,7 @@ def anti_windup(
 
     `backend`, `time_limit` and `config` are as in `synthesize`.
 
+    >>> from sparsefir import Controller
     >>> plant = Plant([[0.9]], [[1]], [[1]], [[1]], [[1]], dt=1)
     >>> limited = anti_windup(certify(plant, Controller([[[-0.5]]], dt=1)), limits=(-1, 1))
     >>> limited.controller.step([10.0]), limited.saturation[0].region

@@ -305,7 +305,8 @@ class Plant:
 
         def plant_of(whole: StateSpace) -> Plant:
             blocks = partition(*whole[:4], self.ny, self.nu)
-            return Plant(**blocks, dt=whole.dt, time_unit=self.time_unit)
+            matrices = (blocks[name] for name in BLOCKS)
+            return Plant(*matrices, D22=blocks["D22"], dt=whole.dt, time_unit=self.time_unit)
 
         plant = plant_of(between_dead_times(system, before, after, sample_at, pade))
         plant.names = {signal: labels for signal, labels in self.names.items() if signal != "x"}

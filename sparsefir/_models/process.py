@@ -188,7 +188,7 @@ def _summed(G: StateSpace, Gd: StateSpace) -> StateSpace:
     is_certain = all(M.dtype != object for M in both[:4])
     for pole, copies in _shared_poles([G, Gd]) if is_certain and len(G.A) and len(Gd.A) else ():
         both = _without_copies(both, pole, copies)
-    whole, own = (StateSpace(*map(_nominal, x[:4]), x.dt) for x in (both, G))
+    whole, own = (x._replace(A=_nominal(x.A)) for x in (both, G))
     if len(lasting_poles(whole)) > len(lasting_poles(own)):
         raise InputError(
             "Gd has a pole that does not decay and is not G's, so no controller can move it. "

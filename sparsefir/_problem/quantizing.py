@@ -73,9 +73,14 @@ def _certified(
     return dataclasses.replace(short, message=f"{lead}. {short.message}")
 
 
-def _rounded(law: Controller, precision: object, T: Array | None) -> Controller:
-    """Return the rounded law: a PID with gains of its own, or matrices that name their origin."""
-    short = rounded(realized_in(law, T), precision)
+def _rounded(
+    law: Controller, precision: object, T: Array | None, moved: Controller | None = None
+) -> Controller:
+    """Return the rounded law: a PID with gains of its own, or matrices that name their origin.
+
+    What is rounded may be the law with its coefficients a little `moved`.
+    """
+    short = rounded(realized_in((moved or law)._limited(law._saturation), T), precision)
     if not hasattr(short, "taps") or law._structure is not None:
         if (pid := as_pid(short, law)) is not None:
             return pid
@@ -111,6 +116,6 @@ def _within_bounds(
             break
         shift = 2.0**move * fitted.largest(np.where(broken, excess, 0))
         theta = np.clip(theta - shift, fitted.lower, fitted.upper)
-        short = _rounded(fitted.controller(theta)._limited(controller._saturation), precision, T)
+        short = _rounded(controller, precision, T, fitted.controller(theta))
     name = first_name(fitted.structure._layout(), broken)
     return nearest, f"The format has no value for {name} that keeps its bounds or its fixed value."

@@ -23,7 +23,7 @@ int main(void) {
     return 0;
 }
 """
-FLAGS = "-std=c99 -Wall -Wextra -Werror -Wdouble-promotion -pedantic -O1"
+FLAGS = "-std=c99 -Wall -Wextra -Werror -Wdouble-promotion -pedantic"
 SANITIZER = "-fsanitize=undefined -fsanitize-undefined-trap-on-error"
 
 
