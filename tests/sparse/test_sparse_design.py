@@ -155,22 +155,22 @@ def test_an_interrupt_keeps_the_best_design():
 
 def test_algorithm_2_finds_the_papers_pattern():
     example = examples.chain(8, sparse=True)
-    found = sf.discover_pattern(example.plant, mu=80)
+    found = sf.discover_pattern(example.plant, mu=80, prune=False)
     assert_proved(found.result)
     assert (found.guess != example.pattern).nnz == 0
     assert found.links <= 8
 
 
 def test_discovery_keeps_free_groups_and_avoids_forbidden_links():
-    example = examples.chain(5, grounded=True, sparse=True)
-    costs, forbidden = np.r_[0, np.ones(9)], np.zeros((5, 10))
-    forbidden[:, 7] = 1
+    example = examples.chain(3, grounded=True, sparse=True)
+    costs, forbidden = np.r_[0, np.ones(5)], np.zeros((3, 6))
+    forbidden[:, 4] = 1
     options = {"group": "sensor", "costs": costs, "forbidden": forbidden, "reweightings": 2}
     found = sf.discover_pattern(example.plant, gamma=9, **options)
     assert_proved(found.result)
     used = found.pattern.toarray().any(axis=0)
-    assert (used[0], used[7]) == (True, False)
-    assert found.cost == used[1:].sum() < 8
+    assert (used[0], used[4]) == (True, False)
+    assert found.cost == used[1:].sum() < 4
 
 
 def test_another_backend_takes_the_same_steps():

@@ -18,7 +18,7 @@ from sparsefir._proof.enclosure import dense
 
 _SHIFTS, _SLOW_MODES = 6, 16
 MOST_SIGNALS = 16  # controls and measurements, each of which adds a state at each shift
-_LARGEST_ORDER, _MOST_CONTROLS = 400, 100  # of a problem that a dense descent can take
+_LARGEST_ORDER, _MOST_CONTROLS = 200, 100  # up to which a dense search is about as quick
 _MOST_CHANNELS = 3e7  # entries of D11, which a dense plant stores
 
 
@@ -34,7 +34,7 @@ def has_projection(problem: Problem) -> bool:
     structure, plants = problem.structure, problem.plants
     added = max(each.plant.nx - plants[each.index].nx for each in problem.requirements)
     fit = all(x.nw * x.nz <= _MOST_CHANNELS and not x._weight_states for x in plants)
-    return fit and structure.nu + structure.ny <= MOST_SIGNALS and added <= _LARGEST_ORDER / 2
+    return fit and structure.nu + structure.ny <= MOST_SIGNALS and added <= _LARGEST_ORDER
 
 
 def made_dense(problem: Problem, plants: Sequence[Plant]) -> Problem:
