@@ -22,7 +22,7 @@ BackendChoice: TypeAlias = "Candidates | Mapping[str, Candidates] | Selection | 
 STEPS = ("F0", "P", "K", "PK")
 """The programs of Algorithm 1, and the step in P and K together. Discovery's are named "F0"."""
 
-_PLACES = ("default", *STEPS, "bound")
+_PLACES = ("default", *STEPS, "bound", "box")
 _DEFAULT_BACKEND = "native"
 _DEFAULT_FILE = "sparsefir.toml"
 _VERSION = 2

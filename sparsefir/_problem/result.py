@@ -137,7 +137,10 @@ class Result:
 
     @property
     def P(self) -> Array | None:
-        """The first certificate's Lyapunov matrix, rounded, for the loop or its transpose."""
+        """The first certificate's Lyapunov matrix, rounded, for the loop or its transpose.
+
+        It is empty for an uncertain plant, whose certificate has `pieces`.
+        """
         return self.certificates[0]._rounded if self.certificates else None
 
     @functools.cached_property

@@ -112,7 +112,7 @@ def _fitted(axis: Array, values: Array, weights: Array, sections: int) -> Array:
     changes = np.abs(np.diff(values)) * np.minimum(weights[1:], 1.0)
     corners = np.tile(_quantiles(axis, changes, sections), 2)
     start = np.r_[np.average(values, weights=weights + 1e-12), corners, 0 * corners]
-    ranges = [(-np.inf, np.inf), (axis[0] - 1, axis[-1] + 1), np.log(_DAMPINGS)]
+    ranges = np.array([(-np.inf, np.inf), (axis[0] - 1, axis[-1] + 1), np.log(_DAMPINGS)])
     bounds = np.repeat(ranges, [1, 2 * sections, 2 * sections], axis=0).T
     x = scipy.optimize.least_squares(errors, start, bounds=tuple(bounds), max_nfev=50, ftol=1e-4).x
     corners, dampings = np.exp(x[1:].reshape(2, -1)[:, sections:])
