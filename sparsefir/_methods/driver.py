@@ -212,6 +212,7 @@ class Search:
                 self.designs[-1] = checked = prover.prove(self.level)
             self._tried.add(checked)
             self.cause = prover.cause or None
+            self.notes += [] if self.level else prover.looseness(checked)
             self.offer(checked)
         return self.proved
 

@@ -22,6 +22,7 @@ from sparsefir.lmi import Program, Stop
 _ITERATIONS = 60
 _LOOSE_GAPS, _TIGHT_GAPS = (0.1, 1.0, 10.0), (0.03, 0.008)  # above the norm, for trial bounds
 _LEAST_GAP = 1e-3
+_LOOSE = 1.05
 _VANISHING = 1e-9
 
 
@@ -63,6 +64,13 @@ class SetProver:
     @property
     def expired(self) -> bool:
         return self.run.expired
+
+    def looseness(self, design: Design) -> list[str]:
+        """Say what would help, if the least bound that was found is well above the norm."""
+        if not _LOOSE * design.norm < design.level < math.inf or design.norm < _VANISHING:
+            return []
+        remedy = "More time" if self.run.expired else "Less uncertainty"
+        return [f"The true worst case is between the norm and its bound. {remedy} may narrow that."]
 
     def solved(self, program: Program) -> Values | None:
         """Hand a piece's program to the backend, and record the step."""

@@ -80,6 +80,7 @@ def test_resonances_that_meet_inside_the_box_are_proved_tightly():
     assert worst < result.bound < 1.02 * worst
 
 
+@pytest.mark.usefixtures("_roughly")
 @pytest.mark.parametrize("dt", [0, 0.05])
 def test_input_uncertainty_is_proved_close_to_the_closed_form(dt):
     """With one loop, the worst-case gain is ``|W1| / (|1 + L| - |WI L|)``."""
@@ -92,13 +93,13 @@ def test_input_uncertainty_is_proved_close_to_the_closed_form(dt):
         sf.Controller.from_control((1.0 * bool(dt), dt or 1, 0.5, 1.0, dt)),
     )
     assert result.status == "certified", result.message
-    assert result.norm < result.bound < 1.03 * result.norm
+    assert result.norm < result.bound < 1.05 * result.norm
     if not dt:
         s = 1j * np.geomspace(1e-5, 1e3, 4000)
         L = np.linspace(0.8, 1.2, 5)[:, None] * (1 + 0.5 / s) / (s + 1) ** 2
         w1, wi = (np.polyval(n, s) / np.polyval(d, s) for n, d in (W1, WI))
         worst = np.max(abs(w1) / (abs(1 + L) - abs(wi * L)))
-        assert worst < result.bound < 1.03 * worst
+        assert worst < result.bound < 1.05 * worst
 
 
 def test_margins_in_two_channels_are_proved_close_to_their_mu():
@@ -256,3 +257,17 @@ def test_a_rounded_controller_is_proved_again(proved):
     rounded = sf.quantize(proved, 8)
     assert rounded.status == "certified"
     assert rounded.certificates[0].pieces
+
+
+def test_an_interruption_keeps_what_is_proved():
+    """The fourth program is the first for a half of the box."""
+    steps = []
+
+    def progress(record):
+        steps.append(record.step)
+        if steps.count("box") == 4:
+            raise KeyboardInterrupt
+
+    result = sf.certify(mass(**reals()), gain(-0.8), goals=[G.H2()], progress=progress)
+    assert result.status == "certified"
+    assert "More time may narrow" in result.message

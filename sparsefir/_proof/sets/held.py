@@ -10,8 +10,8 @@ order in the sample time. Let s bound the rest of q, and so of p. Let W be the i
 ``|exp(A t)|``, and V the lesser of W and half its greatest value. With p held, q is within
 ``|C| V |v|`` of its mean. The integral of the rest of p stays below ``s / 2``, has a mean modulus
 below ``s / 4``, and ends at zero. Integrating by parts, the state that it drives stays below
-``H s = (|B| + V |A B|) s / 2`` and ends below ``V |A B| s / 2``. Both are below ``W |B| s`` too.
-Hence ``s <= |C| V |v| + (|D| + 2 |C| H) s``.
+``H s = (|B| + V |A B|) s / 2``, has a mean below ``M s = H s - |B| s / 4``, and ends below
+``V |A B| s / 2``. All are below ``W |B| s`` too. Hence ``s <= |C| V |v| + (|D| + |C| (H + M)) s``.
 """
 
 import functools
@@ -46,9 +46,13 @@ def _remainder(G: Enclosure, n: int) -> Array:
     W, V = _responses(A)
     driven, by_parts = _product(W, B.modulus()), Enclosure.of(_product(V, (A @ B).modulus())) * 0.5
     end = np.minimum(driven, by_parts.modulus())
-    H = np.minimum(driven, (by_parts + Enclosure.of(B.modulus()) * 0.5).modulus())
-    mean = _product(C.modulus(), H)
-    gain = resolvent(Enclosure.of(D.modulus()) + Enclosure.of(2 * mean))
+    peak, mean = (
+        _product(
+            C.modulus(), np.minimum(driven, (by_parts + Enclosure.of(B.modulus()) * k).modulus())
+        )
+        for k in (0.5, 0.25)
+    )
+    gain = resolvent(Enclosure.of(D.modulus()) + Enclosure.of(peak) + Enclosure.of(mean))
     sums = gain @ Enclosure.of(np.ones((len(mean), 1)))
     if not np.all(sums.middle > sums.radius):  # which proves a spectral radius below 1
         raise np.linalg.LinAlgError("The parameters change the plant too much within a sample.")

@@ -32,10 +32,11 @@ from sparsefir.lmi import Program
 PROVER = "multipliers"
 
 _ORDERS = ((0, 0), (0, 4), (0, 6), (1, 6), (1, 8), (2, 8), (2, 12))  # of real and of dynamic blocks
-_MOST_STATES = 100  # beyond this, no filter is added
+_MOST_ADDED = 80  # states of filters
 _FREE_WORK, _MOST_WORK = 12.0, 600.0  # in units of one small program
+_LEAST_PROGRAMS = 16  # that a large loop gets, with static multipliers
 _GAPS = 0.002, 0.01, 0.04  # what a backend aims at, what is enough, and what is enough late on
-_GAP_FOR_WORK = 5e-4
+_GAP_FOR_WORK = 5e-4  # by which a unit of work widens what is enough
 _MOST_DEPTH = 60
 _PROGRESS = 0.998
 _ROUNDING = 1e-3  # the most by which a solution fails, if it is worth solving again
@@ -97,7 +98,7 @@ class Cover:
         self.kind, self.seen = (claim.kind, seen) if self.is_norm else (STABILITY, 0.0)
         self.point: tuple[float, ...] | None = None
         self._roots = [_Node(i, self.family.whole) for i in range(len(self._conditions))]
-        self._work, self._most_work = 0.0, effort * _MOST_WORK
+        self._work, self._effort, self._least_cost = 0.0, effort, 0.0
 
     @property
     def bound(self) -> float:
@@ -128,7 +129,8 @@ class Cover:
     def _refine(self, aim: float, solver: Solver) -> bool:
         """Work on the worst piece, or say that no more work is worth doing."""
         node = max(self._roots, key=lambda each: each.bound).worst()
-        if solver.expired or self._work > self._most_work or self.seen == math.inf:
+        allowed = self._effort * max(_MOST_WORK, _LEAST_PROGRAMS * self._least_cost)
+        if solver.expired or self._work > allowed or self.seen == math.inf:
             return False
         if not node.is_tried:
             self._try(node, aim, solver)
@@ -152,9 +154,8 @@ class Cover:
         if node.frame is None:
             return None
         states = [_states(node.frame.loop, rung) for rung in range(len(_ORDERS))]
-        return next(
-            (i for i, n in enumerate(states) if states[node.rung] < n <= _MOST_STATES), None
-        )
+        most = states[0] + _MOST_ADDED
+        return next((i for i, n in enumerate(states) if states[node.rung] < n <= most), None)
 
     def _split(self, node: _Node, aim: float, solver: Solver) -> None:
         """With no frame, the parameters take turns."""
@@ -162,10 +163,10 @@ class Cover:
             node.frame.influences if node.frame else dict(enumerate(np.diff(node.box.T).flat))
         )
         i = max(influences, key=influences.__getitem__)
-        for end in 0, 1:
-            box = node.box.copy()
-            box[end, i] = node.box[:, i].mean()
-            node.halves.append(half := _Node(node.condition, box, node.rung, node.depth + 1))
+        lower, upper = node.box.copy(), node.box.copy()
+        lower[1, i] = upper[0, i] = node.box[:, i].mean()
+        node.halves = [_Node(node.condition, x, node.rung, node.depth + 1) for x in (lower, upper)]
+        for half in node.halves:
             if not solver.expired and self.seen < math.inf:
                 self._try(half, aim, solver)
             half.stalls = (node.stalls + 1) * (_PROGRESS * node.own < half.own < math.inf)
@@ -185,6 +186,7 @@ class Cover:
         if value > self.seen * (1 + 1e-6):
             self.seen, self.point = value, tuple(((1 + node.box.mean(axis=0)) / 2).tolist())
         if node.frame is not None:
+            self._least_cost = _cost(node.frame.loop, 0)
             self._solve(node, node.frame, aim, solver)
 
     def _value(self, loop: Opened) -> float:
