@@ -59,11 +59,13 @@ class Scenarios:
         self.level = search.level or 1.0
 
     def tune(self, theta: Array | None, aim: float, is_tuned: bool = False) -> None:
-        """Offer the design of each round. With no start, the first and the last search widely.
+        """Offer the design of each round. One searches widely once the scenarios are settled.
 
-        If the start `is_tuned` for the scenarios so far, a round needs a new one.
+        So does the first, if there is no start. If the start `is_tuned` for the scenarios so far,
+        a round needs a new one, and none searches widely.
         """
-        search, widely, again = self.search, theta is None, theta is None
+        search, widely, again = self.search, theta is None, not is_tuned
+        is_warm = theta is not None
         if theta is not None and not self._add(self._offered(theta)) and is_tuned:
             return
         for _ in range(_ROUNDS):
@@ -76,7 +78,7 @@ class Scenarios:
                 continue
             design = self._offered(theta := tuned.theta)
             if not self._add(design):
-                if not (again and any(len(each) > 1 for each in self.points)):
+                if not (again and (is_warm or any(len(each) > 1 for each in self.points))):
                     return
                 widely, again = True, False
 
@@ -117,27 +119,27 @@ class Scenarios:
         if not (strategy.uses_provers and (_has_ports(problem) or not widely)):
             return self.search.nested(problem, starts, 0.5, aim).best
         if widely:  # with no scalings, every method can propose a start
-            unscaled = self.search.nested(
-                self.posed(aim, theta, scaled=False), starts, 0.3, aim
-            ).best
-            starts.append(unscaled.theta)
+            unscaled = self.posed(aim, theta, scaled=False)
+            starts.append(self.search.nested(unscaled, starts, 0.3, aim).best.theta)
         descent = Descent(problem, run, goal=aim if problem.has_objective else 1.0)
-        for start in starts:
+        with run.interruptible():
+            for start in starts:
+                descent.budget.allow(0.5)
+                descent.keep(problem.evaluate(start))
+                descent.descend(start)
             descent.budget.allow(0.5)
-            descent.keep(problem.evaluate(start))
-            descent.descend(start)
-        descent.budget.allow(0.5)
-        if descent.best.norm < math.inf and not descent.finished:
-            descent.descend(descent.best.theta, tuning.FINE[:-1])
+            if descent.best.norm < math.inf and not descent.finished:
+                descent.descend(descent.best.theta, tuning.FINE[:-1])
         return descent.best
 
     def posed(self, aim: float, theta: Array | None = None, scaled: bool = True) -> Problem:
         """Return the problem on the scenarios, each of which is a plant of its own."""
         goals, plants = list[Goal](), list[Plant]()
+        room = aim if aim and not self.problem.has_objective else _ROOM
         for i, each in enumerate(self.problem.requirements):
             pairs = [self.problem.scenario(i, point) for point in self.points[i]]
             goal, own = copy.copy(pairs[0][0]), [plant for _, plant in pairs]
-            below = goal.below and goal.below * _ROOM
+            below = goal.below and goal.below * room
             if isinstance(goal, WorstGain):
                 goal = dataclasses.replace(goal, level=below or aim or self.level)
                 if not scaled:

@@ -72,7 +72,7 @@ def fractional_form(plant: PlantData) -> FractionalForm:
         "u": np.arange(nx + nw, columns),
         "y": np.arange(nx + nz, rows),
     }
-    matrices = tuple(exact[np.ix_(index[down], index[along])] for down, along in _SIDES.values())
+    matrices = tuple(exact[np.ix_(index[side[0]], index[side[1]])] for side in _SIDES.values())
     return FractionalForm(matrices, tuple(map(labels.count, range(len(record.parameters)))))
 
 
@@ -182,7 +182,7 @@ class _Builder:
         """Multiply an unknown by the factor, equate that to the signal, and substitute."""
         unknown, first = object(), len(self.labels)
         rest = dict(self._multiplied(factor, {unknown: Fraction(1)}))
-        if not (middle := rest.pop(unknown, 0)):
+        if not (middle := rest.pop(unknown, Fraction(0))):
             raise InputError("A divisor in the plant is zero in the middle of the ranges.")
         quotient = _combined([(1 / middle, signal), (-1 / middle, rest)])
         for channel in range(first, len(self.labels)):

@@ -73,10 +73,10 @@ def disturbance_response(
     ax = axes_or_new(ax)
     noun = draw_responses(ax, times, curves, names, _LABELS[signal], bool(first.dt), signal)
     title = f"a unit step on {signal_name(first, 'w', channel)}" if w is None else "w"
-    count = (
-        "nominal and worst" if len(plants) > len(result.plants) == 1 else f"{len(plants)} plants"
-    )
-    title += f", {count}" if len(plants) > 1 else ""
+    if len(plants) > len(result.plants) == 1:
+        title += ",\nwith the worst case faint"
+    elif len(plants) > 1:
+        title += f", {len(plants)} plants"
     return finish(ax, f"Response to {title}{note}", f"time ({literal(first.time_unit)})", noun)
 
 

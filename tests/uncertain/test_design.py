@@ -70,7 +70,7 @@ def test_the_gain_under_input_uncertainty_is_that_of_the_worst_phase():
 def test_a_design_under_a_dynamic_block_reaches_the_closed_form():
     """The worst Delta adds 0.5 to the pole, as the parameter does above."""
     plant = sf.Plant(-1, [1, 1], 1, [0.5, 1, 0], 1, D12=[0, 0, 1], dt=0)
-    result = sf.minimize(plant.with_uncertainty(Dynamic(0, 0)), initial=[[-1.0]])
+    result = sf.minimize(plant.with_uncertainty(Dynamic(0, 0)))
     assert result.norm == pytest.approx(1 / np.hypot(0.5, 1), rel=2e-3)
 
 
