@@ -290,6 +290,8 @@ def uncertainty(case: Case, random: Random) -> str | None:
     is_drawn = case.features[0] in ("continuous", "discrete") and len(case.models) == 1
     if not is_drawn or case.sparse or "strategy" in case.options or random.random() > 0.1:
         return None
+    if any(isinstance(goal, goals.Step) for goal in case.goals):  # it is refused
+        return None
     first, size = case.models[0], 10 ** random.uniform(-2, -0.5)
     direction = np.outer(*random.integers(-2, 3, (2, len(first.A)))) / 4
 
