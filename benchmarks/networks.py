@@ -8,13 +8,15 @@ import resource
 import time
 from pathlib import Path
 
+import scipy.sparse
+
 import sparsefir as sf
 from benchmarks import markdown, real_networks
 from benchmarks.suite.network_cases import KINDS, PStep, damped, network, proves
 from sparsefir import lmi
 
 _RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
-_CASES = *real_networks.GRIDS, *real_networks.MESHES, "plate40"
+_CASES = *(x for x in real_networks.GRIDS if x != "polish"), *real_networks.MESHES, "plate40"
 _HEAD = "Case", "States", "Unknowns", "Best droop", "Norm", "Bound", "Prover", "Confirmed", "CPU s"
 
 
@@ -44,6 +46,13 @@ def real(folder: Path, cases: list[str], redo: bool, verbose: bool) -> None:
         names = [*(x for x in _CASES if x in rows), *(x for x in rows if x not in _CASES)]
         table = markdown.table(_HEAD, ([each, *rows[each]] for each in names))
         markdown.write_section(_RESULTS.parent / "networks.md", "real", table)
+
+
+def droop(folder: Path, name: str) -> None:
+    case = real_networks.grid(folder, name)
+    controller = sf.Controller([scipy.sparse.diags_array(-2 * case.inertias)], dt=0)
+    began, result = time.process_time(), sf.certify(case.plants, controller)
+    print(f"{name}: {time.process_time() - began:.0f} s of CPU. {result.message}")
 
 
 def design(kind: str, size: int, dense: bool, verbose: bool) -> None:
@@ -97,6 +106,10 @@ def main() -> None:
     public.add_argument("cases", nargs="*", help=f"default: {' '.join(_CASES)}")
     public.add_argument("--redo", action="store_true", help="measure finished cases again")
     public.add_argument("--verbose", action="store_true", help="print each step")
+    given = parts.add_parser("droop", help="the proof of a given droop on a power grid")
+    given.add_argument("folder", type=Path, help="with the folder networks")
+    given.add_argument("name", choices=real_networks.GRIDS)
+    given.set_defaults(function=droop)
     whole = parts.add_parser("design", help="from the plant and pattern to a certificate")
     whole.add_argument("kind", choices=KINDS)
     whole.add_argument("size", type=int, help="the number of masses or cells")

@@ -25,6 +25,7 @@ GRIDS = {
     "ieee300": "case300_ieee",
     "pegase1354": "case1354_pegase",
     "pegase2869": "case2869_pegase",
+    "polish": "case2383wp_k",
 }
 MESHES = "HF2D1_M316", "HF2D4", "HF2D_CD1", "HF2D5"
 
@@ -57,6 +58,8 @@ def grid(folder: Path, name: str, inertia: float = 5.0, damping: float = 0.2) ->
         return np.array([powers.get(bus, 0.0) for bus in range(count)])[kept]
 
     rating, load, I = at_buses("generators"), at_buses("loads"), eye_array(count - 1, format="csr")
+    if name == "polish":  # which has a machine and a load of the mean size at every bus
+        rating, load = (np.full(count - 1, each.mean()) for each in (rating, load))
     machines, m = I[rating > 0], 2 * inertia * rating[rating > 0] / _MAINS
     conductance = np.where(rating > 0, 0.0, _MAINS / (1.5 * np.maximum(load, 0.1)))
     forced = block_array([[diags_array(conductance)], [diags_array(1 / m) @ machines]])

@@ -55,9 +55,9 @@ def best(task: Task, basis: Sequence[Sparse], transposed: bool) -> Fit | None:
     if (start := family.made_definite(np.r_[x / sizes, 2.0, 1.0])) is None:
         return None
     fixed = np.eye(len(start))[-1]
-    *x, level, _ = family.lowest(start, fixed, (claim.bound / unit) ** 2, task)
-    P = _combined(basis, sizes * x)
-    return Fit(Evidence(P, transposed=transposed), unit * math.sqrt(level) * (1 + 1e-9))
+    x = family.lowest(start, fixed, (claim.bound / unit) ** 2, task)
+    P = _combined(basis, sizes * x[:-2])
+    return Fit(Evidence(P, transposed=transposed), unit * math.sqrt(x[-2]) * (1 + 1e-9))
 
 
 def _stable(task: Task, decay: Claim, loop: Closed, basis: Sequence[Sparse]) -> Array | None:
@@ -78,8 +78,8 @@ def _stable(task: Task, decay: Claim, loop: Closed, basis: Sequence[Sparse]) -> 
     if (found := family.made_definite(start) if found is None else found) is None:
         return None
     traces = [(P.diagonal() / basis[0].diagonal()).mean() for P in _sized(basis, first)]
-    *x, growth, _ = family.lowest(found, np.r_[traces, 0.0, 0.0], 0.0, task)
-    return sizes * x if growth < 0 else None
+    x = family.lowest(found, np.r_[traces, 0.0, 0.0], 0.0, task)
+    return sizes * x[:-2] if x[-2] < 0 else None
 
 
 def _sizes(basis: Sequence[Sparse], x: Array) -> Array:

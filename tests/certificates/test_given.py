@@ -6,6 +6,7 @@ import scipy.linalg
 import scipy.sparse
 
 import sparsefir as sf
+from sparsefir._proof import loop
 from sparsefir.goals import H2, Decay, Hinf
 
 OPEN = sf.Controller([[[0.0]]], 0)
@@ -28,7 +29,8 @@ def test_a_matrix_that_is_a_proof_is_kept_as_it_is():
 
 
 @pytest.mark.parametrize("n", [3, 50])
-def test_an_energy_at_any_scale_proves_a_sparse_loop_with_no_solver(n, tmp_path):
+def test_an_energy_at_any_scale_proves_a_sparse_loop_with_no_solver(n, tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "_SMALL_LOOP", 0)  # or a Riccati equation would give a lower bound
     plant, energy = chain(n, sparse=True)
     result = sf.certify(plant, OPEN, P=1e-3 * energy)
     (certificate,) = result.certificates

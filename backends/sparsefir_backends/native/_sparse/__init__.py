@@ -12,7 +12,7 @@ from sparsefir_backends.native._sparse.method import Barrier, may_stop_early
 
 _UNCAPPED_ITERATIONS = 150
 _LARGEST_DENSE_ORDER = 1_000
-_BYTES_AN_UNKNOWN, _BYTES_A_ROW = 4_000, 8_000  # on a chain; other graphs have larger factors
+_BYTES_AN_UNKNOWN, _BYTES_A_ROW = 3_000, 6_000  # on a chain; other graphs have larger factors
 
 
 def applies(program: Program) -> bool:
