@@ -86,11 +86,12 @@ class Scenarios:
         return design.norm <= aim * (1 + _SETTLED) and design.excess < (1 + _ROOM) / 2
 
     def _offered(self, theta: Array) -> Design:
-        started, effort = time.perf_counter(), 0 if self.search.run.expired else 1
-        self.search.offer(design := self.problem.worst_case(theta, self.points, effort))
+        started, run = time.perf_counter(), self.search.run
+        design = self.problem.worst_case(theta, self.points, is_late=lambda: run.expired)
+        self.search.offer(design)
         seconds, stop = time.perf_counter() - started, f"{sum(map(len, self.points))} scenarios"
         record = StepRecord("worst case", CORE, 1, math.nan, seconds, 0.0, stop, design.norm)
-        self.search.run.record(record)
+        run.record(record)
         return design
 
     def _add(self, design: Design) -> bool:

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -247,14 +247,18 @@ class Problem:
         return self.worst_case(theta) if self.is_uncertain else self.evaluate_with_peaks(theta)[0]
 
     def worst_case(
-        self, theta: Array, known: Sequence[Sequence[Point]] = (), effort: int = 1
+        self,
+        theta: Array,
+        known: Sequence[Sequence[Point]] = (),
+        effort: int = 1,
+        is_late: Callable[[], bool] = bool,
     ) -> Design:
         """Return the design with the highest value that is found in each requirement's set."""
         theta = np.clip(theta, self.structure.lower, self.structure.upper)
         K, hints = self.gain(theta), [*known] or [()] * len(self.sets)
         values, points = zip(
             *(
-                members.highest(functools.partial(self.value_at, i, K=K), hints[i], effort)
+                members.highest(functools.partial(self.value_at, i, K=K), hints[i], effort, is_late)
                 for i, members in enumerate(self.sets)
             ),
             strict=True,

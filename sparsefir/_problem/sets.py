@@ -51,13 +51,18 @@ class PlantSet(ABC):
         return [tuple(map(float, each)) for each in drawn]
 
     def highest(
-        self, value: Callable[[Point], float], known: Sequence[Point] = (), effort: int = 1
+        self,
+        value: Callable[[Point], float],
+        known: Sequence[Point] = (),
+        effort: int = 1,
+        is_late: Callable[[], bool] = bool,
     ) -> tuple[float, Point]:
         """Return the highest value that is found, and where. It is a search, and no proof.
 
         It tries the landmarks and, with any `effort`, climbs from the best of a Latin hypercube.
         Of points with
         an infinite value it returns the most central, which is likely to be well among them.
+        Once it `is_late`, no further inner point or climb starts.
         """
         size, seen = len(self.typical), dict[Point, float]()
 
@@ -69,13 +74,17 @@ class PlantSet(ABC):
         count = effort * min(_INNER_POINTS[0] + _INNER_POINTS[1] * size, _INNER_POINTS[2])
         grid = np.tile((np.arange(count) + 0.5) / count, (size, 1))
         inner = np.random.default_rng(effort).permuted(grid, axis=1).T
-        for point in self.typical, *known, *self.landmarks(), *inner:
+        for point in self.typical, *known, *self.landmarks():
+            at(point)
+        for point in itertools.takewhile(lambda _: not is_late(), inner):
             at(point)
         starts: list[Array] = []
         for start in np.array(sorted(seen, key=seen.__getitem__, reverse=True)):
             if not size or len(starts) == _CLIMBS * effort or math.inf in seen.values():
                 break
-            if all(np.abs(start - other).max() > _APART / effort for other in starts):
+            if not is_late() and all(
+                np.abs(start - other).max() > _APART / effort for other in starts
+            ):
                 starts.append(start)
                 _climb(at, start)
         worst = max(seen.values())
