@@ -46,7 +46,9 @@ class WithRefits(Method):
         for _ in range(tuning.REFITS):
             before = search.best
             problem = search.problem.scaled_as(before)
-            if search.run.expired or (refitted := problem.refitted(before.theta)) is problem:
+            if search.run.expired:
+                break
+            if (refitted := problem.refitted(before.theta, tuning.LOSS_BY_A_REFIT)) is problem:
                 break
             search.offer(design := refitted.evaluate(before.theta))
             if design.cost >= aim:

@@ -168,6 +168,9 @@ SEARCHES, REFITS, ROUNDS_A_REFIT = 4, 20, 4
 WORTH_A_REFIT = 1e-3
 """The share that a refit must gain for another to follow."""
 
+LOSS_BY_A_REFIT = 0.05
+"""A design leans on its own scaling, so a new one may be this much worse there and still gain."""
+
 # The convex hull of the plants
 
 # Lowering an extra objective

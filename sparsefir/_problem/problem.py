@@ -223,10 +223,11 @@ class Problem:
             return self
         return dataclasses.replace(self, scalings=design.scalings)
 
-    def refitted(self, theta: Array | None) -> Problem:
+    def refitted(self, theta: Array | None, loss: float = -1e-4) -> Problem:
         """Return the problem with the scalings that suit a design, or itself if it has those.
 
-        With no design, they are guessed. The corners of a hull share theirs.
+        With no design, they are guessed. The corners of a hull share theirs. A new scaling may raise
+        its goal's value by the share `loss`, so by default it must lower it.
         """
         if self.scalings and not self.has_scalings:
             return self
@@ -237,7 +238,7 @@ class Problem:
             plants = [self.plants[index] for index in goal.plants or range(len(self.plants))]
             for group in [plants] if self.hull else [[plant] for plant in plants]:
                 before, *_ = [next(old, None) for _ in group]
-                after = _refit(scaled(goal, before), group, controller)
+                after = _refit(scaled(goal, before), group, controller, loss)
                 new += [after] * len(group)
                 changed |= after is not before
         return dataclasses.replace(self, scalings=tuple(new)) if changed else self
@@ -296,8 +297,10 @@ class Problem:
         return ratios[0], ratios[1]
 
 
-def _refit(goal: Goal, plants: Sequence[Plant], controller: Controller | None) -> Array | None:
-    """Return a new scaling if it lowers the goal's worst value, and otherwise the goal's own."""
+def _refit(
+    goal: Goal, plants: Sequence[Plant], controller: Controller | None, loss: float
+) -> Array | None:
+    """Return a new scaling if the goal's worst value is low enough under it, or else its own."""
     if not isinstance(goal, HasScaling):
         return None
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError, InputError):
@@ -308,6 +311,6 @@ def _refit(goal: Goal, plants: Sequence[Plant], controller: Controller | None) -
         value = max(goal._value(plant, controller) for plant in plants)
         if value < math.inf:
             other = goal._scaled(goal._fit(plants, controller))
-            if max(other._value(plant, controller) for plant in plants) < value * (1 - 1e-4):
+            if max(other._value(plant, controller) for plant in plants) < value * (1 + loss):
                 return other._scaling
     return goal._scaling
