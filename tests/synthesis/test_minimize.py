@@ -109,7 +109,7 @@ def test_an_infimum_on_the_unit_circle_is_said(floor):
     assert damping(result) > (1e-3 if floor else 1e-8)
 
 
-def test_an_infimum_at_unbounded_gain_is_said():
+def test_an_infimum_at_unbounded_gain_is_said(all_starts):
     """Two gains in series must multiply to one, and only the first is penalized."""
     plant = sf.Plant(
         np.zeros((2, 2)), [[0], [1]], [[1, 0], [0, 0]], [[0, 1], [0, 0]], [[0, 0], [1, 0]],

@@ -99,6 +99,7 @@ class Descent:
             agreeing = sum(norm < self.best.cost * (1 + tuning.SAME) for norm in norms)
             # A start that ends elsewhere shows that there are other minima, so it asks for more.
             enough = agreeing >= patience + min(len(norms) - agreeing, patience)
+            enough &= len(norms) >= patience + len(starts) - 1  # proposals tend to be alike
             infeasible = self.best.cost == math.inf and refused >= 2 * patience
             enough |= self.best.cost < math.inf and not self.budget.affords_a_start
             enough |= self.best.cost <= self.goal * (1 + tuning.GLOBAL)
