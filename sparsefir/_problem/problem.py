@@ -226,8 +226,8 @@ class Problem:
     def refitted(self, theta: Array | None, loss: float = -1e-4) -> Problem:
         """Return the problem with the scalings that suit a design, or itself if it has those.
 
-        With no design, they are guessed. The corners of a hull share theirs. A new scaling may raise
-        its goal's value by the share `loss`, so by default it must lower it.
+        With no design, they are guessed. The corners of a hull share theirs. A new scaling may
+        raise its goal's value by the share `loss`, so by default it must lower it.
         """
         if self.scalings and not self.has_scalings:
             return self
