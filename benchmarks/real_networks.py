@@ -124,11 +124,11 @@ def confirms(result: sf.Result) -> bool:
     for proof in result.certificates:
         A, B, C, D = _closed(result.plants[proof.plant], result.controller)
         A, B, C = (A.T, C.T, B.T) if proof.transposed else (A, B, C)
-        X = proof.P.toarray() if scipy.sparse.issparse(proof.P) else proof.P
+        X = _dense(proof.P)
         if proof.factor is not None:
             X = X + proof.factor @ proof.core @ proof.factor.T
         if proof.basis is not None:
-            T = proof.basis.toarray() if scipy.sparse.issparse(proof.basis) else proof.basis
+            T = _dense(proof.basis)
             factors = scipy.linalg.lu_factor(T)
             A, B = (scipy.linalg.lu_solve(factors, M) for M in (A @ T, B.toarray()))
             C = C @ T
@@ -154,6 +154,10 @@ def _closed(plant: sf.Plant, controller: sf.Controller) -> list[Any]:
         [[D11 + D12 @ Dk @ D21]],
     )
     return [block_array(each, format="csr") for each in blocks]
+
+
+def _dense(M: Any) -> Any:
+    return M.toarray() if scipy.sparse.issparse(M) else M
 
 
 def _is_definite(M: np.ndarray) -> bool:

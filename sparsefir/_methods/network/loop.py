@@ -35,14 +35,14 @@ class SparseLoop:
     def __init__(self, plant: Plant, K: Sparse, work: Work) -> None:
         A, B, C, D, dt = system = close_loop(plant, K)
         self.plant, self.domain, self._work = plant, time_domain(dt), work
-        self._resolvent, self._size = Response.of(system, plant.E).resolvent, A.nnz + _OVERHEAD
+        self._resolvent, self._size = Response.of(system, plant.E).resolvent, A.size + _OVERHEAD
         self._A = A
         self._offset: complex | None = None
         join = sparse.joined
         self._ports = {
             False: (B, join([[C], [plant.C2]]), join([[D], [plant.D21]]), plant.nz),
             True: (
-                C.T.tocsr(),
+                join([[C.T]]),
                 join([[B.T], [plant.B2.T]]),
                 join([[D.T], [plant.D12.T]]),
                 plant.nw,

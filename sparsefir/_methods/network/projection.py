@@ -60,7 +60,7 @@ class Projection:
                 np.geomspace(least, max(least, surveyor.fastest / 3), _SHIFTS)
             ):
                 solve = sparse.factorized((shift + bool(plant.dt)) * M - plant.A).solve
-                self._add(index, solve(plant.B2.toarray()), solve(plant.C2.T.toarray(), "T"))
+                self._add(index, solve(dense(plant.B2)), solve(dense(plant.C2).T, "T"))
                 if not k:
                     start = np.random.default_rng(0).random(plant.nx) * self._scales[index]
                     slow = arnoldi(lambda v: solve(M @ v), start, _SLOW_MODES)[0].T  # noqa: B023

@@ -40,7 +40,7 @@ class Surveyor:
         K, sweeps = self.problem.gain(theta), []
         loops = ((close_loop(plant, K).A, plant.E) for plant in self._loops)
         growth = max(-rightmost(A, self.dt, E).decay for A, E in loops)
-        self.work.done += _SOLVES_FOR_POLES * sum(plant.A.nnz for plant in self._loops)
+        self.work.done += _SOLVES_FOR_POLES * sum(plant.A.size for plant in self._loops)
         try:
             for each in self.problem.requirements if growth < 0 else ():
                 sweeps.append(Sweep(each.goal._kind, each.plant, K, self._top, self.work))

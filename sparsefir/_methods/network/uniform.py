@@ -40,10 +40,11 @@ def uniform_laws(problem: Problem) -> list[Uniform]:
     lumped = 1.0 if plant.E is None else 1 / sparse.largest(plant.E, 1)
     A, B = sparse.scaled(plant.A, lumped), sparse.scaled(plant.B2, lumped)
     CA, AB = plant.C2 @ A, A @ B
+    C: sparse.Sparse = plant.C2
     markov = np.array(
         [
             left[columns].multiply(right.T.tocsr()[rows]).sum(axis=1)
-            for left, right in ((plant.C2, B), (CA, B), (CA, AB))
+            for left, right in ((C, B), (CA, B), (CA, AB))
         ]
     )
     degrees = np.argmax(markov != 0, axis=0)
