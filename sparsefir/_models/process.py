@@ -184,8 +184,9 @@ def _summed(G: StateSpace, Gd: StateSpace) -> StateSpace:
     """Return ``[G Gd]``, in which a pole that both have is once, as feedback needs."""
     if np.array_equal(G.A, Gd.A) and np.array_equal(G.C, Gd.C):
         return G._replace(B=np.hstack([G.B, Gd.B]), D=np.hstack([G.D, Gd.D]))
+    if is_certain := all(M.dtype != object for M in (*G[:4], *Gd[:4])):
+        G, Gd = _exact_integrators(G), _exact_integrators(Gd)
     both = cascade(diagonal([G, Gd]), static(np.tile(np.eye(len(G.C)), 2), G.dt))
-    is_certain = all(M.dtype != object for M in both[:4])
     for pole, copies in _shared_poles([G, Gd]) if is_certain and len(G.A) and len(Gd.A) else ():
         both = _without_copies(both, pole, copies)
     whole, own = (x._replace(A=_nominal(x.A)) for x in (both, G))
@@ -195,6 +196,12 @@ def _summed(G: StateSpace, Gd: StateSpace) -> StateSpace:
             "Replace 1 / s by 1 / (s + eps), or give G and Gd the same A and C."
         )
     return both
+
+
+def _exact_integrators(system: StateSpace) -> StateSpace:
+    """Clear an A that is all rounding, since no other pole then shows that it is small."""
+    A, B, C = (np.abs(M).max(initial=0.0) for M in system[:3])
+    return system._replace(A=0 * system.A) if A < 1e-15 * min(B * C, 1.0) else system
 
 
 def _with_derivatives(system: StateSpace, powers: Array) -> StateSpace:

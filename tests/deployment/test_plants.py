@@ -55,6 +55,8 @@ def test_a_load_on_several_outputs_and_on_an_uncertain_process():
     G, Gd = [[LAG, 0], [1, LAG]], [[([1], [3, 1])], [LAG]]
     plant = sf.Plant.mixed_sensitivity(G, 1, Gd=Gd, input_uncertainty=0.1)
     assert np.allclose(transfer(whole(plant), np.array(0j))[-2:, 2], [-1, -2])
+    level = [1], [1, 0]
+    assert sf.Plant.mixed_sensitivity([[level, 0], [1, level]], 1, Gd=[[level], [level]]).nx == 2
     G = [sf.uncertain.Real("k", 1.0, within=(0.5, 2))], [1, 0]
     plant = sf.Plant.mixed_sensitivity(G, 1, Gd=G).at(k=2)
     assert plant.nx == 1 and np.allclose(transfer(whole(plant), np.array(1j))[-1], [1, 2j, 2j])
