@@ -200,8 +200,8 @@ def _summed(G: StateSpace, Gd: StateSpace) -> StateSpace:
 
 def _exact_integrators(system: StateSpace) -> StateSpace:
     """Clear an A that is all rounding, since no other pole then shows that it is small."""
-    A, B, C = (np.abs(M).max(initial=0.0) for M in system[:3])
-    return system._replace(A=0 * system.A) if A < 1e-15 * min(B * C, 1.0) else system
+    a, b, c = (np.abs(M).max(initial=0.0) for M in system[:3])
+    return system._replace(A=0 * system.A) if a < 1e-15 * min(b * c, 1.0) else system
 
 
 def _with_derivatives(system: StateSpace, powers: Array) -> StateSpace:

@@ -66,6 +66,9 @@ def _certified(
             missed = f"The proved bound, {short.bound:.6g}, misses the target {result.bound:.6g}."
             breach = breach or missed
         short = dataclasses.replace(short, mu=result.mu, _has_target=True)
+    pairs = zip(result.saturation, short.saturation, strict=False)
+    if any(before.region is None and after.region is not None for before, after in pairs):
+        breach = breach or "The saturated loop is then proved stable in a region only."
     if short.controller is None:
         return dataclasses.replace(short, message=f"{lead}. {short.message}", candidate=controller)
     if breach:

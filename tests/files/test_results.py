@@ -186,7 +186,7 @@ def test_a_controller_that_matlab_saved_again(tmp_path):
     stored = {name: value for name, value in scipy.io.loadmat(path).items() if name[0] != "_"}
     scipy.io.savemat(path, stored | {"taps": stored["taps"][..., 0]})
     assert sf.load_controller(path).taps.shape == (3, 2, 1)
-    scipy.io.savemat(path, stored | {"format_version": 3.0})
+    scipy.io.savemat(path, stored | {"format_version": 4.0})
     with pytest.raises(sf.InputError, match="Upgrade"):
         sf.load_controller(path)
 

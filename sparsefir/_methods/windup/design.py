@@ -96,10 +96,9 @@ class _Limited:
         self.stable = [plant for plant in self.plants if not lasting_poles(_process(plant)).size]
         low, high = np.array(controller.limits)
         sizes = np.abs([low, high])
-        self.room, farthest = (
-            np.minimum(-low, high),
-            np.where(sizes < math.inf, sizes, -1).max(axis=0),
-        )
+        farthest = np.where(sizes < math.inf, sizes, -1).max(axis=0)
+        self.room = np.minimum(-low, high)  # from zero to the nearer limit
+        # The size of each control, as which it is simulated and scaled; infinite with no limit.
         self.reach = np.select([farthest > 0, farthest == 0], [farthest, 1.0], math.inf)
         self.plain = linear_loop(self.plants[0], controller)
         self.rates = rates_of(self.plain[1], controller.dt)
