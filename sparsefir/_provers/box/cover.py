@@ -31,7 +31,10 @@ from sparsefir.lmi import Program
 
 PROVER = "multipliers"
 
-_ORDERS = ((0, 0), (0, 4), (0, 6), (1, 6), (1, 8), (2, 8), (2, 12))  # of real and of dynamic blocks
+_ORDERS = (0, 0), (0, 4), (0, 6), (1, 6), (1, 8), (2, 8), (2, 12), (3, 12), (4, 12), (6, 12)
+"""The orders of the filters of real and of dynamic blocks, as they are tried."""
+
+_LAST_TO_FIND = _ORDERS.index((2, 12))
 _MOST_ADDED = 80  # states of filters
 _FREE_WORK, _MOST_WORK = 12.0, 600.0  # in units of one small program
 _LEAST_PROGRAMS = 16  # that a large loop gets, with static multipliers
@@ -59,6 +62,7 @@ class _Node:
     box: Array
     rung: int = 0  # in `_ORDERS`
     depth: int = 0
+    last_rung: int = len(_ORDERS) - 1
     stalls: int = 0  # splits in a row that did not lower the bound
     own: float = math.inf
     piece: Piece | None = None
@@ -139,21 +143,30 @@ class Cover:
         if node.frame is not None and rung is not None:
             cost = _cost(node.frame.loop, rung)
             if cost <= max(_FREE_WORK, self._work) or not (_ORDERS[rung][0] and self._varies(node)):
-                node.rung = rung
-                self._solve(node, node.frame, aim, solver)
+                self._raise(node, node.frame, rung, aim, solver)
                 return True
         if not self._varies(node) or node.stalls > node.box.shape[1] or node.depth >= _MOST_DEPTH:
             return False
         self._split(node, aim, solver)
         return True
 
+    def _raise(self, node: _Node, frame: Frame, rung: int, aim: float, solver: Solver) -> None:
+        """If a real block's higher order gains little, the halves of this box do without it."""
+        before, bound, node.rung = node.rung, node.own, rung
+        self._solve(node, frame, aim, solver)
+        is_real = all(block.kind != DYNAMIC for block in frame.loop.blocks)
+        if is_real and before and bound / (1 + _GAPS[1]) < node.own < math.inf:
+            node.rung = node.last_rung = before
+
     def _varies(self, node: _Node) -> bool:
         return bool(node.frame.influences if node.frame else node.box.size)
 
     def _next_rung(self, node: _Node) -> int | None:
+        """The highest orders only tighten a bound. A box that has none is better halved."""
         if node.frame is None:
             return None
-        states = [_states(node.frame.loop, rung) for rung in range(len(_ORDERS))]
+        last = node.last_rung if node.own < math.inf else min(node.last_rung, _LAST_TO_FIND)
+        states = [_states(node.frame.loop, rung) for rung in range(max(last, node.rung) + 1)]
         most = states[0] + _MOST_ADDED
         return next((i for i, n in enumerate(states) if states[node.rung] < n <= most), None)
 
@@ -165,7 +178,8 @@ class Cover:
         i = max(influences, key=influences.__getitem__)
         lower, upper = node.box.copy(), node.box.copy()
         lower[1, i] = upper[0, i] = node.box[:, i].mean()
-        node.halves = [_Node(node.condition, x, node.rung, node.depth + 1) for x in (lower, upper)]
+        inherited = node.rung, node.depth + 1, node.last_rung
+        node.halves = [_Node(node.condition, box, *inherited) for box in (lower, upper)]
         for half in node.halves:
             if not solver.expired and self.seen < math.inf:
                 self._try(half, aim, solver)
