@@ -171,7 +171,9 @@ def test_the_remainder_bounds_every_exact_sample(seed):
 
 @pytest.fixture(scope="module")
 def proved():
-    result = sf.certify(mass(**reals()), gain(-0.8), goals=[G.H2(below=1.02), G.Hinf(below=5)])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cover, "_MOST_ADDED", 8)  # filters of order 2 at most, so the box is split
+        result = sf.certify(mass(**reals()), gain(-0.8), goals=[G.H2(below=1.02), G.Hinf(below=5)])
     assert len(result.certificates[0].pieces) > 1
     return result
 
@@ -259,8 +261,9 @@ def test_a_rounded_controller_is_proved_again(proved):
     assert rounded.certificates[0].pieces
 
 
-def test_an_interruption_keeps_what_is_proved():
-    """The fourth program is the first for a half of the box."""
+def test_an_interruption_keeps_what_is_proved(monkeypatch):
+    """With filters of order 2 at most, the fourth program is the first for a half of the box."""
+    monkeypatch.setattr(cover, "_MOST_ADDED", 8)
     steps = []
 
     def progress(record):
