@@ -19,7 +19,7 @@ from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._numerics import sparse
 from sparsefir._numerics.balance import state_scales, symmetrizing_weights
 from sparsefir._numerics.sparse import Sparse, eye, scaled
-from sparsefir._provers import combination
+from sparsefir._provers import combination, low_rank
 from sparsefir._provers.given import Fit
 from sparsefir._provers.task import Proof, Task
 
@@ -36,7 +36,10 @@ def fits(task: Task) -> Iterator[Fit]:
     """Yield what the best combination proves. The fit stops once it meets the claim's bound."""
     if not task.loop.sparse or task.claim.kind not in combination.KINDS:
         return
-    if task.memory < _BYTES * task.loop.closed().A.size:
+    nonzeros, plant = task.loop.closed().A.size, task.loop.exact.plant
+    if task.memory < _BYTES * nonzeros:
+        return
+    if nonzeros > _MOST_FILL * plant.A.size and low_rank.suits(task):  # which is then the cheaper
         return
     A, n = _with_reference(_dynamics(task.loop)), task.loop.exact.order
     has_positions = len(_pairs(A)[0]) > 0

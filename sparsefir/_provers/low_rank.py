@@ -38,7 +38,7 @@ _SECONDS = 6e-10  # for each cube of the order, in the checker
 
 
 def find(task: Task) -> Proof | None:
-    if not _applies(task):
+    if not (suits(task) and _SECONDS * task.loop.exact.order**3 < task.seconds):
         return None
     meshes = [_Mesh(task, symmetry) for symmetry in _SYMMETRIES]
     for count, mesh in itertools.product(_SLOW_MODES, meshes):
@@ -47,15 +47,15 @@ def find(task: Task) -> Proof | None:
     return None
 
 
-def _applies(task: Task) -> bool:
+def suits(task: Task) -> bool:
+    """Say whether the loop differs from the plant by a low rank, and its check would fit."""
     loop, plant, mass = task.loop.exact, task.loop.exact.plant, task.loop.mass
     if not task.loop.sparse or loop.dt or task.claim.kind not in ("gain", "decay"):
         return False
     is_explicit = mass is None or mass.nnz == np.count_nonzero(mass.diagonal())
     is_narrow = plant.nu + plant.ny + loop.order - plant.nx <= _MOST_PORTS
     is_plain = loop.weight is None and not plant.D11.count_nonzero()
-    is_quick = _SECONDS * loop.order**3 < task.seconds and fits_dense_check(task)
-    return is_explicit and is_narrow and is_plain and is_quick
+    return is_explicit and is_narrow and is_plain and fits_dense_check(task)
 
 
 class _Mesh:

@@ -30,13 +30,13 @@ def test_a_matrix_that_is_a_proof_is_kept_as_it_is():
 
 @pytest.mark.parametrize("n", [3, 50])
 def test_an_energy_at_any_scale_proves_a_sparse_loop_with_no_solver(n, tmp_path, monkeypatch):
-    monkeypatch.setattr(loop, "_SMALL_LOOP", 0)  # or a Riccati equation would give a lower bound
+    monkeypatch.setattr(loop, "_SMALL_LOOP", 0)
     plant, energy = chain(n, sparse=True)
-    result = sf.certify(plant, OPEN, P=1e-3 * energy)
+    result = sf.certify(plant, OPEN, [Hinf(below=1.05)], P=1e-3 * energy)
     (certificate,) = result.certificates
     assert (certificate.prover, certificate.transposed, result.solvers) == ("given", True, ())
     assert scipy.sparse.issparse(certificate.P)
-    assert 1 < result.bound < 1.05  # each mode's velocity peaks at 1 / damping
+    assert result.norm == pytest.approx(1, rel=1e-3)  # each mode's velocity peaks at 1 / damping
     sf.save_result(result, tmp_path / "result.json")
     assert sf.verify(tmp_path / "result.json")
 
