@@ -123,30 +123,26 @@ def _by_sparse_solves(search: Search, descent: SparseDescent) -> None:
     """Go on from the best design, or from a uniform law, until the exact values bear that out."""
     if search.start is not None:
         descent.consider(search.start)
+    confirmed = None  # an exact evaluation may cost as much as the whole descent
     if descent.best.sweeps and search.best.norm < math.inf:
         descent.calibrate(search.best)
+        confirmed = descent.best
     else:
         with search.run.interruptible():
             descent.start_uniformly()
-        _confirm(search, descent)
     for _ in range(_CALIBRATIONS):
         if search.best.cost < search.level:
             if search.prove():
                 return
             descent.goal = search.best.cost / 2  # more room makes a proof easier
-        before = descent.best
         with search.run.interruptible():
             descent.descend()
-        if descent.best is before:
+        if descent.best is confirmed or not descent.best.sweeps:
             return
-        _confirm(search, descent)
+        descent.calibrate(_offer(search, descent.estimate))
+        confirmed = descent.best
         if not search.level and search.best.cost < math.inf:
             return
-
-
-def _confirm(search: Search, descent: SparseDescent) -> None:
-    if descent.best.sweeps:
-        descent.calibrate(_offer(search, descent.estimate))
 
 
 def _offer(search: Search, design: Design) -> Design:
