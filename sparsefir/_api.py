@@ -115,6 +115,10 @@ def minimize(plant: Plant | Sequence[Plant], pattern: object = None, **options: 
     start, and "paper" solves for one target after another, each in at most `max_rounds`. Except
     under "paper", a problem that is known to be convex goes to the backend first.
 
+    The result's `bound` is usually 0.01% above its norm. If the lowest norm needs unbounded gain, a
+    barely stable pole or an ill-posed loop, the search gives up 0.05% of the norm to move away, and
+    says so.
+
     >>> plant = Plant([[2]], [[1]], [[1]], [[1]], [[1]], dt=1)
     >>> round(minimize(plant).norm, 3)
     1.0
@@ -178,6 +182,15 @@ def anti_windup(
     message states. If no proof is found, the status is "not_found".
 
     `backend`, `time_limit` and `config` are as in `synthesize`.
+
+    A global proof shows that any two motions under the same w converge to each other, and takes up
+    to 400 closed-loop states. A regional one shows that the loop comes to rest from each state x
+    with ``x' M x <= 1``, for ``M = result.saturation[i].region``. It takes up to 150 states, and
+    needs zero between the limits. A list of stable plants may get only regions.
+
+    The correction is chosen by simulating large steps. It is a gain on the states that drive each
+    control or, if that does much worse or has no global proof, a model of the plant. The message
+    says whether it needs further links.
 
     >>> from sparsefir import Controller
     >>> plant = Plant([[0.9]], [[1]], [[1]], [[1]], [[1]], dt=1)

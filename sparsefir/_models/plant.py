@@ -372,6 +372,9 @@ class Plant:
         The disturbance is the reference r, and the controller reads the error ``e = r - G u``.
         A system is one of python-control or `scipy.signal`, a gain, or a tuple ``(num, den)``.
 
+        Transfer functions are realized in observer form, so those of equal orders can be the
+        corners of a hull.
+
         Parameters
         ----------
         G

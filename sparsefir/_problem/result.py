@@ -149,6 +149,9 @@ class Result:
 
         It is None if the plants are as they were given, or have over 2,000 states and signals at
         a finer sampling, or are sampled and the norm is not that of an `Hinf` goal.
+
+        It divides each sample into 7 to 61 steps, so it can miss a mode above 30 times the sample
+        rate. It takes dead times as approximants of order 16. A w that y reads directly stays held.
         """
         controller = self.controller or self.candidate
         return given_norm(self.plants, controller, self.reached) if controller else None

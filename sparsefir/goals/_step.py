@@ -47,6 +47,10 @@ class Step(Openable, Differentiable):
     returns to zero, its peak takes the place of the final value, and an overshoot is on the other
     side of zero.
 
+    Where a plant has several outputs, add the signal's own name, as in "output level". What
+    `opened` leaves off the goal's channel, such as an outer integrator, does not count. If every
+    goal of a design opens the loop, ``Poles()`` is added.
+
     Parameters
     ----------
     input

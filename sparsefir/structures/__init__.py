@@ -17,6 +17,9 @@ The first three have the coefficients' shape, (terms, nu, ny); or they are one (
 holds for each term separately; or a dict by the names in `Controller.gains`, as in
 ``bounds={"Ki": (0, None)}``. A filter is a system of python-control or `scipy.signal`, or a tuple
 ``(num, den)`` in the plant's time base.
+
+A structure is refused if its filters or ties would hide an integrator. If a zero of the plant
+cancels one, the result is "not_found" and says so.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -130,6 +133,8 @@ def parametric(
     bounds: Mapping[str, object] | None = None,
 ) -> Structure:
     """Return the controllers ``function(**parameters)``. Their `gains` are the parameters' values.
+
+    For a goal that opens one of several inputs, the function should return a state-space system.
 
     Parameters
     ----------
