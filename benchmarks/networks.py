@@ -45,7 +45,7 @@ def real(folder: Path, cases: list[str], redo: bool, verbose: bool) -> None:
         kept.write_text(json.dumps(rows) + "\n", "utf-8")
         names = [*(x for x in _CASES if x in rows), *(x for x in rows if x not in _CASES)]
         table = markdown.table(_HEAD, ([each, *rows[each]] for each in names))
-        markdown.write_section(_RESULTS.parent / "networks.md", "real", table)
+        markdown.write_section(_RESULTS / "networks.md", "real", table)
 
 
 def droop(folder: Path, name: str) -> None:

@@ -63,6 +63,11 @@ class Plant:
     The matrices may be arrays, lists or sparse matrices, and scalars or vectors where only one
     shape fits. A D block that is left out, empty or 0 is zero. The plant keeps read-only copies.
 
+    A plant is not sampled if its E couples more than 5,000 states. Above 3,000 states, each
+    algebraic equation must be a row of zeros in E. A reduced plant remembers the model as it was
+    given, and the checker confirms that the two have the same transfer matrix and characteristic
+    polynomial at three points, to six digits.
+
     Parameters
     ----------
     dt

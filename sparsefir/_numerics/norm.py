@@ -64,6 +64,9 @@ def hinf_norm(A: object, B: object, C: object, D: object = None, *, dt: float) -
     `dt` is the sample time, or 0 for continuous time. D is zero if it is left out. This is the
     norm itself, and not its square.
 
+    Extended precision is used, up to 100 states, where the error may exceed 1e-6. Stability is
+    tested exactly up to 24 states that all drive one another, and beyond that the poles decide.
+
     >>> round(hinf_norm([[0.5]], [[1]], [[1]], dt=0.1), 9)
     2.0
     """

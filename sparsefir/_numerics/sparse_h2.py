@@ -2,6 +2,8 @@
 
 With ``V = (p M - A)^-1 W`` for a shift p in the right half-plane, a step adds ``2 Re(p) V V*`` to
 the Gramian, and leaves the same equation with ``W - 2 Re(p) M V`` in place of W, which starts as B.
+
+The norm has five digits, or about two on a loop so large that random inputs must stand for all.
 """
 
 import math

@@ -1,4 +1,11 @@
-"""Whether evidence proves a claim, and whether a witness proves that none can hold."""
+"""Whether evidence proves a claim, and whether a witness proves that none can hold.
+
+States that a claim leaves out must be stable, and feed neither y, another state nor the output.
+Opened signals are cut here, and only the states on a path from w to z are kept. A scaling must have
+an exact inverse, and both must be stable. On a hull the loop must be affine in the plant, and the
+corners share one slack. If they are sampled, each inequality must hold under a bound on how far any
+sample in between is from their mixture.
+"""
 
 import numpy as np
 

@@ -5,6 +5,8 @@ the open loop. What it leaves of the inequality, with just above zero on those m
 slack Q. The closed loop's Riccati equation with that slack then differs from what ``c I`` solves by
 a term of low rank, so a projection on a rational Krylov space V solves it. V grows until the
 residual is small beside Q.
+
+Its check is dense, and takes about 150 bytes for each entry of P.
 """
 
 import itertools

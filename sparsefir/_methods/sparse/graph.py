@@ -1,4 +1,8 @@
-"""The pattern of P: the pairs of states that are near each other in the closed loop's graph."""
+"""The pattern of P: the pairs of states that are near each other in the closed loop's graph.
+
+A coupling counts as one more hop for each factor of 20 by which it is weaker than the strongest at
+its ends. The width starts at 1, or at 0 beside a hub.
+"""
 
 import numpy as np
 import scipy.sparse
