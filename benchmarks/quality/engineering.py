@@ -76,7 +76,7 @@ def inverter(
 
     peaks = [control.ss(resonator([1, 0], each, 1e-4)) for each in frequencies]
     weight = 0.5 + 40 * peaks[0] + 10 * sum(peaks[1:])
-    filters = [1] + [resonator(top, each) for each in frequencies for top in ([1, 0], [each])]
+    filters = [1] + [resonator(top, each) for each in frequencies for top in ([1.0, 0.0], [each])]
     links = np.array([[[1, 1]]] + [[[1, 0]]] * (len(filters) - 1))
     return {
         "plant": [plant(each) for each in grids],

@@ -9,6 +9,7 @@ norm that is lower by over 1%. The exit code is 1 if one does.
 import argparse
 import math
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +22,8 @@ TOLERANCE = 1.01
 
 def random_plants(random: np.random.Generator, count: int, dt: float) -> list[sf.Plant]:
     """Return plants of two loops that differ in their gain, and are now and then unstable."""
-    n = random.integers(2, 5)
-    A, B1, B2, C1, C2 = (random.normal(size=each) for each in [(n, n), *[(n, 2)] * 4])
+    n = int(random.integers(2, 5))
+    A, B1, B2, C1, C2 = (random.normal(size=(n, width)) for width in (n, 2, 2, 2, 2))
     A -= (np.linalg.eigvals(A).real.max() + random.uniform(-0.1, 0.6)) * np.eye(n)
     C1, D12 = np.vstack([C1.T, np.zeros((2, n))]), 0.3 * np.eye(4, 2, -2)
     B1, D21 = np.hstack([B1, np.zeros((n, 2))]), 0.1 * np.eye(2, 4, 2)
@@ -42,7 +43,11 @@ def norms(seed: int) -> dict[str, float]:
     goal = H2() if seed % 3 == 2 else Hinf()
     dt = 0.2 if seed % 4 == 0 or goal == H2() or random.uniform() < 0.5 else 0
     plants = random_plants(random, 2 if seed % 5 == 3 else 1, dt)
-    constraint = [{"decay_rate": 0.3}, {"goals": [goal, Margins(2, 10)]}, {"max_gain": 0.7}]
+    constraint: list[dict[str, Any]] = [
+        {"decay_rate": 0.3},
+        {"goals": [goal, Margins(2, 10)]},
+        {"max_gain": 0.7},
+    ]
 
     def minimize(structure: object, **options: object) -> sf.Result:
         return sf.minimize(plants, structure, **{"goals": [goal], "seed": seed} | options)
