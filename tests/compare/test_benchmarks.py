@@ -79,7 +79,7 @@ def test_each_workload_runs(name):
     assert found["outcome"] == "solved" and found["iterations"] > 0
 
 
-def test_the_speed_up_is_over_the_fastest_peers_solve_alone(tmp_path, make_row):
+def test_the_speed_up_is_over_the_fastest_accurate_peers_solve_alone(tmp_path, make_row):
     about = {"settings": {"problem": "p", "tolerance": 1e-8, "threads": 1}}
     about |= {"mode": "solve", "machine": {"processor": "x", "cores": 2}}
     for backend, outcome, times in [
@@ -95,4 +95,4 @@ def test_the_speed_up_is_over_the_fastest_peers_solve_alone(tmp_path, make_row):
         (case / "rows.jsonl").write_text("".join(map(row_to_line, rows)))
     assert page(tmp_path) == 0
     text = (tmp_path / "docs" / "results" / "headline.md").read_text("utf-8")
-    assert "| 8 | 2 s | 80 s | 60 s, inaccurate | timeout | **30** |" in text
+    assert "| 8 | 2 s | 80 s | 60 s, inaccurate | timeout | **40** |" in text

@@ -45,8 +45,8 @@ def test_the_recorder_keeps_the_first_steps_and_the_last():
 def test_the_check_of_a_step_is_the_check_of_a_certificate():
     steps = Formulation(EXAMPLE.plant, EXAMPLE.pattern, mu=24)
     program, verdicts = steps.p_step(GAIN), set()
-    for cap in (1, 2, 30):
-        x = get_backend("native").solve(program, iterations=cap).x
+    points = [get_backend("native").solve(program, iterations=cap).x for cap in (1, 2, 30)]
+    for x in [*points, points[-1] / 1000]:
         loop = Static(augment(EXAMPLE.plant, 0), GAIN)
         expected = loop.check("gain", 24**0.5, program.unpack(x)[steps.P])
         assert check_step(program, x) == pytest.approx(expected[:2])

@@ -108,4 +108,5 @@ def test_state_feedback_reaches_the_bound_that_the_static_response_sets(a, dt, s
 
 def test_the_noise_control_filter(shared_data):
     result = sf.minimize(sf.load_plant(shared_data / "jobs" / "noise_control.json"), order=15)
-    assert claimed(result) <= 0.67798 <= result.norm
+    assert claimed(result) <= min(result.norm, 0.67798)
+    assert result.norm == pytest.approx(0.67798, rel=1e-4)
