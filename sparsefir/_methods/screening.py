@@ -76,7 +76,7 @@ class Starts(Method):
         return True
 
     def is_needed(self, search: Search) -> bool:
-        is_due = search.given is not None or not search.problem.is_sparse
+        is_due = search.strategy.uses_provers or not search.problem.is_sparse
         return is_due and bool(search.starts) and not search.is_settled
 
     def improve(self, search: Search) -> None:

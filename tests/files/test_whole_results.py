@@ -56,7 +56,8 @@ def test_every_field_reads_back(tmp_path, dt):
 def test_no_field_of_a_result_is_left_out_of_the_file():
     result = sf.load_result(VERSION_2 / "result.json")
     stored = result_document(result)
-    assert {each.name.strip("_") for each in dataclasses.fields(result)} <= set(stored)
+    fields = {each.name.strip("_") for each in dataclasses.fields(result)}
+    assert fields - set(stored) == {"points"}  # an uncertain plant's, which are "worst_cases"
     assert set(vars(result.certificates[0])) <= set(stored["certificates"][0])
 
 

@@ -45,7 +45,7 @@ def test_a_miss_keeps_its_best_controller_and_a_later_call_resumes_from_it(strat
 def test_a_sparse_miss_keeps_its_best_controller():
     I = scipy.sparse.eye_array(2)
     plant = sf.Plant(I / 2, I, I, I, I, dt=1, sparse=True)  # no gain goes below 1
-    miss = sf.synthesize(plant, I, gamma=0.9, max_rounds=4)
+    miss = sf.synthesize(plant, I, gamma=0.9, strategy="lmi", max_rounds=4)
     assert miss.status == "not_found"
     assert sf.certify(plant, miss.candidate).norm == pytest.approx(miss.norm, rel=1e-3)
 

@@ -35,10 +35,6 @@ class NetworkDescent(Method):
 
     def improve(self, search: Search) -> None:
         problem = search.problem
-        for theta in search.starts:
-            search.offer(problem.evaluate(theta))
-        if search.level and search.prove():
-            return
         if projection.is_small(problem):
             _on_a_copy(search)
             return
@@ -78,7 +74,7 @@ def _on_a_copy(search: Search) -> None:
     found = search.nested(copy, starts)
     search.notes, search.obstacle = found.notes, found.obstacle
     if found.refusal:
-        search.obstacle = found.refusal.reason
+        search.obstacle = f"For a dense copy of the plant: {found.refusal.reason}"
     elif found.designs:
         _offer(search, found.proved or found.best)
 
