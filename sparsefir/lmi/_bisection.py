@@ -9,10 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsefir._arrays import positive_number
+from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError
+from sparsefir.lmi._accuracy import ROUNDING, linear_parts
 from sparsefir.lmi._backend import Backend
 from sparsefir.lmi._expression import Point
+from sparsefir.lmi._matrices import largest
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._registry import get_backend
 from sparsefir.lmi._solution import Solution, Stop
@@ -94,8 +96,14 @@ def _attempt(
     feasibility = copy.copy(program)
     feasibility.c, feasibility.goal, feasibility.gap = np.zeros(program.size), None, None
     solution = backend.solve(feasibility)
-    if solution.x is None or not (solution.stop == Stop.OPTIMAL or program.slack(solution.x) >= 0):
+    if solution.x is None or not (solution.stop == Stop.OPTIMAL or _is_inside(program, solution.x)):
         return solution
     found = Level(level)
     found.program, found.solution, found.point = program, solution, program.unpack(solution.x)
     return found
+
+
+def _is_inside(program: Program, x: Array) -> bool:
+    """Whether x is feasible by more than rounding, which is large at the end of a failed solve."""
+    terms = linear_parts(program, np.abs(x), moduli=True)
+    return program.slack(x) >= ROUNDING * max(map(largest, terms), default=0.0)
