@@ -18,6 +18,11 @@ from sparsefir.goals._protocols import has_conditions, with_conditions
 
 def check_conditions(problem: Problem, run: Run) -> None:
     """Refuse a goal or a structure that no matrix inequality expresses."""
+    if problem.is_sparse and not problem.is_plain:
+        raise InputError(
+            "On a sparse plant, the LMI steps find an FIR filter with no "
+            'options, for the H-infinity norm of one plant with no E. Use strategy="auto".'
+        )
     if not problem.structure.is_affine:
         raise InputError(
             f"The controller of {problem.structure.structure} is not linear in its parameters, so "

@@ -94,11 +94,6 @@ def _check_sparse(problem: Problem, options: Options) -> None:
     ]
     if any(plant.D22.size for plant in problem.plants):
         refused.append("a plant with a D22 (delay_measurement=True removes it)")
-    if options.strategy in ("lmi", "paper") and not problem.is_plain:
-        raise InputError(
-            f"On a sparse plant, the strategy {options.strategy} finds an FIR filter with no "
-            'options, for the H-infinity norm of one plant with no E. Use strategy="auto".'
-        )
     if refused:
         raise InputError(
             f"A sparse design cannot take {refused[0]}. If the plant is small enough, make it "
