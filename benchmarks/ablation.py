@@ -30,7 +30,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "the start from the LMI steps": {"tuning.FAR": math.inf},
     "recognizing a known minimum": {"descent.local.Local._follows": lambda self: None},
     "renewing the metric": {"tuning.STALE_METRIC": math.inf},
-    "the metric": {"descent.space.Space.metric": lambda self, *_: np.eye(self.size)},
+    "the metric": {"descent.dense_space.DenseSpace.metric": lambda self, *_: np.eye(self.size)},
     "the blunt surrogate": {"tuning.ROUGH": range(8, 9)},
     "the barrier on slow poles": {"tuning.BARRIER": 0.0},
     "starting afresh": {"tuning.CONVERGED": 1.0},

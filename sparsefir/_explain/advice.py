@@ -8,7 +8,7 @@ import numpy as np
 from sparsefir._bounds.diagnosis import Diagnosis, exponent, place, suspected
 from sparsefir._bounds.suspects import SLOW
 from sparsefir._limits import MAX_ORDER, MAX_STATES
-from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.dense_space import DenseSpace
 from sparsefir._methods.driver import Search
 from sparsefir._methods.floors import distinct_loops, on_plant
 from sparsefir._models.interconnection import Interconnection
@@ -120,7 +120,7 @@ def _suspects(problem: Problem, design: Design) -> list[tuple[Requirement, Diagn
 
 def _stays(problem: Problem, design: Design, each: Requirement, mode: complex) -> bool:
     """Say whether a mode is still a pole of a stable design, or else under a few random gains."""
-    space, random = Space(problem), np.random.default_rng(0)
+    space, random = DenseSpace(problem), np.random.default_rng(0)
     position, s = problem.requirements.index(each), exponent(mode, 1.0 if space.dt else 0.0)
     if design.norm < math.inf:
         points = [space.point(design.theta)]

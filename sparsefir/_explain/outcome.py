@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from sparsefir._explain import advice
-from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.dense_space import DenseSpace
 from sparsefir._methods.driver import Search
 from sparsefir._methods.tuning import GLOBAL
 from sparsefir._problem.given import model_sentence
@@ -152,7 +152,7 @@ def _cost_of_rounding(search: Search, design: Design) -> list[str]:
         cost = "The loop is so sensitive that rounding allows no tighter proof."
     else:
         return []
-    vanishes = design.norm <= max(search.aim, 1e-6 * Space(problem).norm_unit)
+    vanishes = design.norm <= max(search.aim, 1e-6 * DenseSpace(problem).norm_unit)
     return [] if vanishes else [cost, advice.sensitive_pole(problem, best)]
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._methods import tuning
+from sparsefir._methods.descent.dense_space import DenseSpace
 from sparsefir._methods.descent.descent import Descent
 from sparsefir._methods.descent.merit import Merit
-from sparsefir._methods.descent.space import Space
 from sparsefir._methods.floors import fixed_mode
 from sparsefir._methods.strategies import on_scenarios
 from sparsefir._models.controller import Controller
@@ -192,7 +192,7 @@ class Lattice:
     def _dropped(self, node: Node, size: int) -> list[Node]:
         if self.run.expired:
             return []
-        space, found = Space(untied(node.problem)), []
+        space, found = DenseSpace(untied(node.problem)), []
         structure = space.problem.structure
         model = for_dropping(self.groups, node.chosen, space, structure.parameters(node.controller))
         for each in _last_choices(model, node.size - size, tuning.SCREENED, self.run):

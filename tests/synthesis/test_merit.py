@@ -8,8 +8,8 @@ import pytest
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._methods.descent.bfgs import iterates
+from sparsefir._methods.descent.dense_space import DenseSpace
 from sparsefir._methods.descent.merit import Merit
-from sparsefir._methods.descent.space import Space
 from sparsefir._methods.descent.stabilization import Instability
 from sparsefir._methods.descent.surrogate import Surrogate
 from sparsefir._problem.options import Options
@@ -27,7 +27,7 @@ GOALS = {
 
 
 def merit_of(plant, structure, goals=None):
-    return Merit(Space(pose(plant, structure, Options(goals=goals))[0]))
+    return Merit(DenseSpace(pose(plant, structure, Options(goals=goals))[0]))
 
 
 def assert_gradient(function, x, h=1e-6):

@@ -14,11 +14,9 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
-from sparsefir._methods.descent.budget import Budget
+from sparsefir._methods.descent.dense_space import DenseSpace
 from sparsefir._methods.descent.local import Local, Point
 from sparsefir._methods.descent.merit import FAILURES, Merit
-from sparsefir._methods.descent.regulator import projected_regulators
-from sparsefir._methods.descent.space import Space
 from sparsefir._methods.descent.stabilization import Instability
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
@@ -31,9 +29,9 @@ class Descent:
 
     def __init__(self, problem: Problem, run: Run, goal: float = 0.0) -> None:
         self.problem, self.run, self.goal = problem, run, goal
-        self.space = Space(problem)
+        self.space = DenseSpace(problem)
         self.merit = Merit(self.space)
-        self.budget = Budget(problem, run)
+        self.budget = self.space.budget(run)
         self.designs: list[Design] = []
         self.converged = True  # or else a limit ended the last refinement
         self._ends: list[Point] = []  # of the rough descents
@@ -68,7 +66,7 @@ class Descent:
         return other.best
 
     def first_guess(self) -> Array:
-        """Return the best of a few centralized designs, cut down to the structure."""
+        """Return the best of the space's guesses."""
 
         def quality(theta: Array) -> tuple[float, float]:
             x = self.merit.clipped(self.space.point(theta))
@@ -77,7 +75,7 @@ class Descent:
 
         best, least = self.problem.structure.neutral, (math.inf, math.inf)
         with np.errstate(all="ignore"), contextlib.suppress(*FAILURES):
-            for theta in projected_regulators(self.problem):
+            for theta in self.space.guesses():
                 if (own := quality(theta)) >= least:
                     break
                 best, least = theta, own

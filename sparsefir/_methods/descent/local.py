@@ -235,9 +235,9 @@ class Local:
         """Return the exact norm at the best point. A peak that it reveals is not missed again."""
         if self.best is None or self.best is self._confirmed:
             return self.lowest
-        design, peaks = self.space.problem.evaluate_with_peaks(self._theta(self.best.x))
+        design, peaks = self.space.confirm(self.merit.clipped(self.best.x))
         self._confirmed = self.best
-        if design.cost > self.best.norm * (1 + 1e-6):
+        if design.cost > self.best.norm * (1 + self.space.accuracy):
             self.best = None
             for missed, peak in zip(self._missed, peaks, strict=True):
                 missed += [] if peak is None else [peak]

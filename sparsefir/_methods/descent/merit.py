@@ -11,9 +11,6 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.space import Space
-from sparsefir._models.interconnection import Interconnection
-from sparsefir._problem.problem import Requirement
-from sparsefir.goals._goal import Estimate
 from sparsefir.goals._protocols import Differentiable
 
 FAILURES = np.linalg.LinAlgError, ValueError, OverflowError
@@ -74,30 +71,26 @@ class Merit:
         except FAILURES:
             return Evaluation(math.inf)
 
-    def measured(self, requirement: Requirement, x: Array) -> Estimate:
-        """Return a requirement's exact value, which is all that some goals have."""
-        return requirement.goal._measure(Interconnection(requirement.trimmed, self.space.gain(x)))
-
     def _evaluate(self, x: Array, ceiling: float, known: Sequence[Sequence[float]]) -> Evaluation:
         inside, requirements = self.clipped(x), self.space.problem.requirements
         loops, peaks = self.space.loops(inside), {}
-        log_norm, penalties, met = -math.inf, 0.0, True
+        log_norm, penalties, met, margin = -math.inf, 0.0, True, self.space.inside
         for i in sorted(range(len(loops)), key=lambda i: requirements[i].hard):
             each, room = requirements[i], ceiling - penalties
-            room = (room - log_norm) / self.penalty - tuning.INSIDE if each.hard else room
+            room = (room - log_norm) / self.penalty - margin if each.hard else room
             highest = each.unit * math.exp(min(room, 600))
             if isinstance(each.goal, Differentiable):
-                estimate = each.goal._estimate(loops[i], known[i], highest)
+                estimate = self.space.estimate(i, loops[i], known[i], highest)
             else:
-                estimate = self.measured(each, inside)
+                estimate = self.space.measure(i, inside)
             if estimate.frequency is not None:
                 peaks[i] = estimate.frequency
             if not estimate.value < highest:
                 return Evaluation(math.inf, peaks=peaks)
             ratio = math.log(max(estimate.value / each.unit, 1e-300))
             if each.hard:
-                penalties += self.penalty * max(ratio + tuning.INSIDE, 0.0)
-                met = met and ratio < -tuning.INSIDE / 2
+                penalties += self.penalty * max(ratio + margin, 0.0)
+                met = met and ratio < -margin / 2
             else:
                 log_norm = max(log_norm, ratio)
         norm = math.exp(log_norm) if met else math.inf

@@ -1,86 +1,70 @@
-"""A problem's unknowns as a vector x in balanced units, and its closed loops at x."""
+"""What a descent needs to know of a problem, whether its plants are dense or sparse."""
 
-import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._methods import tuning
-from sparsefir._models.loop import Feedback, Loop, on_states
-from sparsefir._models.poles import SlowPoles, blocks_of
-from sparsefir._models.scaling import balanced, well_conditioned
-from sparsefir._numerics.response import largest_singular_value
-from sparsefir._numerics.soft_peak import SampledLoop
-from sparsefir._problem.problem import Problem
-
-_LARGEST_DENSE = 10_000  # unknowns times entries of the gain
+from sparsefir._methods.descent.budget import Budget
+from sparsefir._models.poles import TimeConstant
+from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.run import Run
+from sparsefir.goals._goal import Estimate
+from sparsefir.goals._protocols import Model
 
 
-class _Affine(NamedTuple):
-    offset: Array
-    slopes: Array
+class MovablePoles(Protocol):
+    """A loop's slow poles, and a smooth time constant for them under a change of the gain."""
+
+    @property
+    def exponents(self) -> Array: ...
+
+    def time_constant(self, change: Array, power: float, edge: float = 0.0) -> TimeConstant: ...
 
 
-class Space:
-    """``theta = units * x``, with x between `lower` and `upper`.
+class Space(ABC):
+    """The unknowns as a vector x in balanced units, and each requirement's loop at x.
 
-    Of the structure it uses only the bounds, the neutral point, the gain, its support and its
-    derivative, so the gain need not be affine in theta.
+    ``theta = units * x``, with x between `lower` and `upper`. Of the structure it uses only the
+    bounds, the neutral point, the gain and its derivative, so the gain need not be affine in theta.
 
-    Rates are per sample if time is discrete. `fastest` and `slowest` span those of the plant. A
-    pole that the gain moves is kept to a decay of `least_decay`, and is slow below `slow_decay`.
+    Rates are per sample if time is discrete. `fastest` and `slowest` span those of the plant, and
+    `pace` is the lowest that the gain moves. Such a pole is kept to a decay of `least_decay`, and
+    is slow below `slow_decay`. A norm far below `norm_unit` is as good as zero.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.structure = problem, problem.structure
-        plants = [well_conditioned(each.trimmed)[0] for each in problem.requirements]
-        scalings = [balanced(plant) for plant in plants]
-        pairs = zip(scalings, plants, strict=True)
-        self._feedbacks = [Feedback(scaling.states.apply(plant)) for scaling, plant in pairs]
-        principal = problem.requirements.index(problem.principal)
-        self.norm_unit = scalings[principal].z / scalings[principal].w / problem.principal.unit
-        self.size, self.support = self.structure.size, self.structure.support
-        self._rows, self._columns = np.nonzero(self.support)
+    inside = tuning.INSIDE
+    """The share of a hard bound that is left for its proof."""
 
-        # A weight's states say nothing of the gain's size, and their rates are often extreme.
-        loop = self._feedbacks[principal].close(self.structure.gain(self.structure.neutral))
-        in_loop = [x for x, moves in blocks_of(loop, self.support) if moves]
-        scaling = scalings[principal]
-        if 0 < sum(map(len, in_loop)) < loop.nx:
-            scaling = balanced(on_states(plants[principal], np.sort(np.concatenate(in_loop))))
+    accuracy = 1e-6
+    """An exact value that exceeds its estimate by a larger share shows that a peak was missed."""
+
+    slowest: float
+    fastest: float
+    pace: float
+    least_decay: float
+    slow_decay: float
+    norm_unit: float
+
+    def __init__(self, problem: Problem, entry_units: Array) -> None:
+        """Take a unit for each term of the structure's derivative at its neutral point."""
+        self.problem, self.structure, self.dt = problem, problem.structure, problem.plants[0].dt
+        self.size, typical = self.structure.size, self.structure.typical
         effects = self.structure.derivative(self.structure.neutral).tocoo()
-        entry_units = (np.ones(self.support.shape) / scaling.y).T * scaling.u
-        logarithms = np.log(entry_units.T.ravel()[effects.col] / np.abs(effects.data))
+        logarithms = np.log(entry_units / np.abs(effects.data))
         counts = np.maximum(np.bincount(effects.row, minlength=self.size), 1)
         means = np.bincount(effects.row, logarithms, self.size) / counts
-        means = np.where(np.isnan(self.structure.typical), means, np.log(self.structure.typical))
+        means = np.where(np.isnan(typical), means, np.log(typical))
         self.units = np.exp2(np.round(means / math.log(2)))
         self.neutral = self.point(self.structure.neutral)
         self.lower, self.upper = self.point(self.structure.lower), self.point(self.structure.upper)
-        held = effects.row[problem.held.ravel()[effects.col]]
-        self.lower[held] = self.upper[held] = self.neutral[held]
-
-        self.dt = problem.plants[0].dt
-        with np.errstate(all="ignore"):
-            loops = self.loops(self.neutral)
-            speeds = np.abs(np.concatenate([loop.exponents for loop in loops]))
-            self.slowest, self.fastest = self._span(speeds)
-            movable = np.concatenate([each.exponents for each in self.movable_poles(loops)])
-        self.pace, fastest = self._span(np.abs(movable) if movable.any() else speeds)
-        decays = -movable.real
-        own_decay = float(decays[decays > 1e-12 * fastest].min(initial=fastest))
-        self.least_decay = min(own_decay / 2, tuning.LEAST_DECAY * fastest)
-        self.slow_decay = max(
-            tuning.SLOW * min(own_decay, self.pace), self.least_decay / tuning.SLOW
-        )
-
-    def _span(self, speeds: Array) -> tuple[float, float]:
-        fastest = 1.0 if self.dt else float(speeds.max(initial=0.0)) or 1.0
-        return float(speeds[speeds > 1e-7 * fastest].min(initial=0.1 * fastest)), fastest
+        for each in problem.requirements:
+            held = effects.row[each.goal._held(each.plant)[np.divmod(effects.col, each.plant.ny)]]
+            self.lower[held] = self.upper[held] = self.neutral[held]
 
     def theta(self, x: Array) -> Array:
         return x * self.units
@@ -88,43 +72,47 @@ class Space:
     def point(self, theta: Array) -> Array:
         return theta / self.units
 
-    def gain(self, x: Array) -> Array:
-        if (affine := self._affine) is None:
-            return self.structure.gain(self.theta(x))
-        return affine.offset + (x @ affine.slopes).reshape(self.support.shape)
+    def budget(self, run: Run) -> Budget:
+        return Budget(self.problem, run)
 
-    def pull(self, x: Array, slope: Array) -> Array:
-        """Return the gradient in x, given that in the gain."""
-        if (affine := self._affine) is None:
-            return self.units * (self.structure.derivative(self.theta(x)) @ slope.ravel())
-        return affine.slopes @ slope.ravel()
+    def measure(self, i: int, x: Array) -> Estimate:
+        """Return a requirement's exact value, which is all that some goals have."""
+        return self.problem.requirements[i].measure(self.problem.gain(self.theta(x)))
 
-    @functools.cached_property
-    def _affine(self) -> _Affine | None:
-        """A small affine gain in dense form, since each sparse product has a large overhead."""
-        if not self.structure.is_affine or self.size * self.support.size > _LARGEST_DENSE:
-            return None
-        zero = np.zeros(self.size)
-        slopes = self.units[:, None] * self.structure.derivative(zero).toarray()
-        return _Affine(self.structure.gain(zero), slopes)
+    def confirm(self, x: Array) -> tuple[Design, list[float | None]]:
+        """Return the design with its exact values, and the frequency of each one's peak."""
+        return self.problem.evaluate_with_peaks(self.theta(x))
 
-    def loops(self, x: Array) -> list[Loop]:
-        """Return each requirement's closed loop."""
-        K = self.gain(x)
-        return [feedback.close(K) for feedback in self._feedbacks]
-
-    def sample(self, loop: Loop, known: Sequence[float]) -> SampledLoop:
-        """Return a loop's response on a grid that includes these frequencies."""
-        delay = self.structure.states / self.structure.ny
-        spacing = math.pi / (4 + 2 * delay) if self.dt else math.inf
-        return SampledLoop(loop, np.unique(self._rows), np.unique(self._columns), known, spacing)
-
-    def movable_poles(self, loops: Sequence[Loop]) -> list[SlowPoles]:
+    def movable_poles(self, loops: Sequence[Any]) -> list[MovablePoles]:
         """Return the poles that the gain moves in each distinct loop."""
         pairs = zip(self.problem.requirements, loops, strict=True)
-        distinct = {each.loop: loop for each, loop in pairs}
-        return [SlowPoles(loop, self.support) for loop in distinct.values()]
+        return [self.poles(loop) for loop in {each.loop: loop for each, loop in pairs}.values()]
 
+    @abstractmethod
+    def gain(self, x: Array) -> Array:
+        """Return the gain's entries. Changes and slopes have the same layout."""
+
+    @abstractmethod
+    def pull(self, x: Array, slope: Array) -> Array:
+        """Return the gradient in x, given that in the gain."""
+
+    @abstractmethod
+    def loops(self, x: Array) -> list[Any]:
+        """Return each requirement's closed loop, which knows the `decay` of its slowest pole."""
+
+    @abstractmethod
+    def estimate(self, i: int, loop: Any, known: Sequence[float], ceiling: float) -> Estimate:
+        """Return the value of a requirement whose goal is `Differentiable`, as that class says."""
+
+    @abstractmethod
+    def model(self, i: int, loop: Any, known: Sequence[float]) -> Model | None:
+        """Return a smooth model of that value near a loop, unless the estimate has a slope."""
+
+    @abstractmethod
+    def poles(self, loop: Any) -> MovablePoles:
+        """Return the poles that the gain moves."""
+
+    @abstractmethod
     def metric(self, x: Array, shift: float = 0.0) -> Array:
         """Return the covariance of changes to x that alter the loops by about their own size.
 
@@ -133,58 +121,10 @@ class Space:
         units, and it separates taps that act almost alike. With many entries only its diagonal is
         returned, and if it cannot be had, ones.
         """
-        try:
-            with np.errstate(all="ignore"):
-                pairs = zip(self.loops(x), self.problem.requirements, strict=True)
-                gram = sum(self._gram(loop, shift) for loop, each in pairs if not each.hard)
-                metric = self._inverse(x, np.asarray(gram))
-            if np.isfinite(metric).all() and np.all(variances(metric)):
-                return metric
-        except (np.linalg.LinAlgError, ValueError):
-            pass
-        return np.ones(self.size)
 
-    def _gram(self, loop: Loop, shift: float) -> Array:
-        """Return the Gram matrix of the gain's entries, from their effects on z and on the loop.
-
-        The frequencies span those of the poles, and include the sharpest resonances.
-        """
-        growth = max(-loop.decay, 0.0) + (math.log1p(shift) if self.dt else shift)
-        poles = loop.exponents - growth
-        top = math.pi if self.dt else 3 * np.abs(poles).max(initial=self.fastest)
-        spread = np.geomspace(np.abs(poles).min(initial=self.fastest) / 2, top, 8)
-        ringing = poles[poles.imag > -3 * poles.real]
-        sharpest = ringing[np.argsort(-ringing.real / ringing.imag)[: tuning.RESONANCES]]
-        dense = len(self._rows) <= tuning.LARGEST_DENSE_METRIC
-        pairs = (self._rows, self._rows), (self._columns, self._columns)
-        rows, columns = (np.ix_(*pair) for pair in pairs) if dense else pairs
-        nw, nz, performance, robustness, size = loop.nw, loop.nz, 0.0, 0.0, 0.0
-        for offset in loop.domain.contour(growth, np.concatenate([spread, sharpest.imag])):
-            T = loop.transfer(offset)
-            T_zu, T_yw, T_yu = T[:nz, nw:], T[nz:, :nw], T[nz:, nw:][self._columns, self._rows]
-            effect = (T_zu.conj().T @ T_zu)[rows] * (T_yw.conj() @ T_yw.T)[columns]
-            performance += effect.real
-            robustness += (np.outer(T_yu.conj(), T_yu) if dense else T_yu.conj() * T_yu).real
-            size = max(size, largest_singular_value(T[:nz, :nw]))
-        return np.asarray(performance / (size * size or 1.0) + robustness)
-
-    def _slopes(self, x: Array) -> scipy.sparse.csr_array:
-        return scipy.sparse.diags_array(self.units) @ self.structure.derivative(self.theta(x))
-
-    def _inverse(self, x: Array, gram: Array) -> Array:
-        J = self._affine.slopes if self._affine else self._slopes(x)
-        J = J[:, np.flatnonzero(self.support)]
-        gram = J @ (J @ gram).T if gram.ndim == 2 else (J * J) @ gram
-        diagonal = variances(gram)
-        # An unknown with no effect here may have one elsewhere.
-        diagonal = np.where(diagonal <= 1e-30 * diagonal.max(), diagonal.max() or 1.0, diagonal)
-        widths = np.clip((self.upper - self.lower) / 2, 1e-30, tuning.LARGEST_GAIN + np.abs(x))
-        scales = np.minimum(1 / np.sqrt(diagonal), widths)
-        if gram.ndim == 1:
-            return scales**2
-        unit = gram / np.sqrt(np.outer(diagonal, diagonal))
-        np.fill_diagonal(unit, 1 + 1e-4)
-        return np.linalg.inv(unit) * np.outer(scales, scales)
+    @abstractmethod
+    def guesses(self) -> Iterator[Array]:
+        """Yield unknowns to start from, in an order along which they improve and then worsen."""
 
 
 def variances(metric: Array) -> Array:

@@ -12,7 +12,6 @@ from sparsefir._methods.descent.bfgs import iterates
 from sparsefir._methods.descent.budget import Budget
 from sparsefir._methods.descent.merit import FAILURES, Merit
 from sparsefir._methods.descent.space import holding, variances
-from sparsefir._models.poles import SlowPoles
 
 
 class Instability:
@@ -29,8 +28,7 @@ class Instability:
         for each, loop in sorted(pairs, key=lambda pair: pair[0].goal._rate):
             rate = each.goal._rate * (self.space.dt or 1.0) + merit.least_decay
             strictest[each.loop] = loop, rate
-        support = self.space.support
-        self._poles = [(SlowPoles(loop, support), rate) for loop, rate in strictest.values()]
+        self._poles = [(self.space.poles(loop), rate) for loop, rate in strictest.values()]
         self.excess = max(
             poles.exponents.real.max(initial=-math.inf) + rate for poles, rate in self._poles
         )

@@ -16,10 +16,8 @@ from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.merit import FAILURES, Merit
 from sparsefir._methods.descent.space import variances
-from sparsefir._models.poles import SlowPoles
 from sparsefir._numerics.soft_peak import SoftPeak
-from sparsefir._problem.problem import Requirement
-from sparsefir.goals._protocols import Differentiable, Model, Vicinity
+from sparsefir.goals._protocols import Differentiable, Model
 
 
 class Surrogate:
@@ -45,12 +43,10 @@ class Surrogate:
         for i, (each, loop) in enumerate(zip(requirements, loops, strict=True)):
             if not isinstance(each.goal, Differentiable):
                 continue
-            response = functools.partial(space.sample, loop, known[i])
-            poles = functools.partial(SlowPoles, loop, space.support, fixed=True)
-            self._models[i] = model = each.goal._model(Vicinity(loop, response, poles))
+            self._models[i] = model = space.model(i, loop, known[i])
             # A p-norm is above the maximum, which matters only beside another requirement.
             if model and len(loops) > 1:
-                true = each.goal._estimate(loop, known[i], math.inf).value
+                true = space.estimate(i, loop, known[i], math.inf).value
                 self._units[i] *= model(0 * self._gain, sharpness).value / true if true else 1.0
         least = merit.least_decay
         slow = least + 3 * space.slow_decay
@@ -83,9 +79,9 @@ class Surrogate:
             if model:
                 found.append(model(change, self.sharpness))
             elif isinstance(each.goal, Differentiable):
-                found.append(each.goal._estimate(loops[i], (), math.inf))
+                found.append(self.space.estimate(i, loops[i], (), math.inf))
             else:
-                found.append(self.merit.measured(each, inside))
+                found.append(self.space.measure(i, inside))
         value, weights = self._blended([each.value for each in found])
         on_size, gradient = self._on_size(inside)
         if not (value := value + on_poles + on_size) < ceiling:
@@ -95,11 +91,11 @@ class Surrogate:
                 loops = loops or self.space.loops(inside)
                 if not loops[i].decay > 0:
                     return math.inf, None
-        for weight, term, each in zip(weights, found, self.requirements, strict=True):
+        for i, (weight, term) in enumerate(zip(weights, found, strict=True)):
             if weight > 1e-8 and term.slope:
                 slope = slope + weight * term.slope()
             elif weight > 1e-8 and term.value:
-                gradient = gradient + weight * self._differences(each, inside, term.value)
+                gradient = gradient + weight * self._differences(i, inside, term.value)
         return value, np.where(inside == x, gradient + self.space.pull(inside, slope), 0.0)
 
     def _blended(self, values: list[float]) -> tuple[float, Array]:
@@ -108,7 +104,7 @@ class Surrogate:
             return math.log(max(values[0] / self._units[0], 1e-300)), np.ones(1)
         p, weights = 2.0 + 2**self.sharpness, np.empty(len(values))
         ratios = np.log(np.maximum(values / self._units, 1e-300))
-        soft, hard = p * ratios[~self._hard], p * (ratios[self._hard] + tuning.INSIDE)
+        soft, hard = p * ratios[~self._hard], p * (ratios[self._hard] + self.space.inside)
         largest = np.logaddexp.reduce(soft)
         weights[~self._hard] = np.exp(soft - largest)
         weights[self._hard] = self.merit.penalty * scipy.special.expit(hard)
@@ -133,7 +129,7 @@ class Surrogate:
         square = float(shares @ shares)
         return weight * math.log1p(square) / 2, weight / (1 + square) / tuning.LARGE_GAIN * shares
 
-    def _differences(self, requirement: Requirement, x: Array, value: float) -> Array:
+    def _differences(self, requirement: int, x: Array, value: float) -> Array:
         """Return the gradient of a value's logarithm, by steps forward, or else backward."""
         gradient = np.zeros(len(x))
         for i, length in enumerate(self._steps):
@@ -141,7 +137,7 @@ class Surrogate:
                 moved = x.copy()
                 moved[i] += step
                 if self.space.lower[i] <= moved[i] <= self.space.upper[i] and moved[i] != x[i]:
-                    other = self.merit.measured(requirement, moved).value
+                    other = self.space.measure(requirement, moved).value
                     if other < math.inf:
                         gradient[i] = (other / value - 1) / (moved[i] - x[i])
                         break
