@@ -13,7 +13,7 @@ from sparsefir._bounds import families
 from sparsefir._bounds.families import Family
 from sparsefir._bounds.full_order import FullOrder, transposed
 from sparsefir._bounds.scaled import Scaled
-from sparsefir._models.plant import Plant
+from sparsefir._models.plant import Plant, whole_system
 from sparsefir._numerics.balance import logarithmic_units
 from sparsefir._proof.witnesses.existence import Signals
 from sparsefir._threads import blas_threads
@@ -105,8 +105,7 @@ class Estimate:
 
     def _try_other_units(self) -> None:
         """Go on in units that owe nothing to the user's, which balancing cannot always undo."""
-        A, B1, B2, C1, C2 = self._scaled.plant.matrices[:5]
-        units = logarithmic_units(A, np.hstack([B1, B2]), np.vstack([C1, C2]))
+        units = logarithmic_units(*whole_system(self._scaled.plant)[:3])
         self._scaled = self._scaled.rescaled(units)
         self._try_riccati()
 

@@ -10,8 +10,7 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._bounds.families import Family
 from sparsefir._models.blocks import BLOCKS
-from sparsefir._models.loop import partitioned, whole_system
-from sparsefir._models.plant import Plant
+from sparsefir._models.plant import Plant, partitioned, whole_system
 from sparsefir._models.scaling import well_conditioned
 from sparsefir._numerics.balance import column_lengths, state_scales
 from sparsefir._numerics.bilinear import Bilinear, clear_shift
@@ -51,8 +50,7 @@ class Scaled:
         """Return the plant in balanced units, with its norms divided by `level`."""
         scaled = self.rescaled(np.ones(self.plant.nx), level)
         for _ in range(3):
-            A, B1, B2, C1, C2 = scaled.plant.matrices[:5]
-            scaled = scaled.rescaled(state_scales(A, np.hstack([B1, B2]), np.vstack([C1, C2])))
+            scaled = scaled.rescaled(state_scales(*whole_system(scaled.plant)[:3]))
         return scaled
 
     def rescaled(self, units: Array, level: float = 1.0) -> Scaled:

@@ -12,7 +12,8 @@ from sparsefir._methods.descent.dense_space import DenseSpace
 from sparsefir._methods.driver import Search
 from sparsefir._methods.floors import distinct_loops, on_plant
 from sparsefir._models.interconnection import Interconnection
-from sparsefir._models.plant import Plant, close_loop
+from sparsefir._models.loop import close_loop
+from sparsefir._models.plant import Plant
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.statespace import increment
 from sparsefir._problem.problem import Design, Problem, Requirement

@@ -21,7 +21,7 @@ from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.pattern import fit_pattern, zeros_and_ones
-from sparsefir._models.plant import Plant, Source
+from sparsefir._models.plant import Plant, Source, of_blocks
 from sparsefir._models.sample_time import settle_sample_time
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
 
@@ -114,9 +114,8 @@ def plant_in(
     """Return the plant whose variables these are."""
     sparse = bool(scope.scalar("keep_sparse") if sparse is None else sparse)
     blocks = read_blocks(scope, nmeas, ncon, sparse)
-    plant = Plant(
-        *(blocks[name] for name in BLOCKS),
-        D22=blocks["D22"],
+    plant = of_blocks(
+        blocks,
         E=read_mass_matrix(scope, blocks["A"].shape[0]),
         dt=settle_sample_time(stated_sample_time(scope), dt, "struct" if scope.name else "file"),
         sparse=sparse,

@@ -19,11 +19,11 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._methods import tuning
 from sparsefir._methods.driver import Method, Search
-from sparsefir._models.loop import Feedback, Loop, narrowed, partitioned, weighted, whole_system
-from sparsefir._models.plant import Plant
+from sparsefir._models.loop import Feedback, Loop, narrowed, weighted
+from sparsefir._models.plant import Plant, partitioned, whole_system
 from sparsefir._models.scaling import Scaling, balanced, natural, well_conditioned
 from sparsefir._models.wiring import Wiring, system_matrix
-from sparsefir._numerics.balance import column_lengths, state_scales
+from sparsefir._numerics.balance import column_lengths, evened
 from sparsefir._numerics.conditioning import conditioned
 from sparsefir._numerics.connections import cascade, diagonal, static
 from sparsefir._numerics.norm import peak_gain
@@ -164,9 +164,7 @@ def _central(plant: Plant, level: float, penalty: float) -> _Central | None:
 
 def _realization(controller: StateSpace) -> StateSpace:
     """Return an observer, whose large entries nearly cancel, in coordinates that bear rounding."""
-    A, B, C, D, dt = conditioned(controller)[0]
-    t = state_scales(A, B, C)
-    return StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt)
+    return evened(conditioned(controller)[0])
 
 
 def _descending(

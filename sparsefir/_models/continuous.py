@@ -13,7 +13,8 @@ from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
 from sparsefir._models.controller import Controller, check_connectable, is_well_posed, signal_names
-from sparsefir._models.plant import Plant, close_loop, refuse_uncertain
+from sparsefir._models.loop import close_loop
+from sparsefir._models.plant import Plant, refuse_uncertain
 from sparsefir._numerics.norm import peak_gain
 from sparsefir._numerics.rational import Rational, fit_rational
 from sparsefir._numerics.statespace import StateSpace

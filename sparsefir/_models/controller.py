@@ -15,7 +15,8 @@ from sparsefir._errors import InputError
 from sparsefir._extras import import_extra
 from sparsefir._models.fir import augment, delay_line, taps_to_gain
 from sparsefir._models.foreign import linear_system
-from sparsefir._models.plant import Plant, close_loop
+from sparsefir._models.loop import close_loop
+from sparsefir._models.plant import Plant
 from sparsefir._models.sample_time import settle_sample_time
 from sparsefir._models.saturation import Saturation
 from sparsefir._models.wiring import Wiring, system_matrix

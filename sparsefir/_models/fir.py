@@ -23,11 +23,6 @@ def taps_to_gain(taps: Array | Stack) -> Array:
     return joined([list(taps[::-1])]) if isinstance(taps, Stack) else np.hstack(list(taps[::-1]))
 
 
-def gain_to_taps(K: Array, order: int) -> Array:
-    """Invert `taps_to_gain`."""
-    return np.stack(np.hsplit(K, order + 1)[::-1])
-
-
 def fir_wiring(nu: int, ny: int, order: int, sparse: bool = False) -> Wiring:
     """Return the delay line on every measurement, under which the gain is `taps_to_gain`."""
     A_q, B_q = delay_line(ny, order, sparse)

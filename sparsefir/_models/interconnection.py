@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array
-from sparsefir._models.loop import on_states
-from sparsefir._models.plant import Plant, close_loop, effective_gain
+from sparsefir._models.loop import close_loop, effective_gain, on_states
+from sparsefir._models.plant import Plant
 from sparsefir._numerics.sparse import Sparse, padded
 from sparsefir._numerics.sparse_poles import Spectrum, rightmost
-from sparsefir._numerics.statespace import StateSpace
+from sparsefir._numerics.statespace import StateSpace, increment
 from sparsefir._proof import Channel, Claim, PlantData, System
 from sparsefir._proof.claims import Uncertainty
 from sparsefir._proof.enclosure import Enclosure, SparseEnclosure
@@ -169,5 +169,4 @@ class Interconnection(ClosedLoop):
 
     def increment(self) -> Array:
         plant = self.plant
-        own = plant.A - np.eye(plant.nx) if plant.dt else plant.A
-        return own + plant.B2 @ effective_gain(plant, self.K) @ plant.C2
+        return increment(plant.A, plant.dt) + plant.B2 @ effective_gain(plant, self.K) @ plant.C2

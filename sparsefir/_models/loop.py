@@ -1,18 +1,49 @@
-"""A plant closed by one static gain after another, with what a change of the gain would do."""
+"""Closing a plant's loop with a static gain, and the plants that have other w, z or states."""
 
 import functools
 import math
 
 import numpy as np
+import scipy.linalg
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._models.plant import Plant, effective_gain
+from sparsefir._errors import InputError
+from sparsefir._models.plant import Plant
 from sparsefir._numerics.closed_loop import ClosedLoop
 from sparsefir._numerics.sparse import block
 from sparsefir._numerics.statespace import StateSpace, increment, triangular_factor
 from sparsefir._proof.enclosure import zeros_like
 
 _SPARE_SIGNALS = 20  # so few cost nothing, and the steps then show the user's own matrices
+
+
+def close_loop(plant: Plant, K: Array) -> StateSpace:
+    """Return the system from w to z under the static feedback ``u = +K y``.
+
+    A loop that is not well posed has entries that are NaN. Any E of the plant is the loop's too.
+    """
+    K = effective_gain(plant, K)
+    BK, DK = plant.B2 @ K, plant.D12 @ K
+    return StateSpace(
+        plant.A + BK @ plant.C2,
+        plant.B1 + BK @ plant.D21,
+        plant.C1 + DK @ plant.C2,
+        plant.D11 + DK @ plant.D21,
+        plant.dt,
+    )
+
+
+def effective_gain(plant: Plant, K: Array) -> Array:
+    """Return ``(I - K D22)^-1 K``, which acts as K does if D22 is struck out, or else NaN."""
+    if plant.sparse and plant.D22.size:
+        raise InputError(
+            "A sparse plant with a D22 has a dense closed loop. Give delay_measurement=True, or "
+            "leave out sparse=True."
+        )
+    if plant.sparse or not plant.D22.any():
+        return K
+    _, _, solved, singular = scipy.linalg.lapack.dgesv(np.eye(len(K)) - K @ plant.D22, K)
+    return np.full(K.shape, math.nan) if singular else solved
 
 
 class Feedback:
@@ -47,21 +78,6 @@ class Loop(ClosedLoop):
             A=A, B1=B1, C1=C1, D11=D11, D22=np.zeros_like(M[y, v]),
             B2=M[:n, v], D12=M[n : y.start, v], C2=M[y, :n], D21=M[y, n : v.start],
         )  # fmt: skip
-
-
-def whole_system(plant: Plant) -> StateSpace:
-    """Return a dense plant as one system, from (w, u) to (z, y)."""
-    A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
-    D = np.block([[D11, D12], [D21, plant.D22]])
-    return StateSpace(A, np.hstack([B1, B2]), np.vstack([C1, C2]), D, plant.dt)
-
-
-def partitioned(system: StateSpace, nw: int, nz: int) -> Plant:
-    """Invert `whole_system`."""
-    A, B, C, D, dt = system
-    (D11, D12), (D21, D22) = (np.hsplit(rows, [nw]) for rows in np.vsplit(D, [nz]))
-    (B1, B2), (C1, C2) = np.hsplit(B, [nw]), np.vsplit(C, [nz])
-    return Plant(A, B1, B2, C1, C2, D11, D12, D21, D22=D22, dt=dt)
 
 
 def weighted(plant: Plant, weight: StateSpace | None) -> Plant:

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from sparsefir._arrays import Array, positive_number, real_array
 from sparsefir._errors import InputError
@@ -26,7 +24,7 @@ from sparsefir._models.dead_times import between_dead_times, named_times, with_p
 from sparsefir._models.foreign import realize
 from sparsefir._models.mixed_sensitivity import signal_labels, split_weight, weighted
 from sparsefir._models.sample_time import checked_time_unit, sample_time, settle_sample_time
-from sparsefir._models.sampling import delayed, held, zero_order_hold
+from sparsefir._models.sampling import delayed, held, hold_into
 from sparsefir._models.uncertain_process import process_of
 from sparsefir._numerics.sparse import Sparse, eye, frozen, padded
 from sparsefir._numerics.statespace import StateSpace
@@ -219,7 +217,7 @@ class Plant:
                     "A continuous plant must be sampled before its measurement can be delayed by "
                     "a sample. Give sample_at (--sample-at) as well."
                 )
-            blocks = sparse_sampling.delayed(blocks) if sparse else delayed(blocks)
+            blocks = delayed(blocks, sparse)
             self._uncertainty = uncertainty.delayed(self._uncertainty, self.nx)
             if "x" in self.names:
                 numbered = [f"y[{i}]" for i in range(blocks["C2"].shape[0])]
@@ -277,9 +275,8 @@ class Plant:
             "z": whole.outputs[:-nmeas],
             "y": whole.outputs[-nmeas:],
         }
-        plant = cls(
-            *(blocks[name] for name in BLOCKS),
-            D22=blocks["D22"],
+        plant = of_blocks(
+            blocks,
             dt=settle_sample_time(whole.dt, dt, "system"),
             names={signal: labels for signal, labels in names.items() if labels},
             time_unit=time_unit,
@@ -304,20 +301,14 @@ class Plant:
             return self
         refuse_sparse(self, "delays")
         refuse_uncertain(self, "delays")
-        B, C = np.hstack([self.B1, self.B2]), np.vstack([self.C1, self.C2])
-        D = np.block([[self.D11, self.D12], [self.D21, self.D22]])
-        system = StateSpace(self.A, B, C, D, self.dt)
-
-        def plant_of(whole: StateSpace) -> Plant:
-            blocks = partition(*whole[:4], self.ny, self.nu)
-            matrices = (blocks[name] for name in BLOCKS)
-            return Plant(*matrices, D22=blocks["D22"], dt=whole.dt, time_unit=self.time_unit)
-
-        plant = plant_of(between_dead_times(system, before, after, sample_at, pade))
+        system, nw, nz = whole_system(self), self.nw, self.nz
+        late = between_dead_times(system, before, after, sample_at, pade)
+        plant = partitioned(late, nw, nz, time_unit=self.time_unit)
         plant.names = {signal: labels for signal, labels in self.names.items() if signal != "x"}
         if not self.dt:
-            exact, times = with_ports(system, before, after, self.nw, self.nz)
-            plant._source = Source(plant_of(exact), delays=times, pade=int(pade or 0))
+            exact, times = with_ports(system, before, after, nw, nz)
+            given = partitioned(exact, nw + len(times), nz + len(times), time_unit=self.time_unit)
+            plant._source = Source(given, delays=times, pade=int(pade or 0))
         plant._sample(None, delay_measurement)
         return plant
 
@@ -422,14 +413,8 @@ class Plant:
 
         def plant_of(G: StateSpace, lags: int = 0) -> Plant:
             system, names = weighted(G, weights, own, model.dt, inputs, outputs, loads)
-            blocks = split(system.A, system.B, system.C, system.D, ny, nu)
-            plant = cls(
-                *(blocks[n] for n in BLOCKS),
-                D22=blocks["D22"],
-                dt=system.dt,
-                names=names,
-                time_unit=time_unit,
-            )
+            nw, nz = len(names["w"]), len(names["z"])
+            plant = partitioned(system, nw, nz, names=names, time_unit=time_unit)
             plant._weight_states = tuple(range(len(G.A), plant.nx))
             if input_uncertainty is None:
                 return plant
@@ -489,11 +474,7 @@ class Plant:
             other._source = replace(source, plant=given)
             if self.dt and not given.dt:
                 n = given.nx - source.tustin * len(given._weight_states)
-                A, B = zero_order_hold(
-                    given.A[:n, :n], np.hstack([given.B1, given.B2])[:n], self.dt
-                )
-                blocks["A"][:n, :n] = A
-                blocks["B1"][:n], blocks["B2"][:n] = np.hsplit(B, [self.nw])
+                hold_into(blocks, given.A[:n, :n], given.B1[:n], given.B2[:n], self.dt)
         other._keep(blocks)
         dynamic = self._uncertainty.dynamic
         other._uncertainty = Uncertainty(dynamic=dynamic) if dynamic else None
@@ -501,11 +482,7 @@ class Plant:
 
     def _on_signals(self, w: Sequence[int], z: Sequence[int]) -> Plant:
         """Return the nominal plant with only these w and z, and its source likewise."""
-        other = self._with(
-            B1=self.B1[:, w], C1=self.C1[z], D11=self.D11[z][:, w], D12=self.D12[z],
-            D21=self.D21[:, w],
-        )  # fmt: skip
-        kept = {"w": w, "z": z}
+        other, kept = between(self, w, z), {"w": w, "z": z}
         other.names = {
             signal: tuple(labels[i] for i in kept.get(signal, range(len(labels))))
             for signal, labels in self.names.items()
@@ -569,33 +546,30 @@ class Plant:
         )
 
 
-def close_loop(plant: Plant, K: Array) -> StateSpace:
-    """Return the system from w to z under the static feedback ``u = +K y``.
-
-    A loop that is not well posed has entries that are NaN. Any E of the plant is the loop's too.
-    """
-    K = effective_gain(plant, K)
-    BK, DK = plant.B2 @ K, plant.D12 @ K
-    return StateSpace(
-        plant.A + BK @ plant.C2,
-        plant.B1 + BK @ plant.D21,
-        plant.C1 + DK @ plant.C2,
-        plant.D11 + DK @ plant.D21,
-        plant.dt,
-    )
+def whole_system(plant: Plant) -> StateSpace:
+    """Return a dense plant as one system, from (w, u) to (z, y)."""
+    A, B1, B2, C1, C2, D11, D12, D21 = plant.matrices
+    D = np.block([[D11, D12], [D21, plant.D22]])
+    return StateSpace(A, np.hstack([B1, B2]), np.vstack([C1, C2]), D, plant.dt)
 
 
-def effective_gain(plant: Plant, K: Array) -> Array:
-    """Return ``(I - K D22)^-1 K``, which acts as K does if D22 is struck out, or else NaN."""
-    if plant.sparse and plant.D22.size:
-        raise InputError(
-            "A sparse plant with a D22 has a dense closed loop. Give delay_measurement=True, or "
-            "leave out sparse=True."
-        )
-    if plant.sparse or not plant.D22.any():
-        return K
-    _, _, solved, singular = scipy.linalg.lapack.dgesv(np.eye(len(K)) - K @ plant.D22, K)
-    return np.full(K.shape, math.nan) if singular else solved
+def partitioned(system: StateSpace, nw: int, nz: int, **options: Any) -> Plant:
+    """Invert `whole_system`. The `options` are the constructor's."""
+    A, B, C, D, dt = system
+    return of_blocks(split(A, B, C, D, len(D) - nz, D.shape[1] - nw), dt=dt, **options)
+
+
+def of_blocks(blocks: Blocks, **options: Any) -> Plant:
+    """Return the plant of nine named blocks."""
+    return Plant(*(blocks[name] for name in BLOCKS), D22=blocks["D22"], **options)
+
+
+def between(plant: Plant, w: Sequence[int] | Array, z: Sequence[int] | Array) -> Plant:
+    """Return the plant with only these w and z."""
+    return plant._with(
+        B1=plant.B1[:, w], C1=plant.C1[z], D11=plant.D11[z][:, w],
+        D12=plant.D12[z], D21=plant.D21[:, w],
+    )  # fmt: skip
 
 
 def refuse_sparse(plant: object, task: str) -> None:

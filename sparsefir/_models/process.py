@@ -19,6 +19,7 @@ from sparsefir._models.foreign import (
     linear_system,
 )
 from sparsefir._models.sampling import in_samples, pade, sampled_with_delays
+from sparsefir._numerics.balance import in_units
 from sparsefir._numerics.connections import (
     cascade,
     controllable_part,
@@ -294,11 +295,10 @@ def _without_copies(system: StateSpace, pole: complex, copies: int) -> StateSpac
     points = np.exp(points) if system.dt else points
     reduced = system
     for _ in range(2):
-        A, B, C, D, dt = reduced
+        A, B = reduced[:2]
         moved = np.abs(np.linalg.solve(points[1] * np.eye(len(A)) - A, B)).max(axis=1, initial=0)
         t = np.exp2(np.frexp(moved)[1])  # in these units, the inputs move all states alike
-        scaled = StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt)
-        smaller = _without_unmoved(scaled, pole, copies)
+        smaller = _without_unmoved(in_units(reduced, t), pole, copies)
         if len(smaller.A) < len(A):
             before, after = transfer(reduced, points), transfer(smaller, points)
             if (np.abs(after - before) <= 1e-6 * np.abs(before).max(axis=2, keepdims=True)).all():

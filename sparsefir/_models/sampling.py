@@ -1,5 +1,6 @@
 """From continuous to discrete time, and dead times in both."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,10 +8,12 @@ import scipy.linalg
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
-from sparsefir._limits import MAX_STATES, check_count, check_shape
-from sparsefir._models.blocks import Blocks
+from sparsefir._limits import MAX_SPARSE_SIZE, MAX_STATES, check_count
+from sparsefir._models.blocks import AXES, Blocks, check_block_shape
 from sparsefir._numerics.connections import cascade, diagonal, static
+from sparsefir._numerics.sparse import block, eye
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.enclosure import zeros_like
 
 _CLOSE = 1e-3
 
@@ -159,18 +162,26 @@ def held(blocks: Blocks, dt: float) -> Blocks:
     return {**blocks, "A": A, "B1": B[:, :nw], "B2": B[:, nw:]}
 
 
-def delayed(blocks: Blocks) -> Blocks:
+def hold_into(blocks: Blocks, A: Array, B1: Array, B2: Array, dt: float) -> None:
+    """Overwrite the equations of a sampled plant's first states with the sample of these."""
+    n, sample = len(A), held({"A": A, "B1": B1, "B2": B2}, dt)
+    blocks["A"][:n, :n], blocks["B1"][:n], blocks["B2"][:n] = sample.values()
+
+
+def delayed(blocks: Blocks, sparse: bool) -> Blocks:
     """Store y in new states, after x, and measure those."""
-    ny, nx = blocks["C2"].shape
-    check_count("With the delayed measurements, the number of states", nx + ny, MAX_STATES)
-    check_shape("C1", (len(blocks["C1"]), nx + ny))
+    A, B1, B2, C1, C2, _, _, D21, D22 = (blocks[name] for name in AXES)
+    (ny, nx), nz, zeros = C2.shape, C1.shape[0], functools.partial(zeros_like, A)
+    limit = MAX_SPARSE_SIZE if sparse else MAX_STATES
+    check_count("With the delayed measurements, the number of states", nx + ny, limit)
+    check_block_shape("C1", (nz, nx + ny), sparse)
     return {
         **blocks,
-        "A": np.pad(np.vstack([blocks["A"], blocks["C2"]]), [(0, 0), (0, ny)]),
-        "B1": np.vstack([blocks["B1"], blocks["D21"]]),
-        "B2": np.vstack([blocks["B2"], blocks["D22"]]),
-        "C1": np.pad(blocks["C1"], [(0, 0), (0, ny)]),
-        "C2": np.eye(ny, nx + ny, k=nx),
-        "D21": np.zeros_like(blocks["D21"]),
-        "D22": np.zeros_like(blocks["D22"]),
+        "A": block([[A, zeros(nx, ny)], [C2, zeros(ny, ny)]]),
+        "B1": block([[B1], [D21]]),
+        "B2": block([[B2], [D22]]),
+        "C1": block([[C1, zeros(nz, ny)]]),
+        "C2": eye(ny, nx + ny, nx),
+        "D21": zeros(*D21.shape),
+        "D22": zeros(*D22.shape),
     }

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._models.plant import Plant
+from sparsefir._models.plant import Plant, whole_system
 from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.conditioning import conditioned
 from sparsefir._numerics.domain import time_domain
@@ -77,8 +77,7 @@ class Scaling:
 
 def well_conditioned(plant: Plant) -> tuple[Plant, Array | None]:
     """Return the plant in good coordinates and T, where ``x = T x_new``, or itself and None."""
-    B, C = np.hstack([plant.B1, plant.B2]), np.vstack([plant.C1, plant.C2])
-    (A, B, C, *_), T = conditioned(StateSpace(plant.A, B, C, plant.D11, plant.dt))
+    (A, B, C, *_), T = conditioned(whole_system(plant))
     if T is None:
         return plant, None
     (B1, B2), (C1, C2) = np.hsplit(B, [plant.nw]), np.vsplit(C, [plant.nz])

@@ -1,4 +1,4 @@
-"""Sampling a sparse plant, and delaying its measurements, so that it stays sparse."""
+"""Sampling a sparse plant so that it stays sparse."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._errors import InputError
-from sparsefir._limits import MAX_NONZEROS, MAX_SPARSE_SIZE, check_count
+from sparsefir._limits import MAX_NONZEROS
 from sparsefir._numerics import sparse
 from sparsefir._numerics.balance import logarithmic_units, state_scales
 from sparsefir._numerics.resolvent import SparseResolvent
@@ -115,19 +115,3 @@ def _exponential(G: Sparse, squarings: int, negligible: float, dt: float) -> tup
         threshold *= 2
         X = product(X, X + 2 * I, threshold)
     return X + I, float(dropped)
-
-
-def delayed(blocks: dict[str, Sparse]) -> dict[str, Sparse]:
-    """Store y in new states, after x, and measure those."""
-    (ny, nx), nz = blocks["C2"].shape, blocks["C1"].shape[0]
-    check_count("With the delayed measurements, the number of states", nx + ny, MAX_SPARSE_SIZE)
-    return {
-        **blocks,
-        "A": joined([[blocks["A"], None], [blocks["C2"], zeros(ny, ny)]]),
-        "B1": joined([[blocks["B1"]], [blocks["D21"]]]),
-        "B2": joined([[blocks["B2"]], [blocks["D22"]]]),
-        "C1": joined([[blocks["C1"], zeros(nz, ny)]]),
-        "C2": eye(ny, nx + ny, nx),
-        "D21": zeros(*blocks["D21"].shape),
-        "D22": zeros(*blocks["D22"].shape),
-    }

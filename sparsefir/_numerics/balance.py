@@ -37,6 +37,17 @@ def normalized(system: StateSpace) -> Normalized:
     return Normalized(StateSpace(A, B, C, D, dt), state_units, input_unit, output_unit)
 
 
+def in_units(system: StateSpace, t: Array) -> StateSpace:
+    """Return the system in the coordinates ``x = t * x_new``."""
+    A, B, C, D, dt = system
+    return StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt)
+
+
+def evened(system: StateSpace) -> StateSpace:
+    """Return the system in the units of `state_scales`."""
+    return in_units(system, state_scales(*system[:3]))
+
+
 def balanced_states(A: Array) -> Array:
     """Return a matrix in units that even out its rows and columns."""
     t = state_scales(A)

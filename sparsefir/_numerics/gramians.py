@@ -3,6 +3,7 @@
 import numpy as np
 
 from sparsefir._arrays import EPSILON, Array
+from sparsefir._numerics.balance import in_units, state_scales
 from sparsefir._numerics.bilinear import Bilinear, central_shift
 from sparsefir._numerics.statespace import StateSpace
 
@@ -48,6 +49,13 @@ def balancing(system: StateSpace, floor: float) -> tuple[Array, Array]:
     A, B, C, _, dt = system
     reached, seen = gramian(A, filled(B @ B.T, floor), dt), gramian(A.T, filled(C.T @ C, floor), dt)
     return balancing_of(reached, seen)
+
+
+def balancing_in_any_units(system: StateSpace, floor: float) -> tuple[Array, Array]:
+    """Like `balancing`, with a floor that owes little to the units of the states."""
+    t = state_scales(*system[:3])
+    T, T_inverse = balancing(in_units(system, t), floor)
+    return t[:, None] * T, T_inverse / t
 
 
 def filled(Q: Array, floor: float) -> Array:

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from sparsefir._models.blocks import BLOCKS, partition
 from sparsefir._models.controller import Controller
-from sparsefir._models.plant import Plant, Source, close_loop
+from sparsefir._models.loop import close_loop
+from sparsefir._models.plant import Plant, Source, partitioned, whole_system
 from sparsefir._models.sampling import pade, zero_order_hold
 from sparsefir._numerics.connections import cascade, diagonal, static
 from sparsefir._numerics.norm import hinf_norm
@@ -121,24 +121,18 @@ def _with_dead_times(source: Source) -> Plant:
     if not count:
         return given._with()
     w, z = given.nw - count, given.nz - count
-    inputs, outputs = np.hstack([given.B1, given.B2]), np.vstack([given.C1, given.C2])
-    direct = np.block([[given.D11, given.D12], [given.D21, given.D22]])
-    columns = np.r_[:w, given.nw : direct.shape[1], w : given.nw]
-    rows = np.r_[:z, given.nz : len(direct), z : given.nz]
-    blocks = given.A, inputs[:, columns], outputs[rows], direct[np.ix_(rows, columns)]
+    A, B, C, D, _ = whole_system(given)
+    columns = np.r_[:w, given.nw : D.shape[1], w : given.nw]
+    rows = np.r_[:z, given.nz : len(D), z : given.nz]
+    blocks = A, B[:, columns], C[rows], D[np.ix_(rows, columns)]
     lags = diagonal([pade(time, _FINE_PADE_ORDER) for time in source.delays])
     system = cascade(
         StateSpace(*blocks, 0.0), diagonal([static(np.eye(len(rows) - count), 0.0), lags])
     )
-    closed = close_loop(_plant(system, count, count), np.eye(count))
-    fine = _plant(closed, given.ny, given.nu)
+    closed = close_loop(partitioned(system, w + given.nu, z + given.ny), np.eye(count))
+    fine = partitioned(closed, w, z)
     fine._weight_states = given._weight_states
     return fine
-
-
-def _plant(system: StateSpace, ny: int, nu: int) -> Plant:
-    blocks = partition(*system[:4], ny, nu)
-    return Plant(*(blocks[name] for name in BLOCKS), D22=blocks["D22"], dt=system.dt)
 
 
 def _substeps(plant: Plant, dt: float) -> int:
@@ -163,4 +157,4 @@ def _lifted(plant: Plant, dt: float, steps: int) -> Plant:
         x = A @ x + B @ np.vstack([now, u])
     outputs = np.vstack([*z, y])
     system = StateSpace(x[:, :nx], x[:, nx:], outputs[:, :nx], outputs[:, nx:], dt)
-    return _plant(system, plant.ny, nu)
+    return partitioned(system, steps * nw, steps * plant.nz)

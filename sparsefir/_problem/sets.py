@@ -17,7 +17,7 @@ from sparsefir._arrays import Array
 from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.interconnection import plant_data
 from sparsefir._models.plant import Plant
-from sparsefir._models.sampling import zero_order_hold
+from sparsefir._models.sampling import hold_into
 
 Point = tuple[float, ...]
 
@@ -161,9 +161,7 @@ def mixture(plants: Sequence[Plant], weights: Sequence[float] | None = None) -> 
     blocks = {name: mixed(name, plants) for name in BLOCKS}
     if sources := [source for plant in plants if (source := plant_data(plant).source)]:
         A, B1, B2 = (mixed(name, sources) for name in ("A", "B1", "B2"))
-        n, (A, B) = len(A), zero_order_hold(A, np.hstack([B1, B2]), plants[0].dt)
-        blocks["A"][:n, :n] = A
-        blocks["B1"][:n], blocks["B2"][:n] = np.hsplit(B, [B1.shape[1]])
+        hold_into(blocks, A, B1, B2, plants[0].dt)
     member = plants[0]._with(**blocks)
     member.names = plants[0].names
     return member

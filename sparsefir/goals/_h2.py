@@ -11,8 +11,8 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._models.interconnection import ClosedLoop
-from sparsefir._models.loop import Loop, weighted
-from sparsefir._models.plant import Plant, close_loop
+from sparsefir._models.loop import Loop, close_loop, weighted
+from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling, output_normal
 from sparsefir._numerics.gramians import gramian
 from sparsefir._numerics.h2 import h2_of

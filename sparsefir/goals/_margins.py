@@ -10,7 +10,7 @@ import numpy as np
 from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError, one_of
 from sparsefir._models.controller import Controller
-from sparsefir._models.plant import Plant
+from sparsefir._models.plant import Plant, between
 from sparsefir._models.scaling import natural
 from sparsefir._numerics import mu
 from sparsefir._numerics.statespace import StateSpace
@@ -24,7 +24,6 @@ from sparsefir.goals._protocols import (
     HasScaling,
 )
 from sparsefir.goals._scalings import fitted
-from sparsefir.goals._signals import between
 
 _LARGEST_FITTED = 500  # states of a sparse plant
 _AMPLE = 0.97  # of the bound; a simple scaling that leaves this much room is not refined

@@ -9,7 +9,7 @@ import scipy.sparse
 from sparsefir._arrays import positive_number
 from sparsefir._errors import InputError
 from sparsefir._models.foreign import ForeignSystem, diagonal_entries, linear_system
-from sparsefir._models.plant import Plant
+from sparsefir._models.plant import Plant, between
 from sparsefir._models.uncertainty import free_signals
 from sparsefir._numerics.bilinear import tustin
 from sparsefir._numerics.connections import diagonal
@@ -19,7 +19,7 @@ from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel, System
 from sparsefir.goals._goal import plant_indices
 from sparsefir.goals._opening import Openable
-from sparsefir.goals._signals import between, channels, positions
+from sparsefir.goals._signals import channels, positions
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsefir._arrays import Array, whole_number
+from sparsefir._arrays import whole_number
 from sparsefir._errors import InputError, unknown_name
 from sparsefir._models.plant import Plant
 
@@ -110,14 +110,6 @@ def _taps(plant: Plant) -> dict[str, Tap]:
     roles = {"error": y, "effort": u, "output": outputs}
     physical = {f"{role} {x}": tap for role, taps in roles.items() for x, tap in taps.items()}
     return outputs | u | others | physical
-
-
-def between(plant: Plant, w: Sequence[int] | Array, z: Sequence[int] | Array) -> Plant:
-    """Return the plant with only these w and z."""
-    return plant._with(
-        B1=plant.B1[:, w], C1=plant.C1[z], D11=plant.D11[z][:, w],
-        D12=plant.D12[z], D21=plant.D21[:, w],
-    )  # fmt: skip
 
 
 def tapped(plant: Plant, w: int, tap: Tap) -> Plant:

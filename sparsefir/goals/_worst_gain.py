@@ -14,13 +14,12 @@ from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._models.loop import Loop, weighted
 from sparsefir._models.plant import Plant
 from sparsefir._models.uncertainty import point_of
-from sparsefir._numerics.balance import state_scales
+from sparsefir._numerics.balance import evened
 from sparsefir._numerics.connections import diagonal, static
 from sparsefir._numerics.response import Response
 from sparsefir._numerics.skewed_mu import Blocks, BlockSweep, best_scales
 from sparsefir._numerics.soft_peak import SoftPeak
 from sparsefir._numerics.stability import is_stable
-from sparsefir._numerics.statespace import StateSpace
 from sparsefir.goals._goal import Estimate, Goal
 from sparsefir.goals._hinf import Hinf
 from sparsefir.goals._margins import Margins
@@ -46,12 +45,10 @@ class WorstGain(Differentiable):
         return weighted(plant, static(np.diag(1 / divisors), plant.dt))
 
     def _measure(self, loop: ClosedLoop) -> Estimate:
-        A, B, C, D, dt = loop.closed()
-        if not (np.isfinite(A).all() and np.isfinite(D).all() and is_stable(A, dt)):
+        A, _, _, D, dt = system = loop.closed()
+        if not (np.isfinite(D).all() and is_stable(A, dt)):
             return Estimate(math.inf)
-        t = state_scales(A, B, C)
-        response = Response.of(StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt))
-        sweep = BlockSweep(response, self.blocks)
+        sweep = BlockSweep(Response.of(evened(system)), self.blocks)
         return self._peak(sweep.zoomed()) if self.level else Estimate(sweep.worst_gain())
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:

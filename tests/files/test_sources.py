@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sparsefir as sf
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 
 G = [[([2], [3, 1]), ([1], [2, 1])], [([1], [3, 1]), 0.5]]
 DELAYS = [[0.25, 0], [1.0, 0.25]]

@@ -8,7 +8,7 @@ import scipy.linalg
 
 import sparsefir as sf
 from claims import Static
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 from sparsefir._proof.definiteness import definiteness
 
 exact = np.vectorize(Fraction, otypes=[object])

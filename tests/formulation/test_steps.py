@@ -8,7 +8,7 @@ import pytest
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._models.fir import augment
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 from sparsefir.formulation import Formulation
 from sparsefir.formulation._builder import Steps, Target
 from sparsefir.formulation._gain import Gain

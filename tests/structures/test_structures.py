@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import sparsefir as sf
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 from sparsefir.structures import _data, basis, fir, laguerre, pid, state_space
 
 PATTERN = np.array([[1, 1, 0], [0, 1, 1]])

@@ -9,7 +9,7 @@ import scipy.linalg
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._models.fir import augment, taps_to_gain
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 
 EXAMPLE = examples.get("example1-order0")
 

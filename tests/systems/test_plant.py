@@ -4,8 +4,8 @@ import scipy.signal
 import scipy.sparse
 
 import sparsefir as sf
-from sparsefir._models.fir import augment, gain_to_taps, taps_to_gain
-from sparsefir._models.plant import close_loop
+from sparsefir._models.fir import augment, taps_to_gain
+from sparsefir._models.loop import close_loop
 
 SHAPES = {
     "A": (4, 4), "B1": (4, 5), "B2": (4, 2), "C1": (6, 4), "C2": (3, 4),
@@ -172,7 +172,6 @@ def test_the_augmented_loop_is_python_controls_lft(control, blocks, order):
         np.testing.assert_allclose(
             response(sf.Controller(taps, 0.1).state_space(), z), reference(z)
         )
-    np.testing.assert_array_equal(gain_to_taps(taps_to_gain(taps), order), taps)
 
 
 @pytest.mark.parametrize("continuous", [False, True])

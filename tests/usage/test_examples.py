@@ -4,7 +4,7 @@ import pytest
 import sparsefir as sf
 from sparsefir import examples
 from sparsefir._models.fir import augment, taps_to_gain
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 
 RECOMPUTED = {
     "example1-order0": "1.90614",

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sparsefir._arrays import Array
-from sparsefir._models.plant import Plant, close_loop
+from sparsefir._models.loop import close_loop
+from sparsefir._models.plant import Plant
 from sparsefir._numerics import sparse
 from sparsefir._numerics.balance import state_scales
 from sparsefir._numerics.domain import time_domain

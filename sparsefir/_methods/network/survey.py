@@ -8,7 +8,7 @@ import numpy as np
 from sparsefir._arrays import Array
 from sparsefir._methods.network.loop import Work
 from sparsefir._methods.network.sweep import Sweep
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 from sparsefir._numerics.sparse_poles import rightmost
 from sparsefir._problem.problem import Problem
 

@@ -5,7 +5,7 @@ import math
 
 from sparsefir._arrays import Array
 from sparsefir._methods.sparse.units import Units
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse, Stack, scaled
 from sparsefir._numerics.sparse_norm import ritz_exponents

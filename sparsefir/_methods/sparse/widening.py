@@ -13,7 +13,7 @@ from sparsefir._arrays import Array
 from sparsefir._methods.sparse import graph
 from sparsefir._methods.sparse.steps import ScaledSteps
 from sparsefir._methods.sparse.units import Units
-from sparsefir._models.plant import close_loop
+from sparsefir._models.loop import close_loop
 from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse
 from sparsefir._numerics.sparse_norm import highest_peak

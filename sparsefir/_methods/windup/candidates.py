@@ -10,7 +10,7 @@ import scipy.linalg
 from sparsefir._arrays import Array, Mask
 from sparsefir._numerics.connections import diagonal, reachable
 from sparsefir._numerics.gramians import gramian
-from sparsefir._numerics.statespace import StateSpace
+from sparsefir._numerics.statespace import StateSpace, increment
 
 _RATES = 10
 _SHARES = 1.0, 0.5, 1.4, 2.0, 3.0, 5.0  # of the gain of the conditioning technique
@@ -77,7 +77,7 @@ def recovering_models(law: StateSpace, plant: StateSpace) -> Iterator[tuple[Arra
     if not len(A):
         return
     X = gramian(A.T, C.T @ C, dt)
-    static = C @ np.linalg.solve(A - np.eye(len(A)) * bool(dt), B)
+    static = C @ np.linalg.solve(increment(A, dt), B)
     efforts = np.diag(np.sum(static**2, axis=0) + np.sum(B * (X @ B), axis=0) * 1e-3 + 1e-300)
     feedbacks = [
         -np.linalg.solve(x * efforts + B.T @ X @ B, B.T @ X @ A) if dt

@@ -17,11 +17,11 @@ from sparsefir._arrays import Array
 from sparsefir._limits import check_count
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
-from sparsefir._numerics.balance import state_scales
+from sparsefir._numerics.balance import unit_columns
 from sparsefir._numerics.bilinear import warped
 from sparsefir._numerics.connections import transfer
 from sparsefir._numerics.domain import time_domain
-from sparsefir._numerics.gramians import balancing
+from sparsefir._numerics.gramians import balancing_in_any_units
 from sparsefir._numerics.reduction import truncated
 from sparsefir._numerics.riccati import riccati
 from sparsefir._numerics.statespace import StateSpace
@@ -69,10 +69,8 @@ class Sector:
 
     def prove(self, run: Run, room: Array | None = None) -> SaturationCertificate | None:
         """Return a global proof or, given each control's `room`, that of the largest region."""
-        (A, B, C, D, dt), E = self.loop, self.E
-        t = state_scales(E, B, C)
-        T, back = balancing(StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt), _FLOOR)
-        T, back = t[:, None] * T, back / t
+        (_, B, C, D, dt), E = self.loop, self.E
+        T, back = balancing_in_any_units(self.loop, _FLOOR)
         loop = kept = StateSpace(back @ E @ T, back @ B, C @ T, D, dt)  # whose A is the increment
         region = None
         if room is not None:
@@ -154,6 +152,5 @@ def _riccati_solutions(loop: StateSpace, multipliers: Array) -> Iterator[Array]:
 
 def _shape(moves: Array) -> Array:
     """Return the ellipsoid to enlarge: the equilibria of steps in w, and some of every state."""
-    lengths = np.linalg.norm(moves, axis=0)
-    directions = moves[:, lengths > 0] / lengths[lengths > 0]
+    directions = unit_columns(moves)
     return directions @ directions.T + 0.01 * np.eye(len(moves))

@@ -8,9 +8,9 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._numerics import mu
-from sparsefir._numerics.balance import state_scales
+from sparsefir._numerics.balance import evened
 from sparsefir._numerics.domain import time_domain
-from sparsefir._numerics.gramians import balancing, gramian
+from sparsefir._numerics.gramians import balancing_in_any_units, gramian
 from sparsefir._numerics.response import Response
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.enclosure import Enclosure
@@ -89,9 +89,7 @@ def speeds_of(A: Array, dt: float) -> Array:
 
 
 def _responses(system: StateSpace) -> tuple[Array, Array]:
-    A, B, C, D, dt = system
-    t = state_scales(A, B, C)
-    response = Response.of(StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt))
+    response = Response.of(evened(system))
     frequencies = np.unique(mu.first_frequencies(response))
     return frequencies, response.matrices(frequencies)
 
@@ -128,11 +126,8 @@ def _units(loop: Opened, peaks: Array, unit: float) -> tuple[Array, Array]:
 
 def _coordinates(system: StateSpace) -> tuple[Array, Array]:
     """Return a balanced basis, each of whose states is scaled by its speed, and those speeds."""
-    A, B, C, D, dt = system
-    if not len(A):
+    if not len(A := system.A):
         return A, np.zeros(0)
-    t = state_scales(A, B, C)
-    A, B, C = A * t / t[:, None], B / t[:, None], C * t
-    T, T_inverse = balancing(StateSpace(A, B, C, D, dt), _FLOOR)
-    speeds = speeds_of(T_inverse @ A @ T, dt)
-    return t[:, None] * T / np.sqrt(speeds), speeds
+    T, T_inverse = balancing_in_any_units(system, _FLOOR)
+    speeds = speeds_of(T_inverse @ A @ T, system.dt)
+    return T / np.sqrt(speeds), speeds
