@@ -43,6 +43,12 @@ def in_units(system: StateSpace, t: Array) -> StateSpace:
     return StateSpace(A * t / t[:, None], B / t[:, None], C * t, D, dt)
 
 
+def in_signal_units(system: StateSpace, inputs: Array, outputs: Array) -> StateSpace:
+    """Return the system whose inputs and outputs are counted in these units."""
+    A, B, C, D, dt = system
+    return StateSpace(A, B * inputs, C / outputs[:, None], D * inputs / outputs[:, None], dt)
+
+
 def evened(system: StateSpace) -> StateSpace:
     """Return the system in the units of `state_scales`."""
     return in_units(system, state_scales(*system[:3]))

@@ -120,7 +120,7 @@ class Margins(Openable, PeakGain, HasScaling):
         with np.errstate(all="ignore"):
             value = self._measure(loop).value
             swept = 1 < loop.exact.nw <= mu.MOST_CHANNELS and value < math.inf and not loop.sparse
-            return min(mu.Sweep(loop.closed()).peak, value) if swept else value
+            return min(mu.swept_channels(loop.closed()).peak, value) if swept else value
 
     def _is_hinf_norm(self, channel: Plant) -> bool:
         """With several channels, a bound on the norm holds for one D only."""

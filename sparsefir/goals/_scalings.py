@@ -7,15 +7,18 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.optimize
 
 from sparsefir._arrays import Array
 from sparsefir._numerics import mu
+from sparsefir._numerics.balance import in_signal_units
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof.scalings import MOST_SECTIONS
 
 _SPARE_STATES = 24  # the scalings may add so many to a loop, or as many as it has
 _WORTHWHILE = 2e-3  # the share of the norm that a further section must be able to gain
 _POWERS = 32, 512  # the first follows the best D around the peaks too, which the next search needs
+_WORK = 3e7  # channels cubed, summed over the singular value decompositions of one minimization
 _RIDGE = 1e-5  # keeps D finite where a coupling is one way only
 
 
@@ -25,10 +28,7 @@ def fitted(loops: Sequence[StateSpace], units: Array, enough: float) -> Array:
     It has the fewest sections that bring the norm close to mu, or below `enough`.
     """
     dt, channels = loops[0].dt, len(units)
-    sweeps = [
-        mu.Sweep(StateSpace(A, B * units, C / units[:, None], D * units / units[:, None], dt))
-        for A, B, C, D, _ in loops
-    ]
+    sweeps = [mu.swept_channels(in_signal_units(loop, units, units)) for loop in loops]
     fit = _Fit(sweeps, dt)
     enough = max(enough, (1 + _WORTHWHILE) * max(sweep.peak for sweep in sweeps))
     spare = max(_SPARE_STATES, len(loops[0].A))
@@ -50,6 +50,7 @@ class _Fit:
 
     def __init__(self, sweeps: Sequence[mu.Sweep], dt: float) -> None:
         self.M = np.concatenate([sweep.M for sweep in sweeps])
+        self.blocks = sweeps[0].blocks
         self.bounds = np.concatenate([sweep.bounds for sweep in sweeps])
         frequencies = np.concatenate([sweep.frequencies for sweep in sweeps])
         inner = frequencies[(frequencies > 0) & (frequencies < (3.0 if dt else math.inf))]
@@ -65,11 +66,11 @@ class _Fit:
         return np.asarray(scales[:-1] - scales[-1])[:, None]
 
     def norm(self, x: Array) -> float:
-        return float(mu.gains(self.M, self._scales(x)[0]).max())
+        return float(self.blocks.gains(self.M, self._scales(x)[0]).max())
 
     def with_section(self, x: Array) -> Array:
         """Give each channel a zero on a pole, at the corner where parting them gains the most."""
-        slopes = mu.soft_gain(self.M, self._scales(x)[0], _POWERS[0])[1][:, :-1]
+        slopes = self._soft_gain(self._scales(x)[0], _POWERS[0])[1][:, :-1]
         effects = np.tanh(self.corners[:, None] - self.axis) @ slopes
         corner = self.corners[np.abs(effects).argmax(axis=0)]
         return np.column_stack([x, corner, corner])
@@ -78,17 +79,29 @@ class _Fit:
         lower, upper = np.full(x.shape, self.corners[0]), np.full(x.shape, self.corners[-1])
         lower[:, 0], upper[:, 0] = -40, 40
         bounds, shape = np.column_stack([lower.ravel(), upper.ravel()]), x.shape
+        steps = int(np.clip(_WORK / (self.M.size * self.M.shape[1]), 2, 60))
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-7, "gtol": 1e-5}
         for power in _POWERS:
 
             def function(flat: Array, power: float = power) -> tuple[float, Array]:
                 scales, derivatives = self._scales(flat.reshape(shape))
-                value, slopes = mu.soft_gain(self.M, scales, power)
+                value, slopes = self._soft_gain(scales, power)
                 slopes += 2 * _RIDGE * scales / len(scales)
                 gradient = np.einsum("fi,fik->ik", slopes[:, :-1], derivatives)
                 return value + _RIDGE * np.sum(scales**2) / len(scales), gradient.ravel()
 
-            x = mu.minimized(function, x.ravel(), mu.iterations_for(self.M), bounds).reshape(shape)
+            x = scipy.optimize.minimize(
+                function, x.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            ).x.reshape(shape)
         return x
+
+    def _soft_gain(self, scales: Array, power: float) -> tuple[float, Array]:
+        """Return the logarithm of the `power`-norm of all singular values, and its slopes."""
+        U, values, Vh = np.linalg.svd(self.M * self.blocks.factors(scales))
+        weights = (values / values.max()) ** power
+        shares = np.abs(U) ** 2 - np.abs(Vh.transpose(0, 2, 1)) ** 2
+        slopes = np.einsum("fik,fk->fi", shares, weights / weights.sum())
+        return math.log(values.max()) + math.log(weights.sum()) / power, slopes
 
     def _scales(self, x: Array) -> tuple[Array, Array]:
         """Return the logarithms of D at each frequency, and their derivatives in x."""

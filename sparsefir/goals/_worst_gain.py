@@ -16,8 +16,8 @@ from sparsefir._models.plant import Plant
 from sparsefir._models.uncertainty import point_of
 from sparsefir._numerics.balance import evened
 from sparsefir._numerics.connections import diagonal, static
+from sparsefir._numerics.mu import Blocks, Sweep, best_scales
 from sparsefir._numerics.response import Response
-from sparsefir._numerics.skewed_mu import Blocks, BlockSweep, best_scales
 from sparsefir._numerics.soft_peak import SoftPeak
 from sparsefir._numerics.stability import is_stable
 from sparsefir.goals._goal import Estimate, Goal
@@ -48,7 +48,7 @@ class WorstGain(Differentiable):
         A, _, _, D, dt = system = loop.closed()
         if not (np.isfinite(D).all() and is_stable(A, dt)):
             return Estimate(math.inf)
-        sweep = BlockSweep(Response.of(evened(system)), self.blocks)
+        sweep = Sweep(Response.of(evened(system)), self.blocks)
         return self._peak(sweep.zoomed()) if self.level else Estimate(sweep.worst_gain())
 
     def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
@@ -56,7 +56,7 @@ class WorstGain(Differentiable):
             return Estimate(math.inf)
         return self._peak(_sweep(loop, self.blocks))
 
-    def _peak(self, sweep: BlockSweep) -> Estimate:
+    def _peak(self, sweep: Sweep) -> Estimate:
         top = sweep.bounds.argmax()
         return Estimate((self.level or 1.0) * sweep.peak, None, float(sweep.frequencies[top]))
 
@@ -93,8 +93,8 @@ class WorstGain(Differentiable):
 
 
 @functools.lru_cache(maxsize=1)  # a model is made of a loop, and then its value is asked for
-def _sweep(loop: Loop, blocks: Blocks) -> BlockSweep:
-    return BlockSweep(loop.response(slice(loop.nz), slice(loop.nw)), blocks).zoomed()
+def _sweep(loop: Loop, blocks: Blocks) -> Sweep:
+    return Sweep(loop.response(slice(loop.nz), slice(loop.nw)), blocks).zoomed()
 
 
 def with_ports(goal: Goal, plant: Plant, dynamics: bool = True) -> tuple[Goal, Plant]:

@@ -9,9 +9,9 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._numerics.domain import time_domain
+from sparsefir._numerics.mu import worst_gains
 from sparsefir._numerics.norm import peak_gain
 from sparsefir._numerics.response import Response
-from sparsefir._numerics.skewed_mu import worst_gains
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._problem.result import Result
 from sparsefir._threads import blas_threads

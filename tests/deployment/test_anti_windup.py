@@ -9,6 +9,8 @@ import pytest
 
 import sparsefir as sf
 from sparsefir._cli import main
+from sparsefir._methods.windup.candidates import _least_gain
+from sparsefir._numerics.statespace import StateSpace
 
 
 def follow(result, reference, samples, x=None):
@@ -163,3 +165,14 @@ def test_from_a_design_file_to_integer_code(tmp_path, monkeypatch, capsys):
     assert main(["verify", "wider.json", "--json"]) == 0
     assert "[-3, inf]" in json.loads(capsys.readouterr().out)["saturation"]
     assert main(["anti-windup", "r.json", "--low", "0", "--json"]) == 0
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_the_least_gain_mirrors_the_slow_modes_and_leaves_the_rest(dt):
+    s = np.array([0.0, 0.3, -0.4, -5.0])
+    T = np.random.default_rng(0).normal(size=(4, 4)) * [1e-2, 1, 1e2, 1]
+    A = np.linalg.solve(T, np.diag(np.exp(s * dt) if dt else s) @ T)
+    law = StateSpace(A, np.ones((4, 1)), np.ones((1, 4)) @ T, np.zeros((1, 1)), dt)
+    poles = np.linalg.eigvals(A - _least_gain(law, 1.0) @ law.C).real
+    found = np.log(poles) / dt if dt else poles
+    np.testing.assert_allclose(np.sort(found), [-5, -2.3, -2, -1.6], rtol=1e-6)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array, Mask
+from sparsefir._numerics.balance import column_lengths
 from sparsefir._numerics.connections import diagonal, reachable
 from sparsefir._numerics.gramians import gramian
 from sparsefir._numerics.statespace import StateSpace, increment
@@ -31,21 +32,25 @@ def tracking_gains(law: StateSpace, slowest: float, fastest: float) -> Iterator[
     conditioning = B @ np.linalg.pinv(D) * drives
     yield from (share * conditioning for share in _SHARES if conditioning.any())
     for rate in np.geomspace(slowest / 4, min(4 * fastest, 1 / dt if dt else math.inf), _RATES):
-        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+        with contextlib.suppress(np.linalg.LinAlgError):
             yield _least_gain(law, rate) * drives
 
 
 def _least_gain(law: StateSpace, rate: float) -> Array:
-    """Return the L that mirrors the modes that are slower than `rate`, and moves no other."""
+    """Return the L that mirrors the modes that are slower than `rate`, and moves no other.
+
+    With no noise, the Kalman filter's covariance is the inverse of those modes' Gramian, taken
+    backwards in time.
+    """
     A, _, C, _, dt = law
-    sizes = np.linalg.norm(C, axis=1)
-    sizes[sizes == 0] = 1.0
-    C, Q, R = C / sizes[:, None], np.zeros(A.shape), np.eye(len(C))
-    if dt:
-        X = scipy.linalg.solve_discrete_are(A.T * math.exp(rate * dt), C.T, Q, R)
-        L = A @ X @ C.T @ np.linalg.inv(R + C @ X @ C.T)
-    else:
-        L = scipy.linalg.solve_continuous_are(A.T + rate * np.eye(len(A)), C.T, Q, R) @ C.T
+    sizes = column_lengths(C.T)
+    raised = A * math.exp(rate * dt) if dt else A + rate * np.eye(len(A))
+    T, U, slow = scipy.linalg.schur(raised, sort="ouc" if dt else "rhp")
+    T, U, C = T[:slow, :slow], U[:, :slow], C / sizes[:, None]
+    back = np.linalg.inv(T) if dt else -T
+    seen = C @ U @ back if dt else C @ U
+    X = U @ np.linalg.solve(gramian(back.T, seen.T @ seen, dt), U.T)
+    L = A @ X @ C.T @ np.linalg.inv(np.eye(len(C)) + C @ X @ C.T) if dt else X @ C.T
     return np.where(np.abs(L) > 1e-10 * np.abs(L).max(), L, 0.0) / sizes
 
 

@@ -17,7 +17,7 @@ from sparsefir._arrays import Array
 from sparsefir._limits import check_count
 from sparsefir._models.controller import Controller
 from sparsefir._models.plant import Plant
-from sparsefir._numerics.balance import unit_columns
+from sparsefir._numerics.balance import in_signal_units, unit_columns
 from sparsefir._numerics.bilinear import warped
 from sparsefir._numerics.connections import transfer
 from sparsefir._numerics.domain import time_domain
@@ -56,9 +56,7 @@ class Sector:
         self.limited = i = np.flatnonzero(np.isfinite(reach))
         self.units = units = reach[i]
         self.disturbances = B[:, plant.nu :]
-        self.loop = StateSpace(
-            A, B[:, i] * units, C[i] / units[:, None], D[np.ix_(i, i)] * units / units[:, None], dt
-        )
+        self.loop = in_signal_units(StateSpace(A, B[:, i], C[i], D[np.ix_(i, i)], dt), units, units)
 
     def may_be_global(self) -> bool:
         """Test on a grid what the circle criterion needs of each control by itself."""

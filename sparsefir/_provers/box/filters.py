@@ -15,7 +15,7 @@ from sparsefir._numerics import mu
 from sparsefir._proof.sets.ports import DYNAMIC
 from sparsefir._provers.box.frame import Frame
 
-_POWER, _STEPS = 16, 60  # of the singular values that a scaling lowers, and the steps to it
+_POWER = 16  # of the singular values that a scaling lowers
 _ROOM = 0.01  # the share of the gain that an error in a scaling may always cost
 _DAMPINGS = 0.02, 30.0
 
@@ -69,30 +69,18 @@ def _scalings(frame: Frame, dynamic: Sequence[int]) -> list[tuple[Array, Array]]
 
     The other blocks are left out. An error matters where the block is coupled, and the gain high.
     """
-    loop, M = frame.loop, frame.M[1:-1]
+    loop = frame.loop
     ports = [*(loop.ports[i] for i in dynamic), (slice(loop.reads, None), slice(loop.drives, None))]
-    rows, columns = (np.zeros((size, len(ports))) for size in M.shape[1:])
+    rows, columns = (np.full(size, -1) for size in frame.M.shape[1:])
     for group, (q, p) in enumerate(ports):
-        rows[q, group] = columns[p, group] = 1
-    M = M * np.outer(rows.any(axis=1), columns.any(axis=1))
-    squares = rows.T @ np.abs(M) ** 2 @ columns
-    scales = mu.balancing_scales(squares + 1e4 * np.eye(len(ports)))
-    for _ in range(_STEPS):
-        U, values, Vh = np.linalg.svd(
-            M * np.exp((scales @ rows.T)[:, :, None] - (scales @ columns.T)[:, None]), False
-        )
-        shares = (values / (values[:, :1] + 1e-300)) ** _POWER
-        slopes = rows.T @ np.abs(U) ** 2 - (np.abs(Vh) ** 2 @ columns).transpose(0, 2, 1)
-        scales -= (
-            np.einsum("fgk,fk->fg", slopes, shares)
-            / (shares.sum(axis=1)[:, None] + 1e-300)
-            / _POWER
-        )
-    squares = (
-        squares * np.exp(2 * (scales[:, :, None] - scales[:, None])) * (1 - np.eye(len(ports)))
-    )
-    top = values.max() or 1.0
-    weights = np.sqrt(squares.sum(axis=2)) / top / np.sqrt(1 + _ROOM - values[:, :1] / top)
+        rows[q] = columns[p] = group
+    M = frame.M[1:-1, rows >= 0][:, :, columns >= 0]
+    blocks = mu.Blocks(tuple(rows[rows >= 0]), tuple(columns[columns >= 0]), len(dynamic))
+    I = np.eye(len(ports))
+    scales = mu.best_scales(M, mu.balancing_scales(blocks.squares(M) + 1e4 * I), blocks, _POWER)
+    couplings, gains = blocks.squares(M * blocks.factors(scales)) * (1 - I), blocks.gains(M, scales)
+    top = gains.max() or 1.0
+    weights = np.sqrt(couplings.sum(axis=2) / (1 + _ROOM - gains[:, None] / top)) / top
     return [(scales[:, i] - scales[:, -1], weights[:, i]) for i in range(len(dynamic))]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsefir._arrays import Array
 from sparsefir._numerics import mu
-from sparsefir._numerics.balance import evened
+from sparsefir._numerics.balance import evened, in_signal_units
 from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.gramians import balancing_in_any_units, gramian
 from sparsefir._numerics.response import Response
@@ -48,9 +48,7 @@ class Frame:
         peaks = np.abs(M).max(axis=0)
         unit = max(peaks[loop.reads :, loop.drives :].max(initial=0.0), level) or 1.0
         outputs, inputs = _units(loop, peaks, 2.0 ** round(math.log2(unit)))
-        A, B, C, D, dt = system
-        scaled = StateSpace(A, B * inputs, C / outputs[:, None], D * inputs / outputs[:, None], dt)
-        basis, speeds = _coordinates(scaled)
+        basis, speeds = _coordinates(in_signal_units(system, inputs, outputs))
         own, blocks = loop.in_basis(basis), []
         for block, (q, p) in zip(loop.blocks, loop.ports, strict=True):
             if block.kind == REMAINDER:
