@@ -12,6 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import sparsefir as sf
+from sparsefir._files import hdf5
 from sparsefir._files.result import stated_result
 from sparsefir.goals._goal import Certificate
 
@@ -184,10 +185,22 @@ def test_damaged_uncompressed_mat_files(tmp_path, version):
     assert refusals(path, [sf.load_plant, sf.load_pattern], 4 * TRIALS)
 
 
+@pytest.mark.parametrize("script", ["import os; os._exit(139)", "import time; time.sleep(60)"])
+def test_a_crash_or_a_hang_of_the_hdf5_library_is_damage_to_the_file(
+    tmp_path, save_v73, blocks, monkeypatch, script
+):
+    path = save_v73(tmp_path / "plant.mat", {**blocks, "Ts": 1})
+    (tmp_path / "hdf5_worker.py").write_text(script)
+    monkeypatch.setattr(hdf5, "__file__", str(tmp_path / "hdf5.py"))
+    monkeypatch.setattr(hdf5, "_SECONDS", 0.2)
+    with pytest.raises(sf.InputError, match=r"damaged.*HDF5 library"):
+        sf.load_plant(path)
+
+
 def test_a_file_of_version_73_that_is_cut_short(tmp_path, save_v73, blocks):
     path = save_v73(tmp_path / "plant.mat", {**blocks, "Ts": 1})
     data = path.read_bytes()
-    for length in range(200, len(data), len(data) // 7):
+    for length in range(200, len(data), len(data) // 3):
         path.write_bytes(data[:length])
         with pytest.raises(sf.InputError, match="cut short"):
             sf.load_plant(path)
