@@ -129,8 +129,9 @@ def _run(words: list[str]) -> int:
     if not words:
         parser.print_help(sys.stderr)
         return Exit.BAD_INPUT
+    args = argparse.Namespace(if_interrupted="Interrupted.")
     try:
-        args = parser.parse_args(words)
+        parser.parse_args(words, args)
         with keeping_inputs():
             return args.run(args)
     except SystemExit as stop:  # --help and --version
@@ -138,7 +139,7 @@ def _run(words: list[str]) -> int:
     except BrokenPipeError:
         raise
     except KeyboardInterrupt:
-        code, message = Exit.INTERRUPTED, "Interrupted."
+        code, message = Exit.INTERRUPTED, args.if_interrupted
     except (SparseFIRError, OSError) as error:
         code, message = Exit.BAD_INPUT, str(error)
         if "plant.discretize(" in message:

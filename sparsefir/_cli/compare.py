@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from sparsefir._cli import arguments
-from sparsefir._cli.console import Exit, Progress, note, print_fields, print_json, print_table
+from sparsefir._cli.console import Exit, Progress, print_fields, print_json, print_table
 from sparsefir._studies.api import Comparison, compare
 from sparsefir._studies.markup import duration
 from sparsefir._studies.rows import Row
@@ -32,20 +32,17 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    args.if_interrupted += " The finished runs are saved. Give the same command to resume."
     with Progress(args.quiet) as progress:
-        try:
-            comparison = compare(
-                args.study,
-                out=args.out,
-                jobs=args.jobs,
-                scheduler=args.scheduler,
-                retry=[word.strip() for each in args.retry for word in each.split(",")],
-                max_runs=args.max_runs,
-                progress=lambda row, left: progress.say(_describe(row, left)),
-            )
-        except KeyboardInterrupt:
-            note("The finished runs are saved. Give the same command to resume.")
-            raise
+        comparison = compare(
+            args.study,
+            out=args.out,
+            jobs=args.jobs,
+            scheduler=args.scheduler,
+            retry=[word.strip() for each in args.retry for word in each.split(",")],
+            max_runs=args.max_runs,
+            progress=lambda row, left: progress.say(_describe(row, left)),
+        )
     _show(comparison, args.json)
     return Exit.SUCCESS
 

@@ -152,6 +152,9 @@ class Result:
 
         It divides each sample into 7 to 61 steps, so it can miss a mode above 30 times the sample
         rate. It takes dead times as approximants of order 16. A w that y reads directly stays held.
+
+        It can rightly be far above `bound`. A load at a multiple of the sample rate is sampled as a
+        constant, so an integrator leaves an offset, which a nearly integrating weight magnifies.
         """
         controller = self.controller or self.candidate
         return given_norm(self.plants, controller, self.reached) if controller else None

@@ -131,3 +131,12 @@ def test_the_unit_of_time_goes_from_a_design_file_to_the_code(tmp_path, name):
     sf.save_controller(result, tmp_path / "law.c")
     assert plant.nx == 3 and "rad/min" in str(result.report()) and "0.5 min" in result.message
     assert "every 0.5 min" in (tmp_path / "law.h").read_text()
+
+
+def test_a_load_that_aliases_to_a_constant_sets_the_norm_between_the_samples():
+    dt, W1 = 0.2, ([0.5, 0.3], [1, 1e-4])
+    plant = sf.Plant.mixed_sensitivity(([2], [5, 1]), W1, Gd=([1], [3, 1]), sample_at=dt)
+    result = sf.certify(plant, sf.Controller.from_control(([1, -0.95], [1, -1]), dt=dt))
+    aliases = 2 * np.pi / dt * np.arange(1, 1000)
+    offset = np.sqrt(2 * np.sum(1 / (1 + (3 * aliases) ** 2)))
+    assert result.bound < 2 and result.given_norm == pytest.approx(0.3 / 1e-4 * offset, rel=0.03)
