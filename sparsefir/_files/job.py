@@ -18,7 +18,7 @@ from sparsefir._files.uncertainty import parameters_in, with_formulas
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._io.text import read_toml
 from sparsefir._models.blocks import AXES
-from sparsefir._models.plant import Plant, refuse_sparse
+from sparsefir._models.plant import Plant
 from sparsefir._models.saturation import checked_limits
 from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._problem.options import Options
@@ -165,11 +165,10 @@ class JobReader:
             if isinstance(name := table["pattern"], str):
                 is_file = name.lower() not in NAMED_PATTERNS
                 table["pattern"] = pattern_for(plant, self.file(name) if is_file else name)
-            if not plant.sparse:
-                return structure_from_data(table)
-            if table["kind"] != "fir" or table.keys() - {"kind", "pattern", "order"}:
-                refuse_sparse(plant, "Any structure but an FIR filter with a pattern and an order")
-            return sparse_tap_pattern(plant, table["pattern"], table.get("order"))
+            is_bare = table["kind"] == "fir" and table.keys() <= {"kind", "pattern", "order"}
+            if plant.sparse and is_bare:
+                return sparse_tap_pattern(plant, table["pattern"], table.get("order"))
+            return structure_from_data(table)
 
     def goals(self, entries: object) -> list[Goal]:
         goals = []

@@ -36,7 +36,7 @@ from sparsefir._problem.audit import Verification, audit
 from sparsefir._problem.result import Reached, Result, Status, StepRecord
 from sparsefir._problem.saturated import SaturationCertificate
 from sparsefir._problem.witness import witness_from_data, witness_to_data
-from sparsefir._proof.claims import Piece
+from sparsefir._proof.claims import Piece, Projection
 from sparsefir._version import __version__
 from sparsefir.goals._goal import Certificate, Goal
 from sparsefir.goals._protocols import scaled
@@ -114,7 +114,8 @@ def _certificate_document(positions: Mapping[Goal, int], proof: Certificate) -> 
     names = "bound", *(each.name for each in _evidence_fields()), "scaling"
     document = {name: spelt(getattr(proof, name)) for name in names}
     pieces = [each._asdict() for each in proof.pieces] or None
-    return {**_subject(positions, proof), **document, "pieces": pieces}
+    projection = proof.projection and proof.projection._asdict()
+    return {**_subject(positions, proof), **document, "pieces": pieces, "projection": projection}
 
 
 def _piece(entry: Fields) -> Piece:
@@ -134,6 +135,11 @@ def _piece(entry: Fields) -> Piece:
     )
 
 
+def _projection(entry: Fields) -> Projection:
+    matrices = (entry.square(key) for key in Projection._fields[:4])
+    return Projection(*matrices, entry.number("time_constant"), entry.number("reach"))
+
+
 def _evidence(entry: Fields) -> dict[str, Any]:
     """Read each field of evidence: as the type of its default if it has one, or as a matrix."""
     evidence: dict[str, Any] = {}
@@ -143,6 +149,8 @@ def _evidence(entry: Fields) -> dict[str, Any]:
                 raise InputError(f"A certificate lacks its matrix {each.name}.")
         elif each.name == "pieces":
             evidence[each.name] = tuple(map(_piece, entry.objects(each.name)))
+        elif each.name == "projection":
+            evidence[each.name] = _projection(Fields(value, "A projection"))
         elif isinstance(each.default, float):
             evidence[each.name] = entry.number(each.name)
         elif not isinstance(each.default, bool | int | str):

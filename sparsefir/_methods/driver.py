@@ -125,7 +125,9 @@ class Search:
     def aim(self) -> float:
         """The norm at which a method may stop: just below the target, or at a lower bound."""
         if self.level:
-            return self.level * (1 - tuning.ROOM)
+            return self.level * (
+                1 - (tuning.SPARSE_ROOM if self.problem.is_sparse else tuning.ROOM)
+            )
         if self.floor and self.best.cost <= (1 + tuning.GLOBAL) * self.floor:
             return self.best.cost
         return max(self.floor, self.floors.within_pattern if "floors" in vars(self) else 0.0)

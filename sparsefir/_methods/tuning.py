@@ -9,6 +9,9 @@ ROOM = 2e-3
 INSIDE = 2e-4
 """Likewise for a hard goal, which a minimum leans on, so that every bit of room costs."""
 
+SPARSE_ROOM = 0.04
+"""For both on a sparse plant, whose quick provers are less tight."""
+
 # Direct descent
 
 ROUGH, FINE = range(4, 9, 2), range(6, 16, 3)
@@ -91,6 +94,9 @@ EVALUATIONS_A_START = 700
 
 OPERATIONS, OPERATIONS_FOR_STARTS = 1.5e12, 2.5e10
 """The arithmetic that a search may take, and after which it tries no further start."""
+
+SPARSE_WORK, SPARSE_WORK_FOR_STARTS = 4e9, 4e7
+"""Likewise on a sparse plant, in solves times the nonzeros of their matrices."""
 
 SILENT_OPERATIONS = 3e10
 """The arithmetic that may pass between two records of progress."""

@@ -14,8 +14,9 @@ import scipy.sparse
 from sparsefir._arrays import Array
 from sparsefir._models.loop import close_loop, effective_gain, on_states
 from sparsefir._models.plant import Plant
+from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.sparse import Sparse, padded
-from sparsefir._numerics.sparse_poles import Spectrum, rightmost
+from sparsefir._numerics.sparse_poles import Shares, Spectrum, rightmost
 from sparsefir._numerics.statespace import StateSpace, increment
 from sparsefir._proof import Channel, Claim, PlantData, System
 from sparsefir._proof.claims import Uncertainty
@@ -101,10 +102,25 @@ class ClosedLoop:
     @functools.cached_property
     def spectrum(self) -> Spectrum:
         """The least stable poles that a search finds in a sparse loop."""
+        return self._searched()
+
+    def exponents(self, limits: Shares) -> Array:
+        """Return the s of each mode ``exp(s t)``, with t in samples if time is discrete.
+
+        Of a sparse loop, they are those that a search finds to use the most of some limits.
+        """
+        if self.sparse:
+            found = self._searched(limits)
+            return np.append(found.exponents, -found.decay)
+        if not np.isfinite(E := self.increment()).all():
+            return np.array([np.inf])
+        return time_domain(self.dt).exponents(np.linalg.eigvals(E))
+
+    def _searched(self, *limits: Shares) -> Spectrum:
         A = self.closed().A
         if not (scipy.sparse.issparse(A) and np.isfinite(A.data).all()):
             return Spectrum(np.array([np.inf]), 1.0)
-        return rightmost(A, self.dt, self.mass)
+        return rightmost(A, self.dt, self.mass, limits)
 
     def increment(self) -> Array:
         """Return ``A - I``, with the digits of a slow pole, or A in continuous time."""

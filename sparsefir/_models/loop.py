@@ -1,5 +1,6 @@
 """Closing a plant's loop with a static gain, and the plants that have other w, z or states."""
 
+import contextlib
 import functools
 import math
 
@@ -7,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._errors import InputError
 from sparsefir._models.plant import Plant
+from sparsefir._numerics import sparse
 from sparsefir._numerics.closed_loop import ClosedLoop
 from sparsefir._numerics.sparse import block
 from sparsefir._numerics.statespace import StateSpace, increment, triangular_factor
@@ -35,13 +36,12 @@ def close_loop(plant: Plant, K: Array) -> StateSpace:
 
 def effective_gain(plant: Plant, K: Array) -> Array:
     """Return ``(I - K D22)^-1 K``, which acts as K does if D22 is struck out, or else NaN."""
-    if plant.sparse and plant.D22.size:
-        raise InputError(
-            "A sparse plant with a D22 has a dense closed loop. Give delay_measurement=True, or "
-            "leave out sparse=True."
-        )
-    if plant.sparse or not plant.D22.any():
+    if not (plant.D22.size if plant.sparse else plant.D22.any()):
         return K
+    if plant.sparse:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return sparse.inverse("I - K D22", sparse.eye(plant.nu) - K @ plant.D22) @ K
+        return K * math.nan
     _, _, solved, singular = scipy.linalg.lapack.dgesv(np.eye(len(K)) - K @ plant.D22, K)
     return np.full(K.shape, math.nan) if singular else solved
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -80,7 +81,7 @@ class Response:
 
     def times(self, offsets: Array, V: Array, adjoint: bool = False) -> Array:
         """Return each row of V multiplied by G, or by its adjoint, at that row's offset."""
-        B, C, D = (self._C.T, self._B.T, self._D.T) if adjoint else (self._B, self._C, self._D)
+        B, C, D = self._transposed if adjoint else (self._B, self._C, self._D)
         V = V.conj() if adjoint else V
         X = self.resolvent.solve_each(offsets, (B @ V.T).T[:, None], adjoint)[:, 0]
         products = np.asarray(C @ X.T + D @ V.T).T
@@ -98,6 +99,10 @@ class Response:
         seen = size * np.linalg.norm(X[:, 0] @ C.T, axis=1) + np.linalg.norm(C)
         change = (seen * reached).max()
         return EPSILON * float(np.maximum(size * resolvent.max(), change and change / norm))
+
+    @functools.cached_property
+    def _transposed(self) -> tuple[Any, Any, Any]:
+        return self._C.T, self._B.T, self._D.T
 
     def _stacked(self, offsets: Array) -> Array:
         """Return G at each offset, solving for its inputs or for its outputs if those are fewer."""

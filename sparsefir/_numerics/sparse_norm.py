@@ -12,7 +12,7 @@ not the more poles there are.
 import heapq
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -33,6 +33,7 @@ _GRID = 6  # first frequencies, evenly spaced and again logarithmically
 _FREQUENCIES, _WORK = (200, 5000), 1.5e6  # the most frequencies, and their number times the states
 _OUTER_STEPS, _NEAREST_STEPS = 60, 12  # Arnoldi steps for the outermost poles and for the nearest
 _ROUGH, _FINE = 8, 60  # Lanczos steps for a gain in the search, and for a final one
+SOLVES_A_SAMPLE = _NEAREST_STEPS + 2 * _ROUGH
 _ROOM = 1.03  # an interval is left alone unless it has room for this times the highest gain
 _THOROUGH = 4  # times the effort
 _PEAKS = 3  # that are climbed
@@ -40,20 +41,27 @@ _SMALL, _AGREEMENT = 1e-5, 1e-3
 _GAIN = attrgetter("gain")
 
 
-class Peak(NamedTuple):
-    """A gain, and the frequency and the unit input at which it is attained."""
-
-    gain: float
-    frequency: float
-    input: Array
-
-
-class _Sample(NamedTuple):
+class Sample(NamedTuple):
     """A gain at a frequency, and the distance from there to the nearest pole."""
 
     frequency: float
     gain: float
     radius: float
+
+
+class Peak(NamedTuple):
+    """A gain, the frequency and the unit input at which it is attained, and a search's samples."""
+
+    gain: float
+    frequency: float
+    input: Array
+    samples: Sequence[Sample] = ()
+
+
+def gain_at(system: StateSpace, mass: Sparse | None, frequency: float) -> float:
+    """Return the largest gain at one frequency, a little too low."""
+    search = _Search(system, mass, bool)
+    return search.peak(frequency, search.input, _ROUGH).gain
 
 
 def attained_gain(system: StateSpace, mass: Sparse | None = None, thorough: bool = False) -> float:
@@ -85,7 +93,7 @@ def highest_peak(
         guess = _Search(rough, None, is_late).run(likely)
         peak = whole.peak(guess.frequency, guess.input, _ROUGH)
         if math.isclose(peak.gain, guess.gain, rel_tol=_AGREEMENT) or is_late():
-            return peak
+            return peak._replace(samples=guess.samples)
         likely = peak.frequency
     return whole.run(likely)
 
@@ -114,7 +122,7 @@ class _Search:
         self._system, self._mass, self._is_late = system, mass, is_late
         self._response, (self._order, inputs) = Response.of(system, mass), system.B.shape
         random = np.random.default_rng(0)
-        self._input = np.asarray(random.standard_normal(inputs), dtype=complex)
+        self.input = np.asarray(random.standard_normal(inputs), dtype=complex)
         self._state = np.asarray(random.standard_normal(self._order), dtype=complex)
 
     def run(self, likely: float) -> Peak:
@@ -127,8 +135,8 @@ class _Search:
             if top.gain > 0.8 * found[0].gain and not self._is_late():
                 found.append(self._climbed(top))
         if not self._system.dt:
-            found.append(self.peak(math.inf, self._input, _FINE))
-        return max(found, key=_GAIN)
+            found.append(self.peak(math.inf, self.input, _FINE))
+        return max(found, key=_GAIN)._replace(samples=samples)
 
     def peak(self, frequency: float, v: Array, steps: int) -> Peak:
         """Return the largest gain over a Krylov space of inputs from v. At a pole, infinity."""
@@ -149,9 +157,9 @@ class _Search:
         values, vectors = np.linalg.eigh(H, "U")
         return Peak(math.sqrt(max(values[-1], 0.0)), frequency, vectors[:, -1] @ V)
 
-    def _samples(self, likely: float) -> list[_Sample]:
+    def _samples(self, likely: float) -> list[Sample]:
         """Sample a grid, and then always the interval that has room for the highest gain."""
-        top, samples = self._highest_frequency(), list[_Sample]()
+        top, samples = self._highest_frequency(), list[Sample]()
         for frequency in np.union1d(np.linspace(0, top, _GRID), top * np.geomspace(1e-4, 1, _GRID)):
             samples.append(self._sample(float(frequency)))
             if self._is_late():
@@ -174,9 +182,9 @@ class _Search:
                     heapq.heappush(queue, (-_room(*ends), *ends))
         return samples
 
-    def _sample(self, frequency: float) -> _Sample:
+    def _sample(self, frequency: float) -> Sample:
         gain, radius = (
-            self.peak(frequency, self._input, _ROUGH + 2 * (self._effort - 1)).gain,
+            self.peak(frequency, self.input, _ROUGH + 2 * (self._effort - 1)).gain,
             1e300,
         )
         if self._order and gain < math.inf:
@@ -185,11 +193,11 @@ class _Search:
             _, H = arnoldi(lambda x: solve(complex(offset), mass @ x), self._state, _NEAREST_STEPS)
             radius = 1 / np.abs(scipy.linalg.eigvals(np.nan_to_num(H))).max(initial=1e-300)
         # The poles of delays lie at z = 0, and turn the phase faster than their distance says.
-        return _Sample(frequency, gain, min(radius, 0.5) if self._system.dt else radius)
+        return Sample(frequency, gain, min(radius, 0.5) if self._system.dt else radius)
 
-    def _climbed(self, top: _Sample) -> Peak:
+    def _climbed(self, top: Sample) -> Peak:
         """Return the top of a peak, following the worst input as it turns."""
-        best = self.peak(top.frequency, self._input, _FINE)
+        best = self.peak(top.frequency, self.input, _FINE)
 
         def gain(frequency: float) -> float:
             nonlocal best
@@ -217,7 +225,7 @@ class _Search:
         return 3 * float(np.abs(ritz_exponents(A, dt, self._mass)).max(initial=0.0)) or 1.0
 
 
-def _room(low: _Sample, high: _Sample) -> float:
+def _room(low: Sample, high: Sample) -> float:
     """Return the gain that one pole, as near as the discs allow, would make between two samples."""
     share = min((high.frequency - low.frequency) / (low.radius + high.radius), 0.999)
     return max(low.gain, high.gain) / math.sqrt(1 - share * share)

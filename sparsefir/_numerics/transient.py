@@ -60,6 +60,9 @@ class Transient:
     def at(self, ticks: Array) -> Array:
         return np.asarray(self._c @ self._states(self._bits(ticks))[-1])
 
+    def states(self, ticks: Array) -> Array:
+        return self._states(self._bits(ticks))[-1][:-1]
+
     def gradient(self, ticks: Array, weights: Array) -> Array:
         """Return the gradient in ``[E B; C D]`` of a weighted sum of the values at some ticks."""
         bits = self._bits(ticks)

@@ -18,6 +18,7 @@ from sparsefir._problem.hull import check_corners
 from sparsefir._problem.options import Options, checked_target
 from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
+from sparsefir._proof.enclosure import LARGEST_INVERSE
 from sparsefir._proof.sampling import confirm
 from sparsefir.goals import H2, Decay, Hinf, Poles
 from sparsefir.goals._goal import Goal, never_closed
@@ -26,8 +27,6 @@ from sparsefir.structures._kinds import Fir
 from sparsefir.structures._parametrization import Parametrization
 from sparsefir.structures._sparse_taps import SparseTaps, taps_of
 from sparsefir.structures._structure import Structure
-
-_SPARSE_KINDS = "gain", "variance", "decay"
 
 
 def pose(plants: object, structure: object, options: Options) -> tuple[Problem, Array | None]:
@@ -88,17 +87,18 @@ def _sparse_taps(
 
 def _check_sparse(problem: Problem, options: Options) -> None:
     """Name what a sparse design cannot do."""
-    refused = [f"the option {name}" for name in ("objective", "hull") if getattr(options, name)]
-    refused += [
-        f"the goal {x!r}" for x in problem.goals if x.opened or x._kind not in _SPARSE_KINDS
-    ]
-    if any(plant.D22.size for plant in problem.plants):
-        refused.append("a plant with a D22 (delay_measurement=True removes it)")
-    if refused:
-        raise InputError(
-            f"A sparse design cannot take {refused[0]}. If the plant is small enough, make it "
-            "without sparse=True."
-        )
+    for name in "objective", "hull":
+        if getattr(options, name):
+            raise InputError(
+                f"The option {name} needs programs with a full P, so a sparse design cannot take "
+                "it. If the plant is small enough, make it without sparse=True."
+            )
+    for plant in problem.plants:
+        if plant.D22.size and plant.nu > LARGEST_INVERSE:
+            raise InputError(
+                f"A sparse plant with a D22 may have {LARGEST_INVERSE:,} controls, and this one "
+                f"has {plant.nu:,}. Put a sensor's lag before y, or give delay_measurement=True."
+            )
 
 
 def checked_problem(

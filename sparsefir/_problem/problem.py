@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
@@ -19,6 +20,7 @@ from sparsefir._models.interconnection import ClosedLoop, Interconnection, plant
 from sparsefir._models.loop import narrowed, on_states, prefiltered, trimmed, weighted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
+from sparsefir._numerics.sparse import Sparse, occupied
 from sparsefir._problem.sets import Box, Hull, PlantSet, Point
 from sparsefir._proof.loop import on_a_path
 from sparsefir.goals import Hinf
@@ -172,21 +174,29 @@ class Problem:
 
     def requirement(self, goal: Goal, index: int, plant: Plant) -> Requirement:
         """Return a goal on the plant of this index, or on one that stands in for it."""
-        read = abs(self.structure.offset).sum(axis=0) != 0
-        read[self.structure.entries[1]] = True
         channel = goal._channel(plant)
         plant = self.structure.augment(channel)
         if goal.opened:
-            used = self.structure.support | (self.structure.offset != 0)
-            plant = on_states(plant, on_a_path(plant_data(plant), static_law(1.0 * used))[0])
+            plant = on_states(plant, on_a_path(plant_data(plant), static_law(self._used))[0])
         plant = weighted(plant, goal._weight(channel))
         plant = prefiltered(plant, goal._prefilter(channel))
         if self.is_dense_list and not isinstance(goal, WorstGain):  # corners and blocks keep theirs
             plant = narrowed(plant)
         hard = self.has_objective and goal.below is not None
         return Requirement(
-            goal, index, plant, hard, plant if plant.sparse else trimmed(plant, read)
+            goal,
+            index,
+            plant,
+            hard,
+            plant if plant.sparse else trimmed(plant, occupied(self._used, 0)),
         )
+
+    @functools.cached_property
+    def _used(self) -> Sparse:
+        """A matrix that is not zero wherever the gain may not be."""
+        (rows, columns, _), offset = self.structure.entries, self.structure.offset
+        free = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), offset.shape)
+        return free + abs(scipy.sparse.csr_array(offset))
 
     @property
     def principal(self) -> Requirement:
@@ -211,6 +221,7 @@ class Problem:
     def is_plain(self) -> bool:
         """Whether this is the paper's problem on a sparse plant: free taps, for one norm."""
         is_free = isinstance(self.structure, SparseTaps) and self.plants[0].E is None
+        is_free = is_free and not self.plants[0].D22.size
         return is_free and len(self.plants) == 1 and self.goals == (Hinf(),)
 
     def on(self, structure: Parametrization) -> Problem:

@@ -239,6 +239,21 @@ class Piece(NamedTuple):
     impulse: tuple[Array, ...] = ()
 
 
+class Projection(NamedTuple):
+    """Under a step, the state is about ``final + basis @ xi``, for xi that moves from `start`.
+
+    xi has the `increment`. P proves the `time_constant`, and the square of the output is at most
+    `reach` times the state's in the norm of P.
+    """
+
+    basis: Array
+    final: Array
+    increment: Array
+    start: Array
+    time_constant: float
+    reach: float
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """The evidence for one of a claim's plants. It is matrices and flags.
@@ -246,7 +261,8 @@ class Evidence:
     The Lyapunov matrix is P or, with a `basis` T, the exact product ``T P T'``. It may be that of
     the `transposed` loop. The corners of a hull share a `slack`, and if they are sampled, each has
     `multipliers` for the remainder. On one plant, a `factor` V and a `core` Y add ``V Y V'``.
-    An uncertain plant has `pieces`, and an empty P.
+    An uncertain plant has `pieces`, and an empty P. A large loop's step response has a
+    `projection`.
     """
 
     P: Doubles = field(repr=False)
@@ -257,6 +273,7 @@ class Evidence:
     factor: Array | None = field(default=None, repr=False)
     core: Array | None = field(default=None, repr=False)
     pieces: tuple[Piece, ...] = field(default=(), repr=False)
+    projection: Projection | None = field(default=None, repr=False)
 
 
 class Verdict(NamedTuple):

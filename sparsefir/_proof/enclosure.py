@@ -14,7 +14,7 @@ from sparsefir._proof.claims import Doubles
 
 _UNIT_ROUNDOFF = EPSILON / 2
 _UNDERFLOW = 1e-290  # a product above this is rounded relatively, and one below errs by less
-_LARGEST_INVERSE = 2000
+LARGEST_INVERSE = 2000
 
 
 class Enclosure:
@@ -164,7 +164,7 @@ class SparseEnclosure(Enclosure):
         return _sparse(total)
 
     def solve(self, right: Enclosure) -> Enclosure:
-        if self.shape[0] > _LARGEST_INVERSE:
+        if self.shape[0] > LARGEST_INVERSE:
             raise np.linalg.LinAlgError("The inverse is dense, and too large.")
         M, N = (Enclosure(dense(each.middle), dense(each.radius)) for each in (self, right))
         return _sparse(M.solve(N))

@@ -4,11 +4,12 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
-from sparsefir._proof.claims import Channel, PlantData, System
-from sparsefir._proof.enclosure import entries, identity_like, zeros_like
+from sparsefir._proof.claims import Channel, Doubles, PlantData, System
+from sparsefir._proof.enclosure import dense, entries, identity_like, zeros_like
 from sparsefir._proof.scalings import realized
 from sparsefir._proof.stability import downstream
 
@@ -157,13 +158,12 @@ def selected(plant: PlantData, channel: Channel) -> PlantData:
     A, B1, B2, C1, C2, D11, D12, D21, D22 = plant.matrices
     ny, nu = D22.shape
     if channel.opened is not None:
-        if plant.sparse:
-            raise InputError("The loop of a sparse plant cannot be opened.")
         u, y = (~np.isin(range(n), cut) for n, cut in zip((nu, ny), channel.opened, strict=True))
-        B2, D12, D22 = B2 * u, D12 * u, y[:, None] * D22 * u
-        C2, D21 = y[:, None] * C2, y[:, None] * D21
+        B2, D12, D22 = _masked(B2, u), _masked(D12, u), _masked(D22, u)
+        C2, D21, D22 = (_masked(M, y[:, None]) for M in (C2, D21, D22))
     if channel.tap == "u":
-        C1, D11, D12 = np.zeros((nu, plant.nx)), np.zeros((nu, B1.shape[1])), np.eye(nu)
+        C1, D11 = zeros_like(A, nu, plant.nx), zeros_like(A, nu, B1.shape[1])
+        D12 = identity_like(A, nu)
     elif channel.tap == "y":
         C1, D11, D12 = C2, D21, D22
     if channel.cut == "input":  # w is added to u, and z is that sum less half of w
@@ -179,9 +179,9 @@ def selected(plant: PlantData, channel: Channel) -> PlantData:
         C1, D11, D12 = C1[z], D11[z], D12[z]
     if channel.reference is not None:
         r = np.arange(D11.shape[1]) == channel.reference
-        if not (len(D11) == r.sum() == 1 and D11[0, r] in (0, 1)):
+        if not (D11.shape[0] == r.sum() == 1 and dense(D11)[0, r] in (0, 1)):
             raise InputError("The output is not an error that its reference is simply added to.")
-        C1, D11, D12 = -C1, r - D11, -D12
+        C1, D11, D12 = -C1, r - dense(D11), -D12
     if channel.inputs is not None:
         w = _indices(channel.inputs, D11.shape[1])
         B1, D11, D21 = B1[:, w], D11[:, w], D21[:, w]
@@ -193,24 +193,35 @@ def on_a_path(plant: PlantData, controller: System) -> tuple[Array, Array]:
     """Return the plant's and the controller's states that w drives and that drive z.
 
     The others add nothing to the transfer function, since an entry on every path by them is zero.
+    States that a mass matrix joins stay together.
     """
-    (A, B, C, D), nx, nu, ny = controller, plant.nx, plant.nu, plant.ny
-    nq = A.shape[0]
-    graph = np.block([
-        [plant.A,            np.zeros((nx, nq)), plant.B2,           np.zeros((nx, ny))],
-        [np.zeros((nq, nx)), A,                  np.zeros((nq, nu)), B                 ],
-        [np.zeros((nu, nx)), C,                  np.zeros((nu, nu)), D                 ],
-        [plant.C2,           np.zeros((ny, nq)), plant.D22,          np.zeros((ny, ny))],
-    ])  # fmt: skip
-    driven = np.r_[plant.B1.any(axis=1), np.zeros(nq + nu), plant.D21.any(axis=1)] > 0
-    read = np.r_[plant.C1.any(axis=0), np.zeros(nq), plant.D12.any(axis=0), np.zeros(ny)] > 0
+    (A, B, C, D), nx, nq = controller, plant.nx, controller.A.shape[0]
+    tied = plant.A if plant.mass is None else abs(plant.A) + abs(plant.mass) + abs(plant.mass.T)
+    blocks = [
+        [tied,     None, plant.B2,  None],
+        [None,     A,    None,      B   ],
+        [None,     C,    None,      D   ],
+        [plant.C2, None, plant.D22, None],
+    ]  # fmt: skip
+    rows = [[M if M is None else scipy.sparse.coo_array(M) for M in row] for row in blocks]
+    graph = scipy.sparse.block_array(rows, format="csr")
+    B1, D21, C1, D12 = map(abs, (plant.B1, plant.D21, plant.C1, plant.D12))
+    driven = np.r_[B1.sum(axis=1), np.zeros(nq + plant.nu), D21.sum(axis=1)] > 0
+    read = np.r_[C1.sum(axis=0), np.zeros(nq), D12.sum(axis=0), np.zeros(plant.ny)] > 0
     kept = downstream(graph, driven) & downstream(graph.T, read)
     return np.flatnonzero(kept[:nx]), np.flatnonzero(kept[nx : nx + nq])
 
 
 def _on(plant: PlantData, x: Array) -> PlantData:
     A, B1, B2, C1, C2 = plant.matrices[:5]
-    return dataclasses.replace(plant, A=A[x][:, x], B1=B1[x], B2=B2[x], C1=C1[:, x], C2=C2[:, x])
+    mass = None if plant.mass is None else plant.mass[x][:, x]
+    return dataclasses.replace(
+        plant, A=A[x][:, x], B1=B1[x], B2=B2[x], C1=C1[:, x], C2=C2[:, x], mass=mass
+    )
+
+
+def _masked(M: Doubles, kept: Mask) -> Doubles:
+    return scipy.sparse.csr_array(M * kept) if scipy.sparse.issparse(M) else M * kept
 
 
 def _indices(given: Array, size: int) -> Array:

@@ -30,7 +30,7 @@ def validate(claim: Claim, kind: Kind) -> None:
     masses = [plant.mass for plant in claim.plants if plant.mass is not None]
     is_plain = len(claim.plants) == 1 and not (channel.exempt or claim.plants[0].uncertainty)
     if masses and not (is_plain and kind.takes_mass):
-        raise InputError("With a mass matrix, only a norm or a decay of one whole plant is proved.")
+        raise InputError("With a mass matrix, only a linear loop with one whole plant is proved.")
     matrices += masses
     if not all(np.isfinite(entries(M)).all() for M in matrices):
         raise InputError("The plant, the controller or the weight has an entry that is not finite.")

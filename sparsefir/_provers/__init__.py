@@ -5,17 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsefir._provers import energy, equations, full, given, low_rank, modes
+from sparsefir._provers import by_decay, energy, equations, full, given, low_rank, modes
 from sparsefir._provers.task import Proof, Task
 from sparsefir._threads import blas_threads
 
 PROVERS: dict[str, Callable[[Task], Proof | None]] = {
     "given": given.find,
     "Riccati": equations.in_double_precision,
-    "modes": modes.find,
-    "refined Riccati": equations.in_extended_precision,
+    "decay": lambda task: by_decay.find(task, prove),
     "energy": energy.find,
     "low rank": low_rank.find,
+    "modes": modes.find,
+    "refined Riccati": equations.in_extended_precision,
     "full": full.find,
 }
 """Cheapest first. A certificate records the name. A prover returns None if it does not apply."""
@@ -29,5 +30,5 @@ def prove(task: Task) -> Proof | None:
         for name, find in PROVERS.items():
             with contextlib.suppress(np.linalg.LinAlgError, ArithmeticError):
                 if proof := find(task):
-                    return proof._replace(prover=name)
+                    return proof._replace(prover=proof.prover or name)
     return None

@@ -14,10 +14,10 @@ from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._explain.outcome import conclude
 from sparsefir._methods.driver import Search
-from sparsefir._methods.network.descent import ROOM, SparseDescent
-from sparsefir._methods.network.method import nearby
+from sparsefir._methods.network.method import nearby, saliency
 from sparsefir._methods.overrun import lacks_time
 from sparsefir._methods.strategies import prove, solve
+from sparsefir._methods.tuning import SPARSE_ROOM as ROOM
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
@@ -146,11 +146,8 @@ def _thinned(
 def _least_first(links: Candidates, node: _Node, run: Run) -> Array:
     """Return the groups that may go, from the one with the least effect for its cost."""
     problem = untied(node.problem)
-    descent, theta = SparseDescent(problem, run), _carried(node.problem, node.design.theta, problem)
-    with np.errstate(all="ignore"):
-        descent.consider(theta)
-        effects = descent.saliency() if descent.best.sweeps else 1.0
-    worth = links.of_unknowns(problem.structure, effects * theta**2)
+    theta = _carried(node.problem, node.design.theta, problem)
+    worth = links.of_unknowns(problem.structure, saliency(problem, run, theta) * theta**2)
     groups = np.flatnonzero(node.chosen & ~links.kept)
     return groups[np.argsort(worth[groups] / links.costs[groups], kind="stable")]
 

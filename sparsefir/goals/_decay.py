@@ -1,7 +1,9 @@
 """The rate at which the closed loop's modes die out, as a goal."""
 
 import dataclasses
+import functools
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -14,8 +16,8 @@ from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._models.loop import Loop, on_states, shifted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling, centred
-from sparsefir._numerics.domain import time_domain
 from sparsefir._numerics.gramians import gramian, root
+from sparsefir._numerics.sparse import occupied
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._proof import Channel
 from sparsefir._proof.enclosure import dense
@@ -42,8 +44,33 @@ from sparsefir.lmi import Expression, Scalar, Symmetric, Variable
 _SMALLEST_RADIUS = 1e-8
 
 
+class OnPoles(Differentiable, HasConditions):
+    """A goal whose value is the largest share of a limit that a pole uses."""
+
+    @abstractmethod
+    def _shares(self, s: Array, dt: float) -> tuple[Array, Array]:
+        """Return what each stable exponent uses of each limit, with a row for a limit.
+
+        The logarithm of each changes by the real part of the second array times the change of s.
+        """
+
+    def _largest(self, s: Array, dt: float) -> Estimate:
+        is_stable = np.all(s.real < 0)
+        return Estimate(float(self._shares(s, dt)[0].max(initial=0.0)) if is_stable else math.inf)
+
+    def _exponents(self, loop: ClosedLoop) -> Array:
+        shares = functools.partial(self._shares, dt=loop.dt)
+        return loop.remembered(self, lambda: loop.exponents(shares))
+
+    def _measure(self, loop: ClosedLoop) -> Estimate:
+        return self._largest(self._exponents(loop), loop.dt)
+
+    def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
+        return self._largest(loop.exponents, loop.dt)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Decay(Differentiable, HasConditions):
+class Decay(OnPoles):
     """Every mode of the loop dies out faster than ``exp(-rate t)``, with t in the plant's time.
 
     The goal's value is the slowest time constant, so its bound is ``1 / rate``. With a rate of
@@ -75,20 +102,8 @@ class Decay(Differentiable, HasConditions):
     def _claimed_channel(self, plant: Plant) -> Channel:
         return Channel(exempt=exempt_states(plant))
 
-    def _measure(self, loop: ClosedLoop) -> Estimate:
-        if loop.sparse:
-            decay = loop.spectrum.decay
-        elif np.isfinite(E := loop.increment()).all():
-            exponents = time_domain(loop.dt).exponents(np.linalg.eigvals(E))
-            decay = -exponents.real.max(initial=-math.inf)
-        else:
-            return Estimate(math.inf)
-        return Estimate((loop.dt or 1.0) / float(decay) if decay > 0 else math.inf)
-
-    def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
-        if not loop.decay > 0:
-            return Estimate(math.inf)
-        return Estimate((loop.dt or 1.0) / loop.decay)
+    def _shares(self, s: Array, dt: float) -> tuple[Array, Array]:
+        return (dt or 1.0) / -s.real[None], -1 / s.real[None]
 
     def _model(self, near: Vicinity) -> Model:
         poles, unit = near.poles(), near.loop.dt or 1.0
@@ -143,10 +158,10 @@ def exempt_states(plant: Plant, read: Mask | bool = False) -> tuple[int, ...]:
     """Return the weights' states, less any that feed the loop or are `read`, if stable."""
     if not plant._weight_states:
         return ()
-    A, measured = dense(plant.A), dense(plant.C2).any(axis=0)
+    A, measured = plant.A, occupied(plant.C2, 0)
     looped = measured | read | ~np.isin(np.arange(plant.nx), plant._weight_states)
     states = np.flatnonzero(~downstream(A.T, looped))
-    return tuple(states.tolist()) if hull_is_stable([A[np.ix_(states, states)]], plant.dt) else ()
+    return tuple(states.tolist()) if hull_is_stable([dense(A[states][:, states])], plant.dt) else ()
 
 
 def _moved_out(plant: Plant, time_constant: float) -> Plant:

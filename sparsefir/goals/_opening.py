@@ -45,8 +45,8 @@ class Openable(Goal):
         cut_u, cut_y = self._cuts(plant)
         u, y = ~np.isin(range(plant.nu), cut_u), ~np.isin(range(plant.ny), cut_y)[:, None]
         return plant._with(
-            B2=plant.B2 * u, D12=plant.D12 * u, C2=y * plant.C2, D21=y * plant.D21,
-            D22=y * plant.D22 * u,
+            B2=plant.B2 * u, D12=plant.D12 * u, C2=plant.C2 * y, D21=plant.D21 * y,
+            D22=plant.D22 * y * u,
         )  # fmt: skip
 
     def _claimed_opening(self, plant: Plant, channel: Channel) -> Channel:

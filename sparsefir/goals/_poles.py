@@ -11,7 +11,6 @@ import numpy as np
 from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError
 from sparsefir._models.interconnection import ClosedLoop
-from sparsefir._models.loop import Loop
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import Scaling
 from sparsefir._numerics.domain import time_domain
@@ -20,16 +19,16 @@ from sparsefir._proof.claims import Region
 from sparsefir._proof.kinds.kind import corner_rows
 from sparsefir._proof.kinds.region import sine
 from sparsefir.goals._conditions import Conditions, Remainder, closed_loop, with_margin
-from sparsefir.goals._decay import Decay
+from sparsefir.goals._decay import Decay, OnPoles
 from sparsefir.goals._goal import Estimate, plant_indices
-from sparsefir.goals._protocols import Differentiable, HasConditions, Model, Vicinity
+from sparsefir.goals._protocols import Model, Vicinity
 from sparsefir.lmi import BlockLMI, Expression, Scalar, Symmetric, Variable, bmat
 
 _NEGLIGIBLE = 1e-6  # a pole's term in a smooth maximum, beside the largest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Poles(Differentiable, HasConditions):
+class Poles(OnPoles):
     """Every pole s of the loop is stable and in a region. A discrete pole z has ``z = exp(s dt)``.
 
     The goal's value is the largest share of a limit that a pole uses, so its bound is 1. As for
@@ -88,27 +87,11 @@ class Poles(Differentiable, HasConditions):
     def _claimed_channel(self, plant: Plant) -> Channel:
         return self._decay._claimed_channel(plant)
 
-    def _measure(self, loop: ClosedLoop) -> Estimate:
-        if not np.isfinite(E := loop.increment()).all():
-            return Estimate(math.inf)
-        return self._largest(time_domain(loop.dt).exponents(np.linalg.eigvals(E)), loop.dt)
-
-    def _estimate(self, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
-        return self._largest(loop.exponents, loop.dt)
-
-    def _largest(self, s: Array, dt: float) -> Estimate:
-        if not np.all(s.real < 0):
-            return Estimate(math.inf)
-        slowest = self.decay * (dt or 1.0) / -s.real.max(initial=-math.inf)
-        return Estimate(float(self._shares(s, dt)[0].max(initial=slowest)))
-
     def _shares(self, s: Array, dt: float) -> tuple[Array, Array]:
-        """Return what each exponent uses of the damping and of the frequency.
-
-        The logarithm of each changes by the real part of the second array times the change of s.
-        """
-        shares = [self.damping * abs(s) / -s.real, abs(s) / (self.frequency * (dt or 1.0))]
-        return np.array(shares), np.array([1 / s - 1 / s.real, 1 / s])
+        unit, decays, speeds = dt or 1.0, -s.real, abs(s)
+        shares = self.decay * unit / decays, self.damping * speeds / decays
+        slopes = 1 / decays, 1 / s + 1 / decays, 1 / s
+        return np.array([*shares, speeds / (self.frequency * unit)]), np.array(slopes)
 
     def _model(self, near: Vicinity) -> Model:
         domain, dt, is_bounded = near.loop.domain, near.loop.dt, self._limits[1:] != (0, math.inf)
@@ -123,7 +106,7 @@ class Poles(Differentiable, HasConditions):
             if not (is_bounded and slow.value):
                 return Estimate(first, slow_slope if first else None)
             offsets, pull = poles.moved(change)
-            shares, slopes = self._shares(domain.exponents(offsets), dt)
+            shares, slopes = (each[1:] for each in self._shares(domain.exponents(offsets), dt))
             top = shares.max(initial=first)
             terms, own = (shares / top) ** power, (first / top) ** power
             total, used = terms.sum() + own, terms.max(axis=0) > _NEGLIGIBLE
@@ -209,9 +192,8 @@ class Poles(Differentiable, HasConditions):
         return self._words(self.decay / value, self.damping / value, self.frequency * value)
 
     def _reached(self, loop: ClosedLoop) -> str | None:
-        if not len(E := loop.increment()) or not np.isfinite(E).all():
+        if not len(s := self._exponents(loop) / (loop.dt or 1.0)) or not np.isfinite(s).all():
             return None
-        s = time_domain(loop.dt).exponents(np.linalg.eigvals(E)) / (loop.dt or 1.0)
         return self._words(min(-s.real), min(-s.real / abs(s)), max(abs(s)))
 
     def _words(self, decay: float, damping: float, frequency: float) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from sparsefir._arrays import whole_number
 from sparsefir._errors import InputError, unknown_name
 from sparsefir._models.plant import Plant
+from sparsefir._proof.enclosure import identity_like, zeros_like
 
 Channels = tuple[int | str, ...] | None
 
@@ -114,11 +115,11 @@ def _taps(plant: Plant) -> dict[str, Tap]:
 
 def tapped(plant: Plant, w: int, tap: Tap) -> Plant:
     """Return the plant from one w to these outputs."""
-    silent = np.zeros((plant.nu, plant.nx)), np.zeros((plant.nu, plant.nw))
+    silent = (zeros_like(plant.A, plant.nu, count) for count in (plant.nx, plant.nw))
     blocks = {
         "z": (plant.C1, plant.D11, plant.D12),
         "y": (plant.C2, plant.D21, plant.D22),
-        "u": (*silent, np.eye(plant.nu)),
+        "u": (*silent, identity_like(plant.A, plant.nu)),
     }
     C1, D11, D12 = (M[list(tap.rows)] for M in blocks[tap.signal])
     if tap.reference is not None:

@@ -1,5 +1,6 @@
 """The response to a step, as a goal."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,9 @@ from sparsefir._errors import InputError
 from sparsefir._models.interconnection import ClosedLoop
 from sparsefir._models.loop import Loop, on_states
 from sparsefir._models.plant import Plant
+from sparsefir._numerics import sparse_step
 from sparsefir._numerics.domain import time_domain
+from sparsefir._numerics.sparse import occupied
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir._numerics.transient import Transient, grid_for, tick_for
 from sparsefir._proof import Channel, System
@@ -112,7 +115,7 @@ class Step(Openable, Differentiable):
         channel = Channel(
             np.array([w]), np.array(tap.rows), tap=tap.signal, reference=tap.reference
         )
-        exempt = exempt_states(plant, np.asarray(ported.C1.any(axis=0)))
+        exempt = exempt_states(plant, occupied(ported.C1, 0))
         return ported, self._claimed_opening(plant, channel._replace(exempt=exempt))
 
     def _channel(self, plant: Plant) -> Plant:
@@ -186,7 +189,7 @@ class Step(Openable, Differentiable):
             return None
 
         def smooth_largest(change: Array, sharpness: int) -> Estimate:
-            M, power, ticks = loop.matrix, 2 + 2**sharpness, centre.ticks
+            M, ticks = loop.matrix, centre.ticks
             M = (
                 M
                 + M[:, n:]
@@ -196,20 +199,27 @@ class Step(Openable, Differentiable):
             if not Loop(loop.plant, M).decay > 0:
                 return Estimate(math.inf)
             transient = Transient(M[:n, :n], centre.tick, ticks[-1])
-            shares = self._shares(centre._replace(y=(y := transient.at(ticks))))
-            if not self._floor < (top := float(shares.max())) < math.inf:
-                return Estimate(max(top, self._floor))
-            terms = (shares / top) ** power
-            total = terms.sum()
+            value, slope_in_y, _ = self._smooth(centre._replace(y=transient.at(ticks)), sharpness)
+            if slope_in_y is None:
+                return Estimate(value)
 
             def slope() -> Array:
-                weights = _logarithmic_slope(y, terms / total)
+                weights = slope_in_y()
                 used = np.abs(weights) > 1e-9 * np.abs(weights).max()
                 return M[:n, n:].T @ transient.gradient(ticks[used], weights[used]) @ M[n:, :n].T
 
-            return Estimate(top * total ** (1 / power), slope)
+            return Estimate(value, slope)
 
         return smooth_largest
+
+    def _smooth(self, samples: _Samples, sharpness: int) -> Estimate:
+        """Return a p-norm of the shares. Its slope is in the samples."""
+        shares, power = self._shares(samples), 2 + 2**sharpness
+        if not self._floor < (top := float(shares.max())) < math.inf:
+            return Estimate(max(top, self._floor))
+        total = (terms := (shares / top) ** power).sum()
+        slope = functools.partial(_logarithmic_slope, samples.y, terms / total)
+        return Estimate(top * total ** (1 / power), slope)
 
     def _describe(self, value: float) -> str:
         """Say what holds of the response at this value. One of the limits is then attained."""
@@ -231,6 +241,11 @@ class Step(Openable, Differentiable):
 
 
 def _matrix(loop: ClosedLoop) -> Array:
+    """Return ``[E B; C D]`` of the loop, or of a small system with a sparse loop's response."""
+    if loop.sparse:
+        if not loop.spectrum.decay > 0:
+            return np.full((1, 1), math.nan)
+        return loop.remembered("step", lambda: sparse_step.reduced(loop.closed(), loop.mass)).matrix
     _, B, C, D, _ = loop.closed()
     return np.block([[loop.increment(), B], [C, D]])
 

@@ -5,12 +5,16 @@ import pytest
 import scipy.sparse
 
 import sparsefir as sf
-from sparsefir._methods.network import descent, method, projection
-from sparsefir._methods.network.survey import Surveyor
+from sparsefir._methods import tuning
+from sparsefir._methods.descent.descent import Descent
+from sparsefir._methods.descent.sparse.space import SparseSpace
+from sparsefir._methods.network import method, projection
+from sparsefir._methods.network.uniform import best_uniform
+from sparsefir._numerics import sparse_poles
 from sparsefir._problem.options import Options
 from sparsefir._problem.posing import pose
 from sparsefir._problem.run import Run
-from sparsefir.goals import H2, Decay, Hinf, Margins
+from sparsefir.goals import H2, Decay, Hinf, Margins, Poles, Step
 from sparsefir.structures import basis, fir, laguerre, parametric, pid, state_space
 
 
@@ -51,44 +55,62 @@ def exact(problem, theta):
 @pytest.fixture
 def never_dense(monkeypatch):
     monkeypatch.setattr(projection, "is_small", lambda problem: False)
-    monkeypatch.setattr(descent, "WORK", 1e8)
+    monkeypatch.setattr(tuning, "SPARSE_WORK", 5e7)
 
 
-@pytest.mark.parametrize("options", [{}, {"sample_at": 0.1}, {"E": np.eye(9) + np.eye(9, k=1) / 4}])
-def test_a_sweep_estimates_each_value_and_its_model_has_the_right_gradient(options):
-    goals = [Hinf(weight=([1, 3], [2, 1.5]) if not options else 2), H2(outputs=[0, 4]), Decay(None)]
-    problem, run = posed(rod(9, **options), pid(np.eye(9), "pi"), goals=goals)
+SENSED = np.diag(np.linspace(0.1, 0.3, 9))
+FORMS = [{}, {"sample_at": 0.1}, {"E": np.eye(9) + np.eye(9, k=1) / 4}, {"D22": SENSED}]
+
+
+@pytest.mark.parametrize("options", FORMS, ids=["plain", "sampled", "mass", "feedthrough"])
+def test_each_value_is_estimated_and_its_model_has_the_right_gradient(options):
+    goals = [
+        Hinf(weight=([1, 3], [2, 1.5]) if not options else 2),
+        H2(outputs=[0, 4], inputs=range(8)),
+        Decay(None),
+        Poles(damping=0.8),
+        Poles(frequency=3),
+        Step(2, 3, overshoot=0.1, settling_time=3),
+        Step(0, "u[1]"),
+        Hinf(opened=["y[8]"]),
+    ]
+    problem, run = posed(rod(9, growth=-0.1, **options), pid(np.eye(9), "pi"), goals=goals)
     theta = -run.random.uniform(0.5, 1.5, problem.structure.size)
-    sweeps, entries = Surveyor(problem)(theta).sweeps, problem.structure.entries[:2]
-    assert [each.value for each in sweeps] == pytest.approx(exact(problem, theta).values, rel=0.04)
-    step = 1e-6 * run.random.normal(size=len(theta))
-    for sweep in sweeps:
-        model = sweep.model(8, entries, run.random)
-        (before, slope), (after, _) = (model(problem.gain(x)) for x in (theta, theta + step))
-        assert after - before == pytest.approx(slope @ step, rel=1e-3)
+    space = SparseSpace(problem, run.random)
+    x, step = space.point(theta), 1e-6 * space.point(run.random.normal(size=len(theta)))
+    loops, change = space.loops(x), space.gain(x + step) - space.gain(x)
+    for i, (loop, value) in enumerate(zip(loops, exact(problem, theta).values, strict=True)):
+        tolerance = 0.3 if isinstance(goals[i], H2) and loop.loop.plant.nw > 8 else 1e-3
+        assert space.estimate(i, loop, (), np.inf).value == pytest.approx(value, rel=tolerance)
+        model = space.model(i, loop, ())
+        before, after = model(0 * change, 4), model(change, 4)
+        rise = np.log(after.value / before.value)
+        assert rise == pytest.approx(space.pull(x, before.slope()) @ step, rel=2e-3), goals[i]
 
 
 @pytest.mark.parametrize("gain", [0.001, 1.0, 1e4])
-def test_a_survey_sees_an_unstable_pole_of_any_speed(gain):
-    problem, _ = posed(swings(6), np.eye(6))
-    assert not Surveyor(problem)(np.r_[gain + 2, -0.1 * np.ones(5)]).sweeps
+def test_an_unstable_pole_of_any_speed_is_seen(gain, monkeypatch):
+    monkeypatch.setattr(sparse_poles, "_LARGEST_DENSE", 0)
+    problem, run = posed(swings(12), np.eye(12))
+    space = SparseSpace(problem, run.random)
+    assert space.loops(space.point(np.r_[gain + 2, -0.1 * np.ones(11)]))[0].decay < 0
 
 
-def test_sparse_solves_come_near_the_dense_optimum_of_a_stiff_grid():
+def test_sparse_solves_reach_the_dense_optimum_of_a_stiff_grid():
     problem, run = posed(swings(4), np.eye(4))
-    search = descent.SparseDescent(problem, run, effort=0.02)
-    search.start_uniformly()
-    search.descend()
-    best = method.nearby(problem, run, search.best.theta, 0.0).norm
-    assert exact(problem, search.best.theta).norm < 1.03 * best
+    descent = Descent(problem, run)
+    descent.budget.allow(0.02)
+    descent.descend(best_uniform(problem, run, 0.0).theta)
+    best = method.nearby(problem, run, descent.best.theta, 0.0).norm
+    assert exact(problem, descent.best.theta).norm < 1.01 * best
 
 
 def test_a_loop_that_no_uniform_law_suits_is_stabilized():
     problem, run = posed(rod(8, growth=0.5), np.eye(8))
-    search = descent.SparseDescent(problem, run, goal=1e3)
-    assert search.consider(np.linspace(-1, 1, 8)) and not search.best.sweeps
-    search.descend()
-    assert exact(problem, search.best.theta).norm < np.inf
+    descent, start = Descent(problem, run, goal=1e3), np.linspace(-1, 1, 8)
+    descent.budget.allow(0.1)
+    descent.descend(start)
+    assert exact(problem, descent.best.theta).norm < exact(problem, start).norm == np.inf
 
 
 def test_a_projection_finds_a_minimum_of_the_whole_plant(never_dense):

@@ -17,6 +17,8 @@ from sparsefir._methods import tuning
 from sparsefir._methods.descent.dense_space import DenseSpace
 from sparsefir._methods.descent.local import Local, Point
 from sparsefir._methods.descent.merit import FAILURES, Merit
+from sparsefir._methods.descent.space import Space
+from sparsefir._methods.descent.sparse.space import SparseSpace
 from sparsefir._methods.descent.stabilization import Instability
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.run import Run
@@ -27,9 +29,13 @@ _EVEN_STEPS = np.array([0.7548776662, 0.5698402910])  # its multiples fill the u
 class Descent:
     """A search, whose `designs` have exact norms, the best last. It ends at a norm of `goal`."""
 
-    def __init__(self, problem: Problem, run: Run, goal: float = 0.0) -> None:
+    def __init__(
+        self, problem: Problem, run: Run, goal: float = 0.0, space: Space | None = None
+    ) -> None:
         self.problem, self.run, self.goal = problem, run, goal
-        self.space = DenseSpace(problem)
+        self.space = space or (
+            SparseSpace(problem, run.random) if problem.is_sparse else DenseSpace(problem)
+        )
         self.merit = Merit(self.space)
         self.budget = self.space.budget(run)
         self.designs: list[Design] = []
@@ -65,18 +71,18 @@ class Descent:
         Local(merit, other).descend(self.space.point(self.best.theta), tuning.FINE[1:-1])
         return other.best
 
+    def quality(self, theta: Array) -> tuple[float, float]:
+        """Return what orders starts from the best: the merit, or else the growth to be removed."""
+        x = self.merit.clipped(self.space.point(theta))
+        value = self.merit(x, math.inf, [[]] * len(self.problem.requirements)).value
+        return value, 0.0 if value < math.inf else Instability(self.merit, x).excess
+
     def first_guess(self) -> Array:
         """Return the best of the space's guesses."""
-
-        def quality(theta: Array) -> tuple[float, float]:
-            x = self.merit.clipped(self.space.point(theta))
-            value = self.merit(x, math.inf, [[]] * len(self.problem.requirements)).value
-            return value, 0.0 if value < math.inf else Instability(self.merit, x).excess
-
         best, least = self.problem.structure.neutral, (math.inf, math.inf)
         with np.errstate(all="ignore"), contextlib.suppress(*FAILURES):
             for theta in self.space.guesses():
-                if (own := quality(theta)) >= least:
+                if (own := self.quality(theta)) >= least:
                     break
                 best, least = theta, own
                 if self.run.expired or own[0] <= math.log(self.goal or 1e-300):

@@ -60,8 +60,11 @@ class Space(ABC):
         means = np.bincount(effects.row, logarithms, self.size) / counts
         means = np.where(np.isnan(typical), means, np.log(typical))
         self.units = np.exp2(np.round(means / math.log(2)))
-        self.neutral = self.point(self.structure.neutral)
-        self.lower, self.upper = self.point(self.structure.lower), self.point(self.structure.upper)
+        self.neutral = self.structure.neutral / self.units
+        self.lower, self.upper = (
+            self.structure.lower / self.units,
+            self.structure.upper / self.units,
+        )
         for each in problem.requirements:
             held = effects.row[each.goal._held(each.plant)[np.divmod(effects.col, each.plant.ny)]]
             self.lower[held] = self.upper[held] = self.neutral[held]

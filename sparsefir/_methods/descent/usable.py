@@ -11,6 +11,7 @@ from sparsefir._methods import tuning
 from sparsefir._methods.descent.descent import Descent
 from sparsefir._methods.descent.merit import Merit
 from sparsefir._methods.descent.stabilization import Instability
+from sparsefir._proof.enclosure import entries
 
 _STEPS, _FACTOR = 10, 5
 
@@ -22,14 +23,16 @@ def make_usable(descent: Descent, ceiling: float) -> list[str]:
     _pass_through_infinity(descent)
     allowed = min(max(descent.best.norm * (1 + tuning.WORTH_GIVING_UP), descent.goal), ceiling)
     notes = _lower_the_gain(descent, allowed) + _leave_the_boundary(descent, allowed)
-    return notes + _leave_the_ill_posed_loop(descent, allowed)
+    return notes + (
+        [] if descent.problem.is_sparse else _leave_the_ill_posed_loop(descent, allowed)
+    )
 
 
 def _pass_through_infinity(descent: Descent) -> None:
     """With a feedthrough, the loop at an infinite gain is finite, and goes on at the other sign."""
     x, lowest = descent.space.point(descent.best.theta), descent.best.cost
     size, plants = np.abs(x).max(), descent.problem.plants
-    if size > tuning.LARGE_GAIN and any(plant.D22.any() for plant in plants):
+    if size > tuning.LARGE_GAIN and any(entries(plant.D22).any() for plant in plants):
         descent.budget.allow(0.3)
         if not descent.finished:
             mirrored = np.where(np.abs(x) > math.sqrt(size), -x, x)

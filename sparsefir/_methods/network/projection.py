@@ -7,13 +7,12 @@ import numpy as np
 import scipy.linalg
 
 from sparsefir._arrays import Array
-from sparsefir._methods.network.survey import Surveyor
-from sparsefir._methods.network.sweep import Sweep
+from sparsefir._methods.descent.sparse.space import SparseSpace
 from sparsefir._models.plant import Plant
 from sparsefir._numerics import sparse
 from sparsefir._numerics.balance import state_scales, unit_columns
 from sparsefir._numerics.sparse_norm import arnoldi
-from sparsefir._problem.problem import Problem
+from sparsefir._problem.problem import Problem, Requirement
 from sparsefir._proof.enclosure import dense
 
 _SHIFTS, _SLOW_MODES = 6, 16
@@ -34,6 +33,7 @@ def has_projection(problem: Problem) -> bool:
     structure, plants = problem.structure, problem.plants
     added = max(each.plant.nx - plants[each.index].nx for each in problem.requirements)
     fit = all(x.nw * x.nz <= _MOST_CHANNELS and not x._weight_states for x in plants)
+    fit = fit and not any(goal.opened for goal in problem.goals)
     return fit and structure.nu + structure.ny <= MOST_SIGNALS and added <= _LARGEST_ORDER
 
 
@@ -46,19 +46,18 @@ class Projection:
     """An orthonormal basis for each plant, in balanced states.
 
     It starts from the slowest modes, and from the responses of the states to u and of y to the
-    states at real points that span the plants' rates and lie beyond a `growth`.
+    states at real points that span the plants' rates and lie beyond their poles.
     """
 
-    def __init__(self, surveyor: Surveyor, growth: float) -> None:
-        self._whole = whole = surveyor.problem
+    def __init__(self, space: SparseSpace) -> None:
+        self._whole = whole = space.problem
+        growth = -min(each.decay for each in space.loops(space.neutral))
         self._scales = [state_scales(plant.A) for plant in whole.plants]
         self._bases = [np.zeros((plant.nx, 0)) for plant in whole.plants]
-        least = 1.3 * max(surveyor.slowest, growth)
+        least = 1.3 * max(space.slowest, growth)
         for index, plant in enumerate(whole.plants):
             M = sparse.eye(plant.nx) if plant.E is None else plant.E
-            for k, shift in enumerate(
-                np.geomspace(least, max(least, surveyor.fastest / 3), _SHIFTS)
-            ):
+            for k, shift in enumerate(np.geomspace(least, max(least, space.fastest / 3), _SHIFTS)):
                 solve = sparse.factorized((shift + bool(plant.dt)) * M - plant.A).solve
                 self._add(index, solve(dense(plant.B2)), solve(dense(plant.C2).T, "T"))
                 if not k:
@@ -66,10 +65,10 @@ class Projection:
                     slow = arnoldi(lambda v: solve(M @ v), start, _SLOW_MODES)[0].T  # noqa: B023
                     self._add(index, slow, slow[:, :0])
 
-    def enrich(self, index: int, sweep: Sweep) -> None:
-        """Make the projection exact at the highest gain of a sweep on the plant of this index."""
-        directions = sweep.directions()[: self._whole.plants[index].nx]
-        self._add(index, directions[:, :1], directions[:, 1:])
+    def enrich(self, requirement: Requirement, states: Array, adjoints: Array) -> None:
+        """Add some states and adjoint states of a requirement's loop."""
+        nx = self._whole.plants[requirement.index].nx
+        self._add(requirement.index, states[:nx], adjoints[:nx])
 
     def problem(self) -> Problem:
         return made_dense(self._whole, [self._projected(i) for i in range(len(self._bases))])
@@ -91,4 +90,4 @@ class Projection:
         A, B1, B2, C1, C2, *D = plant.matrices
         matrices = W.T @ (A @ V), W.T @ B1, W.T @ B2, C1 @ V, C2 @ V, *map(dense, D)
         names = {signal: each for signal, each in plant.names.items() if signal != "x"}
-        return Plant(*matrices, dt=plant.dt, names=names)
+        return Plant(*matrices, D22=dense(plant.D22), dt=plant.dt, names=names)

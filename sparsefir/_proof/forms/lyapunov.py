@@ -9,7 +9,7 @@ import scipy.sparse
 from sparsefir._errors import InputError
 from sparsefir._proof.claims import Claim, Doubles, Evidence, Verdict
 from sparsefir._proof.definiteness import decide
-from sparsefir._proof.enclosure import Enclosure, SparseEnclosure, entries
+from sparsefir._proof.enclosure import Enclosure, SparseEnclosure, dense, entries
 from sparsefir._proof.exact import Exact
 from sparsefir._proof.kinds.kind import Inequalities, Kind
 from sparsefir._proof.loop import Arithmetic, Loop, Matrix
@@ -28,11 +28,7 @@ def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
     def matrices(inequalities: Inequalities, arithmetic: Arithmetic) -> list[Matrix]:
         system = closed(SparseEnclosure if loop.is_large else arithmetic)
         system = system.T if own.transposed else system
-        P = in_basis(own.P, own, arithmetic)
-        if own.factor is not None:
-            V = arithmetic.of(own.factor)
-            P = P + V @ arithmetic.of(own.core) @ V.T
-        return inequalities(claim, system, P)
+        return inequalities(claim, system, whole(own, arithmetic))
 
     attempts: list[tuple[Inequalities, Arithmetic]]
     if loop.is_large:
@@ -62,6 +58,22 @@ def validate(evidence: Evidence, order: int) -> None:
         if not np.isfinite(V).all():
             raise InputError("Its factor has an entry that is not finite.")
         validate(Evidence(Y), V.shape[1])
+
+
+def whole(evidence: Evidence, arithmetic: Arithmetic) -> Matrix:
+    """Return the Lyapunov matrix, with its basis and its update."""
+    P = in_basis(evidence.P, evidence, arithmetic)
+    if evidence.factor is None:
+        return P
+    V = arithmetic.of(evidence.factor)
+    return P + V @ arithmetic.of(evidence.core) @ V.T
+
+
+def has_unit_P(evidence: Evidence) -> bool:
+    """Say whether there is a basis, in which P is the identity."""
+    if evidence.basis is None:
+        return False
+    return bool(np.array_equal(dense(evidence.P), np.eye(len(evidence.basis))))
 
 
 def in_basis(M: Doubles, evidence: Evidence, arithmetic: Arithmetic) -> Matrix:

@@ -13,7 +13,7 @@ import numpy as np
 from sparsefir._arrays import EPSILON, Array
 from sparsefir._proof.claims import Claim, Evidence, Verdict
 from sparsefir._proof.enclosure import Enclosure, dense
-from sparsefir._proof.forms.lyapunov import validate
+from sparsefir._proof.forms.lyapunov import has_unit_P, validate
 from sparsefir._proof.kinds.kind import Kind
 from sparsefir._proof.kinds.region import widened
 from sparsefir._proof.loop import Loop
@@ -22,8 +22,7 @@ _ROUNDING = 32 * EPSILON  # covers a few operations and elementary functions
 
 
 def applies(claim: Claim, evidence: Sequence[Evidence]) -> bool:
-    P, basis = evidence[0].P, evidence[0].basis
-    return claim.kind == "region" and basis is not None and np.array_equal(P, np.eye(len(basis)))
+    return claim.kind == "region" and has_unit_P(evidence[0])
 
 
 def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:

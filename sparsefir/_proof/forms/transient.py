@@ -4,6 +4,8 @@ The evidence is a basis in which P is the identity, so the state's distance x fr
 never grows. From any time on, the error ``e = C x`` is then below ``|C| |x|``, which bounds the
 tail, and its second derivative or difference is below ``|C| |E^2 x|``. So on an interval of length
 h, e is within ``h^2 |C| |E^2 x| / 8`` of its chord. Intervals are halved until that decides them.
+
+A large loop's evidence may instead be a `projection`, whose small system is then simulated.
 """
 
 import math
@@ -18,9 +20,10 @@ from sparsefir._proof import sampling
 from sparsefir._proof.claims import VANISHING, Claim, Evidence, StepLimits, Verdict
 from sparsefir._proof.definiteness import positive
 from sparsefir._proof.enclosure import Enclosure, dense
-from sparsefir._proof.forms.lyapunov import validate
+from sparsefir._proof.forms.lyapunov import has_unit_P, validate
 from sparsefir._proof.kinds.kind import Kind
 from sparsefir._proof.loop import Loop
+from sparsefir._proof.projection import FreeResponse, projected
 
 _FINEST = 2.0**-10  # the shortest interval, times the norm of E
 _MOST_LEVELS = 60
@@ -36,6 +39,11 @@ class _Envelope(NamedTuple):
     band: float
     settled: int
 
+    def narrowed(self, doubt: float) -> "_Envelope":
+        """Return the limits on an error that is known only to within this."""
+        low, high, band = (_SAFE * x - doubt for x in (-self.low, self.high, self.band))
+        return _Envelope(-low, high, band, self.settled)
+
     def contains(self, least: Array, most: Array, ends: Array) -> Array:
         """Say whether these ranges of the error are allowed, up to and short of these ticks."""
         is_within = (ends <= self.settled) | (np.maximum(most, -least) < self.band)
@@ -43,22 +51,20 @@ class _Envelope(NamedTuple):
 
 
 class _Motion:
-    """The loop in the basis, with its transitions over each power of two of a tick."""
+    """A response whose state shrinks, with its transitions over each power of two of a tick."""
 
-    def __init__(self, loop: Loop, T: Enclosure, unit: float) -> None:
-        closed = loop.closed(Enclosure)
-        E, self.C = T.solve(closed.E @ T), closed.C @ T
-        if not positive(-(E + E.T + E.T @ E) if loop.dt else -(E + E.T)).holds:
+    def __init__(self, response: FreeResponse, dt: float, unit: float) -> None:
+        E, self.C, self.start, final, self.doubt = response
+        if not positive(-(E + E.T + E.T @ E) if dt else -(E + E.T)).holds:
             raise InputError("The state is not proved to shrink in its basis.")
-        self.start = E.solve(T.solve(closed.B))
-        self.final = _ends(closed.D - self.C @ self.start)
+        self.final = _ends(final)
         self.gain, self.halvings = float(_lengths(self.C.T)[0]), 0
-        if not loop.dt:
+        if not dt:
             size = E.modulus().sum(axis=1).max(initial=0.0)
             self.halvings = max(math.frexp(unit * size / _FINEST)[1], 0)
             E = E * math.ldexp(unit, -self.halvings)
-        self.curvature, self.is_continuous = E @ E, not loop.dt
-        self.transitions = list(_squares(E if loop.dt else sampling.increment(E)))
+        self.curvature, self.is_continuous = E @ E, not dt
+        self.transitions = list(_squares(E if dt else sampling.increment(E)))
 
     def samples(self, count: int) -> tuple[Array, Array]:
         """Return the ends of the error at tick 0, and at so many ticks in each octave."""
@@ -75,20 +81,31 @@ def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
     (plant,), (own,), limits = claim.plants, evidence, claim.limits
     loop = Loop(plant, claim.controller, claim.channel)
     validate(own, loop.order)
-    if own.basis is None or not np.array_equal(own.P, np.eye(loop.order)):
-        raise InputError("A step response takes a basis in which P is the identity.")
+    if own.projection is None and not has_unit_P(own):
+        raise InputError("A step response takes a projection, or a basis in which P is I.")
     if not isinstance(limits, StepLimits) or (loop.nz, loop.nw) != (1, 1):
         raise InputError("A step response has limits, one input and one output.")
     if not (min(limits) > 0 and limits.settling_time < 1e100):
         raise InputError("The limits on a step response must be above zero.")
     try:
-        motion = _Motion(loop, Enclosure.of(dense(own.basis)), limits.settling_time)
+        if own.projection is None:
+            response = _in_basis(loop, Enclosure.of(dense(own.basis)))
+        else:
+            response = projected(claim, loop, own, own.projection)
+        motion = _Motion(response, loop.dt, limits.settling_time)
     except np.linalg.LinAlgError:
         return Verdict(False, reason="Its basis is not proved invertible, or the loop well posed.")
     ticks = limits.settling_time / loop.dt * _SAFE if loop.dt else 2**motion.halvings
     if _stays_within(motion, _envelope(motion, limits, claim.bound, min(math.ceil(ticks), 2**62))):
         return Verdict(True, 0.0)
     return Verdict(False, reason="The response is not proved to stay within its limits.")
+
+
+def _in_basis(loop: Loop, T: Enclosure) -> FreeResponse:
+    closed = loop.closed(Enclosure)
+    E, C = T.solve(closed.E @ T), closed.C @ T
+    start = E.solve(T.solve(closed.B))
+    return FreeResponse(E, C, start, closed.D - C @ start)
 
 
 def _envelope(motion: _Motion, limits: StepLimits, bound: float, settled: int) -> _Envelope:
@@ -99,17 +116,17 @@ def _envelope(motion: _Motion, limits: StepLimits, bound: float, settled: int) -
     )
     low, high = -peak - least, peak - most
     if min(overshoot, band) == math.inf:
-        return _Envelope(low * _SAFE, high * _SAFE, band, settled)
+        return _Envelope(low, high, band, settled).narrowed(motion.doubt)
     travel, rises = max(least, -most), least > 0
     if (final := max(most, -least)) < VANISHING * motion.gain * _lengths(motion.start)[0]:
         below, above = motion.samples(1024)
-        if final < VANISHING * (farthest := max(below.max(), -above.min())):
-            travel, rises = farthest, farthest > below.max()
+        if final < VANISHING * (farthest := max(below.max(), -above.min()) - motion.doubt):
+            travel, rises = farthest, -above.min() > below.max()
     if not travel > 0:
         raise InputError("The response is not proved to move, so nothing scales its limits.")
     beyond = overshoot * travel
     low, high = (low, min(high, beyond)) if rises else (max(low, -beyond), high)
-    return _Envelope(low * _SAFE, high * _SAFE, band * travel, settled)
+    return _Envelope(low, high, band * travel, settled).narrowed(motion.doubt)
 
 
 def _stays_within(motion: _Motion, envelope: _Envelope) -> bool:

@@ -26,7 +26,8 @@ def radius(rate: float, dt: float) -> Fraction:
     return Fraction(math.exp(-exponent) * (1 - 4 * EPSILON) if exponent < 700 else 0)
 
 
-def _loss(claim: Claim, dt: float) -> Fraction:
+def loss(claim: Claim, dt: float) -> Fraction:
+    """Return the share of P that must be dissipated."""
     rate = rate_of(claim.bound)
     return 1 - radius(rate, dt) ** 2 if dt else 2 * Fraction(rate)
 
@@ -39,13 +40,13 @@ def _block(claim: Claim, loop: Closed, P: Matrix) -> list[Matrix]:
 
 
 def _reduced(claim: Claim, loop: Closed, P: Matrix) -> list[Matrix]:
-    return [P, dissipation(loop, P) - loop.as_states(P) * _loss(claim, loop.dt)]
+    return [P, dissipation(loop, P) - loop.as_states(P) * loss(claim, loop.dt)]
 
 
 def _corner(
     claim: Claim, loop: Closed, P: Matrix, G: Sequence[Matrix]
 ) -> tuple[Rows, list[Matrix]]:
-    return corner_rows(loop, P, G, loss=_loss(claim, loop.dt)), [P]
+    return corner_rows(loop, P, G, loss=loss(claim, loop.dt)), [P]
 
 
 KIND = Kind(

@@ -48,12 +48,12 @@ def _hermitian(real: Matrix, N: Matrix) -> Matrix:
 def _inequalities(claim: Claim, loop: Closed, P: Matrix) -> list[Matrix]:
     """The poles are in the sector if they are stable when turned by either of its edges."""
     loss, damping, frequency = _parts(claim, loop.dt)
-    L, AP = dissipation(loop, P), loop.A @ P
-    matrices = [P, L - P * loss]
+    L, AP, states = dissipation(loop, P), loop.A @ P, loop.as_states(P)
+    matrices = [P, L - states * loss]
     if damping:
-        matrices.append(_hermitian(L * sine(damping), AP * damping))
+        matrices.append(_hermitian(L * sine(damping), loop.massed(AP.T).T * damping))
     if frequency < math.inf:
-        matrices.append(symmetric([[P * frequency, AP], [P * frequency]]))
+        matrices.append(symmetric([[states * frequency, AP], [P * frequency]]))
     return matrices
 
 
@@ -72,4 +72,12 @@ def _corner(
     return corner_rows(loop, P, G, loss=loss), others
 
 
-KIND = Kind(_inequalities, _inequalities, _corner, has_signals=False, least=1e-100, greatest=1e100)
+KIND = Kind(
+    _inequalities,
+    _inequalities,
+    _corner,
+    has_signals=False,
+    least=1e-100,
+    greatest=1e100,
+    takes_mass=True,
+)

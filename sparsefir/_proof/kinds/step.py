@@ -13,4 +13,4 @@ def _none(*_: object) -> NoReturn:
     raise InputError("No matrix inequality bounds a step response.")
 
 
-KIND = Kind(_none, _none, _none)
+KIND = Kind(_none, _none, _none, takes_mass=True)

@@ -1,0 +1,1 @@
+"""How a descent evaluates sparse plants: by sparse solves, with no dense matrix of their order."""
