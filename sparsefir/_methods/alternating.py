@@ -21,7 +21,7 @@ def check_conditions(problem: Problem, run: Run) -> None:
     if problem.is_sparse and not problem.is_plain:
         raise InputError(
             "On a sparse plant, the LMI steps find an FIR filter with no "
-            'options, for the H-infinity norm of one plant with no E. Use strategy="auto".'
+            'options, for the H-infinity norm of one plant with no E or D22. Use strategy="auto".'
         )
     if not problem.structure.is_affine:
         raise InputError(

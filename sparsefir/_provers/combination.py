@@ -24,7 +24,8 @@ from sparsefir._proof.loop import Closed
 from sparsefir._provers.given import Fit, least_scale
 from sparsefir._provers.task import Task
 
-KINDS = "gain", "variance", "decay"
+OF_POLES = "decay", "region"
+KINDS = "gain", "variance", *OF_POLES
 
 _ROUNDS, _LANCZOS_STEPS, _CUTS = 80, 16, 6
 _LATE_ROUNDS = 15  # that are taken however late it is, since there is no other proof
@@ -38,10 +39,10 @@ def best(task: Task, basis: Sequence[Sparse], transposed: bool) -> Fit | None:
     """Find a combination that proves stability, and then lower its bound to the claim's."""
     claim, loop = task.claim, task.loop.exact.with_mass(SparseEnclosure)
     loop = loop.T if transposed else loop
-    decay = claim if claim.kind == "decay" else claim._replace(kind="decay", bound=1e200)
+    decay = claim if claim.kind in OF_POLES else claim._replace(kind="decay", bound=1e200)
     if (x := _stable(task, decay, loop, basis)) is None:
         return None
-    if claim.kind == "decay":
+    if claim.kind in OF_POLES:
         return Fit(Evidence(_combined(basis, x), transposed=transposed), claim.bound)
 
     x = 2 * x * (least_scale(task.loop, _combined(basis, x), transposed) or 1.0)
@@ -66,11 +67,9 @@ def _stable(task: Task, decay: Claim, loop: Closed, basis: Sequence[Sparse]) -> 
     sizes, n = _sizes(basis, first), basis[0].shape[0]
     matrices = [_matrix(decay, loop, P) for P in _sized(basis, first)]
     allowed = loop.as_states(SparseEnclosure.of(basis[0])).middle
-    before = 0 if loop.dt else n  # the rows of P itself
-    after = matrices[0].shape[0] - before - n
-    allowed = scipy.sparse.block_diag(
-        [sparse.zeros(before, before), allowed, sparse.zeros(after, after)]
-    )
+    others = [allowed] * (matrices[0].shape[0] // n - 1)  # a region has a block for each limit
+    zero = sparse.zeros(n, n)  # for the rows of P itself
+    allowed = scipy.sparse.block_diag([allowed, zero] if loop.dt else [zero, *others])
     family = _Family([*matrices, allowed, 0 * allowed])
     start = np.r_[first / sizes, task.loop.spectrum.slowest, 0.0]
     energy = np.r_[0.01 * start[0], 1 / sizes[1], np.zeros(len(basis) - 2), start[-2:]]

@@ -36,6 +36,8 @@ def fits(task: Task) -> Iterator[Fit]:
     """Yield what the best combination proves. The fit stops once it meets the claim's bound."""
     if not task.loop.sparse or task.claim.kind not in combination.KINDS:
         return
+    if task.claim.kind == "region" and task.loop.dt:  # then no inequality bounds a damping
+        return
     nonzeros, plant = task.loop.closed().A.size, task.loop.exact.plant
     if task.memory < _BYTES * nonzeros:
         return
@@ -54,9 +56,9 @@ def fits(task: Task) -> Iterator[Fit]:
 
 
 def _is_worth_repeating(fit: Fit | None, aim: float, task: Task) -> bool:
-    """A fit that missed its aim is the best there is. A rate of decay is only met, or not."""
+    """A fit that missed its aim is the best there is. A limit on poles is only met, or not."""
     if fit is None:
-        return task.claim.kind == "decay" and task.claim.bound > aim
+        return task.claim.kind in combination.OF_POLES and task.claim.bound > aim
     return task.claim.bound < fit.bound <= aim
 
 

@@ -208,6 +208,19 @@ def test_a_sparse_design_from_a_folder(run, source):
     assert run("verify r.json").code == 0
 
 
+@pytest.mark.parametrize("source", ["job.toml", "net --sparse --pattern diagonal --structure pi"])
+def test_a_sparse_plant_takes_a_pi(run, source):
+    I = np.eye(3)
+    sf.save_plant(sf.Plant(I / 2 + np.eye(3, k=1) / 9, I, I, I, I, dt=1), "net/")
+    Path("job.toml").write_text(
+        'version = 1\nplants = {file = "net", sparse = true}\n'
+        'structure = {kind = "pi", pattern = "diagonal"}'
+    )
+    answer = run(f"synth {source} --gamma 3 --out r.json --json").json
+    assert answer["status"] == "certified" and run("verify r.json").code == 0
+    assert sf.load_result("r.json").structure.kind == "pid"
+
+
 def test_a_step_of_a_design_file_needs_a_strategy(run, job):
     command = "export step job/job.toml --gamma 5 --step P --out p.dat-s"
     assert "--strategy lmi" in run(command).err

@@ -192,11 +192,11 @@ def test_a_result_can_be_saved_and_rounded(tmp_path):
     ("changes", "words"),
     [
         ({"goals": [sf.goals.H2()], "strategy": "lmi"}, "auto"),
-        ({"goals": [sf.goals.Hinf(), sf.goals.Poles()]}, "Poles"),
+        ({"goals": [sf.goals.Hinf(), sf.goals.Poles()], "strategy": "paper"}, "auto"),
         ({"objective": "l1"}, "objective"),
         ({"plant": [CHAIN.plant, CHAIN.plant._dense()]}, "all or none"),
         ({"plant": CHAIN.continuous, "order": 1}, "continuous"),
-        ({"plant": CHAIN.plant._with(D22=CHAIN.pattern.T)}, "D22"),
+        ({"plant": CHAIN.plant._with(D22=CHAIN.pattern.T), "strategy": "lmi"}, "D22"),
         ({"pattern": CHAIN.pattern.T}, "transposed"),
         ({"pattern": 2 * CHAIN.pattern}, "only 0 and 1"),
         ({"pattern": [CHAIN.pattern] * 2, "order": 3}, "order=1"),
