@@ -13,8 +13,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from sparsefir._files.sparse import is_sparse, to_parts
+from sparsefir._files.sparse import to_parts
 from sparsefir._io.tables import text_table
+from sparsefir._numerics.sparse import is_sparse
 from sparsefir._problem.result import StepRecord
 from sparsefir._problem.run import NOTICE
 

@@ -12,8 +12,8 @@ from sparsefir._cli.console import Progress
 from sparsefir._cli.report import Save, deliver, describe
 from sparsefir._errors import InputError
 from sparsefir._files.pattern import PATTERN_SUFFIXES
-from sparsefir._files.sparse import is_sparse
 from sparsefir._io.paths import as_path
+from sparsefir._numerics.sparse import is_sparse
 
 _LARGEST_SHOWN = 100  # rows or columns
 

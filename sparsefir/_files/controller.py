@@ -1,6 +1,5 @@
 """Controllers in files."""
 
-import json
 import re
 from typing import Any
 
@@ -15,17 +14,17 @@ from sparsefir._files.containers import (
     read_scope,
     write_variables,
 )
-from sparsefir._files.documents import stamp
+from sparsefir._files.documents import compact_json, stamp
 from sparsefir._files.layouts import refuse_other_dynamics
 from sparsefir._files.plant import stated_sample_time
-from sparsefir._files.sparse import is_sparse
-from sparsefir._files.variables import Kind, Scope
+from sparsefir._files.variables import Kind, Scope, with_sparse
 from sparsefir._io.paths import PathLike, naming, suffix_among
 from sparsefir._io.text import parse_json
 from sparsefir._models.controller import Controller
 from sparsefir._models.fixed_point import FixedPoint
 from sparsefir._models.pattern import checked_order
 from sparsefir._models.saturation import Saturation
+from sparsefir._numerics.sparse import is_sparse
 from sparsefir._problem.result import Result
 from sparsefir.structures._data import controller_from_data, structure_to_data
 
@@ -80,7 +79,7 @@ def save_controller(
         **controller_variables(controller),
     }
     if "structure" in variables and suffix != ".json":
-        variables["structure"] = json.dumps(variables["structure"], separators=(",", ":"))
+        variables["structure"] = compact_json(variables["structure"])
     if suffix == ".mat":
         variables |= zip(("A", "B", "C", "D", "Ts"), controller.state_space(), strict=True)
     write_variables(path, variables)
@@ -172,8 +171,8 @@ def _description(scope: Scope) -> dict[str, Any]:
     if structure is None or gains is None or gains.kind is not Kind.STRUCT:
         return {}
     is_text = structure.kind is Kind.TEXT
-    named = {each.name: each.numbers() for each in gains.read()}
+    named = {each.name: each.numbers(sparse=True) for each in gains.read()}
     data = parse_json("".join(structure.strings())) if is_text else structure.source
     if not (isinstance(data, dict) and "start" in data):  # or else the names are the user's own
         named = {re.sub(r"(\d+)$", r"[\1]", name): gain for name, gain in named.items()}
-    return {"structure": data, "gains": named}
+    return {"structure": with_sparse(data), "gains": named}

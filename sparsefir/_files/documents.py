@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sparsefir._errors import InputError
-from sparsefir._files.sparse import is_sparse, to_parts
+from sparsefir._files.sparse import to_parts
+from sparsefir._numerics.sparse import is_sparse
 
 NEWEST_VERSIONS = {"plant": 3, "pattern": 2, "controller": 3, "result": 3}
 """The newest version of each format. One that is not listed has only the first."""
@@ -20,7 +21,7 @@ def format_json(document: Mapping[str, Any]) -> str:
 
 def _format(value: Any, indent: str) -> str:
     inner = indent + " "
-    if is_sparse(value):
+    if is_sparse(value) and not isinstance(value, list):
         value = to_parts(value)
     if isinstance(value, Mapping) and value:
         items = (f"{inner}{json.dumps(key)}: {_format(item, inner)}" for key, item in value.items())
@@ -28,17 +29,26 @@ def _format(value: Any, indent: str) -> str:
     if isinstance(value, np.ndarray) and value.ndim > 1 and len(value):
         return "[\n" + ",\n".join(inner + _format(row, inner) for row in value) + f"\n{indent}]"
     if isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):
-        rows = (_format(row, inner) if _has_matrix(row) else _compact(row) for row in value)
+        rows = (_format(row, inner) if _has_matrix(row) else compact_json(row) for row in value)
         return "[\n" + ",\n".join(inner + row for row in rows) + f"\n{indent}]"
-    return _compact(value)
+    return compact_json(value)
 
 
 def _has_matrix(row: Mapping[str, Any]) -> bool:
     return any(getattr(item, "ndim", 0) > 1 for item in row.values())
 
 
-def _compact(value: Any) -> str:
-    return json.dumps(value, allow_nan=False, default=lambda array: array.tolist())
+def compact_json(value: Any) -> str:
+    """Return strict JSON on one line."""
+    return json.dumps(_with_parts(value), allow_nan=False, default=lambda array: array.tolist())
+
+
+def _with_parts(value: Any) -> Any:
+    if is_sparse(value) and not isinstance(value, list):
+        return to_parts(value)
+    if isinstance(value, Mapping):
+        return {key: _with_parts(item) for key, item in value.items()}
+    return list(map(_with_parts, value)) if isinstance(value, list) else value
 
 
 def stamp(kind: str, version: int = 1) -> dict[str, Any]:

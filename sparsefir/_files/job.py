@@ -20,7 +20,6 @@ from sparsefir._io.text import read_toml
 from sparsefir._models.blocks import AXES
 from sparsefir._models.plant import Plant
 from sparsefir._models.saturation import checked_limits
-from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._problem.options import Options
 from sparsefir.goals._goal import Goal
 from sparsefir.structures._data import structure_from_data
@@ -153,10 +152,7 @@ class JobReader:
         return call_with(Plant, table, "a plant"), None
 
     def structure(self, entry: object, plant: Plant, pattern: Any) -> Any:
-        """Return the structure, or for a sparse plant the pattern of each tap.
-
-        `pattern` serves if the table has none of its own.
-        """
+        """Return the structure. `pattern` serves if the table has none of its own."""
         with _within("structure"):
             table = {"kind": "fir", "pattern": pattern, **_with_kind(entry)}
             table["kind"] = str(table["kind"]).lower().replace("-", "_")
@@ -165,9 +161,6 @@ class JobReader:
             if isinstance(name := table["pattern"], str):
                 is_file = name.lower() not in NAMED_PATTERNS
                 table["pattern"] = pattern_for(plant, self.file(name) if is_file else name)
-            is_bare = table["kind"] == "fir" and table.keys() <= {"kind", "pattern", "order"}
-            if plant.sparse and is_bare:
-                return sparse_tap_pattern(plant, table["pattern"], table.get("order"))
             return structure_from_data(table)
 
     def goals(self, entries: object) -> list[Goal]:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._errors import InputError
-from sparsefir._files.sparse import is_sparse, to_parts
+from sparsefir._files.sparse import to_parts
 from sparsefir._files.variables import (
     Budget,
     Kind,
@@ -21,6 +21,7 @@ from sparsefir._files.variables import (
     damaged,
     struct_variable,
 )
+from sparsefir._numerics.sparse import is_sparse
 
 
 def read_npy(data: bytes) -> list[Variable]:

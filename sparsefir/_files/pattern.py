@@ -19,7 +19,6 @@ from sparsefir._files.containers import (
 )
 from sparsefir._files.documents import stamp
 from sparsefir._files.market import format_market, is_market, read_market
-from sparsefir._files.sparse import is_sparse
 from sparsefir._files.table import parse_table
 from sparsefir._files.variables import Kind, Scope, Variable, json_variable
 from sparsefir._io.atomic import write_atomically
@@ -29,7 +28,14 @@ from sparsefir._io.text import check_size, decode, parse_json, read_bytes
 from sparsefir._limits import MAX_TABLE_BYTES
 from sparsefir._models.pattern import zeros_and_ones
 from sparsefir._models.plant import Plant
-from sparsefir._numerics.sparse import Stack, eye, holds_sparse, sparse_matrix, sparse_stack
+from sparsefir._numerics.sparse import (
+    Stack,
+    eye,
+    holds_sparse,
+    is_sparse,
+    sparse_matrix,
+    sparse_stack,
+)
 from sparsefir.patterns import diagonal
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}

@@ -20,10 +20,9 @@ from sparsefir._files.variables import Kind, Scope, signal_names
 from sparsefir._io.keeping import note_input
 from sparsefir._io.paths import PathLike, as_path, naming
 from sparsefir._models.blocks import BLOCKS
-from sparsefir._models.pattern import fit_pattern, zeros_and_ones
+from sparsefir._models.pattern import links_for, zeros_and_ones
 from sparsefir._models.plant import Plant, Source, of_blocks
 from sparsefir._models.sample_time import settle_sample_time
-from sparsefir._models.sparse_pattern import sparse_tap_pattern
 
 _SOURCE = "source_"  # the prefix of the variables of the model that a plant was made from
 
@@ -206,7 +205,7 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
     """
     if not isinstance(plant, Plant):
         raise InputError(f"Give a Plant and then a file's name, not {type(plant).__name__}.")
-    carried = {} if pattern is None else {"pattern": stored_pattern(_fitted(plant, pattern))}
+    carried = {} if pattern is None else {"pattern": stored_pattern(links_for(plant, pattern))}
     # A reader of version 1 would take the weights' states for the loop's.
     is_derived = plant._source or plant._uncertainty or plant._descriptor or plant.E is not None
     version = 3 if is_derived else 2 if plant._weight_states or plant.sparse else 1
@@ -216,13 +215,6 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
         write_matrices(as_path(path), variables)
     else:
         write_variables(path, variables)
-
-
-def _fitted(plant: Plant, pattern: object) -> Any:
-    if not plant.sparse:
-        return fit_pattern(plant, pattern)
-    taps = sparse_tap_pattern(plant, pattern, None)
-    return taps if len(taps) > 1 else taps[0]
 
 
 def plant_variables(plant: Plant) -> dict[str, Any]:

@@ -23,15 +23,14 @@ from sparsefir._files.fields import Fields, goal_document, goal_from, spelt
 from sparsefir._files.migration import migrated
 from sparsefir._files.pattern import carried_pattern, stored_pattern
 from sparsefir._files.plant import plant_in, plant_variables
-from sparsefir._files.variables import Scope
+from sparsefir._files.variables import Scope, with_sparse
 from sparsefir._io.atomic import write_atomically
 from sparsefir._io.paths import PathLike, naming
 from sparsefir._io.text import parse_json, read_text
 from sparsefir._models.blocks import BLOCKS
 from sparsefir._models.controller import Controller
-from sparsefir._models.pattern import checked_order, fit_pattern
+from sparsefir._models.pattern import checked_order, fit_pattern, tap_pattern
 from sparsefir._models.plant import Plant
-from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._problem.audit import Verification, audit
 from sparsefir._problem.result import Reached, Result, Status, StepRecord
 from sparsefir._problem.saturated import SaturationCertificate
@@ -247,7 +246,7 @@ def result_from(document: object) -> Result:
         return Certificate(goal, index, entry.number("bound"), **_evidence(entry))
 
     has_controller = fields["taps"] is not None or document.get("controller") is not None
-    witness = document.get("witness")
+    witness, structure = document.get("witness"), fields["structure"]
     return Result(
         status=Status(one_of("status", fields.text("status"), [str(each) for each in Status])),
         message=fields.text("message"),
@@ -256,7 +255,7 @@ def result_from(document: object) -> Result:
         hull=_flag(document, "hull"),
         _has_target=_flag(document, "has_target"),
         pattern=_pattern(scope, plant, checked_order(fields["order"])),
-        structure=None if fields["structure"] is None else structure_from_data(fields["structure"]),
+        structure=None if structure is None else structure_from_data(with_sparse(structure)),
         goals=goals,
         controller=controller_in_result(scope) if has_controller else None,
         candidate=None if fields["candidate"] is None else stored_controller(fields["candidate"]),
@@ -307,7 +306,7 @@ def _pattern(scope: Scope, plant: Plant, order: int) -> Any:
     if (stored := carried_pattern(scope, plant.sparse)) is None:
         raise InputError("The result lacks its pattern.")
     if plant.sparse:
-        return sparse_tap_pattern(plant, stored, order)
+        return tap_pattern(plant, stored, order)
     links = fit_pattern(plant, stored)
     if links.ndim == 3 and len(links) != order + 1:
         raise InputError(f"The pattern has {len(links)} layer(s), and order is {order}.")

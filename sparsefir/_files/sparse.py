@@ -56,10 +56,6 @@ def from_columns(
     return from_triplets(name, shape, rows[: len(columns)], columns, values[: len(columns)])
 
 
-def is_sparse(value: object) -> bool:
-    return scipy.sparse.issparse(value) or isinstance(value, Stack)
-
-
 def to_parts(value: Any) -> dict[str, Array]:
     """Return the fields under which a sparse matrix, or a stack of them, is stored."""
     stacked = isinstance(value, Stack)

@@ -12,9 +12,10 @@ import numpy as np
 
 from sparsefir._arrays import real_array
 from sparsefir._errors import InputError
-from sparsefir._files.sparse import PARTS, checked_shape, from_triplets, is_sparse
+from sparsefir._files.sparse import PARTS, checked_shape, from_triplets
 from sparsefir._limits import MAX_VARIABLES, check_expanded, check_nesting, check_shape
 from sparsefir._models.blocks import SIGNALS
+from sparsefir._numerics.sparse import is_sparse
 
 
 class Kind(Enum):
@@ -260,3 +261,15 @@ def json_variable(name: str, value: Any) -> Variable:
     if isinstance(first, str):
         return Variable(name, Kind.TEXT, lambda: value if shape else [value], tuple(shape))
     return Variable(name, Kind.NUMBERS, lambda: value, tuple(shape))
+
+
+def with_sparse(value: Any, depth: int = 0) -> Any:
+    """Return JSON data in which each sparse matrix, or stack of them, is one again."""
+    check_nesting(depth)
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        return [with_sparse(item, depth + 1) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value.keys() - {"layers"} == set(PARTS):
+        return json_variable("A sparse matrix", value).layers(sparse=True)
+    return {key: with_sparse(item, depth + 1) for key, item in value.items()}

@@ -241,7 +241,7 @@ def _embedded(structure: Parametrization, controller: StateSpace) -> Array:
     """Return the unknowns nearest to a controller, of which each station takes its own links."""
     if not np.isfinite(system_matrix(controller)).all():
         raise FloatingPointError
-    neutral = structure.coefficients(structure.neutral)
+    neutral = structure.table.places.put(structure.coefficients(structure.neutral))
     coefficients = structure.structure._distributed(controller, neutral, strict=False)
     return structure.parameters(coefficients, strict=False)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ import scipy.sparse
 
 from sparsefir._arrays import Array
 from sparsefir._models.plant import Plant
-from sparsefir._numerics.sparse import block, eye, zeros
+from sparsefir._numerics.sparse import block, eye, joined, zeros
 from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.enclosure import dense
 
 
 class Wiring(NamedTuple):
@@ -41,6 +43,9 @@ class Wiring(NamedTuple):
     def sparse(self) -> Wiring:
         return Wiring(*map(scipy.sparse.csr_array, self))
 
+    def dense(self) -> Wiring:
+        return Wiring(*map(dense, self))
+
     def transposed(self) -> Wiring:
         """Return the wiring that makes the transposed controller out of the transposed gain."""
         A, By, Bv, Cu, Dv, Cr, Dy = self
@@ -48,17 +53,17 @@ class Wiring(NamedTuple):
 
     def filtered(self, series: StateSpace, controls: Array) -> Wiring:
         """Put a copy of a scalar filter behind each of these controls. The others must be zero."""
-        A, By, Bv, Cu, Dv, Cr, Dy = self
-        chosen = np.eye(len(Cu))[controls]
-        a = np.kron(np.eye(len(chosen)), series.A)
-        b, c, d = np.kron(chosen, series.B), np.kron(chosen.T, series.C), series.D.item()
+        A, By, Bv, Cu, Dv, Cr, Dy = self.sparse()
+        chosen, d = eye(Cu.shape[0])[controls], series.D.item()
+        copies = eye(chosen.shape[0]), chosen, chosen.T
+        a, b, c = map(functools.partial(scipy.sparse.kron, format="csr"), copies, series[:3])
         return Wiring(
-            np.block([[A, np.zeros((len(A), len(a)))], [b @ Cu, a]]),
-            np.pad(By, [(0, len(a)), (0, 0)]),
-            np.vstack([Bv, b @ Dv]),
-            np.hstack([d * Cu, c]),
+            joined([[A, None], [b @ Cu, a]]),
+            joined([[By], [zeros(a.shape[0], By.shape[1])]]),
+            joined([[Bv], [b @ Dv]]),
+            joined([[d * Cu, c]]),
             d * Dv,
-            np.pad(Cr, [(0, 0), (0, len(a))]),
+            joined([[Cr, zeros(Cr.shape[0], a.shape[0])]]),
             Dy,
         )
 
@@ -94,3 +99,21 @@ def split_system(matrix: Array, states: int, dt: float) -> StateSpace:
     """Invert `system_matrix`."""
     (A, B), (C, D) = (np.hsplit(rows, [states]) for rows in np.vsplit(matrix, [states]))
     return StateSpace(A, B, C, D, dt)
+
+
+class Slots(NamedTuple):
+    """A gain's shape, and the entries of it that hold the coefficients of these `numbers`."""
+
+    shape: tuple[int, int]
+    numbers: Array
+    rows: Array
+    columns: Array
+
+    def filled(self, coefficients: Array, sparse: bool = False) -> Array:
+        """Return the gain."""
+        values = coefficients[self.numbers]
+        if sparse:
+            return scipy.sparse.csr_array((values, (self.rows, self.columns)), self.shape)
+        K = np.zeros(self.shape, values.dtype)
+        K[self.rows, self.columns] = values
+        return K

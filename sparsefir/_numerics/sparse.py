@@ -36,6 +36,11 @@ class Stack(tuple[Sparse, ...]):
         return np.array([matrix.toarray() for matrix in self], dtype=dtype)
 
 
+def is_sparse(value: object) -> bool:
+    """Whether a value is a sparse matrix, or a list with one in it."""
+    return scipy.sparse.issparse(value) or holds_sparse(value)
+
+
 def holds_sparse(value: object) -> bool:
     """Whether a value is a list with a sparse matrix in it."""
     return isinstance(value, list | tuple) and any(map(scipy.sparse.issparse, value))

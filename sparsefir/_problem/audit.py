@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
+from sparsefir._models.pattern import union
 from sparsefir._models.plant import Plant
 from sparsefir._problem.given import model_name
 from sparsefir._problem.hull import faults
@@ -232,7 +233,7 @@ def _instability(poles: np.ndarray, dt: float, where: str) -> str:
 def _departures(result: Result, controller: Controller) -> Iterator[str]:
     """Yield the ways in which the controller leaves its pattern or its structure."""
     pattern, structure = result.pattern, result.structure
-    layers = {"link": (controller.links, sum(pattern[1:], pattern[0]))}
+    layers = {"link": (controller.links, union(pattern))}
     if hasattr(controller, "taps") and (structure is None or structure._is_fir):
         if controller.taps.shape != pattern.shape:
             yield f"taps has shape {controller.taps.shape}, and the pattern has {pattern.shape}."
@@ -251,7 +252,7 @@ def _departures(result: Result, controller: Controller) -> Iterator[str]:
         yield from structure._breaches(controller)
         fitted = structure._settled(controller)._fitted(result.plant).realizing(controller)
         nearest = fitted.controller(fitted.parameters(controller, strict=False))
-        yield from _differences(controller._dense(), nearest._dense())
+        yield from _differences(controller, nearest)
 
 
 def _differences(controller: Controller, nearest: Controller) -> Iterator[str]:

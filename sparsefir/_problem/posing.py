@@ -23,10 +23,7 @@ from sparsefir._proof.sampling import confirm
 from sparsefir.goals import H2, Decay, Hinf, Poles
 from sparsefir.goals._goal import Goal, never_closed
 from sparsefir.structures._data import as_structure, fitted_to
-from sparsefir.structures._kinds import Fir
 from sparsefir.structures._parametrization import Parametrization
-from sparsefir.structures._sparse_taps import SparseTaps, taps_of
-from sparsefir.structures._structure import Structure
 
 
 def pose(plants: object, structure: object, options: Options) -> tuple[Problem, Array | None]:
@@ -36,9 +33,7 @@ def pose(plants: object, structure: object, options: Options) -> tuple[Problem, 
     """
     checked = checked_plants(plants)
     initial = controller_of("initial", options.initial, checked[0].dt)
-    fitted = _sparse_taps(checked[0], structure, options.order, initial)
-    if fitted is None:
-        fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
+    fitted = as_structure(checked[0], structure, options.order, initial)._fitted(checked[0])
     if feedthroughs := tuple(x.D22 for x in checked if not x.sparse and x.D22.any()):
         fitted = dataclasses.replace(fitted, feedthroughs=feedthroughs)
     if options.max_gain is not None:
@@ -61,28 +56,8 @@ def pose_given(
             f"system, not a {type(given).__name__}. For gains or taps, give Controller(taps, dt)."
         )
     given._check_fits(checked[0])
-    fitted: Parametrization
-    if checked[0].sparse and hasattr(given, "taps"):
-        fitted = SparseTaps.on(checked[0], [tap != 0 for tap in taps_of(given)], None, None)
-        theta = fitted.parameters(given)
-    else:
-        fitted, theta = fitted_to(given, checked[0])
+    fitted, theta = fitted_to(given, checked[0])
     return checked_problem(checked, fitted, options), theta, given
-
-
-def _sparse_taps(
-    plant: Plant, given: object, order: int | None, initial: object
-) -> Parametrization | None:
-    """Return a sparse plant's FIR filter, if it has no options and so needs no table."""
-    if not plant.sparse or callable(given):
-        return None
-    if isinstance(given, Structure):
-        fir = as_structure(plant, given, order)
-        options = fir.tied, fir.fixed, fir.bounds, fir.series
-        if not isinstance(fir, Fir) or any(each is not None for each in options):
-            return None
-        given, order = fir.pattern, fir.order
-    return SparseTaps.on(plant, given, order, initial)
 
 
 def _check_sparse(problem: Problem, options: Options) -> None:

@@ -31,7 +31,6 @@ from sparsefir.goals._protocols import (
 )
 from sparsefir.goals._worst_gain import WorstGain, with_ports
 from sparsefir.structures._parametrization import Parametrization
-from sparsefir.structures._sparse_taps import SparseTaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,12 +214,13 @@ class Problem:
 
     def gain(self, theta: Array) -> Any:
         """Return the static gain, which is sparse if the plants are."""
-        return (self.structure.sparse_gain if self.is_sparse else self.structure.gain)(theta)
+        K = self.structure.gain(theta)
+        return scipy.sparse.csr_array(K) if self.is_sparse else K
 
     @property
     def is_plain(self) -> bool:
         """Whether this is the paper's problem on a sparse plant: free taps, for one norm."""
-        is_free = isinstance(self.structure, SparseTaps) and self.plants[0].E is None
+        is_free = self.is_sparse and self.structure.is_free_fir and self.plants[0].E is None
         is_free = is_free and not self.plants[0].D22.size
         return is_free and len(self.plants) == 1 and self.goals == (Hinf(),)
 

@@ -11,7 +11,6 @@ from sparsefir._errors import InputError
 from sparsefir._models.controller import Controller
 from sparsefir._models.rounding import format_name, modal_coordinates, realized_in, rounded
 from sparsefir._problem.result import Result
-from sparsefir.structures._coefficients import first_name
 from sparsefir.structures._data import as_pid
 from sparsefir.structures._parametrization import Parametrization
 
@@ -30,7 +29,7 @@ def quantized(result: Result, precision: object, certify: Callable[..., Result])
         )
     law = result.controller
     is_fir = hasattr(law, "taps")
-    law = law if result.structure is None and is_fir else law._dense()
+    law = law if is_fir else law._dense()
     own = _certified(result, law, precision, None, certify)
     if is_fir or (own.controller and own.norm <= (1 + _NO_LOSS) * result.norm):
         return own
@@ -50,10 +49,12 @@ def _certified(
     if result.structure is not None:
         fitted = result.structure._settled(law)._fitted(result.plant).realizing(law)
         if np.isfinite([fitted.table.lower, fitted.table.upper]).any():
-            controller, breach = _within_bounds(fitted.dense(), law, precision, T)
+            controller, breach = _within_bounds(
+                fitted if fitted.is_fir else fitted.dense(), law, precision, T
+            )
         if fitted.is_fir:
-            fixed = np.where(fitted.table.constants != 0, controller.taps, math.nan)
-            is_exact = np.array_equal(np.nan_to_num(fixed), fitted.table.constants)
+            taps, fixed = fitted.table.places.take(controller.taps), fitted.table.constants
+            is_exact = np.array_equal(taps[fixed != 0], fixed[fixed != 0])
             structure = result.structure if is_exact else None
     short = certify(result.plants, controller, result.goals or None, result.hull)
     if structure is not None or result.plant.sparse:
@@ -104,7 +105,7 @@ def _within_bounds(
     short = nearest
     for move in range(_MOST_MOVES):
         if short._structure is not None:
-            implied = np.array([gain for gain in short.gains.values() if gain.ndim])
+            implied = table.places.take(np.array([x for x in short.gains.values() if x.ndim]))
         else:
             implied = fitted.implied(
                 realized_in(short, None if T is None else np.linalg.inv(T)), theta
@@ -120,5 +121,5 @@ def _within_bounds(
         shift = 2.0**move * fitted.largest(np.where(broken, excess, 0))
         theta = np.clip(theta - shift, fitted.lower, fitted.upper)
         short = _rounded(controller, precision, T, fitted.controller(theta))
-    name = first_name(fitted.structure._layout(), broken)
+    name = fitted.structure._layout().first_name(table.places.index[:, broken])
     return nearest, f"The format has no value for {name} that keeps its bounds or its fixed value."

@@ -12,8 +12,8 @@ from sparsefir._methods.network.projection import MOST_SIGNALS
 from sparsefir._methods.sparse import graph
 from sparsefir._methods.sparse.units import Units
 from sparsefir._methods.sparse.widening import Widening
+from sparsefir._models.pattern import tap_pattern
 from sparsefir._models.plant import Plant
-from sparsefir._models.sparse_pattern import sparse_tap_pattern
 from sparsefir._numerics import sparse
 from sparsefir._numerics.sparse import Sparse, Stack
 from sparsefir._problem.posing import checked_plants, pose
@@ -24,8 +24,8 @@ from sparsefir._selection.reweighting import Settings
 from sparsefir.formulation._sparsity import Sparsity
 from sparsefir.goals import Hinf
 from sparsefir.goals._conditions import with_margin
+from sparsefir.structures import fir
 from sparsefir.structures._parametrization import Parametrization
-from sparsefir.structures._sparse_taps import SparseTaps
 from sparsefir.structures._structure import Structure
 
 _FREE = 1e-3  # the weight of a group that costs nothing, as a share of the least other
@@ -52,7 +52,7 @@ class Candidates:
         layers = self._posed.structure.stacked(self._posed.structure.pattern)
         if forbidden is not None:
             try:
-                barred = sparse_tap_pattern(first, forbidden, len(layers) - 1)
+                barred = tap_pattern(first, forbidden, len(layers) - 1)
             except InputError as error:
                 raise InputError(f"forbidden is given like a pattern. {error}") from error
             layers = Stack(layer > bar for layer, bar in zip(layers, barred, strict=True))
@@ -66,7 +66,9 @@ class Candidates:
         self.costs = _checked_costs(costs, group, shape, tuple(at[firsts] for at in places))
         self.all = np.ones(len(firsts), dtype=bool)
         self.whole, self.initial = self.problem(self.all), None
-        self.kept = (self.costs == 0) | (self.sums(self.whole.structure.fixed_at(self._places)) > 0)
+        self.kept = (self.costs == 0) | (
+            self.sums(self.whole.structure.at_links(np.array(self._places))[1]) > 0
+        )
         if theta is not None:
             self.initial = self.whole.structure.parameters(self._posed.structure.controller(theta))
 
@@ -76,7 +78,7 @@ class Candidates:
 
     def of_unknowns(self, structure: Parametrization, values: Array) -> Array:
         """Return for each group the sum of a value that each unknown of a structure has."""
-        return self.sums(np.append(values, 0.0)[structure.unknowns_at(self._places)])
+        return self.sums(np.append(values, 0.0)[structure.at_links(np.array(self._places))[0]])
 
     def pattern(self, chosen: Mask) -> Stack:
         terms, rows, columns = (at[chosen[self._labels]] for at in self._places)
@@ -101,7 +103,7 @@ class Candidates:
             return None
         lmi, blocks = steps.F_0()
         conditions = with_margin(lmi, steps.t, blocks).fix({steps.t: np.array(steps.needed / 2)})
-        groups = self._labels[np.argsort(self.whole.structure.unknowns_at(self._places))]
+        groups = self._labels[np.argsort(self.whole.structure.at_links(np.array(self._places))[0])]
         sparsity = Sparsity("F0", conditions, steps.gain, groups)
         costs = np.where(self.kept, _FREE * self.costs[~self.kept].min(), self.costs)
         weights, chosen = costs, None
@@ -122,7 +124,7 @@ def _neighbours(plant: Plant) -> Sparse:
     """With few signals, every link is a candidate."""
     if plant.nu + plant.ny <= MOST_SIGNALS:
         return scipy.sparse.csr_array(np.ones((plant.nu, plant.ny), dtype=bool))
-    unlinked = SparseTaps.on(plant, sparse.zeros(plant.nu, plant.ny), 0, None)
+    unlinked = fir(sparse.zeros(plant.nu, plant.ny))._fitted(plant)
     return graph.neighbours(Units.of(Problem((plant,), unlinked, (Hinf(),)), 1.0).plant(plant))
 
 

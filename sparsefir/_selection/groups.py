@@ -34,7 +34,9 @@ class Groups:
 
     def of_unknowns(self, structure: Parametrization) -> Array:
         """Return the group of each unknown, or -1 for one that belongs to no single group."""
-        places = structure.places
+        places = structure.at_links(np.indices(self.labels.shape).reshape(3, -1))[0].reshape(
+            self.labels.shape
+        )
         least, most = np.full(structure.size, len(self.costs)), np.full(structure.size, -1)
         np.minimum.at(least, places[places >= 0], self.labels[places >= 0])
         np.maximum.at(most, places[places >= 0], self.labels[places >= 0])
@@ -92,5 +94,5 @@ def checked_groups(problem: Problem, group: object, costs: object, forbidden: ob
         raise InputError("A cost is negative. Give 0 for what is free, and more for the rest.")
     values = np.broadcast_to(values, shape).ravel()
     groups, structure = Groups(allowed, labels, values, group, values == 0), problem.structure
-    fixed = structure.table.constants[structure.structure._layout().links] != 0
+    fixed = structure.at_links(np.indices(labels.shape).reshape(3, -1))[1].reshape(labels.shape)
     return replace(groups, kept=groups.touching(fixed | groups.kept[labels]))

@@ -241,8 +241,8 @@ class Lattice:
     def _given(self, controller: Controller) -> Node:
         """Return the node of the groups that a controller uses, or say why it does not fit."""
         whole, used = untied(self.densest.problem).structure, self.groups.allowed
-        if whole.table.groups.ndim == 3:
-            used = whole.coefficients(whole.parameters(controller)) != 0
+        if len(whole.table.places.shape) == 3:
+            used = whole.table.places.put(whole.coefficients(whole.parameters(controller)) != 0)
         elif controller.links.shape == used.shape[1:]:
             used = used & controller.links
         node = self.node(self.groups.kept | self.groups.touching(used)) or self.densest

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sparsefir._arrays import Array, positive_number, real_array, whole_number
+from sparsefir._arrays import Array, positive_number, whole_number
 from sparsefir._errors import InputError, one_of
 from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import ForeignSystem, linear_system
@@ -19,7 +19,7 @@ from sparsefir._models.pattern import tap_pattern
 from sparsefir._models.plant import Plant
 from sparsefir._models.sample_time import sample_time
 from sparsefir._models.wiring import system_matrix
-from sparsefir._numerics.sparse import sparse_matrix
+from sparsefir._numerics.sparse import Stack, sparse_matrix
 from sparsefir._numerics.statespace import StateSpace
 from sparsefir.structures._coefficients import bound_pair, numbers
 from sparsefir.structures._free import Free, of_realization
@@ -27,6 +27,7 @@ from sparsefir.structures._kinds import Basis, Fir, Laguerre, Pid
 from sparsefir.structures._parametric import Parametric
 from sparsefir.structures._parametrization import Parametrization
 from sparsefir.structures._structure import Structure
+from sparsefir.structures._sums import finite
 
 KINDS: dict[str, type[Structure]] = {
     cls.kind: cls for cls in (Fir, Pid, Laguerre, Basis, Free, Parametric)
@@ -55,8 +56,8 @@ def as_structure(plant: Plant, given: object, order: object, initial: object = N
         return structure
     if isinstance(initial, Controller):
         return structure._with(order=initial.order if hasattr(initial, "taps") else 0)
-    taps = real_array("initial", initial)
-    return structure._with(order=len(taps) - 1 if taps.ndim == 3 and taps.size else 0)
+    taps = finite(initial)
+    return structure._with(order=len(taps) - 1 if taps.ndim == 3 and len(taps) else 0)
 
 
 def structure_of(controller: Controller) -> Structure:
@@ -65,7 +66,7 @@ def structure_of(controller: Controller) -> Structure:
         structure: Structure = controller._structure._settled(controller)
         return structure
     if hasattr(controller, "taps"):
-        return Fir(np.asarray(controller.taps) != 0)
+        return Fir([tap != 0 for tap in controller.taps])
     return of_realization(controller._dense().state_space())
 
 
@@ -159,6 +160,10 @@ def controller_from_data(data: Mapping[str, Any]) -> Controller:
 
 def have_same_matrices(given: Controller, made: Controller) -> bool:
     """Say whether two controllers have the same realization, but for rounding and states' units."""
+    if given._is_sparse and made._is_sparse and given._gain.shape == made._gain.shape:
+        excess = abs(given._gain - made._gain) - 1e-9 * abs(made._gain)
+        if excess.max() <= 0:  # which spares a large law its dense matrices
+            return True
     own, other = (each._dense().state_space() for each in (given, made))
     found, wanted = system_matrix(own), system_matrix(other)
     if found.shape != wanted.shape or len(own.A) != len(other.A):
@@ -188,7 +193,7 @@ def as_pid(short: Controller, law: Controller) -> Controller | None:
     Ki, residue = (C[:, x] @ B[x] / (dt or 1.0) for x in (rates == 0, rates != 0))
     gains = {"Kp": D + lag * residue, "Ki": Ki, "Kd": -(lag**2) * residue}
     gains = {name: gains[name] + 0.0 for name in pid._names()}
-    pattern = pid.pattern | np.array([gain != 0 for gain in gains.values()])
+    pattern = np.asarray(pid.pattern) | np.array([gain != 0 for gain in gains.values()])
     Tf = max(lag - dt, 0.0) if lag else pid.derivative_filter
     if law._structure._is_tuned:  # so that Tf stays among the gains
         ends = *law._structure.derivative_filter, Tf
@@ -239,7 +244,7 @@ def _plain(value: Any) -> Any:
         return _plain(dict(zip("ABCD", value, strict=False))) | timed
     if isinstance(value, Mapping):
         return {key: _plain(part) for key, part in value.items()}
-    if isinstance(value, tuple):
+    if isinstance(value, tuple) and not isinstance(value, Stack):
         return [_plain(part) for part in value]
     if isinstance(value, np.ndarray | np.generic):
         array = np.asarray(value)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,12 +17,13 @@ from sparsefir._limits import MAX_STATES, check_count
 from sparsefir._models.controller import Controller
 from sparsefir._models.pattern import fit_pattern, zeros_and_ones
 from sparsefir._models.plant import Plant
-from sparsefir._models.wiring import Wiring, system_matrix
+from sparsefir._models.wiring import Slots, Wiring, system_matrix
 from sparsefir._numerics.connections import lasting_poles, paths, reachable
 from sparsefir._numerics.statespace import StateSpace
-from sparsefir.structures._coefficients import Layout, Table
+from sparsefir.structures._coefficients import Layout, Places, Table
 from sparsefir.structures._minimal import check_movable
-from sparsefir.structures._structure import Structure, Tabulated
+from sparsefir.structures._parametrization import Parametrization
+from sparsefir.structures._structure import Structure, Tabulated, plant_speeds
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -60,6 +61,9 @@ class Free(Tabulated):
         check_count("The number of closed-loop states", held_dense, MAX_STATES)
         return fitted
 
+    def _fitted(self, plant: Plant) -> Parametrization:
+        return replace(super()._fitted(plant), speeds=plant_speeds(plant))
+
     def _stations(self) -> list[tuple[Array, Array, Array]]:
         """Return the states, the controls and the measurements of each station."""
         links = self.pattern[0]
@@ -92,9 +96,9 @@ class Free(Tabulated):
             raise InputError(f"entries has shape {self._entries.shape}, not {allowed.shape}.")
         return np.asarray(self._entries)
 
-    def _tie_links(self, labels: Array) -> Array:
+    def _tie_links(self, places: Places, labels: Array) -> Array:
         """Give tied links one entry of D, one row of C, one column of B, and one A."""
-        n, labels = self._order, labels * self.pattern[0]
+        n, labels = self._order, places.put(labels)[self._layout().links] * self.pattern[0]
         entry = np.arange(math.prod(self._layout().shape)).reshape(self._layout().shape)
         states = {i: x for x, u, _ in self._stations() for i in u}
         first: dict[int, Array] = {}
@@ -105,17 +109,18 @@ class Free(Tabulated):
         edges = np.hstack(pairs)
         graph = scipy.sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), (entry.size,) * 2)
         groups = scipy.sparse.csgraph.connected_components(graph)[1].reshape(entry.shape)
-        return np.where(np.isin(entry, edges), groups + 1, 0)
+        return places.take(np.where(np.isin(entry, edges), groups + 1, 0))
 
-    def _wire(self, table: Table, dt: float) -> tuple[Wiring, Array]:
+    def _wire(self, table: Table, dt: float) -> tuple[Wiring, Slots]:
         links, series = self.pattern[0], self._series(dt)
         wiring, poles = Wiring.free(self._order, *links.shape), lasting_poles(series)
-        controls, measurements = links.any(axis=1), links.any(axis=0)
-        if poles.size and measurements.sum() < controls.sum():
+        controls, measurements = (np.flatnonzero(links.any(axis=axis)) for axis in (1, 0))
+        if poles.size and len(measurements) < len(controls):
             wiring = wiring.transposed().filtered(series, measurements).transposed()
-        else:
+        elif self.series is not None:
             wiring = wiring.filtered(series, controls)
-        slots = np.arange(table.groups.size).reshape(table.groups.shape)
+        shape, index = table.places.shape, table.places.index
+        slots = Slots((shape[0], shape[1]), np.arange(len(table.groups)), *index)
         check_movable(wiring, slots, table, poles, dt)
         return wiring, slots
 
@@ -125,7 +130,7 @@ class Free(Tabulated):
     def _links(self, gains: Mapping[str, Array]) -> Mask:
         return paths(_system(gains))
 
-    def _neutral(self, dt: float, speeds: tuple[float, float]) -> Array:
+    def _neutral(self, places: Places, dt: float, speeds: tuple[float, float]) -> Array:
         """Return distinct stable poles that y excites and u does not yet show.
 
         With B zero as well, the gradient in both B and C would vanish.
@@ -137,23 +142,22 @@ class Free(Tabulated):
             coefficients[x, x] = poles
             mixture = np.cos(np.add.outer(np.arange(len(x)), 2 * np.arange(len(y))) ** 2)
             coefficients[np.ix_(x, n + y)] = gains[:, None] * mixture
-        return coefficients
+        return places.take(coefficients)
 
-    def _embed(self, initial: object, neutral: Array, dt: float, strict: bool) -> Array:
+    def _embed(self, initial: object, neutral: Any, strict: bool) -> list[tuple[Any, object]]:
         layout, n = self._layout(), self._order
         if isinstance(initial, Controller):
-            system = self._without_series(initial)
+            system = self._without_series(initial._dense())
             given = system_matrix(system)
             if given.shape == neutral.shape and not given[~self._allowed()].any():
-                return given
-            return self._distributed(system, neutral, strict)
-        coefficients = neutral.copy()
+                return [(..., given)]
+            return [(..., self._distributed(system, neutral, strict))]
+        parts: list[tuple[Any, object]] = [(..., neutral)]
         for index, value in layout.parts("initial", initial):
             values = real_array("initial", value)
-            if index is None and values.size == coefficients[n:, n:].size:
-                index = layout.links
-            layout.write(coefficients, "initial", index, values)
-        return coefficients
+            is_feedthrough = index is None and values.size == neutral[n:, n:].size
+            parts.append((layout.links if is_feedthrough else index, values))
+        return parts
 
     def _without_series(self, initial: Controller) -> StateSpace:
         if self.series is None:
@@ -194,6 +198,7 @@ class Free(Tabulated):
         return coefficients
 
     def _restricted(self, pattern: Mask) -> Self:
+        pattern = np.asarray(pattern)
         if not self.states or (pattern == self.pattern).all():
             return self._with(pattern=pattern)
         if (restricted := self._regrouped(pattern=pattern)) is None:
@@ -204,7 +209,8 @@ class Free(Tabulated):
         return restricted
 
     def _simpler(self, table: Table) -> Structure | None:
-        C = self._layout().named["C"]
+        layout = self._layout()
+        C = layout.within(layout.named["C"], table.places.index)[0]
         can_vanish = (table.lower[C] <= 0).all() and (table.upper[C] >= 0).all()
         return self._regrouped(states=self.states - 1) if self._order and can_vanish else None
 

@@ -33,7 +33,7 @@ class Fir(Sum):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        layered = self.pattern is not None and self.pattern.ndim == 3 and self.pattern.size
+        layered = self.pattern is not None and self.pattern.ndim == 3 and all(self.pattern.shape)
         order = checked_order(self.order) or (len(self.pattern) - 1 if layered else 0)
         self._set(order=order)
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._arrays import Array, Mask
-from sparsefir._models.wiring import Wiring, split_system
+from sparsefir._models.wiring import Slots, Wiring, split_system
 from sparsefir.structures._parametrization import Parametrization
 
 _STEP = 1e-7  # of a finite difference, beside the unknown's size
@@ -41,9 +41,10 @@ class Nonlinear(Parametrization, abc.ABC):
         return M
 
     @functools.cached_property
-    def _wired(self) -> tuple[Wiring, Array]:
+    def _wired(self) -> tuple[Wiring, Slots]:
         A, B, *_ = split_system(self._fixed, len(self._fixed) - self.nu, self.dt)
-        return Wiring.free(len(A), self.nu, self.ny)._replace(A=A, By=B), np.zeros(0)
+        slots = Slots(self._fixed.shape, *np.zeros((3, 0), dtype=int))
+        return Wiring.free(len(A), self.nu, self.ny)._replace(A=A, By=B), slots
 
     def _probes(self, theta: Array) -> list[Array]:
         """Return some points near theta and within the bounds, at which nothing coincides."""

@@ -21,7 +21,7 @@ from sparsefir._models.pattern import fit_pattern
 from sparsefir._models.plant import Plant
 from sparsefir._models.wiring import split_system, system_matrix
 from sparsefir._numerics.connections import paths, transfer
-from sparsefir.structures._coefficients import Layout, Table, tabulate
+from sparsefir.structures._coefficients import Layout, Places, Table, tabulate
 from sparsefir.structures._free import of_realization
 from sparsefir.structures._nonlinear import Nonlinear
 from sparsefir.structures._parametrization import Integrator, Parametrization
@@ -51,7 +51,9 @@ class Parametric(Structure):
             raise InputError('start and bounds must be dicts by name, such as {"gain": 1.0}.')
         self._set(start={name: _number(name, value) for name, value in self.start.items()})
         table = self._table()
-        for name, value, low, high in zip(self.start, self.start.values(), *table[2:], strict=True):
+        for name, value, low, high in zip(
+            self.start, self.start.values(), *table[2:4], strict=True
+        ):
             if not low <= value <= high:
                 raise InputError(
                     f"{name} starts at {value:g}, outside its bounds of {low:g} and {high:g}."
@@ -105,8 +107,8 @@ class Parametric(Structure):
         for name, pair in (self.bounds or {}).items():
             if np.shape(pair) not in ((), (2,)):
                 raise InputError(f"The bounds of {name} must be a pair (lower, upper).")
-        everything = np.ones(layout.shape, dtype=bool)
-        return tabulate(layout, everything, 0 * everything, None, self.bounds, self._limit)
+        places = Places.of(np.ones(layout.shape))
+        return tabulate(layout, places, 0 * places.flat, None, self.bounds, self._limit)
 
     def _law(self, dt: float) -> str:
         if not self._is_formula:
@@ -131,7 +133,7 @@ class Parametric(Structure):
             yield f"The controller's parameters are not {', '.join(self.start)}."
             return
         values = np.array([controller.gains[name] for name in self.start])
-        for name, value, low, high in zip(self.start, values, *self._table()[2:], strict=True):
+        for name, value, low, high in zip(self.start, values, *self._table()[2:4], strict=True):
             if not low <= value <= high:
                 yield f"{name} is {value:.17g}, outside its bounds of {low:g} and {high:g}."
         if self._is_formula and not self._gives(controller):
@@ -296,7 +298,7 @@ class Parameters(Nonlinear):
             raise InputError("initial must be a design of this structure, or a dict of its values.")
         start = self.structure.start
         named = {one_of("parameter in initial", x, start): _number(x, given[x]) for x in given}
-        return self._theta(np.clip(list((start | named).values()), *self.table[2:]))
+        return self._theta(np.clip(list((start | named).values()), *self.table[2:4]))
 
 
 def _number(name: str, value: object) -> float:

@@ -16,12 +16,14 @@ from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._limits import MAX_SPARSE_SIZE, MAX_STATES, check_count
 from sparsefir._models.controller import Controller, is_well_posed
-from sparsefir._models.fir import augment, taps_to_gain
+from sparsefir._models.fir import augment
 from sparsefir._models.plant import Plant
-from sparsefir._models.wiring import Wiring, system_matrix
+from sparsefir._models.wiring import Slots, Wiring, system_matrix
 from sparsefir._numerics.connections import lasting_poles
-from sparsefir._numerics.sparse import Sparse, Stack, holds_sparse, sparse_stack
-from sparsefir.structures._coefficients import Table, first_name
+from sparsefir._numerics.sparse import Stack, is_sparse
+from sparsefir._numerics.statespace import StateSpace
+from sparsefir._proof.enclosure import dense
+from sparsefir.structures._coefficients import Places, Reading, Table
 from sparsefir.structures._minimal import is_pole_of_loop, trials
 
 _WELL_POSED_TRIES = 20
@@ -40,11 +42,13 @@ class Integrator(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Parametrization:
-    """The gains ``K.ravel() = offset.ravel() + basis @ theta``, for theta within bounds.
+    """The gains K that are `offset` plus an unknown in each of some `entries`, within bounds.
 
     The controller is ``u = K y`` on the plant that `augment` returns. `structure` is a `Structure`
     with its defaults and its pattern settled. `speeds` is a range of frequencies that are typical
     of the plant. The unknowns are numbered as they first appear in K, row by row.
+
+    Gains and patterns are sparse if the plant is. Coefficients are vectors, as in `table`.
     """
 
     structure: Any
@@ -63,25 +67,29 @@ class Parametrization:
         return table
 
     @functools.cached_property
-    def _wired(self) -> tuple[Wiring, Array]:
-        wired: tuple[Wiring, Array] = self.structure._wire(self.table, self.dt)
-        return wired
+    def _wired(self) -> tuple[Wiring, Slots]:
+        wiring, slots = self.structure._wire(self.table, self.dt)
+        return wiring.sparse() if self.sparse else wiring.dense(), slots
 
     @functools.cached_property
-    def _slots(self) -> Array:
-        """The flat index of the coefficient in each entry of the gain, or -1."""
+    def _slots(self) -> Slots:
+        """The entries of the gain that hold coefficients, row by row."""
         if self.is_fir:  # its wiring is large, and is not needed
-            flat = np.arange(self.table.groups.size).reshape(self.table.groups.shape)
-            return taps_to_gain(flat)
-        return self._wired[1]
-
-    def _in_gain(self, values: Array, elsewhere: float) -> Array:
-        return np.where(self._slots >= 0, values.ravel()[self._slots], elsewhere)
+            (count, nu, ny), (taps, rows, sensors) = (
+                self.table.places.shape,
+                self.table.places.index,
+            )
+            columns = (count - 1 - taps) * ny + sensors
+            slots = Slots((nu, count * ny), np.arange(len(rows)), rows, columns)
+        else:
+            slots = self._wired[1]
+        order = np.lexsort((slots.columns, slots.rows))
+        return Slots(slots.shape, slots.numbers[order], slots.rows[order], slots.columns[order])
 
     @functools.cached_property
     def _unknowns(self) -> Array:
         """The unknown of each coefficient, or -1."""
-        groups = self._in_gain(self.table.groups, -1)
+        groups = self.table.groups[self._slots.numbers]
         distinct, first = np.unique(groups[groups >= 0], return_index=True)
         numbers = np.full(self.table.groups.max(initial=0) + 2, -1)
         numbers[distinct[np.argsort(first)]] = np.arange(len(distinct))
@@ -91,6 +99,12 @@ class Parametrization:
     def is_fir(self) -> bool:
         """Whether this is the paper's FIR filter or static gain, with nothing in series."""
         return bool(self.structure._is_fir)
+
+    @property
+    def is_free_fir(self) -> bool:
+        """Whether it is also free of ties, fixed values and bounds other than `max_gain`."""
+        options = self.structure.tied, self.structure.fixed, self.structure.bounds
+        return self.is_fir and all(each is None for each in options)
 
     @property
     def nu(self) -> int:
@@ -103,27 +117,23 @@ class Parametrization:
     @property
     def states(self) -> int:
         """The number of the controller's states."""
-        return self._slots.shape[1] - self.ny if self.is_fir else len(self._wired[0].A)
+        return self._slots.shape[1] - self.ny if self.is_fir else self._wired[0].A.shape[0]
 
     @property
-    def pattern(self) -> Mask:
+    def pattern(self) -> Any:
         """The coefficients that may be nonzero, as (terms, nu, ny); under free poles, the links."""
-        present = self.table.present
-        return present if present.ndim == 3 else np.array(self.structure.pattern)
+        if len(self.table.places.shape) < 3:
+            return np.array(self.structure.pattern)
+        return self.table.places.put(self.table.present, self.sparse)
 
-    @property
-    def places(self) -> Array:
-        """The unknown of each entry of `pattern`, or -1. Under free poles, these are D's."""
-        return self._unknowns[self.structure._layout().links].reshape(-1, self.nu, self.ny)
+    def at_links(self, index: Array) -> tuple[Array, Mask]:
+        """Return the unknown, or -1, at some positions in `pattern`, and which are fixed off zero.
 
-    def unknowns_at(self, places: tuple[Array, ...]) -> Array:
-        """Return the unknowns at these terms, controls and measurements, or -1."""
-        return self.places[places]
-
-    def fixed_at(self, places: tuple[Array, ...]) -> Mask:
-        """Return which of these places have a fixed coefficient that is not zero."""
-        constants = self.table.constants[self.structure._layout().links]
-        return np.asarray(constants.reshape(-1, self.nu, self.ny)[places] != 0)
+        Under free poles, these are D's.
+        """
+        layout = self.structure._layout()
+        found = self.table.places.find(index[-len(layout.shape) :] + layout.corner(layout.links))
+        return np.append(self._unknowns, -1)[found], np.append(self.table.constants, 0)[found] != 0
 
     @functools.cached_property
     def size(self) -> int:
@@ -131,20 +141,14 @@ class Parametrization:
 
     @functools.cached_property
     def offset(self) -> Array:
-        return self._in_gain(self.table.constants, 0.0)
+        return self.gain(np.zeros(self.size))
 
     @functools.cached_property
     def entries(self) -> tuple[Array, Array, Array]:
         """The row, the column and the unknown of each free entry of the gain, row by row."""
-        unknowns = self._in_gain(self._unknowns, -1)
-        rows, columns = np.nonzero(unknowns >= 0)
-        return rows, columns, unknowns[rows, columns]
-
-    @functools.cached_property
-    def basis(self) -> scipy.sparse.csr_array:
-        rows, columns, unknowns = self.entries
-        places = rows * self.offset.shape[1] + columns, unknowns
-        return scipy.sparse.csr_array((np.ones(len(rows)), places), (self.offset.size, self.size))
+        _, numbers, rows, columns = self._slots
+        free = self._unknowns[numbers] >= 0
+        return rows[free], columns[free], self._unknowns[numbers[free]]
 
     @functools.cached_property
     def lower(self) -> Array:
@@ -171,7 +175,7 @@ class Parametrization:
 
         If bounds or fixed values make that loop ill posed, the start is moved off it.
         """
-        least = self._of_unknowns(self.structure._neutral(self.dt, self.speeds))
+        least = self._of_unknowns(self.structure._neutral(self.table.places, self.dt, self.speeds))
         theta = least = np.clip(least, self.lower, self.upper)
         random = np.random.default_rng(0)
         for _ in range(_WELL_POSED_TRIES):
@@ -190,16 +194,7 @@ class Parametrization:
         )
 
     def gain(self, theta: Array) -> Array:
-        return self.offset + (self.basis @ theta).reshape(self.offset.shape)
-
-    def sparse_gain(self, theta: Array) -> Sparse:
-        rows, columns, unknowns = self.entries
-        free = scipy.sparse.csr_array((theta[unknowns], (rows, columns)), self.offset.shape)
-        return free + self._sparse_offset
-
-    @functools.cached_property
-    def _sparse_offset(self) -> Sparse:
-        return scipy.sparse.csr_array(self.offset)
+        return self._slots.filled(self.coefficients(theta), self.sparse)
 
     def dense(self) -> Parametrization:
         """Return the structure with the same unknowns for dense plants."""
@@ -208,7 +203,7 @@ class Parametrization:
     @functools.cached_property
     def support(self) -> Mask:
         """The entries of the gain that depend on theta."""
-        return self._in_gain(self._unknowns, -1) >= 0
+        return self._slots.filled(self._unknowns >= 0, self.sparse)
 
     def derivative(self, theta: Array) -> scipy.sparse.csr_array:
         """Return a row for each unknown: the derivative in it of the gain, flattened by rows."""
@@ -216,7 +211,9 @@ class Parametrization:
 
     @functools.cached_property
     def _derivative(self) -> scipy.sparse.csr_array:
-        return scipy.sparse.csr_array(self.basis.T)
+        (rows, columns, unknowns), (height, width) = self.entries, self._slots.shape
+        places = unknowns, rows * width + columns
+        return scipy.sparse.csr_array((np.ones(len(rows)), places), (self.size, height * width))
 
     def coefficients(self, theta: Array) -> Array:
         return np.append(theta, 0.0)[self._unknowns] + self.table.constants
@@ -225,9 +222,8 @@ class Parametrization:
         """Return a fixed pole that does not decay, and that the loop with this plant always has."""
         if self.is_fir or not self.states:
             return None
-        wiring = self._wired[0]
-        gains = (self._in_gain(each, 0.0) for each in itertools.islice(trials(self.table), 3))
-        laws = [wiring.realize(K, self.dt) for K in gains]
+        wiring, gains = self._wired[0].dense(), itertools.islice(trials(self.table), 3)
+        laws = [wiring.realize(self._slots.filled(each), self.dt) for each in gains]
         for pole in np.unique(lasting_poles(laws[0])):
             is_fixed = np.isclose(np.linalg.eigvals(laws[1].A), pole, rtol=1e-9, atol=1e-12).any()
             if is_fixed and all(is_pole_of_loop(pole, plant, law) for law in laws):
@@ -241,9 +237,9 @@ class Parametrization:
         excludes_zero = (table.lower > 0) | (table.upper < 0)
         needed = (table.constants != 0) | ((table.groups >= 0) & excludes_zero)
         for frequency, terms in self.structure._lasting_terms(self.dt).items():
+            of_terms = table.present & np.isin(table.places.index[0], terms)
             for control in range(self.nu):
-                links = np.zeros(table.groups.shape, dtype=bool)
-                links[terms, control] = table.present[terms, control]
+                links = of_terms & (table.places.index[1] == control)
                 links |= np.isin(table.groups, table.groups[links & (table.groups >= 0)])
                 if links.any() and not needed[links].any():
                     found[links.tobytes()] = Integrator(frequency, links)
@@ -260,7 +256,7 @@ class Parametrization:
         if self.is_fir or controller.state_space().A.shape[0] >= self.states:
             return self
         idle = self.idle(self.parameters(controller, strict=False))
-        return self.restricted(~idle) if idle.any() else self
+        return self.without(idle) if idle.any() else self
 
     def augment(self, plant: Plant) -> Plant:
         """Return the plant with the controller's states after its own."""
@@ -271,13 +267,12 @@ class Parametrization:
         return self._wired[0].augment(plant)
 
     def controller(self, theta: Array) -> Controller:
-        coefficients = self.coefficients(theta)
+        coefficients = self.table.places.put(self.coefficients(theta), self.sparse)
         if self.is_fir:
-            return Controller(self.stacked(coefficients), self.dt)
-        if self.sparse and max(self.nu, self.ny) > _MOST_DENSE_SIGNALS:
-            system = self._wired[0].sparse().realize(self.sparse_gain(theta), self.dt)
-        else:
-            system = self._wired[0].realize(self.gain(theta), self.dt)
+            return Controller(coefficients, self.dt)
+        system = self._wired[0].realize(self.gain(theta), self.dt)
+        if max(self.nu, self.ny) <= _MOST_DENSE_SIGNALS:
+            system = StateSpace(*map(dense, system[:4]), self.dt)
         controller: Controller = self.structure._controller(coefficients, system)
         return controller
 
@@ -293,17 +288,18 @@ class Parametrization:
         """
         if isinstance(initial, Controller):
             self._check_fits(initial)
-            initial = initial._dense()
-        elif holds_sparse(initial):
-            initial = np.asarray(sparse_stack("initial", initial))  # type: ignore[arg-type]
-        neutral = self.coefficients(self.neutral)
-        given = self.structure._embed(initial, neutral, self.dt, strict)
+        places = self.table.places
+        reading = Reading("initial", self.structure._layout(), places, 0.0)
+        neutral = places.put(self.coefficients(self.neutral), self.sparse)
+        for part, value in self.structure._embed(initial, neutral, strict):
+            reading.write(part, value)
+        given = reading.values
         theta, free = self._of_unknowns(given), self._unknowns >= 0
         members = self._unknowns[free]
         spread = np.bincount(members, given[free] - theta[members], self.size)
         theta = theta + spread / np.bincount(members, minlength=self.size)
         if strict:
-            self._check_same(given, self.coefficients(theta))
+            self._check_same(reading, self.coefficients(theta))
         return np.clip(theta, self.lower, self.upper)
 
     def rebuilt(self, gains: Mapping[str, Any]) -> Controller:
@@ -313,17 +309,17 @@ class Parametrization:
     def implied(self, controller: Controller, theta: Array) -> Array:
         """Return the coefficients that best explain a rounding of the controller of theta."""
         if self.is_fir:
-            return controller.taps
+            return self.table.places.take(controller.taps)
         coefficients, places = self.coefficients(theta), np.flatnonzero(self.table.present)
 
         def entries(values: Array) -> Array:
-            system = self._wired[0].realize(self._in_gain(values, 0.0), self.dt)
+            system = self._wired[0].dense().realize(self._slots.filled(values), self.dt)
             return system_matrix(system).ravel()
 
         units = np.equal.outer(places, np.arange(coefficients.size)).astype(float)
         slopes = np.array([entries(unit) for unit in units]) - entries(0 * coefficients)
         change = system_matrix(controller.state_space()).ravel() - entries(coefficients)
-        coefficients.flat[places] += np.linalg.lstsq(slopes.T, change, rcond=None)[0]
+        coefficients[places] += np.linalg.lstsq(slopes.T, change, rcond=None)[0]
         return coefficients
 
     def largest(self, values: Array) -> Array:
@@ -346,25 +342,30 @@ class Parametrization:
                 f"{self.nu} and {self.ny}."
             )
 
-    def _check_same(self, given: Array, kept: Array) -> None:
-        layout = self.structure._layout()
-        if (outside := (given != 0) & ~self.structure._allowed()).any():
-            index = np.argwhere(outside)[0].tolist()
-            where = f"taps{index}" if self.is_fir else first_name(layout, outside)
+    def _check_same(self, given: Reading, kept: Array) -> None:
+        layout = given.layout
+        if (outside := given.outside()).size:
+            where = f"taps{outside[:, 0].tolist()}" if self.is_fir else layout.first_name(outside)
             raise InputError(
                 f"initial is not zero outside the pattern, first at {where}. "
                 "Multiply it by the pattern, or allow that link."
             )
-        if (differs := ~np.isclose(given, kept, rtol=1e-9, atol=0)).any():
+        if (differs := ~np.isclose(given.values, kept, rtol=1e-9, atol=0)).any():
             raise InputError(
                 "initial does not obey the structure's tied or fixed values, first at "
-                f"{first_name(layout, differs)}. Make it obey them, or leave it out."
+                f"{layout.first_name(given.places.index[:, differs])}. Make it obey them, or leave "
+                "it out."
             )
 
     def restricted(self, pattern: Mask | Stack) -> Parametrization:
         """Return the structure with only those of its coefficients that are in this pattern."""
-        structure = self.structure._restricted(self.structure.pattern & np.asarray(pattern))
-        return replace(self, structure=structure)
+        own = Places.of(self.structure.pattern)
+        kept = own.put(own.take(pattern).astype(bool), is_sparse(self.structure.pattern))
+        return replace(self, structure=self.structure._restricted(kept))
+
+    def without(self, coefficients: Mask) -> Parametrization:
+        """Return the structure less these coefficients of its terms."""
+        return self.restricted(self.table.places.put(~coefficients, self.sparse))
 
     def bounded(self, limit: float) -> Parametrization:
         """Return the structure with no coefficient of a modulus above the limit."""
@@ -377,10 +378,7 @@ class Parametrization:
 
     def coefficient_gains(self) -> list[tuple[Array, Array]]:
         """Return the rows and columns of the gain that hold each named matrix, for `np.ix_`."""
-        flat = np.arange(self.table.groups.size).reshape(self.table.groups.shape)
-        held = (np.isin(self._slots, flat[at]) for at in self.structure._layout().named.values())
-        return [
-            (np.flatnonzero(each.any(axis=1)), np.flatnonzero(each.any(axis=0)))
-            for each in held
-            if each.any()
-        ]
+        layout, (_, numbers, rows, columns) = self.structure._layout(), self._slots
+        index = self.table.places.index[:, numbers]
+        held = (layout.within(part, index)[0] for part in layout.named.values())
+        return [(np.unique(rows[each]), np.unique(columns[each])) for each in held if each.any()]

@@ -18,14 +18,14 @@ from sparsefir._models.controller import Controller
 from sparsefir._models.foreign import ForeignSystem, linear_system
 from sparsefir._models.labels import LabelledPattern
 from sparsefir._models.loop import on_states
-from sparsefir._models.pattern import zeros_and_ones
+from sparsefir._models.pattern import sparse_links, union, zeros_and_ones
 from sparsefir._models.plant import Plant
-from sparsefir._models.wiring import Wiring
+from sparsefir._models.wiring import Slots, Wiring
 from sparsefir._numerics.connections import static
-from sparsefir._numerics.sparse import holds_sparse, sparse_stack
+from sparsefir._numerics.sparse import is_sparse
 from sparsefir._numerics.sparse_poles import rightmost
 from sparsefir._numerics.statespace import StateSpace
-from sparsefir.structures._coefficients import Layout, Table, tabulate, tie_labels
+from sparsefir.structures._coefficients import Layout, Places, Table, tabulate, tie_labels
 from sparsefir.structures._parametrization import Parametrization
 
 _HIGHEST_PRINTED_ORDER = 6
@@ -52,8 +52,8 @@ class Structure(abc.ABC):
         if isinstance(self.pattern, LabelledPattern):
             self._set(pattern=self.pattern.copy())
         elif self.pattern is not None:
-            layers = sparse_stack("pattern", self.pattern) if holds_sparse(self.pattern) else None
-            self._set(pattern=zeros_and_ones(np.asarray(layers) if layers else self.pattern))
+            checked = sparse_links if is_sparse(self.pattern) else zeros_and_ones
+            self._set(pattern=checked(self.pattern))
         self._set(**{k: copy.deepcopy(getattr(self, k)) for k in ("tied", "fixed", "bounds")})
         if self.series is not None:
             self._set(series=scalar_filter("series", self.series))
@@ -74,7 +74,7 @@ class Structure(abc.ABC):
     def __repr__(self) -> str:
         facts = [self.kind, *self._settings()]
         if self.pattern is not None:
-            links = self.pattern.any(axis=0) if self.pattern.ndim == 3 else self.pattern
+            links = union(self.pattern) if self.pattern.ndim == 3 else self.pattern
             facts.append(f"{links.sum()} links")
         options = ("tied", "fixed", "bounds", "series")
         facts += [name for name in options if getattr(self, name) is not None]
@@ -93,7 +93,7 @@ class Structure(abc.ABC):
     def _resolved(self, plant: Plant) -> Self:
         """Return the structure with no defaults left, and a pattern of shape (terms, nu, ny).
 
-        The methods below are for such a structure only.
+        That may be a `Stack`. The methods below are for such a structure only.
         """
 
     @abc.abstractmethod
@@ -121,19 +121,17 @@ class Tabulated(Structure):
     """A structure whose coefficients are entries of a static gain, on a fixed wiring."""
 
     def _fitted(self, plant: Plant) -> Parametrization:
-        return Parametrization(
-            self._resolved(plant), plant.dt, plant_speeds(plant), sparse=plant.sparse
-        )
+        return Parametrization(self._resolved(plant), plant.dt, sparse=plant.sparse)
 
     def _table(self) -> Table:
-        layout = self._layout()
-        labels = tie_labels(layout, self.tied, self._tie_links)
-        return tabulate(layout, self._allowed(), labels, self.fixed, self.bounds, self._limit)
+        layout, places = self._layout(), Places.of(self._allowed())
+        labels = tie_labels(layout, places, self.tied, self._tie_links)
+        return tabulate(layout, places, labels, self.fixed, self.bounds, self._limit)
 
     def _series(self, dt: float) -> StateSpace:
         return static(1, dt) if self.series is None else self.series.at(dt, "series")
 
-    def _controller(self, coefficients: Array, system: StateSpace) -> Controller:
+    def _controller(self, coefficients: Any, system: StateSpace) -> Controller:
         """Return the controller with these coefficients, whose realization is `system`."""
         gains = {name: coefficients[index] for name, index in self._layout().named.items()}
         law = self._law(system.dt)
@@ -146,27 +144,24 @@ class Tabulated(Structure):
         """Return how the coefficients are arranged and named."""
 
     @abc.abstractmethod
-    def _allowed(self) -> Mask:
+    def _allowed(self) -> Any:
         """Return the coefficients that the pattern allows."""
 
     @abc.abstractmethod
-    def _tie_links(self, labels: Array) -> Array:
+    def _tie_links(self, places: Places, labels: Array) -> Array:
         """Return the ties of the coefficients, from those of the links."""
 
     @abc.abstractmethod
-    def _wire(self, table: Table, dt: float) -> tuple[Wiring, Array]:
-        """Return the wiring, and the flat index of the coefficient in each entry of the gain.
-
-        An entry that holds no coefficient has -1.
-        """
+    def _wire(self, table: Table, dt: float) -> tuple[Wiring, Slots]:
+        """Return the wiring, and the entries of its gain that hold the coefficients."""
 
     @abc.abstractmethod
-    def _neutral(self, dt: float, speeds: tuple[float, float]) -> Array:
+    def _neutral(self, places: Places, dt: float, speeds: tuple[float, float]) -> Array:
         """Return coefficients whose transfer function is zero, to start a search from."""
 
     @abc.abstractmethod
-    def _embed(self, initial: object, neutral: Array, dt: float, strict: bool) -> Array:
-        """Return the coefficients of a controller, or of an array that the user gave."""
+    def _embed(self, initial: object, neutral: Any, strict: bool) -> list[tuple[Any, object]]:
+        """Return the parts of the coefficients, for a controller or what else the user gave."""
 
     @abc.abstractmethod
     def _restricted(self, pattern: Mask) -> Self:

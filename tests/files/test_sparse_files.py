@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 
 import sparsefir as sf
-from sparsefir._models.sparse_pattern import sparse_tap_pattern
+from sparsefir._models.pattern import tap_pattern
 from sparsefir._problem.result import Reached
 from sparsefir.goals._goal import Certificate
 
@@ -82,7 +82,7 @@ def test_a_result_is_saved_and_verified_with_nothing_dense(tmp_path):
         status=sf.Status.CERTIFIED,
         message="x+ = x / 2 + w has the norm 2, and P = 2 I proves any bound above that.",
         plant=plant,
-        pattern=sparse_tap_pattern(plant, I, 0),
+        pattern=tap_pattern(plant, I, 0),
         controller=sf.Controller([-I / 2], 1),
         goals=(goal := sf.goals.Hinf(),),
         certificates=(Certificate(goal, 0, 5**0.5, 2 * I),),

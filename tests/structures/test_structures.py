@@ -152,7 +152,9 @@ def test_ties_fixed_values_and_bounds(make_plant):
     )
     fitted = structure._fitted(make_plant())
     assert fitted.size == 5
-    low, high = (fitted.coefficients(theta) for theta in (fitted.neutral, fitted.upper))
+    low, high = (
+        fitted.table.places.put(fitted.coefficients(x)) for x in (fitted.neutral, fitted.upper)
+    )
     assert np.array_equal(low, [[[4, 0, 0], [0, 4, 0]], 0.5 * PATTERN])
     assert np.array_equal(high[1], [[3, 2, 0], [0, 3, np.inf]])
     assert fitted.bounded(5).upper.max() == 5 and fitted.simpler() is None

@@ -103,7 +103,7 @@ def _without(problem: Problem, links: Mask, theta: Array) -> Iterator[tuple[Prob
     Where controls share an integrator, the loss of one's gain may leave it there.
     """
     with contextlib.suppress(InputError):
-        smaller = problem.on(problem.structure.restricted(~links))
+        smaller = problem.on(problem.structure.without(links))
         controller = problem.structure.controller(theta)
         if smaller.structure.states < problem.structure.states:
             yield smaller, smaller.evaluate(smaller.structure.parameters(controller, strict=False))

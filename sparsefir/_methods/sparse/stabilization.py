@@ -1,17 +1,15 @@
 """The loop with its poles shifted, whose norm falls as the least stable of them move inward."""
 
-import dataclasses
 import math
 
 from sparsefir._arrays import Array
 from sparsefir._methods.sparse.units import Units
 from sparsefir._models.loop import close_loop
 from sparsefir._numerics import sparse
-from sparsefir._numerics.sparse import Sparse, Stack, scaled
+from sparsefir._numerics.sparse import Sparse, scaled
 from sparsefir._numerics.sparse_norm import ritz_exponents
 from sparsefir._problem.problem import Problem
 from sparsefir.goals import Hinf
-from sparsefir.structures._sparse_taps import SparseTaps
 
 _LEAST_DISTANCE = 0.01  # from the poles to the shifted boundary, as a share of the plant's speed
 
@@ -46,9 +44,8 @@ class Shifts:
             D12=sparse.zeros(n, plant.nu),
             D21=sparse.zeros(plant.ny, n),
         )
-        assert isinstance(self.structure, SparseTaps)
-        static = dataclasses.replace(self.structure, allowed=Stack([self.structure.mask]))
-        return Problem((probed,), static, (Hinf(),))
+        static = self.structure.structure._with(pattern=self.structure.support, order=0)
+        return Problem((probed,), static._fitted(probed), (Hinf(),))
 
     def _balanced(self, A: Sparse) -> Sparse:
         return scaled(A, 1 / self._x, self._x)
