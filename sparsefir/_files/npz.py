@@ -50,6 +50,9 @@ def read_npz(data: bytes) -> list[Variable]:
                 structs.setdefault(owner, []).append(variable)
             else:
                 structs[""].append(Variable(member, Kind.OTHER, note="not an array"))
+    for path in [each for each in structs if each.count(".") == 1]:  # such as a sparse gain
+        owner, _, name = path.partition(".")
+        structs.setdefault(owner, []).append(struct_variable(name, structs.pop(path)))
     return structs.pop("") + [struct_variable(name, fields) for name, fields in structs.items()]
 
 

@@ -205,7 +205,7 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
     """
     if not isinstance(plant, Plant):
         raise InputError(f"Give a Plant and then a file's name, not {type(plant).__name__}.")
-    carried = {} if pattern is None else {"pattern": stored_pattern(links_for(plant, pattern))}
+    carried = {} if pattern is None else {"pattern": stored_pattern(_fitted(plant, pattern))}
     # A reader of version 1 would take the weights' states for the loop's.
     is_derived = plant._source or plant._uncertainty or plant._descriptor or plant.E is not None
     version = 3 if is_derived else 2 if plant._weight_states or plant.sparse else 1
@@ -215,6 +215,11 @@ def save_plant(plant: Plant, path: PathLike, *, pattern: object = None) -> None:
         write_matrices(as_path(path), variables)
     else:
         write_variables(path, variables)
+
+
+def _fitted(plant: Plant, pattern: object) -> Any:
+    links = links_for(plant, pattern)
+    return links[0] if plant.sparse and links.shape[:-2] == (1,) else links
 
 
 def plant_variables(plant: Plant) -> dict[str, Any]:
