@@ -48,14 +48,19 @@ def decide(attempts: Iterable[Callable[[], Sequence[Enclosure | Exact]]]) -> Ver
         except np.linalg.LinAlgError:
             continue
         found = [positive(M) for M in matrices]
-        margin = min(each.margin for each in found)
-        if all(each.holds for each in found):
-            return Verdict(True, margin)
-        reason = f"Its inequality is not positive definite, with a margin of {margin:.3g}."
-        verdict = Verdict(False, margin, reason)
-        if any(map(_refuted, matrices, found)):
+        verdict = judged(found)
+        if verdict.holds or any(map(_refuted, matrices, found)):
             break
     return verdict
+
+
+def judged(found: Sequence[Definiteness]) -> Verdict:
+    """Return the verdict on a claim that takes all of these matrices to be definite."""
+    margin = min(each.margin for each in found)
+    if all(each.holds for each in found):
+        return Verdict(True, margin)
+    reason = f"Its inequality is not positive definite, with a margin of {margin:.3g}."
+    return Verdict(False, margin, reason)
 
 
 def positive(M: Enclosure | Exact) -> Definiteness:
@@ -124,7 +129,7 @@ def sparse_definiteness(M: Doubles, error: Doubles) -> Definiteness:
         kept.data[np.abs(kept.data) <= threshold] = 0
         kept.eliminate_zeros()
         if kept.nnz > tried:
-            tried, bound = kept.nnz, allowance + 1.01 * _norm(abs(unit - kept))
+            tried, bound = kept.nnz, allowance + 1.01 * norm(abs(unit - kept))
             if (margin := _least_eigenvalue_above(kept, bound)) is not None:
                 return Definiteness(True, margin)
     return _REFUSED
@@ -140,7 +145,7 @@ def _least_eigenvalue_above(M: Doubles, bound: float) -> float | None:
     for _ in range(3):
         shift = 1.01 * bound + spare
         shifted = scipy.sparse.csc_array(M - shift * scipy.sparse.eye_array(order))
-        factors = _factored(shifted)
+        factors = factored(shifted)
         if factors is None or not np.all((pivots := factors.U.diagonal()) > 0):
             if spare <= _LEAST_SPARE:
                 return None
@@ -166,7 +171,7 @@ def lu(M: Doubles, **options: Any) -> scipy.sparse.linalg.SuperLU:
     return scipy.sparse.linalg.spilu(M, drop_tol=0.0, fill_factor=3, drop_rule="basic", **options)
 
 
-def _factored(M: Doubles) -> scipy.sparse.linalg.SuperLU | None:
+def factored(M: Doubles) -> scipy.sparse.linalg.SuperLU | None:
     """Return LU factors with pivots on the diagonal, or None if one of those is zero."""
     has_hub = np.diff(M.indptr).max() > 10 * math.sqrt(M.shape[0])
     order = "COLAMD" if has_hub else "MMD_AT_PLUS_A"  # minimum degree is quadratic on a hub
@@ -181,17 +186,17 @@ def _factored(M: Doubles) -> scipy.sparse.linalg.SuperLU | None:
 def _allowance(unit: Doubles, error: Doubles | None, scale: Array) -> float:
     """Bound in norm the error at unit diagonal, and the rounding in scaling and shifting."""
     scaled = 0.0 if error is None else np.max(scale * (error @ scale))
-    return float((scaled + 2 * EPSILON * _norm(abs(unit))) * (1 + 1e-6) + _UNDERFLOW)
+    return float((scaled + 2 * EPSILON * norm(abs(unit))) * (1 + 1e-6) + _UNDERFLOW)
 
 
 def _residual(M: Doubles, R: Doubles, terms: int) -> float:
     """Bound the norm of ``M - R R'``, where no row of R has more than so many entries."""
     moduli = abs(R)
     rounding = terms * EPSILON / 2 * np.max(moduli @ (moduli.T @ np.ones(R.shape[0])))
-    return float(1.01 * (_norm(abs(M - R @ R.T)) + rounding))
+    return float(1.01 * (norm(abs(M - R @ R.T)) + rounding))
 
 
-def _norm(moduli: Doubles) -> float:
+def norm(moduli: Doubles) -> float:
     """Bound the spectral norm by the largest sum of a row or a column."""
     return float(np.maximum(moduli.sum(axis=0).max(), moduli.sum(axis=1).max()))
 

@@ -5,8 +5,6 @@ the open loop. What it leaves of the inequality, with just above zero on those m
 slack Q. The closed loop's Riccati equation with that slack then differs from what ``c I`` solves by
 a term of low rank, so a projection on a rational Krylov space V solves it. V grows until the
 residual is small beside Q.
-
-Its check is dense, and takes about 150 bytes for each entry of P.
 """
 
 import itertools
@@ -28,7 +26,6 @@ from sparsefir._numerics.statespace import StateSpace, triangular_factor
 from sparsefir._proof import Evidence
 from sparsefir._proof.enclosure import dense
 from sparsefir._proof.kinds.decay import rate_of
-from sparsefir._provers.full import fits_dense_check
 from sparsefir._provers.task import Proof, Task
 
 _MOST_PORTS = 40  # controls, measurements and states that are not the plant's
@@ -36,11 +33,11 @@ _SLOW_MODES = 16, 48, 144
 _SYMMETRIES = 1.0, 0.0  # units that make A symmetric, which may make B and C uneven, or balanced
 _SHIFTS, _ENRICHMENTS, _DIRECTIONS = 4, 10, 12
 _RESIDUAL = 0.4  # as a share of the slack, on each side of the diagonal
-_SECONDS = 6e-10  # for each cube of the order, in the checker
+_SECONDS, _BYTES = 1e-3, 60_000  # for each state and signal
 
 
 def find(task: Task) -> Proof | None:
-    if not (suits(task) and _SECONDS * task.loop.exact.order**3 < task.seconds):
+    if not (suits(task) and _SECONDS * _size(task) < task.seconds):
         return None
     meshes = [_Mesh(task, symmetry) for symmetry in _SYMMETRIES]
     for count, mesh in itertools.product(_SLOW_MODES, meshes):
@@ -57,7 +54,12 @@ def suits(task: Task) -> bool:
     is_explicit = mass is None or mass.nnz == np.count_nonzero(mass.diagonal())
     is_narrow = plant.nu + plant.ny + loop.order - plant.nx <= _MOST_PORTS
     is_plain = loop.weight is None and not plant.D11.count_nonzero()
-    return is_explicit and is_narrow and is_plain and fits_dense_check(task)
+    return is_explicit and is_narrow and is_plain and _BYTES * _size(task) < task.memory
+
+
+def _size(task: Task) -> int:
+    loop = task.loop.exact
+    return loop.order + loop.nw + loop.nz
 
 
 class _Mesh:

@@ -69,7 +69,8 @@ def test_sampling_folds_the_mass_matrix_in(tmp_path, sparse):
     assert plant.E is None
     np.testing.assert_allclose(plant.A @ np.eye(5), wanted, atol=1e-12)
     sf.save_result(sf.certify(plant, sf.Controller([[[0.0]]], dt=0.1)), tmp_path / "result.json")
-    assert sf.load_result(tmp_path / "result.json").status == "certified"
+    loaded = sf.load_result(tmp_path / "result.json")
+    assert loaded.status == "certified" and sf.verify(loaded).reasons == ()
 
 
 def test_the_checker_confirms_a_reduction():

@@ -1,5 +1,6 @@
 """One Lyapunov matrix, dense or sparse, for one plant's loop or for its transpose."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 
@@ -7,38 +8,57 @@ import numpy as np
 import scipy.sparse
 
 from sparsefir._errors import InputError
+from sparsefir._proof import low_rank
 from sparsefir._proof.claims import Claim, Doubles, Evidence, Verdict
 from sparsefir._proof.definiteness import decide
 from sparsefir._proof.enclosure import Enclosure, SparseEnclosure, dense, entries
 from sparsefir._proof.exact import Exact
 from sparsefir._proof.kinds.kind import Inequalities, Kind
-from sparsefir._proof.loop import Arithmetic, Loop, Matrix
+from sparsefir._proof.loop import Arithmetic, Closed, Loop, Matrix
+from sparsefir._proof.low_rank import Updated
 
 
 def check(claim: Claim, kind: Kind, evidence: Sequence[Evidence]) -> Verdict:
     """Try the block form on enclosures, then the reduced form, and then that exactly.
 
-    A large loop stays sparse. It takes the block form if P is sparse too, and else the reduced.
+    A large loop stays sparse. It takes the block form if P is sparse too, or sparse plus low rank,
+    and else the reduced.
     """
     (plant,), (own,) = claim.plants, evidence
     loop = Loop(plant, claim.controller, claim.channel)
     validate(own, loop.order)
-    closed = functools.cache(loop.with_mass)
+
+    @functools.cache
+    def closed(arithmetic: Arithmetic) -> Closed:
+        system = loop.with_mass(arithmetic)
+        return system.T if own.transposed else system
 
     def matrices(inequalities: Inequalities, arithmetic: Arithmetic) -> list[Matrix]:
         system = closed(SparseEnclosure if loop.is_large else arithmetic)
-        system = system.T if own.transposed else system
         return inequalities(claim, system, whole(own, arithmetic))
 
     attempts: list[tuple[Inequalities, Arithmetic]]
     if loop.is_large:
-        is_sparse = scipy.sparse.issparse(own.P) and own.factor is None
-        is_sparse = is_sparse and 4 * own.P.nnz < loop.order**2
+        is_sparse = scipy.sparse.issparse(own.P) and 4 * own.P.nnz < loop.order**2
+        has_update = own.factor is not None and own.factor.size > 0
+        if is_sparse and has_update and kind.update and not loop.dt:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return _check_low_rank(claim, kind, closed(SparseEnclosure), own)
+        is_sparse = is_sparse and own.factor is None
         attempts = [(kind.block, SparseEnclosure) if is_sparse else (kind.reduced, Enclosure)]
     else:
         attempts = [(kind.block, Enclosure), (kind.reduced, Enclosure)]
         attempts += [(kind.reduced, Exact)] * loop.fits_exact_arithmetic
     return decide(functools.partial(matrices, *attempt) for attempt in attempts)
+
+
+def _check_low_rank(claim: Claim, kind: Kind, loop: Closed, evidence: Evidence) -> Verdict:
+    assert kind.update is not None
+    P, F = kind.block(claim, loop, in_basis(evidence.P, evidence, SparseEnclosure))
+    V = Enclosure.of(evidence.factor)
+    VY = V @ Enclosure.of(evidence.core)
+    NY = V.block([[loop.massed(VY)], [V.zeros(F.shape[0] - P.shape[0], V.shape[1])]])
+    return low_rank.decide(Updated(P, V, VY * 0.5), Updated(F, kind.update(claim, loop, V), NY))
 
 
 def validate(evidence: Evidence, order: int) -> None:

@@ -49,6 +49,17 @@ def _corner(
     return corner_rows(loop, P, G, loss=loss(claim, loop.dt)), [P]
 
 
+def _update(claim: Claim, loop: Closed, V: Matrix) -> Matrix:
+    return -(loop.E @ V + loop.massed(V) * rate_of(claim.bound))
+
+
 KIND = Kind(
-    _block, _reduced, _corner, has_signals=False, least=1e-300, greatest=1e300, takes_mass=True
+    _block,
+    _reduced,
+    _corner,
+    has_signals=False,
+    least=1e-300,
+    greatest=1e300,
+    takes_mass=True,
+    update=_update,
 )

@@ -75,4 +75,8 @@ def _corner(
     return gain_rows(loop, P, G, P.eye(nw), P.eye(nz, square(claim.bound))), [P]
 
 
-KIND = Kind(_block, _reduced, _corner, takes_mass=True)
+def _update(claim: Claim, loop: Closed, V: Matrix) -> Matrix:
+    return V.block([[-(loop.E @ V)], [V.zeros(loop.B.shape[1], V.shape[1])], [loop.C @ V]])
+
+
+KIND = Kind(_block, _reduced, _corner, takes_mass=True, update=_update)

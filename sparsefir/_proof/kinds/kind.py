@@ -31,6 +31,9 @@ class Kind(NamedTuple):
     The `block` form keeps a sparse loop sparse. The `reduced` form is its Schur complement, in
     which a pole's distance from 1 keeps its digits. A hull's `corner` takes so many `slacks`.
     A plant may have a mass matrix only if the kind `takes_mass`, as the first two then must.
+
+    In continuous time, adding ``V Y V'`` to P adds ``X Y N' + N Y X'`` to the last matrix of the
+    block form, where N is the mass matrix times V, above zeros. `update` returns X for a V.
     """
 
     block: Inequalities
@@ -41,6 +44,7 @@ class Kind(NamedTuple):
     least: float = 1e-150
     greatest: float = 1e150
     takes_mass: bool = False
+    update: Callable[[Claim, Closed, Matrix], Matrix] | None = None
 
 
 def dissipation(loop: Closed, P: Matrix) -> Matrix:
