@@ -26,6 +26,8 @@ from sparsefir._provers.task import Proof, Task
 _BYTES = 2500  # for each nonzero of the loop
 _MOST_FILL = 6  # nonzeros of a product of parts, over those of A
 
+_MOST_REDUCED = 1500  # positions, among which the reduced stiffness is dense
+
 
 def find(task: Task) -> Proof | None:
     near = (fit for fit in fits(task) if fit.bound <= task.claim.bound)
@@ -134,7 +136,19 @@ def _basis(A: Sparse) -> list[Sparse]:
     parts = [m, D, K[:k, :k], _square(D, d[:k], A)]
     basis += [left.T @ M @ right for M in parts for left, right in ((p, v), (p, p), (v, v))]
     basis += [f.T @ _square(K[k:, k:], d[k:], A) @ f]
+    basis += [p.T @ _kron_reduced(K, k) @ p]
     return [_symmetric(P) for P in basis]
+
+
+def _kron_reduced(K: Sparse, k: int) -> Sparse:
+    """Return the stiffness among the first k coordinates when the others have settled, or zero."""
+    coupling = K[k:, :k]
+    if (
+        not (coupling.nnz and k <= _MOST_REDUCED)
+        or (rest := sparse.definite_factors(K[k:, k:])) is None
+    ):
+        return sparse.zeros(k, k)
+    return scipy.sparse.csr_array(K[:k, :k] - coupling.T @ rest.solve(coupling.toarray()))
 
 
 def _square(M: Sparse, d: Array, A: Sparse) -> Sparse:
