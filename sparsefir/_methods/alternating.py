@@ -11,7 +11,7 @@ from sparsefir._methods.descent.method import descent_for
 from sparsefir._methods.driver import Method, Search
 from sparsefir._methods.refitting import LocalMethod
 from sparsefir._methods.steps.alternation import Alternation
-from sparsefir._problem.problem import Design, Problem
+from sparsefir._problem.problem import LARGEST_MASS_BLOCK, Design, Problem
 from sparsefir._problem.run import Run
 from sparsefir.goals._protocols import has_conditions, with_conditions
 
@@ -20,8 +20,9 @@ def check_conditions(problem: Problem, run: Run) -> None:
     """Refuse a goal or a structure that no matrix inequality expresses."""
     if problem.is_sparse and not problem.is_plain:
         raise InputError(
-            "On a sparse plant, the LMI steps find an FIR filter with no "
-            'options, for the H-infinity norm of one plant with no E or D22. Use strategy="auto".'
+            "On a sparse plant, the LMI steps find an FIR filter with no options, for the "
+            "H-infinity norm of one plant with no D22. Any mass matrix E must have blocks of "
+            f'at most {LARGEST_MASS_BLOCK} states, as a lumped one does. Use strategy="auto".'
         )
     if not problem.structure.is_affine:
         raise InputError(

@@ -128,7 +128,7 @@ class _Algorithm:
         targets = [
             Target(
                 with_conditions(each.goal),
-                each.plant if problem.is_sparse else absorbed(each.plant, gain),
+                each.plant._explicit() if problem.is_sparse else absorbed(each.plant, gain),
                 each.bound(level),
             )
             for each in problem.requirements

@@ -166,8 +166,7 @@ def inverse(name: str, M: Sparse) -> Sparse:
     """
     if not (n := M.shape[0]):
         return M
-    graph = joined([[None, M], [M.T, None]])
-    _, labels = scipy.sparse.csgraph.connected_components(graph, directed=False)
+    labels = _blocks(M)
     sizes, order = np.bincount(labels[:n]), np.argsort(labels[:n], kind="stable")
     if np.square(sizes, dtype=float).sum() > _LARGEST_INVERSE:
         raise InputError(
@@ -181,6 +180,17 @@ def inverse(name: str, M: Sparse) -> Sparse:
         parts.append((x[rows], rows, order[starts[labels[n:][rows]] + k]))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return above(scipy.sparse.csr_array((values, (rows, columns)), M.shape), 0.0)
+
+
+def largest_block(M: Sparse) -> int:
+    """Return the order of the largest block that a square matrix has in any order."""
+    return int(np.bincount(_blocks(M)[: M.shape[0]]).max(initial=0))
+
+
+def _blocks(M: Sparse) -> Array:
+    """Return the number of the block that each row is in, and then each column."""
+    graph = joined([[None, M], [M.T, None]])
+    return np.asarray(scipy.sparse.csgraph.connected_components(graph, directed=False)[1])
 
 
 def definite_factors(M: Sparse) -> Any:

@@ -20,7 +20,7 @@ from sparsefir._models.interconnection import ClosedLoop, Interconnection, plant
 from sparsefir._models.loop import narrowed, on_states, prefiltered, trimmed, weighted
 from sparsefir._models.plant import Plant
 from sparsefir._models.scaling import well_conditioned
-from sparsefir._numerics.sparse import Sparse, occupied
+from sparsefir._numerics.sparse import Sparse, largest_block, occupied
 from sparsefir._problem.sets import Box, Hull, PlantSet, Point
 from sparsefir._proof.loop import on_a_path
 from sparsefir.goals import Hinf
@@ -31,6 +31,9 @@ from sparsefir.goals._protocols import (
 )
 from sparsefir.goals._worst_gain import WorstGain, with_ports
 from sparsefir.structures._parametrization import Parametrization
+
+LARGEST_MASS_BLOCK = 12
+"""The most states that a sparse E may couple, if the LMI steps are to take it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,10 +222,22 @@ class Problem:
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the paper's problem on a sparse plant: free taps, for one norm."""
-        is_free = self.is_sparse and self.structure.is_free_fir and self.plants[0].E is None
-        is_free = is_free and not self.plants[0].D22.size
-        return is_free and len(self.plants) == 1 and self.goals == (Hinf(),)
+        """Whether this is the paper's problem on a sparse plant: free taps, for one norm.
+
+        Any mass matrix must have a sparse inverse, since the steps take the `explicit` problem.
+        """
+        if not (self.is_sparse and self.structure.is_free_fir and len(self.plants) == 1):
+            return False
+        plant = self.plants[0]
+        is_lumped = plant.E is None or largest_block(plant.E) <= LARGEST_MASS_BLOCK
+        return self.goals == (Hinf(),) and is_lumped and not plant.D22.size
+
+    @property
+    def explicit(self) -> Problem:
+        """The problem with any mass matrices folded in, which has the same Lyapunov matrices."""
+        if all(plant.E is None for plant in self.plants):
+            return self
+        return dataclasses.replace(self, plants=tuple(each._explicit() for each in self.plants))
 
     def on(self, structure: Parametrization) -> Problem:
         """Return the problem for another structure."""

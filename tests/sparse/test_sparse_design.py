@@ -226,3 +226,21 @@ def test_a_plain_fir_structure_stands_for_its_pattern_and_order():
     result = sf.synthesize(small.plant, sf.structures.fir(small.pattern, order=1), mu=small.mu)
     assert_proved(result)
     assert result.order == 1
+
+
+def with_mass(plant, E):
+    A, B1, B2, *others = plant.matrices
+    return sf.Plant(E @ A, E @ B1, E @ B2, *others, E=E, dt=plant.dt, sparse=True)
+
+
+@pytest.mark.parametrize(
+    ("plant", "strategy"), [(CHAIN.continuous, "lmi"), (CHAIN.plant, "lmi"), (CHAIN.plant, "paper")]
+)
+def test_the_steps_take_a_mass_matrix_of_small_blocks_and_name_any_other(plant, strategy):
+    lumped = scipy.sparse.diags_array([np.arange(1.0, 25), np.ones(12)], offsets=(0, 12))
+    result = sf.synthesize(with_mass(plant, lumped), CHAIN.pattern, gamma=7, strategy=strategy)
+    assert result.plant.E is not None and sf.verify(result).reasons == ()
+    assert_proved(dataclasses.replace(result, plant=plant, plants=(plant,)))
+    coupled = scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=(-1, 0, 1), shape=(24, 24))
+    with pytest.raises(sf.InputError, match="mass matrix E must have blocks"):
+        sf.synthesize(with_mass(plant, coupled), CHAIN.pattern, gamma=7, strategy=strategy)

@@ -77,7 +77,7 @@ class FirstSteps(SparseSteps):
 
 
 def _suits_steps(problem: Problem) -> bool:
-    plant = problem.plants[0]
+    plant = problem.explicit.plants[0]
     x = state_scales(plant.A)
     rates = sparse.largest(sparse.scaled(plant.A, 1 / x, x), 1)
     is_stiff = not plant.dt and rates.max(initial=1.0) > _STIFF * rates.min(initial=math.inf)

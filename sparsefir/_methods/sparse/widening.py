@@ -57,6 +57,7 @@ class Widening:
     def __init__(
         self, problem: Problem, run: Run, theta: Array | None = None, width: int | None = None
     ) -> None:
+        self._given, problem = problem.plants[0], problem.explicit
         self.problem, self.structure, self.run = problem, problem.structure, run
         self.has_gain = theta is not None
         self.theta = self.structure.neutral if theta is None else theta
@@ -211,11 +212,8 @@ class Widening:
     def check(self, theta: Array, P: Sparse, mu: float) -> Proved | None:
         """Test F on the user's own plant."""
         began = time.monotonic()
-        plant, certificate = (
-            self.problem.plants[0],
-            Certificate(Hinf(), 0, math.sqrt(max(mu, 0)), P),
-        )
-        holds, margin, _ = certificate.check(plant, self.structure.controller(theta))
+        certificate = Certificate(Hinf(), 0, math.sqrt(max(mu, 0)), P)
+        holds, margin, _ = certificate.check(self._given, self.structure.controller(theta))
         stop = "certified" if holds else "failed"
         self.run.record(StepRecord("check", CORE, 0, margin, time.monotonic() - began, stop=stop))
         return Proved(theta, P, mu, self.width) if holds else None
