@@ -177,8 +177,6 @@ WORTH_A_REFIT = 1e-3
 LOSS_BY_A_REFIT = 0.05
 """A design leans on its own scaling, so a new one may be this much worse there and still gain."""
 
-# The convex hull of the plants
-
 # Lowering an extra objective
 
 OBJECTIVE_CAP = 30

@@ -58,7 +58,7 @@ def links_for(plant: Plant, pattern: object) -> Any:
         if plant.sparse:
             check_nonzeros("a dense pattern, which pattern=None asks for,", plant.nu * plant.ny)
         pattern = np.ones(shape, dtype=bool)
-    links = sparse_links(pattern) if is_sparse(pattern) else pattern
+    links: Any = sparse_links(pattern) if is_sparse(pattern) else pattern
     if not (plant.sparse and is_sparse(links)):
         links = fit_pattern(plant, links)
         return sparse_links(links) if plant.sparse else links

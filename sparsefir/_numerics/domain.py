@@ -27,7 +27,7 @@ class Discrete:
         growth = np.log1p(np.maximum(x * (2 + x) + y * y, -1 + 1e-16)) / 2
         return growth + 1j * np.arctan2(y, 1 + x)
 
-    def contour(self, growth: float, frequencies: Array) -> Array:
+    def contour(self, growth: float | Array, frequencies: Array) -> Array:
         """Return the offsets of the points whose exponents are ``growth + j frequencies``."""
         return np.expm1(growth + 1j * frequencies)
 
@@ -44,7 +44,7 @@ class Continuous:
     def exponents(self, offsets: Array) -> Array:
         return offsets + 0j
 
-    def contour(self, growth: float, frequencies: Array) -> Array:
+    def contour(self, growth: float | Array, frequencies: Array) -> Array:
         return growth + 1j * frequencies
 
 

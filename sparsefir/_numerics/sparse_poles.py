@@ -106,7 +106,7 @@ class _Search:
             self._walk(slowest, fastest)
             self._look(-20.0 if self._dt else -1.01 * fastest)
             for shares in limits:
-                for row in np.flatnonzero(shares(np.array([-1.0 + 0j]))[0]):
+                for row in np.flatnonzero(shares(np.array([-1.0 + 0j]))[0]).tolist():
                     self._refine(functools.partial(_share, shares, row))
         found = self._found[np.argsort(-self._found.real)]
         return Spectrum(found, fastest, self._open, self._shifts)

@@ -47,7 +47,7 @@ def wire_sum(
         if not table.is_generic and lasting_poles(bank(tuple(np.unique(index[0, own])))).size:
             drives, reads = _combinations(table, own, 1), _combinations(table, own, 2)
             own = own[occupied(drives, 1)[index[1, own]] & occupied(reads, 1)[index[2, own]]]
-        links = _graph(*index[1:, own], (nu, ny))
+        links = _graph(index[1, own], index[2, own], (nu, ny))
         columns = min(_covers(links), key=functools.partial(_states, index[:, own], bank))
         first, last = own[columns[index[2, own]]], own[~columns[index[2, own]]]
         before.add(first, index[:, first], drives, reads, bank)

@@ -272,7 +272,8 @@ class Parametrization:
             return Controller(coefficients, self.dt)
         system = self._wired[0].realize(self.gain(theta), self.dt)
         if max(self.nu, self.ny) <= _MOST_DENSE_SIGNALS:
-            system = StateSpace(*map(dense, system[:4]), self.dt)
+            A, B, C, D = map(dense, system[:4])
+            system = StateSpace(A, B, C, D, self.dt)
         controller: Controller = self.structure._controller(coefficients, system)
         return controller
 

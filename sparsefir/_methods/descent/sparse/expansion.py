@@ -19,7 +19,7 @@ class Expansion:
 
     def __init__(self, loop: SparseLoop, W: Array, shifts: list[complex]) -> None:
         self._loop, self._shifts, (A, _, C, _, dt) = loop, shifts, loop.system
-        self._zero = np.zeros(W.shape)
+        self._zero: Array = np.zeros(W.shape)
         self.states = [Z for Z, _ in Adi(A, dt, loop.mass).steps(W, shifts)]
         self.outputs = np.array([C @ Z for Z in self.states]).reshape(-1, C.shape[0], W.shape[1])
         loop.count(len(shifts), len(shifts) * W.shape[1])

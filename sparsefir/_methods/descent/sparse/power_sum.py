@@ -68,7 +68,11 @@ class PowerSum:
         counted = [(x, trace) for x, trace in zip(shares, traces, strict=True) if x > _NEGLIGIBLE]
         if not counted:
             return Estimate(math.inf)
-        return Estimate(math.exp(total / power), lambda: sum(x * y.slope() for x, y in counted))
+
+        def slope() -> Array:
+            return np.asarray(sum(share * trace.slope() for share, trace in counted))
+
+        return Estimate(math.exp(total / power), slope)
 
     def _traces(self, loop: SparseLoop, depth: int) -> list[_Trace]:
         word = [False] * depth + [True] * depth if self._of_poles else [False, True] * depth
@@ -78,7 +82,8 @@ class PowerSum:
 
 def watched(points: Array, heights: Array, reaches: Array) -> list[int]:
     """Choose among the highest points, so that none is within the reach of a higher one."""
-    left, chosen = np.where(heights >= _WATCHED * heights.max(initial=0.0), heights, 0.0), []
+    left = np.where(heights >= _WATCHED * heights.max(initial=0.0), heights, 0.0)
+    chosen: list[int] = []
     while left.any() and len(chosen) < _MOST_WATCHED:
         chosen.append(top := int(left.argmax()))
         left[np.abs(points - points[top]) <= reaches[top]] = 0.0
