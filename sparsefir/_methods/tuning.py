@@ -208,8 +208,14 @@ GROWTH, SINGLY = 1.25, 10
 JUMP = 1.03
 """A batch of groups whose loss raises the norm by more is beyond the model, and so is halved."""
 
+FINEST_BATCH = 0.02
+"""The least share of a sparse plant's groups that is worth a descent to drop."""
+
 SCREENED = 4
-"""The groups whose loss is judged by the exact norm. The model alone can overlook a resonance."""
+"""The groups, or least batches, whose loss is judged by the exact norm.
+
+The model alone can overlook a resonance.
+"""
 
 TRIAL_EFFORT = 0.1
 """For a descent from a neighbouring pattern's design, which need only tell patterns apart."""

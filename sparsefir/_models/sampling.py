@@ -31,7 +31,7 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
         inputs = np.eye(nx) / dt if wide else B / units
         generator = np.zeros((nx + inputs.shape[1],) * 2)
         generator[:nx] = dt * np.hstack([A, inputs])
-        held = _exponential(generator)[:nx] if np.isfinite(generator).all() else generator[:nx]
+        held = exponential(generator)[:nx] if np.isfinite(generator).all() else generator[:nx]
         # Pivoting leaves rounding where no path leads, which would couple a hidden mode.
         paths = _paths(generator)
         held = np.where(paths[:nx], held, 0.0)
@@ -46,7 +46,7 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     return A, B
 
 
-def _exponential(M: Array) -> Array:
+def exponential(M: Array) -> Array:
     """Return SciPy's exponential, kept from the two places where it loses digits.
 
     It pivots without balancing. For a triangular matrix it also divides by the differences of

@@ -12,15 +12,15 @@ from sparsefir._explain.outcome import conclude
 from sparsefir._methods import tuning
 from sparsefir._methods.overrun import lacks_time
 from sparsefir._methods.strategies import prove, solve
+from sparsefir._models.pattern import union
 from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options, takes_options
-from sparsefir._problem.posing import checked_plants
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
-from sparsefir._selection.candidates import Candidates
 from sparsefir._selection.lattice import Lattice, Node
-from sparsefir._selection.thinning import trace, union
 from sparsefir._threads import blas_threads
+
+_STEP = 0.3  # the share of a sparse plant's groups that is dropped between two points
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,29 +114,14 @@ def tradeoff(
     run = Run(Options(**configured(options)))
     fewest = whole_number("min_links", min_links)
     highest = math.inf if max_norm is None else positive_number("max_norm", max_norm)
-    if checked_plants(plant)[0].sparse:
-        links = Candidates(plant, pattern, run, group, costs, forbidden)
-        return _thinned(trace(links, run, fewest, highest), run)
-    curve = _Curve(Lattice(plant, pattern, run, group, costs, forbidden), fewest, highest)
-    with blas_threads(curve.lattice.posed.states):
+    lattice = Lattice(plant, pattern, run, group, costs, forbidden)
+    curve = (_SparseCurve if lattice.is_sparse else _Curve)(lattice, fewest, highest)
+    with blas_threads(lattice.posed.states):
         with run.interruptible():
             curve.trace()
         if curve.densest.result is None:
             raise KeyboardInterrupt  # which came before there was anything to keep
         return curve.tradeoff()
-
-
-def _thinned(results: Sequence[tuple[Result, float]], run: Run) -> Tradeoff:
-    """Return the curve of those results, from the densest, that no cheaper one beats."""
-    points: list[TradeoffPoint] = []
-    for result, cost in reversed(results):
-        if result.controller is not None and not (points and result.norm > points[-1].norm):
-            points.append(TradeoffPoint(result, cost))
-    if not points:
-        return Tradeoff((), f"There is no curve. {results[0][0].message}")
-    end = "the search was cut short" if run.expired else "no sparser point was found within limits"
-    span = f"{points[-1].links} to {points[0].links} links"
-    return Tradeoff(tuple(points), f"The curve runs from {span}, where {end}.")
 
 
 class _Curve:
@@ -291,6 +276,27 @@ class _Curve:
         if any(self._norm(each) > self.highest for each in met):
             return "the next point passes max_norm"
         return "no sparser controller was found"
+
+
+class _SparseCurve(_Curve):
+    """A design is dear on a network, so there is one pass down the sizes, with a proof of each."""
+
+    def trace(self) -> None:
+        lattice, densest = self.lattice, self.densest
+        if lattice.initial:
+            densest.offer(lattice.initial.controller)
+        self._design(densest, 1.0)
+        for node in lattice.thinned(densest, _STEP, self._is_met) if self._is_met(densest) else ():
+            if not self._within(node, self._norm(node)):
+                break
+            node.adopt(conclude(prove(lattice.asked(node), self.run, node.design.theta)))
+            self._designed[node] = node.design.cost
+
+    def _is_met(self, node: Node) -> bool:
+        return node.design.cost < self._ceiling and self._norm(node) <= self.highest
+
+    def _front(self) -> list[Node]:
+        return list(self._designed)
 
 
 def _order(node: Node) -> tuple[float, tuple[float, float], bytes]:

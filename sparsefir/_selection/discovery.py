@@ -16,15 +16,15 @@ from sparsefir._methods import tuning
 from sparsefir._methods.floors import Floors, fixed_mode
 from sparsefir._methods.overrun import lacks_time
 from sparsefir._methods.strategies import solve
+from sparsefir._models.pattern import union
 from sparsefir._models.plant import Plant
 from sparsefir._problem.options import Options, takes_options
-from sparsefir._problem.posing import checked_plants, target_of
+from sparsefir._problem.posing import target_of
+from sparsefir._problem.problem import Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
-from sparsefir._selection.candidates import Candidates
 from sparsefir._selection.lattice import Lattice, Node
 from sparsefir._selection.reweighting import Settings, reweighted_l1
-from sparsefir._selection.thinning import discover
 from sparsefir._threads import blas_threads
 from sparsefir.structures import Structure
 
@@ -117,11 +117,9 @@ def discover_pattern(
     )
     if settings.threshold >= 1:
         raise InputError("threshold is a share of the largest entry, so it must be below 1.")
-    if checked_plants(plant)[0].sparse:
-        links = Candidates(plant, structure, run, group, costs, forbidden)
-        return Discovery(*discover(links, target_of(links.whole, gamma, mu), run, settings, prune))
     lattice = Lattice(plant, structure, run, group, costs, forbidden, (gamma, mu))
-    search = _Discovery(lattice, target_of(lattice.posed, gamma, mu))
+    kind = _SparseDiscovery if lattice.is_sparse else _Discovery
+    search = kind(lattice, target_of(lattice.posed, gamma, mu))
     with blas_threads(lattice.posed.states), run.interruptible():
         search.find(settings)
         if prune:
@@ -201,15 +199,20 @@ class _Discovery:
         assert node.result is not None
         history, solvers = tuple(self.run.history), tuple(self.run.solvers)
         result = dataclasses.replace(node.result, history=history, solvers=solvers)
-        pattern = result.pattern.max(axis=0)
+        pattern, allowed = union(result.pattern), self.groups.links(self.groups.all)
         if self.best is None:
             notes = ["No pattern was found, even with every allowed link.", result.message]
         else:
-            notes = [f"Certified with {pattern.sum()} of {pattern.size} links.", *self.notes]
+            notes = [f"Certified with {pattern.sum()} of {allowed} links.", *self.notes]
             if self.run.expired and node.size:
                 notes.append("The search was cut short, so more links may be dropped.")
-        guess = None if self.guess is None else self.groups.pattern(self.guess).max(axis=0)
+        guess = None if self.guess is None else union(self.groups.pattern(self.guess))
         return Discovery(pattern, result, guess, node.cost, " ".join(notes))
+
+    @property
+    def _whole(self) -> Problem:
+        """The problem that Algorithm 2 is posed on."""
+        return self.lattice.densest.problem
 
     def _briefly(self, node: Node) -> Node:
         """Search on a node that may well fail, and leave time for those that follow."""
@@ -217,7 +220,7 @@ class _Discovery:
             return self.lattice.search(node)
 
     def _proposal(self, settings: Settings) -> Node | None:
-        whole, run = self.lattice.densest.problem, self.run.child(tuning.SHARE_FOR_A_STAGE)
+        whole, run = self._whole, self.run.child(tuning.SHARE_FOR_A_STAGE)
         with np.errstate(all="ignore"):
             guess = reweighted_l1(whole, self.groups, math.sqrt(self.mu), run, settings)
         if guess is None:
@@ -243,10 +246,8 @@ class _Discovery:
 
     def _prune(self) -> None:
         """Drop groups in batches, which shrink on a failure, until not even one can go."""
-        count = math.inf
-        while (best := self.best) and (count := min(count, math.ceil(best.size / 2))):
-            if not any(map(self._accept, self.lattice.moves(best, best.size - int(count)))):
-                count //= 2
+        assert self.best is not None
+        list(self.lattice.thinned(self.best, 0.5, self._accept))
 
     def _exchange(self) -> bool:
         """Look for a cheaper node around the best that have one group fewer, and say if one is."""
@@ -272,3 +273,33 @@ class _Discovery:
             )
             self.best = self.best if result.controller is None else node
         return self.best is node
+
+
+class _SparseDiscovery(_Discovery):
+    """A proof is dear on a network, so groups are only dropped, and only the end is proved."""
+
+    def find(self, settings: Settings) -> None:
+        lattice, densest, start = self.lattice, self.lattice.densest, self.lattice.initial
+        lattice.goal = math.sqrt(self.mu) * (1 - tuning.SPARSE_ROOM)
+        lacks_time(self._whole, self.run)
+        if start is None and settings.rounds and densest.size and self._whole.is_plain:
+            start = self._proposal(settings)
+        start = start or (self.free if self.groups.kept.any() else None) or densest
+        if not self._certify(start) and start is not densest:
+            densest.offer(start.controller)
+            if self._certify(densest):
+                self.notes.append("That was too few, so the search went on from every link.")
+
+    def improve(self) -> None:
+        if (first := self.best) is None:
+            return
+        ceiling, trail = math.sqrt(self.mu) * (1 - tuning.SPARSE_ROOM / 4), []
+        with self.lattice.sharing(tuning.SHARE_FOR_A_STAGE), self.run.interruptible():
+            for node in self.lattice.thinned(first, 0.5, lambda x: x.design.cost < ceiling):
+                trail.append(node)
+        if any(map(self._accept, reversed(trail))):
+            self.notes.append(f"Pruning left {self.groups.counted(self.best.chosen)}.")
+
+    @property
+    def _whole(self) -> Problem:
+        return self.lattice.asked(self.lattice.densest)

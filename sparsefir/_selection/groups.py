@@ -1,62 +1,69 @@
 """The sets of coefficients that are kept or dropped together, and what each costs."""
 
-from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sparsefir._arrays import Array, Mask, real_array
 from sparsefir._errors import InputError, one_of
-from sparsefir._models.pattern import tap_pattern
+from sparsefir._methods.network.projection import MOST_SIGNALS
+from sparsefir._methods.sparse import graph
+from sparsefir._methods.sparse.units import Units
+from sparsefir._models.pattern import tap_pattern, union
+from sparsefir._models.plant import Plant
+from sparsefir._numerics import sparse
 from sparsefir._problem.problem import Problem
+from sparsefir.goals import Hinf
+from sparsefir.structures import Structure, fir
+from sparsefir.structures._coefficients import Places
 from sparsefir.structures._parametrization import Parametrization
 
 # Which of the axes (tap, actuator, sensor) tell one group from another.
-AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
+_AXES = {"entry": (0, 1, 2), "link": (1, 2), "actuator": (1,), "sensor": (2,)}
 
 
-@dataclass(frozen=True, eq=False)
 class Groups:
-    """`labels` has the pattern's shape, (terms, nu, ny), and numbers each coefficient's group.
+    """`places` lists the coefficients that are allowed, and `labels` numbers each one's group.
 
     `costs` is indexed by label, and so is a choice of groups, which is a vector of booleans. Every
     choice has the groups that are `kept`: those that cost nothing or have a nonzero fixed gain.
     """
 
-    allowed: Mask
-    labels: Array
-    costs: Array
-    kind: str
-    kept: Mask
+    def __init__(self, problem: Problem, group: object, costs: object, forbidden: object) -> None:
+        self.kind, self._sparse = one_of("group", group, _AXES), problem.is_sparse
+        self.places, axes = _allowed(problem, forbidden), list(_AXES[self.kind])
+        shape, index = tuple(self.places.shape[axis] for axis in axes), self.places.index[axes]
+        keys, self.labels = np.unique(
+            np.ravel_multi_index(tuple(index), shape), return_inverse=True
+        )
+        self.costs = _checked_costs(costs, self.kind, Places(shape, keys))
+        self.all = np.ones(len(keys), dtype=bool)
+        fixed = problem.structure.at_links(self.places.index)[1]
+        self.kept = (self.costs == 0) | self.touching(fixed)
 
-    def pattern(self, chosen: Mask) -> Mask:
-        """Return the coefficients that a choice leaves free."""
-        return chosen[self.labels] & self.allowed
+    def pattern(self, chosen: Mask) -> Any:
+        """Return the coefficients that a choice leaves free, which are sparse if the plant is."""
+        return self.places.put(chosen[self.labels], self._sparse)
 
     def of_unknowns(self, structure: Parametrization) -> Array:
         """Return the group of each unknown, or -1 for one that belongs to no single group."""
-        places = structure.at_links(np.indices(self.labels.shape).reshape(3, -1))[0].reshape(
-            self.labels.shape
-        )
+        unknowns = structure.at_links(self.places.index)[0]
         least, most = np.full(structure.size, len(self.costs)), np.full(structure.size, -1)
-        np.minimum.at(least, places[places >= 0], self.labels[places >= 0])
-        np.maximum.at(most, places[places >= 0], self.labels[places >= 0])
+        np.minimum.at(least, unknowns[unknowns >= 0], self.labels[unknowns >= 0])
+        np.maximum.at(most, unknowns[unknowns >= 0], self.labels[unknowns >= 0])
         return np.where(least == most, most, -1)
 
-    @property
-    def all(self) -> Mask:
-        """The groups that have an allowed entry."""
-        return self.touching(self.allowed)
-
     def touching(self, coefficients: Mask) -> Mask:
-        """Return the groups that have one of these coefficients."""
-        return np.bincount(self.labels[self.allowed & coefficients], minlength=len(self.costs)) > 0
+        """Return the groups that have one of these coefficients, out of those in `places`."""
+        return np.bincount(self.labels[coefficients], minlength=len(self.costs)) > 0
 
     def size(self, chosen: Mask) -> int:
         """Return the number of groups in a choice that could be dropped."""
         return int(np.sum(chosen & ~self.kept))
 
     def links(self, chosen: Mask) -> int:
-        return int(self.pattern(chosen).any(axis=0).sum())
+        return int(union(self.pattern(chosen)).sum())
 
     def counted(self, chosen: Mask) -> str:
         """Return the size of a choice in words, such as "3 links"."""
@@ -67,32 +74,40 @@ class Groups:
         return float(self.costs[chosen].sum())
 
 
-def _allowed(problem: Problem, forbidden: object) -> Mask:
+def with_candidates(plant: Plant, structure: object) -> object:
+    """Give a network's structure that has no pattern the links of at most one hop.
+
+    With few signals, as on a dense plant, every link is a candidate.
+    """
+    is_open = structure is None or (isinstance(structure, Structure) and structure.pattern is None)
+    if not (is_open and plant.sparse and plant.nu + plant.ny > MOST_SIGNALS):
+        return structure
+    unlinked = fir(sparse.zeros(plant.nu, plant.ny))._fitted(plant)
+    near = graph.neighbours(Units.of(Problem((plant,), unlinked, (Hinf(),)), 1.0).plant(plant))
+    return structure._with(pattern=near) if isinstance(structure, Structure) else near
+
+
+def _allowed(problem: Problem, forbidden: object) -> Places:
     """Return the problem's pattern less the forbidden links."""
-    pattern = problem.structure.pattern
+    places = Places.of(problem.structure.pattern)
     if forbidden is None:
-        return pattern
+        return places
     try:
-        return pattern & ~tap_pattern(problem.plants[0], forbidden, len(pattern) - 1)
+        barred = tap_pattern(problem.plants[0], forbidden, places.shape[0] - 1)
     except InputError as error:
         raise InputError(f"forbidden is given like a pattern. {error}") from error
+    return Places(places.shape, places.flat[places.take(barred) == 0])
 
 
-def checked_groups(problem: Problem, group: object, costs: object, forbidden: object) -> Groups:
-    """Return the groups of a problem's coefficients, or say what is wrong."""
-    group, allowed = one_of("group", group, AXES), _allowed(problem, forbidden)
-    axes = AXES[group]
-    shape = tuple(allowed.shape[axis] for axis in axes)
-    labels = np.ravel_multi_index(tuple(np.indices(allowed.shape)[list(axes)]), shape)
-    values = np.ones(shape) if costs is None else real_array("costs", costs)
-    if values.shape != shape and not (group == "entry" and values.shape == shape[1:]):
+def _checked_costs(costs: Any, group: str, groups: Places) -> Array:
+    if costs is None:
+        return np.ones(len(groups.flat))
+    values = (sparse.sparse_matrix if scipy.sparse.issparse(costs) else real_array)("costs", costs)
+    if values.shape not in (groups.shape, groups.shape[-2:]):
         raise InputError(
             f"costs has shape {values.shape}. With group={group!r}, give one cost for each "
-            f"{group}, in shape {shape}."
+            f"{group}, in shape {groups.shape}."
         )
-    if np.any(values < 0):
+    if values.min() < 0:
         raise InputError("A cost is negative. Give 0 for what is free, and more for the rest.")
-    values = np.broadcast_to(values, shape).ravel()
-    groups, structure = Groups(allowed, labels, values, group, values == 0), problem.structure
-    fixed = structure.at_links(np.indices(labels.shape).reshape(3, -1))[1].reshape(labels.shape)
-    return replace(groups, kept=groups.touching(fixed | groups.kept[labels]))
+    return groups.take(values)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,17 +12,17 @@ import numpy as np
 from sparsefir._arrays import Array, Mask
 from sparsefir._errors import InputError
 from sparsefir._methods import tuning
-from sparsefir._methods.descent.dense_space import DenseSpace
-from sparsefir._methods.descent.descent import Descent
+from sparsefir._methods.descent.descent import Descent, space_of
 from sparsefir._methods.descent.merit import Merit
 from sparsefir._methods.floors import fixed_mode
+from sparsefir._methods.network.projection import dense_copy, is_small
 from sparsefir._methods.strategies import on_scenarios
 from sparsefir._models.controller import Controller
 from sparsefir._problem.posing import checked_plants, controller_of, pose, target_of
 from sparsefir._problem.problem import Design, Problem
 from sparsefir._problem.result import Result
 from sparsefir._problem.run import Run
-from sparsefir._selection.groups import Groups, checked_groups
+from sparsefir._selection.groups import Groups, with_candidates
 from sparsefir._selection.saliency import Saliency, for_adding, for_dropping
 from sparsefir.structures._structure import Structure
 
@@ -78,7 +78,8 @@ class Node:
 class Lattice:
     """The nodes visited so far. A descent on one ends at a norm of `goal`.
 
-    `densest` has every group, and `initial` those of the user's controller, if there is one.
+    `densest` has every group, and `initial` those of the user's controller, if there is one. The
+    nodes are searched on `posed`, which stands in for an uncertain or a small sparse problem.
     """
 
     def __init__(
@@ -93,6 +94,7 @@ class Lattice:
     ) -> None:
         options, self.run, self.goal = run.options, run, 0.0
         first = checked_plants(plants)[0]
+        structure, self.is_sparse = with_candidates(first, structure), first.sparse
         given = controller_of("initial", options.initial, first.dt)
         # Under free poles, a sparser pattern can have more states, so the whole may not hold it.
         apart = isinstance(structure, Structure) and isinstance(given, Controller)
@@ -104,11 +106,12 @@ class Lattice:
                 f"The links of {structure} cannot be chosen, since its controller is not linear in "
                 "its parameters. Use another structure, or one fixed derivative_filter."
             )
-        self._asked = self.posed
+        self._asked, self.groups = self.posed, Groups(self.posed, group, costs, barred)
+        if self.is_sparse and is_small(self.posed):
+            self.posed = dense_copy(self.posed)
         if self.posed.is_uncertain:
             mu = target_of(self.posed, *target) if target else None
             self.posed = on_scenarios(self.posed, run.child(tuning.SHARE_FOR_A_STAGE**2), mu)
-        self.groups: Groups = checked_groups(self.posed, group, costs, barred)
         self.nodes: dict[bytes, Node] = {}
         self.densest, self.initial = self._node(self.groups.all), None
         if given is not None:
@@ -117,8 +120,11 @@ class Lattice:
             self.initial = self._given(controller)
 
     def asked(self, node: Node) -> Problem:
-        """Return the problem to prove. Nodes of an uncertain one are searched on its scenarios."""
-        return self._asked.on(node.problem.structure) if self._asked.is_uncertain else node.problem
+        """Return the problem to prove."""
+        if self.posed is self._asked:
+            return node.problem
+        asked = self._restricted(self._asked, node.chosen)
+        return asked if asked.is_uncertain else asked.scaled_as(node.design)
 
     def node(self, chosen: Mask) -> Node | None:
         """Return the node of a choice, or None if the structure cannot be cut down to it."""
@@ -180,23 +186,40 @@ class Lattice:
         """Make only the likeliest of those moves."""
         return next(self.moves(node, size), None)
 
+    def thinned(self, node: Node, share: float, accept: Callable[[Node], bool]) -> Iterator[Node]:
+        """Yield ever sparser nodes that are accepted, each with at most a share fewer groups.
+
+        A failure halves the batch, until not even the least batch can go.
+        """
+        count = node.size
+        while count := min(count, math.ceil(share * node.size)):
+            if other := next(filter(accept, self.moves(node, node.size - count)), None):
+                yield (node := other)
+            else:
+                count = max(count // 2, least) if count > (least := self._least_batch(node)) else 0
+
+    def _least_batch(self, node: Node) -> int:
+        return max(int(tuning.FINEST_BATCH * node.size), 1) if self.is_sparse else 1
+
     def _added(self, node: Node, size: int) -> Iterator[Node]:
         if self.run.expired:
             return
         theta = self._merit.space.problem.structure.parameters(node.controller, strict=False)
         model = for_adding(self.groups, node.chosen, self._merit, theta)
-        for each in _last_choices(model, size - node.size, 1, self.run):
+        for each in _likeliest(model, size - node.size, 1, self.run):
             if other := self._reached(self.groups.all & ~each.candidates, [node.controller]):
                 yield other
 
     def _dropped(self, node: Node, size: int) -> list[Node]:
         if self.run.expired:
             return []
-        space, found = DenseSpace(untied(node.problem)), []
+        space, found, count = space_of(untied(node.problem), self.run), [], node.size - size
         structure = space.problem.structure
+        tries = tuning.SCREENED if count <= self._least_batch(node) else 1
         model = for_dropping(self.groups, node.chosen, space, structure.parameters(node.controller))
-        for each in _last_choices(model, node.size - size, tuning.SCREENED, self.run):
-            starts = [structure.controller(space.theta(each.vector)), node.controller]
+        for each in _likeliest(model, count, tries, self.run):
+            starts = [structure.controller(space.theta(each.vector))] * (each.matrix.ndim == 2)
+            starts.append(node.controller)
             if other := self._reached(self.groups.kept | each.candidates, starts):
                 found.append(other)
         return sorted(found, key=lambda each: each.design.rank)
@@ -216,7 +239,7 @@ class Lattice:
             node.design = node.problem.evaluate(node.design.theta)
         if node.design.cost <= self.goal or not node.problem.structure.size or self.run.expired:
             return node
-        if node.design.norm == math.inf and fixed_mode(node.problem):
+        if node.design.norm == math.inf and not node.problem.is_sparse and fixed_mode(node.problem):
             return node
         descent = Descent(node.problem, self.run, self.goal)
         descent.keep(node.design)
@@ -233,18 +256,23 @@ class Lattice:
 
     def _node(self, chosen: Mask) -> Node:
         if (key := chosen.tobytes()) not in self.nodes:
-            problem = self.posed.on(self.posed.structure.restricted(self.groups.pattern(chosen)))
+            problem = self._restricted(self.posed, chosen)
             size, cost = self.groups.size(chosen), self.groups.cost(chosen)
             self.nodes[key] = Node(chosen, size, cost, problem, Design(problem.structure.neutral))
         return self.nodes[key]
 
+    def _restricted(self, problem: Problem, chosen: Mask) -> Problem:
+        return problem.on(problem.structure.restricted(self.groups.pattern(chosen)))
+
     def _given(self, controller: Controller) -> Node:
         """Return the node of the groups that a controller uses, or say why it does not fit."""
-        whole, used = untied(self.densest.problem).structure, self.groups.allowed
+        whole, places = untied(self.densest.problem).structure, self.groups.places
+        used = np.ones(len(places.flat), dtype=bool)
         if len(whole.table.places.shape) == 3:
-            used = whole.table.places.put(whole.coefficients(whole.parameters(controller)) != 0)
-        elif controller.links.shape == used.shape[1:]:
-            used = used & controller.links
+            nonzero = whole.coefficients(whole.parameters(controller)) != 0
+            used = places.take(whole.table.places.put(nonzero, whole.sparse)) != 0
+        elif controller.links.shape == places.shape[1:]:
+            used = places.take(controller.links) != 0
         node = self.node(self.groups.kept | self.groups.touching(used)) or self.densest
         node.problem.structure.parameters(controller)  # refuses one that does not fit
         node.offer(controller)
@@ -263,12 +291,14 @@ def untied(problem: Problem) -> Problem:
     return problem.on(dataclasses.replace(fitted, structure=fitted.structure._with(tied=None)))
 
 
-def _last_choices(model: Saliency, count: int, tries: int, run: Run) -> list[Saliency]:
-    """Take so many groups greedily. If that is only one, return the models for a few choices."""
-    if model.matrix.ndim == 1 and count > 1:  # no choice changes the worth of another
-        return [model.after(*model.ranking()[:count])]
-    for _ in range(count - 1):
+def _likeliest(model: Saliency, count: int, tries: int, run: Run) -> list[Saliency]:
+    """Return the models after so many groups are taken greedily, and after the next few batches."""
+    if model.matrix.ndim == 1 or count == 1:  # no choice changes the worth of another
+        ranking = model.ranking()
+        firsts = range(0, len(ranking) - count + 1, count)[:tries]
+        return [model.after(*ranking[first : first + count]) for first in firsts]
+    for _ in range(count):
         if run.expired:
             return []
         model = model.after(model.ranking()[0])
-    return [model.after(label) for label in model.ranking()[: tries if count == 1 else 1]]
+    return [model]

@@ -13,8 +13,8 @@ import numpy as np
 
 from sparsefir._arrays import Array, Mask
 from sparsefir._methods import tuning
-from sparsefir._methods.descent.dense_space import DenseSpace
 from sparsefir._methods.descent.merit import FAILURES, Merit
+from sparsefir._methods.descent.space import Space
 from sparsefir._methods.descent.stabilization import Instability
 from sparsefir._methods.descent.surrogate import Surrogate
 from sparsefir._selection.groups import Groups
@@ -68,10 +68,11 @@ class Saliency:
         return scores
 
 
-def for_dropping(groups: Groups, chosen: Mask, space: DenseSpace, theta: Array) -> Saliency:
+def for_dropping(groups: Groups, chosen: Mask, space: Space, theta: Array) -> Saliency:
     """Return the model of a design on the `chosen` groups. Its vector is the design's x."""
     x, labels = space.point(theta), groups.of_unknowns(space.problem.structure)
-    return Saliency(x, space.metric(x, 0.0), labels, chosen & ~groups.kept, groups.costs, False)
+    with np.errstate(all="ignore"):
+        return Saliency(x, space.metric(x), labels, chosen & ~groups.kept, groups.costs, False)
 
 
 def for_adding(groups: Groups, chosen: Mask, merit: Merit, theta: Array) -> Saliency:

@@ -26,6 +26,11 @@ from sparsefir._problem.run import Run
 _EVEN_STEPS = np.array([0.7548776662, 0.5698402910])  # its multiples fill the unit square evenly
 
 
+def space_of(problem: Problem, run: Run) -> Space:
+    """Return the space that suits the problem's plants."""
+    return SparseSpace(problem, run.random) if problem.is_sparse else DenseSpace(problem)
+
+
 class Descent:
     """A search, whose `designs` have exact norms, the best last. It ends at a norm of `goal`."""
 
@@ -33,9 +38,7 @@ class Descent:
         self, problem: Problem, run: Run, goal: float = 0.0, space: Space | None = None
     ) -> None:
         self.problem, self.run, self.goal = problem, run, goal
-        self.space = space or (
-            SparseSpace(problem, run.random) if problem.is_sparse else DenseSpace(problem)
-        )
+        self.space = space or space_of(problem, run)
         self.merit = Merit(self.space)
         self.budget = self.space.budget(run)
         self.designs: list[Design] = []

@@ -5,9 +5,7 @@ import math
 
 import numpy as np
 
-from sparsefir._arrays import Array
 from sparsefir._methods import tuning
-from sparsefir._methods.descent.descent import Descent
 from sparsefir._methods.descent.method import DirectDescent, FromSimpler
 from sparsefir._methods.descent.sparse.space import SparseSpace
 from sparsefir._methods.descent.sparse.values import directions
@@ -17,8 +15,6 @@ from sparsefir._methods.network.uniform import best_uniform
 from sparsefir._methods.refitting import WithRefits
 from sparsefir._methods.screening import Starts
 from sparsefir._problem.problem import Design, Problem
-from sparsefir._problem.run import Run
-from sparsefir._threads import blas_threads
 
 _ON_A_PROJECTION = Strategy(
     [Starts(), FromSimpler(), WithRefits(DirectDescent())], uses_provers=False
@@ -48,33 +44,13 @@ class NetworkDescent(Method):
                 WithRefits(DirectDescent()).improve(search)
 
 
-def nearby(problem: Problem, run: Run, theta: Array, goal: float) -> Design:
-    """Return the best design that a short descent from theta finds."""
-    if projection.is_small(problem):
-        copy = projection.made_dense(problem, [plant._dense() for plant in problem.plants])
-        with blas_threads(copy.states):
-            return DirectDescent().nearby(copy, run, copy.evaluate(theta), goal)
-    descent = Descent(problem, run, goal)
-    descent.budget.allow(tuning.TRIAL_EFFORT)
-    descent.descend(theta)
-    return descent.best
-
-
-def saliency(problem: Problem, run: Run, theta: Array) -> Array:
-    """Return for each unknown the mean square of its effect on the loops, over their own size."""
-    with np.errstate(all="ignore"):
-        space = SparseSpace(problem, run.random)
-        return np.asarray(1 / (space.metric(space.point(theta)) * space.units**2))
-
-
 def _on_a_copy(search: Search) -> None:
     """Search as on any dense plant. With many controls, a uniform law is the best first start."""
     problem, starts = search.problem, list(search.starts)
     if not starts and problem.plants[0].nx and not projection.has_projection(problem):
         uniform = best_uniform(problem, search.run, search.aim)
         starts = [uniform.theta] * (uniform.norm < math.inf)
-    copy = projection.made_dense(problem, [plant._dense() for plant in problem.plants])
-    found = search.nested(copy, starts)
+    found = search.nested(projection.dense_copy(problem), starts)
     search.notes, search.obstacle = found.notes, found.obstacle
     if found.refusal:
         search.obstacle = f"For a dense copy of the plant: {found.refusal.reason}"

@@ -37,7 +37,11 @@ def has_projection(problem: Problem) -> bool:
     return fit and structure.nu + structure.ny <= MOST_SIGNALS and added <= _LARGEST_ORDER
 
 
-def made_dense(problem: Problem, plants: Sequence[Plant]) -> Problem:
+def dense_copy(problem: Problem) -> Problem:
+    return _made_dense(problem, [plant._dense() for plant in problem.plants])
+
+
+def _made_dense(problem: Problem, plants: Sequence[Plant]) -> Problem:
     """Return the problem on dense plants that stand for its own, with the same unknowns."""
     return dataclasses.replace(problem, plants=tuple(plants), structure=problem.structure.dense())
 
@@ -71,7 +75,7 @@ class Projection:
         self._add(requirement.index, states[:nx], adjoints[:nx])
 
     def problem(self) -> Problem:
-        return made_dense(self._whole, [self._projected(i) for i in range(len(self._bases))])
+        return _made_dense(self._whole, [self._projected(i) for i in range(len(self._bases))])
 
     def _add(self, index: int, states: Array, adjoints: Array) -> None:
         x, V = self._scales[index][:, None], self._bases[index]

@@ -5,9 +5,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 
 from sparsefir._arrays import Array
+from sparsefir._models.sampling import exponential
 from sparsefir._numerics.statespace import StateSpace
 
 _LOADS = 0.5, 0.9  # the shares of its limit at which the most loaded control ends
@@ -45,7 +45,7 @@ class Simulation:
         G = np.zeros((size, size))
         G[: len(B), :-1] = np.hstack([self.E, B[:, nu:]])
         G[: len(B)] += B[:, held] @ excess
-        return G if dt else scipy.linalg.expm(G * self.tick) - np.eye(size)
+        return G if dt else exponential(G * self.tick) - np.eye(size)
 
     def _mode(self, state: Array) -> bytes:
         v = self.outputs[: len(self.reach)] @ state
