@@ -13,7 +13,7 @@ from sparsefir.formulation._objectives import Objective
 from sparsefir.formulation._overbound import fixed_overbound, overbound
 from sparsefir.goals._conditions import Conditions, with_margin
 from sparsefir.lmi import BlockLMI, Program, Scalar, Symmetric, Variable, identity
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Point
 
 
 class Steps:

@@ -6,7 +6,7 @@ import scipy.sparse
 from sparsefir._arrays import Array, Mask
 from sparsefir.goals._conditions import Conditions
 from sparsefir.lmi import Constant, Expression, Linear, Patterned, Scalar, Variable
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Point
 from sparsefir.structures._parametrization import Parametrization
 
 

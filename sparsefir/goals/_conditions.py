@@ -23,7 +23,7 @@ from sparsefir.lmi import (
     Variable,
     identity,
 )
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Point
 
 
 class Product(NamedTuple):

@@ -8,14 +8,13 @@ from sparsefir.lmi._backend import Backend
 from sparsefir.lmi._bisection import bisect
 from sparsefir.lmi._block import BlockLMI
 from sparsefir.lmi._cvxpy import register_cvxpy
-from sparsefir.lmi._expression import Constant, Expression, identity
+from sparsefir.lmi._expression import Constant, Expression, Linear, Point, identity
 from sparsefir.lmi._flat_backend import FlatBackend
 from sparsefir.lmi._flatten import FlatProgram, flatten
 from sparsefir.lmi._formats.cbf import read_cbf
 from sparsefir.lmi._formats.export import write_cbf, write_sdpa
 from sparsefir.lmi._formats.sdpa import read_sdpa
 from sparsefir.lmi._formats.sedumi import read_sedumi
-from sparsefir.lmi._linear import Linear, Point
 from sparsefir.lmi._log_det import log_det
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._registry import available_backends, backend_status, get_backend

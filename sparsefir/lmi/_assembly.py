@@ -12,8 +12,7 @@ import scipy.sparse
 
 from sparsefir._errors import InputError
 from sparsefir.lmi._affine import Affine
-from sparsefir.lmi._expression import Expression, Operand, as_expression, identity
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Expression, Operand, Point, as_expression, identity
 from sparsefir.lmi._matrices import Matrix, dense, placed
 
 Blocks = Mapping[tuple[int, int], Expression]

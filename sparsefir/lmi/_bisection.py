@@ -13,7 +13,7 @@ from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError
 from sparsefir.lmi._accuracy import ROUNDING, linear_parts
 from sparsefir.lmi._backend import Backend
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Point
 from sparsefir.lmi._matrices import largest
 from sparsefir.lmi._program import Program
 from sparsefir.lmi._registry import get_backend

@@ -14,8 +14,7 @@ import scipy.sparse
 from sparsefir._errors import InputError
 from sparsefir.lmi._affine import Affine, Monomial
 from sparsefir.lmi._assembly import is_zero_block, spans
-from sparsefir.lmi._expression import Expression, Form, as_expression
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Expression, Form, Point, as_expression
 from sparsefir.lmi._matrices import Matrix, dense, largest, placed
 from sparsefir.lmi._terms import AffineLMI, Term
 from sparsefir.lmi._variables import Patterned, Scalar, Symmetric, Tied, Variable

@@ -1,4 +1,4 @@
-"""Symbolic matrices, made of named constants and variables."""
+"""Symbolic matrices, made of named constants and variables, and linear forms of their entries."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ import functools
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias, overload
 
 import numpy as np
 import scipy.sparse
@@ -16,10 +16,19 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array, whole_number
 from sparsefir._errors import InputError
 from sparsefir.lmi._affine import Affine, Monomial
-from sparsefir.lmi._linear import Linear, Point, reciprocal, refuse_comparison, selection
 from sparsefir.lmi._matrices import Matrix, largest, real_sparse, times
 
 Operand: TypeAlias = "Expression | Linear | Array | scipy.sparse.sparray | float"
+
+Point: TypeAlias = Mapping[Any, Any]
+"""A value for each variable: a matrix of its shape, or a number for a scalar."""
+
+
+def _refuse_comparison(left: object, right: object) -> NoReturn:
+    raise InputError(
+        "Constraints are not written as comparisons. Give a Program M >> 0 for a semidefinite M, "
+        "nonnegative=[v] for v >= 0, or zero=[v] for v == 0."
+    )
 
 
 class Expression(ABC):
@@ -114,7 +123,7 @@ class Expression(ABC):
             raise InputError(f"Cannot index {self} of shape {self.shape} by {index!r}.")
         if all(np.ndim(each) == 2 for each in indices) and _is_mesh(*indices):
             indices = tuple(map(np.ravel, indices))
-        return _Submatrix(self, *map(selection, indices, self.shape))
+        return _Submatrix(self, *map(_selection, indices, self.shape))
 
     def __add__(self, other: Operand) -> Expression:
         if isinstance(other, Linear):
@@ -171,7 +180,7 @@ class Expression(ABC):
         return as_expression(other) * self
 
     def __truediv__(self, number: float) -> Expression:
-        return reciprocal(number) * self
+        return _reciprocal(number) * self
 
     def __rshift__(self, other: Operand) -> Semidefinite:
         return Semidefinite(self - self._bound(other))
@@ -190,7 +199,7 @@ class Expression(ABC):
         return as_expression(other)
 
     __rrshift__, __rlshift__ = __lshift__, __rshift__
-    __ge__ = __le__ = __gt__ = __lt__ = refuse_comparison
+    __ge__ = __le__ = __gt__ = __lt__ = _refuse_comparison
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -469,3 +478,132 @@ def _range(indices: Array) -> str:
 def _bracketed(expression: Expression, latex: bool, kinds: Any) -> str:
     text = expression._format(latex)
     return f"({text})" if isinstance(expression, kinds) else text
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """``constant + sum of coefficients[X] @ (the unknowns of X)``.
+
+    Start from ``X.entries``, ``X.inner(W)`` or ``X.trace()``, and combine with ``+``, ``-``,
+    ``number * v``, ``v / number``, ``matrix @ v`` and ``v[index]``. A vector of one entry is
+    repeated to match a longer one. It is also a scalar, so ``X.trace() * M`` is a matrix.
+    """
+
+    coefficients: Mapping[Any, scipy.sparse.csr_array]
+    constant: Array
+
+    __array_ufunc__ = None  # makes ``array @ linear`` come to __rmatmul__
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __getitem__(self, index: Any) -> Linear:
+        return self.__rmatmul__(_selection(index, len(self)))
+
+    def __iter__(self) -> Iterator[Linear]:
+        return (self[i] for i in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Be one object to NumPy, and not a sequence, so that ``sparse @ linear`` comes here."""
+        whole = np.empty((), object)
+        whole[()] = self
+        return whole
+
+    def evaluate(self, point: Point) -> Array:
+        """Return the vector at this point."""
+        parts = (M @ variable.pack(point[variable]) for variable, M in self.coefficients.items())
+        return sum(parts, self.constant)
+
+    def fix(self, point: Point) -> Linear:
+        """Return the vector with these variables replaced by constants."""
+        fixed = {X: part for X, part in self.coefficients.items() if X in point}
+        free = {X: part for X, part in self.coefficients.items() if X not in point}
+        return Linear(free, Linear(fixed, self.constant).evaluate(point))
+
+    def sum(self) -> Linear:
+        """Return the sum of the entries."""
+        return self.__rmatmul__(np.ones(len(self)))
+
+    def __rmatmul__(self, matrix: Any) -> Linear:
+        if not scipy.sparse.issparse(matrix):
+            matrix = np.atleast_2d(real_array("A coefficient matrix", matrix))
+        M = scipy.sparse.csr_array(matrix)
+        if M.shape[1] != len(self):
+            raise InputError(f"Cannot multiply a vector of {len(self)} by a matrix of {M.shape}.")
+        return Linear({X: M @ part for X, part in self.coefficients.items()}, M @ self.constant)
+
+    def __add__(self, other: Linear | Array | float) -> Linear:
+        if not isinstance(other, Linear):
+            other = _summand(other)
+        first, second = self._repeated(len(other)), other._repeated(len(self))
+        if len(first) != len(second):
+            raise InputError(f"Cannot add vectors of {len(first)} and {len(second)} entries.")
+        coefficients = dict(first.coefficients)
+        for X, part in second.coefficients.items():
+            coefficients[X] = coefficients[X] + part if X in coefficients else part
+        return Linear(coefficients, first.constant + second.constant)
+
+    @overload
+    def __mul__(self, other: float) -> Linear: ...
+    @overload
+    def __mul__(self, other: Expression | Array) -> Expression: ...
+    def __mul__(self, other: Any) -> Linear | Expression:
+        if isinstance(other, Linear | Expression) or np.ndim(other):
+            if len(self) != 1 or np.ndim(other) == 1:
+                raise InputError("Multiply a vector by a number with *, or by a matrix with @.")
+            return as_expression(self) * other
+        scaled = {X: other * part for X, part in self.coefficients.items()}
+        return Linear(scaled, other * self.constant)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __ge__ = __le__ = __gt__ = __lt__ = _refuse_comparison
+
+    def __rshift__(self, other: Operand) -> Semidefinite:
+        return as_expression(self) >> other
+
+    def __lshift__(self, other: Operand) -> Semidefinite:
+        return as_expression(self) << other
+
+    __rrshift__, __rlshift__ = __lshift__, __rshift__
+
+    def __truediv__(self, number: float) -> Linear:
+        return _reciprocal(number) * self
+
+    def __neg__(self) -> Linear:
+        return -1 * self
+
+    def __sub__(self, other: Linear | Array | float) -> Linear:
+        return -(-self + other)
+
+    def __rsub__(self, other: Array | float) -> Linear:
+        return -self + other
+
+    def _repeated(self, length: int) -> Linear:
+        return self.__rmatmul__(np.ones((length, 1))) if len(self) == 1 != length else self
+
+
+def _summand(other: Any) -> Linear:
+    """Return constants, or an expression of one entry, as a linear form."""
+    if not isinstance(other, Expression):
+        return Linear({}, real_array("A constant", other).reshape(-1))
+    if math.prod(other.shape) != 1:
+        raise InputError(f"Cannot add a linear form to the matrix {other}. Use its .entries.")
+    return other.entries
+
+
+def _reciprocal(number: object) -> float:
+    """Return ``1 / number``, or say why one cannot divide by it."""
+    if not (isinstance(number, numbers.Real) and number and math.isfinite(number)):
+        raise InputError(f"Cannot divide by {number!r}. Divide by a finite number other than zero.")
+    return 1 / float(number)
+
+
+def _selection(index: Any, length: int) -> scipy.sparse.csr_array:
+    """Return the rows of the identity that an index picks: a number, a slice, a list or a mask."""
+    try:
+        picked = np.atleast_1d(np.arange(length)[index])
+        (count,) = picked.shape
+    except (IndexError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot pick {index!r} from {length} entries: {error}.") from error
+    return scipy.sparse.csr_array((np.ones(count), picked, np.arange(count + 1)), (count, length))

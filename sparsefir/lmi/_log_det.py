@@ -11,8 +11,7 @@ import numpy as np
 
 from sparsefir._errors import InputError
 from sparsefir.lmi._block import BlockLMI
-from sparsefir.lmi._expression import Expression, Operand, as_expression
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Expression, Operand, Point, as_expression
 from sparsefir.lmi._matrices import dense
 from sparsefir.lmi._variables import Patterned, Scalar
 

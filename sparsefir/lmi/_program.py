@@ -14,8 +14,7 @@ from sparsefir._arrays import Array, positive_number
 from sparsefir._errors import InputError
 from sparsefir.lmi import _accuracy, _rays
 from sparsefir.lmi._block import BlockLMI
-from sparsefir.lmi._expression import Expression, Form, Semidefinite
-from sparsefir.lmi._linear import Linear, Point
+from sparsefir.lmi._expression import Expression, Form, Linear, Point, Semidefinite
 from sparsefir.lmi._log_det import LogDet
 from sparsefir.lmi._matrices import Matrix, least_eigenvalue, stored
 from sparsefir.lmi._solution import Duals, Errors, Solution

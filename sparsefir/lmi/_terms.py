@@ -13,7 +13,7 @@ from scipy.sparse import issparse
 
 from sparsefir._arrays import Array
 from sparsefir.lmi._affine import Monomial
-from sparsefir.lmi._linear import Point
+from sparsefir.lmi._expression import Point
 from sparsefir.lmi._matrices import Matrix, dense, inner, placed, times
 from sparsefir.lmi._variables import Tied, Variable
 

@@ -11,8 +11,7 @@ import scipy.sparse
 from sparsefir._arrays import Array, real_array, real_matrix, whole_number
 from sparsefir._errors import InputError
 from sparsefir.lmi._affine import Affine, Monomial
-from sparsefir.lmi._expression import Constant, Expression
-from sparsefir.lmi._linear import Linear, Point
+from sparsefir.lmi._expression import Constant, Expression, Linear, Point
 from sparsefir.lmi._matrices import Matrix, real_sparse, zeros
 
 

@@ -27,8 +27,7 @@ from cvxpy.utilities.coeff_extractor import CoeffExtractor
 
 from sparsefir._arrays import Array, real_array
 from sparsefir.lmi._assembly import bmat, kron
-from sparsefir.lmi._expression import Constant, Expression, Form
-from sparsefir.lmi._linear import Linear
+from sparsefir.lmi._expression import Constant, Expression, Form, Linear
 from sparsefir.lmi._matrices import Matrix, dense
 from sparsefir.lmi._variables import Patterned, Scalar, Symmetric, Variable
 

@@ -26,8 +26,7 @@ from sparsefir.lmi._assembly import bmat
 from sparsefir.lmi._backend import Backend
 from sparsefir.lmi._block import BlockLMI
 from sparsefir.lmi._cvxpy.expressions import Translator
-from sparsefir.lmi._expression import Expression, Form, Semidefinite, identity
-from sparsefir.lmi._linear import Linear
+from sparsefir.lmi._expression import Expression, Form, Linear, Semidefinite, identity
 from sparsefir.lmi._log_det import LogDet
 from sparsefir.lmi._matrices import dense
 from sparsefir.lmi._program import Program
