@@ -18,6 +18,7 @@ Matrix: TypeAlias = Any
 """An array, or in a sparse program a ``scipy.sparse.csr_array``."""
 
 _LARGEST_DENSE_SPECTRUM = 1000
+_TINY = 1e-13  # a violation that is not worth refining
 _BISECTIONS = 16  # of the logarithm of an eigenvalue, which gives it to three digits
 
 
@@ -103,12 +104,26 @@ def placed(blocks: list[tuple[int, int, Matrix]], shape: tuple[int, ...], sparse
 
 
 def violation(M: Matrix) -> float:
-    """Return how far the least eigenvalue of a symmetric matrix lies below zero."""
+    """Return how far the least eigenvalue of a symmetric matrix lies below zero.
+
+    An eigensolver errs by a share of the largest entry. Within that error, factorizations decide,
+    since the units of the rows do not affect them.
+    """
     if not np.isfinite(stored(M)).all():
         return math.inf
-    if _is_definite(M, 0.0) if _is_large(M) else not dpotrf(dense(M), clean=False)[1]:
+
+    def is_within(shift: float) -> bool:
+        if _is_large(M):
+            return _is_definite(M, -shift)
+        return not dpotrf(dense(M) + shift * np.eye(M.shape[0]), clean=False)[1]
+
+    if is_within(0.0):
         return 0.0
-    return max(0.0, -least_eigenvalue(M))
+    found = max(0.0, -least_eigenvalue(M))
+    if found < M.shape[0] * EPSILON * largest(M):
+        while found > _TINY and is_within(found / 4):
+            found /= 4
+    return found
 
 
 def least_eigenvalue(M: Matrix) -> float:

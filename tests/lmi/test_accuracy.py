@@ -7,6 +7,7 @@ import scipy.linalg
 from lmi_cases import BUILT_IN, backend_or_skip
 from sparsefir import InputError, lmi
 from sparsefir.lmi import BlockLMI, Duals, Program, Scalar, Solution, Stop, Symmetric, identity
+from sparsefir.lmi._matrices import violation
 
 
 class Claims(lmi.Backend):
@@ -156,3 +157,12 @@ def test_the_verdict_on_an_equality_does_not_depend_on_its_units(unit, error, st
     duals = Duals((np.ones((1, 1)), np.zeros((1, 1))), np.zeros(0), np.zeros(1))
     claim = Claims(Stop.OPTIMAL, program.pack({t: 1, s: 1 + error}), duals=duals)
     assert claim.solve(program).stop == stop
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_violation_is_not_the_eigensolvers_error_on_the_largest_rows(seed):
+    """``D M D`` has no eigenvalue below ``-1e-9 d^2``, if only a row of the unit d lacks 1e-9."""
+    R = np.random.default_rng(seed).standard_normal((6, 6))
+    M, d = R @ R.T, np.array([1.0, 1e6, 1e-2, 1e6, 1e3, 1e6])
+    M[2, 2] -= 1 / np.linalg.inv(M)[2, 2] + 1e-9
+    assert violation(M * np.outer(d, d)) < 1e-12
