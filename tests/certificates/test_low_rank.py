@@ -41,5 +41,5 @@ def test_nothing_false_is_proved_and_a_clear_margin_is(seed):
 def test_the_radius_counts_and_what_is_not_finite_is_refused():
     S, X, W = nearly_singular(0, 1e-5)
     assert holds(S, X, W) and not holds(S, X, W, radius=1e-4)
-    assert not holds(S, 0 * X, W) and not holds(S, X * 1e300, W * -1e300)
+    assert not holds(S, 0 * X, W) and not holds(S, X * 1e280, W * -1e280)
     assert not holds(S, X, W * np.nan) and not holds(0 * S, X, W)

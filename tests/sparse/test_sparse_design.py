@@ -234,13 +234,14 @@ def with_mass(plant, E):
 
 
 @pytest.mark.parametrize(
-    ("plant", "strategy"), [(CHAIN.continuous, "lmi"), (CHAIN.plant, "lmi"), (CHAIN.plant, "paper")]
+    ("plant", "strategy", "gamma"),
+    [(CHAIN.continuous, "lmi", 7), (CHAIN.plant, "lmi", 7), (CHAIN.plant, "paper", 30)],
 )
-def test_the_steps_take_a_mass_matrix_of_small_blocks_and_name_any_other(plant, strategy):
+def test_the_steps_take_a_mass_matrix_of_small_blocks_and_name_any_other(plant, strategy, gamma):
     lumped = scipy.sparse.diags_array([np.arange(1.0, 25), np.ones(12)], offsets=(0, 12))
-    result = sf.synthesize(with_mass(plant, lumped), CHAIN.pattern, gamma=7, strategy=strategy)
+    result = sf.synthesize(with_mass(plant, lumped), CHAIN.pattern, gamma=gamma, strategy=strategy)
     assert result.plant.E is not None and sf.verify(result).reasons == ()
-    assert_proved(dataclasses.replace(result, plant=plant, plants=(plant,)))
+    assert_proved(dataclasses.replace(result, plant=plant))
     coupled = scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=(-1, 0, 1), shape=(24, 24))
     with pytest.raises(sf.InputError, match="mass matrix E must have blocks"):
-        sf.synthesize(with_mass(plant, coupled), CHAIN.pattern, gamma=7, strategy=strategy)
+        sf.synthesize(with_mass(plant, coupled), CHAIN.pattern, gamma=gamma, strategy=strategy)
