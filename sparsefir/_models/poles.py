@@ -6,13 +6,13 @@ in the poles, so unlike the slowest pole it is smooth in the gain even where pol
 positive, being a weighted integral of ``|trace exp(A t)|^2``.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import lapack
 
 from sparsefir._arrays import Array, Mask
@@ -38,7 +38,13 @@ def blocks_of(loop: Loop, support: Mask) -> list[tuple[Array, bool]]:
     if M[y, v].any():
         support = np.outer(support.any(axis=1), support.any(axis=0))
     moved = M[:n, v] @ (1.0 * support) @ M[y, :n] > 0
-    return [(x, moved[np.ix_(x, x)].any()) for x in irreducible_blocks(moved | M[:n, :n])]
+    return _blocks(n, moved.tobytes(), M[:n, :n].tobytes())
+
+
+@functools.lru_cache(maxsize=4)  # the loops along a descent have their zeros in the same places
+def _blocks(n: int, *masks: bytes) -> list[tuple[Array, bool]]:
+    moved, coupled = (np.frombuffer(each, dtype=bool).reshape(n, n) for each in masks)
+    return [(x, moved[np.ix_(x, x)].any()) for x in irreducible_blocks(moved | coupled)]
 
 
 class SlowPoles:
@@ -55,15 +61,17 @@ class SlowPoles:
         A, B, C = M[:n, :n], M[:n, n + loop.nw :], M[n + loop.nz :, :n]
         self._D = M[n + loop.nz :, n + loop.nw :]
         blocks = [each for each, moves in blocks_of(loop, support) if moves or fixed]
-        parts = [(A[np.ix_(x, x)], B[x], C[:, x]) for x in blocks]
+        parts = [(A[x[:, None], x], B[x], C[:, x]) for x in blocks]
         parts = parts if whole else [self._slowest_modes(*each) for each in parts]
-        ends = np.cumsum([0, *(len(each[0]) for each in parts)])
+        sizes = [len(each[0]) for each in parts]
+        ends = list(itertools.accumulate(sizes, initial=0))
         self._blocks = [slice(*pair) for pair in itertools.pairwise(ends)]
-        A_blocks, B_blocks, C_blocks = zip((A[:0, :0], B[:0], C[:, :0]), *parts, strict=True)
-        self._A = scipy.linalg.block_diag(*A_blocks)
-        self._B, self._C = np.vstack(B_blocks), np.hstack(C_blocks)
+        self._owners, n = np.repeat(np.arange(len(sizes)), sizes), ends[-1]
+        self._A, self._B, self._C = map(np.zeros, [(n, n), (n, B.shape[1]), (len(C), n)])
+        for x, part in zip(self._blocks, parts, strict=True):
+            self._A[x, x], self._B[x], self._C[:, x] = part
 
-    @property
+    @functools.cached_property
     def exponents(self) -> Array:
         """The s of each mode ``exp(s t)``, with no change of the gain."""
         offsets = [np.linalg.eigvals(self._A[block, block]) for block in self._blocks]
@@ -77,19 +85,21 @@ class SlowPoles:
         A = self._A + self._B @ change @ self._C
         if not np.isfinite(A).all():
             return np.full(len(A), math.inf + 0j), lambda *_: 0 * change
-        modes = [lapack.zgeev(A[block, block])[:3] for block in self._blocks]
+        offsets, vectors = np.empty(len(A), dtype=complex), np.zeros((2, *A.shape))
+        for x in self._blocks:
+            offsets.real[x], offsets.imag[x], *vectors[:, x, x], _ = lapack.dgeev(A[x, x])
 
         def pull(used: Mask, weights: Array) -> Array:
-            W, V = np.zeros((2, *A.shape), dtype=complex)
-            for block, (_, left, right) in zip(self._blocks, modes, strict=True):
-                W[block, block], V[block, block] = left, right
-            W, V = W[:, used].conj(), V[:, used]
-            gradient = ((self._B.T @ W * (weights / np.sum(W * V, axis=0))) @ (self._C @ V).T).real
+            # LAPACK gives a pair's real parts in its first column, and then the imaginary parts.
+            i, sign = np.flatnonzero(used), np.sign(offsets.imag[used])
+            W, V = vectors[:, :, i - (sign < 0)] + 1j * sign * vectors[:, :, i + (sign > 0)]
+            W = W.conj()
+            gradient = ((self._B.T @ W * (weights / (W * V).sum(axis=0))) @ (self._C @ V).T).real
             if closed:
                 return inverse.T @ (gradient + gradient @ (self._D @ change).T)
             return gradient
 
-        return np.concatenate([each[0] for each in modes]), pull
+        return offsets, pull
 
     def time_constant(self, change: Array, power: float, edge: float = 0.0) -> TimeConstant:
         """Return about ``1 / (edge - growth)``, which is infinite if a pole is beyond the edge."""
@@ -100,8 +110,7 @@ class SlowPoles:
         if not (growth := float(rates.max())) < edge:
             return TimeConstant(math.inf, None, growth)
         slow = edge - rates <= (edge - growth) * (2 * _NEGLIGIBLE ** (-1 / power) - 1)
-        sizes = [block.stop - block.start for block in self._blocks]
-        owners = np.repeat(np.arange(len(sizes)), sizes)[slow]
+        owners = self._owners[slow]
         value, weights = self._power_sum(offsets[slow], owners[:, None] == owners, power, edge)
         return TimeConstant(value, lambda: pull(slow, weights), growth)
 
@@ -109,10 +118,8 @@ class SlowPoles:
         """Return the time constant of the offsets p, and its logarithm's derivative in each."""
         if self._loop.dt:
             p = p * math.exp(-edge) + math.expm1(-edge)
-            s, ds = (
-                -(p[:, None] + p.conj() + np.outer(p, p.conj())),
-                (1 + p.conj()) / -math.exp(edge),
-            )
+            z = 1 + (q := p.conj())
+            s, ds = -(p[:, None] * z + q), z / -math.exp(edge)
         else:
             s, ds = 2 * edge - p[:, None] - p.conj(), -np.ones(len(p))
         least = float(s.diagonal().real.min())
@@ -132,8 +139,8 @@ class SlowPoles:
         """Project a large block on its slowest modes, which then move right to first order."""
         if len(A) <= _LARGEST_BLOCK:
             return A, B, C
-        offsets, W, V = scipy.linalg.eig(A, left=True)
-        decays = -self._loop.domain.exponents(offsets).real
+        real, imaginary, W, V, _ = lapack.dgeev(np.asarray_chkfinite(A))
+        decays = -self._loop.domain.exponents(real + 1j * imaginary).real
         kept = decays <= max(np.sort(decays)[_LARGEST_BLOCK // 2], 1.5 * decays.min(), 0.0)
-        W, V = W[:, kept].conj().T, V[:, kept]
-        return np.diag(offsets[kept]), np.linalg.lstsq(W @ V, W @ B, None)[0], C @ V
+        W, V, turns = W[:, kept].T, V[:, kept], np.diag(np.maximum(imaginary[kept][:-1], 0), 1)
+        return np.diag(real[kept]) + turns - turns.T, np.linalg.lstsq(W @ V, W @ B, None)[0], C @ V

@@ -17,6 +17,7 @@ from sparsefir._numerics.response import largest_singular_values
 _STEP = 0.7  # of the distance to the nearest pole, which leaves a peak 6% higher at the most
 _HIGH = 0.85  # beside the peak. There each step is cut in three.
 _LARGEST_STACKED = 16
+_ONE, _COFACTOR_SIGNS = np.ones(1, np.complex64), np.array([[1, -1], [-1, 1]], np.complex64)
 _FREQUENCIES = 24, 400
 _OPERATIONS = 6e8  # in one evaluation, unless that would leave too few frequencies
 
@@ -78,7 +79,7 @@ class SampledLoop:
         nw, X = self._nw, (self._scale * change[self._changed]).astype(np.float32)
         fed = (X @ self._y).view(np.complex64)
         difference = self._I - fed[:, :, nw:]
-        inverse = _inverses(difference)
+        inverse, determinants = _inverses(difference)
         V = inverse @ fed[:, :, :nw]
         T = self._zw + self._zv @ V
         M = _gram(T, self._tall)
@@ -97,8 +98,8 @@ class SampledLoop:
             return gradient
 
         def in_doubt() -> bool:
-            phases = np.linalg.slogdet(difference)[0]
-            turns = np.angle(phases / np.concatenate([[1.0], phases[:-1]]))
+            phases = determinants()
+            turns = np.angle(phases / np.concatenate([_ONE, phases[:-1]]))
             return not (np.abs(turns).max() < math.pi / 2 and abs(turns.sum()) < math.pi / 2)
 
         value = math.exp((logarithm + math.log(total)) / (2 + 2**sharpness))
@@ -115,11 +116,24 @@ def _sizes(M: Array, axes: tuple[int, int]) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _inverses(stack: Array) -> Array:
-    """NumPy inverts a whole stack in one call, but always in double precision."""
-    if stack.shape[-1] <= _LARGEST_STACKED:
-        return np.linalg.inv(stack)
-    return np.array([lapack.cgetri(*lapack.cgetrf(M.T)[:2])[0].T for M in stack])
+def _inverses(stack: Array) -> tuple[Array, Callable[[], Array]]:
+    """Return each matrix's inverse, and a function for numbers with the determinants' phases.
+
+    NumPy inverts a whole stack in one call, but always in double precision.
+    """
+    if (size := stack.shape[-1]) == 1:
+        return 1 / stack, stack.ravel
+    if size == 2:
+        adjugates = stack[:, ::-1, ::-1].transpose(0, 2, 1) * _COFACTOR_SIGNS
+        determinants = stack[:, 0, 0] * stack[:, 1, 1] - stack[:, 0, 1] * stack[:, 1, 0]
+        return adjugates * (1 / determinants)[:, None, None], lambda: determinants
+    if size <= _LARGEST_STACKED:
+        return np.linalg.inv(stack), lambda: np.linalg.slogdet(stack)[0]
+    factors = [lapack.cgetrf(M.T)[:2] for M in stack]
+    pivots = np.array([LU.diagonal() for LU, _ in factors])
+    pivots[np.array([rows for _, rows in factors]) != np.arange(size)] *= -1
+    inverses = np.array([lapack.cgetri(*each, overwrite_lu=True)[0].T for each in factors])
+    return inverses, lambda: (pivots / np.abs(pivots)).prod(axis=1)
 
 
 def _gram(T: Array, tall: bool) -> Array:
@@ -138,7 +152,8 @@ def _power(M: Array, squarings: int) -> tuple[Array, Array, float]:
             traces = np.einsum("kii->k", M).real
             largest = float(traces.max()) or 1.0
             counted = ~(traces < 1e-3 * largest)
-            M, kept, logarithm = M[counted] / largest, kept[counted], logarithm + math.log(largest)
+            M, kept = M[counted] * (1 / largest), kept[counted]
+            logarithm += math.log(largest)
         M, logarithm = M @ M, 2 * logarithm
     return kept, M, logarithm
 

@@ -139,6 +139,8 @@ def holding(metric: Array, pinned: Mask) -> Array:
     """Return the metric of the changes that leave some unknowns as they are."""
     if metric.ndim == 1:
         return np.where(pinned, 0.0, metric)
+    if not pinned.any():
+        return metric
     scales = np.sqrt(metric.diagonal())
     unit = metric / np.outer(scales, scales)
     unit -= unit[:, pinned] @ np.linalg.solve(unit[np.ix_(pinned, pinned)], unit[pinned])
