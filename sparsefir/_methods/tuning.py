@@ -68,6 +68,9 @@ SLOW = 0.1
 GAPS = 1.0, 0.2, 0.04, 0.008
 """Between an unstable pole and the edge that pushes it, in its own growth. A stall narrows it."""
 
+HOPELESS = 0.25
+"""A stall with the edge nearer than this share of the growth is at an unstable local minimum."""
+
 RESONANCES = 8
 """How many of a loop's sharpest resonances the metric looks at."""
 

@@ -40,6 +40,7 @@ class DenseSpace(Space):
         self._feedbacks = [Feedback(scaling.states.apply(plant)) for scaling, plant in pairs]
         principal = problem.requirements.index(problem.principal)
         self.norm_unit = scalings[principal].z / scalings[principal].w / problem.principal.unit
+        self._last: tuple[bytes | None, list[Loop]] = None, []
         self.support = structure.support
         self._rows, self._columns = np.nonzero(self.support)
 
@@ -89,8 +90,11 @@ class DenseSpace(Space):
         return _Affine(self.structure.gain(zero), slopes)
 
     def loops(self, x: Array) -> list[Loop]:
-        K = self.gain(x)
-        return [feedback.close(K) for feedback in self._feedbacks]
+        """The last are kept, since a point's merit, surrogate and metric all need their poles."""
+        if (key := x.tobytes()) != self._last[0]:
+            K = self.gain(x)
+            self._last = key, [feedback.close(K) for feedback in self._feedbacks]
+        return self._last[1]
 
     def estimate(self, i: int, loop: Loop, known: Sequence[float], ceiling: float) -> Estimate:
         return self._goal(i)._estimate(loop, known, ceiling)
@@ -113,7 +117,8 @@ class DenseSpace(Space):
         """Return a loop's response on a grid that includes these frequencies."""
         delay = self.structure.states / self.structure.ny
         spacing = math.pi / (4 + 2 * delay) if self.dt else math.inf
-        return SampledLoop(loop, np.unique(self._rows), np.unique(self._columns), known, spacing)
+        rows, columns = (np.flatnonzero(self.support.any(axis=axis)) for axis in (1, 0))
+        return SampledLoop(loop, rows, columns, known, spacing)
 
     def metric(self, x: Array, shift: float = 0.0) -> Array:
         try:
@@ -159,8 +164,10 @@ class DenseSpace(Space):
         J = J[:, np.flatnonzero(self.support)]
         gram = J @ (J @ gram).T if gram.ndim == 2 else (J * J) @ gram
         diagonal = variances(gram)
-        # An unknown with no effect here may have one elsewhere.
-        diagonal = np.where(diagonal <= 1e-30 * diagonal.max(), diagonal.max() or 1.0, diagonal)
+        # An unknown with no effect here, such as an idle state's input, acts in a product.
+        acts = diagonal > 1e-30 * diagonal.max()
+        typical = np.exp(np.log(diagonal[acts]).sum() / max(acts.sum(), 1))
+        diagonal = np.where(acts, diagonal, typical)
         widths = np.clip((self.upper - self.lower) / 2, 1e-30, tuning.LARGEST_GAIN + np.abs(x))
         scales = np.minimum(1 / np.sqrt(diagonal), widths)
         if gram.ndim == 1:

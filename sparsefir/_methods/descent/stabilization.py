@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from sparsefir._arrays import Array
+from sparsefir._arrays import Array, Mask
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.bfgs import iterates
 from sparsefir._methods.descent.budget import Budget
@@ -54,28 +54,35 @@ def stabilize(merit: Merit, x: Array, budget: Budget) -> Array:
 
     Each round pushes the poles away from an edge a little beyond them, and the edge then follows.
     It is the nearer the less is missing, so that a start on the boundary moves only a little.
+
+    The poles say nothing of the norm. So a design that leaves some unknowns unused, as one of a
+    simpler structure does, keeps the others until that stalls.
     """
     space, least, gaps = merit.space, math.inf, iter(tuning.GAPS)
-    best, gap, floor = x, 1.0, merit.least_decay
+    best, gap, floor, held = x, 1.0, merit.least_decay, x != space.neutral
+    held &= not held.all()
     with contextlib.suppress(StopIteration, *FAILURES):
         here = Instability(merit, x)
         while not (here.excess < 0 or budget.spent or not space.size):
             if not here.excess < least * (1 - gap / 20):
-                gap, floor = next(gaps), space.pace
+                if gap * max(here.excess, floor) < tuning.HOPELESS * here.excess:
+                    break
+                gap, floor = (gap, floor) if held.any() else (next(gaps), space.pace)
+                held[:] = False
             best, least = (here.centre, here.excess) if here.excess < least else (best, least)
-            distance = gap * max(here.excess, floor)
-            here = _round(here, distance, budget)
+            here = _round(here, gap * max(here.excess, floor), held, budget)
         return here.centre if here.excess < least else best
     return best
 
 
-def _round(here: Instability, distance: float, budget: Budget) -> Instability:
+def _round(here: Instability, distance: float, held: Mask, budget: Budget) -> Instability:
     """Take some steps away from an edge at this distance, and keep those that the loops confirm."""
     merit, edge = here.merit, here.excess + distance
     metric = merit.space.metric(here.centre, distance)
     budget.used += tuning.ROUND_COST
     # Poles that coincide exactly, as those of two integrators in series do, have no gradient.
-    nudge = 1e-4 * np.sqrt(variances(metric)) * np.cos(np.arange(len(metric)) ** 2.0)
+    sizes = np.minimum(np.sqrt(variances(metric)), 1 + np.abs(here.centre))
+    nudge = 1e-4 * sizes * np.cos(np.arange(len(metric)) ** 2.0)
     excesses = {}
 
     def barrier(x: Array, _: float) -> tuple[float, Array | None]:
@@ -87,8 +94,8 @@ def _round(here: Instability, distance: float, budget: Budget) -> Instability:
     points = []
     start = merit.clipped(here.centre + nudge)
     if merit.is_bounded(here.centre) and (gradient := here(start, edge)[1]) is not None:
-        metric = holding(metric, merit.pinned(here.centre, gradient))
-    steps = iterates(barrier, start, metric, tuning.BRACKET)
+        held = held | merit.pinned(here.centre, gradient)
+    steps = iterates(barrier, start, holding(metric, held), tuning.BRACKET)
     for x, value in itertools.islice(steps, tuning.STEPS_A_ROUND):
         points.append(merit.clipped(x))
         if excesses[value] < 0 or budget.spent:
