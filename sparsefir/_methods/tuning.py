@@ -101,6 +101,9 @@ OPERATIONS, OPERATIONS_FOR_STARTS = 1.5e12, 2.5e10
 SPARSE_WORK, SPARSE_WORK_FOR_STARTS = 4e9, 4e7
 """Likewise on a sparse plant, in solves times the nonzeros of their matrices."""
 
+LEAST_SOLVES = 2e4
+"""On each plant however large, since judging one design takes a few thousand."""
+
 SILENT_OPERATIONS = 3e10
 """The arithmetic that may pass between two records of progress."""
 
