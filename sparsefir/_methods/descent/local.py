@@ -1,5 +1,6 @@
 """One descent from one start: on smooth surrogates of the merit, each sharper than the last."""
 
+import bisect
 import contextlib
 import dataclasses
 import itertools
@@ -84,6 +85,7 @@ class Local:
     def descend(self, x: Array, sharpness: range) -> str:
         """Descend from x on surrogates of each sharpness in turn, and say why that ended."""
         stop = "breakdown"
+        sharpness = sharpness[: bisect.bisect(sharpness, self.space.sharpest)]
         try:
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 stop = self._descend(self.merit.clipped(x), sharpness)

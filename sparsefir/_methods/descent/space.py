@@ -43,6 +43,9 @@ class Space(ABC):
     accuracy = 1e-6
     """An exact value that exceeds its estimate by a larger share shows that a peak was missed."""
 
+    sharpest = tuning.FINE[-1]
+    """A sharper surrogate would resolve less than the estimates and the proofs do."""
+
     slowest: float
     fastest: float
     pace: float

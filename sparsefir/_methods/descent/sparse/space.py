@@ -32,7 +32,7 @@ _MOST_POINTS = 12  # at which a requirement's effects are taken
 class SparseSpace(Space):
     """The gain is the vector of the entries that can change, and the metric is diagonal."""
 
-    inside, accuracy = tuning.SPARSE_ROOM, tuning.SAME
+    inside, accuracy, sharpest = tuning.SPARSE_ROOM, tuning.SAME, tuning.FINE[1]
 
     def __init__(self, problem: Problem, random: Any) -> None:
         structure, self._random, self.work = problem.structure, random, Work()
