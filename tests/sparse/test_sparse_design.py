@@ -245,3 +245,10 @@ def test_the_steps_take_a_mass_matrix_of_small_blocks_and_name_any_other(plant, 
     coupled = scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=(-1, 0, 1), shape=(24, 24))
     with pytest.raises(sf.InputError, match="mass matrix E must have blocks"):
         sf.synthesize(with_mass(plant, coupled), CHAIN.pattern, gamma=gamma, strategy=strategy)
+
+
+def test_the_width_of_p_does_not_fall_as_a_chain_grows(monkeypatch):
+    monkeypatch.setattr("sparsefir._methods.sparse.graph._MOST_ENTRIES", 10)
+    result = sf.synthesize(CHAIN.plant, CHAIN.pattern, gamma=7, strategy="lmi")
+    assert_proved(result)
+    assert "width 1" in result.message

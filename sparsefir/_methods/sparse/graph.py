@@ -17,7 +17,7 @@ from sparsefir._numerics.sparse import Sparse
 _FACTOR = 20.0
 _OWN_SHARE = 0.2  # a signal sits at the states where it has this share of its largest entry
 _HUB = 10  # the factor by which a second hop then adds pairs
-_MOST_ENTRIES = MAX_NONZEROS // 10
+_MOST_ENTRIES, _FEW_A_ROW = MAX_NONZEROS // 10, 40  # a pattern may exceed one, and not both
 
 
 def couplings(plant: Plant, mask: Sparse) -> Sparse:
@@ -53,7 +53,7 @@ def within(hops: Sparse, width: int) -> Sparse | None:
         for earlier, step in zip(reversed(near), steps, strict=False):
             for rows in sparse.row_blocks(earlier, step):
                 part = earlier[rows] @ step
-                if reached.nnz + part.nnz > _MOST_ENTRIES:
+                if reached.nnz + part.nnz > max(_MOST_ENTRIES, _FEW_A_ROW * hops.shape[0]):
                     return None
                 reached = reached + sparse.eye(hops.shape[0])[:, rows].astype(bool) @ part
         near.append(reached)

@@ -26,7 +26,6 @@ from sparsefir.goals._goal import Certificate
 from sparsefir.lmi import Program, Variable
 
 _CAPS = {"F0": 25, "P": 30, "K": 20, "PK": 30}
-_STATES_FOR_CAPS = 1000  # beyond which the iterations that a step needs grow as their logarithm
 _CONVERGED_CAP = 60  # for a step that minimizes a bound or a norm
 ROUNDS = 25
 _STALL = 0.1  # a round that makes up less than this share of the missing margin has stalled
@@ -204,8 +203,7 @@ class Widening:
         if self.run.expired:
             return None
         given = dict(zip(_CAPS, self.run.options.iterations or (), strict=False))
-        growth = max(math.log(self.pattern.shape[0] or 1, _STATES_FOR_CAPS), 1.0)
-        cap = given.get(program.name) or round(growth * (cap or _CAPS[program.name]))
+        cap = given.get(program.name) or cap or _CAPS[program.name]
         solution, point = self.run.solve_for_point(program, cap)
         if point is not None:
             self.run.record_solve(program, solution, float(point.get(steps.t, math.nan)))
