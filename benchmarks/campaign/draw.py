@@ -116,7 +116,7 @@ def sparse(case: Case, random: Random) -> str | None:
 
 
 def feedthrough(case: Case, random: Random) -> str | None:
-    if not case.is_plain or (case.sparse and not case.late) or random.random() > 0.2:
+    if not case.is_plain or random.random() > 0.2:
         return None
     (first,) = case.models
     case.models = [first._replace(D22=random.standard_normal(first.D22.shape) / 2)]
@@ -271,9 +271,10 @@ def strategy(case: Case, random: Random) -> str | None:
     if case.task == "certify" or case.is_hard or random.random() < 0.8:
         return None
     is_free_fir = case.is_fir and not {"tied", "bounds"} & set(case.features)
-    if case.sparse and not (is_free_fir and len(case.plants) == 1 and case.goals == [goals.Hinf()]):
+    is_one = len(case.plants) == 1 and not case.judged[0].D22.any()
+    if case.sparse and not (is_free_fir and is_one and case.goals == [goals.Hinf()]):
         return None
-    can_be_paper = case.dt and not (len(case.plants) > 1 or case.judged[0].D22.any())
+    can_be_paper = case.dt and is_one
     case.options["strategy"] = "paper" if can_be_paper and random.random() < 0.4 else "lmi"
     return str(case.options["strategy"])
 
@@ -329,12 +330,12 @@ def mass(case: Case, random: Random) -> str | None:
 
 
 def _is_for_descent(case: Case) -> bool:
-    return not (case.sparse or case.is_hard or case.hull or "strategy" in case.options)
+    return not (case.is_hard or case.hull or "strategy" in case.options)
 
 
 def region(case: Case, random: Random) -> str | None:
     """Ask for poles in a region that is near the least for the reference."""
-    if case.sparse or case.is_hard or random.random() > 0.12:
+    if (case.sparse and "strategy" in case.options) or case.is_hard or random.random() > 0.12:
         return None
     limits = random.uniform([0.01, 0.05, 1], [1, 0.9, 20]) * [1, 1, 1 / (case.dt or 1)]
     used = random.random(3) < [0.6, *[0.6 * (_is_for_descent(case) or not case.dt)] * 2]
@@ -362,7 +363,8 @@ def step(case: Case, random: Random) -> str | None:
 def opening(case: Case, random: Random) -> str | None:
     """Cut the first control for the first goal."""
     is_norm = isinstance(case.goals[0], goals.Hinf) and case.is_fir and len(case.pattern) > 1
-    if case.sparse or case.is_hard or case.hull or not is_norm or random.random() > 0.15:
+    has_sparse_steps = case.sparse and "strategy" in case.options
+    if has_sparse_steps or case.is_hard or case.hull or not is_norm or random.random() > 0.15:
         return None
     case.goals[0] = dataclasses.replace(case.goals[0], opened=[0])
     return "opened"

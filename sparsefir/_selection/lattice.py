@@ -15,7 +15,7 @@ from sparsefir._methods import tuning
 from sparsefir._methods.descent.descent import Descent, space_of
 from sparsefir._methods.descent.merit import Merit
 from sparsefir._methods.floors import fixed_mode
-from sparsefir._methods.network.projection import dense_copy, is_small
+from sparsefir._methods.network import projection
 from sparsefir._methods.strategies import on_scenarios
 from sparsefir._models.controller import Controller
 from sparsefir._problem.posing import checked_plants, controller_of, pose, target_of
@@ -107,8 +107,8 @@ class Lattice:
                 "its parameters. Use another structure, or one fixed derivative_filter."
             )
         self._asked, self.groups = self.posed, Groups(self.posed, group, costs, barred)
-        if self.is_sparse and is_small(self.posed):
-            self.posed = dense_copy(self.posed)
+        if self.is_sparse and projection.is_small(self.posed):
+            self.posed = projection.dense_copy(self.posed)
         if self.posed.is_uncertain:
             mu = target_of(self.posed, *target) if target else None
             self.posed = on_scenarios(self.posed, run.child(tuning.SHARE_FOR_A_STAGE**2), mu)
