@@ -35,6 +35,7 @@ _OUTER_STEPS, _NEAREST_STEPS = 60, 12  # Arnoldi steps for the outermost poles a
 _ROUGH, _FINE = 8, 60  # Lanczos steps for a gain in the search, and for a final one
 SOLVES_A_SAMPLE = _NEAREST_STEPS + 2 * _ROUGH
 _ROOM = 1.03  # an interval is left alone unless it has room for this times the highest gain
+_DOUBT = 0.2  # of a radius, which Arnoldi overestimates if many poles are about as far
 _THOROUGH = 4  # times the effort
 _PEAKS = 3  # that are climbed
 _SMALL, _AGREEMENT = 1e-5, 1e-3
@@ -174,7 +175,8 @@ class _Search:
                 return [*samples, self._sample(min(likely, top))]
             room, low, high = heapq.heappop(queue)
             width, radii = high.frequency - low.frequency, low.radius + high.radius
-            if width > 1e-12 * high.frequency and (width >= radii or -room > self._room * highest):
+            is_open = width >= _covered(low, high) or -room > self._room * highest
+            if width > 1e-12 * high.frequency and is_open:
                 # If one pole is the nearest to both ends, this lands on its frequency.
                 samples.append(middle := self._sample(low.frequency + width * low.radius / radii))
                 highest = max(highest, middle.gain)
@@ -225,9 +227,14 @@ class _Search:
         return 3 * float(np.abs(ritz_exponents(A, dt, self._mass)).max(initial=0.0)) or 1.0
 
 
+def _covered(low: Sample, high: Sample) -> float:
+    """Return the width that two discs cover. A large one's error can exceed all of a small one."""
+    return low.radius + high.radius - _DOUBT * abs(high.radius - low.radius)
+
+
 def _room(low: Sample, high: Sample) -> float:
     """Return the gain that one pole, as near as the discs allow, would make between two samples."""
-    share = min((high.frequency - low.frequency) / (low.radius + high.radius), 0.999)
+    share = min((high.frequency - low.frequency) / _covered(low, high), 0.999)
     return max(low.gain, high.gain) / math.sqrt(1 - share * share)
 
 

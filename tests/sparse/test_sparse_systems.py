@@ -195,6 +195,19 @@ def test_the_sparse_norm_finds_one_narrow_peak_among_wider_ones():
     assert attained_gain(separate_modes(80)) == pytest.approx(10, rel=1e-4)
 
 
+@pytest.mark.parametrize("seed", [4, 7, 12, 18])
+def test_a_stiff_loops_lone_peak_above_its_crowd_of_modes_is_found(seed):
+    """Each mode has a channel of its own, and the last one's peak is 1.1 where others have 1."""
+    random = np.random.default_rng(seed)
+    speeds = np.r_[random.uniform(1, 30, 60), random.uniform(45, 120)]
+    rates = np.r_[random.uniform(1, 3, 60), 2.0]
+    fast = scipy.sparse.diags_array(-np.geomspace(30, 10 ** random.uniform(5, 8), 200))
+    modes = [[[-a, b], [-b, -a]] for a, b in zip(rates, speeds, strict=True)]
+    ports = np.r_[np.repeat(np.sqrt(rates * np.r_[np.ones(60), 1.1]), 2), np.ones(200)]
+    A, B = csr(scipy.sparse.block_diag([*modes, fast])), csr(np.diag(ports))
+    assert attained_gain(StateSpace(A, B, B, 0 * B, 0.0)) == pytest.approx(1.1, rel=1e-4)
+
+
 @pytest.mark.parametrize("dt", [0, 1])
 def test_the_sparse_norm_takes_a_mass_matrix(dt):
     A, B, C, D, _ = loops(4, dt)[1].closed()

@@ -176,7 +176,7 @@ def test_the_servo_with_a_pole_a_billionth_from_one(shared_data):
     system = scipy.signal.StateSpace(*(case[name] for name in "ABCD"))
     result = sf.minimize(sf.Plant.from_control(system, 1, 1, sample_at=case["sample_at"]), order=1)
     assert_proved(result, gap=0.002)
-    assert result.norm == pytest.approx(case["best_known"], rel=5e-4)
+    assert result.norm == pytest.approx(case["best_known"], rel=2e-4)
     assert result.certificates[0].basis is None
 
 
