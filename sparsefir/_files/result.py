@@ -135,8 +135,8 @@ def _piece(entry: Fields) -> Piece:
 
 
 def _projection(entry: Fields) -> Projection:
-    matrices = (entry.square(key) for key in Projection._fields[:4])
-    return Projection(*matrices, entry.number("time_constant"), entry.number("reach"))
+    V, final, E, start = (entry.square(key) for key in Projection._fields[:4])
+    return Projection(V, final, E, start, entry.number("time_constant"), entry.number("reach"))
 
 
 def _evidence(entry: Fields) -> dict[str, Any]:

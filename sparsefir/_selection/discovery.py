@@ -297,8 +297,8 @@ class _SparseDiscovery(_Discovery):
         with self.lattice.sharing(tuning.SHARE_FOR_A_STAGE), self.run.interruptible():
             for node in self.lattice.thinned(first, 0.5, lambda x: x.design.cost < ceiling):
                 trail.append(node)
-        if any(map(self._accept, reversed(trail))):
-            self.notes.append(f"Pruning left {self.groups.counted(self.best.chosen)}.")
+        if last := next(filter(self._accept, reversed(trail)), None):
+            self.notes.append(f"Pruning left {self.groups.counted(last.chosen)}.")
 
     @property
     def _whole(self) -> Problem:

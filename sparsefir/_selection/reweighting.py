@@ -94,7 +94,7 @@ class _WithFullP:
         (rows, columns, unknowns), gain = self._entries, self._steps.gain
         mask = np.zeros_like(gain.mask)
         mask[rows, columns] = used[unknowns]
-        return [gain.nearest(K) for K in recovered(self._steps, point, mask)]
+        return [gain.nearest(K) for K in recovered(self._steps, dict(point), mask)]
 
 
 class _WithSparseP:
