@@ -279,18 +279,26 @@ class _Curve:
 
 
 class _SparseCurve(_Curve):
-    """A design is dear on a network, so there is one pass down the sizes, with a proof of each."""
+    """A design is dear on a network, so there is one pass down the sizes."""
 
     def trace(self) -> None:
         lattice, densest = self.lattice, self.densest
         if lattice.initial:
             densest.offer(lattice.initial.controller)
         self._design(densest, 1.0)
+        last = proved = densest
         for node in lattice.thinned(densest, _STEP, self._is_met) if self._is_met(densest) else ():
             if not self._within(node, self._norm(node)):
                 break
-            node.adopt(conclude(prove(lattice.asked(node), self.run, node.design.theta)))
-            self._designed[node] = node.design.cost
+            last = node
+            if node.size <= tuning.SINGLY or node.size * tuning.GROWTH <= proved.size:
+                self._prove(proved := node)
+        if last is not proved:
+            self._prove(last)
+
+    def _prove(self, node: Node) -> None:
+        node.adopt(conclude(prove(self.lattice.asked(node), self.run, node.design.theta)))
+        self._designed[node] = node.design.cost
 
     def _is_met(self, node: Node) -> bool:
         return node.design.cost < self._ceiling and self._norm(node) <= self.highest
