@@ -50,6 +50,9 @@ DISTANCES = -0.5, 1.2
 SAME, PATIENCE = 5e-3, 8
 """Norms this close, relatively, are one minimum. So many starts must agree to end a search."""
 
+EXTENSIONS = 2
+"""The further budgets that the search for a minimum may take while no two starts agree."""
+
 RIVALRY, RIVALS = 0.02, 3
 """A rough descent can end this far above its minimum. So many minima that close are compared."""
 

@@ -83,8 +83,9 @@ def test_resonators_are_tuned_together():
     assert 0.5 < result.norm < 0.55  # the weight is 0.5 at every frequency
 
 
-def test_gains_ten_decades_apart_are_found_for_an_unstable_plant(all_starts):
-    result = sf.minimize(**engineering.filtered_pid())
+@pytest.mark.parametrize(("gain", "lag"), [(0.6, 5.5), (2, 3)])  # few starts stabilize the second
+def test_gains_ten_decades_apart_are_found_for_an_unstable_plant(gain, lag, all_starts):
+    result = sf.minimize(**engineering.filtered_pid(gain, lag))
     assert result.status == "certified"
     assert result.norm < 1.01 * 1.416
 

@@ -92,8 +92,13 @@ class Descent:
                     break
         return best
 
-    def search(self, starts: Sequence[Array] = (), patience: int | None = None) -> None:
-        """Descend from these starts, from no gain and from random ones, until enough agree."""
+    def search(
+        self, starts: Sequence[Array] = (), patience: int | None = None, extensions: int = 0
+    ) -> None:
+        """Descend from these starts, from no gain and from random ones, until enough agree.
+
+        A budget that ends before even two do is given so many `extensions`, if starts are cheap.
+        """
         descents: list[Local] = []
         refused, patience = 0, patience or tuning.PATIENCE
         for x in self._starts(starts):
@@ -110,6 +115,10 @@ class Descent:
             infeasible = self.best.cost == math.inf and refused >= 2 * patience
             enough |= self.best.cost < math.inf and not self.budget.affords_a_start
             enough |= self.best.cost <= self.goal * (1 + tuning.GLOBAL)
+            in_doubt = agreeing < 2 and self.budget.affords_a_start
+            if self.budget.spent and in_doubt and extensions:
+                extensions -= 1
+                self.budget.allow(1.0)
             if self.finished or not self.space.size or enough or infeasible:
                 return
 

@@ -57,7 +57,7 @@ class DirectDescent(LocalMethod):
         proposed = [] if search.start is None else [search.start, *reversed(search.starts)]
         starts = {theta.tobytes(): theta for theta in proposed if theta.any()}
         descent.budget.allow(2.5 if search.level else 1.0)
-        descent.search(list(starts.values()))
+        descent.search(list(starts.values()), extensions=0 if search.level else tuning.EXTENSIONS)
         descent.refine()
         search.notes = [] if descent.converged or search.run.expired else [_STILL_GAINING]
         if not search.level:
