@@ -17,6 +17,7 @@ class Budget:
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self.used, self._last, self._run, self._size = 0, 0, run, problem.structure.size
+        self._extra = 0
         plants = [each.trimmed for each in problem.requirements]
         self.operations = sum(
             4e6 + 6e4 * each.nx**1.5 + 20 * each.nx**3 + 200 * each.nx * each.nw * each.nz
@@ -28,6 +29,11 @@ class Budget:
         wanted = tuning.EVALUATIONS + tuning.EVALUATIONS_AN_UNKNOWN * min(self._size, 40)
         thorough = min(wanted, max(tuning.OPERATIONS / self.operations, 200))
         self._last = self.used + math.ceil(min(effort * thorough, most))
+
+    def extend(self) -> None:
+        """Allow a further search, which takes nothing from what the refinement can afford."""
+        self.allow(1.0)
+        self._extra += self._last - self.used
 
     @contextlib.contextmanager
     def for_a_start(self) -> Iterator[None]:
@@ -47,4 +53,4 @@ class Budget:
     @property
     def affords_a_start(self) -> bool:
         """Whether the work so far is little enough for a further start to be worth its cost."""
-        return self.used * self.operations < tuning.OPERATIONS_FOR_STARTS
+        return (self.used - self._extra) * self.operations < tuning.OPERATIONS_FOR_STARTS

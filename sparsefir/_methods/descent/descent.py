@@ -118,7 +118,7 @@ class Descent:
             in_doubt = agreeing < 2 and self.budget.affords_a_start
             if self.budget.spent and in_doubt and extensions:
                 extensions -= 1
-                self.budget.allow(1.0)
+                self.budget.extend()
             if self.finished or not self.space.size or enough or infeasible:
                 return
 
