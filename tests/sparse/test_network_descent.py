@@ -8,7 +8,7 @@ import sparsefir as sf
 from sparsefir._methods import tuning
 from sparsefir._methods.descent.descent import Descent
 from sparsefir._methods.descent.sparse.space import SparseSpace
-from sparsefir._methods.network import method, projection
+from sparsefir._methods.network import projection
 from sparsefir._methods.network.uniform import best_uniform
 from sparsefir._numerics import sparse_poles
 from sparsefir._problem.options import Options
@@ -49,7 +49,7 @@ def posed(plants, structure, **options):
 
 
 def exact(problem, theta):
-    return projection.made_dense(problem, [x._dense() for x in problem.plants]).evaluate(theta)
+    return projection.dense_copy(problem).evaluate(theta)
 
 
 @pytest.fixture
@@ -101,7 +101,7 @@ def test_sparse_solves_reach_the_dense_optimum_of_a_stiff_grid():
     descent = Descent(problem, run)
     descent.budget.allow(0.02)
     descent.descend(best_uniform(problem, run, 0.0).theta)
-    best = method.nearby(problem, run, descent.best.theta, 0.0).norm
+    best = sf.minimize(swings(4)._dense(), np.eye(4)).norm
     assert exact(problem, descent.best.theta).norm < 1.01 * best
 
 
