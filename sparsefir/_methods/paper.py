@@ -128,10 +128,10 @@ class _Algorithm:
         targets = [
             Target(
                 with_conditions(each.goal),
-                each.plant._explicit() if problem.is_sparse else absorbed(each.plant, gain),
+                each.plant if problem.is_sparse else absorbed(each.plant, gain),
                 each.bound(level),
             )
-            for each in problem.requirements
+            for each in problem.explicit.requirements
         ]
         form = SparseForm(Widening(problem, run).pattern) if problem.is_sparse else None
         self.steps = Steps(gain, targets, margin=False, form=form)

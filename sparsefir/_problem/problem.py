@@ -220,7 +220,7 @@ class Problem:
         K = self.structure.gain(theta)
         return scipy.sparse.csr_array(K) if self.is_sparse else K
 
-    @property
+    @functools.cached_property
     def is_plain(self) -> bool:
         """Whether this is the paper's problem on a sparse plant: free taps, for one norm.
 
@@ -232,7 +232,7 @@ class Problem:
         is_lumped = plant.E is None or largest_block(plant.E) <= LARGEST_MASS_BLOCK
         return self.goals == (Hinf(),) and is_lumped and not plant.D22.size
 
-    @property
+    @functools.cached_property
     def explicit(self) -> Problem:
         """The problem with any mass matrices folded in, which has the same Lyapunov matrices."""
         if all(plant.E is None for plant in self.plants):

@@ -1,6 +1,7 @@
 """Pattern discovery: reach a target from a proposal or the free links, and then with fewer."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -209,7 +210,7 @@ class _Discovery:
         guess = None if self.guess is None else union(self.groups.pattern(self.guess))
         return Discovery(pattern, result, guess, node.cost, " ".join(notes))
 
-    @property
+    @functools.cached_property
     def _whole(self) -> Problem:
         """The problem that Algorithm 2 is posed on."""
         return self.lattice.densest.problem
@@ -300,6 +301,6 @@ class _SparseDiscovery(_Discovery):
         if last := next(filter(self._accept, reversed(trail)), None):
             self.notes.append(f"Pruning left {self.groups.counted(last.chosen)}.")
 
-    @property
+    @functools.cached_property
     def _whole(self) -> Problem:
         return self.lattice.asked(self.lattice.densest)

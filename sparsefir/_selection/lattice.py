@@ -207,7 +207,7 @@ class Lattice:
         theta = self._merit.space.problem.structure.parameters(node.controller, strict=False)
         model = for_adding(self.groups, node.chosen, self._merit, theta)
         for each in _likeliest(model, size - node.size, 1, self.run):
-            if other := self._reached(self.groups.all & ~each.candidates, [node.controller]):
+            if other := self._reached(~each.candidates, [node.controller]):
                 yield other
 
     def _dropped(self, node: Node, size: int) -> list[Node]:

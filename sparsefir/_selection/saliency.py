@@ -94,7 +94,7 @@ def for_adding(groups: Groups, chosen: Mask, merit: Merit, theta: Array) -> Sali
     C, labels = space.metric(x, 0.1 * space.slowest), groups.of_unknowns(space.problem.structure)
     H = _inverse(C) if C.ndim == 2 else 1 / C
     gradient = np.zeros(space.size) if gradient is None else np.nan_to_num(gradient)
-    model = Saliency(gradient, H, labels, groups.all & ~chosen, groups.costs, True)
+    model = Saliency(gradient, H, labels, ~chosen, groups.costs, True)
     return model._eliminated(np.append(chosen, True)[labels])
 
 

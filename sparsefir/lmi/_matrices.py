@@ -111,17 +111,11 @@ def violation(M: Matrix) -> float:
     """
     if not np.isfinite(stored(M)).all():
         return math.inf
-
-    def is_within(shift: float) -> bool:
-        if _is_large(M):
-            return _is_definite(M, -shift)
-        return not dpotrf(dense(M) + shift * np.eye(M.shape[0]), clean=False)[1]
-
-    if is_within(0.0):
+    if _is_definite(M, 0.0):
         return 0.0
     found = max(0.0, -least_eigenvalue(M))
     if found < M.shape[0] * EPSILON * largest(M):
-        while found > _TINY and is_within(found / 4):
+        while found > _TINY and _is_definite(M, -found / 4):
             found /= 4
     return found
 
@@ -194,6 +188,9 @@ def _is_large(M: Matrix) -> bool:
 
 def _is_definite(M: Matrix, shift: float) -> bool:
     """Whether ``M - shift I`` has positive pivots when it is factored without interchanges."""
+    if not _is_large(M):
+        M = dense(M)
+        return not dpotrf(M - shift * np.eye(len(M)) if shift else M, clean=False)[1]
     shifted = scipy.sparse.csc_array(M - shift * scipy.sparse.eye_array(M.shape[0]))
     if shifted.diagonal().min() <= 0:
         return False

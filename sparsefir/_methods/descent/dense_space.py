@@ -43,6 +43,7 @@ class DenseSpace(Space):
         self._last: tuple[bytes | None, list[Loop]] = None, []
         self.support = structure.support
         self._rows, self._columns = np.nonzero(self.support)
+        self._driven, self._read = np.unique(self._rows), np.unique(self._columns)
 
         # A weight's states say nothing of the gain's size, and their rates are often extreme.
         loop = self._feedbacks[principal].close(structure.gain(structure.neutral))
@@ -117,8 +118,7 @@ class DenseSpace(Space):
         """Return a loop's response on a grid that includes these frequencies."""
         delay = self.structure.states / self.structure.ny
         spacing = math.pi / (4 + 2 * delay) if self.dt else math.inf
-        rows, columns = (np.flatnonzero(self.support.any(axis=axis)) for axis in (1, 0))
-        return SampledLoop(loop, rows, columns, known, spacing)
+        return SampledLoop(loop, self._driven, self._read, known, spacing)
 
     def metric(self, x: Array, shift: float = 0.0) -> Array:
         try:

@@ -154,7 +154,8 @@ class _SparseBudget(Budget):
     def __init__(self, problem: Problem, run: Run, work: Work) -> None:
         super().__init__(problem, run)
         self._work, self._most, self.operations = work, 0.0, tuning.SILENT_OPERATIONS / 10
-        self._plants = problem.plants
+        nonzeros = sum(each.A.size for each in problem.plants)
+        self._thorough = max(tuning.SPARSE_WORK, tuning.LEAST_SOLVES * nonzeros)
 
     @property
     def affords_a_start(self) -> bool:
@@ -162,8 +163,7 @@ class _SparseBudget(Budget):
 
     def allow(self, effort: float, most: float = math.inf) -> None:
         super().allow(effort, most)
-        least = tuning.LEAST_SOLVES * sum(each.A.size for each in self._plants)
-        self._most = self._work.done + effort * max(tuning.SPARSE_WORK, least)
+        self._most = self._work.done + effort * self._thorough
 
     @property
     def spent(self) -> bool:
